@@ -1,0 +1,1 @@
+"""Arrays only: the transform, the likelihood, the information and their kernels."""

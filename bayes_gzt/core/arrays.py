@@ -1,0 +1,74 @@
+"""Array types, and helpers for arrays cut into consecutive segments."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Ints = NDArray[np.int64]
+type Flags = NDArray[np.bool_]
+
+
+def starts_of(lengths: Ints) -> Ints:
+    """Where each segment starts, followed by the total length."""
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def owners(starts: Ints) -> Ints:
+    """The segment that each element belongs to."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def positions(starts: Ints) -> Ints:
+    """Each element's place within its segment."""
+    return np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts))
+
+
+def take_segments(starts: Ints, chosen: Ints) -> tuple[Ints, Ints]:
+    """The elements of the chosen segments, in that order, and the segments' new starts."""
+    lengths = np.diff(starts)[chosen]
+    new = starts_of(lengths)
+    return np.arange(new[-1]) + np.repeat(starts[chosen] - new[:-1], lengths), new
+
+
+def run_starts(*keys: Ints) -> Ints:
+    """The starts of the runs over which all keys stay the same, followed by the length."""
+    change = np.zeros(len(keys[0]) + 1, bool)
+    change[[0, -1]] = True
+    for key in keys:
+        change[1:-1] |= key[1:] != key[:-1]
+    return np.flatnonzero(change)
+
+
+def _scramble(x: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The finaliser of SplitMix64."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+def first_alike(starts: Ints, columns: list[Floats | Ints]) -> Ints:
+    """For each segment, the first one with the same values in every column. None may be empty.
+
+    Segments are matched by a hash and then compared in full, so a collision can only miss a
+    match.
+    """
+    place, lengths, own = positions(starts), np.diff(starts), np.arange(len(starts) - 1)
+    mixed = _scramble(place.astype(np.uint64) + np.uint64(1))
+    for column in columns:
+        mixed = _scramble(mixed ^ np.ascontiguousarray(column).view(np.uint64))
+    _, first, inverse = np.unique(
+        np.add.reduceat(mixed, starts[:-1]), return_index=True, return_inverse=True
+    )
+    first = first[inverse]
+    first = np.where(lengths[first] == lengths, first, own)
+    twin = np.repeat(starts[first], lengths) + place
+    differs = np.zeros(len(place), bool)
+    for column in columns:
+        differs |= column != column[twin]
+    return np.where(np.logical_or.reduceat(differs, starts[:-1]), own, first)
+
+
+def triangle(row_of_pair: Ints) -> tuple[Ints, Ints]:
+    """The classes k ≥ l of the pair stored at k(k + 1)/2 + l."""
+    k = ((np.sqrt(8.0 * row_of_pair + 1) - 1) / 2).astype(np.int64)
+    return k, row_of_pair - k * (k + 1) // 2

@@ -1,0 +1,1 @@
+"""Compiled kernels. `docs/methods.md` derives what they compute."""

@@ -1,0 +1,163 @@
+"""The clusters of one group: their quadratic forms, and their share of the score."""
+
+import math
+from typing import NamedTuple
+
+from .algebra import add, clear, dot
+from .exponential import Plan, stage
+from .group import (
+    BLOCK,
+    FRACTION,
+    HALF,
+    MEAN,
+    NOISE,
+    PRECISION,
+    SCALE,
+    SEEN,
+    SOLVED,
+    SPARE,
+    SQUARES,
+    SQUARES_SUM,
+    SUM,
+    Group,
+    U,
+    extract,
+    invert,
+)
+from .hessian import STIFF
+from .jit import kernel
+from .pack import ADJOINT, COMPLETE, COUNT, DELTA, LOG, OUTER, TAIL, Pack, matrix, vector
+from .simd import Pointer, at, plain
+
+
+class Rows(NamedTuple):
+    """Pointers to the per-row and per-cluster arguments of `evaluate`."""
+
+    row_start: Pointer
+    row_class: Pointer
+    e: Pointer
+    solved: Pointer
+    logdet: Pointer
+    quad: Pointer
+    n_rows: int
+    columns: int
+    active: int
+    nu: float
+
+
+@kernel
+def prepare(
+    pack: Pack, plan: Plan, group: Group, rows: Rows, cluster: int
+) -> tuple[float, float, bool]:
+    """Invert the observed block. Returns log|R|, the largest entry of R⁻¹, and the route taken.
+
+    Inverting B loses digits as it nears singularity, so a stiff pattern with every row observed
+    takes the direct route: R⁻¹ = exp(−A) and log|R| = tr A.
+    """
+    seen, fraction = vector(group, SEEN), vector(group, FRACTION)
+    scale, noise = vector(group, SCALE), vector(group, NOISE)
+    precision, block = matrix(group, PRECISION), matrix(group, BLOCK)
+    clear(seen, group.row)
+    for r in range(rows.row_start[cluster], rows.row_start[cluster + 1]):
+        seen[rows.row_class[r]] += 1
+    direct, logdet, largest = plan.squarings >= STIFF, 0.0, 0.0
+    for k in range(group.n):
+        i = k * pack.lanes + group.lane
+        count = vector(pack, COUNT)[i]
+        direct = direct and seen[k] == count
+        fraction[k] = 1.0 if seen[k] == count else math.sqrt(seen[k] / count)
+        scale[k] = 1.0
+        noise[k] = vector(pack, DELTA)[i] if seen[k] > 0 else 1.0
+        if seen[k] > 1:
+            scale[k] = 1 / math.sqrt(seen[k])
+            logdet += (seen[k] - 1) * math.log(noise[k])
+            largest = max(largest, 1 / noise[k])
+    extract(pack, group, stage(pack, plan, plain(0)), fraction, block)
+    for k in range(group.n):
+        block[k * group.row + k] += (1 - fraction[k] * fraction[k]) * noise[k]
+    if direct:
+        backward = Plan(plan.horner, plan.squarings, -1.0)
+        extract(pack, group, stage(pack, backward, plain(0)), fraction, precision)
+        extract(pack, group, stage(pack, backward, plain(1)), fraction, matrix(group, HALF))
+        for k in range(group.n):
+            logdet += matrix(pack, LOG)[k * (pack.row + pack.lanes) + group.lane]
+    else:
+        for i in range(group.size):
+            precision[i] = block[i]
+        logdet += invert(group, precision)
+    for k in range(group.n):
+        largest = max(largest, precision[k * group.row + k])
+    clear(matrix(group, SUM), group.size)
+    clear(vector(group, SQUARES_SUM), group.row)
+    return logdet, largest if math.isfinite(logdet) else math.inf, direct
+
+
+@kernel
+def multiply(group: Group, out: Pointer, m: Pointer, v: Pointer) -> None:
+    """out = Mv."""
+    for k in range(group.n):
+        out[k] = dot(at(m, k * group.row), v, group.row)
+
+
+@kernel
+def solve_column(group: Group, rows: Rows, cluster: int, column: int, direct: bool) -> float:
+    """Write R⁻¹e for one column of residuals, and return e'R⁻¹e."""
+    e, out = at(rows.e, column * rows.n_rows), at(rows.solved, column * rows.n_rows)
+    scale, noise, mean = vector(group, SCALE), vector(group, NOISE), vector(group, MEAN)
+    u, solved, squares = vector(group, U), vector(group, SOLVED), vector(group, SQUARES)
+    begin, end = rows.row_start[cluster], rows.row_start[cluster + 1]
+    clear(u, group.row)
+    clear(squares, group.row)
+    for r in range(begin, end):
+        u[rows.row_class[r]] += e[r]
+    for k in range(group.n):
+        u[k] *= scale[k]
+        mean[k] = u[k] * scale[k]
+    if direct:
+        spare = vector(group, SPARE)
+        multiply(group, spare, matrix(group, HALF), u)
+        multiply(group, solved, matrix(group, HALF), spare)
+        quad = dot(spare, spare, group.row)
+    else:
+        multiply(group, solved, matrix(group, PRECISION), u)
+        quad = dot(solved, u, group.row)
+    for r in range(begin, end):
+        k = rows.row_class[r]
+        contrast = (e[r] - mean[k]) / noise[k]
+        out[r] = solved[k] * scale[k] + contrast
+        squares[k] += contrast * (e[r] - mean[k])
+        quad += contrast * (e[r] - mean[k])
+    return float(quad)
+
+
+@kernel
+def accumulate(group: Group, weight: float, direct: bool) -> None:
+    """Add the column just solved to the group's sums of squares and products."""
+    v = vector(group, U if direct else SOLVED)
+    for k in range(group.n):
+        add(at(matrix(group, SUM), k * group.row), weight * v[k], v, group.row)
+    add(vector(group, SQUARES_SUM), weight, vector(group, SQUARES), group.row)
+
+
+@kernel
+def flush(pack: Pack, group: Group, members: int, direct: bool) -> None:
+    """Add the derivative of the group's log-likelihood in B and log δ to the pack's.
+
+    The direct route leaves its derivative in exp(−A) instead, and a count of log-determinants.
+    """
+    seen, fraction, noise = vector(group, SEEN), vector(group, FRACTION), vector(group, NOISE)
+    sums, precision = matrix(group, SUM), matrix(group, PRECISION)
+    out = at(matrix(pack, OUTER if direct else ADJOINT), group.lane)
+    if direct:
+        vector(pack, COMPLETE)[group.lane] += members
+    else:
+        add(sums, -float(members), precision, group.size)
+    half = -0.5 if direct else 0.5
+    for k in range(group.n):
+        for j in range(group.n):
+            weight = half * fraction[k] * fraction[j]
+            out[k * pack.row + j * pack.lanes] += weight * sums[k * group.row + j]
+        if seen[k] > 0:
+            between = (1 - fraction[k] * fraction[k]) * noise[k] * sums[k * group.row + k]
+            within = vector(group, SQUARES_SUM)[k] - members * (seen[k] - 1)
+            vector(pack, TAIL)[k * pack.lanes + group.lane] += (between + within) / 2

@@ -1,0 +1,82 @@
+"""The workspace of one pack: up to four patterns that are solved together, one per lane.
+
+Entry (i, j) of lane l lies at `i * row + j * lanes + l`. A pattern smaller than the pack's
+largest is padded with uncorrelated rows, which changes nothing. A pattern that is large, or
+alone, has `lanes == 1`, and its rows are padded with zeros to a whole number of quads.
+"""
+
+from typing import Any, NamedTuple
+
+from numba import types
+
+from .jit import kernel
+from .simd import Pointer, at, primitive
+
+# Above this many classes, four interleaved matrices no longer fit the level-2 cache.
+WIDEST_IN_LANES = 48
+
+# Each squaring doubles the reach of the Taylor polynomial; a twelfth could overflow.
+MOST_SQUARINGS = 11
+
+# A bank holds one exponential: X, X², X³, up to four Horner stages, then the squarings.
+BANK = 7 + MOST_SQUARINGS
+
+# Matrix slots. The tangents, one per correlation coefficient, follow the last.
+LOG, HESSIAN, ADJOINT, OUTER, RESULT, DIRECTION, SCRATCH = range(7)
+FORWARD = SCRATCH + 5
+BACKWARD = FORWARD + BANK
+TANGENTS = BACKWARD + BANK
+
+# Vector slots, one entry per class and lane. The tangents' tails follow the last.
+COUNT, ROOT, WITHIN, REACH, X, DELTA, STEP, FALLBACK, TAIL = range(9)
+# Vector slots with one entry per lane.
+SHIFT, GAIN, BACKWARD_GAIN, SQUARES, ERROR, TRUSTED, COMPLETE = range(9, 16)
+TAILS = 16
+
+
+class Pack(NamedTuple):
+    """Where a pack's matrices and vectors lie, and their shape."""
+
+    matrices: Pointer
+    vectors: Pointer
+    n: int
+    lanes: int
+    row: int
+    size: int
+
+
+@primitive
+def matrix(_: Any, pack: Any, slot: Any) -> Any:
+    """The matrix in a slot."""
+    return _slot(pack, "matrices", "size")
+
+
+@primitive
+def vector(_: Any, pack: Any, slot: Any) -> Any:
+    """The vector in a slot."""
+    return _slot(pack, "vectors", "row")
+
+
+def _slot(pack: Any, base: str, stride: str) -> Any:
+    # An intrinsic, because numba would compile a function anew for every constant slot.
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        start, step = (builder.extract_value(args[0], pack.fields.index(f)) for f in (base, stride))
+        return builder.gep(start, [builder.mul(args[1], step)])
+
+    return types.CPointer(types.float64)(pack, types.int64), generate
+
+
+@kernel
+def new_pack(work: Pointer, n: int, patterns: int, tangents: int) -> Pack:
+    """Lay out `work` for `patterns` patterns of at most `n` classes."""
+    lanes = 4 if patterns > 1 else 1
+    row = (n * lanes + 3) // 4 * 4
+    return Pack(at(work, (TAILS + tangents) * row), work, n, lanes, row, n * row)
+
+
+def pack_space(classes: int, tangents: int) -> int:
+    """Doubles needed by any pack whose largest pattern has at most `classes` classes."""
+    in_lanes = min(classes, WIDEST_IN_LANES)
+    row = max(4 * in_lanes, classes + 3)
+    size = max(4 * in_lanes**2, classes * (classes + 3))
+    return (TAILS + tangents) * row + (TANGENTS + tangents) * size + 4

@@ -1,0 +1,145 @@
+"""Moving patterns between their stored form and a pack, and their correlations.
+
+A pattern stores one row for each pair of classes k ≥ l, at k(k + 1)/2 + l.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from .algebra import clear
+from .exponential import Plan, stage
+from .jit import entry, kernel
+from .pack import (
+    COUNT,
+    DELTA,
+    LOG,
+    RESULT,
+    ROOT,
+    TAIL,
+    WIDEST_IN_LANES,
+    Pack,
+    matrix,
+    new_pack,
+    vector,
+)
+from .simd import Pointer, address, aligned, at, plain
+from .solver import push, solve, start
+
+
+class Patterns(NamedTuple):
+    """Pointers to the arrays of the same names in `core.layout.Layout`."""
+
+    class_start: Pointer
+    counts: Pointer
+    pair_start: Pointer
+
+
+@kernel
+def pack_size(patterns: Patterns, first: int, last: int) -> int:
+    """How many patterns from `first` on go into one pack. They come largest first."""
+    classes = patterns.class_start[first + 1] - patterns.class_start[first]
+    return 1 if classes > WIDEST_IN_LANES else min(4, last - first)
+
+
+@kernel
+def gather(
+    pack: Pack,
+    out: Pointer,
+    patterns: Patterns,
+    first: int,
+    taken: int,
+    values: Pointer,
+    stride: int,
+) -> None:
+    """Fill a matrix of the pack from one value per stored pair."""
+    clear(out, pack.size)
+    for lane in range(taken):
+        p = first + lane
+        source = at(values, patterns.pair_start[p] * stride)
+        for k in range(patterns.class_start[p + 1] - patterns.class_start[p]):
+            for j in range(k + 1):
+                out[k * pack.row + j * pack.lanes + lane] = source[0]
+                out[j * pack.row + k * pack.lanes + lane] = source[0]
+                source = at(source, stride)
+
+
+@kernel
+def solve_pack(
+    pack: Pack, patterns: Patterns, first: int, taken: int, gamma: Pointer, limit: float
+) -> Plan:
+    """Load patterns and solve them, giving up at once if a row of γ is longer than `limit`."""
+    count = vector(pack, COUNT)
+    for i in range(pack.row):
+        count[i] = 1.0
+    for lane in range(taken):
+        begin = patterns.class_start[first + lane]
+        for k in range(patterns.class_start[first + lane + 1] - begin):
+            count[k * pack.lanes + lane] = patterns.counts[begin + k]
+    gather(pack, matrix(pack, LOG), patterns, first, taken, gamma, plain(1))
+    return solve(pack) if start(pack) < limit else Plan(0, 0, 1.0)
+
+
+@kernel
+def _scatter(
+    pack: Pack, m: Pointer, lane: int, classes: int, own: Pointer, out: Pointer, stride: int
+) -> None:
+    """Write the correlations that B (or dB) and δ (or dδ) stand for."""
+    root, count = vector(pack, ROOT), vector(pack, COUNT)
+    for k in range(classes):
+        i = k * pack.lanes + lane
+        for other in range(k + 1):
+            j = other * pack.lanes + lane
+            value = m[k * pack.row + j]
+            if other == k:
+                value = value - own[i] if count[i] > 1 else 0.0
+            out[0] = value / (root[i] * root[j])
+            out = at(out, stride)
+
+
+@entry
+def correlate(
+    class_start: Any,
+    counts: Any,
+    pair_start: Any,
+    first: int,
+    last: int,
+    gamma: Any,
+    tangents: Any,
+    rho: Any,
+    slopes: Any,
+    work: Any,
+) -> None:
+    """Correlations of patterns `first` to `last`, and their derivatives along `tangents`.
+
+    Shapes: gamma and rho (pairs,); tangents and slopes (pairs, t). A pattern that cannot be
+    solved gets NaN.
+    """
+    patterns = Patterns(address(class_start), address(counts), address(pair_start))
+    width, alone_until = tangents.shape[1], first
+    while first < last:
+        taken = 1 if first < alone_until else pack_size(patterns, first, last)
+        n = class_start[first + 1] - class_start[first]
+        pack = new_pack(aligned(address(work)), n, taken, plain(0))
+        plan = solve_pack(pack, patterns, first, taken, address(gamma), math.inf)
+        if plan.squarings == 0 and taken > 1:
+            alone_until = first + taken
+            continue
+        m, tail, count = matrix(pack, RESULT), vector(pack, TAIL), vector(pack, COUNT)
+        for t in range(-1, width):
+            out, stride = (address(rho), 1) if t < 0 else (at(address(slopes), t), width)
+            if plan.squarings == 0:
+                for pair in range(pair_start[first], pair_start[first + 1]):
+                    out[pair * stride] = math.nan
+                continue
+            source, own = stage(pack, plan, plain(0)), vector(pack, DELTA)
+            if t >= 0:
+                gather(pack, m, patterns, first, taken, at(address(tangents), t), width)
+                push(pack, plan, m, tail)
+                for i in range(n * pack.lanes):
+                    tail[i] /= max(count[i] - 1, 1.0)
+                source, own = m, tail
+            for lane in range(taken):
+                p = first + lane
+                classes = class_start[p + 1] - class_start[p]
+                _scatter(pack, source, lane, classes, own, at(out, pair_start[p] * stride), stride)
+        first += taken

@@ -1,0 +1,76 @@
+"""How clusters are arranged for the kernels.
+
+The rows of a cluster fall into *classes*, within which the correlation formula cannot tell them
+apart. A *pattern* is the class sizes with the pair design between the classes; clusters with the
+same pattern share one inverse transform. A *group* is the clusters of one pattern that also have
+the same number of observed rows in each class.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Floats, Ints, owners, positions, triangle
+
+# About three milliseconds of work, in the units of `Layout.chunks`.
+_CHUNK_COST = 2e6
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Patterns (largest first), their clusters, and those clusters' observed rows, in order."""
+
+    class_start: Ints  # (patterns + 1,) into counts
+    counts: Floats  # (classes,) rows in each class, observed or not
+    pair_start: Ints  # (patterns + 1,) into w
+    w: Floats  # (pairs, d) for classes k ≥ l; zero where a class of one row meets itself
+    cluster_start: Ints  # (patterns + 1,) into the clusters
+    group_end: Ints  # (clusters,) the cluster after the last of this one's group
+    row_start: Ints  # (clusters + 1,) into the observed rows
+    row_class: Ints  # (rows,) class within the pattern
+
+    @property
+    def arrays(self) -> tuple[Floats | Ints, ...]:
+        """The fields, in the order that the kernels take them."""
+        return tuple(getattr(self, name) for name in self.__dataclass_fields__)
+
+    @cached_property
+    def classes(self) -> Ints:
+        """The number of classes in each pattern."""
+        return np.diff(self.class_start)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of observed rows in each cluster."""
+        return np.diff(self.row_start)
+
+    @cached_property
+    def pattern(self) -> Ints:
+        """The pattern of each cluster."""
+        return owners(self.cluster_start)
+
+    @cached_property
+    def chunks(self) -> Ints:
+        """Patterns at which to cut the work. They depend on the data, never on the threads."""
+        cost = np.cumsum((self.classes + 4.0) ** 3 + 20 * np.diff(self.row_start[self.cluster_start]))
+        cuts = np.flatnonzero(np.diff(cost // _CHUNK_COST)) + 1
+        return np.concatenate([[0], cuts, [len(cost)]]).astype(np.int64)
+
+    def pair_classes(self) -> tuple[Ints, Ints]:
+        """The two classes of each stored pair, as places in `counts`."""
+        first = np.repeat(self.class_start[:-1], np.diff(self.pair_start))
+        k, j = triangle(positions(self.pair_start))
+        return first + k, first + j
+
+    def pair_weights(self) -> Floats:
+        """How many pairs of rows, over all clusters, each stored pair stands for."""
+        k, j = self.pair_classes()
+        n = self.counts
+        clusters = np.repeat(np.diff(self.cluster_start), np.diff(self.pair_start))
+        return np.where(k == j, n[k] * (n[k] - 1) / 2, n[k] * n[j]) * clusters
+
+    def pair_index(self, pattern: int, classes: Ints) -> Ints:
+        """The stored pair for every two of some rows, given their classes: shape (m, m)."""
+        high, low = np.maximum.outer(classes, classes), np.minimum.outer(classes, classes)
+        return np.asarray(self.pair_start[pattern] + high * (high + 1) // 2 + low)

@@ -1,0 +1,81 @@
+"""The inverse transform and its derivative by eigendecomposition, in plain NumPy."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .arrays import Floats
+
+_MOST_ITERATIONS = 2000
+
+
+class Spectrum(NamedTuple):
+    """G = log R = Q diag(values) Q', for a stack of matrices."""
+
+    values: Floats  # (n, m)
+    vectors: Floats  # (n, m, m)
+
+    def power(self, exponent: float) -> Floats:
+        """R to a power."""
+        return (self.vectors * np.exp(exponent * self.values)[:, None]) @ self.vectors.mT
+
+    def derivative(self, direction: Floats) -> Floats:
+        """L_G(E) = Q(Ξ ∘ Q'EQ)Q', with Ξ the divided differences of exp."""
+        a, b, q = self.values[:, :, None], self.values[:, None], self.vectors
+        gap = np.maximum(np.abs(a - b), 1e-300)
+        xi = np.exp(np.maximum(a, b)) * -np.expm1(-gap) / gap
+        return np.asarray(q @ (xi * (q.mT @ direction @ q)) @ q.mT)
+
+    def hessian(self) -> Floats:
+        """H = ∫₀¹ Rᵗ ∘ R¹⁻ᵗ dt, by enough Gauss–Legendre nodes to reach rounding error."""
+        spread = np.ptp(self.values, axis=-1).max(initial=0.0)
+        half = 4 + int(np.ceil(1.5 * np.sqrt(spread)))
+        nodes, weights = np.polynomial.legendre.leggauss(2 * half)
+        total = np.zeros_like(self.vectors)
+        for node, weight in zip(nodes[:half], weights[:half], strict=True):
+            total += weight * self.power((1 + node) / 2) * self.power((1 - node) / 2)
+        return total
+
+    def constrain(self, m: Floats) -> Floats:
+        """M − L_G(diag v) with Hv = diag M, so that the result has a zero diagonal."""
+        v = np.linalg.solve(self.hessian(), np.diagonal(m, axis1=-2, axis2=-1)[..., None])
+        return m - self.derivative(v * np.eye(m.shape[-1]))
+
+    def push(self, direction: Floats) -> Floats:
+        """The change in R for a symmetric change in the off-diagonal of G. It is self-adjoint."""
+        return self.constrain(self.derivative(direction))
+
+
+def solve(off_diagonal: Floats) -> Spectrum:
+    """Complete symmetric matrices (n, m, m) with the diagonal that makes exp(G) a correlation.
+
+    Takes the fixed-point step x −= log diag exp(G) while the error exceeds 1, then Newton steps.
+    A Newton step that raises the error is replaced by the fixed-point step, which always gains.
+    """
+    n, m, _ = off_diagonal.shape
+    g = off_diagonal * (1 - np.eye(m))
+    result = Spectrum(np.empty((n, m)), np.empty((n, m, m)))
+    x, fallback, bound = np.zeros((n, m)), np.zeros((n, m)), np.full(n, np.inf)
+    left = np.arange(n)
+    for _ in range(_MOST_ITERATIONS):
+        values, vectors = np.linalg.eigh(g[left] + x[left, None] * np.eye(m))
+        result.values[left], result.vectors[left] = values, vectors
+        residual = logsumexp(values[:, None], b=vectors**2, axis=-1)
+        error = np.abs(residual).max(-1)
+        done = error < 2e-14 * (np.sqrt(m) + np.abs(values).max(-1))
+        if done.all():
+            return result
+        harmed = (error > bound[left]) & (error > 1e-6)
+        newton = (error < 1) & ~harmed
+        fallback[left[~harmed]] = (x[left] - residual)[~harmed]
+        hessian = Spectrum(values[newton], vectors[newton]).hessian()
+        step = np.linalg.solve(hessian, (np.exp(residual[newton]) * residual[newton])[..., None])
+        x[left[newton]] -= step[..., 0]
+        x[left[~newton]] = fallback[left[~newton]]
+        bound[left] = np.where(newton, error, np.inf)
+        left = left[~done]
+    raise ValueError(
+        f"The inverse transform did not converge: entries of gamma up to {np.abs(g).max():.3g} "
+        "give a matrix that is singular to working precision. Use smaller values."
+    )

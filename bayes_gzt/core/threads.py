@@ -1,0 +1,81 @@
+"""Threads for large problems.
+
+Pools live for one call, so a forked child inherits none. A worker process uses one thread,
+since its siblings hold the other cores.
+"""
+
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+# Fewer chunks than this take less time than starting threads saves.
+_FEWEST_CHUNKS = 4
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """BAYES_GZT_THREADS or else NUMBA_NUM_THREADS if set; one in a worker; else every core."""
+    for name in ("BAYES_GZT_THREADS", "NUMBA_NUM_THREADS"):
+        if text := os.environ.get(name):
+            if not text.isdigit() or int(text) < 1:
+                raise ValueError(f"{name} is {text!r}; set it to a whole number of at least 1.")
+            return int(text)
+    return 1 if multiprocessing.parent_process() else core_count()
+
+
+def map_chunks[T](function: Callable[[int], T], count: int) -> list[T]:
+    """`function` of each chunk, in order."""
+    threads = min(thread_count(), count) if count >= _FEWEST_CHUNKS else 1
+    if threads == 1:
+        return [function(chunk) for chunk in range(count)]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, range(count)))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _Held:
+    """The callers now inside `serial_blas`, and the limit that the last of them lifts."""
+
+    lock = threading.Lock()
+    depth = 0
+    limit: Any = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: setattr(_Held, "lock", threading.Lock()))
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread for a while.
+
+    Its threads would compete with ours, and make sums depend on how many there are.
+    """
+    with _Held.lock:
+        if _Held.depth == 0:
+            _Held.limit = _blas().limit(limits=1)
+        _Held.depth += 1
+    try:
+        yield
+    finally:
+        with _Held.lock:
+            _Held.depth -= 1
+            if _Held.depth == 0:
+                _Held.limit.restore_original_limits()

@@ -1,0 +1,100 @@
+"""The generalized z-transformation, its inverse and its Jacobian."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import spectral
+from .arrays import Floats, Ints
+
+# Room for the rounding in a matrix that was computed in single precision.
+_TOLERANCE = 1e-6
+
+
+def order_of(length: int) -> int:
+    """The m for which γ has `length` entries."""
+    m = (1 + math.isqrt(1 + 8 * length)) // 2
+    if m * (m - 1) // 2 != length:
+        raise ValueError(
+            f"gamma has length {length}, but an m × m correlation matrix has m(m − 1)/2 entries "
+            f"below its diagonal: {m * (m - 1) // 2} for m = {m}, or {m * (m + 1) // 2} for "
+            f"m = {m + 1}."
+        )
+    return m
+
+
+def lower_indices(m: int) -> tuple[Ints, Ints]:
+    """Rows and columns of the strict lower triangle, stacked by columns."""
+    columns, rows = np.triu_indices(m, 1)
+    return rows, columns
+
+
+def _symmetric(gamma: Floats, m: int) -> Floats:
+    rows, columns = lower_indices(m)
+    out = np.zeros((len(gamma), m, m))
+    out[:, rows, columns] = out[:, columns, rows] = gamma
+    return out
+
+
+def _solve(gamma: ArrayLike) -> tuple[spectral.Spectrum, tuple[int, ...], int]:
+    values = np.asarray(gamma, dtype=float)
+    if values.ndim == 0:
+        raise ValueError("gamma must be a vector; for a 2 × 2 matrix, pass [gamma].")
+    if not np.isfinite(values).all():
+        raise ValueError("gamma holds NaN or infinity; every entry must be finite.")
+    *batch, length = values.shape
+    m = order_of(length)
+    flat = values.reshape(math.prod(batch), length)
+    return spectral.solve(_symmetric(flat, m)), tuple(batch), m
+
+
+def transform(correlation: ArrayLike) -> Floats:
+    """Map correlation matrices (..., m, m) to γ (..., m(m − 1)/2).
+
+    γ is the strict lower triangle of the matrix logarithm, stacked by columns. For m = 2 it is
+    Fisher's z.
+    """
+    r = np.asarray(correlation, dtype=float)
+    problem = "This is not a correlation matrix"
+    if r.ndim < 2 or r.shape[-1] != r.shape[-2] or r.shape[-1] == 0:
+        raise ValueError(f"{problem}: its shape is {r.shape}, and must be square, (..., m, m).")
+    if not np.isfinite(r).all():
+        raise ValueError(f"{problem}: it holds NaN or infinity.")
+    if np.abs(r - r.mT).max(initial=0) > _TOLERANCE:
+        raise ValueError(f"{problem}: it is not symmetric.")
+    if np.abs(np.diagonal(r, axis1=-2, axis2=-1) - 1).max(initial=0) > _TOLERANCE:
+        raise ValueError(
+            f"{problem}: its diagonal is not 1. If it is a covariance matrix, divide its rows and "
+            "columns by the standard deviations."
+        )
+    values, vectors = np.linalg.eigh((r + r.mT) / 2)
+    if (values[..., 0] <= np.finfo(float).eps * values[..., -1]).any():
+        raise ValueError(
+            f"{problem} with a logarithm: it is not positive definite (its smallest eigenvalue is "
+            f"{values.min():.3g})."
+        )
+    rows, columns = lower_indices(r.shape[-1])
+    return np.asarray(((vectors * np.log(values)[..., None, :]) @ vectors.mT)[..., rows, columns])
+
+
+def inverse(gamma: ArrayLike) -> Floats:
+    """Map γ (..., m(m − 1)/2), which may be any real vector, to correlation matrices (..., m, m)."""
+    spectrum, batch, m = _solve(gamma)
+    r = spectrum.power(1)
+    r = np.clip((r + r.mT) / 2, -1, 1)
+    r[:, np.arange(m), np.arange(m)] = 1
+    return r.reshape(*batch, m, m)
+
+
+def jacobian(gamma: ArrayLike) -> Floats:
+    """∂ρ/∂γ at γ (..., k), with shape (..., k, k); ρ is stacked as γ is."""
+    spectrum, batch, m = _solve(gamma)
+    rows, columns = lower_indices(m)
+    k = len(rows)
+    out = np.empty((len(spectrum.values), k, k))
+    directions = _symmetric(np.eye(k), m)
+    for i in range(len(out)):
+        one = spectral.Spectrum(spectrum.values[i : i + 1], spectrum.vectors[i : i + 1])
+        out[i] = one.push(directions)[:, rows, columns]
+    return out.reshape(*batch, k, k)
