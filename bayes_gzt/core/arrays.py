@@ -39,6 +39,21 @@ def run_starts(*keys: Ints) -> Ints:
     return np.flatnonzero(change)
 
 
+def run_ends(key: Ints) -> Ints:
+    """For each element, where its run of equal keys ends."""
+    starts = run_starts(key)
+    return np.repeat(starts[1:], np.diff(starts))
+
+
+def ranks(*columns: Floats | Ints) -> Ints:
+    """Dense ranks from zero, in the lexicographic order of the columns."""
+    rank = np.unique(columns[0], return_inverse=True)[1]
+    for column in columns[1:]:
+        values, inner = np.unique(column, return_inverse=True)
+        rank = np.unique(rank * len(values) + inner, return_inverse=True)[1]
+    return rank
+
+
 def _scramble(x: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The finaliser of SplitMix64."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

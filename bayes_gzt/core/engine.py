@@ -68,16 +68,15 @@ def solve(
     return Solution(largest, solved, logdet, quad, score.sum(0), whole, traces, scores)
 
 
-def correlations(layout: Layout, alpha: Floats, slopes: bool = False) -> tuple[Floats, Floats]:
-    """The correlation of each stored pair (pairs,), and if asked its gradient in α (pairs, d)."""
+def correlations(layout: Layout, alpha: Floats) -> Floats:
+    """The correlation of each stored pair."""
     gamma, chunks = layout.w @ alpha, layout.chunks
-    tangents = layout.w if slopes else np.empty((len(gamma), 0))
-    rho, gradient = np.empty(len(gamma)), np.empty(tangents.shape)
+    rho, none = np.empty(len(gamma)), np.empty((len(gamma), 0))
 
     def run(chunk: int) -> None:
         work = np.empty(pack_space(int(layout.classes[chunks[chunk]]), 0))
         span = (chunks[chunk], chunks[chunk + 1])
-        call(correlate, *layout.arrays[:3], *span, gamma, tangents, rho, gradient, work)
+        call(correlate, *layout.arrays[:3], *span, gamma, none, rho, none, work)
 
     map_chunks(run, len(chunks) - 1)
     if not np.isfinite(rho).all():
@@ -85,4 +84,4 @@ def correlations(layout: Layout, alpha: Floats, slopes: bool = False) -> tuple[F
             "The correlation coefficients are so large that a correlation matrix is singular. "
             "Their effect grows with cluster size; use smaller values."
         )
-    return rho, gradient
+    return np.clip(rho, -1, 1)

@@ -8,10 +8,11 @@ the same number of observed rows in each class.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from .arrays import Floats, Ints, owners, positions, triangle
+from .arrays import Floats, Ints, owners, positions, run_ends, run_starts, take_segments, triangle
 
 # About three milliseconds of work, in the units of `Layout.chunks`.
 _CHUNK_COST = 2e6
@@ -30,7 +31,7 @@ class Layout:
     row_start: Ints  # (clusters + 1,) into the observed rows
     row_class: Ints  # (rows,) class within the pattern
 
-    @property
+    @cached_property
     def arrays(self) -> tuple[Floats | Ints, ...]:
         """The fields, in the order that the kernels take them."""
         return tuple(getattr(self, name) for name in self.__dataclass_fields__)
@@ -56,6 +57,24 @@ class Layout:
         cost = np.cumsum((self.classes + 4.0) ** 3 + 20 * np.diff(self.row_start[self.cluster_start]))
         cuts = np.flatnonzero(np.diff(cost // _CHUNK_COST)) + 1
         return np.concatenate([[0], cuts, [len(cost)]]).astype(np.int64)
+
+    def take(self, clusters: Ints) -> Self:
+        """The layout of some clusters, given in ascending order; repeats count."""
+        cluster_start = run_starts(self.pattern[clusters])
+        patterns = self.pattern[clusters[cluster_start[:-1]]]
+        classes, class_start = take_segments(self.class_start, patterns)
+        pairs, pair_start = take_segments(self.pair_start, patterns)
+        rows, row_start = take_segments(self.row_start, clusters)
+        return type(self)(
+            class_start,
+            self.counts[classes],
+            pair_start,
+            self.w[pairs],
+            cluster_start,
+            run_ends(self.group_end[clusters]),
+            row_start,
+            self.row_class[rows],
+        )
 
     def pair_classes(self) -> tuple[Ints, Ints]:
         """The two classes of each stored pair, as places in `counts`."""

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -17,6 +18,8 @@ from threadpoolctl import ThreadpoolController
 
 # Fewer chunks than this take less time than starting threads saves.
 _FEWEST_CHUNKS = 4
+
+_SHARE: ContextVar[int] = ContextVar("share", default=1)
 
 
 def core_count() -> int:
@@ -36,10 +39,20 @@ def thread_count() -> int:
     return 1 if multiprocessing.parent_process() else core_count()
 
 
+@contextmanager
+def sharing_cores(callers: int) -> Iterator[None]:
+    """Leave cores for the other threads of this process that are also evaluating."""
+    token = _SHARE.set(callers)
+    try:
+        yield
+    finally:
+        _SHARE.reset(token)
+
+
 def map_chunks[T](function: Callable[[int], T], count: int) -> list[T]:
     """`function` of each chunk, in order."""
-    threads = min(thread_count(), count) if count >= _FEWEST_CHUNKS else 1
-    if threads == 1:
+    threads = min(thread_count() // _SHARE.get(), count) if count >= _FEWEST_CHUNKS else 1
+    if threads <= 1:
         return [function(chunk) for chunk in range(count)]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, range(count)))

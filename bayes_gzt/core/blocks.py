@@ -1,0 +1,108 @@
+"""Roots and conditional distributions of the clusters' correlation matrices, in reduced form.
+
+With o_k rows of class k observed, the class means (times √o_k) have covariance
+C_kl = ρ_kl √(o_k o_l) + [k = l](1 − ρ_kk), and contrasts within class k have variance 1 − ρ_kk.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from . import engine
+from .arrays import Floats, Ints, owners, run_starts
+from .layout import Layout
+from .threads import serial_blas
+
+# Matrix entries held at once.
+_BATCH = 2_000_000
+# Eigenvalues below rounding error are noise.
+_FLOOR = 1e-15
+
+
+class _Batch(NamedTuple):
+    """Consecutive clusters with K classes each."""
+
+    clusters: slice
+    rows: slice
+    cell: Ints  # (rows,) cluster × K + class
+    seen: Floats  # (clusters, K)
+    group: Ints  # (clusters,) into the arrays below
+    rho: Floats  # (groups, K, K)
+    values: Floats  # (groups, K)
+    vectors: Floats  # (groups, K, K)
+
+    def totals(self, e: Floats) -> Floats:
+        """Sums of e (c, N) by class, over √o: shape (clusters, K, c)."""
+        sums = [np.bincount(self.cell, column, self.seen.size) for column in e[:, self.rows]]
+        scaled = np.stack(sums, -1) / np.sqrt(np.maximum(self.seen, 1)).reshape(-1, 1)
+        return np.asarray(scaled.reshape(*self.seen.shape, -1))
+
+    def power(self, exponent: float) -> Floats:
+        """C to a power, for each group."""
+        return (self.vectors * self.values[:, None] ** exponent) @ self.vectors.mT
+
+
+def _batches(layout: Layout, alpha: Floats) -> Iterator[_Batch]:
+    rho, owner = engine.correlations(layout, alpha), owners(layout.row_start)
+    classes = layout.classes[layout.pattern]
+    runs = run_starts(classes)
+    for begin, end in zip(runs[:-1], runs[1:], strict=True):
+        k = int(classes[begin])
+        places, step = layout.pair_index(0, np.arange(k)), max(1, _BATCH // k**2)
+        for first in range(begin, end, step):
+            clusters = slice(first, min(first + step, end))
+            rows = slice(layout.row_start[first], layout.row_start[clusters.stop])
+            cell = (owner[rows] - first) * k + layout.row_class[rows]
+            seen = np.bincount(cell, minlength=(clusters.stop - first) * k).reshape(-1, k) * 1.0
+            starts = run_starts(layout.group_end[clusters])
+            leaders = starts[:-1]
+            block = rho[layout.pair_start[layout.pattern[first + leaders], None, None] + places]
+            root = np.sqrt(seen[leaders])
+            c = block * root[:, None] * root[..., None] + np.eye(k) * (1 - block)
+            values, vectors = np.linalg.eigh(c)
+            values = np.maximum(values, _FLOOR)
+            yield _Batch(clusters, rows, cell, seen, owners(starts), block, values, vectors)
+
+
+def power(layout: Layout, alpha: Floats, e: Floats, exponent: float) -> Floats:
+    """Each cluster's R, raised to a power, times its rows of e (c, N). The root is symmetric."""
+    out = np.empty(e.shape)
+    with serial_blas():
+        for batch in _batches(layout, alpha):
+            totals, root = batch.totals(e), np.sqrt(batch.seen.ravel()[batch.cell])
+            moved = batch.power(exponent)[batch.group] @ totals
+            before, after = (a.reshape(-1, len(e))[batch.cell].T / root for a in (totals, moved))
+            noise = 1 - np.diagonal(batch.rho, axis1=1, axis2=2)[batch.group].ravel()[batch.cell]
+            contrasts = (e[:, batch.rows] - before) * np.maximum(noise, _FLOOR) ** exponent
+            out[:, batch.rows] = after + contrasts
+    return out
+
+
+def condition(
+    layout: Layout, alpha: Floats, e: Floats, cluster: Ints, row_class: Ints
+) -> tuple[Floats, Floats]:
+    """Regress unobserved rows, given by cluster and class, on their cluster's observed rows.
+
+    Returns r'R⁻¹e (c, T) and 1 − r'R⁻¹r (T,), where r is a row's correlation with the observed.
+    """
+    mean, variance = np.empty((len(e), len(cluster))), np.empty(len(cluster))
+    with serial_blas():
+        for batch in _batches(layout, alpha):
+            leaders = run_starts(batch.group)[:-1]
+            cross = batch.rho * np.sqrt(batch.seen[leaders])[:, None]
+            weights = cross @ batch.power(-1)
+            here = (cluster >= batch.clusters.start) & (cluster < batch.clusters.stop)
+            i, k = cluster[here] - batch.clusters.start, row_class[here]
+            mean[:, here] = (weights[batch.group] @ batch.totals(e))[i, k].T
+            variance[here] = 1 - (weights * cross).sum(-1)[batch.group[i], k]
+    return mean, np.maximum(variance, 0)
+
+
+def draw(layout: Layout, alpha: Floats, nu: float, rng: np.random.Generator, size: int) -> Floats:
+    """Standardized errors (size, N): Gaussian, or t with R as its scale matrix."""
+    e = power(layout, alpha, rng.standard_normal((size, len(layout.row_class))), 0.5)
+    if nu == np.inf:
+        return e
+    mixing = np.sqrt(nu / rng.chisquare(nu, (size, len(layout.sizes))))
+    return np.asarray(e * np.repeat(mixing, layout.sizes, axis=1))

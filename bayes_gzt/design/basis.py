@@ -1,0 +1,51 @@
+"""Working coordinates, in which each part's columns are orthonormal, and aliasing.
+
+Fitting in them makes every tolerance independent of the units and origins of the data.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from ..core.arrays import Floats
+from ..errors import listed
+
+# A column is aliased if earlier ones explain all but this much of its size, or of its spread.
+# The first allows for a calendar year cubed, the second for data stored in single precision.
+_OF_SIZE, _OF_SPREAD = 1e-11, 2e-7
+
+
+def triangular_factor(part: str, columns: list[str], matrix: Floats, weights: Floats | None = None) -> Floats:
+    """R such that the columns of `matrix` (k, n), times R⁻¹, have mean square 1 and are orthogonal."""
+    k, n = matrix.shape
+    if k == 0:
+        return np.zeros((0, 0))
+    root = np.sqrt(1 / n if weights is None else weights / weights.sum())
+    r = np.zeros((k, k))
+    r[: min(k, n)] = np.linalg.qr((matrix * root).T, mode="r")
+    size = np.linalg.norm(r, axis=0)
+    spread = np.linalg.norm(r[1:], axis=0) if columns[0] == "Intercept" else 0 * size
+    aliased = np.abs(np.diag(r)) <= np.maximum(_OF_SIZE * size, _OF_SPREAD * spread)
+    if aliased.any():
+        raise ValueError(_explain(part, columns, r, size, int(np.argmax(aliased))))
+    return np.asarray(r * np.sign(np.diag(r))[:, None])
+
+
+def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> str:
+    unit = "pair" if part == "correlation" else "row"
+    start = f"The {part} term {columns[j]!r}"
+    if size[j] == 0:
+        empty = " (an empty cell of the interaction)" if ":" in columns[j] else ""
+        return f"{start} is aliased: it is zero for every {unit}{empty}. Remove it, or merge levels."
+    share = np.abs(linalg.solve_triangular(r[:j, :j], r[:j, j])) * size[:j] / size[j]
+    others = [name for name, value in zip(columns, share, strict=False) if value > 1e-6]
+    if others == ["Intercept"]:
+        return f"{start} is constant over all {unit}s, so it is aliased with 'Intercept'. Remove it."
+    return (
+        f"{start} is aliased with {listed(others)}: it is a linear combination of them, so their "
+        "coefficients cannot be told apart. Remove one of them."
+    )
+
+
+def inverse(factor: Floats) -> Floats:
+    """The inverse of a triangular factor."""
+    return np.asarray(linalg.solve_triangular(factor, np.eye(len(factor)), check_finite=False))

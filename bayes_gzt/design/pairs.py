@@ -1,0 +1,175 @@
+"""Pair terms: from what each row holds to what each pair of rows shares."""
+
+import ast
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Floats, Ints
+from . import names
+from .columns import Column, as_levels, sortable
+from .expression import Expression, Scope, as_numbers, is_labels, known_levels
+from .formula import Formula
+from .functions import PAIR_FUNCTIONS, Coded
+from .matrix import Matrix
+
+_USAGE = {"cluster_size": "cluster_size()", "diff": "diff(x, order=t)", "distance": "distance(x, y, ...)"}
+
+
+class PairTerm:
+    """One call such as `gap(x)`, or one bare column, whose kind is "column"."""
+
+    def __init__(self, kind: str, text: str, code: list[str], namespace: Mapping[str, Any]) -> None:
+        self.kind, self.label = kind, f"The correlation term {names.shown(text)}"
+        self.arguments = [Expression(argument, self.label, namespace) for argument in code]
+        self._levels: pd.Index | None = None
+        self._paired: Ints | None = None
+
+    def on_rows(self, scope: Scope, cluster: Ints) -> list[Column]:
+        """The arguments' values for each row."""
+        if self.kind == "cluster_size":
+            return [np.bincount(cluster)[cluster] * 1.0]
+        if self.kind in ("gap", "avg", "both", "distance"):
+            numbers = [argument.numbers(scope) for argument in self.arguments]
+            if self.kind == "both" and not np.isin(numbers[0], (0, 1)).all():
+                raise ValueError(f"{self.label} needs true or false, or 0 or 1, as in both(x > 5).")
+            return list(numbers)
+        values = self.arguments[-1](scope)
+        values = values.values if isinstance(values, Coded) else values
+        if self.kind == "diff":
+            return [self.arguments[0].numbers(scope), self._order(values, scope)]
+        if self.kind == "column":
+            self._check_constant(values, scope, cluster)
+            return [values]
+        if np.shape(values) != (scope.size,):
+            raise ValueError(f"{self.label} must give one value for each row.")
+        if self.kind == "same":
+            return [known_levels(values, as_levels(values).categories, self.label, scope)]
+        if self._levels is None:
+            self._levels = as_levels(values).categories
+        return [known_levels(values, self._levels, self.label, scope)]
+
+    def on_pairs(self, rows: list[Any], a: Ints, b: Ints, locate: Callable[[int], str]) -> Any:
+        """The term's value for the pairs of rows a and b."""
+        x = rows[0]
+        match self.kind:
+            case "column" | "cluster_size":
+                return x[a]
+            case "same":
+                return (x.codes[a] == x.codes[b]) * 1.0
+            case "gap":
+                return np.abs(x[a] - x[b])
+            case "avg":
+                return (x[a] + x[b]) / 2
+            case "both":
+                return x[a] * x[b]
+            case "distance":
+                return np.sqrt(sum((axis[a] - axis[b]) ** 2 for axis in rows))
+            case "diff":
+                direction = np.sign(rows[1][a] - rows[1][b])
+                if not direction.all():
+                    tied = locate(int(np.argmin(np.abs(direction))))
+                    raise ValueError(
+                        f"{self.label} cannot tell which is later of {tied}: they are tied in "
+                        "order=. Break the tie, or use gap()."
+                    )
+                return direction * (x[a] - x[b])
+            case "within":
+                return self._within(x, np.where(x.codes[a] == x.codes[b], x.codes[a], -1), locate)
+        levels, first, second = x.categories, *np.sort([x.codes[a], x.codes[b]], 0).astype(np.int64)
+        found, codes = np.unique(first * len(levels) + second, return_inverse=True)
+        texts = [str(level) for level in levels]
+        labels = [f"{texts[i // len(levels)]},{texts[i % len(levels)]}" for i in found]
+        return pd.Categorical.from_codes(codes, pd.Index(labels))
+
+    def _within(self, x: pd.Categorical, shared: Ints, locate: Callable[[int], str]) -> Any:
+        if self._paired is None:
+            self._paired = np.unique(shared[shared >= 0])
+            if not len(self._paired):
+                raise ValueError(f"{self.label} is zero: no two rows of a cluster share a level.")
+        unseen = np.flatnonzero((shared >= 0) & ~np.isin(shared, self._paired))
+        if len(unseen):
+            raise ValueError(
+                f"{self.label} has no coefficient for the level "
+                f"{str(x.categories[shared[unseen[0]]])!r} of {locate(int(unseen[0]))}: no two "
+                "rows shared it in the training data."
+            )
+        return {x.categories[code]: (shared == code) * 1.0 for code in self._paired}
+
+    def _order(self, values: Any, scope: Scope) -> Floats:
+        if is_labels(values) and as_levels(values).ordered:
+            return as_levels(values).codes * 1.0
+        return as_numbers(values, self.label, scope, self.arguments[1].code)
+
+    def _check_constant(self, values: Column, scope: Scope, cluster: Ints) -> None:
+        keys = sortable(values)
+        one = np.empty(cluster.max() + 1, keys.dtype)
+        one[cluster[::-1]] = keys[::-1]
+        if (varies := keys != one[cluster]).any():
+            name = names.written(self.arguments[0].code)
+            terms = ("same", "within", "pair") if is_labels(values) else ("gap", "avg", "same")
+            raise ValueError(
+                f"The correlation formula describes pairs of rows, but {name} varies within the "
+                f"cluster of {scope.locate(int(np.argmax(varies)))}. Use a pair term: "
+                f"{', '.join(f'{term}({name})' for term in terms)}."
+            )
+
+
+class _Extractor(ast.NodeTransformer):
+    """Replaces pair terms and bare columns by names, and collects them."""
+
+    def __init__(self, namespace: Mapping[str, Any]) -> None:
+        self.namespace = namespace
+        self.terms: dict[str, PairTerm] = {}
+
+    def visit_Name(self, node: ast.Name) -> ast.Name:
+        if names.column_of(node.id):
+            self.terms[node.id] = PairTerm("column", node.id, [node.id], self.namespace)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        kind = getattr(node.func, "id", "")
+        if kind not in PAIR_FUNCTIONS:
+            return self.generic_visit(node)
+        text, keywords = ast.unparse(node), [keyword.arg for keyword in node.keywords]
+        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        wanted = {"cluster_size": 0, "diff": 2, "distance": max(len(arguments), 1)}.get(kind, 1)
+        if len(arguments) != wanted or (keywords and (kind, keywords) != ("diff", ["order"])):
+            usage = _USAGE.get(kind, f"{kind}(x)")
+            raise ValueError(f"Cannot read {names.shown(text)}; write it as {usage}.")
+        inner = [getattr(n, "id", "") for argument in arguments for n in ast.walk(argument)]
+        if set(inner) & set(PAIR_FUNCTIONS):
+            raise ValueError(f"{names.shown(text)} has one pair term inside another; separate them.")
+        name = f"_pair_{text.encode().hex()}_"
+        self.terms[name] = PairTerm(kind, text, list(map(ast.unparse, arguments)), self.namespace)
+        return ast.Name(name, ast.Load())
+
+
+class PairDesign:
+    """The correlation formula, in two steps: features of rows, then a matrix over pairs."""
+
+    def __init__(self, formula: Formula, namespace: Mapping[str, Any]) -> None:
+        extractor = _Extractor(namespace)
+        code = {
+            factor: ast.unparse(extractor.visit(ast.parse(factor, mode="eval")))
+            for factor in formula.factors
+        }
+        self.terms = extractor.terms
+        self.matrix = Matrix(formula, namespace, code)
+
+    def on_rows(self, scope: Scope, cluster: Ints) -> dict[str, list[Column]]:
+        """All that the formula can know of each row."""
+        return {name: term.on_rows(scope, cluster) for name, term in self.terms.items()}
+
+    def on_pairs(
+        self, scope: Scope, rows: Mapping[str, list[Column]], a: Ints, b: Ints, weights: Floats
+    ) -> Floats:
+        """The matrix (columns, pairs) for the pairs of rows a and b."""
+
+        def locate(pair: int) -> str:
+            return " and ".join(map(scope.locate, sorted([int(a[pair]), int(b[pair])])))
+
+        values = {name: term.on_pairs(rows[name], a, b, locate) for name, term in self.terms.items()}
+        return self.matrix(Scope(values, len(a), locate, scope.free_text, weights))

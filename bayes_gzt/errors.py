@@ -1,0 +1,86 @@
+"""Warnings, and the wording that error messages share."""
+
+import difflib
+import numbers
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent)
+_STRICT = ContextVar("strict", default=False)
+
+
+class GZTWarning(UserWarning):
+    """A result exists, but needs care."""
+
+
+class ConvergenceWarning(GZTWarning):
+    """An optimiser or a sampler did not converge."""
+
+
+def warn(message: str, category: type[GZTWarning] = GZTWarning) -> None:
+    """Warn, pointing at the caller's own line."""
+    if _STRICT.get() and category is ConvergenceWarning:
+        raise category(message)
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+
+
+@contextmanager
+def failing_on_nonconvergence() -> Iterator[None]:
+    """Raise convergence warnings in this thread; a warnings filter would reach every thread."""
+    token = _STRICT.set(True)
+    try:
+        yield
+    finally:
+        _STRICT.reset(token)
+
+
+def listed(items: Iterable[Any], most: int = 8) -> str:
+    """Some items in quotes, and how many are left out."""
+    texts = [repr(str(item)) for item in items]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 row`, `1,200 rows`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: Any, choices: Iterable[Any]) -> str:
+    """A sentence with the nearest choice, or else with the choices."""
+    texts = [str(choice) for choice in choices]
+    folded = {text.casefold(): text for text in texts}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    near = near or [text for text in folded if text.startswith(f"{name} ".casefold())]
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    return f"The choices are {listed(texts, 20)}." if texts else "There are none to choose from."
+
+
+def choose(what: str, value: Any, choices: Iterable[str]) -> str:
+    """`value`, if it is one of the choices."""
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return value
+    hint = suggestion(value, choices)
+    if hint.startswith("Did"):
+        hint += f" The choices are {listed(choices, 20)}."
+    raise ValueError(f"Unknown {what} {value!r}. {hint}")
+
+
+def whole_number(what: str, value: Any, least: int = 1) -> int:
+    """`value`, if it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def tail_of(level: float) -> float:
+    """The probability in each tail outside a central interval."""
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2

@@ -1,0 +1,1 @@
+"""Files: reading tables, and the archive that holds a saved result."""

@@ -1,0 +1,29 @@
+"""Telling a column of numbers with a stray word from a column of labels."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.arrays import Flags, Ints
+
+_NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \u00a0\u202f]*([eE][-+]?\d+)?")
+
+# More distinct numbers than this are measurements rather than the levels of a factor.
+MOST_NUMERIC_LEVELS = 10
+
+
+def number_like(texts: Sequence[str]) -> Flags:
+    """Whether each text is a number under some convention."""
+    return np.array([bool(_NUMBER_LIKE.fullmatch(text.strip())) for text in texts], dtype=bool)
+
+
+def has_strays(numeric: Flags, counts: Ints) -> bool:
+    """Whether the distinct values that are not numbers are mistakes, given each one's count.
+
+    Doses of 0, 10, 20 and "placebo" are labels: few values, and each of them common.
+    """
+    strays, total = counts[~numeric].sum(), counts.sum()
+    if strays == 0 or 2 * strays >= total:
+        return False
+    return bool(numeric.sum() > MOST_NUMERIC_LEVELS or strays <= max(0.05 * total, 1))
