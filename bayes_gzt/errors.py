@@ -1,9 +1,11 @@
 """Warnings, and the wording that error messages share."""
 
 import difflib
+import functools
+import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -84,3 +86,18 @@ def tail_of(level: float) -> float:
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return (1 - level) / 2
+
+
+def checking_keywords[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """Answer a misspelt keyword with the nearest one, which Python does only from 3.13."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name in kwargs:
+            if name not in known:
+                title = function.__qualname__.removesuffix(".__init__")
+                raise TypeError(f"{title}() has no keyword {name!r}. {suggestion(name, known)}")
+        return function(*args, **kwargs)
+
+    return checked

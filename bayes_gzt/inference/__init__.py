@@ -1,0 +1,1 @@
+"""Maximum likelihood, covariances, tests, selection and prediction."""

@@ -1,0 +1,40 @@
+"""Covariances of an estimate, each as a root L with LL' the covariance of φ.
+
+A root survives the change to the data's units however ill-conditioned those are.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from ..core.arrays import Floats
+
+KINDS = ("fisher", "observed", "cr0", "cr2")
+
+# In standard errors: central differences of the score are then good to about 1e-7.
+_STEP = 1e-3
+
+
+def inverse_root(information: Floats, basis: Floats) -> Floats:
+    """The root (k, free) of the inverse information within a subspace; NaN if there is none."""
+    try:
+        factor = np.linalg.cholesky(basis.T @ information @ basis)
+    except np.linalg.LinAlgError:
+        return np.full(basis.shape, np.nan)
+    return np.asarray(linalg.solve_triangular(factor, basis.T, lower=True, check_finite=False).T)
+
+
+def observed_information(
+    score: Callable[[Floats], Floats], phi: Floats, root: Floats, exact: int = 0
+) -> Floats:
+    """Minus the Hessian in the coordinates of `root`, where the expected information is I.
+
+    In the first `exact` of those coordinates the observed information is known to equal it.
+    """
+    out = np.eye(root.shape[1])
+    for j in range(exact, len(out)):
+        step = _STEP * root[:, j]
+        out[:, j] = root.T @ (score(phi - step) - score(phi + step)) / (2 * _STEP)
+    out[exact:, :exact] = out[:exact, exact:].T
+    return (out + out.T) / 2

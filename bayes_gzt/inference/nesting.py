@@ -1,0 +1,127 @@
+"""Whether two fits use the same data, and whether one model lies within the other.
+
+Both are judged by content: by the values of the rows and the spans of the design matrices.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import (
+    Floats,
+    Ints,
+    first_alike,
+    owners,
+    positions,
+    ranks,
+    run_starts,
+    starts_of,
+    triangle,
+)
+from ..design import names
+from ..design.design import Design
+from ..design.spec import PARTS
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+
+def _on_selection(design: Design, values: Floats) -> Floats:
+    """Values (..., N) for the rows of the selection, zero where there is no response."""
+    out = np.zeros((*values.shape[:-1], len(design.selection.positions)))
+    out[..., design.arrangement.rows] = values
+    return out
+
+
+def _content_order(design: Design, columns: list[str]) -> Ints:
+    values = {name: design.scope.values[names.token(name)] for name in columns}
+    frame = pd.DataFrame({"": _on_selection(design, design.likelihood.y), **values})
+    return np.argsort(pd.util.hash_pandas_object(frame, index=False).to_numpy(), kind="stable")
+
+
+def align(a: Design, b: Design, observed_only: bool = False) -> tuple[Ints, Ints]:
+    """Matching rows of two selections, or an error that says how the data differ."""
+    sizes = [len(design.likelihood.y) for design in (a, b)]
+    if sizes[0] != sizes[1]:
+        raise ValueError(
+            f"The fits use different rows ({sizes[0]:,} and {sizes[1]:,}), often because one has a "
+            "term with missing values. Make the smaller model with update() from the larger."
+        )
+    if not observed_only and len(a.selection.positions) != len(b.selection.positions):
+        raise ValueError(
+            "The fits keep different rows without a response; use the same missing mode in both."
+        )
+    shared = [name for name in a.columns if name in b.columns]
+    problem = "The fits have different responses, or use different rows."
+    for by_content in (False, True):
+        orders, responses, clusters = [], [], []
+        for design in (a, b):
+            rows = design.selection
+            order = _content_order(design, shared) if by_content else np.arange(len(rows.cluster))
+            orders.append(order[rows.observed[order]] if observed_only else order)
+            y = np.where(rows.observed, _on_selection(design, design.likelihood.y), np.nan)
+            responses.append(y[orders[-1]])
+            clusters.append(pd.factorize(rows.cluster[orders[-1]])[0])
+        if np.allclose(responses[0], responses[1], rtol=1e-12, atol=0, equal_nan=True):
+            if np.array_equal(*clusters):
+                return orders[0], orders[1]
+            problem = "The fits put the rows in different clusters."
+    raise ValueError(f"{problem} Their likelihoods cannot be compared.")
+
+
+def _matching_pairs(a: Design, b: Design, orders: tuple[Ints, Ints]) -> tuple[Ints, Ints]:
+    """The stored pair in each layout, for pairs of rows that cover every combination of them."""
+    sides = [
+        (d.likelihood.layout, d.likelihood.layout.pattern[d.arrangement.row_cluster[o]], d.arrangement.row_class[o])
+        for d, o in zip((a, b), orders, strict=True)
+    ]
+    cluster = a.selection.cluster[orders[0]]
+    _, rows, counts = np.unique(ranks(cluster, sides[0][2], sides[1][2]), True, False, True)
+    starts = run_starts(cluster[rows])
+    marks = [counts, *(values[rows] for side in sides for values in side[1:])]
+    leaders = np.unique(first_alike(starts, marks))
+    sizes = np.diff(starts)[leaders]
+    pair_start = starts_of(sizes * (sizes + 1) // 2)
+    k, j = (starts[leaders][owners(pair_start)] + i for i in triangle(positions(pair_start)))
+    real = (k != j) | (counts[k] > 1)
+    first, second = rows[k[real]], rows[j[real]]
+    out = []
+    for layout, pattern, classes in sides:
+        low, high = np.sort([classes[first], classes[second]], axis=0)
+        out.append(layout.pair_start[pattern[first]] + high * (high + 1) // 2 + low)
+    return out[0], out[1]
+
+
+def _reachable(fit: "Fit", part: int, chosen: Ints) -> tuple[Floats, Floats]:
+    """The origin and the columns of a part's linear predictor, at some rows or stored pairs."""
+    design, subspace = fit._design, fit._uncertainty.subspace
+    likelihood, place = design.likelihood, design.likelihood.parts[part]
+    if PARTS[part] == "correlation":
+        matrix = likelihood.layout.w[chosen]
+    else:
+        matrix = _on_selection(design, (likelihood.x, likelihood.z)[part]).T[chosen]
+    origin, basis = matrix @ subspace.origin[place], subspace.basis[place]
+    if PARTS[part] == "mean":
+        origin += _on_selection(design, likelihood.offset)[chosen]
+    return origin, matrix @ basis[:, basis.any(0)]
+
+
+def _within(small: "Fit", large: "Fit", part: int, chosen: tuple[Ints, Ints]) -> bool:
+    origin, columns = _reachable(small, part, chosen[0])
+    other, span = _reachable(large, part, chosen[1])
+    wanted, q = np.column_stack([columns, origin - other]), np.linalg.qr(span)[0]
+    sizes = np.linalg.norm(np.column_stack([columns, np.abs(origin) + np.abs(other)]), axis=0)
+    return bool((np.linalg.norm(wanted - q @ (q.T @ wanted), axis=0) <= 1e-6 * sizes).all())
+
+
+def part_outside(small: "Fit", large: "Fit", orders: tuple[Ints, Ints]) -> str | None:
+    """The first part in which the small model can do something that the large one cannot."""
+    chosen = (orders, orders, _matching_pairs(small._design, large._design, orders))
+    return next((p for i, p in enumerate(PARTS) if not _within(small, large, i, chosen[i])), None)
+
+
+def same_mean(a: "Fit", b: "Fit") -> bool:
+    """Whether two fits on the same data allow the same means."""
+    orders = align(a._design, b._design, observed_only=True)
+    return _within(a, b, 0, orders) and _within(b, a, 0, (orders[1], orders[0]))
