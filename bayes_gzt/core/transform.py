@@ -30,7 +30,8 @@ def lower_indices(m: int) -> tuple[Ints, Ints]:
     return rows, columns
 
 
-def _symmetric(gamma: Floats, m: int) -> Floats:
+def symmetric(gamma: Floats, m: int) -> Floats:
+    """Matrices (n, m, m) with γ (n, k) on both sides of a zero diagonal."""
     rows, columns = lower_indices(m)
     out = np.zeros((len(gamma), m, m))
     out[:, rows, columns] = out[:, columns, rows] = gamma
@@ -46,7 +47,7 @@ def _solve(gamma: ArrayLike) -> tuple[spectral.Spectrum, tuple[int, ...], int]:
     *batch, length = values.shape
     m = order_of(length)
     flat = values.reshape(math.prod(batch), length)
-    return spectral.solve(_symmetric(flat, m)), tuple(batch), m
+    return spectral.solve(symmetric(flat, m)), tuple(batch), m
 
 
 def transform(correlation: ArrayLike) -> Floats:
@@ -93,7 +94,7 @@ def jacobian(gamma: ArrayLike) -> Floats:
     rows, columns = lower_indices(m)
     k = len(rows)
     out = np.empty((len(spectrum.values), k, k))
-    directions = _symmetric(np.eye(k), m)
+    directions = symmetric(np.eye(k), m)
     for i in range(len(out)):
         one = spectral.Spectrum(spectrum.values[i : i + 1], spectrum.vectors[i : i + 1])
         out[i] = one.push(directions)[:, rows, columns]

@@ -3,6 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +31,18 @@ def kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def cached(compiler: Any, function: Callable[..., Any], *signature: Any, **options: Any) -> Any:
+    """Compile with a cache on disk, or without one where no folder is writable."""
+    try:
+        return compiler(*signature, cache=True, **options)(function)
+    except RuntimeError:
+        return compiler(*signature, **options)(function)
+
+
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls: cached on disk, and free of the GIL."""
     function.__qualname__ += f"_{DIGEST}"
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder is writable, so every process compiles for itself
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+    return cached(numba.njit, function, nogil=True, **_OPTIONS)
 
 
 class _Notice(event.Listener):
@@ -53,9 +59,14 @@ class _Notice(event.Listener):
         pass
 
 
+def announcing() -> AbstractContextManager[Any]:
+    """Tell the user if anything has to be compiled within the block."""
+    return event.install_listener("numba:compile", _Notice())
+
+
 def call(function: Any, *arguments: Any) -> Any:
-    """Call an entry point, telling the user if it has to be compiled first."""
+    """Call an entry point, which its first call may have to compile."""
     if function.overloads:
         return function(*arguments)
-    with event.install_listener("numba:compile", _Notice()):
+    with announcing():
         return function(*arguments)

@@ -1,0 +1,69 @@
+"""The PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ..core.arrays import Floats
+from ..core.transform import lower_indices
+from ..design.design import Design
+from ..inference.estimate import first_point
+from ..inference.prior import Prior
+from . import labels, variables
+from .distribution import clustered_rv
+from .inverse_op import gzt_inverse
+from .whitening import Whitening
+
+
+def _add_buckets(design: Design, mu: Any, sigma: Any, alpha: Any, nu: Any) -> None:
+    """One multivariate distribution for each cluster size, and number of rows observed."""
+    likelihood, placed, layout = design.likelihood, design.arrangement, design.likelihood.layout
+    missed = ~design.selection.observed
+    buckets: dict[tuple[int, int], list[tuple[Any, Any]]] = {}
+    for cluster, pattern in enumerate(layout.pattern):
+        rows = np.arange(*layout.row_start[cluster : cluster + 2])
+        classes = np.append(layout.row_class[rows], placed.row_class[missed & (placed.row_cluster == cluster)])
+        w = layout.w[layout.pair_index(pattern, classes)[lower_indices(len(classes))]]
+        buckets.setdefault((len(classes), len(rows)), []).append((rows, w))
+    for (m, seen), members in sorted(buckets.items()):
+        rows, w = map(np.stack, zip(*members, strict=True))
+        r = gzt_inverse((w * alpha).sum(-1))[:, :seen, :seen]
+        cov = r * sigma[rows][:, None] * sigma[rows][..., None]
+        name = f"{labels.response_name(design)}_size_{m}" + (f"_observed_{seen}" if seen < m else "")
+        if nu is None:
+            pm.MvNormal(name, mu[rows], cov, observed=likelihood.y[rows])
+        else:
+            pm.MvStudentT(name, nu=nu, mu=mu[rows], scale=cov, observed=likelihood.y[rows])
+
+
+def build(whitening: Whitening, start: Floats, layout: str = "fused") -> Any:
+    """The model, with initial values `start` in the data's units."""
+    design = whitening.prior.design
+    likelihood, coordinates = design.likelihood, labels.coordinates(design)
+    del coordinates["cluster"]
+    order = np.argsort(design.positions) if layout == "fused" else np.arange(len(likelihood.y))
+    with pm.Model(coords=coordinates) as model:
+        theta, phi = [], []
+        for part, place in zip(labels.VARIABLES, likelihood.parts, strict=True):
+            theta.append(variables.coefficients(whitening, part, place, start[place]))
+            phi.append(design.to_working[place, place] @ theta[-1])
+        eta = phi[0] @ likelihood.x[:, order] + likelihood.offset[order]
+        mu, sigma = pt.exp(eta) if likelihood.log_link else eta, pt.exp(phi[1] @ likelihood.z[:, order] / 2)
+        nu = None if likelihood.df == np.inf else likelihood.df
+        if likelihood.df is None:
+            nu = pm.Deterministic("df", pt.exp(theta[3][0]))
+        if layout == "buckets":
+            _add_buckets(design, mu, sigma, phi[2], nu)
+        else:
+            response = clustered_rv(design, mu, sigma, theta[2], nu)
+            model.register_rv(response, labels.response_name(design), observed=likelihood.y[order], dims="row")
+    return model
+
+
+def starting_model(prior: Prior, layout: str) -> Any:
+    """The model of `Model.to_pymc`, which starts at least squares."""
+    design = prior.design
+    start = first_point(design, np.full(design.likelihood.size, np.nan), prior)
+    return build(Whitening.at_mode(prior, design.likelihood), design.to_data @ start, layout)

@@ -1,0 +1,137 @@
+"""The inverse transform as a PyTensor Op, with analytic derivatives."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.graph.replace import _vectorize_node
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from ..core import spectral
+from ..core.transform import inverse, order_of, symmetric
+from . import native
+
+
+def _checked(gamma: Any) -> Any:
+    gamma = pt.as_tensor_variable(gamma).astype("float64")
+    if gamma.ndim == 0:
+        raise ValueError("gamma must be a vector; for a 2 × 2 matrix, pass gamma[None].")
+    return gamma
+
+
+def _matrices(gamma: Any) -> Any:
+    *batch, length = gamma.type.shape
+    m = None if length is None else order_of(length)
+    return pt.tensor(dtype="float64", shape=(*batch, m, m))
+
+
+def _pull(gamma: Any, cotangent: Any) -> Any:
+    """The vector-Jacobian product. ∂ρ/∂γ is symmetric, so it is the forward product again."""
+    columns, rows = pt.triu_indices(cotangent.shape[-1], 1)
+    along = (cotangent + cotangent.mT)[..., rows, columns]
+    return pt.specify_shape(_push(gamma, along)[..., rows, columns], gamma.type.shape)
+
+
+class _ToMatrices(Op):
+    """An Op from vectors (..., m(m − 1)/2) to matrices (..., m, m)."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        vectors = [_checked(vector) for vector in inputs]
+        return Apply(self, vectors, [_matrices(vectors[0])])
+
+    def infer_shape(self, *arguments: Any) -> list[tuple[Any, ...]]:
+        *batch, length = arguments[-1][0]
+        m = pt.round((1 + pt.sqrt(1.0 + 8 * pt.cast(length, "float64"))) / 2).astype("int64")
+        return [(*batch, m, m)]
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        *batch, length = inputs[0].shape
+        m = order_of(length)
+        out = np.full((*batch, m, m), np.nan)
+        for i in np.ndindex(*batch):
+            try:
+                out[i] = self._one(m, *(vector[i] for vector in inputs))
+            except ValueError:  # as in the compiled version, NaN makes a sampler reject the point
+                continue
+        outputs[0][0] = out
+
+    def _one(self, m: int, *vectors: Any) -> Any:
+        raise NotImplementedError
+
+
+class GZTInverse(_ToMatrices):
+    """γ (..., m(m − 1)/2) to correlation matrices (..., m, m); NaN where γ is too extreme to solve."""
+
+    def _one(self, m: int, *vectors: Any) -> Any:
+        return inverse(vectors[0])
+
+    def pushforward(self, inputs: list[Any], outputs: list[Any], tangents: list[Any]) -> list[Any]:
+        if isinstance(tangents[0].type, DisconnectedType):
+            return [disconnected_type()]
+        return [_push(inputs[0], tangents[0])]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        return [_pull(inputs[0], cotangents[0])]
+
+
+class GZTPush(_ToMatrices):
+    """The change in R at γ along a tangent. It has no derivative in γ."""
+
+    def _one(self, m: int, *vectors: Any) -> Any:
+        gamma, tangent = (symmetric(vector[None], m) for vector in vectors)
+        return spectral.solve(gamma).push(tangent)[0] * (1 - np.eye(m))
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        reason = "gzt_inverse has first derivatives only."
+        return [grad_not_implemented(self, 0, inputs[0], reason), _pull(inputs[0], cotangents[0])]
+
+
+gzt_inverse = GZTInverse()
+_push = GZTPush()
+
+
+@_vectorize_node.register(_ToMatrices)
+def _vectorize(op: Op, node: Apply, *inputs: Any) -> Apply:
+    return op.make_node(*pt.broadcast_arrays(*inputs))
+
+
+@register_funcify_and_cache_key(_ToMatrices)
+def _compile(op: Op, node: Apply, **_: Any) -> tuple[Any, str]:
+    solve, width = native.external("inverse"), len(node.inputs) - 1
+
+    @numba_njit(fastmath=False)
+    def to_matrices(*vectors: Any) -> Any:
+        shape = vectors[0].shape
+        length, n = shape[-1], 1
+        for size in shape[:-1]:
+            n *= size
+        m = int(1.5 + math.sqrt(2 * length))
+        if m * (m - 1) // 2 != length:
+            raise ValueError("The length of gamma must be m(m - 1)/2 for a whole number m.")
+        pairs = m * (m + 1) // 2
+        at, along = np.zeros(n * pairs), np.zeros(n * pairs)
+        rho, slope = np.empty(n * pairs), np.empty(n * pairs)
+        gamma, tangent, source = vectors[0].ravel(), vectors[-1].ravel(), 0
+        for i in range(n):
+            for j in range(m):
+                for k in range(j + 1, m):
+                    place = i * pairs + k * (k + 1) // 2 + j
+                    at[place], along[place] = gamma[source], tangent[source]
+                    source += 1
+        solve(n, m, width, at.ctypes, along.ctypes, rho.ctypes, slope.ctypes)
+        out, results = np.empty((n, m, m)), slope if width else rho
+        for i in range(n):
+            for k in range(m):
+                for j in range(k + 1):
+                    value = results[i * pairs + k * (k + 1) // 2 + j]
+                    out[i, k, j] = out[i, j, k] = value + (1 - width) * (j == k)
+        return out.reshape(shape[:-1] + (m, m))  # noqa: RUF005 (numba cannot unpack a tuple here)
+
+    return to_matrices, f"{type(op).__name__}_{native.DIGEST}"
+
+

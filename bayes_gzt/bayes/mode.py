@@ -1,0 +1,41 @@
+"""The maximum by `pm.find_MAP`."""
+
+import warnings
+
+import pymc as pm
+
+from ..core.arrays import Floats
+from ..inference.optimise import Objective, Optimum, maximise
+from ..inference.prior import Prior
+from ..inference.subspace import Subspace
+from . import graph
+from .labels import VARIABLES
+from .whitening import Whitening
+
+
+def find_map(
+    prior: Prior, most: int, objective: Objective, start: Floats, subspace: Subspace
+) -> Optimum:
+    """Run L-BFGS on the PyMC model from `start`, then judge its answer by the score."""
+    design = prior.design
+    whitening = Whitening.at_mode(prior, design.likelihood, subspace)
+    theta, iterations = design.to_data @ whitening.subspace.project(start), 0
+    if whitening.root.size:
+        with warnings.catch_warnings():
+            # The optimiser's own verdict is replaced by the score's.
+            warnings.filterwarnings("ignore", "The optimizer did not converge")
+            found = pm.find_MAP(
+                model=graph.build(whitening, theta),
+                jitter=False,
+                return_inferencedata=True,
+                progressbar=False,
+                maxiter=most,
+                ftol=1e-15,
+                gtol=1e-6,
+            )
+        for name, place in zip(VARIABLES.values(), design.likelihood.parts, strict=True):
+            if name in found["posterior"]:
+                theta[place] = found["posterior"][name].values.ravel()
+        iterations = int(found["optimizer_result"]["nit"])
+    judged = maximise(objective, design.to_working @ theta, whitening.subspace, most=0)
+    return judged._replace(iterations=iterations)

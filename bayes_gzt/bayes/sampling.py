@@ -1,0 +1,183 @@
+"""The samplers. Each gives draws of θ (chains, draws, k) and statistics (chains, draws)."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from tqdm import tqdm
+
+from ..core.arrays import Floats
+from ..core.threads import serial_blas, sharing_cores, thread_count
+from ..errors import choose, whole_number
+from .labels import VARIABLES
+from .whitening import Whitening
+
+# After whitening there is little to adapt; this is also nutpie's own default.
+_TUNE = 400
+_FEWEST_PROPOSALS = 4000
+
+# nutpie's names for the statistics, where ArviZ's differ.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "tree_depth": "depth",
+    "acceptance_rate": "mean_tree_accept",
+    "lp": "logp",
+}
+
+
+class Settings(NamedTuple):
+    """The options of `Model.sample`."""
+
+    draws: int
+    tune: int
+    chains: int
+    seed: int
+    sampler: str
+    cores: int
+    target_accept: float
+    progress: bool
+
+    @classmethod
+    def checked(
+        cls,
+        draws: int,
+        tune: int | None,
+        chains: int,
+        seed: int | None,
+        sampler: str,
+        cores: int | None,
+        target_accept: float,
+        progress: bool,
+    ) -> Self:
+        """Check the options and fill in their defaults."""
+        if sampler in ("numpyro", "blackjax", "jax"):
+            raise ValueError(
+                f"The {sampler} sampler needs JAX, but the GZT inverse is compiled with numba and "
+                'has no JAX version. Use sampler="nutpie" or "pymc".'
+            )
+        if not 0 < target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        return cls(
+            whole_number("draws", draws, least=4),
+            whole_number("tune", _TUNE if tune is None else tune),
+            whole_number("chains", chains),
+            int(np.random.default_rng().integers(2**32)) if seed is None else whole_number("seed", seed, least=0),
+            choose("sampler", sampler, ("nutpie", "pymc", "laplace")),
+            min(chains, thread_count() if cores is None else whole_number("cores", cores)),
+            float(target_accept),
+            bool(progress),
+        )
+
+
+class Draws(NamedTuple):
+    """A sampler's output. Importance sampling also gives its Pareto k̂ and effective size."""
+
+    theta: Floats
+    statistics: dict[str, Any]
+    importance: tuple[float, float] | None = None
+
+
+def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
+    """NUTS on the compiled likelihood itself, which spares building and compiling a graph."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    k = whitening.root.shape[1]
+
+    def log_density(z: Floats) -> tuple[float, Floats]:
+        with sharing_cores(settings.cores):
+            return whitening.log_density(z)
+
+    def first_point(seed: int) -> Floats:
+        return np.random.default_rng(seed).uniform(-2, 2, k)
+
+    def expander(*_: int) -> Callable[[Floats], dict[str, Floats]]:
+        return lambda z: {"z": z.copy()}
+
+    model = from_pyfunc(
+        k, lambda: log_density, expander, [np.dtype(float)], [(k,)], ["z"], make_initial_point_fn=first_point
+    )
+    total = settings.chains * (settings.tune + settings.draws)
+    with tqdm(total=total, desc="sampling", disable=not settings.progress, mininterval=0.5) as bar:
+        running = nutpie.sample(
+            model,
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=settings.cores,
+            seed=settings.seed,
+            target_accept=settings.target_accept,
+            save_warmup=False,
+            progress_bar=False,
+            progress_callback=lambda chains: bar.update(sum(c.finished_draws for c in chains) - bar.n),
+            blocking=False,  # or an interrupt would return short chains as if they were whole
+        )
+        try:
+            trace = running.wait()
+        except BaseException:
+            running.cancel()
+            raise
+        bar.update(total - bar.n)
+    statistics = {ours: trace["sample_stats"][theirs].values for ours, theirs in _STATISTICS.items()}
+    return Draws(whitening.theta(trace["posterior"]["z"].values), statistics)
+
+
+def _pymc(whitening: Whitening, settings: Settings) -> Draws:
+    import pymc as pm
+
+    from .graph import build
+
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        trace = pm.sample(
+            settings.draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=settings.cores,
+            random_seed=settings.seed,
+            target_accept=settings.target_accept,
+            nuts_sampler="pymc",
+            progressbar=settings.progress,
+            quiet=not settings.progress,
+            compute_convergence_checks=False,
+            model=build(whitening, whitening.theta(np.zeros(whitening.root.shape[1]))),
+        )
+    finally:
+        logger.setLevel(level)
+    posterior = trace["posterior"]
+    theta = np.concatenate([posterior[v].values for v in VARIABLES.values() if v in posterior], -1)
+    if theta.shape[:2] != (settings.chains, settings.draws):  # PyMC catches the interrupt
+        raise KeyboardInterrupt
+    return Draws(theta, {name: trace["sample_stats"][name].values for name in _STATISTICS})
+
+
+def _laplace(whitening: Whitening, settings: Settings) -> Draws:
+    """Propose from the normal approximation, and resample by Pareto-smoothed importance weights."""
+    from arviz_stats.base import array_stats
+
+    if whitening.failure:
+        raise ValueError(f"The Laplace approximation needs a mode; use NUTS. {whitening.failure}")
+    rng, wanted = np.random.default_rng(settings.seed), settings.chains * settings.draws
+    z = rng.standard_normal((max(2 * wanted, _FEWEST_PROPOSALS), whitening.root.shape[1]))
+    proposals = tqdm(z, desc="weighting", disable=not settings.progress, delay=1, mininterval=0.5)
+    ratios = np.array([whitening.log_density(point)[0] for point in proposals]) + (z**2).sum(1) / 2
+    possible = np.isfinite(ratios)
+    # ArviZ takes log-likelihoods, whose negatives are its log-weights.
+    smoothed, k_hat = array_stats.psislw(-ratios[possible], r_eff=1.0)
+    weights = np.exp(smoothed) / np.exp(smoothed).sum()
+    marks = (np.arange(wanted) + rng.random()) / wanted
+    chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], marks))
+    theta = whitening.theta(z[possible][chosen]).reshape(settings.chains, settings.draws, -1)
+    return Draws(theta, {}, (float(k_hat), float(1 / (weights @ weights))))
+
+
+def run(whitening: Whitening, settings: Settings) -> Draws:
+    """Draw with the chosen sampler."""
+    with serial_blas():
+        return {"nutpie": _nutpie, "pymc": _pymc, "laplace": _laplace}[settings.sampler](whitening, settings)

@@ -1,0 +1,138 @@
+"""Cross-validation by cluster."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from ..core.arrays import Ints
+from ..errors import counted, listed, warn, whole_number
+from ..inference.comparison import check_same_data
+from ..inference.executors import Resources
+from ..inference.prior import Prior
+from ..inference.runner import run_tasks
+from . import diagnostics, sampling
+from .whitening import Whitening
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
+
+
+def loo(posterior: "Posterior", name: str = "") -> Any:
+    """ArviZ's PSIS-LOO over clusters, with a warning that names those it cannot handle."""
+    import arviz as az
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Pareto")
+        result = az.loo(posterior.idata, pointwise=True)
+    high = np.flatnonzero(result.pareto_k.values > result.good_k)
+    if len(high):
+        design = posterior._design
+        sizes = design.by_id(design.likelihood.layout.sizes)
+        warn(
+            f"LOO is unreliable for {counted(len(high), 'cluster')}{name and f' of {name!r}'}, with "
+            f"Pareto k above {result.good_k:.2f}: {listed(design.ids[high])}. They have up to "
+            f"{sizes[high].max()} rows (the median is {np.median(sizes):.0f}), and leaving one out "
+            "moves the posterior too far. Use K-fold by cluster instead: posterior.kfold()."
+        )
+    return result
+
+
+def _ranked(posteriors: Mapping[str, "Posterior"], estimates: Mapping[str, Any]) -> pd.DataFrame:
+    """ArviZ's comparison, with every model's clusters in the same order."""
+    import arviz as az
+
+    if len(posteriors) < 2:
+        raise ValueError("compare needs at least two posteriors; for one, call its loo().")
+    aligned = {}
+    for name, order in check_same_data(posteriors).items():
+        estimate = aligned[name] = estimates[name]
+        for field in ("elpd_i", "pareto_k"):
+            if (values := getattr(estimate, field, None)) is not None:
+                setattr(estimate, field, values.isel(cluster=order).drop_vars("cluster", errors="ignore"))
+    return az.compare(aligned)
+
+
+def rank_posteriors(posteriors: Mapping[str, "Posterior"]) -> pd.DataFrame:
+    """The table of `compare` for posteriors."""
+    return _ranked(posteriors, {name: loo(posterior, name) for name, posterior in posteriors.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class KFold:
+    """K-fold cross-validation: `pointwise` has each cluster's `fold` and held-out `elpd`."""
+
+    pointwise: pd.DataFrame
+    _posterior: "Posterior"
+
+    @property
+    def elpd(self) -> float:
+        """The expected log predictive density, summed over clusters."""
+        return float(self.pointwise["elpd"].sum())
+
+    @property
+    def se(self) -> float:
+        """Its standard error."""
+        return float(self.pointwise["elpd"].std(ddof=0) * np.sqrt(len(self.pointwise)))
+
+    def __repr__(self) -> str:
+        return f"{self.pointwise['fold'].nunique()}-fold by cluster: elpd {self.elpd:.2f} (se {self.se:.2f})"
+
+    def _for_arviz(self) -> Any:
+        import xarray as xr
+        from arviz_stats.utils import ELPDData
+
+        values = self._posterior._log_likelihood
+        samples = values.shape[0] * values.shape[1]
+        fitted = (logsumexp(values, axis=(0, 1)) - np.log(samples)).sum()
+        return ELPDData(
+            kind="loo_kfold", elpd=self.elpd, se=self.se, p=fitted - self.elpd, n_samples=samples,
+            n_data_points=len(self.pointwise), scale="log", warning=False, good_k=None,
+            elpd_i=xr.DataArray(self.pointwise["elpd"].to_numpy(), dims="cluster"),
+        )  # fmt: skip
+
+    @staticmethod
+    def _ranking(results: Mapping[str, "KFold"]) -> pd.DataFrame:
+        posteriors = {name: result._posterior for name, result in results.items()}
+        folds = [results[name].pointwise["fold"].to_numpy()[order] for name, order in check_same_data(posteriors).items()]
+        if any(not np.array_equal(folds[0], other) for other in folds):
+            raise ValueError("The K-fold results have different folds; use the same k and seed.")
+        return _ranked(posteriors, {name: result._for_arviz() for name, result in results.items()})
+
+
+def _held_out(prior: Prior, settings: sampling.Settings, folds: Ints, fold: int) -> Any:
+    design = prior.design
+    train, test = (design.likelihood.take(np.flatnonzero(side)) for side in (folds != fold, folds == fold))
+    whitening = Whitening.at_mode(prior, train)
+    if whitening.failure and not (prior.default.any() or prior.marginals):
+        raise ValueError(whitening.failure)
+    settings = settings._replace(seed=settings.seed + fold + 1)
+    draws = sampling.run(whitening, settings)
+    values = [test.pointwise(design.to_working @ theta) for theta in np.concatenate(draws.theta)]
+    names = [f"{part}: {term}" for part, term in design.index]
+    return logsumexp(values, axis=0) - np.log(len(values)), diagnostics.problems(draws, settings, names)
+
+
+def kfold(
+    posterior: "Posterior", prior: Prior, settings: sampling.Settings, k: int, seed: int, resources: Resources
+) -> KFold:
+    """See `Posterior.kfold`."""
+    design, n = prior.design, posterior.n_clusters
+    if whole_number("k", k, least=2) > n:
+        raise ValueError(f"k is {k}, but there are only {n} clusters to divide into folds.")
+    # Dealt out in order of size, so that the large clusters are spread over the folds.
+    sizes, by_id = design.by_id(design.likelihood.layout.sizes), np.empty(n, np.int64)
+    by_id[np.lexsort((np.random.default_rng(seed).random(n), sizes))] = np.arange(n) % k
+    folds, elpd = by_id[design.arrangement.clusters], np.empty(n)
+    for outcome in run_tasks(partial(_held_out, prior, settings, folds), k, resources, "folds"):
+        if outcome.failure:
+            raise RuntimeError(f"Fold {outcome.number} could not be fitted. {outcome.failure}")
+        elpd[folds == outcome.number], problems = outcome.value
+        for problem in problems:
+            warn(f"In fold {outcome.number}: {problem}")
+    return KFold(pd.DataFrame({"fold": by_id, "elpd": design.by_id(elpd)}, design.ids), posterior)
