@@ -25,14 +25,19 @@ class ConvergenceWarning(GZTWarning):
 
 def warn(message: str, category: type[GZTWarning] = GZTWarning) -> None:
     """Warn, pointing at the caller's own line."""
-    if _STRICT.get() and category is ConvergenceWarning:
-        raise category(message)
     warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+
+
+def report_failed_fit(message: str) -> None:
+    """Warn that a fit did not converge, or within `failing_on_nonconvergence`, raise."""
+    if _STRICT.get():
+        raise ConvergenceWarning(message)
+    warn(message, ConvergenceWarning)
 
 
 @contextmanager
 def failing_on_nonconvergence() -> Iterator[None]:
-    """Raise convergence warnings in this thread; a warnings filter would reach every thread."""
+    """Make a failed fit an error in this thread; a warnings filter would reach every thread."""
     token = _STRICT.set(True)
     try:
         yield

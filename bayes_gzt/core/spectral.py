@@ -1,13 +1,15 @@
 """The inverse transform and its derivative by eigendecomposition, in plain NumPy."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from .arrays import Floats
 
 _MOST_ITERATIONS = 2000
+
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 class Spectrum(NamedTuple):
@@ -31,7 +33,7 @@ class Spectrum(NamedTuple):
         """H = ∫₀¹ Rᵗ ∘ R¹⁻ᵗ dt, by enough Gauss–Legendre nodes to reach rounding error."""
         spread = np.ptp(self.values, axis=-1).max(initial=0.0)
         half = 4 + int(np.ceil(1.5 * np.sqrt(spread)))
-        nodes, weights = np.polynomial.legendre.leggauss(2 * half)
+        nodes, weights = _gauss_legendre(2 * half)
         total = np.zeros_like(self.vectors)
         for node, weight in zip(nodes[:half], weights[:half], strict=True):
             total += weight * self.power((1 + node) / 2) * self.power((1 - node) / 2)
@@ -61,7 +63,8 @@ def solve(off_diagonal: Floats) -> Spectrum:
     for _ in range(_MOST_ITERATIONS):
         values, vectors = np.linalg.eigh(g[left] + x[left, None] * np.eye(m))
         result.values[left], result.vectors[left] = values, vectors
-        residual = logsumexp(values[:, None], b=vectors**2, axis=-1)
+        with np.errstate(divide="ignore"):
+            residual = np.logaddexp.reduce(values[:, None] + np.log(vectors**2), axis=-1)
         error = np.abs(residual).max(-1)
         done = error < 2e-14 * (np.sqrt(m) + np.abs(values).max(-1))
         if done.all():

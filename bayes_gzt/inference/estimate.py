@@ -10,7 +10,7 @@ from ..core.likelihood import Curvature
 from ..core.threads import serial_blas
 from ..design import coefficients
 from ..design.design import Design
-from ..errors import ConvergenceWarning, warn
+from ..errors import report_failed_fit, warn
 from . import existence
 from .optimise import Objective, Optimum, maximise, plain
 from .prior import Prior
@@ -106,7 +106,7 @@ def estimate(
     optimum = optima[best]
     if reasons[best]:
         edge = " The mode may lie on the edge of a prior's support." if prior and prior.marginals else ""
-        warn(f"The fit did not converge. {reasons[best]}{edge}", ConvergenceWarning)
+        report_failed_fit(f"The fit did not converge. {reasons[best]}{edge}")
     elif max(found.value for found in optima) > optimum.value + 1e-3:
         warn("This is only a local maximum: from another start the likelihood rose higher.")
     shift = reml_shift(design) if reml else 0.0
