@@ -115,7 +115,9 @@ class Model:
         design = self._design
         if changes.get("family") == "gaussian":
             changes.setdefault("df", None)
-        lacking = [c for c in design.selection.missing if c in (*design.covariates, *design.spec.required)]
+        lacking = [
+            c for c in design.selection.missing if c in (*design.covariates, *design.spec.required)
+        ]
         return self._of(replace(design.spec, **changes, required=tuple(lacking)), design.data)
 
     def _working(self, theta: Any) -> Floats:
@@ -140,7 +142,9 @@ class Model:
         return design.to_working.T @ curvature.information @ design.to_working
 
     @checking_keywords
-    def simulate(self, theta: Any, seed: Any = None, *, size: int | None = None) -> pd.Series | pd.DataFrame:
+    def simulate(
+        self, theta: Any, seed: Any = None, *, size: int | None = None
+    ) -> pd.Series | pd.DataFrame:
         """A response drawn at given coefficients, or `size` of them as columns.
 
         `theta` is a vector, or a mapping such as `{"mean": [1, 2], "variance": 0, "correlation": 0.3}`.
@@ -258,7 +262,9 @@ class Model:
         from .bayes.posterior import Posterior
         from .bayes.sampling import Settings
 
-        settings = Settings.checked(draws, tune, chains, seed, sampler, cores, target_accept, progress)
+        settings = Settings.checked(
+            draws, tune, chains, seed, sampler, cores, target_accept, progress
+        )
         return Posterior._sample(self, priors, settings)
 
     def __repr__(self) -> str:

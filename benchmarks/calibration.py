@@ -32,7 +32,13 @@ def one_replicate(rng: np.random.Generator) -> dict[str, float]:
     # Data sets with poor diagnostics must stay in, or the ranks would be selected.
     with warnings.catch_warnings(action="ignore", category=gzt.ConvergenceWarning):
         post = model.sample(
-            DRAWS, tune=300, chains=2, cores=1, priors=priors, progress=False, seed=int(rng.integers(2**31))
+            DRAWS,
+            tune=300,
+            chains=2,
+            cores=1,
+            priors=priors,
+            progress=False,
+            seed=int(rng.integers(2**31)),
         )
     posterior = post.idata["posterior"]
     draws = np.concatenate([posterior[name] for name in ("beta", "lam", "alpha")], -1)
@@ -51,9 +57,13 @@ def main() -> None:
     options.add_argument("--workers", type=int)
     options.add_argument("--checkpoint", type=Path)
     args = options.parse_args()
-    study = gzt.replicate(one_replicate, args.replicates, seed=1, workers=args.workers, checkpoint=args.checkpoint)
+    study = gzt.replicate(
+        one_replicate, args.replicates, seed=1, workers=args.workers, checkpoint=args.checkpoint
+    )
     divergent = int((study.table.pop("divergences") > 0).sum())
-    print(f"{len(study.table)} data sets, {len(study.failures)} failed, {divergent} with a divergence.\n")
+    print(
+        f"{len(study.table)} data sets, {len(study.failures)} failed, {divergent} with a divergence.\n"
+    )
     print("| Quantity | Ranks in each tenth | p (χ², uniform) |\n| --- | --- | --- |")
     for name, ranks in study.table.items():
         counts = np.bincount(ranks.astype(int) // BINS, minlength=BINS)

@@ -12,7 +12,9 @@ import pandas as pd
 import bayes_gzt as gzt
 
 
-def parser(description: str | None, replicates: int, meaning: str = "data sets") -> argparse.ArgumentParser:
+def parser(
+    description: str | None, replicates: int, meaning: str = "data sets"
+) -> argparse.ArgumentParser:
     """The options that every script has."""
     options = argparse.ArgumentParser(description=description)
     add = options.add_argument
@@ -40,7 +42,11 @@ def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 
 def run_cell(
-    args: argparse.Namespace, where: dict[str, Any], name: str, cell: int, function: Callable[..., Any]
+    args: argparse.Namespace,
+    where: dict[str, Any],
+    name: str,
+    cell: int,
+    function: Callable[..., Any],
 ) -> pd.DataFrame:
     """One cell of a study, with a seed and a checkpoint of its own. Failures are in `attrs`."""
     checkpoint = args.output / f"{name}-seed{args.seed}.jsonl"

@@ -18,14 +18,18 @@ def mixed_model(y: Any, x: Any, cluster: Any, nested: list[Any]) -> MixedLM:
         for labels in map(np.asarray, nested)
     ]
     names = [[list(range(matrix.shape[1])) for matrix in factor] for factor in matrices]
-    components = VCSpec([f"nested{i}" for i in range(len(nested))], names, matrices) if nested else None
+    components = (
+        VCSpec([f"nested{i}" for i in range(len(nested))], names, matrices) if nested else None
+    )
     arrays = np.asarray(y, dtype=float), np.asarray(x, dtype=float), np.asarray(cluster)
     return MixedLM(*arrays, exog_re=np.ones((len(y), 1)), exog_vc=components)
 
 
 def ratios(model: MixedLM, value: float) -> MixedLMParams:
     """Parameters with every variance component at `value` times the residual variance."""
-    return MixedLMParams.from_components(np.zeros(model.k_fe), value * np.eye(1), vcomp=np.full(model.k_vc, value))
+    return MixedLMParams.from_components(
+        np.zeros(model.k_fe), value * np.eye(1), vcomp=np.full(model.k_vc, value)
+    )
 
 
 def fit_mixed(model: MixedLM, reml: bool = False, **options: Any) -> Any:
@@ -45,5 +49,7 @@ def highest_loglik(model: MixedLM) -> float:
 def fit_gee(y: Any, x: Any, cluster: Any) -> Any:
     """GEE with an AR(1) working correlation in the order of the rows."""
     with warnings.catch_warnings(action="ignore"):
-        model = GEE(np.asarray(y), np.asarray(x), np.asarray(cluster), cov_struct=Autoregressive(grid=True))
+        model = GEE(
+            np.asarray(y), np.asarray(x), np.asarray(cluster), cov_struct=Autoregressive(grid=True)
+        )
         return model.fit(start_params=np.linalg.lstsq(x, y)[0], ctol=1e-4, cov_type="naive")

@@ -19,10 +19,14 @@ CELLS = list(product((np.inf, 10, 5, 3), (50, 100, 200)))
 CORRELATION = "~ diff(u, order=j) + I(gap(u)**2)"
 
 
-def scale_matrices(data: pd.DataFrame, x: np.ndarray, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
+def scale_matrices(
+    data: pd.DataFrame, x: np.ndarray, rows: np.ndarray, theta: np.ndarray
+) -> np.ndarray:
     """Σ for a bucket."""
     lag = common.differences(data["u"], rows)
-    return common.gzt_covariance(theta[6] + theta[7] * lag + theta[8] * lag**2, x[rows] @ theta[3:6])
+    return common.gzt_covariance(
+        theta[6] + theta[7] * lag + theta[8] * lag**2, x[rows] @ theta[3:6]
+    )
 
 
 def one_replicate(n: int, df: float, rng: np.random.Generator) -> dict[str, float]:
@@ -30,12 +34,17 @@ def one_replicate(n: int, df: float, rng: np.random.Generator) -> dict[str, floa
     data = pd.DataFrame({"id": np.repeat(np.arange(n), 1 + rng.binomial(6, 0.8, n))})
     data[["x1", "x2"]] = common.correlated_covariates(rng, len(data))
     data["u"], data["j"] = rng.uniform(size=len(data)), np.arange(len(data))
-    x, buckets = np.column_stack([np.ones(len(data)), data[["x1", "x2"]]]), common.buckets(data, "id")
+    x, buckets = (
+        np.column_stack([np.ones(len(data)), data[["x1", "x2"]]]),
+        common.buckets(data, "id"),
+    )
     truths, y = [scale_matrices(data, x, rows, TRUTH) for rows in buckets], x @ TRUTH[:3]
     for rows, scale in zip(buckets, truths, strict=True):
         mixing = 1 if df == np.inf else np.sqrt(df / rng.chisquare(df, (len(rows), 1)))
         y[rows] += np.matvec(np.linalg.cholesky(scale), rng.standard_normal(rows.shape)) * mixing
-    model = gzt.Model("y ~ x1 + x2", data.assign(y=y), cluster="id", variance="~ x1 + x2", correlation=CORRELATION)
+    model = gzt.Model(
+        "y ~ x1 + x2", data.assign(y=y), cluster="id", variance="~ x1 + x2", correlation=CORRELATION
+    )
     gaussian, heavy = model.fit(), model.update(family="t").fit()
 
     # A Gaussian fit estimates the covariance, which is ν/(ν − 2) times the scale matrix.
@@ -55,7 +64,9 @@ def one_replicate(n: int, df: float, rng: np.random.Generator) -> dict[str, floa
     means = [x[rows] @ (theta - TRUTH)[:3] for rows in buckets]
     scales = [scale_matrices(data, x, r, theta) - t for r, t in zip(buckets, truths, strict=True)]
     for (name, found), per_entry in product((("μ", means), ("Σ", scales)), (True, False)):
-        out[f"{name} {'per entry' if per_entry else 'norm'}"] = common.average_norm(found, per_entry)
+        out[f"{name} {'per entry' if per_entry else 'norm'}"] = common.average_norm(
+            found, per_entry
+        )
     return out
 
 
@@ -66,20 +77,42 @@ def main(argv: list[str] | None = None) -> None:
     with common.resources(args) as where:
         for cell, (df, n) in enumerate(CELLS):
             errors = "normal" if df == np.inf else f"t{df}"
-            table = common.run_cell(args, where, f"study1-{errors}-{n}", cell, partial(one_replicate, n, df))
+            table = common.run_cell(
+                args, where, f"study1-{errors}-{n}", cell, partial(one_replicate, n, df)
+            )
             paper = STUDY_1[errors, n]
-            distances = {m: 100 * table[[f"{m} {name}" for name in NAMES]].abs().set_axis(NAMES, axis=1) for m in ("gaussian", "t")}
-            accuracy.append([errors, n, *(f"{common.with_error(distances['gaussian'][name], 2)} [{paper[name]:.2f}]" for name in NAMES)])
+            distances = {
+                m: 100 * table[[f"{m} {name}" for name in NAMES]].abs().set_axis(NAMES, axis=1)
+                for m in ("gaussian", "t")
+            }
+            accuracy.append(
+                [
+                    errors,
+                    n,
+                    *(
+                        f"{common.with_error(distances['gaussian'][name], 2)} [{paper[name]:.2f}]"
+                        for name in NAMES
+                    ),
+                ]
+            )
             norms.append([errors, n, table.attrs["failed"]])
             for name in "μΣ":
-                norms[-1] += [common.with_error(100 * table[f"{name} {kind}"], 2) for kind in ("norm", "per entry")]
+                norms[-1] += [
+                    common.with_error(100 * table[f"{name} {kind}"], 2)
+                    for kind in ("norm", "per entry")
+                ]
                 norms[-1].append(f"{paper[name]:.2f}")
             coverage.append([errors, n])
             repair.append([errors, n])
             for names in GROUPS.values():
-                shares = [table[[f"covers {m} {name}" for name in names]].to_numpy().mean() for m in ("fisher", "robust", "t")]
+                shares = [
+                    table[[f"covers {m} {name}" for name in names]].to_numpy().mean()
+                    for m in ("fisher", "robust", "t")
+                ]
                 coverage[-1].append(" / ".join(f"{100 * share:.1f}" for share in shares))
-                repair[-1].append(" / ".join(f"{distances[m][names].to_numpy().mean():.2f}" for m in distances))
+                repair[-1].append(
+                    " / ".join(f"{distances[m][names].to_numpy().mean():.2f}" for m in distances)
+                )
     print(f"Study 1, {args.replicates} replicates in each cell.")
     start = ["errors", "n"]
     common.show("Mean absolute error × 100 of the Gaussian fit [paper]", [*start, *NAMES], accuracy)

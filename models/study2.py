@@ -30,10 +30,14 @@ def layout(case: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
     return data
 
 
-def our_covariance(data: pd.DataFrame, rows: np.ndarray, lam: float, alpha: np.ndarray) -> np.ndarray:
+def our_covariance(
+    data: pd.DataFrame, rows: np.ndarray, lam: float, alpha: np.ndarray
+) -> np.ndarray:
     """Σ for a bucket, under `~ same(group)` or `~ same(group) + gap(t)`."""
     w = [1, common.differences(data["group"], rows) == 0, abs(common.differences(data["t"], rows))]
-    return common.gzt_covariance(sum(a * column for a, column in zip(alpha, w, strict=False)), np.full(rows.shape, lam))
+    return common.gzt_covariance(
+        sum(a * column for a, column in zip(alpha, w, strict=False)), np.full(rows.shape, lam)
+    )
 
 
 def errors_of(
@@ -81,7 +85,9 @@ def one_replicate(case: str, heavy: bool, n: int, rng: np.random.Generator) -> d
     data, x, truths = simulate(case, heavy, n, rng)
     terms = "~ same(group)" if case == "I" else "~ same(group) + gap(t)"
     ours = gzt.Model("y ~ x1 + x2", data, cluster="id", correlation=terms).fit().coef.to_numpy()
-    mixed = peers.fit_mixed(peers.mixed_model(data["y"], x, data["id"], [data["group"]]), method=["lbfgs", "bfgs"])
+    mixed = peers.fit_mixed(
+        peers.mixed_model(data["y"], x, data["id"], [data["group"]]), method=["lbfgs", "bfgs"]
+    )
     gee = peers.fit_gee(data["y"], x, data["id"])
 
     def covariances(rows: np.ndarray) -> list[np.ndarray]:
@@ -94,8 +100,12 @@ def one_replicate(case: str, heavy: bool, n: int, rng: np.random.Generator) -> d
 
     fitted = [[found - truth for found in covariances(rows)] for rows, truth in truths]
     out = {"peers converged": float(mixed.converged and gee.converged)}
-    for i, (method, beta) in enumerate(zip(METHODS, (ours[:3], mixed.fe_params, gee.params), strict=True)):
-        out[f"{method} μ"] = common.average_norm([x[rows] @ (beta - BETA) for rows, _ in truths], True)
+    for i, (method, beta) in enumerate(
+        zip(METHODS, (ours[:3], mixed.fe_params, gee.params), strict=True)
+    ):
+        out[f"{method} μ"] = common.average_norm(
+            [x[rows] @ (beta - BETA) for rows, _ in truths], True
+        )
         out[f"{method} Σ"] = common.average_norm([bucket[i] for bucket in fitted], True)
     return out
 
@@ -103,7 +113,9 @@ def one_replicate(case: str, heavy: bool, n: int, rng: np.random.Generator) -> d
 def main(argv: list[str] | None = None) -> None:
     """Run every cell and print the tables."""
     options = common.parser(__doc__, 200)
-    options.add_argument("--sizes", type=int, nargs="+", default=[50, 100, 200], choices=[50, 100, 200])
+    options.add_argument(
+        "--sizes", type=int, nargs="+", default=[50, 100, 200], choices=[50, 100, 200]
+    )
     args = options.parse_args(argv)
     columns = [f"{method} {name}" for method in METHODS for name in "μΣ"]
     rows: dict[str, list[list[object]]] = {"normal": [], "t3": []}
@@ -117,11 +129,17 @@ def main(argv: list[str] | None = None) -> None:
             failed += table.attrs["failed"]
             unconverged += int((table["peers converged"] == 0).sum())
             pairs = zip(columns, STUDY_2[errors, case, n], strict=True)
-            rows[errors].append([case, n, *(f"{common.with_error(table[c], 3)} [{p:.3f}]" for c, p in pairs)])
+            rows[errors].append(
+                [case, n, *(f"{common.with_error(table[c], 3)} [{p:.3f}]" for c, p in pairs)]
+            )
     print(f"Study 2, {args.replicates} replicates in each cell; {failed} failed in all.")
     print(f"In {unconverged}, kept here, statsmodels reported that a fit had not converged.")
     for errors, body in rows.items():
-        common.show(f"Root mean square error per entry, {errors} errors [paper]", ["case", "n", *columns], body)
+        common.show(
+            f"Root mean square error per entry, {errors} errors [paper]",
+            ["case", "n", *columns],
+            body,
+        )
 
 
 if __name__ == "__main__":

@@ -14,7 +14,12 @@ from study2 import BETA, layout
 import bayes_gzt as gzt
 
 # The variances of the cluster's and the group's effects, and the number of constraints.
-NULLS = {"σu² = σv² = 1": (1, 1, 2), "σv² = 0": (1, 0, 1), "σu² = 0": (0, 1, 1), "σu² = σv² = 0": (0, 0, 2)}
+NULLS = {
+    "σu² = σv² = 1": (1, 1, 2),
+    "σv² = 0": (1, 0, 1),
+    "σu² = 0": (0, 1, 1),
+    "σu² = σv² = 0": (0, 0, 2),
+}
 METHODS = ("ours", "mixed model")
 
 
@@ -35,7 +40,10 @@ def one_replicate(u: int, v: int, rng: np.random.Generator) -> dict[str, float]:
     mixed = peers.mixed_model(y, x, data["id"], [data["group"]])
     full = peers.highest_loglik(mixed)
     if u and v:
-        small, null = model.fit(fixed={"correlation": alpha_at_unit_variances()}), mixed.loglike(peers.ratios(mixed, 1.0))
+        small, null = (
+            model.fit(fixed={"correlation": alpha_at_unit_variances()}),
+            mixed.loglike(peers.ratios(mixed, 1.0)),
+        )
     elif u or v:
         small = model.update(correlation="~ 1" if u else "~ 0 + same(group)").fit()
         null = peers.highest_loglik(peers.mixed_model(y, x, data["id" if u else "group"], []))

@@ -25,7 +25,9 @@ def _unpack(shape: Any, whole: Any, counts: Any, w: Any) -> Layout:
     patterns, n, _, d = shape
     ends = np.cumsum([patterns + 1] * 3 + [n, n + 1])
     class_start, pair_start, *rest = np.split(np.array(whole), ends)
-    return Layout(class_start, np.array(counts), pair_start, np.array(w).reshape(pair_start[-1], d), *rest)
+    return Layout(
+        class_start, np.array(counts), pair_start, np.array(w).reshape(pair_start[-1], d), *rest
+    )
 
 
 class ClusterDensity(Op):
@@ -85,13 +87,22 @@ def _compile(op: Op, node: Apply, **_: Any) -> tuple[Any, str]:
     density = native.external("density")
 
     @numba_njit(fastmath=False)
-    def cluster_density(alpha: Any, e: Any, nu: Any, shape: Any, whole: Any, counts: Any, w: Any) -> Any:
+    def cluster_density(
+        alpha: Any, e: Any, nu: Any, shape: Any, whole: Any, counts: Any, w: Any
+    ) -> Any:
         if len(e) != shape[2] or len(alpha) != shape[3]:
             raise ValueError("mu and sigma need a value for each row, and alpha for each term.")
         alpha, e = np.ascontiguousarray(alpha), np.ascontiguousarray(e)
         out = np.zeros(len(e) + len(alpha) + 1)
         value = density(
-            shape.ctypes, whole.ctypes, counts.ctypes, w.ctypes, alpha.ctypes, e.ctypes, nu.item(), out.ctypes
+            shape.ctypes,
+            whole.ctypes,
+            counts.ctypes,
+            w.ctypes,
+            alpha.ctypes,
+            e.ctypes,
+            nu.item(),
+            out.ctypes,
         )
         return np.array(value), out
 

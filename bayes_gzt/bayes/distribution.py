@@ -52,9 +52,15 @@ class ClusteredRV(RandomVariable):
         self.structure = structure
         super().__init__(**props)
 
-    def rng_fn(self, rng: np.random.Generator, mu: Any, sigma: Any, alpha: Any, nu: Any, size: Any) -> Floats:
+    def rng_fn(
+        self, rng: np.random.Generator, mu: Any, sigma: Any, alpha: Any, nu: Any, size: Any
+    ) -> Floats:
         parameters = (mu, sigma, alpha, np.asarray(nu)[..., None])
-        batch = np.broadcast_shapes(*(p.shape[:-1] for p in parameters)) if size is None else tuple(size)
+        batch = (
+            np.broadcast_shapes(*(p.shape[:-1] for p in parameters))
+            if size is None
+            else tuple(size)
+        )
         out = np.empty((*batch, mu.shape[-1]))
         for i in np.ndindex(*batch):
             *vectors, df = (np.broadcast_to(p, (*batch, p.shape[-1]))[i] for p in parameters)
@@ -102,9 +108,13 @@ def _centre(op: ClusteredRV, rv: Any, rng: Any, size: Any, mu: Any, *_: Any) -> 
 
 
 def _along(what: str, value: Any, length: int, unit: str) -> Any:
-    tensor = pt.cast(pt.as_tensor_variable(np.asarray(value) if hasattr(value, "to_numpy") else value), "float64")
+    tensor = pt.cast(
+        pt.as_tensor_variable(np.asarray(value) if hasattr(value, "to_numpy") else value), "float64"
+    )
     if tensor.ndim and tensor.type.shape[-1] not in (None, 1, length):
-        raise ValueError(f"{what} has {tensor.type.shape[-1]} values, but the model has {length} {unit}.")
+        raise ValueError(
+            f"{what} has {tensor.type.shape[-1]} values, but the model has {length} {unit}."
+        )
     tensor = pt.broadcast_to(tensor, (*tuple(tensor.shape)[:-1], length))
     return pt.specify_shape(tensor, (*[None] * (tensor.ndim - 1), length))
 
@@ -117,7 +127,9 @@ def observed_order(design: Design) -> Ints:
 def clustered_rv(design: Design, mu: Any, sigma: Any, alpha: Any, nu: Any, **kwargs: Any) -> Any:
     """The random variable, not yet in any PyMC model."""
     likelihood, part = design.likelihood, design.likelihood.parts[2]
-    structure = _Structure(likelihood.layout, observed_order(design), design.to_working[part, part], nu is None)
+    structure = _Structure(
+        likelihood.layout, observed_order(design), design.to_working[part, part], nu is None
+    )
     rows = "rows (after dropping those with missing values)"
     terms = design.terms["correlation"]
     parameters = [
@@ -162,6 +174,8 @@ class Clustered:
         return pm.modelcontext(None).register_rv(rv, name, observed=observed, dims=dims)
 
     @staticmethod
-    def dist(model: "Model", *, mu: Any, sigma: Any, alpha: Any, nu: Any = None, size: Any = None) -> Any:
+    def dist(
+        model: "Model", *, mu: Any, sigma: Any, alpha: Any, nu: Any = None, size: Any = None
+    ) -> Any:
         """The distribution outside any PyMC model, for `pm.draw` and `pm.logp`."""
         return clustered_rv(model._design, mu, sigma, alpha, nu, size=size)

@@ -24,14 +24,18 @@ def _add_buckets(design: Design, mu: Any, sigma: Any, alpha: Any, nu: Any) -> No
     buckets: dict[tuple[int, int], list[tuple[Any, Any]]] = {}
     for cluster, pattern in enumerate(layout.pattern):
         rows = np.arange(*layout.row_start[cluster : cluster + 2])
-        classes = np.append(layout.row_class[rows], placed.row_class[missed & (placed.row_cluster == cluster)])
+        classes = np.append(
+            layout.row_class[rows], placed.row_class[missed & (placed.row_cluster == cluster)]
+        )
         w = layout.w[layout.pair_index(pattern, classes)[lower_indices(len(classes))]]
         buckets.setdefault((len(classes), len(rows)), []).append((rows, w))
     for (m, seen), members in sorted(buckets.items()):
         rows, w = map(np.stack, zip(*members, strict=True))
         r = gzt_inverse((w * alpha).sum(-1))[:, :seen, :seen]
         cov = r * sigma[rows][:, None] * sigma[rows][..., None]
-        name = f"{labels.response_name(design)}_size_{m}" + (f"_observed_{seen}" if seen < m else "")
+        name = f"{labels.response_name(design)}_size_{m}" + (
+            f"_observed_{seen}" if seen < m else ""
+        )
         if nu is None:
             pm.MvNormal(name, mu[rows], cov, observed=likelihood.y[rows])
         else:
@@ -50,7 +54,10 @@ def build(whitening: Whitening, start: Floats, layout: str = "fused") -> Any:
             theta.append(variables.coefficients(whitening, part, place, start[place]))
             phi.append(design.to_working[place, place] @ theta[-1])
         eta = phi[0] @ likelihood.x[:, order] + likelihood.offset[order]
-        mu, sigma = pt.exp(eta) if likelihood.log_link else eta, pt.exp(phi[1] @ likelihood.z[:, order] / 2)
+        mu, sigma = (
+            pt.exp(eta) if likelihood.log_link else eta,
+            pt.exp(phi[1] @ likelihood.z[:, order] / 2),
+        )
         nu = None if likelihood.df == np.inf else likelihood.df
         if likelihood.df is None:
             nu = pm.Deterministic("df", pt.exp(theta[3][0]))
@@ -58,7 +65,9 @@ def build(whitening: Whitening, start: Floats, layout: str = "fused") -> Any:
             _add_buckets(design, mu, sigma, phi[2], nu)
         else:
             response = clustered_rv(design, mu, sigma, theta[2], nu)
-            model.register_rv(response, labels.response_name(design), observed=likelihood.y[order], dims="row")
+            model.register_rv(
+                response, labels.response_name(design), observed=likelihood.y[order], dims="row"
+            )
     return model
 
 

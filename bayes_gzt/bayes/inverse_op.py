@@ -133,5 +133,3 @@ def _compile(op: Op, node: Apply, **_: Any) -> tuple[Any, str]:
         return out.reshape(shape[:-1] + (m, m))  # noqa: RUF005 (numba cannot unpack a tuple here)
 
     return to_matrices, f"{type(op).__name__}_{native.DIGEST}"
-
-

@@ -23,7 +23,11 @@ def _flat(index: pd.Index) -> Any:
     if isinstance(index, pd.MultiIndex):
         return np.array([", ".join(map(str, key)) for key in index])
     values = np.asarray(index.tolist())
-    return values if values.dtype.kind in "iufU" and values.ndim == 1 else np.array(list(map(str, index)))
+    return (
+        values
+        if values.dtype.kind in "iufU" and values.ndim == 1
+        else np.array(list(map(str, index)))
+    )
 
 
 def coordinates(design: Design) -> dict[str, Any]:
@@ -31,4 +35,7 @@ def coordinates(design: Design) -> dict[str, Any]:
     positions = np.sort(design.positions)
     index = design.data.index[positions]
     terms = {DIMS[part]: names for part, names in design.terms.items() if names}
-    return terms | {"row": _flat(index) if index.is_unique else positions, "cluster": _flat(design.ids)}
+    return terms | {
+        "row": _flat(index) if index.is_unique else positions,
+        "cluster": _flat(design.ids),
+    }

@@ -11,7 +11,9 @@ _BISECTIONS = 34
 def quantile(mean: Floats, scale: Floats, df: Floats, probability: float) -> Floats:
     """A quantile of the equal mixture of t distributions (draws, T), for each of the T."""
     gaussian = np.isinf(df).all()
-    each = mean + scale * (special.ndtri(probability) if gaussian else special.stdtrit(df, probability))
+    each = mean + scale * (
+        special.ndtri(probability) if gaussian else special.stdtrit(df, probability)
+    )
     low, high = each.min(0), each.max(0)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2

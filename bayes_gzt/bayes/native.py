@@ -25,7 +25,9 @@ from ..core.kernels.patterns import correlate
 
 # Changes with any of the code that a cached graph was compiled against.
 DIGEST = hashlib.sha256(
-    b"".join([jit.DIGEST.encode(), *(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))])
+    b"".join(
+        [jit.DIGEST.encode(), *(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))]
+    )
 ).hexdigest()[:12]
 
 _DOUBLES, _INTS = types.CPointer(types.float64), types.CPointer(types.int64)

@@ -57,7 +57,9 @@ class Posterior(Result):
             raise ValueError(
                 f"With flat priors the posterior may be improper; use the default ones. {whitening.failure}"
             )
-        posterior = cls(model, sampling.run(whitening, settings), settings, tuple(prior.describe()), priors)
+        posterior = cls(
+            model, sampling.run(whitening, settings), settings, tuple(prior.describe()), priors
+        )
         for problem in posterior._problems:
             warn(problem, ConvergenceWarning)
         return posterior
@@ -117,17 +119,25 @@ class Posterior(Result):
         step = -(-len(self._working) // min(_PREDICTIVE_DRAWS, max(_MOST_VALUES // len(rows), 20)))
         kept, rng = np.arange(theta.shape[1])[::step], np.random.default_rng(self._settings.seed)
         predictive = [
-            [draw_responses(likelihood, design.to_working @ one, rng)[0, rows] for one in chain[kept]]
+            [
+                draw_responses(likelihood, design.to_working @ one, rng)[0, rows]
+                for one in chain[kept]
+            ]
             for chain in theta
         ]
         groups = {
             "posterior": variables,
-            "sample_stats": {key: (sample, values) for key, values in self._draws.statistics.items()},
+            "sample_stats": {
+                key: (sample, values) for key, values in self._draws.statistics.items()
+            },
             "log_likelihood": {name: ((*sample, "cluster"), self._log_likelihood)},
             "posterior_predictive": {name: ((*sample, "row"), np.array(predictive))},
             "observed_data": {name: ("row", likelihood.y[rows])},
         }
-        coordinates = labels.coordinates(design) | {"chain": range(len(theta)), "draw": range(theta.shape[1])}
+        coordinates = labels.coordinates(design) | {
+            "chain": range(len(theta)),
+            "draw": range(theta.shape[1]),
+        }
         tree = {}
         for group, content in groups.items():
             if content:
@@ -186,7 +196,9 @@ class Posterior(Result):
         posterior whose priors were your own. The last three keywords are those of `replicate`.
         """
         if (priors := self._priors if priors is None else priors) is None:
-            raise ValueError("A file does not hold PyMC distributions; pass the same priors= again.")
+            raise ValueError(
+                "A file does not hold PyMC distributions; pass the same priors= again."
+            )
         sampler = "laplace" if self._draws.importance else "nutpie"
         settings = self._settings._replace(sampler=sampler, cores=1, progress=False)
         resources = Resources(workers, client, None, progress)
@@ -196,7 +208,9 @@ class Posterior(Result):
         return f"<Posterior of {self._design.spec.formula!r}: {diagnostics.describe(self._draws, self._settings)}>"
 
     def _band(self, function: Callable[[Floats], Floats], level: float, cov: str | None) -> Floats:
-        draws = self._thinned(4 * max(function(self._phi).size, len(self._design.likelihood.layout.w)))
+        draws = self._thinned(
+            4 * max(function(self._phi).size, len(self._design.likelihood.layout.w))
+        )
         values = np.array([function(phi) for phi in draws])
         return np.asarray(np.quantile(values, [0.5, tail_of(level), 1 - tail_of(level)], axis=0))
 
@@ -205,7 +219,9 @@ class Posterior(Result):
         mean, scale, df, sd = np.stack([(at.mean, at.scale, at.df, at.sd) for at in each], 1)
         if for_mean:
             return np.array(list(_described(mean, level).values()))
-        limits = [mixture.quantile(mean, scale, df, p) for p in (tail_of(level), 1 - tail_of(level))]
+        limits = [
+            mixture.quantile(mean, scale, df, p) for p in (tail_of(level), 1 - tail_of(level))
+        ]
         return np.array([mean.mean(0), np.sqrt(mean.var(0) + (sd**2).mean(0)), *limits])
 
     def _simulated(self, rng: np.random.Generator, size: int) -> Floats:
@@ -220,13 +236,17 @@ class Posterior(Result):
             "priors": self._prior_lines,
             "priors_name": self._priors if isinstance(self._priors, str) else None,
         }
-        statistics = {f"statistics/{name}": values for name, values in self._draws.statistics.items()}
+        statistics = {
+            f"statistics/{name}": values for name, values in self._draws.statistics.items()
+        }
         return facts, {"draws": self._draws.theta} | statistics
 
     @classmethod
     def _restore(cls, model: "Model", facts: dict[str, Any], arrays: dict[str, Any]) -> Self:
         statistics = {name.split("/")[1]: values for name, values in arrays.items() if "/" in name}
-        draws = sampling.Draws(arrays["draws"], statistics, facts["importance"] and tuple(facts["importance"]))
+        draws = sampling.Draws(
+            arrays["draws"], statistics, facts["importance"] and tuple(facts["importance"])
+        )
         settings = sampling.Settings(**facts["settings"])
         return cls(model, draws, settings, tuple(facts["priors"]), facts["priors_name"])
 

@@ -66,7 +66,11 @@ class Source:
             return lambda x: (constant - ((x - mu) / sigma) ** 2 / 2, (mu - x) / sigma**2)
         value = pt.dscalar()
         logp = self.logp(value)
-        return pm.compile([value], [logp, pytensor.grad(logp, value, disconnected_inputs="ignore")], on_unused_input="ignore")
+        return pm.compile(
+            [value],
+            [logp, pytensor.grad(logp, value, disconnected_inputs="ignore")],
+            on_unused_input="ignore",
+        )
 
     def __call__(self, value: float) -> tuple[float, float]:
         with _LOCK:
@@ -86,9 +90,13 @@ def _marginal(source: Source) -> Marginal:
         )
     if (transform := _default_transform(dist.owner.op, dist)) is not None:
         ends = (pt.full(source.shape, far, "float64") for far in (-1e4, 1e4))
-        lower, upper = (float(_value(source.pick(transform.backward(end, *dist.owner.inputs)))) for end in ends)
+        lower, upper = (
+            float(_value(source.pick(transform.backward(end, *dist.owner.inputs)))) for end in ends
+        )
     inside = float(_value(source.pick(pm.distributions.distribution.support_point(dist))))
-    label = str_for_dist(dist).split("~")[-1].strip() + (f"[{source.component}]" if source.shape else "")
+    label = str_for_dist(dist).split("~")[-1].strip() + (
+        f"[{source.component}]" if source.shape else ""
+    )
     if source.logged:
         if lower < 0:
             raise ValueError("The prior on df must be a distribution on positive numbers.")

@@ -65,7 +65,9 @@ class Settings(NamedTuple):
             whole_number("draws", draws, least=4),
             whole_number("tune", _TUNE if tune is None else tune),
             whole_number("chains", chains),
-            int(np.random.default_rng().integers(2**32)) if seed is None else whole_number("seed", seed, least=0),
+            int(np.random.default_rng().integers(2**32))
+            if seed is None
+            else whole_number("seed", seed, least=0),
             choose("sampler", sampler, ("nutpie", "pymc", "laplace")),
             min(chains, thread_count() if cores is None else whole_number("cores", cores)),
             float(target_accept),
@@ -99,7 +101,13 @@ def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
         return lambda z: {"z": z.copy()}
 
     model = from_pyfunc(
-        k, lambda: log_density, expander, [np.dtype(float)], [(k,)], ["z"], make_initial_point_fn=first_point
+        k,
+        lambda: log_density,
+        expander,
+        [np.dtype(float)],
+        [(k,)],
+        ["z"],
+        make_initial_point_fn=first_point,
     )
     total = settings.chains * (settings.tune + settings.draws)
     with tqdm(total=total, desc="sampling", disable=not settings.progress, mininterval=0.5) as bar:
@@ -113,7 +121,9 @@ def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
             target_accept=settings.target_accept,
             save_warmup=False,
             progress_bar=False,
-            progress_callback=lambda chains: bar.update(sum(c.finished_draws for c in chains) - bar.n),
+            progress_callback=lambda chains: bar.update(
+                sum(c.finished_draws for c in chains) - bar.n
+            ),
             blocking=False,  # or an interrupt would return short chains as if they were whole
         )
         try:
@@ -122,7 +132,9 @@ def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
             running.cancel()
             raise
         bar.update(total - bar.n)
-    statistics = {ours: trace["sample_stats"][theirs].values for ours, theirs in _STATISTICS.items()}
+    statistics = {
+        ours: trace["sample_stats"][theirs].values for ours, theirs in _STATISTICS.items()
+    }
     return Draws(whitening.theta(trace["posterior"]["z"].values), statistics)
 
 
@@ -180,4 +192,6 @@ def _laplace(whitening: Whitening, settings: Settings) -> Draws:
 def run(whitening: Whitening, settings: Settings) -> Draws:
     """Draw with the chosen sampler."""
     with serial_blas():
-        return {"nutpie": _nutpie, "pymc": _pymc, "laplace": _laplace}[settings.sampler](whitening, settings)
+        return {"nutpie": _nutpie, "pymc": _pymc, "laplace": _laplace}[settings.sampler](
+            whitening, settings
+        )

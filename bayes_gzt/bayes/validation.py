@@ -54,13 +54,19 @@ def _ranked(posteriors: Mapping[str, "Posterior"], estimates: Mapping[str, Any])
         estimate = aligned[name] = estimates[name]
         for field in ("elpd_i", "pareto_k"):
             if (values := getattr(estimate, field, None)) is not None:
-                setattr(estimate, field, values.isel(cluster=order).drop_vars("cluster", errors="ignore"))
+                setattr(
+                    estimate,
+                    field,
+                    values.isel(cluster=order).drop_vars("cluster", errors="ignore"),
+                )
     return az.compare(aligned)
 
 
 def rank_posteriors(posteriors: Mapping[str, "Posterior"]) -> pd.DataFrame:
     """The table of `compare` for posteriors."""
-    return _ranked(posteriors, {name: loo(posterior, name) for name, posterior in posteriors.items()})
+    return _ranked(
+        posteriors, {name: loo(posterior, name) for name, posterior in posteriors.items()}
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +105,10 @@ class KFold:
     @staticmethod
     def _ranking(results: Mapping[str, "KFold"]) -> pd.DataFrame:
         posteriors = {name: result._posterior for name, result in results.items()}
-        folds = [results[name].pointwise["fold"].to_numpy()[order] for name, order in check_same_data(posteriors).items()]
+        folds = [
+            results[name].pointwise["fold"].to_numpy()[order]
+            for name, order in check_same_data(posteriors).items()
+        ]
         if any(not np.array_equal(folds[0], other) for other in folds):
             raise ValueError("The K-fold results have different folds; use the same k and seed.")
         return _ranked(posteriors, {name: result._for_arviz() for name, result in results.items()})
@@ -107,7 +116,9 @@ class KFold:
 
 def _held_out(prior: Prior, settings: sampling.Settings, folds: Ints, fold: int) -> Any:
     design = prior.design
-    train, test = (design.likelihood.take(np.flatnonzero(side)) for side in (folds != fold, folds == fold))
+    train, test = (
+        design.likelihood.take(np.flatnonzero(side)) for side in (folds != fold, folds == fold)
+    )
     whitening = Whitening.at_mode(prior, train)
     if whitening.failure and not (prior.default.any() or prior.marginals):
         raise ValueError(whitening.failure)
@@ -115,11 +126,18 @@ def _held_out(prior: Prior, settings: sampling.Settings, folds: Ints, fold: int)
     draws = sampling.run(whitening, settings)
     values = [test.pointwise(design.to_working @ theta) for theta in np.concatenate(draws.theta)]
     names = [f"{part}: {term}" for part, term in design.index]
-    return logsumexp(values, axis=0) - np.log(len(values)), diagnostics.problems(draws, settings, names)
+    return logsumexp(values, axis=0) - np.log(len(values)), diagnostics.problems(
+        draws, settings, names
+    )
 
 
 def kfold(
-    posterior: "Posterior", prior: Prior, settings: sampling.Settings, k: int, seed: int, resources: Resources
+    posterior: "Posterior",
+    prior: Prior,
+    settings: sampling.Settings,
+    k: int,
+    seed: int,
+    resources: Resources,
 ) -> KFold:
     """See `Posterior.kfold`."""
     design, n = prior.design, posterior.n_clusters

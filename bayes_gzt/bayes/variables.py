@@ -26,9 +26,15 @@ class Whitened(Transform):
         rows = whitening.root[place]
         moving = np.flatnonzero(rows.any(1))
         # Pivoting puts the directions that fixed coefficients lack last.
-        q = linalg.qr((rows[moving] / np.linalg.norm(rows[moving], axis=1)[:, None]).T, mode="economic", pivoting=True)[0]
+        q = linalg.qr(
+            (rows[moving] / np.linalg.norm(rows[moving], axis=1)[:, None]).T,
+            mode="economic",
+            pivoting=True,
+        )[0]
         self.centre, self.root = whitening.centre[place], rows @ q[:, :free]
-        self.bounds = {j - place.start: b for j, b in whitening.bounds.items() if place.start <= j < place.stop}
+        self.bounds = {
+            j - place.start: b for j, b in whitening.bounds.items() if place.start <= j < place.stop
+        }
         scale = np.linalg.norm(self.root, axis=1)
         scale[scale < 1e-300] = np.inf
         self.inverse = np.linalg.pinv(self.root / scale[:, None], 1e-300) / scale
@@ -71,7 +77,8 @@ class _PartPrior:
         self.rows = rows[rows[:, place].any(1)][:, place] @ design.to_working[place, place]
         self.centre = (design.to_data @ centre)[place]
         self.sources = {
-            j - place.start: marginal.source or Source(pm.Gamma.dist(DF_SHAPE, DF_RATE), logged=True)
+            j - place.start: marginal.source
+            or Source(pm.Gamma.dist(DF_SHAPE, DF_RATE), logged=True)
             for j, marginal in prior.marginals.items()
             if place.start <= j < place.stop
         }
@@ -80,7 +87,10 @@ class _PartPrior:
         total = sum(source.logp(value[j]) for j, source in self.sources.items())
         if not len(self.default):
             return total
-        constant = np.linalg.slogdet(self.rows[:, self.default])[1] - len(self.rows) * np.log(2 * np.pi) / 2
+        constant = (
+            np.linalg.slogdet(self.rows[:, self.default])[1]
+            - len(self.rows) * np.log(2 * np.pi) / 2
+        )
         return total + constant - (((value - self.centre) @ self.rows.T) ** 2).sum(-1) / 2
 
     def draw(self, centre: Any, size: Any) -> Any:

@@ -68,22 +68,32 @@ class Whitening:
         objective = inner.added_to(plain(likelihood))
         start = subspace.project(first_point(design, free, prior))
         optimum = maximise(objective, start, subspace)
-        failure = existence.failure(likelihood, optimum, design if likelihood is design.likelihood else None)
+        failure = existence.failure(
+            likelihood, optimum, design if likelihood is design.likelihood else None
+        )
         # Only a caller that holds coefficients can take ν held at its limit as well.
-        if failure.startswith(existence.NO_MAXIMUM) or (optimum.subspace is not subspace and held is None):
+        if failure.startswith(existence.NO_MAXIMUM) or (
+            optimum.subspace is not subspace and held is None
+        ):
             optimum = maximise(objective, start, subspace, most=0)
         assert optimum.curvature is not None
         information = optimum.curvature.information
-        root = covariance.inverse_root(information + 1e-10 * np.diag(np.diag(information)), optimum.subspace.basis)
+        root = covariance.inverse_root(
+            information + 1e-10 * np.diag(np.diag(information)), optimum.subspace.basis
+        )
         if not failure:
-            observed = covariance.observed_information(lambda phi: objective.value_and_score(phi)[1], optimum.phi, root)
+            observed = covariance.observed_information(
+                lambda phi: objective.value_and_score(phi)[1], optimum.phi, root
+            )
             if (np.linalg.eigvalsh(observed) > 0.05).all():
                 root = root @ covariance.inverse_root(observed, np.eye(len(observed)))
         centre, root = design.to_data @ optimum.phi, design.to_data @ root
         for j, (lower, upper) in _bounds(prior).items():
             centre[j] = unsquash(centre[j], lower, upper)
             root[j] /= squash(centre[j], lower, upper)[1]
-        return cls(prior, prior.added_to(plain(likelihood)), optimum.subspace, centre, root, failure)
+        return cls(
+            prior, prior.added_to(plain(likelihood)), optimum.subspace, centre, root, failure
+        )
 
     @cached_property
     def bounds(self) -> dict[int, tuple[float, float]]:

@@ -54,7 +54,9 @@ class Layout:
     @cached_property
     def chunks(self) -> Ints:
         """Patterns at which to cut the work. They depend on the data, never on the threads."""
-        cost = np.cumsum((self.classes + 4.0) ** 3 + 20 * np.diff(self.row_start[self.cluster_start]))
+        cost = np.cumsum(
+            (self.classes + 4.0) ** 3 + 20 * np.diff(self.row_start[self.cluster_start])
+        )
         cuts = np.flatnonzero(np.diff(cost // _CHUNK_COST)) + 1
         return np.concatenate([[0], cuts, [len(cost)]]).astype(np.int64)
 
@@ -89,7 +91,11 @@ class Layout:
         clusters = np.repeat(np.diff(self.cluster_start), np.diff(self.pair_start))
         return np.where(k == j, n[k] * (n[k] - 1) / 2, n[k] * n[j]) * clusters
 
+    def stored(self, pattern: int | Ints, first: Ints, second: Ints) -> Ints:
+        """Where the pair of two classes of a pattern is stored; the arguments broadcast."""
+        high, low = np.maximum(first, second), np.minimum(first, second)
+        return np.asarray(self.pair_start[pattern] + high * (high + 1) // 2 + low)
+
     def pair_index(self, pattern: int, classes: Ints) -> Ints:
         """The stored pair for every two of some rows, given their classes: shape (m, m)."""
-        high, low = np.maximum.outer(classes, classes), np.minimum.outer(classes, classes)
-        return np.asarray(self.pair_start[pattern] + high * (high + 1) // 2 + low)
+        return self.stored(pattern, classes[:, None], classes)

@@ -19,7 +19,9 @@ class Dense(NamedTuple):
 
 def evaluate(likelihood: Likelihood, phi: Floats) -> Dense:
     """Sum over clusters, with no sharing, no block reduction and no compiled code."""
-    clusters = [_cluster(likelihood.take(np.array([i])), phi) for i in range(len(likelihood.layout.sizes))]
+    clusters = [
+        _cluster(likelihood.take(np.array([i])), phi) for i in range(len(likelihood.layout.sizes))
+    ]
     values, scores, informations = zip(*clusters, strict=True)
     return Dense(float(sum(values)), np.sum(scores, axis=0), np.sum(informations, axis=0))
 

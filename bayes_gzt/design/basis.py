@@ -14,7 +14,9 @@ from ..errors import listed
 _OF_SIZE, _OF_SPREAD = 1e-11, 2e-7
 
 
-def triangular_factor(part: str, columns: list[str], matrix: Floats, weights: Floats | None = None) -> Floats:
+def triangular_factor(
+    part: str, columns: list[str], matrix: Floats, weights: Floats | None = None
+) -> Floats:
     """R such that the columns of `matrix` (k, n), times R⁻¹, have mean square 1 and are orthogonal."""
     k, n = matrix.shape
     if k == 0:
@@ -35,11 +37,15 @@ def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> 
     start = f"The {part} term {columns[j]!r}"
     if size[j] == 0:
         empty = " (an empty cell of the interaction)" if ":" in columns[j] else ""
-        return f"{start} is aliased: it is zero for every {unit}{empty}. Remove it, or merge levels."
+        return (
+            f"{start} is aliased: it is zero for every {unit}{empty}. Remove it, or merge levels."
+        )
     share = np.abs(linalg.solve_triangular(r[:j, :j], r[:j, j])) * size[:j] / size[j]
     others = [name for name, value in zip(columns, share, strict=False) if value > 1e-6]
     if others == ["Intercept"]:
-        return f"{start} is constant over all {unit}s, so it is aliased with 'Intercept'. Remove it."
+        return (
+            f"{start} is constant over all {unit}s, so it is aliased with 'Intercept'. Remove it."
+        )
     return (
         f"{start} is aliased with {listed(others)}: it is a linear combination of them, so their "
         "coefficients cannot be told apart. Remove one of them."

@@ -20,7 +20,9 @@ def locate(terms: Terms, key: Any) -> int:
     if isinstance(key, tuple) and len(key) == 2:
         part = choose("part", key[0], [part for part, names in terms.items() if names])
         if key not in pairs:
-            raise ValueError(f"The {part} has no term {key[1]!r}. {suggestion(key[1], terms[part])}")
+            raise ValueError(
+                f"The {part} has no term {key[1]!r}. {suggestion(key[1], terms[part])}"
+            )
         return pairs.index(key)
     found = [pair for pair in pairs if pair[1] == key]
     if len(found) > 1:
@@ -40,7 +42,9 @@ def spread(terms: Terms, given: Mapping[Any, Any] | pd.Series) -> dict[int, Any]
         elif isinstance(value, Mapping | pd.Series):
             out |= {locate(terms, (key, term)): item for term, item in value.items()}
         else:
-            several = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
+            several = isinstance(value, list | tuple) or (
+                isinstance(value, np.ndarray) and value.ndim
+            )
             items = list(value) if several else [value] * len(terms[key])
             if len(items) != len(terms[key]):
                 raise ValueError(

@@ -12,7 +12,8 @@ from scipy import linalg
 from ..core.arrays import Flags, Floats, Ints
 from ..core.likelihood import Likelihood
 from ..core.threads import serial_blas
-from ..errors import counted, suggestion
+from ..errors import counted, listed, suggestion
+from ..io.options import option
 from . import basis, names
 from .arrangement import Arrangement, arrange
 from .columns import pick
@@ -37,10 +38,13 @@ class Design:
         }
         mean = self.formulas["mean"]
         self.response_columns = names.columns_in(mean.response or "")
-        self.covariates = list(dict.fromkeys(c for f in self.formulas.values() for c in f.covariates))
+        self.covariates = list(
+            dict.fromkeys(c for f in self.formulas.values() for c in f.covariates)
+        )
         self.columns = list(
             dict.fromkeys([*self.response_columns, *spec.cluster, *self.covariates, *spec.required])
         )
+        self._check_identifiers()
         whole = scope_of(data, self.columns)
         needed = [*self.covariates, *spec.required]
         self.selection = select(whole, spec.cluster, needed, self.response_columns, spec.missing)
@@ -57,6 +61,17 @@ class Design:
         self.pairs = PairDesign(self.formulas["correlation"], spec.namespace)
         with serial_blas():
             self._build()
+
+    def _check_identifiers(self) -> None:
+        """Refuse labels that `read_table` took for one number, such as 1.1 and 1.10."""
+        labels = [c for formula in self.formulas.values() for c in formula.columns_by_use()[0]]
+        for name, spellings in self.data.attrs.get("merged", {}).items():
+            if name in (*self.spec.cluster, *labels) and pick(self.data, name).dtype.kind in "if":
+                raise ValueError(
+                    f"Column {name!r} is used as labels, but {listed(spellings)} in it were read "
+                    f"as one number. Read it with {option('text', name)} if they differ, or "
+                    f"{option('numeric', name)} if not."
+                )
 
     def _build(self) -> None:
         spec, rows = self.spec, self.selection
@@ -109,6 +124,11 @@ class Design:
     def _working(self, placed: Arrangement) -> Arrangement:
         return placed._replace(layout=replace(placed.layout, w=placed.layout.w @ self._inverses[2]))
 
+    def check_storable(self) -> None:
+        """Refuse formulas that loading would refuse."""
+        for formula in self.formulas.values():
+            formula.check_known(self.spec.namespace)
+
     def new_rows(self, scope: Scope, part: str) -> Floats:
         """The working columns (k, rows) of the mean or the variance, for any rows."""
         return np.asarray(self._inverses[PARTS.index(part)].T @ self._matrices[part](scope))
@@ -116,7 +136,9 @@ class Design:
     def new_likelihood(self, scope: Scope) -> Likelihood:
         """The likelihood's row arrays for other rows. It has their `moments`, and nothing else."""
         x, z = self.new_rows(scope, "mean"), self.new_rows(scope, "variance")
-        return replace(self.likelihood, y=np.zeros(scope.size), offset=self._offset(scope), x=x, z=z)
+        return replace(
+            self.likelihood, y=np.zeros(scope.size), offset=self._offset(scope), x=x, z=z
+        )
 
     def new_arrangement(self, scope: Scope, cluster: Ints, observed: Flags) -> Arrangement:
         """The layout of other rows."""

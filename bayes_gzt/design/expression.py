@@ -31,7 +31,9 @@ class Scope(NamedTuple):
     def take(self, chosen: Ints) -> "Scope":
         """Some of the rows."""
         values = {
-            name: {k: v[chosen] for k, v in value.items()} if isinstance(value, dict) else value[chosen]
+            name: {k: v[chosen] for k, v in value.items()}
+            if isinstance(value, dict)
+            else value[chosen]
             for name, value in self.values.items()
         }
         return Scope(values, len(chosen), lambda i: self.locate(int(chosen[i])), self.free_text)
@@ -109,7 +111,9 @@ class Expression:
     def _run(self, scope: Scope) -> Any:
         tree = ast.fix_missing_locations(_Numbered().visit(ast.parse(self.code, mode="eval")))
         used = {name: value for name, value in scope.values.items() if name in self.code}
-        series = {k: v if isinstance(v, dict) else pd.Series(v, copy=False) for k, v in used.items()}
+        series = {
+            k: v if isinstance(v, dict) else pd.Series(v, copy=False) for k, v in used.items()
+        }
         known = {**FUNCTIONS, **self._namespace, **series, "_call": self._call, "__builtins__": {}}
         try:
             with np.errstate(all="ignore"):
@@ -132,7 +136,9 @@ def _plain(result: Any) -> pd.DataFrame:
 
 def is_labels(values: Any) -> bool:
     """Whether computed values are labels rather than numbers."""
-    return isinstance(values, Coded) or getattr(getattr(values, "dtype", 0), "kind", "") in set("OUST")
+    return isinstance(values, Coded) or getattr(getattr(values, "dtype", 0), "kind", "") in set(
+        "OUST"
+    )
 
 
 def as_numbers(values: Any, label: str, scope: Scope, code: str = "") -> Floats:

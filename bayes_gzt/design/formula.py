@@ -17,6 +17,7 @@ from .functions import FUNCTIONS, PAIR_FUNCTIONS, unknown_code
 type Term = tuple[str, ...]  # the code of each factor
 
 _FROM_R = {"factor": "C", "as.factor": "C", "ns": "cr", "ifelse": "np.where"}
+_AS_LABELS = re.compile(r"\b(?:same|within|pair|C)\(\w+[,)]")
 _BARE_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
 
@@ -39,6 +40,13 @@ class Formula:
     def covariates(self) -> list[str]:
         """The columns on the right-hand side."""
         return names.columns_in(" ".join([*self.factors, *self.offsets]))
+
+    def columns_by_use(self) -> tuple[list[str], list[str]]:
+        """The columns that a function takes as labels, and those that are used in any other way."""
+        code = " ".join([*self.factors, *self.offsets, self.response or ""])
+        return names.columns_in(" ".join(_AS_LABELS.findall(code))), names.columns_in(
+            _AS_LABELS.sub("", code)
+        )
 
     def keeping(self, terms: Collection[Term]) -> Self:
         """This formula with only some of its terms."""

@@ -71,7 +71,9 @@ class Matrix:
         """Let formulaic choose contrasts and multiply out the interactions."""
         formula = self._formula
         terms = [FormulaicTerm([Factor("1", eval_method="literal")])] * formula.intercept
-        terms += [FormulaicTerm([Factor(f, eval_method="lookup") for f in t]) for t in formula.terms]
+        terms += [
+            FormulaicTerm([Factor(f, eval_method="lookup") for f in t]) for t in formula.terms
+        ]
         materializer = PandasMaterializer(pd.DataFrame(index=range(size)), context=values)
         try:
             matrix = materializer.get_model_matrix(

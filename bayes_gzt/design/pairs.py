@@ -15,7 +15,11 @@ from .formula import Formula
 from .functions import PAIR_FUNCTIONS, Coded
 from .matrix import Matrix
 
-_USAGE = {"cluster_size": "cluster_size()", "diff": "diff(x, order=t)", "distance": "distance(x, y, ...)"}
+_USAGE = {
+    "cluster_size": "cluster_size()",
+    "diff": "diff(x, order=t)",
+    "distance": "distance(x, y, ...)",
+}
 
 
 class PairTerm:
@@ -141,7 +145,9 @@ class _Extractor(ast.NodeTransformer):
             raise ValueError(f"Cannot read {names.shown(text)}; write it as {usage}.")
         inner = [getattr(n, "id", "") for argument in arguments for n in ast.walk(argument)]
         if set(inner) & set(PAIR_FUNCTIONS):
-            raise ValueError(f"{names.shown(text)} has one pair term inside another; separate them.")
+            raise ValueError(
+                f"{names.shown(text)} has one pair term inside another; separate them."
+            )
         name = f"_pair_{text.encode().hex()}_"
         self.terms[name] = PairTerm(kind, text, list(map(ast.unparse, arguments)), self.namespace)
         return ast.Name(name, ast.Load())
@@ -171,5 +177,7 @@ class PairDesign:
         def locate(pair: int) -> str:
             return " and ".join(map(scope.locate, sorted([int(a[pair]), int(b[pair])])))
 
-        values = {name: term.on_pairs(rows[name], a, b, locate) for name, term in self.terms.items()}
+        values = {
+            name: term.on_pairs(rows[name], a, b, locate) for name, term in self.terms.items()
+        }
         return self.matrix(Scope(values, len(a), locate, scope.free_text, weights))

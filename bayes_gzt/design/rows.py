@@ -58,7 +58,7 @@ def select(
             if rows.any():
                 raise ValueError(
                     f"Column {name!r} is missing in {counted(rows.sum(), 'row')}, first at "
-                    f"{scope.locate(int(np.argmax(rows)))}. Fill them, or use missing=\"drop\" or "
+                    f'{scope.locate(int(np.argmax(rows)))}. Fill them, or use missing="drop" or '
                     '"marginalize".'
                 )
     placed = complete(scope, [*cluster, *covariates])
@@ -66,7 +66,9 @@ def select(
     if not observed.any():
         worst = max(absent, key=lambda name: absent[name].sum())
         detail = f"{worst!r} is missing in {absent[worst].sum()} of {scope.size}"
-        raise ValueError(f"No row is complete: {detail}." if scope.size else "The data have no rows.")
+        raise ValueError(
+            f"No row is complete: {detail}." if scope.size else "The data have no rows."
+        )
     codes = cluster_codes(scope, cluster)
     alive = np.bincount(codes[observed], minlength=codes.max() + 1) > 0
     placed &= alive[codes]

@@ -47,7 +47,9 @@ class Spec:
         if self.df is not None and self.family != "t":
             raise ValueError('df is the degrees of freedom of t errors; add family="t".')
         if self.df is not None and not (isinstance(self.df, numbers.Real) and 0 < self.df < np.inf):
-            raise ValueError(f"df must be a positive number, or None to estimate it; got {self.df!r}.")
+            raise ValueError(
+                f"df must be a positive number, or None to estimate it; got {self.df!r}."
+            )
 
     def text(self, part: str) -> str:
         """The formula of a part."""

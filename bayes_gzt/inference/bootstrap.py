@@ -34,7 +34,9 @@ class Bootstrap:
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Estimate, bootstrap standard error and percentile interval for each coefficient."""
         lower, upper = (self.draws.quantile(p) for p in (tail_of(level), 1 - tail_of(level)))
-        return pd.DataFrame({"estimate": self.coef, "se": self.draws.std(), "lower": lower, "upper": upper})
+        return pd.DataFrame(
+            {"estimate": self.coef, "se": self.draws.std(), "lower": lower, "upper": upper}
+        )
 
     def __repr__(self) -> str:
         return f"Cluster bootstrap: {len(self.draws)} refits, {len(self.failures)} failed\n{self.table()}"
@@ -83,7 +85,9 @@ def _resampled(refitter: _Refitter, order: Ints, to_data: Floats, rng: np.random
 def resample(fit: "Fit", replicates: int, seed: int | None, resources: Resources) -> Bootstrap:
     """See `Fit.bootstrap`."""
     design = fit._design
-    task = partial(_resampled, _Refitter.of(fit), np.argsort(design.arrangement.clusters), design.to_data)
+    task = partial(
+        _resampled, _Refitter.of(fit), np.argsort(design.arrangement.clusters), design.to_data
+    )
     study = run_replicates(task, replicates, seed, resources)
     return Bootstrap(fit.coef, study.table.set_axis(design.index, axis=1), study.failures)
 
@@ -92,7 +96,9 @@ def _null_ratio(small: _Refitter, large: _Refitter, rows: Ints, rng: np.random.G
     y = draw_responses(small.likelihood, small.phi, rng)[0]
     null = small.fit(replace(small.likelihood, y=y))
     free = large.fit(replace(large.likelihood, y=y[rows]))
-    return _statistic(null.value, free.value, free.subspace.basis.shape != large.subspace.basis.shape)
+    return _statistic(
+        null.value, free.value, free.subspace.basis.shape != large.subspace.basis.shape
+    )
 
 
 def _statistic(small: float, large: float, df_at_limit: bool) -> float:

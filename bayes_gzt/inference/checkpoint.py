@@ -32,8 +32,14 @@ class Checkpoint:
         *lines, torn = self.path.read_bytes().split(b"\n")
         try:
             header, *records = map(json.loads, lines)
-            known, version, self.seed = header["format"] == _FORMAT, header["version"], header["seed"]
-            self.outcomes = {r["number"]: Outcome(r["number"], r["value"], r["failure"]) for r in records}
+            known, version, self.seed = (
+                header["format"] == _FORMAT,
+                header["version"],
+                header["seed"],
+            )
+            self.outcomes = {
+                r["number"]: Outcome(r["number"], r["value"], r["failure"]) for r in records
+            }
         except (ValueError, KeyError, TypeError):
             known = False
         if not known:

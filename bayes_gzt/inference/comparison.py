@@ -26,7 +26,9 @@ class LikelihoodRatioTest:
     pvalue: float
 
     def __repr__(self) -> str:
-        return f"Likelihood ratio test: chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.3g}"
+        return (
+            f"Likelihood ratio test: chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.3g}"
+        )
 
 
 def _check_reml(a: "Fit", b: "Fit") -> None:
@@ -120,7 +122,9 @@ def check_same_data(results: Mapping[str, Result]) -> dict[str, Ints]:
         try:
             mine, theirs = nesting.align(first, result._design, observed_only=True)
         except ValueError as error:
-            raise ValueError(f"Cannot compare {name!r} with {next(iter(results))!r}. {error}") from None
+            raise ValueError(
+                f"Cannot compare {name!r} with {next(iter(results))!r}. {error}"
+            ) from None
         rows = np.unique(first.selection.cluster[mine], return_index=True)[1]
         out[name] = result._design.selection.cluster[theirs[rows]]
     return out
@@ -133,7 +137,9 @@ def rank_fits(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
         fit._require_likelihood(f"Comparing {name!r} by AIC")
         _check_reml(next(iter(fits.values())), fit)
     columns = ("loglik", "n_params", "aic", "bic")
-    table = pd.DataFrame({c: [getattr(fit, c) for fit in fits.values()] for c in columns}, list(fits))
+    table = pd.DataFrame(
+        {c: [getattr(fit, c) for fit in fits.values()] for c in columns}, list(fits)
+    )
     for criterion in ("aic", "bic"):
         table[f"delta_{criterion}"] = table[criterion] - table[criterion].min()
     return table.sort_values("aic", kind="stable")

@@ -105,7 +105,11 @@ def estimate(
     best = max(range(starts), key=lambda i: (not reasons[i], optima[i].value))
     optimum = optima[best]
     if reasons[best]:
-        edge = " The mode may lie on the edge of a prior's support." if prior and prior.marginals else ""
+        edge = (
+            " The mode may lie on the edge of a prior's support."
+            if prior and prior.marginals
+            else ""
+        )
         report_failed_fit(f"The fit did not converge. {reasons[best]}{edge}")
     elif max(found.value for found in optima) > optimum.value + 1e-3:
         warn("This is only a local maximum: from another start the likelihood rose higher.")

@@ -31,7 +31,9 @@ class Resources:
         if self.workers is not None:
             whole_number("workers", self.workers)
         if self.client is not None and not hasattr(self.client, "submit"):
-            raise TypeError("client must be a distributed.Client; for a cluster, pass Client(cluster).")
+            raise TypeError(
+                "client must be a distributed.Client; for a cluster, pass Client(cluster)."
+            )
         if self.client is not None and self.workers is not None:
             raise ValueError("Give workers for local processes or client for Dask, but not both.")
 
@@ -88,7 +90,9 @@ def _on_processes(task: Task, batches: list[list[int]], workers: int) -> Iterato
     import joblib
 
     with joblib.parallel_config("loky", inner_max_num_threads=1):
-        pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        pool = joblib.Parallel(
+            workers, return_as="generator_unordered", batch_size=1, max_nbytes=None
+        )
         yield from pool(joblib.delayed(_batch)(task, batch) for batch in batches)
 
 

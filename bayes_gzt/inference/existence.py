@@ -81,7 +81,11 @@ def warn_of_few_clusters(design: Design) -> None:
 def terms_along(design: Design, direction: Floats) -> list[str]:
     """The terms that matter in a direction of the working coefficients."""
     sizes = np.abs(design.to_data @ direction) * np.linalg.norm(design.to_working, axis=0)
-    return [term for (_, term), size in zip(design.index, sizes, strict=True) if size > 0.05 * sizes.max()]
+    return [
+        term
+        for (_, term), size in zip(design.index, sizes, strict=True)
+        if size > 0.05 * sizes.max()
+    ]
 
 
 def _flat_direction(optimum: Optimum) -> Floats | None:

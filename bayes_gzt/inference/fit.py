@@ -15,14 +15,14 @@ from ..design import coefficients
 from ..errors import checking_keywords, tail_of
 from . import bootstrap, comparison, profile, selection, summary, wald
 from .bootstrap import Bootstrap
-from .summary import Summary
-from .wald import WaldTest
 from .estimate import Estimate, Optimizer, reml_shift
 from .executors import Resources
 from .optimise import MOST_DF, plain
 from .prediction import Targets
 from .result import Result
+from .summary import Summary
 from .uncertainty import Uncertainty
+from .wald import WaldTest
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -189,7 +189,9 @@ class Fit(Result):
     ) -> Bootstrap:
         """Refit to clusters drawn with replacement. The keywords are those of `replicate`."""
         self._require_likelihood("The bootstrap")
-        return bootstrap.resample(self, replicates, seed, Resources(workers, client, checkpoint, progress))
+        return bootstrap.resample(
+            self, replicates, seed, Resources(workers, client, checkpoint, progress)
+        )
 
     def correlation(self, cluster_id: Hashable) -> pd.DataFrame:
         """The fitted correlation matrix of a cluster, labelled by the data's index."""
@@ -202,18 +204,25 @@ class Fit(Result):
         """Estimate, lower and upper for each pair of a cluster, by the delta method on Fisher's z."""
         members, pairs, rho = self._correlation_of(cluster_id)
         band = np.tanh(self._band(lambda phi: np.arctanh(rho(phi)), level, cov))
-        return self._pair_table(members, pairs, dict(zip(("estimate", "lower", "upper"), band, strict=True)))
+        return self._pair_table(
+            members, pairs, dict(zip(("estimate", "lower", "upper"), band, strict=True))
+        )
 
     @checking_keywords
     def summary(self, cov: str | None = None, level: float = 0.95) -> Summary:
         """The formulas, the data, the coefficients and the range of fitted correlations."""
         design, estimate = self._design, self._estimate
-        method = "REML" if self.reml else "posterior mode" if estimate.priors else "maximum likelihood"
+        method = (
+            "REML" if self.reml else "posterior mode" if estimate.priors else "maximum likelihood"
+        )
         criteria = "" if estimate.priors else f", AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         errors = f"{_ERRORS[self._uncertainty.kind(cov)]}; {100 * level:g}% intervals"
         facts = [
             *summary.model_facts(design),
-            ("REML log-likelihood" if self.reml else "Log-likelihood", f"{self.loglik:.3f}{criteria}"),
+            (
+                "REML log-likelihood" if self.reml else "Log-likelihood",
+                f"{self.loglik:.3f}{criteria}",
+            ),
             *summary.correlation_facts(design, self._phi),
             ("Standard errors", errors),
         ]
@@ -238,7 +247,9 @@ class Fit(Result):
 
     def _require_convergence(self, what: str) -> None:
         if not self.converged:
-            raise ValueError(f"{what} is not valid: the fit did not converge. {self.optimizer.failure}")
+            raise ValueError(
+                f"{what} is not valid: the fit did not converge. {self.optimizer.failure}"
+            )
 
     def _require_likelihood(self, what: str) -> None:
         self._require_convergence(what)
@@ -250,10 +261,14 @@ class Fit(Result):
         root, centre = self._uncertainty.root(cov), function(self._phi)
         spread = slice(self._design.likelihood.parts[1].start, None)
         steps = np.zeros((len(root[spread]), len(root)))  # the functions do not involve the mean
-        steps[: root.shape[1], spread] = np.linalg.qr(root[spread].T, mode="r")[: len(steps)] * _STEP
+        steps[: root.shape[1], spread] = (
+            np.linalg.qr(root[spread].T, mode="r")[: len(steps)] * _STEP
+        )
         variance = np.zeros(centre.shape)
         for step in steps:
-            variance += ((function(self._phi + step) - function(self._phi - step)) / (2 * _STEP)) ** 2
+            variance += (
+                (function(self._phi + step) - function(self._phi - step)) / (2 * _STEP)
+            ) ** 2
         margin = -special.ndtri(tail_of(level)) * np.sqrt(variance)
         return np.array([centre, centre - margin, centre + margin])
 

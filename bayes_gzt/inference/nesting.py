@@ -73,7 +73,11 @@ def align(a: Design, b: Design, observed_only: bool = False) -> tuple[Ints, Ints
 def _matching_pairs(a: Design, b: Design, orders: tuple[Ints, Ints]) -> tuple[Ints, Ints]:
     """The stored pair in each layout, for pairs of rows that cover every combination of them."""
     sides = [
-        (d.likelihood.layout, d.likelihood.layout.pattern[d.arrangement.row_cluster[o]], d.arrangement.row_class[o])
+        (
+            d.likelihood.layout,
+            d.likelihood.layout.pattern[d.arrangement.row_cluster[o]],
+            d.arrangement.row_class[o],
+        )
         for d, o in zip((a, b), orders, strict=True)
     ]
     cluster = a.selection.cluster[orders[0]]
@@ -86,11 +90,10 @@ def _matching_pairs(a: Design, b: Design, orders: tuple[Ints, Ints]) -> tuple[In
     k, j = (starts[leaders][owners(pair_start)] + i for i in triangle(positions(pair_start)))
     real = (k != j) | (counts[k] > 1)
     first, second = rows[k[real]], rows[j[real]]
-    out = []
-    for layout, pattern, classes in sides:
-        low, high = np.sort([classes[first], classes[second]], axis=0)
-        out.append(layout.pair_start[pattern[first]] + high * (high + 1) // 2 + low)
-    return out[0], out[1]
+    mine, theirs = (
+        lay.stored(p[first], classes[first], classes[second]) for lay, p, classes in sides
+    )
+    return mine, theirs
 
 
 def _reachable(fit: "Fit", part: int, chosen: Ints) -> tuple[Floats, Floats]:

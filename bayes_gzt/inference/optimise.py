@@ -60,11 +60,15 @@ def plain(likelihood: Likelihood, reml: bool = False) -> Objective:
 def _solve(matrix: Floats, vector: Floats) -> Floats:
     """matrix⁻¹ vector, leaving out the directions in which the matrix is singular."""
     try:
-        return np.asarray(linalg.cho_solve((np.linalg.cholesky(matrix), True), vector, check_finite=False))
+        return np.asarray(
+            linalg.cho_solve((np.linalg.cholesky(matrix), True), vector, check_finite=False)
+        )
     except np.linalg.LinAlgError:
         scale = 1 / np.sqrt(np.maximum(np.diag(matrix), 1e-300))
         scaled = matrix * scale * scale[:, None]
-        return np.asarray(scale * (np.linalg.pinv(scaled, 1e-12, hermitian=True) @ (scale * vector)))
+        return np.asarray(
+            scale * (np.linalg.pinv(scaled, 1e-12, hermitian=True) @ (scale * vector))
+        )
 
 
 def _line_search(
@@ -111,7 +115,9 @@ def maximise(
         found, done = None, decrement < TOLERANCE or iteration >= most
         if not done:
             step = basis @ _solve(hessian, gradient)
-            length = max(np.linalg.norm(step[p]) / r for p, r in zip(likelihood.parts, reach, strict=True))
+            length = max(
+                np.linalg.norm(step[p]) / r for p, r in zip(likelihood.parts, reach, strict=True)
+            )
             step *= min(1.0, radius / max(length, 1e-300))
             found = _line_search(objective, phi, value, float(score @ step), step)
         if found is None and fresh:
@@ -121,7 +127,9 @@ def maximise(
             iteration += 1
             fraction, new_value, new_score = found
             radius = 2 * radius if length > radius and fraction == 1 else max(radius * fraction, 1)
-            refresh = new_value - value > _FAR * len(likelihood.y) or iteration % _REFRESH_EVERY == 0
+            refresh = (
+                new_value - value > _FAR * len(likelihood.y) or iteration % _REFRESH_EVERY == 0
+            )
             s, y = basis.T @ (fraction * step), basis.T @ (score - new_score)
             phi, value, score, fresh = phi + fraction * step, new_value, new_score, False
             if free_df and phi[-1] > np.log(MOST_DF) and score[-1] > 0:
@@ -129,7 +137,9 @@ def maximise(
                 return rest._replace(iterations=iteration + rest.iterations)
             pushed = hessian @ s
             if s @ y > 1e-3 * (s @ pushed):
-                hessian = hessian + np.outer(y, y) / (s @ y) - np.outer(pushed, pushed) / (s @ pushed)
+                hessian = (
+                    hessian + np.outer(y, y) / (s @ y) - np.outer(pushed, pushed) / (s @ pushed)
+                )
         if refresh:
             if (curvature := objective.curvature(phi)) is None:
                 return Optimum(phi, value, np.inf, iteration, None, subspace)

@@ -68,14 +68,18 @@ class Targets:
         shared = list(dict.fromkeys(columns))
         both = pd.concat([new[shared], given[shared]], ignore_index=True)
         scope = scope_of(both, shared)._replace(
-            locate=lambda i: f"{row_name(new.index, i)} of new"
-            if i < count
-            else f"{row_name(given.index, i - count)} of given"
+            locate=lambda i: (
+                f"{row_name(new.index, i)} of new"
+                if i < count
+                else f"{row_name(given.index, i - count)} of given"
+            )
         )
         usable, answered = complete(own, columns), complete(own, design.response_columns)
         if spec.missing == "raise" and not (usable & answered).all():
             row = own.locate(int(np.argmin(usable & answered)))
-            raise ValueError(f'given has a missing value at {row}, and the model has missing="raise".')
+            raise ValueError(
+                f'given has a missing value at {row}, and the model has missing="raise".'
+            )
         usable &= ~_repeats(new, given, both, answered)
         usable &= answered | (spec.missing == "marginalize")
         observed = np.concatenate([np.zeros(count, bool), usable & answered])
@@ -101,7 +105,9 @@ class Targets:
             seen = self._seen.moments(phi)
             e = self._seen.standardized(seen, with_design=True)
             e[0] = (self._y - seen.mean) * np.exp(-seen.log_variance / 2)
-            fitted, variance = blocks.condition(layout, at.alpha, e, cluster, classes[: len(linked)])
+            fitted, variance = blocks.condition(
+                layout, at.alpha, e, cluster, classes[: len(linked)]
+            )
             if at.nu < np.inf:
                 squares = blocks.power(layout, at.alpha, e[:1], -0.5)[0] ** 2
                 quad, m = np.add.reduceat(squares, layout.row_start[:-1]), layout.sizes

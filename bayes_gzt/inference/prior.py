@@ -43,7 +43,9 @@ def _log_df_density(log_df: float) -> tuple[float, float]:
     return DF_SHAPE * (log_df + np.log(DF_RATE)) - rate - special.gammaln(DF_SHAPE), DF_SHAPE - rate
 
 
-DEFAULT_DF = Marginal(f"df ~ Gamma({DF_SHAPE:g}, {DF_RATE:g})", _log_df_density, -np.inf, np.inf, 2.0)
+DEFAULT_DF = Marginal(
+    f"df ~ Gamma({DF_SHAPE:g}, {DF_RATE:g})", _log_df_density, -np.inf, np.inf, 2.0
+)
 
 
 def _whitener(constant: Floats, level: float, slope: float, shared: bool) -> Floats:
@@ -118,7 +120,11 @@ class Prior:
         for j, marginal in self.marginals.items():
             row = self.design.to_data[j]
             value = row @ phi
-            room = min(value - marginal.lower, marginal.upper - value, abs(value) + 1e-3 * np.abs(row).max())
+            room = min(
+                value - marginal.lower,
+                marginal.upper - value,
+                abs(value) + 1e-3 * np.abs(row).max(),
+            )
             above, below = (marginal.log_density(value + h * room)[1] for h in (1e-5, -1e-5))
             rows.append(np.sqrt(max((below - above) / (2e-5 * room), 0.0)) * row[None])
         return np.nan_to_num(np.vstack(rows))

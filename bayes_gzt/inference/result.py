@@ -50,6 +50,11 @@ class Result(ABC):
         """What a file must hold besides the model: facts, and arrays."""
 
     @property
+    @abstractmethod
+    def converged(self) -> bool:
+        """Whether the search, or the sampler, can be trusted."""
+
+    @property
     def coef(self) -> pd.Series:
         """The coefficients in the data's units, indexed by part and term."""
         return pd.Series(self._design.to_data @ self._phi, self._design.index, name="estimate")
@@ -64,7 +69,9 @@ class Result(ABC):
         """The number of clusters in the likelihood."""
         return self.model.n_clusters
 
-    def _correlation_of(self, cluster_id: Hashable) -> tuple[Ints, Ints, Callable[[Floats], Floats]]:
+    def _correlation_of(
+        self, cluster_id: Hashable
+    ) -> tuple[Ints, Ints, Callable[[Floats], Floats]]:
         """A cluster's rows, their stored pairs (m, m), and those pairs' correlations given φ."""
         design = self._design
         members, placed = design.members(cluster_id), design.arrangement
@@ -105,7 +112,12 @@ class Result(ABC):
 
     @checking_keywords
     def predict(
-        self, new: Any = None, given: Any = None, *, interval: str = "prediction", level: float = 0.95
+        self,
+        new: Any = None,
+        given: Any = None,
+        *,
+        interval: str = "prediction",
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Predict the rows of `new` (by default, the model's data): mean, sd, lower and upper.
 
@@ -126,7 +138,9 @@ class Result(ABC):
         if kind == "response":
             return likelihood.y - at.mean
         e = likelihood.standardized(at)
-        return np.asarray((e if kind == "pearson" else blocks.power(likelihood.layout, at.alpha, e, -0.5))[0])
+        return np.asarray(
+            (e if kind == "pearson" else blocks.power(likelihood.layout, at.alpha, e, -0.5))[0]
+        )
 
     @checking_keywords
     def residuals(self, kind: str = "response") -> pd.Series:
@@ -153,7 +167,9 @@ class Result(ABC):
     @checking_keywords
     def simulate(self, seed: Any = None, *, size: int | None = None) -> pd.Series | pd.DataFrame:
         """A new response on the data's index, or `size` of them as columns; NaN for unused rows."""
-        draws = self._simulated(np.random.default_rng(seed), whole_number("size", 1 if size is None else size))
+        draws = self._simulated(
+            np.random.default_rng(seed), whole_number("size", 1 if size is None else size)
+        )
         return as_table(self._design, draws, size)
 
     def save(self, path: str | PathLike[str]) -> None:

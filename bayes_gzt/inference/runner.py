@@ -36,7 +36,14 @@ def run_tasks(
     done = {n: outcome for n, outcome in (record.outcomes if record else {}).items() if n < count}
     todo = [number for number in range(count) if number not in done]
     failed = sum(bool(outcome.failure) for outcome in done.values())
-    with tqdm(total=count, initial=len(done), desc=label, disable=not resources.progress, delay=1, mininterval=0.5) as bar:
+    with tqdm(
+        total=count,
+        initial=len(done),
+        desc=label,
+        disable=not resources.progress,
+        delay=1,
+        mininterval=0.5,
+    ) as bar:
         for outcomes in execute(task, todo, resources):
             if record:
                 record.add(outcomes)
@@ -84,7 +91,10 @@ def _check_same_study(task: Task, record: Checkpoint) -> None:
 
 
 def run_replicates(
-    function: Callable[[np.random.Generator], Any], count: int, seed: int | None, resources: Resources
+    function: Callable[[np.random.Generator], Any],
+    count: int,
+    seed: int | None,
+    resources: Resources,
 ) -> Replicates:
     """`replicate`, with its resources gathered."""
     whole_number("replicates", count)
@@ -98,8 +108,12 @@ def run_replicates(
     outcomes = run_tasks(task, count, resources, "replicates", record)
     report_failures(outcomes, "replicates")
     good = [outcome for outcome in outcomes if not outcome.failure]
-    table = pd.DataFrame([o.value for o in good], pd.Index([o.number for o in good], name="replicate"))
-    failures = pd.Series({o.number: o.failure for o in outcomes if o.failure}, dtype=str, name="failure")
+    table = pd.DataFrame(
+        [o.value for o in good], pd.Index([o.number for o in good], name="replicate")
+    )
+    failures = pd.Series(
+        {o.number: o.failure for o in outcomes if o.failure}, dtype=str, name="failure"
+    )
     return Replicates(table, failures, seed)
 
 
@@ -121,4 +135,6 @@ def replicate(
     `client`. A replicate that raises, or whose fit does not converge, is counted as failed. With a
     `checkpoint` file, the same call resumes after an interruption, and a larger one extends it.
     """
-    return run_replicates(function, replicates, seed, Resources(workers, client, checkpoint, progress))
+    return run_replicates(
+        function, replicates, seed, Resources(workers, client, checkpoint, progress)
+    )

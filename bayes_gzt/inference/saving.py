@@ -22,8 +22,7 @@ def save(
 ) -> None:
     """Write a result. The log-likelihood goes with it, to check the model that loading rebuilds."""
     spec = design.spec
-    for formula in design.formulas.values():
-        formula.check_known(spec.namespace)
+    design.check_storable()
     theta = design.to_data @ phi
     manifest = facts | {
         "model": {f.name: getattr(spec, f.name) for f in fields(spec) if f.name != "namespace"},
@@ -54,4 +53,6 @@ def _same(a: pd.Series, b: pd.Series) -> bool:
 
 def _portable_index(index: pd.Index) -> pd.Index:
     back = archive.round_trip(pd.DataFrame({"x": 0}, index))
-    return index if back is not None and back.index.equals(index) else index.to_flat_index().map(str)
+    return (
+        index if back is not None and back.index.equals(index) else index.to_flat_index().map(str)
+    )

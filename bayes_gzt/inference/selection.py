@@ -40,9 +40,13 @@ class Search:
 
 
 def _parts(parts: str | Iterable[str], reml: bool) -> list[str]:
-    chosen = [choose("part", part, PARTS) for part in ([parts] if isinstance(parts, str) else parts)]
+    chosen = [
+        choose("part", part, PARTS) for part in ([parts] if isinstance(parts, str) else parts)
+    ]
     if reml and "mean" in chosen:
-        raise ValueError("REML cannot compare different means; use reml=False for the mean's terms.")
+        raise ValueError(
+            "REML cannot compare different means; use reml=False for the mean's terms."
+        )
     return [part for part in PARTS if part in chosen]
 
 
@@ -108,7 +112,9 @@ def search(
     chosen = _parts(parts, reml)
     everything = _candidates(model, chosen)
     if not everything:
-        raise ValueError(f"There are no terms to choose from in {chosen}; start from the full model.")
+        raise ValueError(
+            f"There are no terms to choose from in {chosen}; start from the full model."
+        )
     if choose("method", method, ("auto", "exhaustive", "stepwise")) == "auto":
         method = "exhaustive" if len(everything) <= _MOST_EXHAUSTIVE else "stepwise"
     tried: dict[Subset, Outcome] = {}

@@ -47,7 +47,9 @@ def least_squares(likelihood: Likelihood, subspace: Subspace | None = None) -> F
 def scattered(likelihood: Likelihood, phi: Floats, rng: np.random.Generator) -> Floats:
     """A random start near `phi`, with other variances and correlations."""
     out = phi.copy()
-    for part, scale in zip(likelihood.parts[1:], (1, alpha_scale(likelihood.layout), 0.5), strict=True):
+    for part, scale in zip(
+        likelihood.parts[1:], (1, alpha_scale(likelihood.layout), 0.5), strict=True
+    ):
         noise = rng.standard_normal(len(out[part]))
         out[part] += scale * noise / np.sqrt(max(len(noise), 1))
     return out

@@ -38,7 +38,13 @@ def _cell(column: str, value: float) -> str:
         return ""
     if column == "pvalue":
         return "<1e-16" if value < 1e-16 else f"{value:.1e}" if value < 1e-4 else f"{value:.4f}"
-    formats = {"df": ".1f", "statistic": ".2f", "r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f"}
+    formats = {
+        "df": ".1f",
+        "statistic": ".2f",
+        "r_hat": ".3f",
+        "ess_bulk": ".0f",
+        "ess_tail": ".0f",
+    }
     return format(value, formats.get(column, "#.4g" if abs(value) < 1000 else ".5g"))
 
 
@@ -53,7 +59,13 @@ def facts_text(facts: Facts) -> list[str]:
     """Labelled lines."""
     indent = max(len(label) for label, _ in facts) + 2
     return [
-        textwrap.fill(text, _WIDTH, initial_indent=label.ljust(indent), subsequent_indent=" " * indent, break_long_words=False)
+        textwrap.fill(
+            text,
+            _WIDTH,
+            initial_indent=label.ljust(indent),
+            subsequent_indent=" " * indent,
+            break_long_words=False,
+        )
         for label, text in facts
     ]
 
@@ -124,7 +136,9 @@ def model_facts(design: Design) -> Facts:
     spec, rows, sizes = design.spec, design.selection, design.likelihood.layout.sizes
     errors = "Gaussian errors" if spec.family == "gaussian" else "multivariate t errors"
     errors += f" with {spec.df:g} degrees of freedom" if spec.df else ""
-    span = f"{sizes.min():,}" if sizes.min() == sizes.max() else f"{sizes.min():,} to {sizes.max():,}"
+    span = (
+        f"{sizes.min():,}" if sizes.min() == sizes.max() else f"{sizes.min():,} to {sizes.max():,}"
+    )
     facts = [(part.capitalize(), " ".join(spec.text(part).split())) for part in PARTS]
     facts += [
         ("Family", f"{errors}, {spec.link} link"),
@@ -136,7 +150,9 @@ def model_facts(design: Design) -> Facts:
     ]
     if dropped := len(design.data) - len(rows.positions):
         causes = ", ".join(f"{name}: {count:,}" for name, count in rows.missing.items())
-        lost = f", which leaves {counted(rows.lost_clusters, 'cluster')} empty" * bool(rows.lost_clusters)
+        lost = f", which leaves {counted(rows.lost_clusters, 'cluster')} empty" * bool(
+            rows.lost_clusters
+        )
         facts.append(("Dropped", f"{counted(dropped, 'row')} with missing values ({causes}){lost}"))
     if missed := int((~rows.observed).sum()):
         facts.append(("Marginalized", f"{counted(missed, 'row')} with no response"))

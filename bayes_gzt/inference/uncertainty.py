@@ -29,7 +29,11 @@ class Uncertainty:
     def subspace(self) -> Subspace:
         """The coefficients that were free at the optimum."""
         subspace = Subspace.holding(self._design, self._estimate.fixed)
-        return subspace.holding_last(self._estimate.phi[-1]) if self._estimate.df_at_limit else subspace
+        return (
+            subspace.holding_last(self._estimate.phi[-1])
+            if self._estimate.df_at_limit
+            else subspace
+        )
 
     def kind(self, kind: str | None) -> str:
         """A checked kind of covariance."""

@@ -54,7 +54,9 @@ def _contrast_matrix(design: Design, contrast: Any) -> Floats:
     one = isinstance(contrast, str | tuple | Mapping | pd.Series)
     if not one and len(contrast) and np.isscalar(contrast[0]) and not isinstance(contrast[0], str):
         one = True
-    rows = [{r: 1.0} if isinstance(r, str | tuple) else r for r in ([contrast] if one else contrast)]
+    rows = [
+        {r: 1.0} if isinstance(r, str | tuple) else r for r in ([contrast] if one else contrast)
+    ]
     if not rows:
         raise ValueError("There is no contrast to test.")
     return np.nan_to_num([coefficients.partial(design.terms, row, "A contrast") for row in rows])
@@ -72,7 +74,9 @@ def test(
     """Test that each contrast of the coefficients equals its value."""
     matrix = _contrast_matrix(design, contrast) @ design.to_data
     if np.ndim(value) and np.shape(value) != (len(matrix),):
-        raise ValueError(f"value must be one number, or one for each of the {len(matrix)} contrasts.")
+        raise ValueError(
+            f"value must be one number, or one for each of the {len(matrix)} contrasts."
+        )
     estimate, root = matrix @ phi, matrix @ uncertainty.root(kind)
     se = np.linalg.norm(root, axis=1)
     free = np.linalg.norm(matrix @ uncertainty.subspace.basis, axis=1)

@@ -49,7 +49,10 @@ def write(
     """Write an archive atomically."""
     header = {"format": FORMAT, "version": VERSION, "arrays": list(arrays)}
     text = json.dumps(header | manifest, indent=1, default=lambda number: number.item())
-    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as out:
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as out,
+    ):
         out.writestr(_MANIFEST, text)
         out.writestr(_DATA, _to_arrow(frame))
         for name, array in arrays.items():

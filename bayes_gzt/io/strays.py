@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arrays import Flags, Ints
 
-_NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \u00a0\u202f]*([eE][-+]?\d+)?")
+_NUMBER_LIKE = re.compile(r"[-+−($€£ ]*[.,]?\d[\d.,'’ \u00a0\u202f]*([eE][-+]?\d+)?[)%€$£]?")
 
 # More distinct numbers than this are measurements rather than the levels of a factor.
 MOST_NUMERIC_LEVELS = 10

@@ -1,0 +1,194 @@
+"""The commands' arguments and help."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import suggestion
+
+_OVERVIEW = """\
+examples:
+  bayes-gzt demo
+  bayes-gzt fit sleep.csv --formula "Reaction ~ Days" --cluster Subject --correlation "~ gap(Days)"
+
+exit status: 0 done, 1 error, 2 wrong usage, 3 not converged, 130 interrupted.
+A formula is Python code: run only formulas from someone you trust."""
+
+_SLEEP = 'sleep.csv --formula "Reaction ~ Days" --cluster Subject'
+_COMMANDS = {
+    "demo": ("fit a bundled data set and test a correlation term", ["demo"]),
+    "fit": (
+        "fit a model by maximum likelihood or REML",
+        [
+            f'fit {_SLEEP} \\\n      --variance "~ Days" --correlation "~ gap(Days)" --save large.gzt --report sleep.html',
+            f"fit {_SLEEP} --save small.gzt --json",
+        ],
+    ),
+    "sample": ("draw from the posterior", [f"sample {_SLEEP} --seed 1 --save posterior.gzt"]),
+    "compare": ("rank saved results, and test two nested fits", ["compare small.gzt large.gzt"]),
+    "correlogram": (
+        "show how residuals move together as a gap grows",
+        [
+            f"correlogram {_SLEEP} \\\n      --by Days --plot gaps.png",
+            "correlogram large.gzt --by Days --kind gamma",
+        ],
+    ),
+    "predict": (
+        "predict new rows from a saved result, as CSV",
+        [
+            "predict large.gzt future.csv",
+            "predict large.gzt future.csv --given sleep.csv --output next.csv",
+        ],
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    """Gives usage errors in one line, with the nearest match."""
+
+    def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:
+        known, unknown = super().parse_known_args(*args, **kwargs)
+        if unknown:
+            self.error(
+                f"unrecognized argument {unknown[0]!r}.{self._nearest(unknown[0].split('=')[0])}"
+            )
+        # Checked here, after the spelling, so that "--formla" is answered with "--formula".
+        if hasattr(known, "formula") and (
+            known.formula or "--by" not in self._option_string_actions
+        ):
+            for name in ("formula", "cluster"):
+                if self._subparsers is None and not getattr(known, name):
+                    self.error(f"the argument --{name} is required")
+        return known, unknown
+
+    def _nearest(self, word: str, choices: Any = None) -> str:
+        hint = suggestion(word, choices or self._option_string_actions)
+        return f" {hint}" if hint.startswith("Did") else ""
+
+    def error(self, message: str) -> NoReturn:
+        if wrong := re.search(r"invalid choice: '(.*?)' \(choose from (.*)\)", message):
+            message += f".{self._nearest(wrong[1], re.findall(r'[\w.-]+', wrong[2]))}"
+        self.exit(
+            2,
+            f"bayes-gzt: error: {message.rstrip('.')}{'' if message.endswith('?') else '.'} See '{self.prog} --help'.\n",
+        )
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--formula", metavar="F", help='the mean, such as "y ~ x" (required)')
+    add(
+        "--cluster",
+        metavar="COLUMN",
+        action="append",
+        help="the cluster (required); repeat it for a combination",
+    )
+    add("--variance", metavar="F", default="~ 1", help='the log-variance (default "~ 1")')
+    add(
+        "--correlation",
+        metavar="F",
+        default="~ 1",
+        help='pair terms such as "~ same(class) + gap(time)" (default "~ 1")',
+    )
+    add("--family", choices=["gaussian", "t"], default="gaussian")
+    add("--df", type=float, help="hold the degrees of freedom of t errors at this value")
+    add("--link", choices=["identity", "log"], default="identity")
+    add(
+        "--missing",
+        choices=["drop", "marginalize", "raise"],
+        default="drop",
+        help="what to do with incomplete rows",
+    )
+    add(
+        "--max-dense-size",
+        type=int,
+        metavar="N",
+        help="raise the limit on distinct rows in a cluster",
+    )
+    add("--max-pairs", type=int, metavar="N", help="raise the limit on distinct pairs")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading files (all detected, unless the file is ambiguous)"
+    ).add_argument
+    add("--sheet", metavar="NAME", help="a worksheet, or a data frame in an .rda file")
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add("--delimiter", metavar="CHAR", help='one character, or "tab"')
+    add("--header", type=int, metavar="LINE", help="the line with the column names")
+    add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
+    add("--dates", choices=["dmy", "mdy", "ymd"], help="the order of day, month and year")
+    add("--case", choices=["merge", "keep"], help="for labels that differ only in case")
+    add("--na", metavar="TEXT", action="append", default=[], help="a further spelling of missing")
+    add("--text", metavar="COLUMN", action="append", default=[], help="read it as labels")
+    add("--numeric", metavar="COLUMN", action="append", default=[], help="read it as numbers")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of `bayes-gzt`."""
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    about = "Regression for the mean, the variance and the correlation of clustered data."
+    top = _Parser("bayes-gzt", description=about, epilog=_OVERVIEW, **style)
+    top.add_argument("--version", action="version", version=__version__)
+    subparsers, parsers = top.add_subparsers(dest="command", required=True, metavar="COMMAND"), {}
+    for name, (summary, examples) in _COMMANDS.items():
+        epilog = "\n  bayes-gzt ".join(["examples:", *examples])
+        parsers[name] = subparsers.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=epilog,
+            **style,
+        )
+        parsers[name].add_argument("--json", action="store_true", help="print the results as JSON")
+
+    for name in ("fit", "sample"):
+        add = parsers[name].add_argument
+        add("data", help="CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R data")
+        add("--save", metavar="FILE", help="save the result, for compare and predict")
+        add("--report", metavar="FILE.html", help="write a self-contained report")
+    for name in ("fit", "sample", "predict"):
+        parsers[name].add_argument(
+            "--level", type=float, default=0.95, help="of the intervals (default 0.95)"
+        )
+    add = parsers["fit"].add_argument
+    add("--reml", action="store_true", help="use restricted maximum likelihood")
+    add(
+        "--cov",
+        choices=["fisher", "observed", "cr0", "cr2"],
+        default="fisher",
+        help="the standard errors",
+    )
+    add("--starts", type=int, default=1, metavar="N", help="search from several starts")
+    add("--max-iterations", type=int, metavar="N")
+    add = parsers["sample"].add_argument
+    for option in ("draws", "tune", "chains", "cores", "seed"):
+        add(f"--{option}", type=int, metavar="N")
+    add("--target-accept", type=float, metavar="P")
+    add("--priors", choices=["default", "flat"], default="default")
+    add("--sampler", choices=["nutpie", "pymc", "laplace"], default="nutpie")
+    parsers["compare"].add_argument("saved", nargs="+", help="files written by --save")
+    add = parsers["correlogram"].add_argument
+    add("data", help="a data file, or without --formula, a file written by --save")
+    add("--by", required=True, metavar="COLUMN", help="the column whose gaps to show")
+    add("--kind", choices=["products", "gamma"], default="products")
+    add("--bins", type=float, nargs="+", metavar="N", help="a count, or the edges")
+    add("--within", metavar="COLUMN", help="keep to pairs that share this column")
+    add("--order", metavar="COLUMN", help="the visit, for --kind gamma")
+    add("--plot", metavar="FILE.png", help="write the plot, as PNG, SVG or PDF")
+    add = parsers["predict"].add_argument
+    add("saved", help="a file written by --save")
+    add("new", help="the rows to predict")
+    add("--given", metavar="FILE", help="observed rows of the same clusters, to condition on")
+    add("--interval", choices=["prediction", "confidence"], default="prediction")
+    add("--output", metavar="FILE.csv", help="write here instead of to standard output")
+
+    for name in ("fit", "sample", "correlogram"):
+        _add_model(parsers[name])
+    for name in ("fit", "sample", "correlogram", "predict"):
+        _add_reading(parsers[name])
+    return top

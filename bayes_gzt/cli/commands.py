@@ -1,0 +1,184 @@
+"""The commands. Each returns whether what it fitted converged."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .. import datasets
+from ..errors import choose, counted, tail_of
+from ..inference import comparison
+from ..inference.fit import Fit
+from ..inference.result import Result
+from ..io.atomic import replacing
+from ..loading import load
+from ..model import Model
+from . import inputs, output
+from .output import print_json, progress
+
+
+def _fit_json(fit: Fit, cov: str | None = None, level: float = 0.95) -> dict[str, Any]:
+    names = ("loglik", "aic", "bic", "converged", "reml", "df")
+    facts = {name: getattr(fit, name) for name in names} | {
+        "failure": fit.optimizer.failure or None
+    }
+    return output.described(fit) | facts | {"coefficients": fit.table(cov, level)}
+
+
+def demo(args: Namespace) -> bool:
+    """Ask of the sleep study whether days that are close together move together more."""
+    model = Model(
+        "Reaction ~ Days",
+        datasets.sleepstudy(),
+        cluster="Subject",
+        variance="~ Days",
+        correlation="~ gap(Days)",
+    )
+    large, small = model.fit(), model.update(correlation="~ 1").fit()
+    test = comparison.lrt(small, large)
+    if args.json:
+        print_json(_fit_json(large) | {"lrt": vars(test)})
+    else:
+        print(
+            "Sleep study (Belenky and others, 2003): reaction times over ten days of short sleep.\n"
+        )
+        print(large.summary())
+        print(
+            "\nDoes the correlation depend on the gap between days? Against one common correlation:"
+        )
+        print(test)
+    return large.converged and small.converged
+
+
+def _model(args: Namespace, doing: str) -> Model:
+    tail_of(args.level)
+    inputs.check_outputs([args.save, args.report], [args.data])
+    model = inputs.model(args)
+    if args.save:
+        model._design.check_storable()
+    progress(f"{doing} {counted(model.n_obs, 'row')} in {counted(model.n_clusters, 'cluster')}")
+    return model
+
+
+def _deliver(args: Namespace, result: Result, summary: Any, content: Any) -> None:
+    """Files come before printing, so that a closed pipe cannot lose them."""
+    if args.save:
+        result.save(args.save)
+        progress(f"saved {args.save}")
+    if args.report:
+        from .report import page
+
+        html = page(result, summary, Path(args.data).name)
+        with replacing(args.report) as file:
+            file.write(html.encode())
+        progress(f"wrote {args.report}")
+    if args.json:
+        print_json(content())
+    else:
+        print(summary)
+
+
+def fit(args: Namespace) -> bool:
+    """`bayes-gzt fit`."""
+    result = _model(args, "fitting").fit(**inputs.given(args, "reml", "starts", "max_iterations"))
+    _deliver(
+        args,
+        result,
+        result.summary(args.cov, args.level),
+        lambda: _fit_json(result, args.cov, args.level),
+    )
+    return result.converged
+
+
+def sample(args: Namespace) -> bool:
+    """`bayes-gzt sample`."""
+    names = ("draws", "tune", "chains", "cores", "seed", "target_accept", "priors", "sampler")
+    result = _model(args, "sampling for").sample(**inputs.given(args, *names))
+
+    def content() -> dict[str, Any]:
+        facts = {
+            "converged": result.converged,
+            "problems": result._problems,
+            "priors": result._prior_lines,
+        }
+        facts |= {
+            "sampler": args.sampler,
+            "seed": result._settings.seed,
+            "pareto_k": result.pareto_k,
+        }
+        return output.described(result) | facts | {"coefficients": result.table(args.level)}
+
+    _deliver(args, result, result.summary(args.level), content)
+    return result.converged
+
+
+def compare(args: Namespace) -> bool:
+    """`bayes-gzt compare`."""
+    results = {path: load(path) for path in args.saved}
+    table, test, reason = comparison.compare(results).rename_axis("model"), None, None
+    fits = sorted((r for r in results.values() if isinstance(r, Fit)), key=lambda r: r.n_params)
+    if len(fits) == 2:
+        try:
+            test = comparison.lrt(*fits)
+        except ValueError as error:
+            reason = f"No likelihood ratio test. {error}".removesuffix(" Use compare.")
+    if args.json:
+        print_json({"models": table, "lrt": test and vars(test), "lrt_refused": reason})
+    else:
+        print(table.round(3).to_string(), *filter(None, [test, reason]), sep="\n\n")
+    return all(result.converged for result in results.values())
+
+
+def correlogram(args: Namespace) -> bool:
+    """`bayes-gzt correlogram`."""
+    from matplotlib.figure import Figure
+
+    from .. import plots
+
+    inputs.check_outputs([args.plot], [args.data])
+    kind = args.plot and choose(
+        "plot format", Path(args.plot).suffix[1:].lower(), ("png", "svg", "pdf")
+    )
+    labels = [name for name in (args.within, args.order) if name]
+    result = inputs.model(args, [args.by], labels).fit() if args.formula else load(args.data)
+    bins = int(args.bins[0]) if args.bins and len(args.bins) == 1 else args.bins
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    options = inputs.given(args, "kind", "within", "order")
+    table = plots.correlogram(result, args.by, bins=bins, ax=figure.subplots(), **options).table
+    if args.plot:
+        with replacing(args.plot) as file:
+            figure.savefig(file, format=kind, dpi=150)
+        progress(f"wrote {args.plot}")
+    if args.json:
+        print_json(
+            {"by": args.by, "kind": args.kind, "converged": result.converged, "table": table}
+        )
+    else:
+        print(table.round(4).to_string(index=args.kind == "products"))
+    return result.converged
+
+
+def predict(args: Namespace) -> bool:
+    """`bayes-gzt predict`."""
+    inputs.check_outputs([args.output], [args.saved, args.new, args.given])
+    result, given = load(args.saved), None
+    new = inputs.rows_like(result._design, args.new, args)
+    if args.given:
+        given = inputs.rows_like(result._design, args.given, args)
+        if not Path(args.given).samefile(args.new):  # equal line numbers do not make equal rows
+            given.index = given.index.map(str)
+    found = result.predict(new, given, interval=args.interval, level=args.level)
+    table = pd.concat(
+        [new.rename(columns={name: f"{name}_given" for name in found}), found], axis=1
+    )
+    if args.output:
+        with replacing(args.output) as file:
+            file.write(output.csv_text(table).encode())
+        progress(f"wrote {args.output}")
+    if args.json:
+        print_json({"converged": result.converged, "predictions": table})
+    elif not args.output:
+        sys.stdout.write(output.csv_text(table))
+    return result.converged

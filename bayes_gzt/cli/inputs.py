@@ -1,0 +1,86 @@
+"""From arguments to data and models. Only the columns in use are read, and so checked."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..design.design import Design
+from ..design.formula import parse
+from ..io import table
+from ..io.atomic import check_writable
+from ..io.options import Options
+from ..model import Model
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    """The options among these that the user set."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+    """Refuse, before any work, a file that cannot be written or that would replace another in use."""
+    taken = {Path(path).expanduser().resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        if (target := check_writable(path)) in taken:
+            raise ValueError(
+                f"Writing {path} would replace a file that this command uses; choose another name."
+            )
+        taken.add(target)
+
+
+def _options(args: Namespace) -> Options:
+    chosen = given(args, *(field.name for field in fields(Options)))
+    chosen |= {name: tuple(chosen[name]) for name in ("na", "text", "numeric")}
+    if args.delimiter in ("tab", "\\t"):
+        chosen["delimiter"] = "\t"
+    return Options(**chosen)
+
+
+def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = ()) -> Model:
+    """The model that the arguments describe. Its data also hold the further columns named."""
+
+    def choose(names: list[str]) -> table.Choice:
+        as_labels, as_values = [*args.cluster, *labels], list(numbers)
+        for part, text in (
+            ("mean", args.formula),
+            ("variance", args.variance),
+            ("correlation", args.correlation),
+        ):
+            first, second = parse(part, text, names, ()).columns_by_use()
+            as_labels, as_values = as_labels + first, as_values + second
+        return table.Choice(
+            list(dict.fromkeys(as_values + as_labels)), set(as_labels) - set(as_values)
+        )
+
+    settings = given(
+        args,
+        "cluster",
+        "variance",
+        "correlation",
+        "family",
+        "df",
+        "link",
+        "missing",
+        "max_dense_size",
+        "max_pairs",
+    )
+    return Model(args.formula, table.read(args.data, _options(args), choose), **settings)
+
+
+def rows_like(design: Design, path: str, args: Namespace) -> pd.DataFrame:
+    """Those of the model's columns that a file has, each read as it was for fitting."""
+    trained = {name: design.data[name] for name in design.columns}
+    text = [
+        name for name, column in trained.items() if pd.api.types.infer_dtype(column) == "string"
+    ]
+    numeric = [name for name, column in trained.items() if column.dtype.kind in "if"]
+
+    def choose(names: list[str]) -> table.Choice:
+        wanted, cluster = [name for name in names if name in trained], design.spec.cluster
+        return table.Choice(wanted, cluster, text, set(numeric) - set(cluster))
+
+    return table.read(path, _options(args), choose)

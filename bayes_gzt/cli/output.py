@@ -1,0 +1,63 @@
+"""Results as JSON and as CSV."""
+
+import json
+import math
+import sys
+from typing import Any
+
+import pandas as pd
+
+from ..inference.result import Result
+from ..inference.summary import correlation_range
+
+# A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def progress(message: str) -> None:
+    """Say what is happening, on standard error."""
+    print(f"bayes-gzt: {message}", file=sys.stderr, flush=True)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return _plain((value.reset_index() if any(value.index.names) else value).to_dict("records"))
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return None if value is pd.NA or value is pd.NaT else value
+
+
+def print_json(content: dict[str, Any]) -> None:
+    """Strict JSON: tables are lists of records, and NaN and infinity are null."""
+    print(json.dumps(_plain(content), indent=2, allow_nan=False, default=str))
+
+
+def described(result: Result) -> dict[str, Any]:
+    """What the JSON says of any result."""
+    design = result._design
+    names = ("formula", "cluster", "variance", "correlation", "family", "link", "missing")
+    found = correlation_range(design, result._phi)
+    return {name: getattr(design.spec, name) for name in names} | {
+        "n_obs": result.n_obs,
+        "n_clusters": result.n_clusters,
+        "n_dropped": len(design.data) - len(design.selection.positions),
+        "correlation_range": found and dict(zip(("min", "median", "max"), found, strict=True)),
+    }
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """CSV in which names and labels from the data stay text when a spreadsheet opens it."""
+    safe = table.apply(
+        lambda column: (
+            column if column.dtype.kind in "ifbMm" else column.astype(object).map(_as_text)
+        )
+    )
+    return str(safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))

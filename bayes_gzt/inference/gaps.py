@@ -1,0 +1,187 @@
+"""Pairs of rows by their gap in a column: the numbers behind correlograms and correlation plots."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core import engine
+from ..core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    first_alike,
+    owners,
+    positions,
+    ranks,
+    run_starts,
+    starts_of,
+    triangle,
+)
+from ..core.transform import lower_indices, transform
+from ..design import names
+from ..design.columns import Column, is_missing, sortable
+from ..design.design import Design
+from ..design.expression import Scope, as_numbers
+from ..design.rows import scope_of
+from ..errors import warn, whole_number
+
+# Past this many pairs, large clusters are represented by a random sample of their rows.
+_MOST_PAIRS = 3_000_000
+_MOST_DISTINCT, _AUTOMATIC_BINS = 12, 5
+
+
+class Pairs(NamedTuple):
+    """Pairs of the likelihood's rows."""
+
+    a: Ints
+    b: Ints
+    group: Ints  # their cluster, or their group within it
+    stored: Ints  # their place in the layout
+    gap: Floats
+
+
+def column_on_rows(design: Design, name: str) -> tuple[Column, Scope]:
+    """Any column of the data, on the likelihood's rows."""
+    scope = scope_of(design.data, [name]).take(design.positions)
+    return scope.values[names.token(name)], scope
+
+
+def _numbers(design: Design, name: str) -> tuple[Floats, Flags]:
+    column, scope = column_on_rows(design, name)
+    known, values = ~is_missing(column), np.zeros(scope.size)
+    values[known] = as_numbers(
+        column[known], f"A gap in {name}", scope.take(np.flatnonzero(known)), names.token(name)
+    )
+    return values, known
+
+
+def pairs_of(design: Design, by: str, within: str | None = None) -> Pairs:
+    """The pairs of rows in a cluster (and in one level of `within`) for which `by` is known."""
+    layout = design.likelihood.layout
+    (values, known), cluster = _numbers(design, by), owners(layout.row_start)
+    group = cluster
+    if within is not None:
+        labels = column_on_rows(design, within)[0]
+        known &= ~is_missing(labels)
+        group = ranks(cluster, sortable(labels))
+    rows = np.flatnonzero(known)
+    rows = rows[np.lexsort((np.random.default_rng(0).random(len(rows)), group[rows]))]
+    starts = run_starts(group[rows])
+    sizes = whole = np.diff(starts)
+    while (sizes * (sizes - 1) // 2).sum() > _MOST_PAIRS and sizes.max() > 10:
+        sizes = np.minimum(sizes, int(0.9 * sizes.max()))
+    if (sizes < whole).any():
+        warn(
+            f"There are too many pairs to use all; each cluster gave at most {sizes.max()} rows, at random."
+        )
+    pair_start = starts_of(sizes * (sizes - 1) // 2)
+    if not pair_start[-1]:
+        raise ValueError(f"No two rows of a cluster both have {by!r}, so there is no gap to show.")
+    k, j = (starts[owners(pair_start)] + side for side in triangle(positions(pair_start)))
+    a, b = rows[k + 1], rows[j]
+    stored = layout.stored(layout.pattern[cluster[a]], layout.row_class[a], layout.row_class[b])
+    return Pairs(a, b, group[a], stored, np.abs(values[a] - values[b]))
+
+
+def strata(gap: Floats, bins: int | Sequence[float] | None) -> tuple[Ints, list[str]]:
+    """Each gap's stratum (−1 if it has none), and the strata's names.
+
+    By default a few distinct gaps are a stratum each, and many are cut at their quintiles.
+    """
+    rounded = np.round(gap, 9 - int(np.ceil(np.log10(gap.max() or 1))))
+    distinct, codes = np.unique(rounded, return_inverse=True)
+    if len(distinct) == 1 or (bins is None and len(distinct) <= _MOST_DISTINCT):
+        if bins is None or np.ndim(bins) == 0:
+            return codes, [f"{value:.4g}" for value in distinct]
+    if bins is None or np.ndim(bins) == 0:
+        count = whole_number("bins", _AUTOMATIC_BINS if bins is None else bins)
+        edges = np.unique(np.quantile(rounded, np.linspace(0, 1, count + 1), method="lower"))
+    else:
+        edges = np.asarray(bins, dtype=float)
+        if len(edges) < 2 or not (np.diff(edges) > 0).all():
+            raise ValueError(
+                f"bins must be a count, or at least two increasing edges; got {bins!r}."
+            )
+    codes = np.asarray(pd.cut(rounded, edges, labels=False, include_lowest=True))
+    if np.isnan(codes).all():
+        raise ValueError(
+            f"No gap lies within the bins; gaps run from {gap.min():.4g} to {gap.max():.4g}."
+        )
+    labels = [
+        f"{'(' if i else '['}{edges[i]:.4g}, {edges[i + 1]:.4g}]" for i in range(len(edges) - 1)
+    ]
+    return np.nan_to_num(codes, nan=-1).astype(np.int64), labels
+
+
+def fitted_correlations(design: Design, phi: Floats) -> Floats:
+    """The correlation of each stored pair."""
+    return engine.correlations(design.likelihood.layout, phi[design.likelihood.parts[2]])
+
+
+def mean_products(
+    design: Design, phi: Floats, e: Floats, pairs: Pairs, bins: int | Sequence[float] | None
+) -> tuple[pd.DataFrame, list[Floats]]:
+    """The table of strata, and in each the clusters' mean products of residuals e."""
+    codes, labels = strata(pairs.gap, bins)
+    each = pd.DataFrame({"stratum": codes, "group": pairs.group, "gap": pairs.gap})
+    each["product"], each["fitted"] = (
+        e[pairs.a] * e[pairs.b],
+        fitted_correlations(design, phi)[pairs.stored],
+    )
+    cells = each[codes >= 0].groupby(["stratum", "group"])
+    by_stratum = cells.mean().assign(pairs=cells.size()).groupby("stratum")
+    products = by_stratum["product"]
+    table = pd.DataFrame(
+        {
+            "gap": by_stratum["gap"].mean(),
+            "clusters": by_stratum.size(),
+            "pairs": by_stratum["pairs"].sum(),
+        }
+    )
+    table = table.assign(
+        mean=products.mean(),
+        se=products.sem(),
+        median=products.median(),
+        fitted=by_stratum["fitted"].mean(),
+    )
+    table.index = pd.Index([labels[code] for code in table.index], name="stratum")
+    return table, [values.to_numpy() for _, values in products]
+
+
+def empirical_gamma(design: Design, phi: Floats, e: Floats, by: str, order: str) -> pd.DataFrame:
+    """γ of the residuals' correlation matrix, for each set of clusters with the same `order` values."""
+    layout, rho = design.likelihood.layout, fitted_correlations(design, phi)
+    (values, known), visits = _numbers(design, by), column_on_rows(design, order)[0]
+    cluster, keys = owners(layout.row_start), sortable(visits)
+    rows, starts = np.lexsort((keys, cluster)), layout.row_start
+    tied = np.append(False, (np.diff(keys[rows]) == 0) & (np.diff(cluster) == 0))
+    usable = ~np.logical_or.reduceat(tied | ~(known & ~is_missing(visits))[rows], starts[:-1])
+    leader, tables = first_alike(starts, [keys[rows]]), []
+    counts = np.bincount(leader[usable], minlength=len(leader))
+    for first in np.flatnonzero((counts >= layout.sizes + 2) & (layout.sizes > 1)):
+        members, m = np.flatnonzero(usable & (leader == first)), int(layout.sizes[first])
+        grid = rows[starts[members, None] + np.arange(m)]
+        j, k = lower_indices(m)
+        implied = np.eye(m)
+        stored = layout.stored(
+            layout.pattern[members, None],
+            layout.row_class[grid[:, j]],
+            layout.row_class[grid[:, k]],
+        )
+        implied[j, k] = implied[k, j] = rho[stored].mean(0)
+        shown = np.asarray(visits[grid[0]])
+        columns = {"size": m, "clusters": len(members), "first": shown[k], "second": shown[j]}
+        columns |= {"gap": np.abs(values[grid[:, j]] - values[grid[:, k]]).mean(0)}
+        tables.append(
+            pd.DataFrame(
+                columns | {"gamma": transform(np.corrcoef(e[grid].T)), "fitted": transform(implied)}
+            )
+        )
+    if not tables:
+        raise ValueError(
+            f"The empirical γ needs balanced data: at least m + 2 clusters with the same m distinct "
+            f'values of {order!r}. Name a visit number in order=, or use kind="products".'
+        )
+    return pd.concat(tables, ignore_index=True)

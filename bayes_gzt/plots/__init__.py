@@ -1,0 +1,7 @@
+"""Plots of a fit or a posterior. Each takes `ax=`, and returns the axes that it drew on."""
+
+from .checks import residuals
+from .empirical import correlogram
+from .fitted import coefficients, correlation, matrix, variance
+
+__all__ = ["coefficients", "correlation", "correlogram", "matrix", "residuals", "variance"]
