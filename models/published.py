@@ -75,3 +75,11 @@ CLASSROOM_ESTIMATES = {
         "0.096 (0.019)", "0.081 (0.025)", "-0.00075 (0.0003)",
     ],
 }  # fmt: skip
+
+# The malaria data: log-likelihoods of the proposed, modified Cholesky and hyperspherical models,
+# for the time, exposure and permuted specifications.
+MALARIA = [
+    [-1241.65, -1244.09, -1244.96],
+    [-1233.04, -1240.16, -1237.37],
+    [-1233.04, -1707.99, -6361.83],
+]

@@ -104,7 +104,8 @@ def _labels(series: pd.Series) -> pd.Categorical:
 def identifiers(series: pd.Series) -> Column:
     """As `clean`, but integers too long for a float keep every digit."""
     values = clean(series)
-    if isinstance(values, np.ndarray) and (np.abs(values) >= _LARGEST_EXACT).any():
+    long = isinstance(values, np.ndarray) and (np.abs(values) >= _LARGEST_EXACT).any()
+    if long and types.infer_dtype(series) == "integer":
         return pd.Categorical(series.to_numpy(object, na_value=None))
     return values
 

@@ -44,8 +44,9 @@ class Design:
         self.columns = list(
             dict.fromkeys([*self.response_columns, *spec.cluster, *self.covariates, *spec.required])
         )
+        self.labels = {*spec.cluster, *(c for f in self.formulas.values() for c in f.columns_by_use()[0])}
         self._check_identifiers()
-        whole = scope_of(data, self.columns)
+        whole = scope_of(data, self.columns, self.labels)
         needed = [*self.covariates, *spec.required]
         self.selection = select(whole, spec.cluster, needed, self.response_columns, spec.missing)
         self.scope = whole.take(self.selection.positions)
@@ -64,9 +65,8 @@ class Design:
 
     def _check_identifiers(self) -> None:
         """Refuse labels that `read_table` took for one number, such as 1.1 and 1.10."""
-        labels = [c for formula in self.formulas.values() for c in formula.columns_by_use()[0]]
         for name, spellings in self.data.attrs.get("merged", {}).items():
-            if name in (*self.spec.cluster, *labels) and pick(self.data, name).dtype.kind in "if":
+            if name in self.labels and pick(self.data, name).dtype.kind in "if":
                 raise ValueError(
                     f"Column {name!r} is used as labels, but {listed(spellings)} in it were read "
                     f"as one number. Read it with {option('text', name)} if they differ, or "

@@ -3,6 +3,7 @@
 import ast
 import numbers
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..errors import listed
 from ..io.strays import MOST_NUMERIC_LEVELS, has_strays, number_like
 from . import names
 from .columns import as_levels
-from .functions import FUNCTIONS, Coded, is_elementwise, unknown_code
+from .functions import FUNCTIONS, SUMMARIES, Coded, is_elementwise, unknown_code
 
 # Pairs are repeated by their weight to learn knots and centres; past this many, in proportion.
 _MOST_REPEATED = 5_000_000
@@ -98,8 +99,14 @@ class Expression:
                 raise ValueError(f"{self.label} depends on the order of the pairs; rewrite it.")
         return result
 
-    def _call(self, number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if getattr(function, "__is_stateful_transform__", False):
+    def _call(self, scope: Scope, number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        stateful = getattr(function, "__is_stateful_transform__", False)
+        # What learns from all the rows would spread one infinite value over all of them.
+        if stateful or getattr(function, "__name__", "") in SUMMARIES:
+            source = getattr(function, "__self__", args[0] if args else None)
+            if isinstance(source, pd.Series) and source.dtype.kind == "f":
+                check_finite(source.to_numpy(), self.label, scope)
+        if stateful:
             return function(*args, **kwargs, _state=self._state.setdefault(number, {}))
         if number in self._state:
             return self._state[number]
@@ -114,7 +121,7 @@ class Expression:
         series = {
             k: v if isinstance(v, dict) else pd.Series(v, copy=False) for k, v in used.items()
         }
-        known = {**FUNCTIONS, **self._namespace, **series, "_call": self._call, "__builtins__": {}}
+        known = {**FUNCTIONS, **self._namespace, **series, "_call": partial(self._call, scope), "__builtins__": {}}
         try:
             with np.errstate(all="ignore"):
                 return eval(compile(tree, "<formula>", "eval"), known)

@@ -41,11 +41,11 @@ FUNCTIONS: dict[str, Any] = {
     "int": int,
 }
 
-_SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile"}
-_METHODS = _SUMMARIES | {"abs", "astype", "between", "clip", "isin", "round"}
+SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile"}
+_METHODS = SUMMARIES | {"abs", "astype", "between", "clip", "isin", "round"}
 _UFUNCS = {name for name, value in vars(np).items() if isinstance(value, np.ufunc)}
 _ATTRIBUTES = {
-    "np": _UFUNCS | _SUMMARIES | {"pi", "e", "where", "clip", "round", "isin"},
+    "np": _UFUNCS | SUMMARIES | {"pi", "e", "where", "clip", "round", "isin"},
     "contr": {"treatment", "sum", "helmert", "diff", "poly", "SAS", "custom"},
 }
 _PLAIN_NODES = (

@@ -1,6 +1,6 @@
 """Which rows of a frame are used, and which cluster each belongs to."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from ..core.arrays import Flags, Ints, ranks
 from ..errors import counted
 from . import names
-from .columns import identifiers, is_free_text, is_missing, pick, row_name, sortable
+from .columns import clean, identifiers, is_free_text, is_missing, pick, row_name, sortable
 from .expression import Scope
 
 
@@ -24,10 +24,12 @@ class Selection(NamedTuple):
     lost_responses: int  # rows of the remaining clusters that lack only their response
 
 
-def scope_of(frame: pd.DataFrame, columns: Iterable[str]) -> Scope:
-    """Some columns of a frame, cleaned."""
+def scope_of(frame: pd.DataFrame, columns: Iterable[str], labels: Collection[str]) -> Scope:
+    """Some columns of a frame, cleaned. Those in `labels` serve to tell rows apart."""
     series = {names.token(name): pick(frame, name) for name in dict.fromkeys(columns)}
-    values = {name: identifiers(column) for name, column in series.items()}
+    values = {
+        name: (identifiers if column.name in labels else clean)(column) for name, column in series.items()
+    }
     text = frozenset(name for name, column in series.items() if is_free_text(column))
     return Scope(values, len(frame), lambda i: row_name(frame.index, i), text)
 

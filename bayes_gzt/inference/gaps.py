@@ -44,7 +44,7 @@ class Pairs(NamedTuple):
 
 def column_on_rows(design: Design, name: str) -> tuple[Column, Scope]:
     """Any column of the data, on the likelihood's rows."""
-    scope = scope_of(design.data, [name]).take(design.positions)
+    scope = scope_of(design.data, [name], {name} - set(design.covariates) | design.labels).take(design.positions)
     return scope.values[names.token(name)], scope
 
 

@@ -54,11 +54,12 @@ def align(a: Design, b: Design, observed_only: bool = False) -> tuple[Ints, Ints
         )
     shared = [name for name in a.columns if name in b.columns]
     problem = "The fits have different responses, or use different rows."
-    for by_content in (False, True):
+    # In the order given; then sorted by content; then so again, in case the clusters were renamed.
+    for columns in (None, shared, [name for name in shared if name not in a.spec.cluster]):
         orders, responses, clusters = [], [], []
         for design in (a, b):
             rows = design.selection
-            order = _content_order(design, shared) if by_content else np.arange(len(rows.cluster))
+            order = np.arange(len(rows.cluster)) if columns is None else _content_order(design, columns)
             orders.append(order[rows.observed[order]] if observed_only else order)
             y = np.where(rows.observed, _on_selection(design, design.likelihood.y), np.nan)
             responses.append(y[orders[-1]])

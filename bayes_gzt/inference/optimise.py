@@ -79,6 +79,8 @@ def _line_search(
     for _ in range(_MOST_TRIALS):
         trial, score = objective.value_and_score(phi + fraction * step)
         gain, expected = trial - value, fraction * slope
+        if not expected > 0:
+            return None
         if gain == -np.inf:
             fraction *= 0.2
             continue

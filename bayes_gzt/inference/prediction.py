@@ -39,7 +39,7 @@ class Targets:
         if given is not None:
             columns = [*design.covariates, *design.spec.cluster]
         self._check_dates(frame, columns)
-        scope = scope_of(frame, columns)
+        scope = scope_of(frame, columns, design.labels)
         self.index, self.positions = frame.index, np.flatnonzero(complete(scope, columns))
         self._placed: Arrangement | None = None
         if len(self.positions):
@@ -64,10 +64,10 @@ class Targets:
     def _condition_on(self, new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> None:
         design, spec, count = self._design, self._design.spec, len(new)
         self._check_dates(given, columns)
-        own = scope_of(given, [*columns, *design.response_columns])
+        own = scope_of(given, [*columns, *design.response_columns], design.labels)
         shared = list(dict.fromkeys(columns))
         both = pd.concat([new[shared], given[shared]], ignore_index=True)
-        scope = scope_of(both, shared)._replace(
+        scope = scope_of(both, shared, design.labels)._replace(
             locate=lambda i: (
                 f"{row_name(new.index, i)} of new"
                 if i < count

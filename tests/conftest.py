@@ -1,0 +1,52 @@
+import os
+import subprocess
+import sys
+
+import matplotlib
+import pytest
+from hypothesis import settings
+from support import ROOT, SHARED
+
+from threadpoolctl import threadpool_limits
+
+import bayes_gzt as gzt
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Compile the kernels once, before the workers would each do it."""
+    if not hasattr(session.config, "workerinput"):
+        subprocess.run([sys.executable, "-m", "bayes_gzt", "demo"], cwd=ROOT, stdout=subprocess.DEVNULL, check=True)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    """The workers already fill the cores, and BLAS threads that wait for one are very slow."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference values and real data, which is not part of the repository."""
+    if not (SHARED / "reference").is_dir():
+        reason = f"the reference values and data are not at {SHARED}"
+        if os.environ.get("CI"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return SHARED
+
+
+@pytest.fixture
+def sleep():
+    return gzt.datasets.sleepstudy()
+
+
+@pytest.fixture(scope="session")
+def sleep_fit():
+    return gzt.Model(
+        "Reaction ~ Days", gzt.datasets.sleepstudy(), cluster="Subject", variance="~ Days", correlation="~ gap(Days)"
+    ).fit()

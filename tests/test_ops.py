@@ -1,0 +1,61 @@
+"""`gzt_inverse`, in its Python and its compiled form."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph import vectorize_graph
+from support import central_differences
+
+import bayes_gzt as gzt
+from bayes_gzt.bayes import gzt_inverse
+
+pytestmark = pytest.mark.filterwarnings("error:Numba will use object mode")
+
+
+@pytest.fixture(scope="module", params=["FAST_COMPILE", "NUMBA"])
+def value_jvp_vjp(request):
+    gamma, tangent, cotangent = pt.dmatrix(), pt.dmatrix(), pt.dtensor3()
+    r = gzt_inverse(gamma)
+    forward = gzt_inverse.pushforward([gamma], [r], [tangent])[0]
+    outputs = [r, forward, pytensor.grad((r * cotangent).sum(), gamma)]
+    return pytensor.function([gamma, tangent, cotangent], outputs, mode=request.param)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 6])
+def test_value_and_derivatives(value_jvp_vjp, m):
+    rng, k = np.random.default_rng(m), m * (m - 1) // 2
+    gamma = np.vstack([np.zeros(k), np.full(k, 0.3), rng.normal(size=(3, k))])
+    tangent, cotangent = rng.normal(size=(5, k)), rng.normal(size=(5, m, m))
+    r, forward, backward = value_jvp_vjp(gamma, tangent, cotangent)
+    np.testing.assert_allclose(r, gzt.inverse(gamma), atol=1e-11)
+    for i in range(5 if k else 0):
+        slopes = central_differences(gzt.inverse, gamma[i])
+        np.testing.assert_allclose(forward[i], slopes @ tangent[i], atol=1e-7)
+        np.testing.assert_allclose(backward[i], np.tensordot(cotangent[i], slopes), atol=1e-7)
+
+
+def test_nan_spoils_only_its_own_matrix_and_a_wrong_length_is_refused(value_jvp_vjp):
+    gamma = np.array([[0.1, 0.2, 0.3], [np.nan, 0, 0], [0.3, 0.2, 0.1]])
+    r = value_jvp_vjp(gamma, np.ones((3, 3)), np.ones((3, 3, 3)))[0]
+    assert np.isnan(r[1]).all()
+    np.testing.assert_allclose(r[::2], gzt.inverse(gamma[::2]), atol=1e-12)
+    with pytest.raises(ValueError, match="length"):
+        value_jvp_vjp(np.ones((1, 4)), np.ones((1, 4)), np.ones((1, 3, 3)))
+
+
+def test_shapes_are_inferred():
+    assert gzt_inverse(pt.tensor(shape=(7, None, 6))).type.shape == (7, None, 4, 4)
+    gamma = pt.dmatrix()
+    shape = pytensor.function([gamma], gzt_inverse(gamma).shape)
+    assert gzt_inverse not in [node.op for node in shape.maker.fgraph.apply_nodes]
+    assert shape(np.zeros((2, 10))).tolist() == [2, 5, 5]
+    with pytest.raises(ValueError, match="length 4"):
+        gzt_inverse(pt.tensor(shape=(4,)))
+
+
+def test_vectorising_and_the_whole_jacobian():
+    gamma, batch, values = pt.tensor(shape=(3,)), pt.dmatrix(), np.array([[0.1, 0.5, -0.2], [0, 0, 0]])
+    rho = gzt_inverse(gamma)[[1, 2, 2], [0, 0, 1]]
+    jacobian = vectorize_graph(pytensor.gradient.jacobian(rho, gamma, vectorize=True), {gamma: batch})
+    np.testing.assert_allclose(jacobian.eval({batch: values}, mode="FAST_COMPILE"), gzt.jacobian(values), atol=1e-10)
