@@ -40,7 +40,7 @@ def test_two_parameters_against_numerical_integration(sampler):
     y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 12)
     model = gzt.Model("y ~ 0", pd.DataFrame({"y": y.ravel(), "id": np.arange(24) // 2}), cluster="id")
     priors = {"variance": pm.Normal.dist(0.5, 1), "correlation": pm.LogNormal.dist(-1, 0.5)}
-    post = model.sample(1500, chains=2, cores=1, priors=priors, sampler=sampler, **QUIET)
+    post = model.sample(1500, chains=2, cores=1, priors=priors, sampler=sampler, target_accept=0.95, **QUIET)
     lam, alpha = np.meshgrid(np.linspace(-3, 3, 400), np.linspace(1e-3, 2.5, 400))
     rho = np.tanh(alpha)
     quad = ((y**2).sum() - 2 * rho * y.prod(1).sum()) / (1 - rho**2) / np.exp(lam)
@@ -92,8 +92,14 @@ def test_loo_and_kfold_prefer_the_correlated_model():
     assert table.index[0] == "~ 1"
     assert table.loc["~ 0", "dse"] == pytest.approx(np.sqrt(60 * np.var(pointwise[0] - pointwise[1][::-1])), rel=0.05)
     folds = posts["~ 1"].kfold(3, progress=False)
-    assert np.corrcoef(folds.pointwise["elpd"], pointwise[0])[0, 1] > 0.98
-    assert folds.elpd == pytest.approx(pointwise[0].sum(), abs=5)
+    held_out = data["id"].map(folds.pointwise["fold"]) == 0
+    rest = gzt.Model("y ~ 1", data[~held_out], cluster="id").sample(300, sampler="laplace", **QUIET)
+    y, logliks = data["y"][held_out].to_numpy().reshape(-1, 4), []
+    for beta, lam, alpha in zip(*(v.values.ravel() for v in rest.idata["posterior"].data_vars.values()), strict=True):
+        rho = np.expm1(4 * alpha) / (np.exp(4 * alpha) + 3)
+        logliks.append(stats.multivariate_normal.logpdf(y - beta, cov=np.exp(lam) * (rho + (1 - rho) * np.eye(4))))
+    expected = logsumexp(logliks, axis=0) - np.log(len(logliks))
+    np.testing.assert_allclose(folds.pointwise.query("fold == 0")["elpd"], expected, rtol=0.02)
     independent = posts["~ 1"].model.update(correlation="~ 0").sample(300, sampler="laplace", **QUIET)
     assert az.compare({"independent": independent.idata, "correlated": posts["~ 1"].idata}).index[0] == "correlated"
     assert gzt.compare({"independent": independent.kfold(3, progress=False), "correlated": folds}).index[0] == "correlated"

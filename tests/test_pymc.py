@@ -114,7 +114,7 @@ def test_posterior_predictive_draws_have_the_models_moments_in_the_inputs_order(
         name: (("chain", "draw", graph.named_vars_to_dims[name][0]), np.tile(theta[2 * i : 2 * i + 2], (1, 3000, 1)))
         for i, name in enumerate(("beta", "lam", "alpha"))
     }
-    trace = xr.DataTree.from_dict({"posterior": xr.Dataset(fixed, {"chain": [0], "draw": range(3000)})})
+    trace = xr.DataTree.from_dict({"posterior": xr.Dataset(fixed, {"chain": [0], "draw": range(3000)} | {k: list(v) for k, v in graph.coords.items() if k != "row"})})
     y = pm.sample_posterior_predictive(trace, model=graph, random_seed=1, progressbar=False)["posterior_predictive"]["y"]
     assert list(y["row"]) == list(data.index)
     for _, rows in data.groupby("id"):

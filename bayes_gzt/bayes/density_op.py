@@ -9,6 +9,7 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from ..core import engine
+from ..core.arrays import Floats
 from ..core.kernels.evaluate import SCORE
 from ..core.layout import Layout
 from . import native
@@ -107,6 +108,11 @@ def _compile(op: Op, node: Apply, **_: Any) -> tuple[Any, str]:
         return np.array(value), out
 
     return cluster_density, f"ClusterDensity_{native.DIGEST}"
+
+
+def combine(weights: Any, rows: Floats) -> Any:
+    """weights @ rows. PyTensor's rewrites fail on a product with no terms."""
+    return weights @ rows if len(rows) else pt.zeros(rows.shape[1])
 
 
 def log_density(layout: Layout, alpha: Any, e: Any, nu: Any | None) -> Any:

@@ -18,7 +18,7 @@ from ..core import blocks
 from ..core.arrays import Floats, Ints
 from ..core.layout import Layout
 from ..design.design import Design
-from .density_op import log_density
+from .density_op import combine, log_density
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -93,7 +93,7 @@ def _logp(op: ClusteredRV, values: Any, rng: Any, size: Any, *parameters: Any, *
 
     def one(y: Any, mu: Any, sigma: Any, alpha: Any, nu: Any) -> Any:
         e = ((y - mu) / sigma)[structure.order]
-        working, df = structure.to_working @ alpha, None if structure.gaussian else nu
+        working, df = combine(alpha, structure.to_working.T), None if structure.gaussian else nu
         value = log_density(structure.layout, working, e, df) - pt.log(sigma).sum()
         return check_parameters(value, sigma > 0, nu > 0, msg="sigma > 0, nu > 0")
 

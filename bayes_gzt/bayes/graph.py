@@ -12,6 +12,7 @@ from ..design.design import Design
 from ..inference.estimate import first_point
 from ..inference.prior import Prior
 from . import labels, variables
+from .density_op import combine
 from .distribution import clustered_rv
 from .inverse_op import gzt_inverse
 from .whitening import Whitening
@@ -52,11 +53,11 @@ def build(whitening: Whitening, start: Floats, layout: str = "fused") -> Any:
         theta, phi = [], []
         for part, place in zip(labels.VARIABLES, likelihood.parts, strict=True):
             theta.append(variables.coefficients(whitening, part, place, start[place]))
-            phi.append(design.to_working[place, place] @ theta[-1])
-        eta = phi[0] @ likelihood.x[:, order] + likelihood.offset[order]
+            phi.append(combine(theta[-1], design.to_working[place, place].T))
+        eta = combine(phi[0], likelihood.x[:, order]) + likelihood.offset[order]
         mu, sigma = (
             pt.exp(eta) if likelihood.log_link else eta,
-            pt.exp(phi[1] @ likelihood.z[:, order] / 2),
+            pt.exp(combine(phi[1], likelihood.z[:, order]) / 2),
         )
         nu = None if likelihood.df == np.inf else likelihood.df
         if likelihood.df is None:

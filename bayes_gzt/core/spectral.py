@@ -56,6 +56,8 @@ def solve(off_diagonal: Floats) -> Spectrum:
     A Newton step that raises the error is replaced by the fixed-point step, which always gains.
     """
     n, m, _ = off_diagonal.shape
+    if not np.isfinite(off_diagonal).all():
+        raise ValueError("gamma holds NaN or infinity; every entry must be finite.")
     g = off_diagonal * (1 - np.eye(m))
     result = Spectrum(np.empty((n, m)), np.empty((n, m, m)))
     x, fallback, bound = np.zeros((n, m)), np.zeros((n, m)), np.full(n, np.inf)

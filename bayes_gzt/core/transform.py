@@ -42,8 +42,6 @@ def _solve(gamma: ArrayLike) -> tuple[spectral.Spectrum, tuple[int, ...], int]:
     values = np.asarray(gamma, dtype=float)
     if values.ndim == 0:
         raise ValueError("gamma must be a vector; for a 2 × 2 matrix, pass [gamma].")
-    if not np.isfinite(values).all():
-        raise ValueError("gamma holds NaN or infinity; every entry must be finite.")
     *batch, length = values.shape
     m = order_of(length)
     flat = values.reshape(math.prod(batch), length)

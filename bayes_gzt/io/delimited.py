@@ -98,7 +98,7 @@ def read(content: bytes, options: Options) -> Grid:
         delimiter = max(_DELIMITERS, key=lambda candidate: _regularity(sample, candidate))
         if _regularity(sample, delimiter) < 0.5:
             trimmed = re.sub(r"(?m)^ +| +$", "", text)
-            if _regularity(trimmed[:200_000], " ") > 0.9:
+            if _regularity(trimmed[:200_000].partition("\n")[2], " ") > 0.9:
                 text, delimiter = trimmed, " "
     rows, lines, reader, line = [], [], _reader(text, delimiter), 1
     unclosed = "A quotation mark on line {} is never closed. Close it or remove it."

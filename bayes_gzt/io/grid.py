@@ -38,11 +38,15 @@ def _filled(row: list[Any]) -> list[Any]:
     return [cell for cell in map(tidy, row) if cell != ""]
 
 
+def _padded(rows: list[list[Any]], width: int) -> pd.DataFrame:
+    even = [row if len(row) == width else (row + [""] * width)[:width] for row in rows]
+    return pd.DataFrame(even, dtype=object)
+
+
 def _find_header(rows: list[list[Any]]) -> int | None:
     """The fullest row above the first one that reads as data."""
     sample = (
-        pd.DataFrame(rows[:_SAMPLE_ROWS], dtype=object)
-        .fillna("")
+        _padded(rows[:_SAMPLE_ROWS], max(map(len, rows[:_SAMPLE_ROWS])))
         .map(lambda c: str(tidy(c)))
         .to_numpy()
     )
@@ -110,10 +114,7 @@ def table(grid: Grid, header_line: int | None) -> pd.DataFrame:
         header = ["", *header]
     _check_widths(rows, lines, header)
     frame = (
-        pd.DataFrame(rows, lines, dtype=object)
-        .reindex(columns=range(len(header)))
-        .astype(object)
-        .fillna("")
+        _padded(rows, len(header)).set_axis(lines)
     )
     names = [" ".join(str(tidy(name)).splitlines()) for name in header]
     used = [i for i, name in enumerate(names) if name or frame[i].astype(str).str.strip().any()]
