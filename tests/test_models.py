@@ -11,6 +11,7 @@ import pytest
 import study1
 import study2
 import study3
+from published import CLASSROOM_TESTS
 from support import reference
 
 
@@ -33,8 +34,9 @@ def number(cell):
 def test_classroom(run, shared, monkeypatch, tmp_path):
     monkeypatch.setenv("BAYES_GZT_DATA", str(shared / "data"))
     (tests, estimates, likelihoods, search, _), _ = run(classroom, 2, "--search", "stepwise")
-    for cell in [cell for row in tests for cell in (row[1], row[3]) if cell]:
-        assert number(cell) == pytest.approx(float(cell.split("[")[1][:-1]), rel=0.05)
+    np.testing.assert_allclose([number(row[1]) for row in tests], CLASSROOM_TESTS["ours"], rtol=0.02)
+    from_lme4 = [0.001036639, 0.281759806, 0.048586239]  # version 1.1-31, maximum likelihood
+    np.testing.assert_allclose([number(row[3]) for row in tests[1:4]], from_lme4, rtol=0.005)
     for cell in [cell for row in estimates for cell in row[2:] if cell]:
         ours, paper = np.array(cell.translate(str.maketrans("", "", "()[]")).split(), float).reshape(2, 2)
         np.testing.assert_allclose(ours, paper, atol=0.011)

@@ -9,6 +9,8 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 # Numba stamps a cached function with its own file only, so a change in a callee's file would
 # leave stale machine code in use. Entry points carry this digest of all the files in their name.
@@ -26,9 +28,34 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """Code that is optimised and emitted only as part of the entry points that call it.
+
+    Numba would do both for every kernel, together with all that the kernel calls, which more than
+    doubles the time of the first fit.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # keeps a copy with the bodies
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_final_module()
+
+
+class _LinkOnlyCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, pipeline_class=_LinkOnlyCompiler, **_OPTIONS)(function)
 
 
 def cached(compiler: Any, function: Callable[..., Any], *signature: Any, **options: Any) -> Any:
