@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsInt
 
 _PACKAGE = str(Path(__file__).parent)
 _STRICT = ContextVar("strict", default=False)
@@ -52,9 +52,9 @@ def listed(items: Iterable[Any], most: int = 8) -> str:
     return ", ".join(texts[:most]) + more
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: SupportsInt, noun: str) -> str:
     """`1 row`, `1,200 rows`."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{int(count):,} {noun}{'' if int(count) == 1 else 's'}"
 
 
 def suggestion(name: Any, choices: Iterable[Any]) -> str:

@@ -105,7 +105,7 @@ class Model:
         return self._design.index.copy()
 
     def update(self, **changes: Any) -> Self:
-        """A copy with another `formula`, `variance`, `correlation`, `family`, `df`, `link` or `missing`.
+        """A copy with other formulas, or another `family`, `df`, `link` or `missing`.
 
         Rows dropped for a missing covariate stay dropped, so a smaller model can be tested
         against this one.
@@ -147,7 +147,8 @@ class Model:
     ) -> pd.Series | pd.DataFrame:
         """A response drawn at given coefficients, or `size` of them as columns.
 
-        `theta` is a vector, or a mapping such as `{"mean": [1, 2], "variance": 0, "correlation": 0.3}`.
+        `theta` is a vector, or a mapping such as
+        `{"mean": [1, 2], "variance": 0, "correlation": 0.3}`.
         """
         count, rng = whole_number("size", 1 if size is None else size), np.random.default_rng(seed)
         draws = simulation.draw_responses(self._design.likelihood, self._working(theta), rng, count)

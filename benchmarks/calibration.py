@@ -62,7 +62,8 @@ def main() -> None:
     )
     divergent = int((study.table.pop("divergences") > 0).sum())
     print(
-        f"{len(study.table)} data sets, {len(study.failures)} failed, {divergent} with a divergence.\n"
+        f"{len(study.table)} data sets, {len(study.failures)} failed, "
+        f"{divergent} with a divergence.\n"
     )
     print("| Quantity | Ranks in each tenth | p (χ², uniform) |\n| --- | --- | --- |")
     for name, ranks in study.table.items():

@@ -21,13 +21,22 @@ STRATA = {"mathkind": [0, 40, 120, 240], "ses": [0, 0.3, 0.6, 0.9]}
 def mixed(data: pd.DataFrame, nested: list[str], reml: bool = False) -> Any:
     """The mixed model with effects for schools, and for the `nested` factors within them."""
     x = np.column_stack([np.ones(len(data)), data[COVARIATES]])
-    model = peers.mixed_model(data["mathgain"], x, data["schoolid"], [data[name] for name in nested])
+    model = peers.mixed_model(
+        data["mathgain"], x, data["schoolid"], [data[name] for name in nested]
+    )
     return peers.fit_mixed(model, reml, method="bfgs", gtol=1e-7)
 
 
-def tests_table(data: pd.DataFrame, full: gzt.Model, replicates: int, seed: int, where: dict[str, Any]) -> None:
+def tests_table(
+    data: pd.DataFrame, full: gzt.Model, replicates: int, seed: int, where: dict[str, Any]
+) -> None:
     """The likelihood ratio tests."""
-    terms = ["0", "1", "same(classid)", *(f"same(classid) + gap({name})" for name in COVARIATES[:4])]
+    terms = [
+        "0",
+        "1",
+        "same(classid)",
+        *(f"same(classid) + gap({name})" for name in COVARIATES[:4]),
+    ]
     fits = [full.update(variance="~ 1", correlation=f"~ {text}").fit() for text in terms]
     independent = OLS(data["mathgain"], data[COVARIATES].assign(one=1)).fit().llf
     factors: list[list[str]] = [[], ["classid"], ["classid", "sex"], ["classid", "minority"]]
@@ -40,7 +49,14 @@ def tests_table(data: pd.DataFrame, full: gzt.Model, replicates: int, seed: int,
         if i < len(factors):
             pvalue = stats.chi2.sf(2 * (logliks[i + 1] - logliks[min(i, 2)]), 1)
             theirs = f"{pvalue:.3g} [{CLASSROOM_TESTS['mixed'][i]:.3g}]"
-        rows.append([name, ours, f"{simulated:.3f} ± {np.sqrt(simulated * (1 - simulated) / replicates):.3f}", theirs])
+        rows.append(
+            [
+                name,
+                ours,
+                f"{simulated:.3f} ± {np.sqrt(simulated * (1 - simulated) / replicates):.3f}",
+                theirs,
+            ]
+        )
     header = ["term", "ours", f"ours, bootstrap of {replicates}", "mixed model"]
     common.show("p-values of the likelihood ratio tests [paper]", header, rows)
 
@@ -62,18 +78,32 @@ def estimates_table(data: pd.DataFrame, fits: dict[str, gzt.Fit]) -> None:
             a, b = (len(number.strip("()").split(".")[1]) for number in printed.split())
             cells[name, key] = f"{estimate:.{a}f} ({se:.{b}f}) [{printed}]"
     rows = [[*key, *(cells.get((name, key), "") for name in found)] for key in index]
-    common.show("Estimates (standard errors) [paper]", ["part", "term", "mixed model, REML", "full", "chosen"], rows)
+    common.show(
+        "Estimates (standard errors) [paper]",
+        ["part", "term", "mixed model, REML", "full", "chosen"],
+        rows,
+    )
 
 
 def likelihoods_table(data: pd.DataFrame, fits: dict[str, gzt.Fit]) -> None:
     """All the log-likelihoods on one scale."""
-    found = {"mixed": (mixed(data, ["classid"]).llf, 11)} | {n: (f.loglik, f.n_params) for n, f in fits.items()}
+    found = {"mixed": (mixed(data, ["classid"]).llf, 11)} | {
+        n: (f.loglik, f.n_params) for n, f in fits.items()
+    }
     constant, schools, rows = len(data) * np.log(2 * np.pi) / 2, fits["full"].n_clusters, []
     for name, (loglik, count) in found.items():
         aic = 2 * (count - loglik)
         numbers = (loglik, aic, aic / schools, loglik + constant, *CLASSROOM_FITS[name])
         rows.append([name, *(f"{number:.2f}" for number in numbers)])
-    header = ["model", "log-likelihood", "AIC", "AIC per school", "without the constant", "paper's log-likelihood", "paper's AIC"]
+    header = [
+        "model",
+        "log-likelihood",
+        "AIC",
+        "AIC per school",
+        "without the constant",
+        "paper's log-likelihood",
+        "paper's AIC",
+    ]
     common.show("Maximum likelihood, on one scale", header, rows)
 
 
@@ -82,7 +112,10 @@ def correlograms(fit: gzt.Fit) -> Figure:
     page, rows = Figure(figsize=(10, 4), layout="constrained"), []
     for ax, (name, edges) in zip(page.subplots(1, 2), STRATA.items(), strict=True):
         table = gzt.correlogram(fit, name, bins=edges, within="classid", ax=ax).table
-        rows += [[name, s, f"{r.clusters:.0f}", f"{r['mean']:.3f} ± {r.se:.3f}"] for s, r in table.iterrows()]
+        rows += [
+            [name, s, f"{r.clusters:.0f}", f"{r['mean']:.3f} ± {r.se:.3f}"]
+            for s, r in table.iterrows()
+        ]
     common.show("Correlogram", ["gap in", "stratum", "classes", "mean product"], rows)
     return page
 
@@ -94,8 +127,17 @@ def main(argv: list[str] | None = None) -> None:
     args = options.parse_args(argv)
     data = gzt.datasets.classroom().dropna().reset_index(drop=True)
     terms = "~ same(classid) + gap(mathkind)"
-    full = gzt.Model(f"mathgain {EVERYTHING}", data, cluster="schoolid", variance=EVERYTHING, correlation=f"{terms} + gap(ses)")
-    fits = {"full": full.fit(), "chosen": full.update(variance="~ minority + mathkind + ses", correlation=terms).fit()}
+    full = gzt.Model(
+        f"mathgain {EVERYTHING}",
+        data,
+        cluster="schoolid",
+        variance=EVERYTHING,
+        correlation=f"{terms} + gap(ses)",
+    )
+    fits = {
+        "full": full.fit(),
+        "chosen": full.update(variance="~ minority + mathkind + ses", correlation=terms).fit(),
+    }
     print(f"Classroom data: {full.n_obs:,} pupils in {full.n_clusters} schools.")
     with common.resources(args) as where:
         tests_table(data, full, args.replicates, 1000 * args.seed, where)
@@ -103,7 +145,11 @@ def main(argv: list[str] | None = None) -> None:
         likelihoods_table(data, fits)
         found = full.search(method=args.search, **where)
     best = [[r.variance, r.correlation, f"{r.aic:.2f}"] for r in found.table.head().itertuples()]
-    common.show(f"The best of {len(found.table):,} models by {found.method} search", ["variance", "correlation", "AIC"], best)
+    common.show(
+        f"The best of {len(found.table):,} models by {found.method} search",
+        ["variance", "correlation", "AIC"],
+        best,
+    )
     nested = full.update(variance="~ 1", correlation="~ same(classid)").fit()
     correlograms(nested).savefig(args.output / "classroom-correlogram.png", dpi=90)
 

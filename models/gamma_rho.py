@@ -20,7 +20,9 @@ def gamma(structure: str, m: int, rho: np.ndarray) -> np.ndarray:
 def limits(structure: str, m: int) -> tuple[float, float]:
     """The ρ between which the matrix is positive definite."""
     edge = 1 / (2 * np.cos(np.pi / (m + 1)))
-    return {"exchangeable": (-1 / (m - 1), 1.0), "AR(1)": (-1.0, 1.0), "banded": (-edge, edge)}[structure]
+    return {"exchangeable": (-1 / (m - 1), 1.0), "AR(1)": (-1.0, 1.0), "banded": (-edge, edge)}[
+        structure
+    ]
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -35,8 +37,17 @@ def main(argv: list[str] | None = None) -> None:
             rho = np.linspace(*limits(structure, m), args.replicates + 2)[1:-1]
             ax.plot(rho, gamma(structure, m, rho)[:, entry], color=f"C{i}", label=f"m = {m}")
             rows[-1].append(f"{gamma(structure, m, np.array([0.4]))[0, entry]:.4f}")
-        ax.set(title=structure, xlabel="ρ, the (2, 1) entry of R", ylabel=f"({entry + 2}, 1) entry of log R")
-    page.legend(*axes[0].get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.18, 0.27), frameon=False)
+        ax.set(
+            title=structure,
+            xlabel="ρ, the (2, 1) entry of R",
+            ylabel=f"({entry + 2}, 1) entry of log R",
+        )
+    page.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="center",
+        bbox_to_anchor=(0.18, 0.27),
+        frameon=False,
+    )
     common.show("γ at ρ = 0.4", ["structure", "entry", *(f"m = {m}" for m in SIZES)], rows)
     args.output.mkdir(parents=True, exist_ok=True)
     page.savefig(args.output / "gamma-rho.png", dpi=90)

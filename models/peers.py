@@ -39,7 +39,7 @@ def fit_mixed(model: MixedLM, reml: bool = False, **options: Any) -> Any:
 
 
 def highest_loglik(model: MixedLM) -> float:
-    """The maximum by a search without gradients: the default one stops short near a zero variance."""
+    """The maximum by a search without gradients: the default stops short near a zero variance."""
     try:
         return float(fit_mixed(model, method="nm").llf)
     except np.linalg.LinAlgError:  # the search stepped on a variance of exactly zero

@@ -1,4 +1,4 @@
-"""Figures printed in Hu, Chen, Leng and Tang, for showing beside ours. Nothing is computed from them."""
+"""Figures printed in Hu, Chen, Leng and Tang, only ever shown beside ours."""
 
 # Study 1: mean absolute errors × 100, by error distribution and number of clusters.
 _STUDY_1_COLUMNS = ["β0", "β1", "β2", "α0", "α1", "α2", "λ0", "λ1", "λ2", "μ", "Σ"]

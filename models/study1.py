@@ -119,7 +119,10 @@ def main(argv: list[str] | None = None) -> None:
     kinds = [f"{name} {kind}" for name in "μΣ" for kind in ("norm", "per entry", "paper")]
     common.show("Error × 100 of the mean and of Σ", [*start, "failed", *kinds], norms)
     bound = 100 * np.sqrt(0.95 * 0.05 / args.replicates)
-    title = f'Coverage (%) of 95% intervals: Fisher / robust / family="t" (Monte Carlo error {bound:.1f} at 95)'
+    title = (
+        'Coverage (%) of 95% intervals: Fisher / robust / family="t" (Monte Carlo '
+        f"error {bound:.1f} at 95)"
+    )
     common.show(title, [*start, *GROUPS], coverage)
     common.show('Mean absolute error × 100: Gaussian fit / family="t"', [*start, *GROUPS], repair)
 

@@ -1,4 +1,4 @@
-"""Study 3 of the paper: the null distribution of the likelihood ratio, ours and the mixed model's."""
+"""Study 3 of the paper: the likelihood ratio under the null, ours and the mixed model's."""
 
 from functools import partial
 

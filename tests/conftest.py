@@ -6,7 +6,6 @@ import matplotlib
 import pytest
 from hypothesis import settings
 from support import ROOT, SHARED
-
 from threadpoolctl import threadpool_limits
 
 import bayes_gzt as gzt
@@ -19,7 +18,12 @@ settings.load_profile("seeded")
 def pytest_sessionstart(session):
     """Compile the kernels once, before the workers would each do it."""
     if not hasattr(session.config, "workerinput"):
-        subprocess.run([sys.executable, "-m", "bayes_gzt", "demo"], cwd=ROOT, stdout=subprocess.DEVNULL, check=True)
+        subprocess.run(
+            [sys.executable, "-m", "bayes_gzt", "demo"],
+            cwd=ROOT,
+            stdout=subprocess.DEVNULL,
+            check=True,
+        )
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -48,5 +52,9 @@ def sleep():
 @pytest.fixture(scope="session")
 def sleep_fit():
     return gzt.Model(
-        "Reaction ~ Days", gzt.datasets.sleepstudy(), cluster="Subject", variance="~ Days", correlation="~ gap(Days)"
+        "Reaction ~ Days",
+        gzt.datasets.sleepstudy(),
+        cluster="Subject",
+        variance="~ Days",
+        correlation="~ gap(Days)",
     ).fit()

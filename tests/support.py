@@ -58,7 +58,9 @@ def assert_same_fit(a, b, rtol=1e-6):
 
 def central_differences(function, x, step=1e-5):
     """The derivative along each entry of x, on the last axis."""
-    return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(len(x))], -1)
+    return np.stack(
+        [(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(len(x))], -1
+    )
 
 
 def correlation_from(gamma):
@@ -84,6 +86,11 @@ def dense_model(data, **options):
 
 
 def run_python(code, *arguments, **options):
-    done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, **options)
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        **options,
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout

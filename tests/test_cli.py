@@ -44,7 +44,12 @@ def test_fit_as_text_and_json(run, sleep_fit):
     out, err = run(f"fit {LARGE}")
     assert out.strip() == sleep_fit.summary() and "180 rows" in err
     found = json.loads(run(f"fit {LARGE} --json --cov cr2").out, parse_constant=pytest.fail)
-    assert (found["loglik"], found["converged"], found["n_obs"], found["n_clusters"]) == (pytest.approx(sleep_fit.loglik), True, 180, 18)
+    assert (found["loglik"], found["converged"], found["n_obs"], found["n_clusters"]) == (
+        pytest.approx(sleep_fit.loglik),
+        True,
+        180,
+        18,
+    )
     table = pd.DataFrame(found["coefficients"]).set_index(["part", "term"]).fillna(np.inf)
     np.testing.assert_allclose(table, sleep_fit.table("cr2"))
 
@@ -54,18 +59,28 @@ def test_the_examples_in_the_help_run(run, sleep_fit):
     outputs = {}
     for command in ("fit", "compare", "correlogram", "predict"):
         examples = run(f"{command} --help").out.split("examples:")[1].replace("\\\n", "")
-        outputs[command] = [run(line.split("bayes-gzt")[1]).out for line in examples.strip().splitlines()]
+        outputs[command] = [
+            run(line.split("bayes-gzt")[1]).out for line in examples.strip().splitlines()
+        ]
     assert "Likelihood ratio test: chi2(2)" in outputs["compare"][0]
     assert "stratum" in outputs["correlogram"][0] and "gamma" in outputs["correlogram"][1]
     new, columns = pd.read_csv("future.csv"), ["mean", "sd", "lower", "upper"]
-    np.testing.assert_allclose(pd.read_csv(io.StringIO(outputs["predict"][0]))[columns], sleep_fit.predict(new))
-    np.testing.assert_allclose(pd.read_csv("next.csv")[columns], sleep_fit.predict(new, gzt.datasets.sleepstudy()))
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(outputs["predict"][0]))[columns], sleep_fit.predict(new)
+    )
+    np.testing.assert_allclose(
+        pd.read_csv("next.csv")[columns], sleep_fit.predict(new, gzt.datasets.sleepstudy())
+    )
 
 
 def test_sample_with_a_report(run, tmp_path):
-    found = json.loads(run(f"sample {SLEEP} --seed 1 --json --save post.gzt --report post.html").out)
+    found = json.loads(
+        run(f"sample {SLEEP} --seed 1 --json --save post.gzt --report post.html").out
+    )
     assert found["converged"] and found["coefficients"][1]["mean"] == pytest.approx(10.47, abs=0.1)
-    assert gzt.load("post.gzt").coef["mean", "Days"] == pytest.approx(found["coefficients"][1]["mean"])
+    assert gzt.load("post.gzt").coef["mean", "Days"] == pytest.approx(
+        found["coefficients"][1]["mean"]
+    )
     assert "Highest R-hat" in (tmp_path / "post.html").read_text()
     assert "ESS" in run(f"sample {SLEEP} --draws 20 --tune 50 --seed 1", status=3).err
 
@@ -96,8 +111,12 @@ def test_not_converging_has_its_own_status(run):
 
 
 def test_only_the_columns_in_use_are_checked_and_identifiers_stay_as_typed(run, sleep, tmp_path):
-    ids = dict(zip(sleep["Subject"].unique(), ["1.1", "1.10", "x", *map(str, range(15))], strict=True))
-    data = sleep.assign(Subject=sleep["Subject"].map(ids), note=["a", "A"] * 90, Days=sleep["Days"].astype(str))
+    ids = dict(
+        zip(sleep["Subject"].unique(), ["1.1", "1.10", "x", *map(str, range(15))], strict=True)
+    )
+    data = sleep.assign(
+        Subject=sleep["Subject"].map(ids), note=["a", "A"] * 90, Days=sleep["Days"].astype(str)
+    )
     data.to_csv("sleep.csv", index=False)
     assert json.loads(run(f"fit {SLEEP} --json").out)["n_clusters"] == 18
     data.loc[40, "Days"] = "five"
@@ -110,13 +129,25 @@ def test_names_and_values_stay_text(run, tmp_path):
     name, level = "<img src=x>$^$", "=1+1</td><script>"
     data = clustered().rename(columns={"t": name, "x": "@x"}).replace({"g": {"a": level}})
     data.to_csv("odd.csv", index=False)
-    run(f"fit odd.csv --formula 'y ~ 0 + g + `@x`' --cluster id --correlation '~ gap(`{name}`)' --report r.html --save a.gzt")
+    run(
+        "fit odd.csv --formula 'y ~ 0 + g + `@x`' --cluster id --correlation '~ "
+        f"gap(`{name}`)' --report r.html --save a.gzt"
+    )
     tags, texts = [], []
     parser = HTMLParser()
-    parser.handle_starttag, parser.handle_data = lambda tag, attributes: tags.append((tag, dict(attributes))), texts.append
+    parser.handle_starttag, parser.handle_data = (
+        lambda tag, attributes: tags.append((tag, dict(attributes))),
+        texts.append,
+    )
     parser.feed((tmp_path / "r.html").read_text())
-    assert "script" not in [tag for tag, _ in tags] and f"g[{level}]" in texts and f"gap({name})" in texts
-    sources = [attributes[key] for _, attributes in tags for key in ("src", "href") if key in attributes]
+    assert (
+        "script" not in [tag for tag, _ in tags]
+        and f"g[{level}]" in texts
+        and f"gap({name})" in texts
+    )
+    sources = [
+        attributes[key] for _, attributes in tags for key in ("src", "href") if key in attributes
+    ]
     assert len(sources) == 4 and all(source.startswith("data:image/png") for source in sources)
     predicted = pd.read_csv(io.StringIO(run("predict a.gzt odd.csv").out))
     assert f"'{level}" in set(predicted["g"]) and predicted["'@x"].min() < 0
@@ -128,7 +159,9 @@ def test_an_interrupted_run_leaves_files_as_they_were(run, tmp_path, stop):
     command = shlex.split(f"sample {SLEEP} --draws 200000 --save old.gzt --report new.html")
     restore = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); "
     code = f"{restore}from bayes_gzt.cli import main; sys.exit(main())"
-    with subprocess.Popen([sys.executable, "-c", code, *command], stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", code, *command], stderr=subprocess.PIPE, text=True
+    ) as process:
         while not re.search(r"\| [1-9]\d*/", line := process.stderr.readline()):
             assert line, "it ended before sampling"
         process.send_signal(stop)
@@ -144,6 +177,6 @@ from bayes_gzt.cli import main
 try:
     main(["fit", "--help"])
 except SystemExit:
-    print([name for name in ("numpy", "pandas", "numba", "scipy", "formulaic") if name in sys.modules])
+    print(list({"numpy", "pandas", "numba", "scipy", "formulaic"} & set(sys.modules)))
 """
     assert run_python(code).splitlines()[-1] == "[]"

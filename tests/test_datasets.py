@@ -11,7 +11,10 @@ from bayes_gzt import datasets
 
 def test_the_bundled_data():
     assert datasets.sleepstudy().groupby("Subject").size().tolist() == [10] * 18
-    assert datasets.orthodont().groupby("Sex")["Subject"].nunique().to_dict() == {"Female": 11, "Male": 16}
+    assert datasets.orthodont().groupby("Sex")["Subject"].nunique().to_dict() == {
+        "Female": 11,
+        "Male": 16,
+    }
 
 
 def test_classroom_from_a_folder(shared, monkeypatch):
@@ -26,7 +29,9 @@ def served(tmp_path, monkeypatch):
     threading.Thread(target=server.serve_forever, daemon=True).start()
     monkeypatch.delenv("BAYES_GZT_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(datasets, "_CLASSROOM_URL", f"http://127.0.0.1:{server.server_port}/classroom.rda")
+    monkeypatch.setattr(
+        datasets, "_CLASSROOM_URL", f"http://127.0.0.1:{server.server_port}/classroom.rda"
+    )
     monkeypatch.setattr(pooch, "os_cache", lambda _: tmp_path / "cache")
     yield tmp_path
     server.shutdown()

@@ -10,22 +10,40 @@ import bayes_gzt as gzt
 
 def test_independence_is_least_squares():
     data = clustered()
-    ols, model = sm.OLS(data["y"], sm.add_constant(data["x"])).fit(), gzt.Model("y ~ x", data, cluster="id", correlation="~ 0")
+    ols, model = (
+        sm.OLS(data["y"], sm.add_constant(data["x"])).fit(),
+        gzt.Model("y ~ x", data, cluster="id", correlation="~ 0"),
+    )
     np.testing.assert_allclose(model.fit().loglik, ols.llf, rtol=1e-12)
     table = model.fit(reml=True).table().loc["mean"]
-    np.testing.assert_allclose(table[["estimate", "se", "pvalue"]].T, [ols.params, ols.bse, ols.pvalues], rtol=1e-3)
+    np.testing.assert_allclose(
+        table[["estimate", "se", "pvalue"]].T, [ols.params, ols.bse, ols.pvalues], rtol=1e-3
+    )
     np.testing.assert_allclose(table["df"], ols.df_resid, rtol=1e-5)
 
 
 def test_the_log_link_is_the_gaussian_glm():
     data = clustered().assign(y=lambda d: d["y"] + 1)
-    glm = sm.GLM(data["y"], sm.add_constant(data["x"]), sm.families.Gaussian(sm.families.links.Log()), offset=data["t"] / 9).fit(tol=1e-13)
+    glm = sm.GLM(
+        data["y"],
+        sm.add_constant(data["x"]),
+        sm.families.Gaussian(sm.families.links.Log()),
+        offset=data["t"] / 9,
+    ).fit(tol=1e-13)
     fit = fit_of(data, "y ~ x + offset(t / 9)", correlation="~ 0", link="log")
     np.testing.assert_allclose(fit.coef["mean"], glm.params, rtol=1e-6)
     np.testing.assert_allclose(fit.predict()["mean"], glm.fittedvalues, rtol=1e-6)
 
 
-@pytest.mark.parametrize("fixed", [None, {("correlation", "Intercept"): 0.5}, {"mean": {"x": 2}, "gap(t)": 0}, {"variance": [0, 0.1]}])
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        None,
+        {("correlation", "Intercept"): 0.5},
+        {"mean": {"x": 2}, "gap(t)": 0},
+        {"variance": [0, 0.1]},
+    ],
+)
 def test_fixed_coefficients_against_a_general_optimiser(fixed):
     model = dense_model(clustered())
     fit = model.fit(fixed=fixed)
@@ -39,7 +57,12 @@ def test_fixed_coefficients_against_a_general_optimiser(fixed):
     best = optimize.minimize(loss, np.zeros(free.sum()), jac=True, method="BFGS")
     assert fit.converged and fit.n_params == free.sum()
     np.testing.assert_allclose(fit.coef[free], best.x, atol=1e-5)
-    np.testing.assert_allclose(fit.cov().loc[free, free], np.linalg.inv(model.information(fit.coef)[np.ix_(free, free)]), rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(
+        fit.cov().loc[free, free],
+        np.linalg.inv(model.information(fit.coef)[np.ix_(free, free)]),
+        rtol=1e-6,
+        atol=1e-12,
+    )
     assert fit.aic == -2 * fit.loglik + 2 * free.sum()
     assert fit.bic == pytest.approx(-2 * fit.loglik + np.log(40) * free.sum())
 
@@ -52,7 +75,15 @@ def test_everything_fixed_is_just_the_likelihood():
     assert "Held fixed" in fit.summary()
 
 
-@pytest.mark.parametrize("start", [[0, 0, 0, 0, 0, 0], [50, -9, -12, 2, 1.5, 0], {"correlation": [-1, 0.3]}, {("variance", "Intercept"): 20}])
+@pytest.mark.parametrize(
+    "start",
+    [
+        [0, 0, 0, 0, 0, 0],
+        [50, -9, -12, 2, 1.5, 0],
+        {"correlation": [-1, 0.3]},
+        {("variance", "Intercept"): 20},
+    ],
+)
 def test_poor_starts_reach_the_same_maximum(start):
     model = dense_model(clustered())
     assert_same_fit(model.fit(start=start), model.fit(), rtol=1e-4)
@@ -80,7 +111,12 @@ def test_t_errors_are_recovered_better_by_the_t_family():
     source, errors = dense_model(data, family="t", df=3), []
     for seed in range(40):
         model = dense_model(data.assign(y=source.simulate(truth, seed)))
-        errors.append([(m.fit().coef.to_numpy()[3:6] - truth[3:]) ** 2 for m in (model, model.update(family="t"))])
+        errors.append(
+            [
+                (m.fit().coef.to_numpy()[3:6] - truth[3:]) ** 2
+                for m in (model, model.update(family="t"))
+            ]
+        )
     gaussian, heavy = np.sqrt(np.mean(errors, axis=0))
     assert (heavy < 0.7 * gaussian).all()
 
@@ -104,8 +140,16 @@ def test_an_unfinished_fit_says_so():
     [
         (lambda d: d.assign(y=5.0), {}, "no maximum.*constant"),
         (lambda d: d.assign(y=1 + 2 * d["x"]), {}, "no maximum.*exactly"),
-        (lambda d: d.assign(y=d.groupby("id")["y"].transform("first")), {}, "no maximum.*duplicated within"),
-        (lambda d: d.assign(g=d["g"].mask(d.index == 4, "z")), {"variance": "~ g"}, r"no maximum.*g\[T.z\].*row 4"),
+        (
+            lambda d: d.assign(y=d.groupby("id")["y"].transform("first")),
+            {},
+            "no maximum.*duplicated within",
+        ),
+        (
+            lambda d: d.assign(g=d["g"].mask(d.index == 4, "z")),
+            {"variance": "~ g"},
+            r"no maximum.*g\[T.z\].*row 4",
+        ),
         (lambda d: d.assign(y=-(d["y"] ** 2)), {"link": "log"}, "no response is positive"),
         (lambda d: d, {"formula": "~ x"}, "no response"),
     ],
@@ -119,8 +163,16 @@ def test_no_maximum_is_refused_at_once(change, options, message):
     "change, options, message",
     [
         (lambda d: pd.concat([d, d]), {"correlation": "~ same(t)"}, "no maximum.*singular"),
-        (lambda d: d.assign(y=d["y"].mask(d["g"] == "a", 1)), {"formula": "y ~ g", "variance": "~ g"}, "no maximum.*shrinks to zero"),
-        (lambda d: d.assign(y=d["y"] - d.groupby("id")["y"].transform("mean")), {"formula": "y ~ 1"}, "no maximum.*singular"),
+        (
+            lambda d: d.assign(y=d["y"].mask(d["g"] == "a", 1)),
+            {"formula": "y ~ g", "variance": "~ g"},
+            "no maximum.*shrinks to zero",
+        ),
+        (
+            lambda d: d.assign(y=d["y"] - d.groupby("id")["y"].transform("mean")),
+            {"formula": "y ~ 1"},
+            "no maximum.*singular",
+        ),
     ],
 )
 def test_no_maximum_found_on_the_way(change, options, message):
@@ -132,7 +184,13 @@ def test_no_maximum_found_on_the_way(change, options, message):
 def test_too_few_clusters_for_the_model(sleep):
     few = sleep[sleep["Subject"] < 333]
     with pytest.warns(gzt.GZTWarning) as caught:
-        fit = fit_of(few, "Reaction ~ 1", cluster="Subject", variance="~ C(Days)", correlation="~ 0 + pair(Days)")
+        fit = fit_of(
+            few,
+            "Reaction ~ 1",
+            cluster="Subject",
+            variance="~ C(Days)",
+            correlation="~ 0 + pair(Days)",
+        )
     assert not fit.converged
     assert "only 6 clusters" in str(caught[0].message) and "no maximum" in str(caught[1].message)
     with pytest.warns(gzt.GZTWarning) as caught:
@@ -142,7 +200,9 @@ def test_too_few_clusters_for_the_model(sleep):
 
 def test_visits_never_seen_together_are_named():
     data = pd.DataFrame({"id": np.repeat(np.arange(60), 3), "v": np.tile([1, 2, 3], 60)})
-    data["y"] = np.where(data["v"] == 1 + 2 * (data["id"] % 2), np.nan, np.random.default_rng(0).normal(size=180))
+    data["y"] = np.where(
+        data["v"] == 1 + 2 * (data["id"] % 2), np.nan, np.random.default_rng(0).normal(size=180)
+    )
     with pytest.warns(gzt.ConvergenceWarning, match=r"do not determine.*pair\(v\)\[1,3\]"):
         fit_of(data, "y ~ 1", correlation="~ 0 + pair(v)", missing="marginalize")
 

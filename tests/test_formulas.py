@@ -28,7 +28,9 @@ PAIR_TERMS = {
     "avg(x)": lambda r: [outer(r["x"], np.add) / 2],
     "both(x > 0)": lambda r: [np.outer(r["x"] > 0, r["x"] > 0)],
     "distance(x, t)": lambda r: [np.hypot(gaps(r["x"]), gaps(r["t"]))],
-    "diff(x, order=t)": lambda r: [outer(r["x"], np.subtract) * np.sign(outer(r["t"], np.subtract))],
+    "diff(x, order=t)": lambda r: [
+        outer(r["x"], np.subtract) * np.sign(outer(r["t"], np.subtract))
+    ],
     "I(1 / cluster_size())": lambda r: [np.full((len(r), len(r)), 1 / len(r))],
     "arm": lambda r: [np.full((len(r), len(r)), r["arm"].iloc[0])],
     "same(g):gap(log(t))": lambda r: [same(r["g"]) * gaps(np.log(r["t"]))],
@@ -40,10 +42,15 @@ PAIR_TERMS = {
 @pytest.mark.parametrize("term", PAIR_TERMS)
 def test_pair_terms_against_their_definitions(term):
     data = clustered()
-    data["arm"], data["day"] = data["id"] % 2, pd.Timestamp("2024-02-27") + pd.to_timedelta((30 * data["t"]).round(), "h")
+    data["arm"], data["day"] = (
+        data["id"] % 2,
+        pd.Timestamp("2024-02-27") + pd.to_timedelta((30 * data["t"]).round(), "h"),
+    )
     count = len(PAIR_TERMS[term](data))
     alpha = np.linspace(0.2, -0.1, count)
-    fit = gzt.Model("y ~ 1", data, cluster="id", correlation=f"~ 0 + {term}").fit(fixed={"correlation": alpha})
+    fit = gzt.Model("y ~ 1", data, cluster="id", correlation=f"~ 0 + {term}").fit(
+        fixed={"correlation": alpha}
+    )
     for cluster, rows in list(data.groupby("id"))[:12]:
         expected = correlation_from(np.tensordot(alpha, np.array(PAIR_TERMS[term](rows), float), 1))
         assert fit.correlation(cluster).index.equals(rows.index)
@@ -53,8 +60,12 @@ def test_pair_terms_against_their_definitions(term):
 @pytest.mark.parametrize("term", ["center(gap(t))", "I(gap(t) - gap(t).mean())"])
 def test_transforms_of_pairs_learn_from_every_pair_not_only_the_distinct_ones(term):
     data = clustered().assign(t=lambda d: d["t"].round())
-    mean = np.concatenate([gaps(r["t"])[np.triu_indices(len(r), 1)] for _, r in data.groupby("id")]).mean()
-    assert_same_fit(fit_of(data, correlation=f"~ {term}"), fit_of(data, correlation=f"~ I(gap(t) - {mean})"))
+    mean = np.concatenate(
+        [gaps(r["t"])[np.triu_indices(len(r), 1)] for _, r in data.groupby("id")]
+    ).mean()
+    assert_same_fit(
+        fit_of(data, correlation=f"~ {term}"), fit_of(data, correlation=f"~ I(gap(t) - {mean})")
+    )
 
 
 def test_bases_of_pairs_span_what_they_should():
@@ -66,7 +77,13 @@ def test_bases_of_pairs_span_what_they_should():
 
 def test_terms_are_ordered_and_named_as_in_r():
     data = clustered().assign(dose=lambda d: d["id"] % 2 + 1)
-    model = gzt.Model("y ~ x:t + t + g + C(dose)", data, cluster="id", variance="0 + g", correlation="~ same(g) * gap(t)")
+    model = gzt.Model(
+        "y ~ x:t + t + g + C(dose)",
+        data,
+        cluster="id",
+        variance="0 + g",
+        correlation="~ same(g) * gap(t)",
+    )
     assert [term for _, term in model.terms] == [
         *("Intercept", "t", "g[T.b]", "g[T.c]", "C(dose)[T.2]", "x:t", "g[a]", "g[b]", "g[c]"),
         *("Intercept", "same(g)", "gap(t)", "same(g):gap(t)"),
@@ -75,12 +92,30 @@ def test_terms_are_ordered_and_named_as_in_r():
 
 def test_contrasts_and_ordered_levels():
     data = clustered()
-    assert list(fit_of(data, "y ~ C(g, contr.treatment('b'))").coef["mean"].index.str[-5:])[1:] == ["[T.a]", "[T.c]"]
+    assert list(fit_of(data, "y ~ C(g, contr.treatment('b'))").coef["mean"].index.str[-5:])[1:] == [
+        "[T.a]",
+        "[T.c]",
+    ]
     data["g"] = pd.Categorical(data["g"], ["c", "unused", "a", "b"])
     assert list(fit_of(data, "y ~ g").coef["mean"].index) == ["Intercept", "g[T.a]", "g[T.b]"]
 
 
-@pytest.mark.parametrize("name", ["Reaction Time", "a.b", ".id", "class", "größe", "gap", "log", "np", "C", "2nd dose", "a+b (ms)"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Reaction Time",
+        "a.b",
+        ".id",
+        "class",
+        "größe",
+        "gap",
+        "log",
+        "np",
+        "C",
+        "2nd dose",
+        "a+b (ms)",
+    ],
+)
 @pytest.mark.parametrize("quote", ["{}", "`{}`", "Q('{}')"])
 def test_awkward_names_work_everywhere(name, quote):
     data = clustered()
@@ -91,20 +126,26 @@ def test_awkward_names_work_everywhere(name, quote):
         return
 
     def fit(frame, t):
-        return fit_of(frame, f"y ~ {t} + np.sqrt({t})", variance=f"~ log({t})", correlation=f"~ gap({t})")
+        return fit_of(
+            frame, f"y ~ {t} + np.sqrt({t})", variance=f"~ log({t})", correlation=f"~ gap({t})"
+        )
 
     renamed = fit(data.rename(columns={"t": name}), quote.format(name))
     assert_same_fit(renamed, fit(data, "t"))
     assert f"gap({name})" in renamed.coef["correlation"].index
     assert renamed.drop1().shape[0] == 4
-    assert_same_fit(fit_of(data.rename(columns={"y": name}), f"{quote.format(name)} ~ x"), fit_of(data))
+    assert_same_fit(
+        fit_of(data.rename(columns={"y": name}), f"{quote.format(name)} ~ x"), fit_of(data)
+    )
     assert_same_fit(fit_of(data.rename(columns={"id": name}), cluster=name), fit_of(data))
 
 
 def test_offsets_and_own_functions():
     data = clustered()
     shifted = fit_of(data.assign(y=data["y"] - 2 * data["t"]))
-    assert_same_fit(fit_of(data, "y ~ x + offset(twice(t))", namespace={"twice": lambda t: 2 * t}), shifted)
+    assert_same_fit(
+        fit_of(data, "y ~ x + offset(twice(t))", namespace={"twice": lambda t: 2 * t}), shifted
+    )
 
 
 @pytest.mark.parametrize(
@@ -144,7 +185,10 @@ def test_offsets_and_own_functions():
         ({"correlation": "~ gap(avg(x))"}, "inside another"),
         ({"correlation": "~ both(x)"}, "true or false"),
         ({"correlation": "~ diff(x, order=visit)"}, r"row \d+ and row \d+.*tied"),
-        ({"correlation": "~ log(gap(visit))"}, r"log\(gap\(visit\)\) is -inf at row \d+ and row \d+.*log1p"),
+        (
+            {"correlation": "~ log(gap(visit))"},
+            r"log\(gap\(visit\)\) is -inf at row \d+ and row \d+.*log1p",
+        ),
         ({"correlation": "~ I(gap(t).cumsum())"}, "order of the pairs"),
         ({"formula": "y ~ log(x)"}, r"log\(x\) is undefined at row \d"),
         ({"formula": "y ~ wild"}, "wild is inf at row 7"),
@@ -153,7 +197,10 @@ def test_offsets_and_own_functions():
         ({"formula": "y ~ poly(wild, 2)"}, r"wild.* at row 7"),
         ({"formula": "y ~ x + x2"}, "mean term 'x2' is aliased with 'x'"),
         ({"variance": "~ t + x + I(x - t)"}, "variance term 'I.x - t.' is aliased with 't', 'x'"),
-        ({"correlation": "~ same(id)"}, r"correlation term 'same\(id\)' is constant over all pairs"),
+        (
+            {"correlation": "~ same(id)"},
+            r"correlation term 'same\(id\)' is constant over all pairs",
+        ),
         ({"formula": "y ~ g * h"}, r"g\[T.c\]:h\[T.v\].*empty cell"),
         ({"formula": "y ~ one"}, "only one level"),
         ({"formula": "y ~ stray"}, "row 5 has 'oops'"),
@@ -167,7 +214,9 @@ def test_offsets_and_own_functions():
 )
 def test_errors_name_the_cause(options, message):
     data = clustered()
-    data = data.assign(height=data["t"], x2=2 * data["x"], visit=data["t"].round(), one="a", blank=np.nan)
+    data = data.assign(
+        height=data["t"], x2=2 * data["x"], visit=data["t"].round(), one="a", blank=np.nan
+    )
     data = data.assign(wild=data["t"].mask(data.index == 7, np.inf), typed=data["t"].astype(str))
     data["stray"] = data["typed"].mask(data.index == 5, "oops")
     data["h"] = np.where((data["x"] > 0) & (data["g"] != "c"), "v", "u")

@@ -9,7 +9,11 @@ from support import assert_same_fit, clustered, fit_of
 
 import bayes_gzt as gzt
 
-FORMULAS = {"formula": "y ~ x + g + flag + day", "variance": "~ flag", "correlation": "~ same(g) + gap(day) + both(flag)"}
+FORMULAS = {
+    "formula": "y ~ x + g + flag + day",
+    "variance": "~ flag",
+    "correlation": "~ same(g) + gap(day) + both(flag)",
+}
 
 
 def plain():
@@ -21,18 +25,29 @@ def plain():
 
 
 def typed(data):
-    return data.assign(flag=data["flag"].astype("boolean"), id=data["id"].astype("Int64"), day=pd.to_datetime(data["day"], unit="D"))
+    return data.assign(
+        flag=data["flag"].astype("boolean"),
+        id=data["id"].astype("Int64"),
+        day=pd.to_datetime(data["day"], unit="D"),
+    )
 
 
 CONVERSIONS = {
     "nullable": lambda d: d.convert_dtypes(),
     "arrow": lambda d: typed(d).convert_dtypes(dtype_backend="pyarrow"),
-    "arrow dictionary": lambda d: d.assign(g=pd.array(pa.array(d["g"].sort_values()).dictionary_encode(), pd.ArrowDtype(pa.dictionary(pa.int32(), pa.large_string()))).take(np.argsort(d["g"].sort_values().index))),
+    "arrow dictionary": lambda d: d.assign(
+        g=pd.array(
+            pa.array(d["g"].sort_values()).dictionary_encode(),
+            pd.ArrowDtype(pa.dictionary(pa.int32(), pa.large_string())),
+        ).take(np.argsort(d["g"].sort_values().index))
+    ),
     "arrow dates": lambda d: d.assign(day=typed(d)["day"].astype("date32[pyarrow]")),
     "categorical": lambda d: d.astype({"g": "category", "id": "category"}),
     "objects": lambda d: typed(d).astype(object),
     "booleans and dates": typed,
-    "zoned dates": lambda d: d.assign(day=typed(d)["day"].dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
+    "zoned dates": lambda d: d.assign(
+        day=typed(d)["day"].dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
+    ),
     "date objects": lambda d: d.assign(day=typed(d)["day"].dt.date),
     "durations": lambda d: d.assign(day=pd.to_timedelta(d["day"], unit="D")),
     "narrow integers": lambda d: d.astype({"day": "UInt8"}),
@@ -47,12 +62,18 @@ CONVERSIONS = {
 
 @pytest.mark.parametrize("kind", CONVERSIONS)
 def test_any_column_type_gives_the_same_fit_and_is_left_untouched(kind, tmp_path):
-    data, before, expected = CONVERSIONS[kind](plain()), CONVERSIONS[kind](plain()), fit_of(plain(), **FORMULAS)
+    data, before, expected = (
+        CONVERSIONS[kind](plain()),
+        CONVERSIONS[kind](plain()),
+        fit_of(plain(), **FORMULAS),
+    )
     fit = fit_of(data, **FORMULAS)
     assert_same_fit(fit, expected)
     np.testing.assert_allclose(fit.residuals("whitened"), expected.residuals("whitened"), atol=1e-6)
     fit.save(tmp_path / "fit")
-    np.testing.assert_allclose(gzt.load(tmp_path / "fit").predict(data), expected.predict(), rtol=1e-6)
+    np.testing.assert_allclose(
+        gzt.load(tmp_path / "fit").predict(data), expected.predict(), rtol=1e-6
+    )
     if isinstance(data, pd.DataFrame):
         pd.testing.assert_frame_equal(data, before)
         assert fit.residuals().index.equals(data.index)
@@ -82,7 +103,10 @@ def test_one_mask_drops_and_counts():
     fit = fit_of(data, correlation="~ gap(t)")
     assert_same_fit(fit, fit_of(data.dropna(subset=["y", "id", "t"]), correlation="~ gap(t)"))
     lost = data["y"].isna().sum()
-    assert f"{lost + 2} rows with missing values (y: {lost}, id: 1, t: 1), which leaves 1 cluster empty" in " ".join(fit.summary().split())
+    assert (
+        f"{lost + 2} rows with missing values (y: {lost}, id: 1, t: 1), which "
+        "leaves 1 cluster empty" in " ".join(fit.summary().split())
+    )
     with pytest.raises(ValueError, match="'y' is missing in .* first at row"):
         fit_of(data, missing="raise")
 
@@ -102,7 +126,9 @@ def test_a_level_left_empty_gets_no_column(missing):
     data = clustered(n=80)
     data.loc[data["g"] == "b", "y"] = np.nan
     fit = fit_of(data, "y ~ g", variance="~ g", missing=missing)
-    assert list(fit.coef["mean"].index) == list(fit.coef["variance"].index) == ["Intercept", "g[T.c]"]
+    assert (
+        list(fit.coef["mean"].index) == list(fit.coef["variance"].index) == ["Intercept", "g[T.c]"]
+    )
 
 
 def test_a_cluster_may_be_several_columns():
@@ -116,16 +142,27 @@ def test_a_cluster_may_be_several_columns():
 
 @given(st.integers(0, 1000))
 def test_row_order_does_not_matter(seed):
-    data, options = clustered(seed), {"variance": "~ t", "correlation": "~ same(g) + diff(x, order=t)"}
-    fit, shuffled = fit_of(data, **options), fit_of(data.sample(frac=1, random_state=seed), **options)
+    data, options = (
+        clustered(seed),
+        {"variance": "~ t", "correlation": "~ same(g) + diff(x, order=t)"},
+    )
+    fit, shuffled = (
+        fit_of(data, **options),
+        fit_of(data.sample(frac=1, random_state=seed), **options),
+    )
     assert_same_fit(fit, shuffled)
-    np.testing.assert_allclose(shuffled.residuals("whitened").sort_index(), fit.residuals("whitened"), atol=1e-7)
+    np.testing.assert_allclose(
+        shuffled.residuals("whitened").sort_index(), fit.residuals("whitened"), atol=1e-7
+    )
 
 
 @given(st.integers(0, 1000), st.sampled_from([1e-6, 1e6]), st.sampled_from([1e-6, 1e6]))
 def test_units_do_not_matter(seed, a, b):
     data, options = clustered(seed), {"variance": "~ x", "correlation": "~ gap(x)"}
-    fit, scaled = fit_of(data, **options), fit_of(data.assign(y=a * data["y"], x=b * data["x"]), **options)
+    fit, scaled = (
+        fit_of(data, **options),
+        fit_of(data.assign(y=a * data["y"], x=b * data["x"]), **options),
+    )
     factors = np.array([a, a / b, 1, 1 / b, 1, 1 / b])
     assert scaled.converged
     np.testing.assert_allclose(scaled.loglik + fit.n_obs * np.log(a), fit.loglik, rtol=1e-10)
@@ -144,10 +181,20 @@ def test_years_and_timestamps_with_their_squares(origin, unit):
     np.testing.assert_allclose(far.loglik, fit.loglik, rtol=1e-9)
     np.testing.assert_allclose(far.predict(), fit.predict(), rtol=1e-5, atol=1e-6)
     for cov in ("observed", "cr2"):
-        np.testing.assert_allclose(*(f.table(cov)["statistic"].iloc[[2, 5, 7]] for f in (far, fit)), rtol=1e-4)
+        np.testing.assert_allclose(
+            *(f.table(cov)["statistic"].iloc[[2, 5, 7]] for f in (far, fit)), rtol=1e-4
+        )
 
 
-@pytest.mark.parametrize("data, message", [("a.csv", "read_table"), (clustered()[:0], "no rows"), (clustered().set_index("id"), "in the index"), (clustered()[["id", "y", "x", "x"]], "2 columns named 'x'")])
+@pytest.mark.parametrize(
+    "data, message",
+    [
+        ("a.csv", "read_table"),
+        (clustered()[:0], "no rows"),
+        (clustered().set_index("id"), "in the index"),
+        (clustered()[["id", "y", "x", "x"]], "2 columns named 'x'"),
+    ],
+)
 def test_unusable_frames(data, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit_of(data)

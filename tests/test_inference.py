@@ -12,14 +12,18 @@ def test_observed_covariance_is_the_inverse_hessian(options):
     data = clustered(n=80)
     data["y"] = dense_model(data, family="t", df=4).simulate([5, 1, 0, 0.2, 0.3, -0.1], seed=0)
     fit = dense_model(data, **options).fit()
-    hessian = central_differences(lambda theta: fit.model.loglik_and_score(theta)[1], fit.coef.to_numpy())
+    hessian = central_differences(
+        lambda theta: fit.model.loglik_and_score(theta)[1], fit.coef.to_numpy()
+    )
     np.testing.assert_allclose(fit.cov("observed"), np.linalg.inv(-hessian), rtol=1e-4, atol=1e-8)
 
 
 def test_cr0_for_all_parts_from_each_clusters_own_score():
     data = clustered(n=25, smallest=7, largest=9)
     fit = dense_model(data).fit()
-    scores = np.array([dense_model(rows).loglik_and_score(fit.coef)[1] for _, rows in data.groupby("id")])
+    scores = np.array(
+        [dense_model(rows).loglik_and_score(fit.coef)[1] for _, rows in data.groupby("id")]
+    )
     bread = fit.cov().to_numpy()
     np.testing.assert_allclose(fit.cov("cr0"), bread @ scores.T @ scores @ bread, rtol=1e-6)
 
@@ -27,15 +31,29 @@ def test_cr0_for_all_parts_from_each_clusters_own_score():
 def test_cr2_and_its_degrees_of_freedom_against_dense_matrices():
     data = clustered(n=15).sort_values("id")
     fit = dense_model(data).fit()
-    white = linalg.block_diag(*(np.linalg.inv(np.linalg.cholesky(dense_moments(r, fit.coef.to_numpy())[1])) for _, r in data.groupby("id")))
+    white = linalg.block_diag(
+        *(
+            np.linalg.inv(np.linalg.cholesky(dense_moments(r, fit.coef.to_numpy())[1]))
+            for _, r in data.groupby("id")
+        )
+    )
     x, e = white @ np.column_stack([np.ones(len(data)), data["x"]]), white @ fit.residuals()
     bread = np.linalg.inv(x.T @ x)
     annihilator, members = np.eye(len(x)) - x @ bread @ x.T, data.groupby("id").indices.values()
-    loadings = [linalg.fractional_matrix_power(annihilator[np.ix_(i, i)], -0.5).real @ x[i] @ bread[:, 1] for i in members]
+    loadings = [
+        linalg.fractional_matrix_power(annihilator[np.ix_(i, i)], -0.5).real @ x[i] @ bread[:, 1]
+        for i in members
+    ]
     variance = sum((loading @ e[i]) ** 2 for loading, i in zip(loadings, members, strict=True))
-    g = np.array([annihilator[:, i] @ loading for loading, i in zip(loadings, members, strict=True)])
+    g = np.array(
+        [annihilator[:, i] @ loading for loading, i in zip(loadings, members, strict=True)]
+    )
     row = fit.table("cr2").loc["mean", "x"]
-    np.testing.assert_allclose([row["se"] ** 2, row["df"]], [variance, np.trace(g @ g.T) ** 2 / ((g @ g.T) ** 2).sum()], rtol=1e-7)
+    np.testing.assert_allclose(
+        [row["se"] ** 2, row["df"]],
+        [variance, np.trace(g @ g.T) ** 2 / ((g @ g.T) ** 2).sum()],
+        rtol=1e-7,
+    )
 
 
 @pytest.mark.parametrize("part", ["formula", "variance", "correlation"])
@@ -50,13 +68,20 @@ def test_wald_tests(sleep_fit):
     table = sleep_fit.table()
     for key in [("mean", "Days"), ("correlation", "gap(Days)")]:
         test = sleep_fit.wald(key)
-        assert (test.statistic, test.pvalue) == pytest.approx((table.loc[key, "statistic"] ** 2, table.loc[key, "pvalue"]))
+        assert (test.statistic, test.pvalue) == pytest.approx(
+            (table.loc[key, "statistic"] ** 2, table.loc[key, "pvalue"])
+        )
     matrix = np.array([[0, 0, 0, 1, 0, 2], [0, 0, 0, 0, 1, 0]])
     away = matrix @ sleep_fit.coef - [0, 0.5]
     expected = away @ np.linalg.solve(matrix @ sleep_fit.cov("cr0").to_numpy() @ matrix.T, away)
-    for contrast in (matrix, [{("variance", "Days"): 1, "gap(Days)": 2}, ("correlation", "Intercept")]):
+    for contrast in (
+        matrix,
+        [{("variance", "Days"): 1, "gap(Days)": 2}, ("correlation", "Intercept")],
+    ):
         test = sleep_fit.wald(contrast, [0, 0.5], cov="cr0")
-        assert (test.statistic, test.df, test.pvalue) == pytest.approx((expected, 2, stats.chi2.sf(expected, 2)))
+        assert (test.statistic, test.df, test.pvalue) == pytest.approx(
+            (expected, 2, stats.chi2.sf(expected, 2))
+        )
     with pytest.raises(ValueError, match="linearly dependent"):
         sleep_fit.wald([matrix[0], 2 * matrix[0]])
 
@@ -65,8 +90,14 @@ def test_a_joint_test_of_the_mean_is_the_exact_f_test_of_repeated_measures(sleep
     fit = gzt.Model("Reaction ~ C(Days)", sleep, cluster="Subject").fit(reml=True)
     test = fit.wald([("mean", f"C(Days)[T.{day}]") for day in range(1, 10)])
     y = sleep["Reaction"].to_numpy().reshape(18, 10)
-    f = 18 * y.mean(0).var(ddof=1) / (((y - y.mean(0) - y.mean(1)[:, None] + y.mean()) ** 2).sum() / 153)
-    assert (test.statistic / 9, test.df_denominator, test.pvalue) == pytest.approx((f, 153, stats.f.sf(f, 9, 153)), rel=1e-3)
+    f = (
+        18
+        * y.mean(0).var(ddof=1)
+        / (((y - y.mean(0) - y.mean(1)[:, None] + y.mean()) ** 2).sum() / 153)
+    )
+    assert (test.statistic / 9, test.df_denominator, test.pvalue) == pytest.approx(
+        (f, 153, stats.f.sf(f, 9, 153)), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("reml", [False, True])
@@ -76,7 +107,9 @@ def test_profile_limits_lie_where_the_likelihood_ratio_is_critical(sleep_fit, re
     assert len(table) == 6 - 2 * reml
     for key, row in table.iterrows():
         for end in ("lower", "upper"):
-            assert gzt.lrt(fit.model.fit(reml=reml, fixed={key: row[end]}), fit).pvalue == pytest.approx(0.1, rel=1e-4)
+            assert gzt.lrt(
+                fit.model.fit(reml=reml, fixed={key: row[end]}), fit
+            ).pvalue == pytest.approx(0.1, rel=1e-4)
     assert (table["lower"] < table["estimate"]).all() and (table["estimate"] < table["upper"]).all()
 
 
@@ -97,7 +130,11 @@ def test_lrt_judges_by_content():
     data = clustered()
     large = fit_of(data, "y ~ poly(x, 2)", correlation="~ within(g) + gap(t)")
     expected = gzt.lrt(fit_of(data, correlation="~ same(g)"), large)
-    other = data.sample(frac=1, random_state=1).reset_index(drop=True).assign(id=lambda d: "s" + d["id"].astype(str))
+    other = (
+        data.sample(frac=1, random_state=1)
+        .reset_index(drop=True)
+        .assign(id=lambda d: "s" + d["id"].astype(str))
+    )
     for copy in (data.copy(), data.sample(frac=1, random_state=2), other):
         test = gzt.lrt(fit_of(copy, "y ~ I(2 * x)", correlation="~ same(g)"), large)
         assert (test.statistic, test.df) == pytest.approx((expected.statistic, 4))
@@ -153,7 +190,9 @@ def test_compare(sleep_fit, sleep):
     fits = {"exchangeable": sleep_fit.model.update(correlation="~ 1").fit(), "gap": sleep_fit}
     table = gzt.compare(fits)
     assert list(table.index) == ["gap", "exchangeable"]
-    assert table.loc["exchangeable", "delta_aic"] == pytest.approx(gzt.lrt(*fits.values()).statistic - 2)
+    assert table.loc["exchangeable", "delta_aic"] == pytest.approx(
+        gzt.lrt(*fits.values()).statistic - 2
+    )
     with pytest.raises(ValueError, match="Cannot compare 'less'.*different rows"):
         gzt.compare(fits | {"less": fit_of(sleep[1:], "Reaction ~ 1", cluster="Subject")})
 
@@ -178,16 +217,23 @@ def test_search_against_fitting_every_model_by_hand(criterion):
     data = with_missing_t()
     data["y"] = 1 + data["y"].sub(3) * np.exp(data["x"] / 2)
     model = gzt.Model("y ~ x", data, cluster="id", variance="~ x * t", correlation="~ gap(t)")
-    by_hand = pd.Series({
-        (v, c): getattr(fit_of(data.dropna(), variance=v, correlation=c), criterion)
-        for v in ("~ 1", "~ x", "~ t", "~ x + t", "~ x + t + x:t")
-        for c in ("~ 1", "~ gap(t)")
-    }).sort_values()
+    by_hand = pd.Series(
+        {
+            (v, c): getattr(fit_of(data.dropna(), variance=v, correlation=c), criterion)
+            for v in ("~ 1", "~ x", "~ t", "~ x + t", "~ x + t + x:t")
+            for c in ("~ 1", "~ gap(t)")
+        }
+    ).sort_values()
     found = model.search(criterion=criterion)
     assert found.method == "exhaustive"
-    assert list(zip(found.table["variance"], found.table["correlation"], strict=True)) == list(by_hand.index)
+    assert list(zip(found.table["variance"], found.table["correlation"], strict=True)) == list(
+        by_hand.index
+    )
     np.testing.assert_allclose(found.table[criterion], by_hand)
     stepwise = model.search(criterion=criterion, method="stepwise")
-    assert getattr(stepwise.best, criterion) == pytest.approx(by_hand.iloc[0]) and len(stepwise.table) < 10
+    assert (
+        getattr(stepwise.best, criterion) == pytest.approx(by_hand.iloc[0])
+        and len(stepwise.table) < 10
+    )
     with pytest.raises(ValueError, match="REML cannot compare"):
         model.search("mean", reml=True)

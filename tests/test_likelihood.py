@@ -28,14 +28,18 @@ def test_value_against_scipy(df, missing):
         (mean, scale), seen = dense_moments(rows, THETA), rows["y"].notna().to_numpy()
         if seen.any():
             moments = mean[seen], scale[np.ix_(seen, seen)]
-            density = stats.multivariate_t(*moments, df) if df else stats.multivariate_normal(*moments)
+            density = (
+                stats.multivariate_t(*moments, df) if df else stats.multivariate_normal(*moments)
+            )
             expected += density.logpdf(rows["y"][seen])
     model = dense_model(data, missing=missing, family="t" if df else "gaussian", df=df)
     np.testing.assert_allclose(model.loglik_and_score(THETA)[0], expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize("alpha", [(0, 0), (0.3, 0), (0.4, -0.15), (1.5, -0.2)])
-@pytest.mark.parametrize("options", [{}, {"link": "log"}, {"family": "t", "missing": "marginalize"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"link": "log"}, {"family": "t", "missing": "marginalize"}]
+)
 def test_score_against_differences(alpha, options):
     model = dense_model(with_gaps_in_y(clustered()), **options)
     theta = np.array([1.0, 0.2, 0.3, -0.2, *alpha, 1.5])[: len(model.terms)]
@@ -49,14 +53,27 @@ def test_information_against_the_supplements_formulas():
     for _, rows in data.groupby("id"):
         m, scale = len(rows), dense_moments(rows, THETA)[1]
         r = scale / np.sqrt(np.outer(np.diag(scale), np.diag(scale)))
-        a, (k, j), x = np.linalg.inv(r), np.triu_indices(m, 1), np.column_stack([np.ones(m), rows["x"]])
+        a, (k, j), x = (
+            np.linalg.inv(r),
+            np.triu_indices(m, 1),
+            np.column_stack([np.ones(m), rows["x"]]),
+        )
         values, q = np.linalg.eigh(r)
         apart = np.subtract.outer(np.log(values), np.log(values)) + np.eye(m)
         xi = np.subtract.outer(values, values) / apart + np.diag(values)
         big = np.kron(q, q) @ np.diag(xi.ravel()) @ np.kron(q, q).T
-        lower, upper, diagonal = (np.eye(m * m)[i] for i in (j + m * k, k + m * j, np.arange(m) * (m + 1)))
-        constrained = big - big @ diagonal.T @ np.linalg.solve(diagonal @ big @ diagonal.T, diagonal @ big)
-        slopes = lower @ constrained @ (lower + upper).T @ np.column_stack([np.ones(len(j)), gaps(rows["t"])[j, k]])
+        lower, upper, diagonal = (
+            np.eye(m * m)[i] for i in (j + m * k, k + m * j, np.arange(m) * (m + 1))
+        )
+        constrained = big - big @ diagonal.T @ np.linalg.solve(
+            diagonal @ big @ diagonal.T, diagonal @ big
+        )
+        slopes = (
+            lower
+            @ constrained
+            @ (lower + upper).T
+            @ np.column_stack([np.ones(len(j)), gaps(rows["t"])[j, k]])
+        )
         fourth = a[np.ix_(j, j)] * a[np.ix_(k, k)] + a[np.ix_(j, k)] * a[np.ix_(k, j)]
         mixed = a[j, k][:, None] * (np.eye(m)[j] + np.eye(m)[k])
         expected[:2, :2] += x.T @ np.linalg.solve(scale, x)
@@ -64,31 +81,50 @@ def test_information_against_the_supplements_formulas():
         expected[4:, 4:] += slopes.T @ fourth @ slopes
         expected[4:, 2:4] += slopes.T @ mixed @ x / 2
     expected[2:4, 4:] = expected[4:, 2:4].T
-    np.testing.assert_allclose(dense_model(data).information(THETA), expected, rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(
+        dense_model(data).information(THETA), expected, rtol=1e-8, atol=1e-10
+    )
 
 
 def test_t_information_is_the_variance_of_the_score():
     data, theta = clustered(n=12), np.append(THETA, np.log(4))
-    copies = pd.concat([data.assign(id=data["id"] + 100 * i) for i in range(4000)], ignore_index=True)
+    copies = pd.concat(
+        [data.assign(id=data["id"] + 100 * i) for i in range(4000)], ignore_index=True
+    )
     copies["y"] = dense_model(copies, family="t").simulate(theta, seed=1)
     design = dense_model(copies, family="t")._design
     found = design.likelihood.curvature(design.to_working @ theta)
     scale = np.sqrt(np.outer(np.diag(found.information), np.diag(found.information)))
-    np.testing.assert_allclose(found.scores.T @ found.scores / scale, found.information / scale, atol=0.03)
+    np.testing.assert_allclose(
+        found.scores.T @ found.scores / scale, found.information / scale, atol=0.03
+    )
 
 
 @settings(max_examples=60)
 @given(
     st.integers(0, 10**6),
-    st.sampled_from(["~ 1", "~ 0", "~ gap(t)", "~ same(g)", "~ 0 + pair(g)", "~ within(g) + avg(x)"]),
-    st.sampled_from([{}, {"family": "t"}, {"missing": "marginalize"}, {"missing": "marginalize", "family": "t", "link": "log"}]),
+    st.sampled_from(
+        ["~ 1", "~ 0", "~ gap(t)", "~ same(g)", "~ 0 + pair(g)", "~ within(g) + avg(x)"]
+    ),
+    st.sampled_from(
+        [
+            {},
+            {"family": "t"},
+            {"missing": "marginalize"},
+            {"missing": "marginalize", "family": "t", "link": "log"},
+        ]
+    ),
     st.sampled_from([5, 12, 60]),
     st.sampled_from([0.5, 3.0, 10.0]),
 )
 def test_kernels_match_the_twin(seed, correlation, options, largest, strength):
     """`strength` is about the spread of the eigenvalues of log R; at 10, R is nearly singular."""
-    data = with_gaps_in_y(clustered(seed, n=6 + 150 // largest, largest=largest, smallest=1 + largest // 5), seed)
-    model = gzt.Model("y ~ x", data, cluster="id", variance="~ x", correlation=correlation, **options)
+    data = with_gaps_in_y(
+        clustered(seed, n=6 + 150 // largest, largest=largest, smallest=1 + largest // 5), seed
+    )
+    model = gzt.Model(
+        "y ~ x", data, cluster="id", variance="~ x", correlation=correlation, **options
+    )
     likelihood = model._design.likelihood
     phi, alpha = np.random.default_rng(seed).normal(0, 0.4, likelihood.size), likelihood.parts[2]
     phi[alpha] *= strength / largest / (np.linalg.norm(phi[alpha]) or 1)
@@ -97,19 +133,31 @@ def test_kernels_match_the_twin(seed, correlation, options, largest, strength):
     curvature, size = likelihood.curvature(phi), np.abs(dense.score).max()
     np.testing.assert_allclose(score, dense.score, rtol=0, atol=1e-7 * size)
     np.testing.assert_allclose(curvature.scores.sum(0), dense.score, rtol=0, atol=1e-7 * size)
-    np.testing.assert_allclose(curvature.information, dense.information, rtol=0, atol=1e-7 * dense.information.max())
+    np.testing.assert_allclose(
+        curvature.information, dense.information, rtol=0, atol=1e-7 * dense.information.max()
+    )
 
 
 def test_a_balanced_trial_needs_one_inverse_in_any_row_order():
-    data = pd.DataFrame({"id": np.repeat(np.arange(10_000), 5), "t": np.tile([0, 1, 2, 4, 8], 10_000)})
-    data = data.assign(t=data["t"] + data["id"] % 7, site=2 * data["id"] + (data["t"] > 1)).sample(frac=1, random_state=0)
+    data = pd.DataFrame(
+        {"id": np.repeat(np.arange(10_000), 5), "t": np.tile([0, 1, 2, 4, 8], 10_000)}
+    )
+    data = data.assign(t=data["t"] + data["id"] % 7, site=2 * data["id"] + (data["t"] > 1)).sample(
+        frac=1, random_state=0
+    )
     model = gzt.Model("~ 1", data, cluster="id", correlation="~ gap(t) + same(site)")
     assert len(model._design.likelihood.layout.classes) == 1
 
 
 def test_large_blocks_build_no_pairs_and_match_the_closed_form():
     m, rng = 20_000, np.random.default_rng(0)
-    data = pd.DataFrame({"id": np.repeat([0, 1], m), "class": rng.integers(0, 20, 2 * m), "y": rng.normal(size=2 * m)})
+    data = pd.DataFrame(
+        {
+            "id": np.repeat([0, 1], m),
+            "class": rng.integers(0, 20, 2 * m),
+            "y": rng.normal(size=2 * m),
+        }
+    )
     tracemalloc.start()
     model = gzt.Model("y ~ 1", data, cluster="id", correlation="~ same(class)")
     value = model.loglik_and_score([0, 0, 8 / m, 0])[0]
@@ -119,14 +167,18 @@ def test_large_blocks_build_no_pairs_and_match_the_closed_form():
     rho, y = np.expm1(8) / (np.exp(8) + m - 1), data["y"].to_numpy().reshape(2, m)
     quad = m * y.var(1) / (1 - rho) + m * y.mean(1) ** 2 / (1 + (m - 1) * rho)
     logdet = (m - 1) * np.log1p(-rho) + np.log1p((m - 1) * rho)
-    np.testing.assert_allclose(value, -(quad + logdet + m * np.log(2 * np.pi)).sum() / 2, rtol=1e-10)
+    np.testing.assert_allclose(
+        value, -(quad + logdet + m * np.log(2 * np.pi)).sum() / 2, rtol=1e-10
+    )
     assert peak < 100e6  # the pairs of one cluster would take 1.6 GB
 
 
 @pytest.mark.parametrize("alpha", [40, -40, 1e4, -1e12, 1e300])
 @pytest.mark.parametrize("correlation", ["~ 1", "~ 0 + gap(t)"])
 def test_extreme_alpha_gives_minus_infinity(alpha, correlation):
-    value, score = gzt.Model("y ~ 1", clustered(), cluster="id", correlation=correlation).loglik_and_score([0, 0, alpha])
+    value, score = gzt.Model(
+        "y ~ 1", clustered(), cluster="id", correlation=correlation
+    ).loglik_and_score([0, 0, alpha])
     assert value == -np.inf and (score == 0).all()
 
 
@@ -169,10 +221,18 @@ def test_limits_name_the_cluster_and_the_memory():
         gzt.Model("~ 1", data, cluster="id", correlation="~ gap(t)")
     with pytest.raises(ValueError, match=r"distinct pairs.*'huge'.*GB.*max_pairs"):
         gzt.Model("~ 1", data, cluster="id", correlation="~ gap(t)", max_dense_size=10**5)
-    assert gzt.Model("~ 1", data[:2100], cluster="id", correlation="~ gap(t)", max_dense_size=2100).n_obs == 2100
+    assert (
+        gzt.Model(
+            "~ 1", data[:2100], cluster="id", correlation="~ gap(t)", max_dense_size=2100
+        ).n_obs
+        == 2100
+    )
 
 
-@pytest.mark.parametrize("theta, message", [([1, 2], "must be 6 numbers"), ([np.nan] * 6, "finite"), ({"mean": 0}, "no value")])
+@pytest.mark.parametrize(
+    "theta, message",
+    [([1, 2], "must be 6 numbers"), ([np.nan] * 6, "finite"), ({"mean": 0}, "no value")],
+)
 def test_bad_theta(theta, message):
     with pytest.raises(ValueError, match=message):
         dense_model(clustered()).loglik_and_score(theta)

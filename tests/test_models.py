@@ -19,10 +19,22 @@ from support import reference
 def run(tmp_path, capsys):
     def run(script, replicates, *options):
         """The script's tables, each as a list of rows, and its whole output."""
-        script.main(["--replicates", str(replicates), "--workers", "1", "--output", str(tmp_path), *map(str, options)])
+        script.main(
+            [
+                "--replicates",
+                str(replicates),
+                "--workers",
+                "1",
+                "--output",
+                str(tmp_path),
+                *map(str, options),
+            ]
+        )
         out = capsys.readouterr().out
         blocks = [block.splitlines()[2:] for block in out.split("\n\n") if block.startswith("|")]
-        return [[[cell.strip() for cell in line[1:-1].split("|")] for line in block] for block in blocks], out
+        return [
+            [[cell.strip() for cell in line[1:-1].split("|")] for line in block] for block in blocks
+        ], out
 
     return run
 
@@ -34,11 +46,15 @@ def number(cell):
 def test_classroom(run, shared, monkeypatch, tmp_path):
     monkeypatch.setenv("BAYES_GZT_DATA", str(shared / "data"))
     (tests, estimates, likelihoods, search, _), _ = run(classroom, 2, "--search", "stepwise")
-    np.testing.assert_allclose([number(row[1]) for row in tests], CLASSROOM_TESTS["ours"], rtol=0.02)
+    np.testing.assert_allclose(
+        [number(row[1]) for row in tests], CLASSROOM_TESTS["ours"], rtol=0.02
+    )
     from_lme4 = [0.001036639, 0.281759806, 0.048586239]  # version 1.1-31, maximum likelihood
     np.testing.assert_allclose([number(row[3]) for row in tests[1:4]], from_lme4, rtol=0.005)
     for cell in [cell for row in estimates for cell in row[2:] if cell]:
-        ours, paper = np.array(cell.translate(str.maketrans("", "", "()[]")).split(), float).reshape(2, 2)
+        ours, paper = np.array(
+            cell.translate(str.maketrans("", "", "()[]")).split(), float
+        ).reshape(2, 2)
         np.testing.assert_allclose(ours, paper, atol=0.011)
     assert [row[4] for row in likelihoods[1:]] == ["-4153.88", "-4156.30"]
     assert search[0][1] == "~ same(classid) + gap(mathkind)"
@@ -47,7 +63,10 @@ def test_classroom(run, shared, monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_the_mixed_model_is_lme4s(shared, method):
-    data, entry = pd.read_csv(shared / "data/classroom.csv").dropna(), reference("r_packages")[f"classroom_lmm_{method}"]
+    data, entry = (
+        pd.read_csv(shared / "data/classroom.csv").dropna(),
+        reference("r_packages")[f"classroom_lmm_{method}"],
+    )
     fit = classroom.mixed(data, ["classid"], reml=method == "reml")
     assert fit.llf == pytest.approx(entry["loglik"], abs=1e-5)
     np.testing.assert_allclose(fit.fe_params, list(entry["mean"].values()), rtol=1e-4)
@@ -63,7 +82,9 @@ def test_study_1(run):
 def test_study_2(run):
     (normal, heavy), out = run(study2, 2, "--sizes", 50)
     assert len(normal) == len(heavy) == 4 and "0 failed" in out
-    assert [number(cell) for cell in normal[0][2:4]] == pytest.approx([number(cell) for cell in normal[0][4:6]], abs=0.002)
+    assert [number(cell) for cell in normal[0][2:4]] == pytest.approx(
+        [number(cell) for cell in normal[0][4:6]], abs=0.002
+    )
     assert number(normal[1][3]) < min(number(normal[1][5]), number(normal[1][7]))
 
 
@@ -87,14 +108,24 @@ def test_study_3(run, tmp_path):
     assert found["ours"] == pytest.approx(found["mixed model"], abs=1e-3)
 
 
-@pytest.mark.parametrize("name, fit", [("mcd", comparators.modified_cholesky), ("hpc", comparators.hyperspherical)])
+@pytest.mark.parametrize(
+    "name, fit", [("mcd", comparators.modified_cholesky), ("hpc", comparators.hyperspherical)]
+)
 def test_the_comparators_are_jmcms(shared, name, fit):
     data = pd.read_csv(shared / "data/cattle.csv").query("group == 'A'")
     t, (rows,) = np.ceil(data["day"].to_numpy() / 14 + 1), common.buckets(data, "id")
-    x, z, w = (values[..., None] ** np.arange(k) for values, k in ((t[rows] / 6 - 1, 9), (t[rows], 3), (common.differences(t, rows), 3)))
-    found, entry = fit([comparators.Bucket(data["weight"].to_numpy(float)[rows], x, z, w)]), reference("r_packages")[f"cattle_{name}"]
+    x, z, w = (
+        values[..., None] ** np.arange(k)
+        for values, k in ((t[rows] / 6 - 1, 9), (t[rows], 3), (common.differences(t, rows), 3))
+    )
+    found, entry = (
+        fit([comparators.Bucket(data["weight"].to_numpy(float)[rows], x, z, w)]),
+        reference("r_packages")[f"cattle_{name}"],
+    )
     assert found.loglik == pytest.approx(entry["loglik"], abs=1e-3)
-    np.testing.assert_allclose([found.variance, found.dependence], [entry["lambda"], entry["gamma"]], rtol=5e-3)
+    np.testing.assert_allclose(
+        [found.variance, found.dependence], [entry["lambda"], entry["gamma"]], rtol=5e-3
+    )
 
 
 def test_our_likelihood_does_not_move_with_the_order(run, shared):
@@ -105,7 +136,16 @@ def test_our_likelihood_does_not_move_with_the_order(run, shared):
 
 def test_malaria_on_a_users_file(run, tmp_path, sleep):
     sleep.to_csv(tmp_path / "mine.csv", index=False)
-    names = ["--response", "Reaction", "--cluster", "Subject", "--exposure", "Days", "--covariates", "Days"]
+    names = [
+        "--response",
+        "Reaction",
+        "--cluster",
+        "Subject",
+        "--exposure",
+        "Days",
+        "--covariates",
+        "Days",
+    ]
     (table,), _ = run(malaria, 2, "--data", tmp_path / "mine.csv", *names)
     assert table[1][1].startswith("-867.52") and table[1][1].endswith("[-1233.04]")
 
@@ -113,4 +153,6 @@ def test_malaria_on_a_users_file(run, tmp_path, sleep):
 def test_gamma_against_rho(run):
     (table,), _ = run(gamma_rho, 5)
     m = np.array(gamma_rho.SIZES)
-    np.testing.assert_allclose(np.array(table[0][2:], float), np.log((1 + (m - 1) * 0.4) / 0.6) / m, atol=1e-4)
+    np.testing.assert_allclose(
+        np.array(table[0][2:], float), np.log((1 + (m - 1) * 0.4) / 0.6) / m, atol=1e-4
+    )

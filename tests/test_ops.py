@@ -55,7 +55,15 @@ def test_shapes_are_inferred():
 
 
 def test_vectorising_and_the_whole_jacobian():
-    gamma, batch, values = pt.tensor(shape=(3,)), pt.dmatrix(), np.array([[0.1, 0.5, -0.2], [0, 0, 0]])
+    gamma, batch, values = (
+        pt.tensor(shape=(3,)),
+        pt.dmatrix(),
+        np.array([[0.1, 0.5, -0.2], [0, 0, 0]]),
+    )
     rho = gzt_inverse(gamma)[[1, 2, 2], [0, 0, 1]]
-    jacobian = vectorize_graph(pytensor.gradient.jacobian(rho, gamma, vectorize=True), {gamma: batch})
-    np.testing.assert_allclose(jacobian.eval({batch: values}, mode="FAST_COMPILE"), gzt.jacobian(values), atol=1e-10)
+    jacobian = vectorize_graph(
+        pytensor.gradient.jacobian(rho, gamma, vectorize=True), {gamma: batch}
+    )
+    np.testing.assert_allclose(
+        jacobian.eval({batch: values}, mode="FAST_COMPILE"), gzt.jacobian(values), atol=1e-10
+    )

@@ -32,15 +32,23 @@ def test_flat_priors_agree_with_maximum_likelihood(post):
     assert post.converged and "0 divergences" in post.summary()
     assert (abs(table["mean"] - fit.coef) < 0.5 * fit.se).all()
     np.testing.assert_allclose(table["sd"], laplace["se"], rtol=0.1)
-    np.testing.assert_allclose(post.correlation("s3")[["mean", "lower", "upper"]], fit.correlation_intervals("s3"), atol=0.03)
+    np.testing.assert_allclose(
+        post.correlation("s3")[["mean", "lower", "upper"]],
+        fit.correlation_intervals("s3"),
+        atol=0.03,
+    )
 
 
 @pytest.mark.parametrize("sampler", ["nutpie", "pymc", "laplace"])
 def test_two_parameters_against_numerical_integration(sampler):
     y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 12)
-    model = gzt.Model("y ~ 0", pd.DataFrame({"y": y.ravel(), "id": np.arange(24) // 2}), cluster="id")
+    model = gzt.Model(
+        "y ~ 0", pd.DataFrame({"y": y.ravel(), "id": np.arange(24) // 2}), cluster="id"
+    )
     priors = {"variance": pm.Normal.dist(0.5, 1), "correlation": pm.LogNormal.dist(-1, 0.5)}
-    post = model.sample(1500, chains=2, cores=1, priors=priors, sampler=sampler, target_accept=0.95, **QUIET)
+    post = model.sample(
+        1500, chains=2, cores=1, priors=priors, sampler=sampler, target_accept=0.95, **QUIET
+    )
     lam, alpha = np.meshgrid(np.linspace(-3, 3, 400), np.linspace(1e-3, 2.5, 400))
     rho = np.tanh(alpha)
     quad = ((y**2).sum() - 2 * rho * y.prod(1).sum()) / (1 - rho**2) / np.exp(lam)
@@ -61,15 +69,24 @@ def test_idata_is_labelled_and_its_log_likelihood_is_by_cluster(post, data):
     assert list(idata["posterior"]["correlation_term"]) == ["Intercept", "gap(t)"]
     np.testing.assert_array_equal(idata["observed_data"]["y"], data["y"])
     one = idata["posterior"].isel(chain=2, draw=7)
-    theta, values = np.concatenate([one[name] for name in one.data_vars]), idata["log_likelihood"]["y"][2, 7]
+    theta, values = (
+        np.concatenate([one[name] for name in one.data_vars]),
+        idata["log_likelihood"]["y"][2, 7],
+    )
     assert values.sum() == pytest.approx(post.model.loglik_and_score(theta)[0], rel=1e-12)
     rows = data[data["id"] == "s17"]
-    assert values.sel(cluster="s17") == pytest.approx(stats.multivariate_normal(*dense_moments(rows, theta)).logpdf(rows["y"]))
-    np.testing.assert_allclose(idata["posterior_predictive"]["y"].mean(["chain", "draw"]), post.predict()["mean"], atol=0.3)
+    assert values.sel(cluster="s17") == pytest.approx(
+        stats.multivariate_normal(*dense_moments(rows, theta)).logpdf(rows["y"])
+    )
+    np.testing.assert_allclose(
+        idata["posterior_predictive"]["y"].mean(["chain", "draw"]), post.predict()["mean"], atol=0.3
+    )
 
 
 def test_arviz_takes_it_as_it_is(post):
-    np.testing.assert_allclose(az.summary(post.idata, round_to="none")["ess_bulk"], post.table()["ess_bulk"])
+    np.testing.assert_allclose(
+        az.summary(post.idata, round_to="none")["ess_bulk"], post.table()["ess_bulk"]
+    )
     assert az.loo(post.idata).n_data_points == 150
     for plot in (az.plot_trace, az.plot_forest, az.plot_rank, az.plot_ppc_dist):
         assert plot(post.idata).viz["figure"].item().axes
@@ -79,7 +96,9 @@ def test_arviz_takes_it_as_it_is(post):
 def test_predictions_are_close_to_the_fits(post, data):
     fit, new = post.model.fit(), data[:6]
     for options in ({}, {"given": data[6:]}, {"interval": "confidence"}):
-        np.testing.assert_allclose(post.predict(new, **options), fit.predict(new, **options), atol=0.08)
+        np.testing.assert_allclose(
+            post.predict(new, **options), fit.predict(new, **options), atol=0.08
+        )
     assert post.simulate(seed=1, size=3).shape == (len(data), 3)
 
 
@@ -87,27 +106,52 @@ def test_loo_and_kfold_prefer_the_correlated_model():
     data = clustered(n=60, smallest=4, largest=4)
     data["y"] = gzt.Model("~ 1", data, cluster="id").simulate([0, 0, np.log(3.1 / 0.3) / 4], seed=1)
     frames = {"~ 1": data, "~ 0": data.assign(id=-data["id"])[::-1]}
-    posts = {c: gzt.Model("y ~ 1", d, cluster="id", correlation=c).sample(300, sampler="laplace", **QUIET) for c, d in frames.items()}
+    posts = {
+        c: gzt.Model("y ~ 1", d, cluster="id", correlation=c).sample(
+            300, sampler="laplace", **QUIET
+        )
+        for c, d in frames.items()
+    }
     table, pointwise = gzt.compare(posts), [p.loo().elpd_i.values for p in posts.values()]
     assert table.index[0] == "~ 1"
-    assert table.loc["~ 0", "dse"] == pytest.approx(np.sqrt(60 * np.var(pointwise[0] - pointwise[1][::-1])), rel=0.05)
+    assert table.loc["~ 0", "dse"] == pytest.approx(
+        np.sqrt(60 * np.var(pointwise[0] - pointwise[1][::-1])), rel=0.05
+    )
     folds = posts["~ 1"].kfold(3, progress=False)
     held_out = data["id"].map(folds.pointwise["fold"]) == 0
     rest = gzt.Model("y ~ 1", data[~held_out], cluster="id").sample(300, sampler="laplace", **QUIET)
     y, logliks = data["y"][held_out].to_numpy().reshape(-1, 4), []
-    for beta, lam, alpha in zip(*(v.values.ravel() for v in rest.idata["posterior"].data_vars.values()), strict=True):
+    for beta, lam, alpha in zip(
+        *(v.values.ravel() for v in rest.idata["posterior"].data_vars.values()), strict=True
+    ):
         rho = np.expm1(4 * alpha) / (np.exp(4 * alpha) + 3)
-        logliks.append(stats.multivariate_normal.logpdf(y - beta, cov=np.exp(lam) * (rho + (1 - rho) * np.eye(4))))
+        logliks.append(
+            stats.multivariate_normal.logpdf(
+                y - beta, cov=np.exp(lam) * (rho + (1 - rho) * np.eye(4))
+            )
+        )
     expected = logsumexp(logliks, axis=0) - np.log(len(logliks))
     np.testing.assert_allclose(folds.pointwise.query("fold == 0")["elpd"], expected, rtol=0.02)
-    independent = posts["~ 1"].model.update(correlation="~ 0").sample(300, sampler="laplace", **QUIET)
-    assert az.compare({"independent": independent.idata, "correlated": posts["~ 1"].idata}).index[0] == "correlated"
-    assert gzt.compare({"independent": independent.kfold(3, progress=False), "correlated": folds}).index[0] == "correlated"
+    independent = (
+        posts["~ 1"].model.update(correlation="~ 0").sample(300, sampler="laplace", **QUIET)
+    )
+    assert (
+        az.compare({"independent": independent.idata, "correlated": posts["~ 1"].idata}).index[0]
+        == "correlated"
+    )
+    assert (
+        gzt.compare(
+            {"independent": independent.kfold(3, progress=False), "correlated": folds}
+        ).index[0]
+        == "correlated"
+    )
 
 
 def test_a_high_pareto_k_names_the_cluster_and_offers_kfold():
     data = clustered(n=12)
-    data = pd.concat([data, clustered(1, n=1, smallest=150, largest=150).assign(id=99, y=lambda d: 3 * d["y"])])
+    data = pd.concat(
+        [data, clustered(1, n=1, smallest=150, largest=150).assign(id=99, y=lambda d: 3 * d["y"])]
+    )
     post = gzt.Model("y ~ x", data, cluster="id", correlation="~ 0").sample(500, **QUIET)
     with pytest.warns(gzt.GZTWarning, match=r"Pareto k.*'99'.*150 rows.*kfold"):
         post.loo()
@@ -127,7 +171,10 @@ def test_t_errors_by_nuts():
 @SHORT
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores():
     model = dense_model(clustered())
-    one, two, other = (model.sample(20, tune=30, chains=2, cores=c, seed=s, progress=False).table() for c, s in ((1, 5), (2, 5), (2, 6)))
+    one, two, other = (
+        model.sample(20, tune=30, chains=2, cores=c, seed=s, progress=False).table()
+        for c, s in ((1, 5), (2, 5), (2, 6))
+    )
     assert one.equals(two) and not one.equals(other)
 
 
@@ -140,9 +187,12 @@ import bayes_gzt as gzt
 if __name__ == "__main__":
     multiprocessing.set_start_method(sys.argv[1])
     model = gzt.Model("Reaction ~ Days", gzt.datasets.sleepstudy(), cluster="Subject")
-    print(model.sample(150, tune=150, chains=2, cores=2, sampler="pymc", seed=1, progress=False).coef["mean", "Days"])
+    post = model.sample(150, tune=150, chains=2, cores=2, sampler="pymc", seed=1, progress=False)
+    print(post.coef["mean", "Days"])
 """)
-    printed = run_python("import runpy, sys; runpy.run_path(sys.argv.pop(1), run_name='__main__')", script, method)
+    printed = run_python(
+        "import runpy, sys; runpy.run_path(sys.argv.pop(1), run_name='__main__')", script, method
+    )
     assert float(printed) == pytest.approx(10.467, abs=0.25)
 
 
@@ -150,15 +200,22 @@ def test_poor_runs_warn_with_what_to_try():
     with pytest.warns(gzt.ConvergenceWarning) as caught:
         post = dense_model(clustered(n=6)).sample(30, tune=30, target_accept=0.02, **QUIET)
     text = " ".join(str(warning.message) for warning in caught)
-    assert all(words in text for words in ("divergence", "target_accept=0.95", "R-hat", "Raise draws"))
+    assert all(
+        words in text for words in ("divergence", "target_accept=0.95", "R-hat", "Raise draws")
+    )
     assert not post.converged and "DIAGNOSTICS FAILED" in post.summary()
     with pytest.warns(gzt.ConvergenceWarning, match="Laplace approximation is poor.*nutpie"):
-        gzt.Model("y ~ x * g", clustered(n=6), cluster="id", variance="~ x * g").sample(sampler="laplace", **QUIET)
+        gzt.Model("y ~ x * g", clustered(n=6), cluster="id", variance="~ x * g").sample(
+            sampler="laplace", **QUIET
+        )
 
 
 def test_the_posterior_mode_with_a_normal_prior_is_ridge_regression():
     data = clustered()
-    x, model = np.column_stack([np.ones(len(data)), data["x"]]), gzt.Model("y ~ x", data, cluster="id", variance="~ 0", correlation="~ 0")
+    x, model = (
+        np.column_stack([np.ones(len(data)), data["x"]]),
+        gzt.Model("y ~ x", data, cluster="id", variance="~ 0", correlation="~ 0"),
+    )
     fit, precision = model.fit(priors={"mean": pm.Normal.dist(0, 0.1)}), x.T @ x + 100 * np.eye(2)
     np.testing.assert_allclose(fit.coef, np.linalg.solve(precision, x.T @ data["y"]), rtol=1e-6)
     np.testing.assert_allclose(fit.cov(), np.linalg.inv(precision), rtol=1e-6)
@@ -167,12 +224,28 @@ def test_the_posterior_mode_with_a_normal_prior_is_ridge_regression():
 
 def test_default_priors_follow_the_units():
     data = clustered(n=8)
-    fit, scaled = (dense_model(d).fit(priors="default") for d in (data, data.assign(y=1e6 * data["y"] + 5e6, x=data["x"] / 1e3 + 7, t=data["t"] * 24)))
+    fit, scaled = (
+        dense_model(d).fit(priors="default")
+        for d in (
+            data,
+            data.assign(y=1e6 * data["y"] + 5e6, x=data["x"] / 1e3 + 7, t=data["t"] * 24),
+        )
+    )
     np.testing.assert_allclose(scaled.predict()["sd"], 1e6 * fit.predict()["sd"], rtol=1e-5)
-    np.testing.assert_allclose(scaled.coef["correlation"] * [1, 24], fit.coef["correlation"], rtol=1e-4)
+    np.testing.assert_allclose(
+        scaled.coef["correlation"] * [1, 24], fit.coef["correlation"], rtol=1e-4
+    )
 
 
-@pytest.mark.parametrize("options, message", [({"sampler": "numpyro"}, "no JAX version"), ({"sampler": "nutpy"}, "Did you mean 'nutpie'"), ({"chains": 0}, "at least 1"), ({"random_seed": 1}, "no keyword")])
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"sampler": "numpyro"}, "no JAX version"),
+        ({"sampler": "nutpy"}, "Did you mean 'nutpie'"),
+        ({"chains": 0}, "at least 1"),
+        ({"random_seed": 1}, "no keyword"),
+    ],
+)
 def test_refusals(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dense_model(clustered()).sample(**options)

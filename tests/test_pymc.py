@@ -5,13 +5,22 @@ import pytest
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 from scipy import stats
-from support import assert_matches_reference, central_differences, clustered, dense_model, dense_moments, reference_model
+from support import (
+    assert_matches_reference,
+    central_differences,
+    clustered,
+    dense_model,
+    dense_moments,
+    reference_model,
+)
 
 import bayes_gzt as gzt
 from bayes_gzt.bayes import Clustered
 from bayes_gzt.bayes.whitening import Whitening
 
-pytestmark = pytest.mark.filterwarnings("error:Numba will use object mode", "ignore:`find_MAP` will")
+pytestmark = pytest.mark.filterwarnings(
+    "error:Numba will use object mode", "ignore:`find_MAP` will"
+)
 
 QUICK = {"mode": "FAST_COMPILE"}
 
@@ -24,7 +33,10 @@ def coefficients(model, point):
 
 def near_start(model, seed=0):
     rng = np.random.default_rng(seed)
-    return {value.name: rng.normal(size=len(model.coords[model.named_vars_to_dims[rv.name][0]])) for rv, value in zip(model.free_RVs, model.value_vars, strict=True)}
+    return {
+        value.name: rng.normal(size=len(model.coords[model.named_vars_to_dims[rv.name][0]]))
+        for rv, value in zip(model.free_RVs, model.value_vars, strict=True)
+    }
 
 
 def test_plain_find_map_reaches_the_maximum(shared):
@@ -43,8 +55,13 @@ def test_fit_through_find_map(shared, name):
 
 
 def test_find_map_with_priors_fixed_coefficients_and_t_errors():
-    model, options = dense_model(clustered(), family="t"), {"priors": "default", "fixed": {"variance": 0.1, "gap(t)": 0}}
-    np.testing.assert_allclose(model.fit("map", **options).coef, model.fit(**options).coef, atol=1e-5)
+    model, options = (
+        dense_model(clustered(), family="t"),
+        {"priors": "default", "fixed": {"variance": 0.1, "gap(t)": 0}},
+    )
+    np.testing.assert_allclose(
+        model.fit("map", **options).coef, model.fit(**options).coef, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"family": "t", "missing": "marginalize", "link": "log"}])
@@ -56,20 +73,31 @@ def test_the_fused_op_and_the_buckets_agree_with_the_likelihood(options):
     point = near_start(fused)
     expected = model.loglik_and_score(coefficients(fused, point))[0]
     gradient = buckets.compile_dlogp(**QUICK)(point)
-    np.testing.assert_allclose(buckets.compile_logp(jacobian=False, **QUICK)(point), expected, rtol=1e-10)
+    np.testing.assert_allclose(
+        buckets.compile_logp(jacobian=False, **QUICK)(point), expected, rtol=1e-10
+    )
     for mode in ("FAST_COMPILE", "NUMBA"):
-        value, slopes = fused.compile_fn([fused.logp(jacobian=False), fused.dlogp()], mode=mode)(point)
+        value, slopes = fused.compile_fn([fused.logp(jacobian=False), fused.dlogp()], mode=mode)(
+            point
+        )
         np.testing.assert_allclose(value, expected, rtol=1e-10)
         np.testing.assert_allclose(slopes, gradient, rtol=1e-7, atol=1e-8)
 
 
 def test_the_graph_does_not_grow_with_the_buckets():
-    sizes = [len(list(ancestors([dense_model(clustered(largest=m)).to_pymc().logp()]))) for m in (3, 25)]
+    sizes = [
+        len(list(ancestors([dense_model(clustered(largest=m)).to_pymc().logp()]))) for m in (3, 25)
+    ]
     assert sizes[0] == sizes[1]
 
 
 def own_priors():
-    return {"mean": {"x": pm.HalfNormal.dist(2)}, "correlation": pm.Uniform.dist([-1, -0.5], [1, 0.5]), ("variance", "x"): pm.Normal.dist(0.1, 0.3), "df": pm.Exponential.dist(0.1)}
+    return {
+        "mean": {"x": pm.HalfNormal.dist(2)},
+        "correlation": pm.Uniform.dist([-1, -0.5], [1, 0.5]),
+        ("variance", "x"): pm.Normal.dist(0.1, 0.3),
+        "df": pm.Exponential.dist(0.1),
+    }
 
 
 @pytest.mark.parametrize("priors", [lambda: "default", own_priors])
@@ -79,43 +107,78 @@ def test_the_samplers_density_is_the_pymc_models(priors):
     logp, design = graph.compile_logp(jacobian=False, **QUICK), model._design
     for seed in range(2):
         phi = design.to_working @ coefficients(graph, point := near_start(graph, seed))
-        np.testing.assert_allclose(logp(point), design.likelihood.value_and_score(phi)[0] + prior.value_and_score(phi)[0], rtol=1e-10)
+        np.testing.assert_allclose(
+            logp(point),
+            design.likelihood.value_and_score(phi)[0] + prior.value_and_score(phi)[0],
+            rtol=1e-10,
+        )
     whitening, z = Whitening.at_mode(prior, design.likelihood), np.linspace(-1, 1, 7)
-    np.testing.assert_allclose(whitening.log_density(z)[1], central_differences(lambda z: whitening.log_density(z)[0], z), atol=1e-6)
+    np.testing.assert_allclose(
+        whitening.log_density(z)[1],
+        central_differences(lambda z: whitening.log_density(z)[0], z),
+        atol=1e-6,
+    )
 
 
 def test_the_transforms_jacobian_and_inverse():
     graph = dense_model(clustered(), family="t").to_pymc(own_priors())
     for name in ("beta", "alpha"):
-        transform, z, point = graph.rvs_to_transforms[graph[name]], pt.dvector(), np.array([0.3, -0.8])
+        transform, z, point = (
+            graph.rvs_to_transforms[graph[name]],
+            pt.dvector(),
+            np.array([0.3, -0.8]),
+        )
         forth = transform.backward(z)
         slopes = central_differences(lambda at, f=forth, z=z: f.eval({z: at}, **QUICK), point)
-        np.testing.assert_allclose(transform.log_jac_det(z).eval({z: point}, **QUICK), np.linalg.slogdet(slopes)[1], atol=1e-7)
+        np.testing.assert_allclose(
+            transform.log_jac_det(z).eval({z: point}, **QUICK),
+            np.linalg.slogdet(slopes)[1],
+            atol=1e-7,
+        )
         np.testing.assert_allclose(transform.forward(forth).eval({z: point}, **QUICK), point)
 
 
 def test_prior_predictive_draws_follow_the_printed_priors_and_allow_for_cluster_size():
     data = clustered(n=4, smallest=30, largest=30).assign(x=lambda d: 2000 + d["x"])
     model = gzt.Model("y ~ x", data, cluster="id", variance="~ x")
-    drawn = pm.sample_prior_predictive(1500, model=model.to_pymc({("mean", "x"): "default"}), random_seed=1)
+    drawn = pm.sample_prior_predictive(
+        1500, model=model.to_pymc({("mean", "x"): "default"}), random_seed=1
+    )
     values = np.concatenate([drawn["prior"][name][0] for name in ("beta", "lam", "alpha")], 1)
-    printed = np.array([line.split("Normal(")[1][:-1].split(", ") for line in repr(model).splitlines()[-5:]], float)
+    printed = np.array(
+        [line.split("Normal(")[1][:-1].split(", ") for line in repr(model).splitlines()[-5:]], float
+    )
     np.testing.assert_allclose(values.std(0), printed[:, 1], rtol=0.06)
     np.testing.assert_allclose((values.mean(0) - printed[:, 0]) / printed[:, 1], 0, atol=0.1)
     rho = np.expm1(30 * values[:, -1]) / (np.exp(30 * values[:, -1]) + 29)
     assert 0.05 < (rho > 0.9).mean() < 0.15
-    assert np.median(np.abs(drawn["prior_predictive"]["y"] - data["y"].mean())) < 5 * data["y"].std()
+    assert (
+        np.median(np.abs(drawn["prior_predictive"]["y"] - data["y"].mean())) < 5 * data["y"].std()
+    )
 
 
 def test_posterior_predictive_draws_have_the_models_moments_in_the_inputs_order():
     data, theta = clustered(n=6, smallest=3).iloc[::-1], np.array([1, 2, 0, 0.5, 0.6, -0.3])
     graph = dense_model(data).to_pymc("flat")
     fixed = {
-        name: (("chain", "draw", graph.named_vars_to_dims[name][0]), np.tile(theta[2 * i : 2 * i + 2], (1, 3000, 1)))
+        name: (
+            ("chain", "draw", graph.named_vars_to_dims[name][0]),
+            np.tile(theta[2 * i : 2 * i + 2], (1, 3000, 1)),
+        )
         for i, name in enumerate(("beta", "lam", "alpha"))
     }
-    trace = xr.DataTree.from_dict({"posterior": xr.Dataset(fixed, {"chain": [0], "draw": range(3000)} | {k: list(v) for k, v in graph.coords.items() if k != "row"})})
-    y = pm.sample_posterior_predictive(trace, model=graph, random_seed=1, progressbar=False)["posterior_predictive"]["y"]
+    trace = xr.DataTree.from_dict(
+        {
+            "posterior": xr.Dataset(
+                fixed,
+                {"chain": [0], "draw": range(3000)}
+                | {k: list(v) for k, v in graph.coords.items() if k != "row"},
+            )
+        }
+    )
+    y = pm.sample_posterior_predictive(trace, model=graph, random_seed=1, progressbar=False)[
+        "posterior_predictive"
+    ]["y"]
     assert list(y["row"]) == list(data.index)
     for _, rows in data.groupby("id"):
         (mean, cov), draws = dense_moments(rows, theta), y.sel(row=rows.index).values[0]
@@ -127,11 +190,22 @@ def test_posterior_predictive_draws_have_the_models_moments_in_the_inputs_order(
 def test_the_distribution_on_its_own():
     data, theta = clustered(n=6), np.array([1, 2, 0, 0.5, 0.6, -0.3])
     model = gzt.Model("~ 1", data, cluster="id", correlation="~ gap(t)")
-    parameters = {"mu": 1 + 2 * data["x"], "sigma": np.exp(data["x"] / 4), "alpha": theta[4:], "nu": 5}
+    parameters = {
+        "mu": 1 + 2 * data["x"],
+        "sigma": np.exp(data["x"] / 4),
+        "alpha": theta[4:],
+        "nu": 5,
+    }
     dist, y = Clustered.dist(model, **parameters), data["y"].to_numpy()
-    expected = sum(stats.multivariate_t(*dense_moments(r, theta), 5).logpdf(r["y"]) for _, r in data.groupby("id"))
+    expected = sum(
+        stats.multivariate_t(*dense_moments(r, theta), 5).logpdf(r["y"])
+        for _, r in data.groupby("id")
+    )
     np.testing.assert_allclose(pm.logp(dist, np.stack([y, y])).eval(**QUICK), [expected] * 2)
-    assert pm.draw(Clustered.dist(model, **parameters, size=3), random_seed=1, **QUICK).shape == (3, len(data))
+    assert pm.draw(Clustered.dist(model, **parameters, size=3), random_seed=1, **QUICK).shape == (
+        3,
+        len(data),
+    )
     with pytest.raises(ValueError, match="alpha has 3 values"):
         Clustered.dist(model, **(parameters | {"alpha": [0, 0, 0]}))
     with pm.Model(), pytest.raises(ValueError, match="finite values"):

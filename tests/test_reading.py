@@ -38,9 +38,15 @@ def european(number):
 
 SPELLINGS = {
     "clean": lambda: text(),
-    **{name: lambda name=name: text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{
+        name: lambda name=name: text().encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
     "gzip": lambda: gzip.compress(text().encode()),
-    **{f"ending {end!r}": lambda end=end: text().replace("\n", end) for end in ("\r\n", "\r", "\r\r\n")},
+    **{
+        f"ending {end!r}": lambda end=end: text().replace("\n", end)
+        for end in ("\r\n", "\r", "\r\r\n")
+    },
     **{f"delimiter {sep!r}": lambda sep=sep: text(sep=sep) for sep in "\t;|"},
     "spaces as delimiter": lambda: text(sep=" ", na_rep="NA"),
     "declared delimiter": lambda: "sep=;\n" + text(sep=";"),
@@ -48,16 +54,34 @@ SPELLINGS = {
     "quoted decimal commas": lambda: text(decimal=","),
     "thousands": lambda: text(float_format="{:,.2f}".format),
     "european thousands": lambda: text(sep=";", float_format=european),
-    "spaced thousands": lambda: text(sep=";", float_format=lambda x: european(x).replace(".", "\u202f")),
+    "spaced thousands": lambda: text(
+        sep=";", float_format=lambda x: european(x).replace(".", "\u202f")
+    ),
     "title": lambda: "Growth study, wave 2\nExported:,2024-05-01\n\n" + text(),
     "padded title": lambda: "Growth study;;;\n;;;\n" + text(sep=";"),
-    "empty rows and columns": lambda: "\n".join(f",{line},,\n,,,,,," for line in text().splitlines()),
+    "empty rows and columns": lambda: "\n".join(
+        f",{line},,\n,,,,,," for line in text().splitlines()
+    ),
     "spaces": lambda: " " + text().replace(",", " ,\u00a0 ").replace("\n", " \n "),
     "all quoted": lambda: text(quoting=1),
-    **{f"missing {na}": lambda na=na: text(na_rep=na) for na in ("NA", ".", "#N/A", "NaN", "n/a", "-")},
+    **{
+        f"missing {na}": lambda na=na: text(na_rep=na)
+        for na in ("NA", ".", "#N/A", "NaN", "n/a", "-")
+    },
     **{
         f"dates {form}": lambda form=form: text(date_format=form)
-        for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%Y/%m/%d", "%d%b%Y", "%d-%b-%y", "%B %d, %Y", "%Y%m%d", "%Y-%m-%dT%H:%M:%SZ", "%m/%d/%Y %I:%M %p")
+        for form in (
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%y",
+            "%Y/%m/%d",
+            "%d%b%Y",
+            "%d-%b-%y",
+            "%B %d, %Y",
+            "%Y%m%d",
+            "%Y-%m-%dT%H:%M:%SZ",
+            "%m/%d/%Y %I:%M %p",
+        )
     },
 }
 
@@ -88,8 +112,12 @@ def test_other_formats(suffix, tmp_path):
     elif suffix == "parquet":
         data.set_index("id").to_parquet(path)
     else:
-        getattr(pyreadstat, f"write_{suffix.replace('xpt', 'xport')}")(data.rename(columns={"größe": "size"}), str(path))
-        pd.testing.assert_frame_equal(gzt.read_table(path).rename(columns={"size": "größe"}), data, check_dtype=False)
+        getattr(pyreadstat, f"write_{suffix.replace('xpt', 'xport')}")(
+            data.rename(columns={"größe": "size"}), str(path)
+        )
+        pd.testing.assert_frame_equal(
+            gzt.read_table(path).rename(columns={"size": "größe"}), data, check_dtype=False
+        )
         return
     assert_reads_as_clean(path)
 
@@ -107,7 +135,9 @@ def test_sheets(tmp_path):
 
 
 def test_typed_numbers_beside_numbers_as_text_in_a_sheet(tmp_path):
-    pd.DataFrame({"id": [1, 2, 3], "y": [1.234, "2,5", "NA"]}).to_excel(tmp_path / "a.xlsx", index=False)
+    pd.DataFrame({"id": [1, 2, 3], "y": [1.234, "2,5", "NA"]}).to_excel(
+        tmp_path / "a.xlsx", index=False
+    )
     np.testing.assert_array_equal(gzt.read_table(tmp_path / "a.xlsx")["y"], [1.234, 2.5, np.nan])
 
 
@@ -117,12 +147,24 @@ def test_r_files(name, options):
     assert found["id"].tolist() == ["007", "7", "7"] and found["word"][0] == "größe"
     assert list(found["g"].cat.categories) == ["b", "a"]
     assert found["day"][1] == pd.Timestamp("2024-03-01")
-    assert found.isna().sum().to_dict() == {"id": 0, "y": 1, "n": 1, "g": 1, "day": 1, "flag": 1, "word": 0}
+    assert found.isna().sum().to_dict() == {
+        "id": 0,
+        "y": 1,
+        "n": 1,
+        "g": 1,
+        "day": 1,
+        "flag": 1,
+        "word": 0,
+    }
 
 
 def test_value_labels(tmp_path):
     path, labels = tmp_path / "a.sav", {"arm": {1: "placebo", 2: "drug"}, "age": {99: "refused"}}
-    pyreadstat.write_sav(pd.DataFrame({"arm": [2, 1, 2], "age": [30, 99, 41]}), str(path), variable_value_labels=labels)
+    pyreadstat.write_sav(
+        pd.DataFrame({"arm": [2, 1, 2], "age": [30, 99, 41]}),
+        str(path),
+        variable_value_labels=labels,
+    )
     with pytest.warns(gzt.GZTWarning, match="99 is labelled 'refused'.*na="):
         assert list(gzt.read_table(path)["arm"].cat.categories) == ["placebo", "drug"]
     np.testing.assert_array_equal(gzt.read_table(path, na="99")["age"], [30, np.nan, 41])
@@ -140,22 +182,49 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     "content, message, options, expected",
     [
-        ("id,v\n1,01/02/2024\n2,03/04/2024", "01 February 2024 or 02 January 2024.*dates=", {"dates": "mdy"}, pd.to_datetime(["2024-01-02", "2024-03-04"])),
-        ("id,v\n1,24-01-13\n2,24-02-14", "ambiguous.*dates='ymd'", {"dates": "ymd"}, pd.to_datetime(["2024-01-13", "2024-02-14"])),
+        (
+            "id,v\n1,01/02/2024\n2,03/04/2024",
+            "01 February 2024 or 02 January 2024.*dates=",
+            {"dates": "mdy"},
+            pd.to_datetime(["2024-01-02", "2024-03-04"]),
+        ),
+        (
+            "id,v\n1,24-01-13\n2,24-02-14",
+            "ambiguous.*dates='ymd'",
+            {"dates": "ymd"},
+            pd.to_datetime(["2024-01-13", "2024-02-14"]),
+        ),
         ('id,v\n1,"1,234"\n2,17', "1234 or 1.234.*decimal=", {"decimal": "."}, [1234, 17]),
         ("id;v\n1;1,234\n2;2,500", "ambiguous.*decimal=", {"decimal": ","}, [1.234, 2.5]),
         ("id;v\n1;1.234\n2;2.500", "ambiguous.*decimal=", {"decimal": ","}, [1234, 2500]),
-        ("id,v\n1,Male\n2,male\n3,male", "'male' in row 3 and 'Male' in row 2.*case=", {"case": "merge"}, ["male"] * 3),
+        (
+            "id,v\n1,Male\n2,male\n3,male",
+            "'male' in row 3 and 'Male' in row 2.*case=",
+            {"case": "merge"},
+            ["male"] * 3,
+        ),
         ("id,v\n1,a\n2,A", "differ only in case", {"case": "keep"}, ["a", "A"]),
-        ("id,v\n1,1.5\n2,oops\n3,2.5\n4,3", "'v' holds numbers.*'oops' in row 3.*na=", {"na": "oops"}, [1.5, np.nan, 2.5, 3]),
+        (
+            "id,v\n1,1.5\n2,oops\n3,2.5\n4,3",
+            "'v' holds numbers.*'oops' in row 3.*na=",
+            {"na": "oops"},
+            [1.5, np.nan, 2.5, 3],
+        ),
         ("id,v\n1,1\n2,2\n3,3a", "'3a' in row 4.*text=", {"text": "v"}, ["1", "2", "3a"]),
-        ("id,v\n1,2024-01-30\n2,2024-02-30\n3,2024-03-30", "holds dates.*'2024-02-30' in row 3", {"na": "2024-02-30"}, pd.to_datetime(["2024-01-30", None, "2024-03-30"])),
+        (
+            "id,v\n1,2024-01-30\n2,2024-02-30\n3,2024-03-30",
+            "holds dates.*'2024-02-30' in row 3",
+            {"na": "2024-02-30"},
+            pd.to_datetime(["2024-01-30", None, "2024-03-30"]),
+        ),
     ],
 )
 def test_doubt_names_the_option_that_settles_it(read, content, message, options, expected):
     with pytest.raises(ValueError, match=message):
         read(content)
-    pd.testing.assert_series_equal(read(content, **options)["v"], pd.Series(expected, name="v"), check_dtype=False)
+    pd.testing.assert_series_equal(
+        read(content, **options)["v"], pd.Series(expected, name="v"), check_dtype=False
+    )
     assert list(read(content, columns=["id"])) == ["id"]
 
 
@@ -166,7 +235,10 @@ def test_doubt_names_the_option_that_settles_it(read, content, message, options,
         ("v,w\n1.234,1\n2.500,2", [1.234, 2.5]),
         ("v,w\n−1e3,1\n+.5,2", [-1000, 0.5]),
         ("v,w\n9007199254740993,1\n9007199254740992,2", ["9007199254740993", "9007199254740992"]),
-        ("v,w\n0,1\n0,1\n10,1\n10,1\nplacebo,1\nplacebo,1", ["0", "0", "10", "10", "placebo", "placebo"]),
+        (
+            "v,w\n0,1\n0,1\n10,1\n10,1\nplacebo,1\nplacebo,1",
+            ["0", "0", "10", "10", "placebo", "placebo"],
+        ),
         ("v,w\nNone,1\nMild,2", ["None", "Mild"]),
         ("v,w\nTRUE,1\nfalse,2", [True, False]),
         ('v,w\n"two\nlines",1\n"a, b",2', ["two\nlines", "a, b"]),
@@ -182,13 +254,22 @@ def test_values(read, content, expected):
 
 
 def test_identifiers_that_are_one_number_are_not_merged_silently(read):
-    content = "id,y\n" + "\n".join(f"{name},{i * i % 7}" for i, name in enumerate(["1.1", "1.10", "1.2"] * 3))
+    content = "id,y\n" + "\n".join(
+        f"{name},{i * i % 7}" for i, name in enumerate(["1.1", "1.10", "1.2"] * 3)
+    )
     with pytest.raises(ValueError, match="'1.1', '1.10'.*text="):
         fit_of(read(content), "y ~ 1")
     assert gzt.Model("y ~ 1", read(content, text="id"), cluster="id").n_clusters == 3
 
 
-@pytest.mark.parametrize("ending, message, rows", [("Total,6,9\n", "Row 5.*'Total'", 3), ("Source: our lab\n", "Row 5.*note", 3), ("d,4", "fewer fields.*line 5", 4)])
+@pytest.mark.parametrize(
+    "ending, message, rows",
+    [
+        ("Total,6,9\n", "Row 5.*'Total'", 3),
+        ("Source: our lab\n", "Row 5.*note", 3),
+        ("d,4", "fewer fields.*line 5", 4),
+    ],
+)
 def test_odd_last_lines_warn(read, ending, message, rows):
     with pytest.warns(gzt.GZTWarning, match=message):
         assert len(read("id,x,y\na,1,2\nb,2,3\nc,3,4\n" + ending)) == rows

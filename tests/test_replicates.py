@@ -32,7 +32,9 @@ def test_dask_survives_a_killed_worker_and_serves_the_search(tmp_path):
         return value
 
     model = dense_model(clustered())
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    )
     with cluster, Client(cluster) as client:
         study = gzt.replicate(task, 80, client=client, **QUIET)
         searched = model.search(client=client, progress=False)
@@ -71,7 +73,9 @@ def test_a_study_resumes(tmp_path):
     path.write_bytes(path.read_bytes()[:-5])
     resumed = gzt.replicate(task, 10, checkpoint=path)
     assert len(calls) == 7 + 1 + 5  # the torn sixth is done again, and one is checked
-    pd.testing.assert_frame_equal(resumed.table, gzt.replicate(task, 10, seed=resumed.seed).table, check_exact=True)
+    pd.testing.assert_frame_equal(
+        resumed.table, gzt.replicate(task, 10, seed=resumed.seed).table, check_exact=True
+    )
     before = path.read_bytes()
     with pytest.raises(ValueError, match="different study"):
         gzt.replicate(lambda rng: {"a": rng.random(), "b": np.nan}, 10, checkpoint=path)
@@ -90,13 +94,21 @@ def test_another_file_is_not_taken_for_a_checkpoint(tmp_path):
 def test_a_bootstrap_draw_is_a_fit_to_resampled_clusters():
     data = clustered()
     chosen = np.random.default_rng(np.random.SeedSequence(3, spawn_key=(0,))).choice(40, 40)
-    resampled = pd.concat([data[data["id"] == old].assign(id=new) for new, old in enumerate(chosen)])
-    np.testing.assert_allclose(dense_model(data).fit().bootstrap(1, **QUIET).draws.iloc[0], dense_model(resampled).fit().coef, atol=1e-5)
+    resampled = pd.concat(
+        [data[data["id"] == old].assign(id=new) for new, old in enumerate(chosen)]
+    )
+    np.testing.assert_allclose(
+        dense_model(data).fit().bootstrap(1, **QUIET).draws.iloc[0],
+        dense_model(resampled).fit().coef,
+        atol=1e-5,
+    )
 
 
 def test_bootstrap_errors_are_near_the_robust_ones():
     fit = dense_model(clustered(n=200)).fit()
-    np.testing.assert_allclose(fit.bootstrap(300, workers=1, **QUIET).table()["se"], fit.table("cr0")["se"], rtol=0.15)
+    np.testing.assert_allclose(
+        fit.bootstrap(300, workers=1, **QUIET).table()["se"], fit.table("cr0")["se"], rtol=0.15
+    )
 
 
 def test_the_simulated_likelihood_ratio_follows_chi_squared():

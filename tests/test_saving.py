@@ -17,8 +17,12 @@ def rich_model():
     data = clustered(n=60).rename(columns={"x": "a b"})
     data.loc[:4, "y"] = np.nan
     return gzt.Model(
-        "y ~ bs(a b, df=4) + C(g, contr.sum) + offset(t / t.max())", data, cluster="id",
-        variance="~ poly(t, 2)", correlation="~ same(g) + center(gap(t))", missing="marginalize",
+        "y ~ bs(a b, df=4) + C(g, contr.sum) + offset(t / t.max())",
+        data,
+        cluster="id",
+        variance="~ poly(t, 2)",
+        correlation="~ same(g) + center(gap(t))",
+        missing="marginalize",
     )
 
 
@@ -44,13 +48,22 @@ def test_round_trips(kind, tmp_path):
 def test_a_new_process_predicts_the_same(tmp_path):
     fit = rich_model().fit()
     fit.save(tmp_path / "a.gzt")
-    printed = run_python("import sys, bayes_gzt; print(bayes_gzt.load(sys.argv[1]).predict().to_numpy().tolist())", tmp_path / "a.gzt")
+    printed = run_python(
+        "import sys, bayes_gzt; print(bayes_gzt.load(sys.argv[1]).predict().to_numpy().tolist())",
+        tmp_path / "a.gzt",
+    )
     np.testing.assert_allclose(json.loads(printed), fit.predict(), rtol=1e-10)
 
 
 def test_files_of_format_1_still_open():
     fit, post = (gzt.load(FIXTURES / f"{kind}-v1.gzt") for kind in ("fit", "posterior"))
-    fresh = gzt.Model("distance ~ Sex * age", gzt.datasets.orthodont(), cluster="Subject", variance="~ Sex", correlation="~ gap(age)").fit(reml=True)
+    fresh = gzt.Model(
+        "distance ~ Sex * age",
+        gzt.datasets.orthodont(),
+        cluster="Subject",
+        variance="~ Sex",
+        correlation="~ gap(age)",
+    ).fit(reml=True)
     pd.testing.assert_frame_equal(fit.table(), fresh.table(), rtol=1e-4)
     pd.testing.assert_frame_equal(fit.predict(), fresh.predict(), rtol=1e-5)
     assert post.idata["posterior"]["beta"].shape == (2, 50, 4)
@@ -76,13 +89,27 @@ def edit(path, change):
 
 @pytest.mark.parametrize(
     "code",
-    ["I(open('{0}', 'w'))", "I(np.savetxt('{0}', x))", "I(x.to_csv('{0}'))", "I((x).__class__)", "I([x for _ in [1]][0])", "{{(lambda: x)()}}"],
+    [
+        "I(open('{0}', 'w'))",
+        "I(np.savetxt('{0}', x))",
+        "I(x.to_csv('{0}'))",
+        "I((x).__class__)",
+        "I([x for _ in [1]][0])",
+        "{{(lambda: x)()}}",
+    ],
 )
-@pytest.mark.parametrize("part, template", [("formula", "y ~ {}"), ("formula", "{} ~ x"), ("correlation", "~ gap({})")])
+@pytest.mark.parametrize(
+    "part, template", [("formula", "y ~ {}"), ("formula", "{} ~ x"), ("correlation", "~ gap({})")]
+)
 def test_a_stored_formula_runs_only_known_functions(saved, code, part, template):
     marker = saved.with_name("marker")
-    edit(saved, lambda manifest: manifest["model"].update({part: template.format(code.format(marker))}))
-    with pytest.raises(ValueError, match="not a known function|not among the functions|not a column|Cannot read"):
+    edit(
+        saved,
+        lambda manifest: manifest["model"].update({part: template.format(code.format(marker))}),
+    )
+    with pytest.raises(
+        ValueError, match="not a known function|not among the functions|not a column|Cannot read"
+    ):
         gzt.load(saved)
     assert not marker.exists()
 

@@ -48,7 +48,10 @@ def test_examples_2_to_5_keep_their_blocks(seed, example):
         "three levels": (alpha[0] + alpha[1] * same_a + alpha[2] * (same_a & same_b), 3 * a + b),
         "crossed": (alpha[0] + alpha[1] * same_a + alpha[2] * same_b, 3 * a + b),
     }[example]
-    rho, blocks = below(correlation_from(gamma)), below(np.minimum.outer(classes, classes) * 9 + np.maximum.outer(classes, classes))
+    rho, blocks = (
+        below(correlation_from(gamma)),
+        below(np.minimum.outer(classes, classes) * 9 + np.maximum.outer(classes, classes)),
+    )
     assert max(np.ptp(rho[blocks == block]) for block in set(blocks)) < 1e-12
 
 
@@ -63,7 +66,9 @@ def test_the_smallest_sizes():
 @pytest.mark.parametrize("m, gamma", [(5, 0.0), (5, 0.3), (31, 0.1), (12, -0.4)])
 def test_repeated_eigenvalues_match_the_closed_form(m, gamma):
     rho = np.expm1(m * gamma) / (np.exp(m * gamma) + m - 1)
-    np.testing.assert_allclose(below(gzt.inverse(np.full(m * (m - 1) // 2, gamma))), rho, atol=1e-13)
+    np.testing.assert_allclose(
+        below(gzt.inverse(np.full(m * (m - 1) // 2, gamma))), rho, atol=1e-13
+    )
 
 
 def test_near_singularity():
@@ -84,7 +89,9 @@ def test_near_singularity():
 def test_the_jacobians_printed_in_the_supplement(sign):
     off = sign * 0.188
     printed = [[0.736, off, 0.014], [off, 0.910, off], [0.014, off, 0.736]]
-    np.testing.assert_allclose(gzt.jacobian(gzt.transform(autoregressive(sign * 0.5, 3))), printed, atol=5e-4)
+    np.testing.assert_allclose(
+        gzt.jacobian(gzt.transform(autoregressive(sign * 0.5, 3))), printed, atol=5e-4
+    )
 
 
 @pytest.mark.parametrize("gamma", [np.zeros(6), np.full(6, 0.4), np.linspace(-1, 1, 10)])

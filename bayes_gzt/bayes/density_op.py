@@ -116,7 +116,7 @@ def combine(weights: Any, rows: Floats) -> Any:
 
 
 def log_density(layout: Layout, alpha: Any, e: Any, nu: Any | None) -> Any:
-    """The log-density of standardized residuals, in the layout's order. `nu` is None for Gaussian."""
+    """The log-density of residuals e, in the layout's order. `nu` is None for Gaussian errors."""
     inputs = [pt.cast(x, "float64") for x in (alpha, e, np.inf if nu is None else nu)]
     value = ClusterDensity()(*inputs, *map(pt.constant, _pack(layout)))[0]
     if nu is None:

@@ -57,11 +57,11 @@ def problems(draws: Draws, settings: Settings, names: list[str]) -> list[str]:
             "disagree. Raise tune and draws; if it stays high, look for several modes with "
             "fit(starts=5)."
         )
-    size = np.nan_to_num(np.minimum(table["ess_bulk"], table["ess_tail"]))
-    if size.min() < _LOWEST_ESS:
+    sizes = np.nan_to_num(np.minimum(table["ess_bulk"], table["ess_tail"]))
+    if sizes.min() < _LOWEST_ESS:
         found.append(
-            f"The effective sample size (ESS) is only {size.min():.0f} for "
-            f"{names[int(np.argmin(size))]}; intervals need {_LOWEST_ESS}. Raise draws."
+            f"The effective sample size (ESS) is only {sizes.min():.0f} for "
+            f"{names[int(np.argmin(sizes))]}; intervals need {_LOWEST_ESS}. Raise draws."
         )
     return found
 
@@ -70,11 +70,12 @@ def describe(draws: Draws, settings: Settings) -> str:
     """The sampler and its headline diagnostics, in one line."""
     if draws.importance:
         return (
-            f"Laplace approximation with importance resampling, {settings.chains * settings.draws:,} "
-            f"draws, seed {settings.seed}; Pareto k {draws.importance[0]:.2f}, "
-            f"{draws.importance[1]:.0f} effective draws"
+            "Laplace approximation with importance resampling, "
+            f"{settings.chains * settings.draws:,} draws, seed {settings.seed}; Pareto k "
+            f"{draws.importance[0]:.2f}, {draws.importance[1]:.0f} effective draws"
         )
     return (
-        f"NUTS ({settings.sampler}), {counted(settings.chains, 'chain')} of {settings.draws:,} draws, "
-        f"seed {settings.seed}; {counted(int(draws.statistics['diverging'].sum()), 'divergence')}"
+        f"NUTS ({settings.sampler}), {counted(settings.chains, 'chain')} of "
+        f"{settings.draws:,} draws, seed {settings.seed}; "
+        f"{counted(int(draws.statistics['diverging'].sum()), 'divergence')}"
     )

@@ -63,8 +63,10 @@ class ClusteredRV(RandomVariable):
         )
         out = np.empty((*batch, mu.shape[-1]))
         for i in np.ndindex(*batch):
-            *vectors, df = (np.broadcast_to(p, (*batch, p.shape[-1]))[i] for p in parameters)
-            out[i] = self.structure.draw(int(rng.integers(0, 2**62)), *vectors, df[0])
+            mu, sigma, alpha, nu = (
+                np.broadcast_to(p, (*batch, p.shape[-1]))[i] for p in parameters
+            )
+            out[i] = self.structure.draw(int(rng.integers(0, 2**62)), mu, sigma, alpha, nu[0])
         return out
 
 
@@ -138,8 +140,9 @@ def clustered_rv(design: Design, mu: Any, sigma: Any, alpha: Any, nu: Any, **kwa
         _along("alpha", alpha, len(terms), f"correlation terms, {terms}"),
         pt.cast(np.inf if nu is None else nu, "float64"),
     ]
-    op = ClusteredRV(structure)
-    return type("Clustered", (pm.Distribution,), {"rv_op": op}).dist(parameters, **kwargs)
+    return ClusteredRV(structure)(
+        *parameters, rng=pt.random.shared_rng(seed=None), return_next_rng=True, **kwargs
+    )[1]
 
 
 class Clustered:

@@ -65,7 +65,7 @@ class _ToMatrices(Op):
 
 
 class GZTInverse(_ToMatrices):
-    """γ (..., m(m − 1)/2) to correlation matrices (..., m, m); NaN where γ is too extreme to solve."""
+    """γ (..., m(m − 1)/2) to correlation matrices (..., m, m); NaN where γ is too extreme."""
 
     def _one(self, m: int, *vectors: Any) -> Any:
         return inverse(vectors[0])

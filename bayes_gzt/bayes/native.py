@@ -22,6 +22,7 @@ from ..core.kernels.evaluate import SCORE, evaluate
 from ..core.kernels.group import group_space
 from ..core.kernels.pack import pack_space
 from ..core.kernels.patterns import correlate
+from ..core.kernels.simd import plain
 
 # Changes with any of the code that a cached graph was compiled against.
 DIGEST = hashlib.sha256(
@@ -43,13 +44,13 @@ def _inverse(n: int, m: int, width: int, gamma: Any, tangent: Any, rho: Any, slo
         steps * m,
         np.ones(n * m),
         steps * pairs,
-        np.int64(0),
+        plain(0),
         n,
         carray(gamma, n * pairs),
         carray(tangent, (n * pairs, width)),
         carray(rho, n * pairs),
         carray(slope, (n * pairs, width)),
-        np.empty(pack_space(m, np.int64(0))),
+        np.empty(pack_space(m, plain(0))),
     )
     return 0.0
 
@@ -62,7 +63,7 @@ def _density(
     ints = carray(whole, 3 * patterns + 2 * n + rows + 4)
     a, b, c = patterns + 1, 2 * patterns + 2, 3 * patterns + 3
     class_start, pair_start, row_start = ints[:a], ints[a:b], ints[c + n : c + 2 * n + 1]
-    pairs, zero, classes = pair_start[patterns], np.int64(0), class_start[1]
+    pairs, zero, classes = pair_start[patterns], plain(0), class_start[1]
     gamma = np.empty(pairs)
     for i in range(pairs):
         gamma[i] = 0.0
@@ -73,7 +74,7 @@ def _density(
     largest = evaluate(
         class_start, carray(counts, class_start[patterns]), pair_start, carray(w, (pairs, d)),
         ints[b:c], ints[c : c + n], row_start, ints[c + 2 * n + 1 :],
-        zero, patterns, np.int64(SCORE), gamma, nu, carray(e, (1, rows)), np.int64(1), none,
+        zero, patterns, plain(SCORE), gamma, nu, carray(e, (1, rows)), plain(1), none,
         carray(out, (1, rows)), logdet, quad, gradient[rows : rows + d], none, none, none,
         np.empty(pack_space(classes, zero)), np.empty(group_space(classes, zero, zero)),
     )  # fmt: skip

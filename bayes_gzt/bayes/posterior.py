@@ -55,7 +55,8 @@ class Posterior(Result):
         whitening = Whitening.at_mode(prior, design.likelihood)
         if flat and whitening.failure:
             raise ValueError(
-                f"With flat priors the posterior may be improper; use the default ones. {whitening.failure}"
+                "With flat priors the posterior may be improper; use the default "
+                f"ones. {whitening.failure}"
             )
         posterior = cls(
             model, sampling.run(whitening, settings), settings, tuple(prior.describe()), priors
@@ -176,7 +177,7 @@ class Posterior(Result):
         return self._pair_table(members, pairs, _described(values, level))
 
     def loo(self) -> Any:
-        """`arviz.loo`, leaving out one cluster at a time. It warns of clusters with a high Pareto k."""
+        """`arviz.loo`, leaving out one cluster at a time. It warns of any high Pareto k."""
         return validation.loo(self)
 
     @checking_keywords
@@ -205,7 +206,10 @@ class Posterior(Result):
         return validation.kfold(self, self.model._prior(priors), settings, k, seed, resources)
 
     def __repr__(self) -> str:
-        return f"<Posterior of {self._design.spec.formula!r}: {diagnostics.describe(self._draws, self._settings)}>"
+        return (
+            f"<Posterior of {self._design.spec.formula!r}: "
+            f"{diagnostics.describe(self._draws, self._settings)}>"
+        )
 
     def _band(self, function: Callable[[Floats], Floats], level: float, cov: str | None) -> Floats:
         draws = self._thinned(

@@ -117,7 +117,8 @@ def _sources(given: Any, count: int, logged: bool = False) -> Any:
     op = getattr(getattr(given, "owner", None), "op", None)
     if getattr(op, "ndim_supp", None) != 0 or not given.dtype.startswith("float"):
         raise TypeError(
-            f"Each prior must be a continuous, univariate PyMC distribution made with .dist(), {_USAGE}."
+            "Each prior must be a continuous, univariate PyMC distribution made "
+            f"with .dist(), {_USAGE}."
         )
     shape = tuple(int(size) for size in _value(given.shape))
     if shape not in ((), (count,)):
@@ -135,7 +136,7 @@ def user_prior(design: Design, given: Any) -> Prior:
         if key == "df" and terms["family"]:
             chosen["family"] = _sources(value, 1, logged=True)
         else:
-            name = _ALIASES.get(key, key)
+            name: Any = _ALIASES.get(key, key)
             chosen[name] = _sources(value, len(terms[name]) if name in terms else 1)
     base = standard_prior(design)
     marginals, default, made = dict(base.marginals), base.default.copy(), dict[Source, Marginal]()

@@ -95,7 +95,7 @@ def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
             return whitening.log_density(z)
 
     def first_point(seed: int) -> Floats:
-        return np.random.default_rng(seed).uniform(-2, 2, k)
+        return np.random.default_rng(seed).uniform(-2, 2, (k,))
 
     def expander(*_: int) -> Callable[[Floats], dict[str, Floats]]:
         return lambda z: {"z": z.copy()}

@@ -35,10 +35,10 @@ def loo(posterior: "Posterior", name: str = "") -> Any:
         design = posterior._design
         sizes = design.by_id(design.likelihood.layout.sizes)
         warn(
-            f"LOO is unreliable for {counted(len(high), 'cluster')}{name and f' of {name!r}'}, with "
-            f"Pareto k above {result.good_k:.2f}: {listed(design.ids[high])}. They have up to "
-            f"{sizes[high].max()} rows (the median is {np.median(sizes):.0f}), and leaving one out "
-            "moves the posterior too far. Use K-fold by cluster instead: posterior.kfold()."
+            "LOO is unreliable for "
+            f"{counted(len(high), 'cluster')}{name and f' of {name!r}'}, with Pareto k "
+            f"above {result.good_k:.2f}: {listed(design.ids[high])}. They have up to "
+            f"{sizes[high].max()} rows (the median is {np.median(sizes):.0f}), and leaving one out moves the posterior too far. Use K-fold by cluster instead: posterior.kfold()."
         )
     return result
 
@@ -87,7 +87,10 @@ class KFold:
         return float(self.pointwise["elpd"].std(ddof=0) * np.sqrt(len(self.pointwise)))
 
     def __repr__(self) -> str:
-        return f"{self.pointwise['fold'].nunique()}-fold by cluster: elpd {self.elpd:.2f} (se {self.se:.2f})"
+        return (
+            f"{self.pointwise['fold'].nunique()}-fold by cluster: elpd "
+            f"{self.elpd:.2f} (se {self.se:.2f})"
+        )
 
     def _for_arviz(self) -> Any:
         import xarray as xr

@@ -5,7 +5,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -19,7 +19,7 @@ from ..inference.prior import Marginal, Prior
 from ..inference.subspace import Subspace
 
 
-def squash(u: float, lower: float, upper: float) -> tuple[float, float, float]:
+def squash(u: Any, lower: float, upper: float) -> tuple[Any, Any, Any]:
     """g(u), g'(u), and the derivative of log g'(u)."""
     if np.isfinite(lower) and np.isfinite(upper):
         share = special.expit(u)
@@ -61,7 +61,7 @@ class Whitening:
 
     @classmethod
     def at_mode(cls, prior: Prior, likelihood: Likelihood, held: Subspace | None = None) -> Self:
-        """Whiten by the information at the mode, or if there is none, at the least-squares start."""
+        """Whiten by the information at the mode, or failing that, at the least-squares start."""
         design, free = prior.design, np.full(likelihood.size, np.nan)
         subspace = held or Subspace.holding(design, free)
         inner = replace(prior, marginals={j: _with_jacobian(m) for j, m in prior.marginals.items()})

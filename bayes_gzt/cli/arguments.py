@@ -21,7 +21,8 @@ _COMMANDS = {
     "fit": (
         "fit a model by maximum likelihood or REML",
         [
-            f'fit {_SLEEP} \\\n      --variance "~ Days" --correlation "~ gap(Days)" --save large.gzt --report sleep.html',
+            f'fit {_SLEEP} \\\n      --variance "~ Days" --correlation "~ gap(Days)" --save '
+            "large.gzt --report sleep.html",
             f"fit {_SLEEP} --save small.gzt --json",
         ],
     ),
@@ -71,7 +72,8 @@ class _Parser(argparse.ArgumentParser):
             message += f".{self._nearest(wrong[1], re.findall(r'[\w.-]+', wrong[2]))}"
         self.exit(
             2,
-            f"bayes-gzt: error: {message.rstrip('.')}{'' if message.endswith('?') else '.'} See '{self.prog} --help'.\n",
+            f"bayes-gzt: error: {message.rstrip('.')}{'' if message.endswith('?') else '.'} "
+            f"See '{self.prog} --help'.\n",
         )
 
 

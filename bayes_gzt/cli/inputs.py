@@ -22,7 +22,7 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
-    """Refuse, before any work, a file that cannot be written or that would replace another in use."""
+    """Refuse, before any work, a file that cannot be written or would replace one in use."""
     taken = {Path(path).expanduser().resolve() for path in inputs if path}
     for path in filter(None, outputs):
         if (target := check_writable(path)) in taken:

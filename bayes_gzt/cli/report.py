@@ -45,7 +45,10 @@ def _figure(
         return f"<p>{escape(f'No plot: {error}')}</p>"
     figure.savefig(sink, format="png", dpi=130)
     source = f"data:image/png;base64,{base64.b64encode(sink.getvalue()).decode()}"
-    return f'<p>{escape(caption)}</p><img width="{size[0] * 96:.0f}" alt="{escape(caption)}" src="{source}">'
+    return (
+        f'<p>{escape(caption)}</p><img width="{size[0] * 96:.0f}" '
+        f'alt="{escape(caption)}" src="{source}">'
+    )
 
 
 def _varying_numbers(result: Result) -> list[str]:
@@ -68,11 +71,12 @@ def _correlations(result: Result, by: str | None) -> list[str]:
     if not design.terms["correlation"]:
         return ["<p>This model takes the rows of a cluster to be independent.</p>"]
     sizes = np.bincount(design.selection.cluster)
-    cluster = design.ids.tolist()[int(np.argmin(np.abs(sizes - min(sizes.max(), 20))))]
+    cluster = design.ids.tolist()[int(np.argmin(np.abs(sizes - 20)))]
     covariates = design.formulas["correlation"].covariates
     parts = [
         "<p>Correlation coefficients act on the matrix logarithm of a cluster's correlation "
-        "matrix, so they are hard to read directly. These are the correlations that they imply.</p>",
+        "matrix, so they are hard to read directly. These are the "
+        "correlations that they imply.</p>",
         _figure(
             lambda f: plots.matrix(result, cluster, by=next(iter(covariates), by), ax=f.subplots()),
             "The fitted correlation between each two rows of one cluster.",
@@ -102,7 +106,8 @@ def _diagnostics(posterior: Posterior) -> list[str]:
     verdict = " ".join(posterior._problems) or "Every diagnostic passed."
     if posterior._draws.importance:
         return [
-            f"<p>{escape(verdict)} Pareto k is {posterior.pareto_k:.2f}, and should be below 0.7.</p>"
+            f"<p>{escape(verdict)} Pareto k is {posterior.pareto_k:.2f}, and "
+            "should be below 0.7.</p>"
         ]
     table = posterior.table()
     figures = (

@@ -1,5 +1,7 @@
 """Array types, and helpers for arrays cut into consecutive segments."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -61,7 +63,7 @@ def _scramble(x: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return x ^ (x >> np.uint64(31))
 
 
-def first_alike(starts: Ints, columns: list[Floats | Ints]) -> Ints:
+def first_alike(starts: Ints, columns: Sequence[Floats | Ints]) -> Ints:
     """For each segment, the first one with the same values in every column. None may be empty.
 
     Segments are matched by a hash and then compared in full, so a collision can only miss a

@@ -5,6 +5,7 @@ C_kl = ρ_kl √(o_k o_l) + [k = l](1 − ρ_kk), and contrasts within class k h
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ class _Batch(NamedTuple):
     clusters: slice
     rows: slice
     cell: Ints  # (rows,) cluster × K + class
-    seen: Floats  # (clusters, K)
+    seen: Ints  # (clusters, K)
     group: Ints  # (clusters,) into the arrays below
     rho: Floats  # (groups, K, K)
     values: Floats  # (groups, K)
@@ -47,14 +48,14 @@ def _batches(layout: Layout, alpha: Floats) -> Iterator[_Batch]:
     rho, owner = engine.correlations(layout, alpha), owners(layout.row_start)
     classes = layout.classes[layout.pattern]
     runs = run_starts(classes)
-    for begin, end in zip(runs[:-1], runs[1:], strict=True):
+    for begin, end in pairwise(runs):
         k = int(classes[begin])
         places, step = layout.pair_index(0, np.arange(k)), max(1, _BATCH // k**2)
         for first in range(begin, end, step):
             clusters = slice(first, min(first + step, end))
             rows = slice(layout.row_start[first], layout.row_start[clusters.stop])
             cell = (owner[rows] - first) * k + layout.row_class[rows]
-            seen = np.bincount(cell, minlength=(clusters.stop - first) * k).reshape(-1, k) * 1.0
+            seen = np.bincount(cell, minlength=(clusters.stop - first) * k).reshape(-1, k)
             starts = run_starts(layout.group_end[clusters])
             leaders = starts[:-1]
             block = rho[layout.pair_start[layout.pattern[first + leaders], None, None] + places]

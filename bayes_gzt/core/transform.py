@@ -78,7 +78,7 @@ def transform(correlation: ArrayLike) -> Floats:
 
 
 def inverse(gamma: ArrayLike) -> Floats:
-    """Map γ (..., m(m − 1)/2), which may be any real vector, to correlation matrices (..., m, m)."""
+    """Map γ (..., m(m − 1)/2), any real vector, to correlation matrices (..., m, m)."""
     spectrum, batch, m = _solve(gamma)
     r = spectrum.power(1)
     r = np.clip((r + r.mT) / 2, -1, 1)

@@ -142,7 +142,7 @@ def arrange(
     rows = rows[observed[rows]]
     layout = Layout(
         class_start,
-        counts[kept_classes] * 1.0,
+        counts[kept_classes].astype(float),
         pair_start,
         w[kept_pairs],
         run_starts(pattern[clusters]),

@@ -17,7 +17,7 @@ _OF_SIZE, _OF_SPREAD = 1e-11, 2e-7
 def triangular_factor(
     part: str, columns: list[str], matrix: Floats, weights: Floats | None = None
 ) -> Floats:
-    """R such that the columns of `matrix` (k, n), times R⁻¹, have mean square 1 and are orthogonal."""
+    """R such that the columns of `matrix` (k, n), times R⁻¹, are orthogonal with mean square 1."""
     k, n = matrix.shape
     if k == 0:
         return np.zeros((0, 0))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import linalg
 
 from ..core.arrays import Flags, Floats, Ints
@@ -44,7 +45,10 @@ class Design:
         self.columns = list(
             dict.fromkeys([*self.response_columns, *spec.cluster, *self.covariates, *spec.required])
         )
-        self.labels = {*spec.cluster, *(c for f in self.formulas.values() for c in f.columns_by_use()[0])}
+        self.labels = {
+            *spec.cluster,
+            *(c for f in self.formulas.values() for c in f.columns_by_use()[0]),
+        }
         self._check_identifiers()
         whole = scope_of(data, self.columns, self.labels)
         needed = [*self.covariates, *spec.required]
@@ -191,7 +195,7 @@ class Design:
         out[..., self.positions] = values
         return out
 
-    def by_id(self, values: Floats) -> Floats:
+    def by_id[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
         """Values (..., clusters) in the layout's order, put in the order of `ids`."""
         return values[..., np.argsort(self.arrangement.clusters)]
 

@@ -121,7 +121,13 @@ class Expression:
         series = {
             k: v if isinstance(v, dict) else pd.Series(v, copy=False) for k, v in used.items()
         }
-        known = {**FUNCTIONS, **self._namespace, **series, "_call": partial(self._call, scope), "__builtins__": {}}
+        known = {
+            **FUNCTIONS,
+            **self._namespace,
+            **series,
+            "_call": partial(self._call, scope),
+            "__builtins__": {},
+        }
         try:
             with np.errstate(all="ignore"):
                 return eval(compile(tree, "<formula>", "eval"), known)
@@ -188,7 +194,8 @@ def check_not_numbers(values: Any, column: str, scope: Scope) -> None:
         row = int(np.flatnonzero(~numeric[levels.codes])[0])
         raise ValueError(
             f"Column {column!r} holds numbers, but {scope.locate(row)} has {levels[row]!r}. "
-            f"Correct it or make it missing; if the values are labels, write C({names.quoted(column)})."
+            "Correct it or make it missing; if the values are labels, write "
+            f"C({names.quoted(column)})."
         )
     if numeric.all() and len(texts) > MOST_NUMERIC_LEVELS:
         raise ValueError(

@@ -28,7 +28,8 @@ def scope_of(frame: pd.DataFrame, columns: Iterable[str], labels: Collection[str
     """Some columns of a frame, cleaned. Those in `labels` serve to tell rows apart."""
     series = {names.token(name): pick(frame, name) for name in dict.fromkeys(columns)}
     values = {
-        name: (identifiers if column.name in labels else clean)(column) for name, column in series.items()
+        name: (identifiers if column.name in labels else clean)(column)
+        for name, column in series.items()
     }
     text = frozenset(name for name, column in series.items() if is_free_text(column))
     return Scope(values, len(frame), lambda i: row_name(frame.index, i), text)

@@ -39,7 +39,10 @@ class Bootstrap:
         )
 
     def __repr__(self) -> str:
-        return f"Cluster bootstrap: {len(self.draws)} refits, {len(self.failures)} failed\n{self.table()}"
+        return (
+            f"Cluster bootstrap: {len(self.draws)} refits, {len(self.failures)} "
+            f"failed\n{self.table()}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +57,8 @@ class BootstrapTest:
 
     def __repr__(self) -> str:
         return (
-            f"Bootstrap likelihood ratio test: statistic {self.statistic:.3f}, p = {self.pvalue:.3g} "
-            f"({len(self.draws)} replicates, {len(self.failures)} failed)"
+            f"Bootstrap likelihood ratio test: statistic {self.statistic:.3f}, p = "
+            f"{self.pvalue:.3g} ({len(self.draws)} replicates, {len(self.failures)} failed)"
         )
 
 

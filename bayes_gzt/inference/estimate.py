@@ -113,12 +113,12 @@ def estimate(
         report_failed_fit(f"The fit did not converge. {reasons[best]}{edge}")
     elif max(found.value for found in optima) > optimum.value + 1e-3:
         warn("This is only a local maximum: from another start the likelihood rose higher.")
-    shift = reml_shift(design) if reml else 0.0
+    constant = reml_shift(design) if reml else 0.0
     record = Optimizer(
         "map" if through_pymc else "scoring",
         optimum.iterations,
         reasons[best],
-        tuple(found.value + shift for found in optima),
+        tuple(found.value + constant for found in optima),
     )
     at_limit = optimum.subspace.basis.shape[1] < subspace.basis.shape[1]
     if prior is None:

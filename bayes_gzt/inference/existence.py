@@ -101,7 +101,7 @@ def _flat_direction(optimum: Optimum) -> Floats | None:
 
 
 def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = None) -> str:
-    """Why the search has not converged; empty if it has. With a design, rows and terms are named."""
+    """Why the search has not converged; empty if it has. A design lets it name rows and terms."""
     log_variance = likelihood.moments(optimum.phi).log_variance
     if np.ptp(log_variance) > _WIDEST_LOG_VARIANCE:
         row = int(np.argmin(log_variance))
@@ -113,8 +113,9 @@ def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = No
     if optimum.curvature is None or optimum.curvature.largest > _NEARLY_SINGULAR:
         return (
             f"{NO_MAXIMUM}: a correlation matrix becomes singular. Either rows are duplicated or "
-            f"add up exactly within clusters, or {counted(len(likelihood.layout.sizes), 'cluster')} "
-            "cannot support these terms. Check the data, or simplify the formulas."
+            "add up exactly within clusters, or "
+            f"{counted(len(likelihood.layout.sizes), 'cluster')} cannot support these "
+            "terms. Check the data, or simplify the formulas."
         )
     if (direction := _flat_direction(optimum)) is not None:
         terms = listed(terms_along(design, direction)) if design else "some terms"

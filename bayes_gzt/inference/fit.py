@@ -201,7 +201,7 @@ class Fit(Result):
     def correlation_intervals(
         self, cluster_id: Hashable, *, level: float = 0.95, cov: str | None = None
     ) -> pd.DataFrame:
-        """Estimate, lower and upper for each pair of a cluster, by the delta method on Fisher's z."""
+        """Estimate, lower and upper of each pair's ρ, by the delta method on Fisher's z."""
         members, pairs, rho = self._correlation_of(cluster_id)
         band = np.tanh(self._band(lambda phi: np.arctanh(rho(phi)), level, cov))
         return self._pair_table(

@@ -44,7 +44,9 @@ class Pairs(NamedTuple):
 
 def column_on_rows(design: Design, name: str) -> tuple[Column, Scope]:
     """Any column of the data, on the likelihood's rows."""
-    scope = scope_of(design.data, [name], {name} - set(design.covariates) | design.labels).take(design.positions)
+    scope = scope_of(design.data, [name], {name} - set(design.covariates) | design.labels).take(
+        design.positions
+    )
     return scope.values[names.token(name)], scope
 
 
@@ -74,7 +76,8 @@ def pairs_of(design: Design, by: str, within: str | None = None) -> Pairs:
         sizes = np.minimum(sizes, int(0.9 * sizes.max()))
     if (sizes < whole).any():
         warn(
-            f"There are too many pairs to use all; each cluster gave at most {sizes.max()} rows, at random."
+            "There are too many pairs to use all; each cluster gave at most "
+            f"{sizes.max()} rows, at random."
         )
     pair_start = starts_of(sizes * (sizes - 1) // 2)
     if not pair_start[-1]:
@@ -92,10 +95,9 @@ def strata(gap: Floats, bins: int | Sequence[float] | None) -> tuple[Ints, list[
     """
     rounded = np.round(gap, 9 - int(np.ceil(np.log10(gap.max() or 1))))
     distinct, codes = np.unique(rounded, return_inverse=True)
-    if len(distinct) == 1 or (bins is None and len(distinct) <= _MOST_DISTINCT):
-        if bins is None or np.ndim(bins) == 0:
+    if bins is None or np.isscalar(bins):
+        if len(distinct) <= (_MOST_DISTINCT if bins is None else 1):
             return codes, [f"{value:.4g}" for value in distinct]
-    if bins is None or np.ndim(bins) == 0:
         count = whole_number("bins", _AUTOMATIC_BINS if bins is None else bins)
         edges = np.unique(np.quantile(rounded, np.linspace(0, 1, count + 1), method="lower"))
     else:
@@ -151,7 +153,7 @@ def mean_products(
 
 
 def empirical_gamma(design: Design, phi: Floats, e: Floats, by: str, order: str) -> pd.DataFrame:
-    """γ of the residuals' correlation matrix, for each set of clusters with the same `order` values."""
+    """γ of the residuals' correlation matrix, for each set of clusters alike in `order`."""
     layout, rho = design.likelihood.layout, fitted_correlations(design, phi)
     (values, known), visits = _numbers(design, by), column_on_rows(design, order)[0]
     cluster, keys = owners(layout.row_start), sortable(visits)
@@ -181,7 +183,8 @@ def empirical_gamma(design: Design, phi: Floats, e: Floats, by: str, order: str)
         )
     if not tables:
         raise ValueError(
-            f"The empirical γ needs balanced data: at least m + 2 clusters with the same m distinct "
+            "The empirical γ needs balanced data: at least m + 2 clusters "
+            "with the same m distinct "
             f'values of {order!r}. Name a visit number in order=, or use kind="products".'
         )
     return pd.concat(tables, ignore_index=True)

@@ -59,7 +59,9 @@ def align(a: Design, b: Design, observed_only: bool = False) -> tuple[Ints, Ints
         orders, responses, clusters = [], [], []
         for design in (a, b):
             rows = design.selection
-            order = np.arange(len(rows.cluster)) if columns is None else _content_order(design, columns)
+            order = (
+                np.arange(len(rows.cluster)) if columns is None else _content_order(design, columns)
+            )
             orders.append(order[rows.observed[order]] if observed_only else order)
             y = np.where(rows.observed, _on_selection(design, design.likelihood.y), np.nan)
             responses.append(y[orders[-1]])

@@ -86,7 +86,7 @@ def _line_search(
             continue
         if expected < 1e3 * noise and gain > -1e3 * noise:
             # The values differ by rounding error alone, so judge the gain by the slopes.
-            gain = fraction * (slope + score @ step) / 2
+            gain = fraction * (slope + float(score @ step)) / 2
         if gain >= 1e-4 * expected:
             return fraction, trial, score
         fraction *= min(max(expected / (2 * (expected - gain)), 0.1), 0.5)

@@ -16,7 +16,7 @@ _FARTHEST = 64
 
 
 def interval(design: Design, estimate: Estimate, root: Floats, j: int, level: float) -> Floats:
-    """Where the profile of coefficient j lies χ²₁/2 below the maximum. `root` is its covariance's."""
+    """Where the profile of coefficient j lies χ²₁/2 below the maximum, given a covariance root."""
     objective, target = plain(design.likelihood, estimate.reml), -special.ndtri(tail_of(level))
     top, centre = objective.value_and_score(estimate.phi)[0], design.to_data[j] @ estimate.phi
     row = design.to_data[j] @ root

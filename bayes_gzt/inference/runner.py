@@ -17,7 +17,7 @@ from .executors import Outcome, Resources, Task, attempt, execute
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """`table` has a row for each replicate that succeeded; `failures` says why the others did not."""
+    """`table` has a row for each replicate that succeeded; `failures` explains the others."""
 
     table: pd.DataFrame
     failures: pd.Series

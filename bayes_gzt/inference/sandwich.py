@@ -53,7 +53,7 @@ class Leverage:
 
 
 def warn_of_lone_clusters(design: Design) -> None:
-    """Warn of coefficients that one cluster alone determines: its residuals cannot show their error."""
+    """Warn of coefficients that one cluster alone determines, and so fits without error."""
     likelihood, layout = design.likelihood, design.likelihood.layout
     weights = layout.pair_weights()
     alone = np.repeat(np.diff(layout.cluster_start) == 1, np.diff(layout.pair_start))

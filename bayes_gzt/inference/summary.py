@@ -197,7 +197,8 @@ def model_notes(design: Design) -> list[str]:
         )
     if spec.missing == "drop" and design.selection.lost_responses:
         notes.append(
-            f"Dropping the {counted(design.selection.lost_responses, 'row')} with only the response "
+            f"Dropping the {counted(design.selection.lost_responses, 'row')} "
+            "with only the response "
             'missing changes the correlations of the other rows. Use missing="marginalize" to keep '
             "their places."
         )

@@ -63,9 +63,9 @@ def _refuse_strays(cells: Cells, readable: Flags, kind: str, demanded: bool = Fa
     if has_strays(readable, cells.counts) or (demanded and not readable.all()):
         stray = int(np.argmin(readable))
         raise ValueError(
-            f"Column {cells.name!r} holds {kind}, but has {cells.where(stray)}. Correct it, mark it "
-            f"as missing with {option('na', str(cells.values[stray]))}, or read the column as "
-            f"labels with {option('text', cells.name)}."
+            f"Column {cells.name!r} holds {kind}, but has {cells.where(stray)}. Correct it, "
+            f"mark it as missing with {option('na', str(cells.values[stray]))}, or read the "
+            f"column as labels with {option('text', cells.name)}."
         )
 
 

@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from itertools import islice
+from typing import Any
 
 from ..errors import warn
 from .grid import Grid
@@ -72,7 +73,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
 
 
-def _reader(text: str, delimiter: str) -> "csv.Reader":
+def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 
@@ -100,7 +101,8 @@ def read(content: bytes, options: Options) -> Grid:
             trimmed = re.sub(r"(?m)^ +| +$", "", text)
             if _regularity(trimmed[:200_000].partition("\n")[2], " ") > 0.9:
                 text, delimiter = trimmed, " "
-    rows, lines, reader, line = [], [], _reader(text, delimiter), 1
+    rows: list[list[str]] = []
+    lines, reader, line = [], _reader(text, delimiter), 1
     unclosed = "A quotation mark on line {} is never closed. Close it or remove it."
     try:
         for row in reader:

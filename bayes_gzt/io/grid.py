@@ -80,12 +80,14 @@ def _check_widths(rows: list[list[Any]], lines: list[int], header: list[Any]) ->
         if len(row) > len(header) and _filled(row[len(header) :]):
             raise ValueError(
                 f"Line {line} has {len(row)} fields, but the header has {len(header)}. Put quotes "
-                f"around any value that contains the delimiter, or name the header's line, as in {option('header', 1)}."
+                "around any value that contains the delimiter, or name the header's line, "
+                f"as in {option('header', 1)}."
             )
     if short := [line for row, line in zip(rows, lines, strict=True) if len(row) < named]:
         warn(
             f"{counted(len(short), 'line')} had fewer fields than the header, first line "
-            f"{short[0]}; the last columns were taken as missing there. Check that none was cut short."
+            f"{short[0]}; the last columns were taken as missing there. Check "
+            "that none was cut short."
         )
 
 
@@ -113,9 +115,7 @@ def table(grid: Grid, header_line: int | None) -> pd.DataFrame:
     if one_more and len({row[0] for row in rows}) == len(rows) and _are_row_names(rows):
         header = ["", *header]
     _check_widths(rows, lines, header)
-    frame = (
-        _padded(rows, len(header)).set_axis(lines)
-    )
+    frame = _padded(rows, len(header)).set_axis(lines)
     names = [" ".join(str(tidy(name)).splitlines()) for name in header]
     used = [i for i, name in enumerate(names) if name or frame[i].astype(str).str.strip().any()]
     return frame[used].set_axis([names[i] or f"column_{i + 1}" for i in used], axis=1)

@@ -21,7 +21,8 @@ _TOO_LONG = 15  # digits that a float is sure to hold
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    indian = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+|{indian}"
     number = rf"(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+−]?\d+)?"
     return re.compile(rf"[-+−]?(?:{number}|inf|infinity)", re.IGNORECASE)
 
@@ -46,14 +47,14 @@ def parse(cells: Sequence[Any], decimal: str) -> Floats:
 
 
 def only_mark(cells: Sequence[Any]) -> str | None:
-    """The decimal mark that a column proves, by reading as numbers with it and not with the other."""
+    """The decimal mark that a column proves, by reading as numbers with it alone."""
     present = [cell for cell in cells if cell not in MISSING and cell not in MISSING_AMONG_NUMBERS]
     readable = [mark for mark in _PATTERNS if not np.isnan(parse(present, mark)).any()]
     return readable[0] if len(readable) == 1 else None
 
 
 def are_codes(cells: Sequence[Any]) -> bool:
-    """Whether whole numbers would lose something as numbers: a leading zero, or their last digits."""
+    """Whether whole numbers would lose a leading zero, or their last digits, as numbers."""
     texts = [str(cell) for cell in cells]
     return all(map(str.isdecimal, texts)) and any(
         len(text) > _TOO_LONG or (len(text) > 1 and text[0] == "0") for text in texts

@@ -46,7 +46,8 @@ def _load(path: Path, options: Options) -> pd.DataFrame | grid.Grid:
         if type(error) is ValueError and str(error).startswith("The file has"):
             raise
         raise ValueError(
-            f"Cannot read {path} ({error}). It may be damaged, or not of the kind that its name says."
+            f"Cannot read {path} ({error}). It may be damaged, or not of the "
+            "kind that its name says."
         ) from error
     if options.sheet is not None:
         raise ValueError(f"{path} is a text file, which has no sheets; leave out that option.")

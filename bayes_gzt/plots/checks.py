@@ -64,7 +64,7 @@ def _draw(result: Result, kind: str, ax: Any) -> None:
 
 @checking_keywords
 def residuals(result: Result, kind: str | None = None, *, ax: Any = None) -> Any:
-    """Four checks: of the `"mean"`, the `"variance"`, the tails of `"rows"`, and outlying `"clusters"`.
+    """Four checks: the `"mean"`, the `"variance"`, tails of `"rows"`, outlying `"clusters"`.
 
     Name one `kind` to draw it on a single axes; otherwise `ax` must hold four.
     """

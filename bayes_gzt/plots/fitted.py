@@ -80,7 +80,7 @@ def _typical(values: Any, size: int) -> Any:
     """The lower median of numbers, or the commonest label, repeated."""
     keys = sortable(values)
     middle = (
-        np.bincount(keys).argmax()
+        np.bincount(values.codes).argmax()
         if isinstance(values, pd.Categorical)
         else np.quantile(keys, 0.5, method="lower")
     )
@@ -91,7 +91,7 @@ def _typical(values: Any, size: int) -> Any:
 def variance(
     result: Result, by: str, *, level: float = 0.95, cov: str | None = None, ax: Any = None
 ) -> Any:
-    """Fitted log-variance against a column of the variance formula, with the others at their medians."""
+    """Fitted log-variance against one of its covariates, with the others at their medians."""
     design = checked(result)._design
     columns = design.formulas["variance"].covariates
     choose("variance covariate", by, columns)

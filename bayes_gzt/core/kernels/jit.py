@@ -55,7 +55,9 @@ class _LinkOnlyCompiler(Compiler):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, pipeline_class=_LinkOnlyCompiler, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, pipeline_class=_LinkOnlyCompiler, **_OPTIONS)(
+        function
+    )
 
 
 def cached(compiler: Any, function: Callable[..., Any], *signature: Any, **options: Any) -> Any:

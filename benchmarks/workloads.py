@@ -1,0 +1,97 @@
+"""The data and models that the benchmarks time. Run alone, it times one in a process of its own."""
+
+import json
+import resource
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayes_gzt as gzt
+
+MEAN = ["sex", "minority", "mathkind", "ses", "yearstea", "mathprep", "mathknow"]
+VARIANCE = ["minority", "mathkind", "ses"]
+
+
+def classroom_model(data: pd.DataFrame, chosen: bool = True) -> gzt.Model:
+    """The model that the paper chose by AIC, or the nested one."""
+    return gzt.Model(
+        f"mathgain ~ {' + '.join(MEAN)}",
+        data,
+        cluster="schoolid",
+        variance=f"~ {' + '.join(VARIANCE)}" if chosen else "~ 1",
+        correlation="~ same(classid) + gap(mathkind)" if chosen else "~ same(classid)",
+    )
+
+
+def long_data(rows: int) -> pd.DataFrame:
+    """Clusters of up to 7 at irregular times, with a random intercept and a random walk."""
+    rng = np.random.default_rng(0)
+    ids = np.repeat(np.arange(rows), 1 + rng.binomial(6, 0.8, rows))[:rows]
+    data = pd.DataFrame({"id": ids, "x": rng.normal(size=rows), "step": rng.exponential(0.2, rows)})
+    data["walk"] = np.sqrt(data["step"]) * rng.normal(size=rows)
+    sums = data.groupby("id")[["step", "walk"]].cumsum()
+    y = 1 + data["x"] + 0.7 * rng.normal(size=rows)[ids] + sums["walk"] + rng.normal(size=rows)
+    return data[["id", "x"]].assign(t=sums["step"], y=y)
+
+
+def block_data() -> pd.DataFrame:
+    """200 clusters of about 2,000 rows in 20 classes, with effects of cluster and of class."""
+    rng = np.random.default_rng(0)
+    ids = np.repeat(np.arange(200), rng.poisson(2000, 200))
+    classes, x = 20 * ids + rng.integers(0, 20, len(ids)), rng.normal(size=len(ids))
+    effects = 0.5 * rng.normal(size=200)[ids] + 0.5 * rng.normal(size=4000)[classes]
+    return pd.DataFrame(
+        {"id": ids, "class": classes, "x": x, "y": x + effects + rng.normal(size=len(ids))}
+    )
+
+
+def bcva_model(seen: pd.DataFrame) -> gzt.Model:
+    """Unstructured over ten visits, with rows added for the missed ones."""
+    subjects = seen[["USUBJID", "ARMCD", "RACE", "BCVA_BL"]].drop_duplicates()
+    data = subjects.merge(seen[["AVISIT"]].drop_duplicates(), how="cross").merge(seen, how="left")
+    return gzt.Model(
+        "BCVA_CHG ~ RACE + BCVA_BL + ARMCD * AVISIT",
+        data,
+        cluster="USUBJID",
+        variance="~ AVISIT",
+        correlation="~ 0 + pair(AVISIT)",
+        missing="marginalize",
+    )
+
+
+def _large_fit(task: str) -> dict[str, Any]:
+    data = block_data() if task == "blocks" else long_data(int(task))
+    correlation = "~ same(class)" if task == "blocks" else "~ gap(t)"
+    gzt.Model("y ~ x", long_data(200), cluster="id").fit()  # loads the kernels
+    began = time.perf_counter()
+    fit = gzt.Model("y ~ x", data, cluster="id", correlation=correlation).fit()
+    assert fit.converged and fit.se.notna().all()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return {"seconds": time.perf_counter() - began, "gb": peak / 1e9}
+
+
+def _first_fit() -> dict[str, Any]:
+    data = gzt.datasets.classroom()
+    began = time.perf_counter()
+    classroom_model(data).fit().summary()
+    return {"seconds": time.perf_counter() - began}
+
+
+def _compile() -> dict[str, Any]:
+    import pymc  # noqa: F401 (imported before the clock starts)
+
+    model = classroom_model(gzt.datasets.classroom())
+    began = time.perf_counter()
+    graph = model.to_pymc("flat")
+    graph.compile_fn([graph.logp(), graph.dlogp()])(graph.initial_point())
+    return {"seconds": time.perf_counter() - began}
+
+
+if __name__ == "__main__":
+    named = {"first": _first_fit, "compile": _compile}.get(sys.argv[1])
+    print(json.dumps(named() if named else _large_fit(sys.argv[1])))
