@@ -99,6 +99,9 @@ def test_code_pages_are_guessed_aloud(tmp_path):
     with pytest.warns(gzt.GZTWarning, match="cp1252.*'größe'.*encoding="):
         assert_reads_as_clean(path)
     assert_reads_as_clean(path, encoding="cp1252")
+    path.write_bytes(text().encode().replace(b"klein", b"kl\xffein", 1))
+    with pytest.raises(ValueError, match=r"UTF-8 except for a stray byte on line \d"):
+        gzt.read_table(path)
     path.write_text("группа,давление\nконтрольная группа,1\nлечение препаратом,2\n", "cp1251")
     with pytest.warns(gzt.GZTWarning, match="cp1251"):
         assert list(gzt.read_table(path)) == ["группа", "давление"]

@@ -159,7 +159,7 @@ class Posterior(Result):
         design = self._design
         facts = [
             *summary.model_facts(design),
-            ("Priors", "; ".join(self._prior_lines)),
+            ("Priors", "\n".join(self._prior_lines)),
             ("Sampler", diagnostics.describe(self._draws, self._settings)),
             *summary.correlation_facts(design, self._phi),
             ("Intervals", f"{100 * level:g}%, equal-tailed"),

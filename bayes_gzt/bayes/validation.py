@@ -34,11 +34,12 @@ def loo(posterior: "Posterior", name: str = "") -> Any:
     if len(high):
         design = posterior._design
         sizes = design.by_id(design.likelihood.layout.sizes)
+        whose = f" of {name!r}" if name else ""
         warn(
-            "LOO is unreliable for "
-            f"{counted(len(high), 'cluster')}{name and f' of {name!r}'}, with Pareto k "
-            f"above {result.good_k:.2f}: {listed(design.ids[high])}. They have up to "
-            f"{sizes[high].max()} rows (the median is {np.median(sizes):.0f}), and leaving one out moves the posterior too far. Use K-fold by cluster instead: posterior.kfold()."
+            f"LOO is unreliable for {counted(len(high), 'cluster')}{whose}, with Pareto k above "
+            f"{result.good_k:.2f}: {listed(design.ids[high])}. They have up to "
+            f"{sizes[high].max()} rows (the median is {np.median(sizes):.0f}), and leaving one out "
+            "moves the posterior too far. Use K-fold by cluster instead: posterior.kfold()."
         )
     return result
 

@@ -234,7 +234,7 @@ class Fit(Result):
         if held := [f"{p}: {t}" for p, t in design.index[~np.isnan(estimate.fixed)]]:
             facts.append(("Held fixed", "; ".join(held)))
         if estimate.priors:
-            facts.append(("Priors", "; ".join(estimate.priors)))
+            facts.append(("Priors", "\n".join(estimate.priors)))
         title = f"Mean, variance and correlation regression by {method}"
         if not self.converged:
             title += ": NOT CONVERGED"

@@ -60,13 +60,14 @@ def facts_text(facts: Facts) -> list[str]:
     indent = max(len(label) for label, _ in facts) + 2
     return [
         textwrap.fill(
-            text,
+            line,
             _WIDTH,
-            initial_indent=label.ljust(indent),
+            initial_indent=("" if i else label).ljust(indent),
             subsequent_indent=" " * indent,
             break_long_words=False,
         )
         for label, text in facts
+        for i, line in enumerate(text.splitlines())
     ]
 
 
@@ -95,7 +96,8 @@ def _html(content: Content) -> str:
         return f"<tr><{tag}{left}>{escape(cells[0])}</{tag}>{rest}</tr>"
 
     facts = "".join(
-        f"<tr><th{left}>{escape(label)}</th><td{left}>{escape(text)}</td></tr>"
+        f"<tr><th{left}>{escape(label)}</th>"
+        f"<td{left}>{'<br>'.join(map(escape, text.splitlines()))}</td></tr>"
         for label, text in content.facts
     )
     span = len(content.table.columns) + 1

@@ -1,5 +1,6 @@
 """What a column of cells holds: numbers, dates, booleans or labels."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -132,7 +133,7 @@ def as_labels(cells: Cells, options: Options) -> pd.Series:
     """Text as typed, unless some labels differ only in case."""
     texts, first = list(map(str, cells.values)), dict[str, int]()
     for i in np.argsort(-cells.counts, kind="stable") if options.case != "keep" else []:
-        twin = first.setdefault(texts[i].casefold(), i)
+        twin = first.setdefault(unicodedata.normalize("NFKC", texts[i]).casefold(), i)
         if texts[twin] != texts[i] and options.case is None:
             raise ValueError(
                 f"Column {cells.name!r} is ambiguous: {cells.where(twin)} and {cells.where(i)} "

@@ -26,6 +26,10 @@ _DELIMITERS = "\t;|,"
 _SAMPLE_ROWS = 300
 
 
+def _line(content: bytes, place: int) -> int:
+    return len((content[:place] + b".").splitlines())
+
+
 def _guess_encoding(content: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
@@ -38,6 +42,12 @@ def _guess_encoding(content: bytes) -> str:
         return "utf-8"
     except UnicodeDecodeError as error:
         first = error.start
+    lenient = content.decode(errors="replace")
+    if len(re.findall("[^\0-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
+        raise ValueError(
+            f"The file is UTF-8 except for a stray byte on line {_line(content, first)}. Correct "
+            f"it, or name the encoding, as in {option('encoding', 'cp1252')}."
+        )
     encoding = "cp1252"
     # Western text has single accented letters; other scripts have whole words of high bytes.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
@@ -69,7 +79,11 @@ def _decode(content: bytes, encoding: str | None) -> str:
             f"{option('encoding', 'cp1252')}."
         ) from None
     if "\0" in text:
-        raise ValueError("The file is not text, nor a known format. Check its name's extension.")
+        line = len(text[: text.index("\0") + 1].splitlines())
+        raise ValueError(
+            f"The file is not text: line {line} has a null character. Remove it, or if the file "
+            "is in another format, give it the right extension."
+        )
     return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
 
 

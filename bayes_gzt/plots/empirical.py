@@ -97,5 +97,5 @@ def correlogram(
         )
     ax.axhline(0, color=GUIDE, linewidth=0.8, zorder=0)
     ax.set_xlabel(gap_label(result, by))
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return Correlogram(table, ax)

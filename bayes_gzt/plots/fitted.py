@@ -116,6 +116,9 @@ def variance(
     ax = axes_or_new(ax)
     if discrete:
         ax.errorbar(x, centre, [centre - lower, upper - centre], fmt="o", color=DATA)
+        ax.margins(x=0.5 / len(grid))
+        if len(grid) <= _FEW_VALUES and not labelled:
+            ax.set_xticks(x)
     else:
         ax.fill_between(x, lower, upper, color=DATA, alpha=0.25, linewidth=0)
         ax.plot(x, centre, color=DATA)
