@@ -24,7 +24,10 @@ def mixed(data: pd.DataFrame, nested: list[str], reml: bool = False) -> Any:
     model = peers.mixed_model(
         data["mathgain"], x, data["schoolid"], [data[name] for name in nested]
     )
-    return peers.fit_mixed(model, reml, method="bfgs", gtol=1e-7)
+    fit = peers.fit_mixed(model, reml, start=0.1, method="bfgs", gtol=1e-6)
+    if not fit.converged:
+        raise RuntimeError(f"statsmodels did not converge on the mixed model with {nested}.")
+    return fit
 
 
 def tests_table(

@@ -32,10 +32,10 @@ def ratios(model: MixedLM, value: float) -> MixedLMParams:
     )
 
 
-def fit_mixed(model: MixedLM, reml: bool = False, **options: Any) -> Any:
+def fit_mixed(model: MixedLM, reml: bool = False, start: float = 0.7, **options: Any) -> Any:
     """Fit quietly: a variance at zero draws warnings, and the studies expect such variances."""
     with warnings.catch_warnings(action="ignore"):
-        return model.fit(ratios(model, 0.7), reml=reml, **options)
+        return model.fit(ratios(model, start), reml=reml, **options)
 
 
 def highest_loglik(model: MixedLM) -> float:

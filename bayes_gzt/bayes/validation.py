@@ -95,14 +95,15 @@ class KFold:
 
     def _for_arviz(self) -> Any:
         import xarray as xr
-        from arviz_stats.utils import ELPDData
+        from arviz_stats.utils import ELPDDataLOOKFold
 
         values = self._posterior._log_likelihood
         samples = values.shape[0] * values.shape[1]
         fitted = (logsumexp(values, axis=(0, 1)) - np.log(samples)).sum()
-        return ELPDData(
-            kind="loo_kfold", elpd=self.elpd, se=self.se, p=fitted - self.elpd, n_samples=samples,
-            n_data_points=len(self.pointwise), scale="log", warning=False, good_k=None,
+        return ELPDDataLOOKFold(
+            elpd=self.elpd, se=self.se, p=fitted - self.elpd, n_samples=samples,
+            n_data_points=len(self.pointwise), scale="log", warning=False, good_k=np.nan,
+            n_folds=self.pointwise["fold"].nunique(),
             elpd_i=xr.DataArray(self.pointwise["elpd"].to_numpy(), dims="cluster"),
         )  # fmt: skip
 
