@@ -251,7 +251,7 @@ class Model:
         priors: Any = "default",
         sampler: str = "nutpie",
         cores: int | None = None,
-        target_accept: float = 0.8,
+        target_accept: float = 0.9,
         progress: bool = True,
     ) -> "Posterior":
         """Draw from the posterior: `draws` in each chain, after `tune` steps (by default 400).

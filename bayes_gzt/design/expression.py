@@ -204,11 +204,17 @@ def check_not_numbers(values: Any, column: str, scope: Scope) -> None:
         )
 
 
-def known_levels(values: Any, levels: pd.Index, label: str, scope: Scope) -> pd.Categorical:
-    """Values as labels with the levels of the training data."""
+def complete_levels(values: Any, label: str, scope: Scope) -> pd.Categorical:
+    """Values as labels, none of them missing."""
     found = as_levels(values)
     if (found.codes < 0).any():
         raise ValueError(f"{label} has no value at {scope.locate(int(np.argmin(found.codes)))}.")
+    return found
+
+
+def known_levels(values: Any, levels: pd.Index, label: str, scope: Scope) -> pd.Categorical:
+    """Values as labels with the levels of the training data."""
+    found = complete_levels(values, label, scope)
     places = levels.get_indexer(found.categories)
     if (places < 0).any():  # a file may give "3" where the training frame had 3
         places = pd.Index(map(str, levels)).get_indexer(pd.Index(map(str, found.categories)))

@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.arrays import Floats, Ints
 from . import names
 from .columns import Column, as_levels, sortable
-from .expression import Expression, Scope, as_numbers, is_labels, known_levels
+from .expression import Expression, Scope, as_numbers, complete_levels, is_labels, known_levels
 from .formula import Formula
 from .functions import PAIR_FUNCTIONS, Coded
 from .matrix import Matrix
@@ -50,7 +50,7 @@ class PairTerm:
         if np.shape(values) != (scope.size,):
             raise ValueError(f"{self.label} must give one value for each row.")
         if self.kind == "same":
-            return [known_levels(values, as_levels(values).categories, self.label, scope)]
+            return [complete_levels(values, self.label, scope)]
         if self._levels is None:
             self._levels = as_levels(values).categories
         return [known_levels(values, self._levels, self.label, scope)]
