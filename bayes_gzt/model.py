@@ -1,6 +1,7 @@
 """The front door."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn, Self
@@ -270,7 +271,8 @@ class Model:
 
     def __repr__(self) -> str:
         lines = summary.facts_text(summary.model_facts(self._design))
-        if self._design.formulas["mean"].response:
-            lines.append("Default priors, for sample() (jointly normal within each part):")
-            lines += [f"  {line}" for line in standard_prior(self._design).describe()]
+        with suppress(ValueError):  # a model that cannot be fitted has no priors to show
+            existence.check_response(self._design)
+            priors = [f"  {line}" for line in standard_prior(self._design).describe()]
+            lines += ["Default priors, for sample() (jointly normal within each part):", *priors]
         return "\n".join(lines)

@@ -140,6 +140,17 @@ def test_awkward_names_work_everywhere(name, quote):
     assert_same_fit(fit_of(data.rename(columns={"id": name}), cluster=name), fit_of(data))
 
 
+def test_logic_on_boolean_columns_and_pair_terms():
+    data = clustered().assign(a=lambda d: d["x"] > 0, b=lambda d: d["t"] > 1)
+    logic = fit_of(data, "y ~ I(a & ~b) + I(a + b)", correlation="~ I(same(g) | both(a))")
+    arithmetic = fit_of(
+        data.astype({"a": int, "b": int}),
+        "y ~ I(a * (1 - b)) + I(a + b)",
+        correlation="~ I(np.maximum(same(g), both(a)))",
+    )
+    assert_same_fit(logic, arithmetic)
+
+
 def test_offsets_and_own_functions():
     data = clustered()
     shifted = fit_of(data.assign(y=data["y"] - 2 * data["t"]))
@@ -206,6 +217,9 @@ def test_offsets_and_own_functions():
         ({"formula": "y ~ stray"}, "row 5 has 'oops'"),
         ({"formula": "y ~ log(stray)"}, "row 5 has 'oops'"),
         ({"formula": "stray ~ x"}, "row 5 has 'oops'"),
+        ({"formula": "y ~ day"}, "dates stored as text"),
+        ({"formula": "y ~ cr(x, df=4)"}, 'constraints="center"'),
+        ({"variance": None}, "must be text"),
         ({"formula": "y ~ typed"}, "numbers stored as text"),
         ({"formula": "y ~ C(height)"}, "more than .* rows can support"),
         ({"cluster": "height"}, "single row"),
@@ -218,6 +232,7 @@ def test_errors_name_the_cause(options, message):
         height=data["t"], x2=2 * data["x"], visit=data["t"].round(), one="a", blank=np.nan
     )
     data = data.assign(wild=data["t"].mask(data.index == 7, np.inf), typed=data["t"].astype(str))
+    data["day"] = pd.to_datetime(data.index, unit="D").astype(str)
     data["stray"] = data["typed"].mask(data.index == 5, "oops")
     data["h"] = np.where((data["x"] > 0) & (data["g"] != "c"), "v", "u")
     with pytest.raises((ValueError, TypeError), match=message):

@@ -59,6 +59,7 @@ def test_cr2_and_its_degrees_of_freedom_against_dense_matrices():
 @pytest.mark.parametrize("part", ["formula", "variance", "correlation"])
 def test_robust_errors_warn_of_a_dummy_in_one_cluster(part):
     data = clustered(smallest=5).assign(lone=lambda d: d["id"] == 3)
+    data["y"] += 2 * data["lone"]
     fit = fit_of(data, **{part: "y ~ lone" if part == "formula" else "~ lone"})
     with pytest.warns(gzt.GZTWarning, match="'lone'.*one cluster only, 3"):
         fit.table("cr0" if part != "formula" else "cr2")

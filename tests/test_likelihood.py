@@ -182,6 +182,26 @@ def test_extreme_alpha_gives_minus_infinity(alpha, correlation):
     assert value == -np.inf and (score == 0).all()
 
 
+def test_the_early_test_for_singularity_spares_what_can_be_computed():
+    lags = gaps(np.arange(100))
+    y = np.linalg.cholesky(0.99**lags) @ np.random.default_rng(0).normal(size=100)
+    pairs = gzt.transform(0.99**lags)
+    own = {"exact": lambda a, b: pairs[(a * (199 - a) / 2 + b - a - 1).astype(int)]}
+    model = gzt.Model(
+        "y ~ 0",
+        pd.DataFrame({"id": 0, "t": np.arange(100), "y": y}),
+        cluster="id",
+        variance="~ 0",
+        correlation="~ 0 + exact(avg(t) - gap(t) / 2, avg(t) + gap(t) / 2)",
+        namespace=own,
+    )
+    expected = stats.multivariate_normal.logpdf(y, cov=0.99**lags)
+    np.testing.assert_allclose(model.loglik_and_score([1])[0], expected, rtol=1e-10)
+    assert (
+        np.isfinite(model.loglik_and_score([4])[0]) and model.loglik_and_score([20])[0] == -np.inf
+    )
+
+
 def test_results_depend_on_the_arguments_alone():
     model = dense_model(clustered())
     first = model.loglik_and_score(THETA)

@@ -35,6 +35,15 @@ def test_value_and_derivatives(value_jvp_vjp, m):
         np.testing.assert_allclose(backward[i], np.tensordot(cotangent[i], slopes), atol=1e-7)
 
 
+def test_near_singularity(value_jvp_vjp):
+    lags = np.abs(np.subtract.outer(np.arange(100), np.arange(100)))
+    for gamma in (gzt.transform(0.99**lags), np.random.default_rng(0).normal(0, 2, 50 * 49 // 2)):
+        expected = gzt.inverse(gamma)
+        np.testing.assert_allclose(
+            value_jvp_vjp([gamma], [gamma], [expected])[0][0], expected, atol=1e-10
+        )
+
+
 def test_nan_spoils_only_its_own_matrix_and_a_wrong_length_is_refused(value_jvp_vjp):
     gamma = np.array([[0.1, 0.2, 0.3], [np.nan, 0, 0], [0.3, 0.2, 0.1]])
     r = value_jvp_vjp(gamma, np.ones((3, 3)), np.ones((3, 3, 3)))[0]
@@ -42,6 +51,16 @@ def test_nan_spoils_only_its_own_matrix_and_a_wrong_length_is_refused(value_jvp_
     np.testing.assert_allclose(r[::2], gzt.inverse(gamma[::2]), atol=1e-12)
     with pytest.raises(ValueError, match="length"):
         value_jvp_vjp(np.ones((1, 4)), np.ones((1, 4)), np.ones((1, 3, 3)))
+
+
+def test_a_single_vector_when_compiled():
+    pytensor.gradient.verify_grad(
+        gzt_inverse, [np.array([0.1, 0.2, 0.3])], rng=np.random.default_rng(0), mode="NUMBA"
+    )
+    gamma = pt.dvector()
+    np.testing.assert_allclose(
+        gzt_inverse(gamma).eval({gamma: [0.5]}, mode="NUMBA")[0, 1], np.tanh(0.5)
+    )
 
 
 def test_shapes_are_inferred():

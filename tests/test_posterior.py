@@ -120,7 +120,7 @@ def test_loo_and_kfold_prefer_the_correlated_model():
     folds = posts["~ 1"].kfold(3, progress=False)
     held_out = data["id"].map(folds.pointwise["fold"]) == 0
     rest = gzt.Model("y ~ 1", data[~held_out], cluster="id").sample(300, sampler="laplace", **QUIET)
-    y, logliks = data["y"][held_out].to_numpy().reshape(-1, 4), []
+    y, logliks = data[held_out].sort_values("id")["y"].to_numpy().reshape(-1, 4), []
     for beta, lam, alpha in zip(
         *(v.values.ravel() for v in rest.idata["posterior"].data_vars.values()), strict=True
     ):

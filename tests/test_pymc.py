@@ -84,6 +84,24 @@ def test_the_fused_op_and_the_buckets_agree_with_the_likelihood(options):
         np.testing.assert_allclose(slopes, gradient, rtol=1e-7, atol=1e-8)
 
 
+def test_pymcs_own_workflow_runs_on_the_model(sleep_fit):
+    graph = sleep_fit.model.to_pymc()
+    assert set(graph.coords) == {"mean_term", "variance_term", "correlation_term", "row"}
+    trace = pm.sample(
+        200,
+        tune=200,
+        chains=2,
+        model=graph,
+        random_seed=1,
+        quiet=True,
+        compute_convergence_checks=False,
+    )
+    means = np.concatenate(
+        [trace["posterior"][v].mean(["chain", "draw"]) for v in ("beta", "lam", "alpha")]
+    )
+    assert (abs(means - sleep_fit.coef) < 0.7 * sleep_fit.se).all()
+
+
 def test_the_graph_does_not_grow_with_the_buckets():
     sizes = [
         len(list(ancestors([dense_model(clustered(largest=m)).to_pymc().logp()]))) for m in (3, 25)
@@ -172,7 +190,7 @@ def test_posterior_predictive_draws_have_the_models_moments_in_the_inputs_order(
             "posterior": xr.Dataset(
                 fixed,
                 {"chain": [0], "draw": range(3000)}
-                | {k: list(v) for k, v in graph.coords.items() if k != "row"},
+                | {k: list(v) for k, v in graph.coords.items() if k.endswith("_term")},
             )
         }
     )

@@ -174,6 +174,7 @@ class Clustered:
                     "model uses. Leave out the rows with missing values."
                 )
         rv = cls.dist(model, mu=mu, sigma=sigma, alpha=alpha, nu=nu)
+        dims = (dims,) if isinstance(dims, str) else dims
         return pm.modelcontext(None).register_rv(rv, name, observed=observed, dims=dims)
 
     @staticmethod

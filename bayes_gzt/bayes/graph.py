@@ -67,7 +67,7 @@ def build(whitening: Whitening, start: Floats, layout: str = "fused") -> Any:
         else:
             response = clustered_rv(design, mu, sigma, theta[2], nu)
             model.register_rv(
-                response, labels.response_name(design), observed=likelihood.y[order], dims="row"
+                response, labels.response_name(design), observed=likelihood.y[order], dims=("row",)
             )
     return model
 

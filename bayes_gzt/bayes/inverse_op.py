@@ -108,8 +108,8 @@ def _compile(op: Op, node: Apply, **_: Any) -> tuple[Any, str]:
     def to_matrices(*vectors: Any) -> Any:
         shape = vectors[0].shape
         length, n = shape[-1], 1
-        for size in shape[:-1]:
-            n *= size
+        for axis in range(len(shape) - 1):
+            n *= shape[axis]
         m = int(1.5 + math.sqrt(2 * length))
         if m * (m - 1) // 2 != length:
             raise ValueError("The length of gamma must be m(m - 1)/2 for a whole number m.")

@@ -46,6 +46,8 @@ def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> 
         return (
             f"{start} is constant over all {unit}s, so it is aliased with 'Intercept'. Remove it."
         )
+    if columns[j].startswith(("cr(", "cs(", "cc(")):
+        return f'{start} is aliased, as its spline spans a constant. Add constraints="center".'
     return (
         f"{start} is aliased with {listed(others)}: it is a linear combination of them, so their "
         "coefficients cannot be told apart. Remove one of them."

@@ -156,7 +156,7 @@ class Design:
     def index(self) -> pd.MultiIndex:
         """The part and term of each coefficient."""
         pairs = [(part, term) for part, terms in self.terms.items() for term in terms]
-        parts, terms = list(self.terms), list(dict.fromkeys(term for _, term in pairs))
+        parts, terms = (list(dict.fromkeys(pair[i] for pair in pairs)) for i in range(2))
         codes = [[parts.index(p) for p, _ in pairs], [terms.index(t) for _, t in pairs]]
         return pd.MultiIndex([parts, terms], codes, names=["part", "term"], verify_integrity=False)
 

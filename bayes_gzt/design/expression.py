@@ -2,6 +2,7 @@
 
 import ast
 import numbers
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -40,10 +41,26 @@ class Scope(NamedTuple):
         return Scope(values, len(chosen), lambda i: self.locate(int(chosen[i])), self.free_text)
 
 
+def _truth(value: Any) -> Any:
+    """Zeros and ones as booleans, which is what boolean columns were before they were cleaned."""
+    return (
+        value.astype(bool) if isinstance(value, pd.Series) and value.isin((0, 1)).all() else value
+    )
+
+
 class _Numbered(ast.NodeTransformer):
-    """Turns the i-th call f(...) into _call(i, f, ...)."""
+    """Turns the i-th call f(...) into _call(i, f, ...), and gives `&`, `|` and `~` booleans."""
 
     count = 0
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        node = super().generic_visit(node)
+        if isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert):
+            for side in {"left", "right", "operand"} & set(node._fields):
+                setattr(
+                    node, side, ast.Call(ast.Name("_truth", ast.Load()), [getattr(node, side)], [])
+                )
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
         self.generic_visit(node)
@@ -126,6 +143,7 @@ class Expression:
             **self._namespace,
             **series,
             "_call": partial(self._call, scope),
+            "_truth": _truth,
             "__builtins__": {},
         }
         try:
@@ -135,7 +153,7 @@ class Expression:
             for name in scope.free_text & used.keys():
                 check_not_numbers(used[name], names.shown(name), scope)
             reason = names.shown(str(error))
-            raise ValueError(f"Cannot compute {self.label}: {reason}") from error
+            raise ValueError(f"{self.label} cannot be computed: {reason}") from error
 
     def numbers(self, scope: Scope) -> Floats:
         """Run, expecting one finite number for each row."""
@@ -161,7 +179,8 @@ def as_numbers(values: Any, label: str, scope: Scope, code: str = "") -> Floats:
         if levels.categories.dtype.kind not in "iufb":
             check_not_numbers(levels, names.shown(code) or label, scope)
             raise ValueError(
-                f"{label} needs numbers, but has labels such as {listed(levels.categories, 3)}."
+                f"{label} needs numbers, but has labels such as {listed(levels.categories, 3)}. "
+                "Convert them to numbers or dates."
             )
         values = np.asarray(levels)
     out = np.asarray(values, dtype=float)
@@ -197,10 +216,12 @@ def check_not_numbers(values: Any, column: str, scope: Scope) -> None:
             "Correct it or make it missing; if the values are labels, write "
             f"C({names.quoted(column)})."
         )
-    if numeric.all() and len(texts) > MOST_NUMERIC_LEVELS:
+    dated = all(re.match(r"\d{1,4}[-/]\d{1,2}[-/]\d{2,4}\b", text) for text in texts)
+    if (numeric.all() or dated) and len(texts) > MOST_NUMERIC_LEVELS:
+        kind = "dates" if dated else "numbers"
         raise ValueError(
-            f"Column {column!r} holds numbers stored as text, such as {listed(texts, 3)}. Convert "
-            f"it to numbers; if the values are labels, write C({names.quoted(column)})."
+            f"Column {column!r} holds {kind} stored as text, such as {listed(texts, 3)}. Convert "
+            f"it to {kind}; if the values are labels, write C({names.quoted(column)})."
         )
 
 

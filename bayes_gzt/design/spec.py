@@ -53,4 +53,4 @@ class Spec:
 
     def text(self, part: str) -> str:
         """The formula of a part."""
-        return str(getattr(self, "formula" if part == "mean" else part))
+        return {"mean": self.formula, "variance": self.variance}.get(part, self.correlation)

@@ -14,6 +14,8 @@ NO_MAXIMUM = "The likelihood has no maximum"
 
 # A correlation matrix with a larger entry in its inverse is taken to be heading for singularity.
 _NEARLY_SINGULAR = 1e10
+# The same, where the search has also failed in another way.
+_SUSPECT = 1e5
 # Variances that differ by this factor mean that some are heading for zero.
 _WIDEST_LOG_VARIANCE = np.log(1e18)
 # An information matrix, scaled to a unit diagonal, is singular below this eigenvalue.
@@ -110,20 +112,23 @@ def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = No
             f"{NO_MAXIMUM}: the variance of {where} shrinks to zero, because the mean fits such "
             "rows exactly. Simplify the variance formula."
         )
-    if optimum.curvature is None or optimum.curvature.largest > _NEARLY_SINGULAR:
+    largest = np.inf if optimum.curvature is None else optimum.curvature.largest
+    stuck = not optimum.decrement < LOOSE_TOLERANCE
+    direction = None if largest > _NEARLY_SINGULAR else _flat_direction(optimum)
+    if largest > (_SUSPECT if stuck or direction is not None else _NEARLY_SINGULAR):
         return (
             f"{NO_MAXIMUM}: a correlation matrix becomes singular. Either rows are duplicated or "
             "add up exactly within clusters, or "
             f"{counted(len(likelihood.layout.sizes), 'cluster')} cannot support these "
             "terms. Check the data, or simplify the formulas."
         )
-    if (direction := _flat_direction(optimum)) is not None:
+    if direction is not None:
         terms = listed(terms_along(design, direction)) if design else "some terms"
         return (
             f"The information is singular: the data do not determine {terms}. Remove or merge "
             "terms; two visits that are never both observed, for one, have no correlation to fit."
         )
-    if not optimum.decrement < LOOSE_TOLERANCE:
+    if stuck:
         return (
             f"After {counted(optimum.iterations, 'iteration')} the score is still "
             f"{np.sqrt(optimum.decrement):.2g} standard errors from zero. Raise max_iterations, "

@@ -34,8 +34,8 @@ VALUE, SCORE, INFORMATION = range(3)
 # A correlation matrix whose inverse has a larger entry is singular to working precision.
 SINGULAR = 1e15
 
-# A row of γ this long spreads the eigenvalues of R over a factor of e⁶⁰, which is singular.
-_LONGEST_ROW = 30.0
+# Eigenvalues of log R this far apart make R singular in any cluster of up to a million rows.
+_WIDEST_SPREAD = 49.0
 
 
 @kernel
@@ -163,7 +163,7 @@ def evaluate(
         taken = pack_size(patterns, first, last)
         n = class_start[first + 1] - class_start[first]
         pack = new_pack(aligned(address(pack_work)), n, taken, tangents)
-        plan = solve_pack(pack, patterns, first, taken, address(gamma), _LONGEST_ROW)
+        plan = solve_pack(pack, patterns, first, taken, address(gamma), _WIDEST_SPREAD)
         if plan.squarings == 0:
             return math.inf
         if plan.squarings >= STIFF:

@@ -67,7 +67,7 @@ def gather(
 def solve_pack(
     pack: Pack, patterns: Patterns, first: int, taken: int, gamma: Pointer, limit: float
 ) -> Plan:
-    """Load patterns and solve them, giving up at once if a row of γ is longer than `limit`."""
+    """Load patterns and solve them, giving up early if the eigenvalues of log R span `limit`."""
     count = vector(pack, COUNT)
     for i in range(pack.row):
         count[i] = 1.0
@@ -76,7 +76,7 @@ def solve_pack(
         for k in range(patterns.class_start[first + lane + 1] - begin):
             count[k * pack.lanes + lane] = patterns.counts[begin + k]
     gather(pack, matrix(pack, LOG), patterns, first, taken, gamma, plain(1))
-    return solve(pack) if start(pack) < limit else Plan(0, 0, 1.0)
+    return solve(pack, limit) if 2 * start(pack) < limit else Plan(0, 0, 1.0)
 
 
 @kernel

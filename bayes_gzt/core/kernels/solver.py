@@ -135,10 +135,16 @@ def _measure(pack: Pack, plan: Plan) -> float:
 
 
 @kernel
-def solve(pack: Pack) -> Plan:
-    """Find x, leaving B's stages, δ and the factorised H. A plan of no squarings is a failure."""
+def solve(pack: Pack, limit: float) -> Plan:
+    """Find x, leaving B's stages, δ and the factorised H. A plan of no squarings is a failure.
+
+    It gives up after one exponential if that shows log R, with its diagonal set to zero, to have
+    an eigenvalue above `limit`. Some entry of R⁻¹ then exceeds exp(limit)/m.
+    """
     x, step = vector(pack, X), vector(pack, STEP)
-    error = math.inf
+    error, highest = math.inf, -math.inf
+    for i in range(pack.n * pack.lanes):
+        highest = max(highest, x[i])
     for iteration in range(_MOST_ITERATIONS):
         radius, squarings = _place_diagonal(pack), 3
         while radius > _REACH_12 * (1 << squarings) and squarings <= MOST_SQUARINGS:
@@ -151,6 +157,8 @@ def solve(pack: Pack) -> Plan:
         plan = Plan(iteration if coarse else exact, squarings, 1.0)
         exponentiate(pack, plan)
         error = _measure(pack, plan)
+        if iteration == 0 and error - highest > limit:
+            break
         factorise_hessian(pack, plan, iteration == 0 and coarse)
         # Rounding error in the diagonal doubles with each squaring.
         if not coarse and error < 1e-12 + 4e-15 * (1 << squarings):
