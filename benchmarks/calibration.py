@@ -53,7 +53,7 @@ def one_replicate(rng: np.random.Generator) -> dict[str, float]:
 def main() -> None:
     """Print the counts of the ranks, with a χ² test of uniformity for each quantity."""
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--replicates", type=int, default=300)
+    options.add_argument("--replicates", type=int, default=200)
     options.add_argument("--workers", type=int)
     options.add_argument("--checkpoint", type=Path)
     args = options.parse_args()

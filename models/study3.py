@@ -54,13 +54,13 @@ def one_replicate(u: int, v: int, rng: np.random.Generator) -> dict[str, float]:
 
 def figure(tables: dict[str, pd.DataFrame]) -> Figure:
     """Q-Q plots against the χ² reference."""
-    page = Figure(figsize=(11, 5.6), layout="constrained")
+    page = Figure(figsize=(11, 6), layout="constrained")
     for row, method in zip(page.subplots(2, 4), METHODS, strict=True):
         for ax, (name, table) in zip(row, tables.items(), strict=True):
             df, observed = NULLS[name][2], np.sort(table[method])
             ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
             ax.plot(stats.chi2.ppf((np.arange(len(table)) + 0.5) / len(table), df), observed, ".")
-            ax.set(title=f"{method}: {name}", xlabel=f"χ²({df}) quantile", ylabel="statistic")
+            ax.set(title=f"{method}\n{name}", xlabel=f"χ²({df}) quantile", ylabel="statistic")
             ax.set(xlim=(-0.5, 16), ylim=(-0.5, max(16, observed[-1] + 0.5)))
     return page
 

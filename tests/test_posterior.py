@@ -115,7 +115,7 @@ def test_loo_and_kfold_prefer_the_correlated_model():
     table, pointwise = gzt.compare(posts), [p.loo().elpd_i.values for p in posts.values()]
     assert table.index[0] == "~ 1"
     assert table.loc["~ 0", "dse"] == pytest.approx(
-        np.sqrt(60 * np.var(pointwise[0] - pointwise[1][::-1])), rel=0.05
+        np.sqrt(60 * np.var(pointwise[0] - pointwise[1][::-1])), rel=1e-6
     )
     folds = posts["~ 1"].kfold(3, progress=False)
     held_out = data["id"].map(folds.pointwise["fold"]) == 0

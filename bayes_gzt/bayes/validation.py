@@ -60,7 +60,7 @@ def _ranked(posteriors: Mapping[str, "Posterior"], estimates: Mapping[str, Any])
                     field,
                     values.isel(cluster=order).drop_vars("cluster", errors="ignore"),
                 )
-    return az.compare(aligned)
+    return az.compare(aligned, round_to="none")
 
 
 def rank_posteriors(posteriors: Mapping[str, "Posterior"]) -> pd.DataFrame:

@@ -85,7 +85,12 @@ def first_alike(starts: Ints, columns: Sequence[Floats | Ints]) -> Ints:
     return np.where(np.logical_or.reduceat(differs, starts[:-1]), own, first)
 
 
-def triangle(row_of_pair: Ints) -> tuple[Ints, Ints]:
-    """The classes k ≥ l of the pair stored at k(k + 1)/2 + l."""
-    k = ((np.sqrt(8.0 * row_of_pair + 1) - 1) / 2).astype(np.int64)
-    return k, row_of_pair - k * (k + 1) // 2
+def pairs_within(begins: Ints, sizes: Ints) -> tuple[Ints, Ints, Ints]:
+    """Every pair k ≥ l of elements within each segment, and where each segment's pairs start.
+
+    Within a segment, the pair of its k-th and l-th elements comes at k(k + 1)/2 + l.
+    """
+    starts = starts_of(sizes * (sizes + 1) // 2)
+    place, begin = positions(starts), np.repeat(begins, np.diff(starts))
+    k = ((np.sqrt(8.0 * place + 1) - 1) / 2).astype(np.int64)
+    return begin + k, begin + place - k * (k + 1) // 2, starts

@@ -12,10 +12,23 @@ from typing import Self
 
 import numpy as np
 
-from .arrays import Floats, Ints, owners, positions, run_ends, run_starts, take_segments, triangle
+from .arrays import (
+    Floats,
+    Ints,
+    owners,
+    pairs_within,
+    run_ends,
+    run_starts,
+    take_segments,
+)
 
 # About three milliseconds of work, in the units of `Layout.chunks`.
 _CHUNK_COST = 2e6
+
+
+def pair_counts(counts: Floats, k: Ints, j: Ints) -> Floats:
+    """How many pairs of rows there are between classes k and j."""
+    return np.where(k == j, counts[k] * (counts[k] - 1) / 2, counts[k] * counts[j])
 
 
 @dataclass(frozen=True)
@@ -78,18 +91,11 @@ class Layout:
             self.row_class[rows],
         )
 
-    def pair_classes(self) -> tuple[Ints, Ints]:
-        """The two classes of each stored pair, as places in `counts`."""
-        first = np.repeat(self.class_start[:-1], np.diff(self.pair_start))
-        k, j = triangle(positions(self.pair_start))
-        return first + k, first + j
-
     def pair_weights(self) -> Floats:
         """How many pairs of rows, over all clusters, each stored pair stands for."""
-        k, j = self.pair_classes()
-        n = self.counts
+        k, j, _ = pairs_within(self.class_start[:-1], self.classes)
         clusters = np.repeat(np.diff(self.cluster_start), np.diff(self.pair_start))
-        return np.where(k == j, n[k] * (n[k] - 1) / 2, n[k] * n[j]) * clusters
+        return np.asarray(pair_counts(self.counts, k, j) * clusters)
 
     def stored(self, pattern: int | Ints, first: Ints, second: Ints) -> Ints:
         """Where the pair of two classes of a pattern is stored; the arguments broadcast."""

@@ -11,23 +11,22 @@ from ..core.arrays import (
     Ints,
     first_alike,
     owners,
+    pairs_within,
     positions,
     ranks,
     run_ends,
     run_starts,
-    starts_of,
     take_segments,
-    triangle,
 )
 from ..core.kernels.pack import pack_space
-from ..core.layout import Layout
+from ..core.layout import Layout, pair_counts
 from .columns import sortable
-from .expression import Scope
 from .pairs import PairDesign
 from .spec import Spec
+from .values import Scope
 
 # Measured peak while a design is built: index arrays and the hash, then copies of each column.
-_BYTES_PER_PAIR, _BYTES_PER_ENTRY = 90, 32
+_BYTES_PER_PAIR, _BYTES_PER_ENTRY = 20, 32
 
 
 class Arrangement(NamedTuple):
@@ -111,14 +110,12 @@ def arrange(
     sizes, counts = np.diff(class_start), classes.counts[chosen]
     _check_limits(sizes, 1 + len(design.terms), spec, lambda i: name(int(leaders[i])))
 
-    pair_start = starts_of(sizes * (sizes + 1) // 2)
-    owner = owners(pair_start)
-    k, j = (class_start[owner] + side for side in triangle(positions(pair_start)))
-    weights = np.where(k == j, counts[k] * (counts[k] - 1) / 2, counts[k] * counts[j])
+    k, j, pair_start = pairs_within(class_start[:-1], sizes)
+    weights = pair_counts(counts.astype(float), k, j)
     real = weights > 0
     a, b = classes.first[chosen[k[real]]], classes.second[chosen[j[real]]]
-    weights, count_mark = (weights * copies[owner])[real], counts[k]
-    del k, j, owner
+    weights, count_mark = (weights * copies[owners(pair_start)])[real].astype(float), counts[k]
+    del k, j
     matrix = design.on_pairs(scope, features, a, b, weights)
     w = np.zeros((len(real), len(matrix)))
     w[real] = matrix.T

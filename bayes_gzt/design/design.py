@@ -18,12 +18,13 @@ from ..io.options import option
 from . import basis, names
 from .arrangement import Arrangement, arrange
 from .columns import pick
-from .expression import Expression, Scope
+from .expression import Expression
 from .formula import parse
 from .matrix import Matrix
 from .pairs import PairDesign
 from .rows import scope_of, select
 from .spec import FAMILY, PARTS, Spec
+from .values import Scope
 
 
 class Design:

@@ -14,17 +14,10 @@ from formulaic.transforms import C
 from ..core.arrays import Floats
 from . import names
 from .columns import as_levels
-from .expression import (
-    Expression,
-    Scope,
-    as_numbers,
-    check_finite,
-    check_not_numbers,
-    is_labels,
-    known_levels,
-)
+from .expression import Expression
 from .formula import Formula, term_name
 from .functions import Coded
+from .values import Scope, as_numbers, check_finite, check_not_numbers, is_labels, known_levels
 
 # A factor with more levels needs an information matrix that no data set here could fill.
 _MOST_LEVELS = 3_000

@@ -10,10 +10,11 @@ import pandas as pd
 from ..core.arrays import Floats, Ints
 from . import names
 from .columns import Column, as_levels, sortable
-from .expression import Expression, Scope, as_numbers, complete_levels, is_labels, known_levels
+from .expression import Expression
 from .formula import Formula
 from .functions import PAIR_FUNCTIONS, Coded
 from .matrix import Matrix
+from .values import Scope, as_numbers, complete_levels, is_labels, known_levels
 
 _USAGE = {
     "cluster_size": "cluster_size()",

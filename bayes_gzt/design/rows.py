@@ -10,7 +10,7 @@ from ..core.arrays import Flags, Ints, ranks
 from ..errors import counted
 from . import names
 from .columns import clean, identifiers, is_free_text, is_missing, pick, row_name, sortable
-from .expression import Scope
+from .values import Scope
 
 
 class Selection(NamedTuple):

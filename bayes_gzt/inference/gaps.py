@@ -13,18 +13,16 @@ from ..core.arrays import (
     Ints,
     first_alike,
     owners,
-    positions,
+    pairs_within,
     ranks,
     run_starts,
-    starts_of,
-    triangle,
 )
 from ..core.transform import lower_indices, transform
 from ..design import names
 from ..design.columns import Column, is_missing, sortable
 from ..design.design import Design
-from ..design.expression import Scope, as_numbers
 from ..design.rows import scope_of
+from ..design.values import Scope, as_numbers
 from ..errors import warn, whole_number
 
 # Past this many pairs, large clusters are represented by a random sample of their rows.
@@ -79,10 +77,9 @@ def pairs_of(design: Design, by: str, within: str | None = None) -> Pairs:
             "There are too many pairs to use all; each cluster gave at most "
             f"{sizes.max()} rows, at random."
         )
-    pair_start = starts_of(sizes * (sizes - 1) // 2)
-    if not pair_start[-1]:
+    k, j, _ = pairs_within(starts[:-1], sizes - 1)  # with k + 1 for k, the pairs of distinct rows
+    if not len(k):
         raise ValueError(f"No two rows of a cluster both have {by!r}, so there is no gap to show.")
-    k, j = (starts[owners(pair_start)] + side for side in triangle(positions(pair_start)))
     a, b = rows[k + 1], rows[j]
     stored = layout.stored(layout.pattern[cluster[a]], layout.row_class[a], layout.row_class[b])
     return Pairs(a, b, group[a], stored, np.abs(values[a] - values[b]))

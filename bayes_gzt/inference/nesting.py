@@ -12,12 +12,9 @@ from ..core.arrays import (
     Floats,
     Ints,
     first_alike,
-    owners,
-    positions,
+    pairs_within,
     ranks,
     run_starts,
-    starts_of,
-    triangle,
 )
 from ..design import names
 from ..design.design import Design
@@ -88,9 +85,7 @@ def _matching_pairs(a: Design, b: Design, orders: tuple[Ints, Ints]) -> tuple[In
     starts = run_starts(cluster[rows])
     marks = [counts, *(values[rows] for side in sides for values in side[1:])]
     leaders = np.unique(first_alike(starts, marks))
-    sizes = np.diff(starts)[leaders]
-    pair_start = starts_of(sizes * (sizes + 1) // 2)
-    k, j = (starts[leaders][owners(pair_start)] + i for i in triangle(positions(pair_start)))
+    k, j, _ = pairs_within(starts[leaders], np.diff(starts)[leaders])
     real = (k != j) | (counts[k] > 1)
     first, second = rows[k[real]], rows[j[real]]
     mine, theirs = (

@@ -9,8 +9,8 @@ import pandas as pd
 from ..core.arrays import Floats
 from ..design import names
 from ..design.columns import as_levels, is_date, pick, sortable
-from ..design.expression import Scope
 from ..design.spec import PARTS
+from ..design.values import Scope
 from ..errors import checking_keywords, choose
 from ..inference import gaps
 from ..inference.result import Result
