@@ -36,7 +36,7 @@ def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     from distributed import Client
 
     with Client(args.scheduler) as client:
-        for module in ("common", "peers", "comparators"):
+        for module in ("published", "common", "peers", "comparators", "study2"):
             client.upload_file(str(Path(__file__).with_name(f"{module}.py")))
         yield {"client": client}
 

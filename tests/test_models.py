@@ -1,5 +1,8 @@
 """The scripts in `models/`, with a few replicates, and the peers that they use."""
 
+import subprocess
+import sys
+
 import classroom
 import common
 import comparators
@@ -11,8 +14,9 @@ import pytest
 import study1
 import study2
 import study3
+from distributed import LocalCluster
 from published import CLASSROOM_TESTS
-from support import reference
+from support import ROOT, reference
 
 
 @pytest.fixture
@@ -106,6 +110,24 @@ def test_study_3(run, tmp_path):
     # In the interior the two models are the same, so their statistics must be.
     found = study3.one_replicate(1, 1, np.random.default_rng(0))
     assert found["ours"] == pytest.approx(found["mixed model"], abs=1e-3)
+
+
+def test_a_script_runs_on_a_dask_scheduler(tmp_path):
+    def printed(folder, *options):
+        command = [
+            sys.executable,
+            ROOT / "models/study3.py",
+            "--replicates",
+            "1",
+            "--output",
+            tmp_path / folder,
+            *options,
+        ]
+        subprocess.run(command, capture_output=True, check=True)
+        return (tmp_path / folder / "study3-11-seed1.jsonl").read_text()
+
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        assert printed("dask", "--scheduler", cluster.scheduler_address) == printed("local")
 
 
 @pytest.mark.parametrize(

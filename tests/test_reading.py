@@ -250,10 +250,20 @@ def test_doubt_names_the_option_that_settles_it(read, content, message, options,
         ("v,2020,2021\n1,5,6\n2,7,8", [1, 2]),
         ("v,w,x\na,NA,\nb,1,2\nc,2,3", ["a", "b", "c"]),
         ("v\n1.5\n2.5", [1.5, 2.5]),
+        ("Study A, wave 2, final\nv,t,y\n1,0,2\n1,1,3\n2,0,5", [1, 1, 2]),
+        ("# notes, with, many, commas\n# more\nv,y\na,2\nb,3\nc,4", ["a", "b", "c"]),
+        ("v,x,y\nA,1,2\nB,2,3\nB,3,4\nC,,", ["A", "B", "B", "C"]),
     ],
 )
 def test_values(read, content, expected):
     assert read(content)["v"].tolist() == expected
+
+
+def test_a_late_stray_in_a_long_column(read):
+    rows = [f"p{i},{i / 7}" for i in range(1000)]
+    assert read("\n".join(["id,v", *rows])).dtypes.map(str).tolist() == ["str", "float64"]
+    with pytest.raises(ValueError, match="'1,5' in row 1002"):
+        read("\n".join(["id,v", *rows, 'q,"1,5"']))
 
 
 def test_identifiers_that_are_one_number_are_not_merged_silently(read):

@@ -11,9 +11,12 @@ from ..core.arrays import Flags, Ints
 from . import dates, numbers
 from .grid import tidy
 from .options import Options, option
-from .strays import has_strays
+from .strays import has_strays, number_like
 
 _BOOLEANS = {"true": True, "false": False}
+
+# This many distinct values are enough to rule out a reading before trying it on the rest.
+_SAMPLE = 300
 
 
 class Cells(NamedTuple):
@@ -63,15 +66,21 @@ class Marks(NamedTuple):
 def _refuse_strays(cells: Cells, readable: Flags, kind: str, demanded: bool = False) -> None:
     if has_strays(readable, cells.counts) or (demanded and not readable.all()):
         stray = int(np.argmin(readable))
+        first = cells.codes[0] == stray
+        header = (
+            f" If that row holds the names, use {option('header', int(cells.lines[0]))}."
+            * bool(first)
+        )
         raise ValueError(
             f"Column {cells.name!r} holds {kind}, but has {cells.where(stray)}. Correct it, "
             f"mark it as missing with {option('na', str(cells.values[stray]))}, or read the "
-            f"column as labels with {option('text', cells.name)}."
+            f"column as labels with {option('text', cells.name)}.{header}"
         )
 
 
 def _as_numbers(cells: Cells, options: Options, marks: Marks) -> pd.Series | None:
-    readings = {mark: numbers.parse(cells.values, mark) for mark in options.decimal or ".,"}
+    possible = options.decimal or numbers.only_mark(cells.values[:_SAMPLE]) or ".,"
+    readings = {mark: numbers.parse(cells.values, mark) for mark in possible}
     scores = {mark: cells.counts[~np.isnan(values)].sum() for mark, values in readings.items()}
     best = [mark for mark in scores if scores[mark] == max(scores.values())]
     values = readings[best[0]]
@@ -156,7 +165,13 @@ def as_values(cells: Cells, options: Options, marks: Marks) -> pd.Series | None:
     if all(str(value).lower() in _BOOLEANS for value in cells.values):
         flags = cells.spread(pd.array([_BOOLEANS[str(value).lower()] for value in cells.values]))
         return flags if flags.hasnans else flags.astype(bool)
-    if numbers.are_codes(cells.values):
+    sample = list(map(str, cells.values[:_SAMPLE]))
+    wordy = (
+        len(sample) == _SAMPLE and not number_like(sample).any() and dates.durations(sample) is None
+    )
+    if numbers.are_codes(cells.values) or (
+        wordy and all(dates.parse(sample, o).isna().all() for o in ("dmy", "mdy"))
+    ):
         return None
     column = None if _are_compact_dates(cells.values) else _as_numbers(cells, options, marks)
     return _as_dates(cells, options) if column is None else column

@@ -44,7 +44,7 @@ def _padded(rows: list[list[Any]], width: int) -> pd.DataFrame:
 
 
 def _find_header(rows: list[list[Any]]) -> int | None:
-    """The fullest row above the first one that reads as data."""
+    """The row, above the first that reads as data, that best fits over the data's columns."""
     sample = (
         _padded(rows[:_SAMPLE_ROWS], max(map(len, rows[:_SAMPLE_ROWS])))
         .map(lambda c: str(tidy(c)))
@@ -55,17 +55,27 @@ def _find_header(rows: list[list[Any]]) -> int | None:
     columns = 2 * numeric.sum(0) >= np.maximum((~blank).sum(0), 1)
     usual = Counter(filled).most_common(1)[0][0]
     data = (numeric | blank)[:, columns].all(1) & numeric[:, columns].any(1) & (filled >= usual)
-    above = filled[: int(np.argmax(data))] if data.any() else filled
-    if not len(above) or 2 * above.max() <= usual:
+    end, dense = (
+        int(np.argmax(data)) if data.any() else len(sample),
+        2 * (sample != "").sum(0) > len(sample),
+    )
+    fits = (sample[:end, dense] != "").sum(1) * ~np.char.startswith(
+        sample[:end, 0].astype(str), "#"
+    )
+    fits = fits if fits.any() else filled[:end]
+    if not end or 2 * filled[:end].max() <= usual:
         return None
-    return int(np.argmax(above))
+    # A title with commas in it can be as wide as the header. But a later row with words over two
+    # or more columns of numbers is no row of data.
+    naming = ~(blank | numeric)[:end, dense].any(1) & ((columns & dense).sum() > 1)
+    return int(np.flatnonzero(naming)[-1] if naming.any() else np.argmax(fits))
 
 
 def _drop_footer(rows: list[list[Any]], lines: list[int], width: int) -> None:
     while len(rows) > 2:
         cells = _filled(rows[-1])
         first = cells[0] if isinstance(cells[0], str) else ""
-        note = len(cells) == 1 and width > 2 and first and not number_like([first])[0]
+        note = len(cells) == 1 and width > 2 and " " in first and not number_like([first])[0]
         if not (note or _TOTAL.fullmatch(first)) or any(
             first in map(tidy, row) for row in rows[-_SAMPLE_ROWS:-1]
         ):
