@@ -162,7 +162,7 @@ def test_no_maximum_is_refused_at_once(change, options, message):
 @pytest.mark.parametrize(
     "change, options, message",
     [
-        (lambda d: pd.concat([d, d]), {"correlation": "~ same(t)"}, "no maximum.*singular"),
+        (lambda d: pd.concat([d, d[:9]]), {"correlation": "~ same(t)"}, "no maximum.*singular"),
         (
             lambda d: d.assign(y=d["y"].mask(d["g"] == "a", 1)),
             {"formula": "y ~ g", "variance": "~ g"},
@@ -179,6 +179,11 @@ def test_no_maximum_found_on_the_way(change, options, message):
     with pytest.warns(gzt.ConvergenceWarning, match=message):
         fit = fit_of(change(clustered(smallest=2)), **options)
     assert not fit.converged and "NOT CONVERGED" in fit.summary()
+
+
+def test_doubled_rows_warn_even_where_a_maximum_exists():
+    with pytest.warns(gzt.GZTWarning, match="Every row is duplicated"):
+        assert fit_of(pd.concat([clustered()] * 2)).converged
 
 
 def test_too_few_clusters_for_the_model(sleep):

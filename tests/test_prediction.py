@@ -80,6 +80,8 @@ def test_a_target_never_sees_its_own_response():
     pd.testing.assert_frame_equal(fit.predict(new.assign(y=1e6), given), expected)
     with pytest.warns(gzt.GZTWarning, match="set aside"):
         pd.testing.assert_frame_equal(fit.predict(new, data), expected)
+    with pytest.warns(gzt.GZTWarning, match="predicted from itself"):
+        fit.predict(new.set_axis(new.index + 1000), data)
 
 
 def test_missed_visits_keep_their_place_once():

@@ -51,7 +51,7 @@ class Posterior(Result):
         flat = len(prior.marginals) + prior.default.sum() < design.likelihood.size
         if flat:
             existence.check_variance_terms(design)
-        existence.warn_of_few_clusters(design)
+        existence.warn_of_thin_data(design)
         whitening = Whitening.at_mode(prior, design.likelihood)
         if flat and whitening.failure:
             raise ValueError(

@@ -83,7 +83,7 @@ def estimate(
         if prior is None:
             existence.check_variance_terms(design)
     existence.check_has_response(design)
-    existence.warn_of_few_clusters(design)
+    existence.warn_of_thin_data(design)
 
     subspace, objective = Subspace.holding(design, held), plain(likelihood, reml)
     objective = prior.added_to(objective) if prior else objective

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, owners, ranks
 from ..core.likelihood import Likelihood
 from ..design.columns import row_name
 from ..design.design import Design
@@ -65,8 +65,9 @@ def check_variance_terms(design: Design) -> None:
         )
 
 
-def warn_of_few_clusters(design: Design) -> None:
+def warn_of_thin_data(design: Design) -> None:
     """Warn where a fit may exist but rests on too little."""
+    _warn_of_doubled_rows(design)
     n, d = len(design.likelihood.layout.sizes), len(design.terms["correlation"])
     if d and n == 1:
         warn(
@@ -77,6 +78,19 @@ def warn_of_few_clusters(design: Design) -> None:
         warn(
             f"The correlation has {d} coefficients but there are only {n} clusters, which may be "
             "too few to support them. Consider fewer correlation terms."
+        )
+
+
+def _warn_of_doubled_rows(design: Design) -> None:
+    """Warn where every row has an exact copy in its cluster, as after a bad merge."""
+    likelihood, layout = design.likelihood, design.likelihood.layout
+    if np.unique(likelihood.y, return_counts=True)[1].min() < 2:
+        return
+    copies = ranks(owners(layout.row_start), layout.row_class, likelihood.y, *likelihood.x.round(9))
+    if np.bincount(copies).min() > 1:
+        warn(
+            "Every row is duplicated within its cluster, response and all. The likelihood may have "
+            "no maximum, and standard errors will be too small. Remove any accidental copies."
         )
 
 

@@ -81,6 +81,9 @@ class Targets:
                 f'given has a missing value at {row}, and the model has missing="raise".'
             )
         usable &= ~_repeats(new, given, both, answered)
+        _warn_of_copies(
+            new, given[usable & answered], list(dict.fromkeys([*shared, *design.response_columns]))
+        )
         usable &= answered | (spec.missing == "marginalize")
         observed = np.concatenate([np.zeros(count, bool), usable & answered])
         codes = cluster_codes(scope, spec.cluster)
@@ -123,6 +126,19 @@ class Targets:
         out = np.full((len(self.index), 4), np.nan)
         out[self.positions] = columns.T
         return pd.DataFrame(out, self.index, ["mean", "sd", "lower", "upper"])
+
+
+def _warn_of_copies(new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> None:
+    """Rows alike in everything but their labels may be one row, and only the user can tell."""
+    if set(columns) <= set(new.columns) and len(given):
+        both = pd.concat([new[columns], given[columns]], ignore_index=True)
+        content = ranks(*(sortable(identifiers(both[name])) for name in both))
+        if copies := np.isin(content[len(new) :], content[: len(new)]).sum():
+            warn(
+                f"{counted(copies, 'row')} of given equal a row of new in cluster, covariates and "
+                "response. If they are the same rows, remove them from given, or each target is "
+                "predicted from itself; if not, leave the response out of new."
+            )
 
 
 def _repeats(new: pd.DataFrame, given: pd.DataFrame, both: pd.DataFrame, answered: Flags) -> Flags:
