@@ -1,4 +1,5 @@
 import gzip
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -135,6 +136,17 @@ def test_sheets(tmp_path):
         gzt.read_table(path)
     with pytest.raises(ValueError, match="Did you mean 'Data'"):
         gzt.read_table(path, sheet="data")
+
+
+def test_a_workbook_whose_numbers_are_padded(tmp_path):
+    clean().to_excel(tmp_path / "a.xlsx", index=False)
+    with (
+        zipfile.ZipFile(tmp_path / "a.xlsx") as source,
+        zipfile.ZipFile(tmp_path / "b.xlsx", "w") as target,
+    ):
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b't="n"><v>', b't="n"><v> '))
+    assert_reads_as_clean(tmp_path / "b.xlsx")
 
 
 def test_typed_numbers_beside_numbers_as_text_in_a_sheet(tmp_path):

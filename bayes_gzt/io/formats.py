@@ -40,6 +40,8 @@ def _one_of[T](tables: Mapping[str, T], chosen: str | int | None, noun: str) -> 
 
 
 def _cell(value: Any) -> Any:
+    if value is None:
+        return ""
     if isinstance(value, bool | datetime.date | datetime.time):
         return str(value)
     if isinstance(value, datetime.timedelta):
@@ -47,15 +49,28 @@ def _cell(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _sheets(content: bytes) -> dict[str, list[Any]]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        return {
+            n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in book.sheet_names
+        }
+    except CalamineError:
+        # Some programs pad numbers with spaces, which Excel and the slower openpyxl accept.
+        import openpyxl
+
+        lenient = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+        return {sheet.title: list(sheet.values) for sheet in lenient.worksheets}
+
+
 def workbook(content: bytes, options: Options) -> Grid:
     """One sheet of an Excel or OpenDocument workbook."""
-    from python_calamine import CalamineWorkbook
-
-    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-    sheet = _one_of({name: s for name, s in sheets.items() if s.height}, options.sheet, "sheet")
-    rows = [list(map(_cell, row)) for row in sheet.to_python(skip_empty_area=False)]
-    return Grid(rows, list(range(1, len(rows) + 1)))
+    sheet = _one_of(
+        {name: rows for name, rows in _sheets(content).items() if rows}, options.sheet, "sheet"
+    )
+    return Grid([list(map(_cell, row)) for row in sheet], list(range(1, len(sheet) + 1)))
 
 
 def _from_r(path: Path, options: Options) -> pd.DataFrame:
