@@ -24,18 +24,24 @@ _READSTAT = {
 }
 
 
+class NoTableChosen(ValueError):
+    """The file is sound, but it is not clear which of its tables to read."""
+
+
 def _one_of[T](tables: Mapping[str, T], chosen: str | int | None, noun: str) -> T:
     if chosen is None and len(tables) == 1:
         return next(iter(tables.values()))
     if not tables:
-        raise ValueError(f"The file has no {noun} with data.")
+        raise NoTableChosen(f"The file has no {noun} with data.")
     if chosen is None:
-        raise ValueError(
+        raise NoTableChosen(
             f"The file has more than one {noun}: {listed(tables)}. Choose one, as in "
             f"{option('sheet', next(iter(tables)))}."
         )
     if str(chosen) not in tables:
-        raise ValueError(f"The file has no {noun} named {chosen!r}. {suggestion(chosen, tables)}")
+        raise NoTableChosen(
+            f"The file has no {noun} named {chosen!r}. {suggestion(chosen, tables)}"
+        )
     return tables[str(chosen)]
 
 
@@ -61,7 +67,9 @@ def _sheets(content: bytes) -> dict[str, list[Any]]:
         # Some programs pad numbers with spaces, which Excel and the slower openpyxl accept.
         import openpyxl
 
-        lenient = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+        lenient = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for sheet in lenient.worksheets:
+            sheet.reset_dimensions()  # the size that such a file declares may be wrong too
         return {sheet.title: list(sheet.values) for sheet in lenient.worksheets}
 
 
@@ -70,7 +78,11 @@ def workbook(content: bytes, options: Options) -> Grid:
     sheet = _one_of(
         {name: rows for name, rows in _sheets(content).items() if rows}, options.sheet, "sheet"
     )
-    return Grid([list(map(_cell, row)) for row in sheet], list(range(1, len(sheet) + 1)))
+    width = max(map(len, sheet))
+    return Grid(
+        [[*map(_cell, row), *[""] * (width - len(row))] for row in sheet],
+        list(range(1, len(sheet) + 1)),
+    )
 
 
 def _from_r(path: Path, options: Options) -> pd.DataFrame:

@@ -40,11 +40,9 @@ def _load(path: Path, options: Options) -> pd.DataFrame | grid.Grid:
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         if content.startswith(_WORKBOOK_MARKS):
             return formats.workbook(content, options)
-    except (IsADirectoryError, PermissionError, Warning):
+    except (IsADirectoryError, PermissionError, Warning, formats.NoTableChosen):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
-        if type(error) is ValueError and str(error).startswith("The file has"):
-            raise
         raise ValueError(
             f"Cannot read {path} ({error}). It may be damaged, or not of the "
             "kind that its name says."
