@@ -83,6 +83,15 @@ def test_idata_is_labelled_and_its_log_likelihood_is_by_cluster(post, data):
     )
 
 
+def test_what_belongs_to_fits_is_refused_with_the_reason(post):
+    with pytest.raises(AttributeError, match="belongs to a maximum likelihood fit.*compare"):
+        post.drop1()
+    with pytest.raises(ValueError, match="a posterior has its draws"):
+        gzt.plots.correlation(post, "t", cov="cr0")
+    with pytest.raises(TypeError, match="For posteriors, use compare"):
+        gzt.lrt(post, post)
+
+
 def test_arviz_takes_it_as_it_is(post):
     np.testing.assert_allclose(
         az.summary(post.idata, round_to="none")["ess_bulk"], post.table()["ess_bulk"]

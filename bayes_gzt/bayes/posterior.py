@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,12 @@ if TYPE_CHECKING:
 # hold more than `_MOST_VALUES` numbers.
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 2000, 100, 10_000_000
 _PREDICTIVE_DRAWS = 400
+
+_FOR_FITS = {
+    **dict.fromkeys(("se", "cov", "wald", "profile", "bootstrap"), "table() or the draws in idata"),
+    **dict.fromkeys(("loglik", "aic", "bic", "drop1"), "loo() or compare()"),
+    "correlation_intervals": "correlation()",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -205,6 +211,14 @@ class Posterior(Result):
         resources = Resources(workers, client, None, progress)
         return validation.kfold(self, self.model._prior(priors), settings, k, seed, resources)
 
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in _FOR_FITS:
+            raise AttributeError(
+                f"{name} belongs to a maximum likelihood fit: call model.fit(). For a posterior, "
+                f"use {_FOR_FITS[name]}."
+            )
+        raise AttributeError(f"'Posterior' object has no attribute {name!r}")
+
     def __repr__(self) -> str:
         return (
             f"<Posterior of {self._design.spec.formula!r}: "
@@ -212,6 +226,8 @@ class Posterior(Result):
         )
 
     def _band(self, function: Callable[[Floats], Floats], level: float, cov: str | None) -> Floats:
+        if cov is not None:
+            raise ValueError("cov chooses a fit's standard errors; a posterior has its draws.")
         draws = self._thinned(
             4 * max(function(self._phi).size, len(self._design.likelihood.layout.w))
         )
