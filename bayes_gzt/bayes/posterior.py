@@ -85,8 +85,7 @@ class Posterior(Result):
 
     @cached_property
     def _problems(self) -> list[str]:
-        names = [f"{part}: {term}" for part, term in self._design.index]
-        return diagnostics.problems(self._draws, self._settings, names)
+        return diagnostics.problems(self._draws, self._settings, self._design.titles)
 
     @property
     def converged(self) -> bool:

@@ -130,10 +130,8 @@ def _held_out(prior: Prior, settings: sampling.Settings, folds: Ints, fold: int)
     settings = settings._replace(seed=settings.seed + fold + 1)
     draws = sampling.run(whitening, settings)
     values = [test.pointwise(design.to_working @ theta) for theta in np.concatenate(draws.theta)]
-    names = [f"{part}: {term}" for part, term in design.index]
-    return logsumexp(values, axis=0) - np.log(len(values)), diagnostics.problems(
-        draws, settings, names
-    )
+    elpd = logsumexp(values, axis=0) - np.log(len(values))
+    return elpd, diagnostics.problems(draws, settings, design.titles)
 
 
 def kfold(

@@ -90,15 +90,15 @@ def _correlations(result: Result, by: str | None) -> list[str]:
 
 
 def _traces(posterior: Posterior, figure: Figure) -> None:
-    index = posterior._design.index[-_MOST_TRACES:]
-    axes = figure.subplots(-(-len(index) // 2), 2, squeeze=False).ravel()
-    for ax, (part, term), chains in zip(
-        axes, index, posterior._draws.theta.T[-len(index) :], strict=False
+    titles = posterior._design.titles[-_MOST_TRACES:]
+    axes = figure.subplots(-(-len(titles) // 2), 2, squeeze=False).ravel()
+    for ax, title, chains in zip(
+        axes, titles, posterior._draws.theta.T[-len(titles) :], strict=False
     ):
         ax.plot(chains, linewidth=0.4, alpha=0.7)
-        ax.set_title(literal(f"{part}: {term}"), fontsize=10)
+        ax.set_title(literal(title), fontsize=10)
         ax.set(xlabel="draw", ylabel="value")
-    for ax in axes[len(index) :]:
+    for ax in axes[len(titles) :]:
         ax.remove()
 
 

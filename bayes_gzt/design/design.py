@@ -161,6 +161,11 @@ class Design:
         codes = [[parts.index(p) for p, _ in pairs], [terms.index(t) for _, t in pairs]]
         return pd.MultiIndex([parts, terms], codes, names=["part", "term"], verify_integrity=False)
 
+    @property
+    def titles(self) -> list[str]:
+        """Each coefficient as messages and plots name it."""
+        return [f"{part}: {term}" for part, term in self.index]
+
     @cached_property
     def positions(self) -> Ints:
         """Where in the frame each of the likelihood's rows lies."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
@@ -231,7 +232,7 @@ class Fit(Result):
             notes.append(f"The tails are no heavier than Gaussian, so df stopped at {MOST_DF:.0f}.")
         elif design.likelihood.df is None:
             facts.insert(4, ("Estimated df", f"{self.df:.3g}"))
-        if held := [f"{p}: {t}" for p, t in design.index[~np.isnan(estimate.fixed)]]:
+        if held := list(compress(design.titles, ~np.isnan(estimate.fixed))):
             facts.append(("Held fixed", "; ".join(held)))
         if estimate.priors:
             facts.append(("Priors", "\n".join(estimate.priors)))

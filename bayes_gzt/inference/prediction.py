@@ -1,5 +1,6 @@
 """The distribution of new rows, alone or given the observed rows of their clusters."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,7 +96,7 @@ class Targets:
         placed = design.new_arrangement(scope.take(chosen), ranks(codes[chosen]), observed[chosen])
         seen = own.take(chosen[placed.rows] - count)
         self._placed, self._linked = placed, chosen[chosen < count]
-        self._seen, self._y = design.new_likelihood(seen), design.response.numbers(seen)
+        self._seen = replace(design.new_likelihood(seen), y=design.response.numbers(seen))
 
     def __call__(self, phi: Floats) -> Predictive:
         at = self._rows.moments(phi)
@@ -105,9 +106,7 @@ class Targets:
         if self._placed is not None:
             layout, linked = self._placed.layout, self._linked
             cluster, classes = self._placed.row_cluster[: len(linked)], self._placed.row_class
-            seen = self._seen.moments(phi)
-            e = self._seen.standardized(seen, with_design=True)
-            e[0] = (self._y - seen.mean) * np.exp(-seen.log_variance / 2)
+            e = self._seen.standardized(self._seen.moments(phi), with_design=True)
             fitted, variance = blocks.condition(
                 layout, at.alpha, e, cluster, classes[: len(linked)]
             )
@@ -128,11 +127,16 @@ class Targets:
         return pd.DataFrame(out, self.index, ["mean", "sd", "lower", "upper"])
 
 
+def _content(frame: pd.DataFrame) -> Ints:
+    """A code for each row, the same for rows that agree in every column."""
+    return ranks(*(sortable(identifiers(frame[name])) for name in frame))
+
+
 def _warn_of_copies(new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> None:
     """Rows alike in everything but their labels may be one row, and only the user can tell."""
     if set(columns) <= set(new.columns) and len(given):
         both = pd.concat([new[columns], given[columns]], ignore_index=True)
-        content = ranks(*(sortable(identifiers(both[name])) for name in both))
+        content = _content(both)
         if copies := np.isin(content[len(new) :], content[: len(new)]).sum():
             warn(
                 f"{counted(copies, 'row')} of given equal a row of new in cluster, covariates and "
@@ -147,7 +151,7 @@ def _repeats(new: pd.DataFrame, given: pd.DataFrame, both: pd.DataFrame, answere
     A row with a response is a target if its index label, cluster and covariates all agree. A row
     without one stands for a target with the same cluster and covariates, one for one.
     """
-    content = ranks(*(sortable(identifiers(both[name])) for name in both))
+    content = _content(both)
     labels = pd.factorize(new.index.to_flat_index().append(given.index.to_flat_index()))[0]
     labelled, count = ranks(content, labels), len(new)
     same = answered & np.isin(labelled[count:], labelled[:count])

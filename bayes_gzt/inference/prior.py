@@ -159,11 +159,11 @@ class Prior:
         means = self.design.to_data @ centre
         sds = np.linalg.norm(self.design.to_data @ np.linalg.inv(whitener), axis=1)
         lines = []
-        for j, (part, term) in enumerate(self.design.index):
+        for j, title in enumerate(self.design.titles):
             mean = 0.0 if abs(means[j]) < 1e-9 * sds[j] else means[j]
             label = f"Normal({mean:.4g}, {sds[j]:.3g})" if self.default[j] else "flat"
             label = self.marginals[j].label if j in self.marginals else label
-            lines.append(label if label.startswith("df ~") else f"{part}: {term} ~ {label}")
+            lines.append(label if label.startswith("df ~") else f"{title} ~ {label}")
         return lines
 
 

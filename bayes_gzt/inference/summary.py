@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..core import engine
 from ..core.arrays import Floats
 from ..design.design import Design
 from ..design.spec import PARTS
 from ..errors import counted
+from .gaps import fitted_correlations
 
 type Facts = list[tuple[str, str]]
 
@@ -163,11 +163,10 @@ def model_facts(design: Design) -> Facts:
 
 def correlation_range(design: Design, phi: Floats) -> tuple[float, float, float] | None:
     """The least, median and greatest fitted correlation over all pairs, if there are any."""
-    layout, alpha = design.likelihood.layout, phi[design.likelihood.parts[2]]
-    weights = layout.pair_weights()
-    if not len(alpha):
+    if not design.terms["correlation"]:
         return None
-    rho, weights = engine.correlations(layout, alpha)[weights > 0], weights[weights > 0]
+    weights = design.likelihood.layout.pair_weights()
+    rho, weights = fitted_correlations(design, phi)[weights > 0], weights[weights > 0]
     median = np.quantile(rho, 0.5, weights=weights, method="inverted_cdf")
     return float(rho.min()), float(median), float(rho.max())
 
