@@ -156,6 +156,15 @@ def test_loo_and_kfold_prefer_the_correlated_model():
     )
 
 
+@pytest.mark.parametrize("priors", ["flat", {"mean": "flat"}])
+def test_kfold_refuses_a_fold_whose_posterior_is_improper(priors):
+    data = clustered().assign(lone=lambda d: d["id"] == 3)
+    model = gzt.Model("y ~ 0 + lone + x", data, cluster="id", correlation="~ 0")
+    post = model.sample(100, priors=priors, sampler="laplace", **QUIET)
+    with pytest.raises(RuntimeError, match="could not be fitted. ValueError: The information is"):
+        post.kfold(2, workers=1, progress=False)
+
+
 def test_a_high_pareto_k_names_the_cluster_and_offers_kfold():
     data = clustered(n=12)
     data = pd.concat(

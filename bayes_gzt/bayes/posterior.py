@@ -54,12 +54,11 @@ class Posterior(Result):
         design = model._design
         existence.check_response(design)
         prior = model._prior(priors)
-        flat = len(prior.marginals) + prior.default.sum() < design.likelihood.size
-        if flat:
+        if prior.has_flat_part:
             existence.check_variance_terms(design)
         existence.warn_of_thin_data(design)
         whitening = Whitening.at_mode(prior, design.likelihood)
-        if flat and whitening.failure:
+        if prior.has_flat_part and whitening.failure:
             raise ValueError(
                 "With flat priors the posterior may be improper; use the default "
                 f"ones. {whitening.failure}"

@@ -125,7 +125,7 @@ def _held_out(prior: Prior, settings: sampling.Settings, folds: Ints, fold: int)
         design.likelihood.take(np.flatnonzero(side)) for side in (folds != fold, folds == fold)
     )
     whitening = Whitening.at_mode(prior, train)
-    if whitening.failure and not (prior.default.any() or prior.marginals):
+    if prior.has_flat_part and whitening.failure:
         raise ValueError(whitening.failure)
     settings = settings._replace(seed=settings.seed + fold + 1)
     draws = sampling.run(whitening, settings)

@@ -88,6 +88,11 @@ class Prior:
     marginals: Mapping[int, Marginal]
     default: Flags
 
+    @property
+    def has_flat_part(self) -> bool:
+        """Whether some coefficient has no proper prior, so that the posterior may be improper."""
+        return len(self.marginals) + int(self.default.sum()) < len(self.default)
+
     @cached_property
     def normal(self) -> tuple[Floats, Floats, float]:
         """m, A (one row for each default coefficient) and c, in log p = c − ½‖A(φ − m)‖²."""
