@@ -1,4 +1,5 @@
-# Rscript mixed.R NAME FILE. Prints the package, its median seconds and its log-likelihood.
+# Rscript mixed.R NAME FILE. Prints the package and its log-likelihood; then, for each line of input,
+# fits again and prints the seconds.
 arguments <- commandArgs(trailingOnly = TRUE)
 d <- read.csv(arguments[2])
 suppressMessages({library(lme4); library(nlme)})
@@ -29,7 +30,11 @@ fits <- list(
 )
 if (!is.null(fit <- fits[[arguments[1]]])) {
   first <- suppressWarnings(fit())
-  once <- function() system.time(suppressWarnings(vcov(fit())))[["elapsed"]]
-  cat(if (isS4(first)) "lme4" else "nlme", median(replicate(5, once())),
-      format(c(logLik(first)), digits = 12), "\n")
+  cat(if (isS4(first)) "lme4" else "nlme", format(c(logLik(first)), digits = 12), "\n")
+  requests <- file("stdin", "r")
+  while (length(readLines(requests, 1))) {
+    began <- Sys.time()
+    suppressWarnings(vcov(fit()))
+    cat(difftime(Sys.time(), began, units = "secs"), "\n")
+  }
 }

@@ -34,7 +34,7 @@ class Design:
         self.spec, self.usage = spec, Usage(spec, data.columns)
         usage = self.usage
         whole = scope_of(data, usage.columns, usage.labels)
-        self.data = data.loc[:, data.columns.isin(usage.named)]
+        self.data = data.take(np.flatnonzero(data.columns.isin(usage.named)), axis=1)
         self._check_identifiers()
         needed = [*usage.covariates, *spec.required, *usage.visits]
         self.selection = rows = select(

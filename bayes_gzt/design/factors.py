@@ -33,8 +33,8 @@ def _flat(values: Value) -> Coded:
     )
 
 
-def _treated(values: pd.Categorical) -> FactorValues:
-    """`C(values)` without its passage through pandas, which would take a fifth of a small fit."""
+def treated(values: pd.Categorical) -> FactorValues:
+    """formulaic's `C(values)`, without its slow passage through pandas."""
 
     def encoder(_: object, reduced_rank: bool, **__: object) -> FactorValues:
         levels = values.categories.tolist()
@@ -102,9 +102,13 @@ class Levels:
             check_order(self._levels, label, self._declared)
         return self._levels
 
-    def coded(self, values: Value, scope: Scope) -> FactorValues:
-        """Values as formulaic takes a factor."""
-        coded = _flat(values)
-        labels = coded.values if self._exact else without_rounding(coded.values, self._levels)
-        known = known_levels(labels, self._levels, self._label, scope)
-        return _treated(known) if coded.contrasts is None else C(pd.Series(known), coded.contrasts)
+    def labels(self, values: Value, scope: Scope) -> pd.Categorical:
+        """Values with these levels."""
+        bare = _flat(values).values
+        labels = bare if self._exact else without_rounding(bare, self._levels)
+        return known_levels(labels, self._levels, self._label, scope)
+
+    def coded(self, values: Value, scope: Scope) -> pd.Categorical | FactorValues:
+        """`labels`, as formulaic takes a factor if they have contrasts of their own."""
+        known, contrast = self.labels(values, scope), _flat(values).contrasts
+        return known if contrast is None else C(pd.Series(known), contrast)

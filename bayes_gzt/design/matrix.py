@@ -12,10 +12,10 @@ from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
 from ..core.arrays import Floats
-from . import flags, names
+from . import flags, names, products
 from .expression import Context, Expression
-from .factors import Levels
-from .formula import Formula, term_name
+from .factors import Levels, treated
+from .formula import Formula
 from .operators import is_logical
 from .values import Scope, as_numbers, check_finite, is_labels
 
@@ -86,12 +86,8 @@ class Matrix:
 
     def _multiply(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
         formula = self.formula
-        if all(type(value) is np.ndarray and value.ndim == 1 for value in values.values()):
-            columns = ["Intercept"] * formula.intercept + [term_name(t) for t in formula.terms]
-            out = np.ones((len(columns), scope.size))
-            for row, term in zip(out[formula.intercept :], formula.terms, strict=True):
-                for factor in term:
-                    row *= values[factor]
+        if products.suffice(formula, values):
+            columns, out = products.multiplied(formula, values, scope.size)
         else:
             columns, out = self._encode(values, scope.size)
         if not np.isfinite(out).all():
@@ -106,7 +102,8 @@ class Matrix:
         terms += [
             FormulaicTerm([Factor(f, eval_method="lookup") for f in t]) for t in formula.terms
         ]
-        materializer = PandasMaterializer(pd.DataFrame(index=range(size)), context=values)
+        context = {f: treated(v) if type(v) is pd.Categorical else v for f, v in values.items()}
+        materializer = PandasMaterializer(pd.DataFrame(index=range(size)), context=context)
         try:
             matrix = materializer.get_model_matrix(
                 formulaic.Formula(terms), output="numpy", na_action="ignore"

@@ -86,7 +86,7 @@ def check_finite(values: Floats, label: str, scope: Scope) -> None:
 def check_not_numbers(values: Any, column: str, scope: Scope) -> None:
     """Refuse text that is really numbers, naming the value that kept it from being read so."""
     levels = as_levels(values)
-    texts = [str(level) for level in levels.categories]
+    texts = [str(level) for level in levels.categories.tolist()]
     numeric = number_like(texts)
     if has_strays(numeric, np.bincount(levels.codes[levels.codes >= 0], minlength=len(texts))):
         row = int(np.flatnonzero(~numeric[levels.codes])[0])
@@ -124,6 +124,8 @@ def complete_levels(values: Any, label: str, scope: Scope) -> pd.Categorical:
 def known_levels(values: Any, levels: pd.Index, label: str, scope: Scope) -> pd.Categorical:
     """Values as labels with the levels of the training data."""
     found = complete_levels(values, label, scope)
+    if found.categories is levels and not found.ordered:
+        return found
     places = levels.get_indexer(found.categories)
     if (places < 0).any():  # a file may give "3" where the training frame had 3
         places = pd.Index(map(str, levels)).get_indexer(pd.Index(map(str, found.categories)))

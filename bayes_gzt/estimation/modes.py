@@ -49,7 +49,7 @@ def _started(objective: Objective, phi: Floats, subspace: Subspace, which: Flags
         return subspace.project(phi)
     points = np.where(which, blocks.join({"structure": structure.starts()}, np.nan), np.nan)
     points = np.unique([subspace.project(np.where(np.isnan(p), phi, p)) for p in points], axis=0)
-    return np.asarray(max(points, key=lambda p: objective.value_and_score(p)[0]))
+    return np.asarray(max(points, key=objective.value) if len(points) > 1 else points[0])
 
 
 def _inside(objective: Objective, found: Optimum, subspace: Subspace) -> Floats:

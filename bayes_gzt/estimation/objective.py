@@ -64,6 +64,14 @@ class Objective:
         """The value and the gradient."""
         return self.evaluate(phi)[:2]
 
+    def value(self, phi: Floats) -> float:
+        """The value alone, which costs about half as much."""
+        if self.sums or self.prior:
+            return self.evaluate(phi).value
+        if self.reml:
+            return restricted.value(self.likelihood, phi)
+        return float(self.likelihood.pointwise(phi).sum())
+
     def curvature(self, phi: Floats) -> Curvature | None:
         """The expected information, with the prior's; None at a singular matrix."""
         found = (self.sums or self.likelihood).curvature(phi)

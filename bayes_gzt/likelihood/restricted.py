@@ -53,6 +53,20 @@ def total(each: Iterable[Sequence[Any]], weights: Sequence[int]) -> list[Any]:
     ]
 
 
+def _integrated(root: Floats) -> float:
+    """What integrating over β adds, given the Cholesky factor of X'Σ⁻¹X."""
+    return float(len(root) * np.log(2 * np.pi) / 2 - np.log(root.diagonal()).sum())
+
+
+def value(likelihood: Likelihood, phi: Floats) -> float:
+    """The restricted log-likelihood, which needs only the first pass."""
+    with evaluating(), suppress(SingularError, np.linalg.LinAlgError):
+        height, _, information = Shard(likelihood, phi).sums()
+        if np.isfinite(height := height + _integrated(np.linalg.cholesky(information))):
+            return float(height)
+    return -np.inf
+
+
 def evaluate(
     shards: Sequence[Likelihood], phi: Floats, weights: Sequence[int] | None = None
 ) -> Evaluation:
@@ -62,7 +76,7 @@ def evaluate(
         prepared = [Shard(shard, phi) for shard in shards]
         value, in_mean, information = total((shard.sums() for shard in prepared), weights)
         root = np.linalg.cholesky(information)
-        value += len(root) * np.log(2 * np.pi) / 2 - np.log(root.diagonal()).sum()
+        value += _integrated(root)
         score = shards[0].blocks.join({"mean": in_mean})
         score[shards[0].spread], in_random = total((s.gradient(root) for s in prepared), weights)
         if np.isfinite(value) and np.isfinite(score).all():

@@ -54,8 +54,8 @@ class Predictors:
                     self.flags.add(code)
                 continue
             with silenced():
-                coded = Levels(values, expression, rows, formula.old_rules).coded(values, rows)
-            self.labels[code] = pd.Categorical(coded.__wrapped__)
+                levels = Levels(values, expression, rows, formula.old_rules)
+            self.labels[code] = levels.labels(values, rows)
             self.plain_labels[code] = as_levels(without_rounding(_bare(values)))
 
     def offset(self, scope: Scope) -> Floats:
