@@ -152,10 +152,31 @@ def test_the_pymc_model_has_the_samplers_density(name, priors, request):
     expected = prior.value_and_score(model._design.to_working @ theta)[0]
     expected += model.loglik_and_score(theta)[0]
     assert evaluate(graph, graph.logp(jacobian=False), point) == pytest.approx(expected, rel=1e-10)
-    whitening, z = (
-        Whitening.at_mode(prior, model._design.likelihood),
-        np.linspace(-1, 1, len(theta)),
-    )
+    assert_density_of_z(Whitening.at_mode(prior, model._design.likelihood), model._design, 1)
+
+
+def test_the_sampler_passes_through_a_pivot_of_zero():
+    design = slopes(correlation="~ exponential(Days)")._design
+    whitening = Whitening.at_mode(prior_of(design, "default"), design.likelihood).folded()
+    (j,) = whitening.folds
+    z = 3 * np.linspace(-1, 1, 7)
+    assert np.prod(whitening.centre[j] + np.array([z, -z]) @ whitening.root[j]) < 0
+    assert_density_of_z(whitening, design, 3)
+
+
+@pytest.mark.parametrize(
+    "prior, folded", [(pm.HalfCauchy.dist(5), True), (pm.LogNormal.dist(0, 1), False)]
+)
+def test_a_prior_with_a_hole_at_zero_is_not_crossed(one_way, prior, folded):
+    design = one_way[0]._design
+    whitening = Whitening.at_mode(prior_of(design, {"random": prior}), design.likelihood)
+    assert bool(whitening.folded().folds) == folded
+    np.testing.assert_allclose(whitening.folded().mode, whitening.mode)
+
+
+def assert_density_of_z(whitening, design, reach):
+    """Its gradient, and its Jacobian."""
+    z = reach * np.linspace(-1, 1, design.blocks.size)
     np.testing.assert_allclose(
         whitening.log_density(z)[1],
         central_differences(lambda z: whitening.log_density(z)[0], z),
@@ -164,7 +185,7 @@ def test_the_pymc_model_has_the_samplers_density(name, priors, request):
     jacobians = [np.linalg.slogdet(central_differences(whitening.theta, at))[1] for at in (z, -z)]
     added = [
         whitening.log_density(at)[0]
-        - whitening.objective.value_and_score(model._design.to_working @ whitening.theta(at))[0]
+        - whitening.objective.value_and_score(design.to_working @ whitening.theta(at))[0]
         for at in (z, -z)
     ]
     assert np.diff(added) == pytest.approx(np.diff(jacobians), abs=1e-6)
@@ -323,10 +344,10 @@ def test_loo_and_kfold_agree():
 
 
 @SLOW
-@pytest.mark.parametrize(("correlation", "draws"), [(None, 1000), ("~ exponential(Days)", 3000)])
-def test_nuts_has_no_divergence_on_the_sleep_study(correlation, draws):
-    """Beside serial correlation the slope's pivot may be near zero, where its tail mixes slowly."""
-    post = slopes(correlation=correlation).sample(draws, **QUIET)
+@pytest.mark.parametrize("correlation", [None, "~ exponential(Days)"])
+def test_nuts_has_no_divergence_on_the_sleep_study(correlation):
+    """Beside serial correlation the slope's pivot has mass at zero."""
+    post = slopes(correlation=correlation).sample(**QUIET)
     assert post.converged and not post.idata["sample_stats"]["diverging"].any()
 
 

@@ -1,7 +1,7 @@
-"""The map g from the real line to an interval.
+"""Maps g from the real line to an interval.
 
-It is that of PyMC's `Interval`, which graphs use, on arrays: the default priors need it too, and
-must not wait for PyMC to be imported and to compile.
+`Bounds` is that of PyMC's `Interval`, which graphs use, on arrays: the default priors need it
+too, and must not wait for PyMC to be imported and to compile.
 """
 
 from typing import NamedTuple
@@ -36,3 +36,22 @@ class Bounds(NamedTuple):
         if self.lower == -np.inf:
             return float(np.log(self.upper - theta))
         return float(np.log(theta - self.lower) - np.log(self.upper - theta))
+
+
+class Fold(NamedTuple):
+    """g(u) = scale × |sinh u|, for a positive coefficient whose density is smooth and even at zero.
+
+    A logarithm would stretch the mass near zero into a long tail, which NUTS is slow to leave. Here
+    it passes through zero to the mirror image, and far from zero this too is a logarithm.
+    """
+
+    scale: float
+
+    def squash(self, u: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """See `Bounds.squash`."""
+        slope = self.scale * np.cosh(u)
+        return self.scale * np.abs(np.sinh(u)), np.copysign(slope, u), np.log(slope), np.tanh(u)
+
+    def unsquash(self, theta: float) -> float:
+        """The positive inverse of g."""
+        return float(np.arcsinh(theta / self.scale))

@@ -108,7 +108,7 @@ def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    k = whitening.root.shape[1]
+    whitening, k = whitening.folded(), whitening.root.shape[1]
 
     def log_density(z: Floats) -> tuple[float, Floats]:
         with sharing_cores(settings.cores):

@@ -5,7 +5,7 @@ shear lets a pivot carry the rest of its column of L along, as it does in workin
 it, a random slope on a distant origin would leave the sampler a thin, curved ridge.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -21,7 +21,7 @@ from ..estimation.prior import Marginal, Prior, support_of
 from ..estimation.subspace import Subspace
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import pooled
-from .bounds import Bounds
+from .bounds import Bounds, Fold
 
 
 def _with_jacobian(marginal: Marginal) -> Marginal:
@@ -48,6 +48,14 @@ def _confined(prior: Prior, ends: Floats) -> dict[int, Marginal]:
     return flat | dict(prior.marginals)
 
 
+def _level_at_zero(marginal: Marginal | None, typical: Floats) -> bool:
+    """Whether a prior has neither a hole nor a pole there, which a sampler could not cross."""
+    if marginal is None:
+        return True
+    near, nearer = (marginal.log_density(float(typical) * share)[0] for share in (1e-4, 1e-8))
+    return bool(np.isfinite(nearer) and abs(near - nearer) < 0.01)
+
+
 def _shear(prior: Prior, bounded: list[int], subspace: Subspace) -> Floats:
     """Its rows and its columns never meet, so the inverse of I + shear is I − shear."""
     design, out = prior.design, np.zeros((len(subspace.free),) * 2)
@@ -70,6 +78,7 @@ class Whitening:
     bounds: dict[int, Bounds]
     shear: Floats  # (k, k)
     failure: str  # why there is no regular mode
+    folds: dict[int, Fold] = field(default_factory=dict)  # in place of those `bounds`
 
     @classmethod
     def at_mode(cls, prior: Prior, likelihood: Likelihood, held: Subspace | None = None) -> Self:
@@ -115,10 +124,30 @@ class Whitening:
         posterior = replace(objective, prior=prior)
         return cls(prior, posterior, subspace, centre, root, bounds, shear, failure)
 
+    def folded(self) -> Self:
+        """The same posterior for NUTS, with a `Fold` for the last pivot of each random term.
+
+        Only that one has mass at zero under the default prior.
+        """
+        design, centre, root = self.prior.design, self.centre.copy(), self.root.copy()
+        random, folds = design.likelihood.covariance.random, dict[int, Fold]()
+        for _, place, _ in random.places if random else []:
+            j = int(design.blocks.places("random")[place][-1])
+            theta, slope = self.bounds[j].squash(centre[j])[:2]
+            if self.bounds[j] == (0, np.inf) and _level_at_zero(self.prior.marginals.get(j), theta):
+                folds[j] = Fold(float(theta))
+                centre[j] = folds[j].unsquash(float(theta))
+                root[j] *= slope / folds[j].squash(centre[j])[1]
+        return replace(self, centre=centre, root=root, folds=folds)
+
+    @cached_property
+    def _maps(self) -> dict[int, Bounds | Fold]:
+        return {**self.bounds, **self.folds}
+
     def theta(self, z: Floats) -> Floats:
         """Coefficients (..., k) in the data's units."""
         theta = self.centre + z @ self.root.T
-        for j, bounds in self.bounds.items():
+        for j, bounds in self._maps.items():
             theta[..., j] = bounds.squash(theta[..., j])[0]
         return np.asarray(theta + theta @ self.shear.T)
 
@@ -138,7 +167,7 @@ class Whitening:
         to_working, theta = self._to_working, self.centre + self.root @ z
         slopes, (log_slopes, bends) = np.ones(len(theta)), np.zeros((2, len(theta)))
         with np.errstate(all="ignore"):
-            for j, bounds in self.bounds.items():
+            for j, bounds in self._maps.items():
                 theta[j], slopes[j], log_slopes[j], bends[j] = bounds.squash(theta[j])
             value, score = self.objective.value_and_score(to_working @ theta)
             return value + log_slopes.sum(), (score @ to_working * slopes + bends) @ self.root
