@@ -12,47 +12,65 @@ type Flags = NDArray[np.bool_]
 
 def starts_of(lengths: Ints) -> Ints:
     """Where each segment starts, followed by the total length."""
-    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    starts[1:] = np.asarray(lengths).cumsum()
+    return starts
+
+
+def lengths_of(starts: Ints) -> Ints:
+    """The reverse of `starts_of`. On short arrays `np.diff` takes five times as long."""
+    return starts[1:] - starts[:-1]
 
 
 def owners(starts: Ints) -> Ints:
     """The segment that each element belongs to."""
-    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return np.arange(len(starts) - 1).repeat(lengths_of(starts))
 
 
 def positions(starts: Ints) -> Ints:
     """Each element's place within its segment."""
-    return np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts))
+    return np.arange(starts[-1]) - starts[:-1].repeat(lengths_of(starts))
 
 
 def take_segments(starts: Ints, chosen: Ints) -> tuple[Ints, Ints]:
     """The elements of the chosen segments, in that order, and the segments' new starts."""
-    lengths = np.diff(starts)[chosen]
+    lengths = lengths_of(starts)[chosen]
     new = starts_of(lengths)
-    return np.arange(new[-1]) + np.repeat(starts[chosen] - new[:-1], lengths), new
+    return np.arange(new[-1]) + (starts[chosen] - new[:-1]).repeat(lengths), new
 
 
 def run_starts(*keys: Ints) -> Ints:
     """The starts of the runs over which all keys stay the same, followed by the length."""
     change = np.zeros(len(keys[0]) + 1, bool)
-    change[[0, -1]] = True
+    change[0] = change[-1] = True
     for key in keys:
         change[1:-1] |= key[1:] != key[:-1]
-    return np.flatnonzero(change)
+    return change.nonzero()[0]
 
 
 def run_ends(key: Ints) -> Ints:
     """For each element, where its run of equal keys ends."""
     starts = run_starts(key)
-    return np.repeat(starts[1:], np.diff(starts))
+    return starts[1:].repeat(lengths_of(starts))
+
+
+def _ranks(column: Floats | Ints) -> Ints:
+    """Codes, as most columns are, can be counted, which is quicker than sorting them."""
+    if (
+        column.dtype == np.int64
+        and column.size
+        and 0 <= column.min() <= column.max() < 4 * column.size
+    ):
+        codes = np.asarray(column, np.int64)
+        return np.asarray(((np.bincount(codes) > 0).cumsum() - 1)[codes])
+    return np.unique(column, return_inverse=True)[1]
 
 
 def ranks(*columns: Floats | Ints) -> Ints:
     """Dense ranks from zero, in the lexicographic order of the columns."""
-    rank = np.unique(columns[0], return_inverse=True)[1]
-    for column in columns[1:]:
-        values, inner = np.unique(column, return_inverse=True)
-        rank = np.unique(rank * len(values) + inner, return_inverse=True)[1]
+    rank = _ranks(columns[0])
+    for inner in map(_ranks, columns[1:]):
+        rank = _ranks(rank * (inner.max(initial=0) + 1) + inner)
     return rank
 
 
@@ -69,7 +87,7 @@ def first_alike(starts: Ints, columns: Sequence[Floats | Ints]) -> Ints:
     Segments are matched by a hash and then compared in full, so a collision can only miss a
     match.
     """
-    place, lengths, own = positions(starts), np.diff(starts), np.arange(len(starts) - 1)
+    place, lengths, own = positions(starts), lengths_of(starts), np.arange(len(starts) - 1)
     mixed = scramble(place.astype(np.uint64) + np.uint64(1))
     for column in columns:
         mixed = scramble(mixed ^ np.ascontiguousarray(column).view(np.uint64))

@@ -1,13 +1,14 @@
-"""The last solution of the inverse transform, as the start for the next.
+"""What one evaluation leaves for the next: its factorisations, and the inverse transform's start.
 
 A memory lasts for one search or one set of differences, and begins blank. So each of those
 depends on its arguments alone, as does every evaluation outside them.
 """
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import cast
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .layout import Layout
 type _Memories = dict[int, tuple[Floats, weakref.ref[Layout]]]
 
 _CURRENT: ContextVar[_Memories | None] = ContextVar("memories", default=None)
+_LAST: ContextVar[list[object] | None] = ContextVar("last", default=None)
 _NONE = np.empty(0)
 
 
@@ -25,12 +27,22 @@ _NONE = np.empty(0)
 def remembering() -> Iterator[None]:
     """Let this thread's evaluations start from each other's solutions."""
     memories: _Memories = {}
-    token = _CURRENT.set(memories)
+    token, last = _CURRENT.set(memories), _LAST.set([None] * 3)
     try:
         yield
     finally:
         _CURRENT.reset(token)
+        _LAST.reset(last)
         memories.clear()
+
+
+def recalled[T](owner: object, point: Floats, compute: Callable[[Floats], T]) -> T:
+    """`compute(point)`, or its last result if that had the same owner and point."""
+    if (last := _LAST.get()) is None:
+        return compute(point)
+    if last[0] is not owner or last[1] != point.tobytes():
+        last[:] = owner, point.tobytes(), compute(point.copy())
+    return cast(T, last[2])
 
 
 def memory_of(layout: Layout) -> Floats:

@@ -83,10 +83,11 @@ class Blocks:
 
     def join(self, values: Mapping[Block, Floats | float], fill: float = 0.0) -> Floats:
         """Blocks put together along the last axis, with `fill` for those not given."""
-        leading = max((getattr(value, "shape", ())[:-1] for value in values.values()), default=())
-        out = np.full((*leading, self.size), fill)
+        leading = max([(), *[getattr(value, "shape", ())[:-1] for value in values.values()]])
+        out = np.empty((*leading, self.size))
+        out.fill(fill)
         for name, value in values.items():
-            out[..., self[name]] = value
+            out[..., self._slices[name]] = value
         return out
 
     def diagonal(self, matrices: Values) -> Floats:

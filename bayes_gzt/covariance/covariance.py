@@ -30,6 +30,7 @@ class Solution(NamedTuple):
     solved: Floats  # (c, N), S⁻¹e
     logdet: Floats  # (n,), log|Σ|
     quad: Floats  # (n,), e'S⁻¹e of the first column
+    rest: Floats  # (c, N), e less its predicted random effects, which is RS⁻¹e
 
 
 class Gradient(NamedTuple):
@@ -132,8 +133,8 @@ class Covariance:
             out += random.entries(self.values["random"], a, b)
         return out
 
-    def _solve(self, e: Floats) -> tuple[Solution, Floats]:
-        """The solution, and e less its predicted random effects, which is RS⁻¹e."""
+    def solve(self, e: Floats) -> Solution:
+        """Solve columns e (c, N)."""
         layout, logdet, quad = self.layout, self.residual.logdet, np.zeros(1)
         if effects := self.effects:
             spherical = effects.spherical(e)
@@ -141,18 +142,23 @@ class Covariance:
             logdet, quad = logdet + effects.logdet, (spherical[..., 0] ** 2).sum(1)
         solved = self.residual.solve(e)
         logdet = logdet + layout.by_cluster(self.log_variance)
-        return Solution(solved, logdet, quad + layout.by_cluster(solved[0] * e[0])), e
-
-    def solve(self, e: Floats) -> Solution:
-        """Solve columns e (c, N)."""
-        return self._solve(e)[0]
+        return Solution(solved, logdet, quad + layout.by_cluster(solved[0] * e[0]), e)
 
     def differentiate(self, e: Floats, tails: Tails = NORMAL) -> tuple[Solution, Gradient]:
         """Solve columns e (c, N), and pull the gradient in Σ back to the parameters."""
-        (solution, rest), effects = self._solve(e), self.effects
-        weights = tails.weights(solution.quad)
-        weighted = solution.solved * weights[self.layout.cluster]
-        in_variance, products = np.einsum("cn,cn->n", weighted, rest), [(weighted, solution.solved)]
+        solution = Covariance.solve(self, e)
+        return solution, self._gradient(solution, tails)
+
+    def gradient(self, solution: Solution) -> Gradient:
+        """The Gaussian gradient, for columns that are already solved."""
+        return self._gradient(solution, NORMAL)
+
+    def _gradient(self, solution: Solution, tails: Tails) -> Gradient:
+        weighted, weights, effects = solution.solved, tails.weights(solution.quad), self.effects
+        if tails.df != np.inf:
+            weighted = weighted * weights[self.layout.cluster]
+        in_variance = np.einsum("cn,cn->n", weighted, solution.rest)
+        products = [(weighted, solution.solved)]
         score: dict[Block, Floats] = {}
         in_random = None
         if effects and self.pieces.random:
@@ -165,7 +171,7 @@ class Covariance:
             score["random"] = self.pieces.random.pull(self.values["random"], in_random)
         score["variance"] = self.pieces.z @ (in_variance - 1) / 2
         score |= self._pulled(products)
-        return solution, Gradient(self.pieces.blocks.join(score), in_random)
+        return Gradient(self.pieces.blocks.join(score), in_random)
 
     def _pulled(self, products: Products) -> dict[Block, Floats]:
         """The gradient ½(Σ a'b − R⁻¹) in R, as one in the parameters."""

@@ -20,7 +20,7 @@ class Fused(Covariance):
             raise SingularError("A correlation matrix is singular to working precision.")
         logdet = out.logdet + self.layout.by_cluster(self.log_variance)
         quad = out.quad if active == 1 else self.layout.by_cluster(e[0] * out.solved[0])
-        return Solution(out.solved, logdet, quad), out
+        return Solution(out.solved, logdet, quad, e), out
 
     def solve(self, e: Floats) -> Solution:
         return self._run(e, VALUE, np.inf)[0]
@@ -38,6 +38,9 @@ class Fused(Covariance):
         in_variance = self.pieces.z @ self._squares(e, solution, tails)
         score = self.pieces.blocks.join({"variance": in_variance, "correlation": out.score})
         return solution, Gradient(score)
+
+    def gradient(self, solution: Solution) -> Gradient:
+        return self.differentiate(solution.rest)[1]
 
     def information(
         self, e: Floats, tails: Tails

@@ -78,12 +78,12 @@ def clean(series: pd.Series) -> Column:
 
 
 def _labels(series: pd.Series) -> pd.Categorical:
-    codes, values = pd.factorize(series)
+    codes, values = series.array.factorize()
     texts = list(map(str, values.tolist() if series.dtype == "str" else values))
     levels = sorted({text for text in texts if text.strip()})
     place = {level: i for i, level in enumerate(levels)}
     places = np.array([*(place.get(text, -1) for text in texts), -1])
-    return pd.Categorical.from_codes(places[codes], pd.Index(levels), validate=False)
+    return pd.Categorical.from_codes(places[codes], pd.Index(levels, object), validate=False)
 
 
 def identifiers(series: pd.Series) -> Column:
@@ -103,12 +103,7 @@ def is_missing(column: Column) -> Flags:
 def as_levels(values: Any) -> pd.Categorical:
     """Values as labels, without the levels that do not occur. Whole numbers lose their `.0`."""
     levels = values if isinstance(values, pd.Categorical) else pd.Categorical(values)
-    if (
-        np.bincount(levels.codes[levels.codes >= 0], minlength=len(levels.categories)).min(
-            initial=1
-        )
-        == 0
-    ):
+    if not np.bincount(levels.codes + np.int64(1), minlength=len(levels.categories) + 1)[1:].all():
         levels = levels.remove_unused_categories()
     if levels.categories.dtype.kind != "f":
         return levels

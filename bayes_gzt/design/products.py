@@ -16,7 +16,9 @@ from .formula import Formula
 
 def suffice(formula: Formula, values: Mapping[str, object]) -> bool:
     """Whether products are all that the formula needs, given the values of its factors."""
-    labels = {f for f, v in values.items() if isinstance(v, pd.Categorical) and v.categories.size > 1}
+    labels = {
+        f for f, v in values.items() if isinstance(v, pd.Categorical) and v.categories.size > 1
+    }
     numbers = {f for f, v in values.items() if type(v) is np.ndarray and v.ndim == 1}
     present = {frozenset(term) for term in [*formula.terms, *[()] * formula.intercept]}
     return len(labels) + len(numbers) == len(values) and all(

@@ -50,12 +50,28 @@ def ordinary_point(likelihood: Likelihood) -> Floats:
     return phi
 
 
+def _alone_and_determined(likelihood: Likelihood, phi: Floats) -> bool:
+    """Whether R is just a structure, whose parameters clearly move observed pairs each its own way.
+
+    The diagonal of Σ then determines the variance, so nothing is redundant.
+    """
+    model, layout = likelihood.covariance, likelihood.layout
+    if not model.structure or model.by_row or layout.w.shape[1] or not likelihood.family.gaussian:
+        return False
+    psi, margins = phi[likelihood.blocks["structure"]], layout.margins
+    slopes = model.structure.correlate(psi, layout.separation)[1]
+    slopes = slopes[margins.stored[margins.pair_counts > 0]]
+    return bool(np.linalg.eigvalsh(slopes.T @ slopes)[0] > 1e-8 * len(slopes))
+
+
 def _check_not_redundant(design: Design) -> None:
     """Refuse random terms and structures that describe the same covariance twice."""
     likelihood = design.likelihood
     if not likelihood.covariance.composite:
         return
-    found = likelihood.curvature(ordinary_point(likelihood))
+    if _alone_and_determined(likelihood, phi := ordinary_point(likelihood)):
+        return
+    found = likelihood.curvature(phi)
     basis = np.eye(likelihood.size)[:, likelihood.spread]
     if found is None or (direction := flat_direction(found.information, basis)) is None:
         return
@@ -136,6 +152,11 @@ def check_reml(design: Design, subspace: Subspace) -> None:
     It is judged at the start, where pair terms are zero and cannot hide a flat direction by
     bending it.
     """
+    x, layout = design.likelihood.x, design.likelihood.layout
+    # What the mean absorbs does not depend on Σ, so the leverages of least squares can rule it out.
+    leverages = np.einsum("pn,pn->n", np.linalg.solve(x @ x.T, x), x)
+    if 1 - 2 * layout.by_cluster(leverages).max() > 0.1:
+        return
     phi = least_squares(design.likelihood, subspace)
     found = restricted_information(design.likelihood, phi, None, subspace, _NOTHING_LEFT)
     if found is None:

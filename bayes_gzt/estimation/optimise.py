@@ -27,7 +27,7 @@ TOLERANCE = 1e-11
 LOOSE_TOLERANCE = 1e-6
 
 # While a step gains this much per row, the information changes enough to compute again.
-_FAR = 0.005
+_FAR = 0.01
 _REFRESH_EVERY = 25
 # A parameter of a structure or a family that moves this far has another information.
 _LONG_MOVE = 0.5
@@ -58,7 +58,7 @@ def _climb(
 ) -> Optimum:
     likelihood, basis, free = objective.likelihood, subspace.basis, subspace.free
     lower, upper = boundary.limits(likelihood)[:, free]
-    boxed = np.isin(np.flatnonzero(free), list(likelihood.parameters))
+    boxed = np.array([j in likelihood.parameters for j in np.flatnonzero(free).tolist()], bool)
     phi = subspace.origin + basis @ np.clip(basis.T @ start, lower, upper)
     value, score, in_random = objective.evaluate(phi)
     curvature = objective.curvature(phi) if value > -np.inf else None
@@ -75,7 +75,7 @@ def _climb(
         low, high = (np.where(abs(end - here) < 1e-9, 0, end - here) for end in (lower, upper))
         moving = ~(((low == 0) & (gradient <= 0)) | ((high == 0) & (gradient >= 0)))
         stopped[free] = (low == 0) | (high == 0)
-        decrement = gradient[moving] @ solve(information[np.ix_(moving, moving)], gradient[moving])
+        decrement = gradient[moving] @ solve(information[moving][:, moving], gradient[moving])
         found, done = None, decrement < tolerance or iteration >= most
         if not done:
             box = np.where(boxed, radius, np.inf)

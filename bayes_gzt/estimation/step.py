@@ -28,10 +28,10 @@ def bounded(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Flo
 
     SciPy's bounded least squares needs a factor of `hessian`, which is often singular here.
     """
-    step = np.zeros(len(gradient))
-    if np.isinf(low).all() and np.isinf(high).all():
-        return solve(hessian, gradient)
     free = ~(((low >= 0) & (gradient <= 0)) | ((high <= 0) & (gradient >= 0)))
+    if free.all() and not (((step := solve(hessian, gradient)) < low) | (step > high)).any():
+        return step
+    step = np.zeros(len(gradient))
     while free.any():
         direction = np.zeros(len(step))
         direction[free] = solve(hessian[np.ix_(free, free)], (gradient - hessian @ step)[free])

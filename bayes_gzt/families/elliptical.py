@@ -72,7 +72,7 @@ class Elliptical(Family):
         e, m = np.vstack([y - at.mean, x]) * at.covariance.inverse_sd, layout.sizes
         efficiency = self.efficiency(at.own, m)
         found = information(at.covariance, e, self._tails(at), efficiency)
-        solved, _, quad = found.solution
+        solved, quad = found.solution.solved, found.solution.quad
         weighted = solved[0] * self.weights(at.own, m, quad)[layout.cluster]
         in_mean = layout.by_cluster(e[1:] * weighted).T
         scores = np.hstack([in_mean, found.scores, self.own_scores(at.own, m, quad)])

@@ -61,8 +61,8 @@ def as_frame(data: object, what: str = "data") -> pd.DataFrame:
             "To read a file, use bayes_gzt.read_table."
         )
     frame = data.copy(deep=False)
-    frame.columns = pd.Index([str(name) for name in frame.columns], dtype=object)
-    for place, dtype in enumerate(frame.dtypes):
+    frame.columns = pd.Index([str(name) for name in data.columns.tolist()], dtype=object)
+    for place, dtype in enumerate(frame.dtypes.tolist()):
         if isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype):
             column = pa.array(frame.iloc[:, place]).to_pandas()
             frame.isetitem(place, (column if column.cat.ordered else alphabetical(column)).array)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, take_segments
 from ..core.layout import Layout
+from ..core.memory import recalled
 from ..core.parameters import Blocks, Parameter
 from ..covariance.model import CovarianceModel
 from ..families.base import Curvature, Family, Moments
@@ -129,6 +130,9 @@ class Likelihood:
 
     def moments(self, phi: Floats) -> Moments:
         """The mean and the covariance."""
+        return recalled(self, phi, self._moments)
+
+    def _moments(self, phi: Floats) -> Moments:
         values = self.blocks.split(phi)
         eta, covariance = values["mean"] @ self.x + self.offset, self.covariance.at(values)
         mean, link = self.link.inverse(eta), self.link

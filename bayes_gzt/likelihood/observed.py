@@ -72,7 +72,7 @@ def _of_shard(
     at, layout = likelihood.moments(phi), likelihood.layout
     covariance, mean, spread = at.covariance, likelihood.blocks["mean"], likelihood.spread
     e = likelihood.standardized(at, with_design=True)
-    solved, _, quad = covariance.solve(e)
+    solved, _, quad, _ = covariance.solve(e)
     weights = np.ones(len(quad)) if df == np.inf else (df + layout.sizes) / (df + quad)
     u, by_row = solved[:1], weights[layout.cluster]
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from ..core.arrays import Floats
-from ..covariance.covariance import Gradient
+from ..covariance.covariance import Gradient, Solution
 from ..runtime.errors import SingularError
 from .likelihood import Evaluation, Likelihood, evaluating
 
@@ -25,24 +25,31 @@ class Shard:
     def __init__(self, likelihood: Likelihood, phi: Floats) -> None:
         self._likelihood, self._at = likelihood, likelihood.moments(phi)
         self._e = likelihood.standardized(self._at, with_design=True)
+        self._found: Solution | None = None
 
     def sums(self) -> tuple[float, Floats, Floats]:
         """The log-likelihood, X'Σ⁻¹(y − μ) and X'Σ⁻¹X."""
         found, x = self._at.covariance.solve(self._e), self._e[1:]
-        self._solved = found.solved[1:]
+        self._found = found
         value = -(x.shape[1] * np.log(2 * np.pi) + found.quad.sum() + found.logdet.sum()) / 2
         products = x @ found.solved.T
         return value, products[:, 0], products[:, 1:]
 
     def greatest_leverage(self, information: Floats) -> float:
         """After `sums`: the greatest trace of a cluster's share of the whole X'Σ⁻¹X."""
-        products = np.einsum("cn,cn->n", np.linalg.inv(information) @ self._e[1:], self._solved)
+        assert self._found
+        x, solved = np.linalg.inv(information) @ self._e[1:], self._found.solved[1:]
+        products = np.einsum("cn,cn->n", x, solved)
         return float(self._likelihood.layout.by_cluster(products).max())
 
     def gradient(self, root: Floats) -> Gradient:
         """In the covariance's parameters, given the Cholesky factor of the whole X'Σ⁻¹X."""
-        inverse = linalg.lapack.dtrtri(root, lower=True)[0] if len(root) else root
-        return self._at.covariance.differentiate(np.vstack([self._e[0], inverse @ self._e[1:]]))[1]
+        mixing, found = np.eye(len(root) + 1), self._found
+        mixing[1:, 1:] = linalg.lapack.dtrtri(root, lower=True)[0] if len(root) else root
+        if found is None:
+            return self._at.covariance.differentiate(mixing @ self._e)[1]
+        mixed = found._replace(solved=mixing @ found.solved, rest=mixing @ found.rest)
+        return self._at.covariance.gradient(mixed)
 
 
 def total(each: Iterable[Sequence[Any]], weights: Sequence[int]) -> list[Any]:

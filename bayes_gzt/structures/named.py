@@ -50,7 +50,7 @@ class Named:
         """ρ (pairs,) and ∂ρ/∂ψ (pairs, parameters), for rows of `Layout.separation`."""
         rho, slopes = np.zeros(len(separation)), np.zeros((len(separation), len(psi)))
         for level, (structure, _, place) in enumerate(self._each(), 1):
-            mine = np.flatnonzero(separation[:, LEVEL] == level)
+            (mine,) = (separation[:, LEVEL] == level).nonzero()
             pairs = Separation(separation[mine, DISTANCE], separation[mine, EARLIER])
             rho[mine], slopes[mine, place] = structure.correlate(psi[place], pairs)
         return rho, slopes
