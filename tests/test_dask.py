@@ -188,6 +188,15 @@ def facts(fit, *labels):
     return [fact for fact in fit.summary().content.facts if fact[0] in labels]
 
 
+@slow
+def test_profiles_of_components(frame):
+    ours, theirs = (
+        fit.components(method="profile") for fit in both(frame, "gappy ~ t + (1 | id)", near=True)
+    )
+    assert_frame_equal(ours.drop("icc(id)"), theirs.drop("icc(id)"), rtol=1e-5)
+    assert ours.loc["icc(id)", ["lower", "upper"]].isna().all()
+
+
 def test_errors_tests_and_summaries(mixed):
     ours, theirs = mixed
     assert_same(ours, theirs)

@@ -1,5 +1,7 @@
 """Long series by Kalman's filter, and alike clusters by their scatter, against the dense way."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,3 +142,12 @@ def test_one_pattern_of_many_clusters_fills_several_chunks():
     for k in range(2):
         expected = sum(shard.value_and_score(phi)[k] for shard in each)
         np.testing.assert_allclose(likelihood.value_and_score(phi)[k], expected, rtol=1e-10)
+
+
+def test_the_bic_of_one_series_counts_its_rows():
+    data = pd.DataFrame({"id": 1, "t": range(80), "y": np.random.default_rng(0).normal(size=80)})
+    with warnings.catch_warnings(action="ignore", category=gzt.GZTWarning):
+        model = gzt.Model("y ~ 1", data, cluster="id", correlation="~ ar1(t)")
+        fit, found = model.fit(), model.search_covariance("t", criterion="bic", progress=False)
+    assert fit.bic == pytest.approx(-2 * fit.loglik + 3 * np.log(80))
+    assert found.best.n_params == 2 and found.table.loc[0, "bic"] == pytest.approx(found.best.bic)

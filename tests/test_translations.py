@@ -99,6 +99,7 @@ READINGS = {
     "anova(fit)": columns("statistic", "df", "df_denominator"),
     "anova(small, large)": lambda test: [test.statistic, test.pvalue],
     "confint(large)": columns("lower", "upper"),
+    'confint(large, "theta_")': lambda table: table[["lower", "upper"]].filter(regex="^sd", axis=0),
     "emmeans(fit, ~ arm | visit)": lambda means: means.table[["estimate", "se", "df"]],
     'pairs(adjust = "tukey")': columns("estimate", "se", "pvalue"),
     'contrast("trt.vs.ctrl", adjust = "mvt")': columns("estimate", "se", "pvalue"),

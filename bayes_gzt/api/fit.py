@@ -13,10 +13,11 @@ from ..design.coefficients import Key
 from ..design.spec import Part
 from ..estimation.estimate import Optimizer
 from ..estimation.integration import Integration
-from ..inference import bootstrap, components, effects, fit_summary, profile, wald
+from ..inference import bootstrap, component_intervals, effects, fit_summary, profile, wald
 from ..inference.bootstrap import Bootstrap
 from ..inference.checking import run as checking
 from ..inference.checking.verdict import Check
+from ..inference.component_intervals import Method
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
 from ..inference.latent import CorrelationScale, is_observed
@@ -70,7 +71,7 @@ class Fit(Result[Fitted]):
 
     @property
     def bic(self) -> float:
-        """−2 loglik + n_params × log(n_clusters); NaN for a fit with priors."""
+        """−2 loglik + n_params × log(n_clusters), or log(n_obs) if that is 1; NaN with priors."""
         return self._inferred.bic
 
     @property
@@ -143,7 +144,13 @@ class Fit(Result[Fitted]):
         return self._inferred.table(cov, level)
 
     @checking_keywords
-    def components(self, *, level: float = 0.95, cov: Cov | None = None) -> pd.DataFrame:
+    def components(
+        self,
+        *,
+        level: float = 0.95,
+        cov: Cov | None = None,
+        method: Method = "wald",
+    ) -> pd.DataFrame:
         """Standard deviations, correlations, ranges and nuggets, on their own scales.
 
         Parameters
@@ -151,15 +158,18 @@ class Fit(Result[Fitted]):
         level
             The coverage of the intervals.
         cov
-            The kind of standard errors behind them.
+            The kind of standard errors behind Wald intervals.
+        method
+            `"wald"` works on a log, logit or Fisher's z scale, but gives profile intervals for a
+            range or a nugget on the boundary, and for every component of a singular random term.
+            `"profile"` gives them for all, as lme4's `confint` does. That refits the model many
+            times, and is better with few clusters or a variance near zero.
 
         Returns
         -------
         DataFrame
-            Estimate, lower and upper of each, and whether it is on the `boundary`. Intervals are
-            Wald's on a log, logit or Fisher's z scale. On the boundary an sd, a range or a nugget
-            has a profile interval instead, and a correlation has none. `icc(g)` is the share of
-            the variance that the random terms of `g` give, averaged over the rows.
+            Estimate, lower and upper of each, and whether it is on the `boundary`. `icc(g)` is the
+            share of the variance that the random terms of `g` give, averaged over the rows.
 
         Examples
         --------
@@ -168,7 +178,7 @@ class Fit(Result[Fitted]):
         >>> model.fit(reml=True).components()["estimate"].round(2).tolist()
         [24.74, 5.92, 0.07, 25.59, 0.72]
         """
-        return components.of_fit(self._inferred, level, cov)
+        return component_intervals.of_fit(self._inferred, level, cov, method)
 
     def effects(self) -> pd.DataFrame:
         """Each group's predicted random effects, as lme4's `ranef` gives them.

@@ -22,6 +22,7 @@ from ..estimation.estimate import reml_shift
 from ..estimation.optimise import MAX_ITERATIONS
 from ..families.copula import NO_FISHER
 from ..inference import effects, residuals, summary
+from ..inference.component_intervals import Method
 from ..inference.errors.uncertainty import Cov
 from ..inference.marginal.anova import AnovaType
 from ..inference.residuals import Residual
@@ -157,8 +158,10 @@ class ShardedFit(Fit):
         return description.summarise(self._inferred, cov, level)
 
     @checking_keywords
-    def components(self, *, level: float = 0.95, cov: Cov | None = None) -> pd.DataFrame:
-        return description.components_of(self._inferred, level, cov)
+    def components(
+        self, *, level: float = 0.95, cov: Cov | None = None, method: Method = "wald"
+    ) -> pd.DataFrame:
+        return description.components_of(self._inferred, level, cov, method)
 
     @checking_keywords
     def anova(self, cov: Cov | None = None, *, type: AnovaType = 3) -> pd.DataFrame:

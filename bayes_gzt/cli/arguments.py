@@ -228,6 +228,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add = parsers["fit"].add_argument
     add("--reml", action="store_true", help="use restricted maximum likelihood")
+    add(
+        "--profile",
+        action="store_true",
+        default=None,
+        help="profile intervals for sds, correlations and ranges",
+    )
     add("--starts", type=int, default=1, metavar="N", help="search from several starts")
     add("--max-iterations", type=int, metavar="N")
     add_dask(parsers["fit"])

@@ -16,7 +16,6 @@ from ..api.posterior import Posterior
 from ..api.result import inferred_of
 from ..inference.checking import run as checking
 from ..inference.errors.uncertainty import Cov
-from ..inference.summary import Summary
 from ..runtime.atomic import replacing
 from ..runtime.errors import choose, counted, tail_of
 from . import inputs, output, sharded
@@ -38,13 +37,17 @@ def _has_components(result: Fit | Posterior) -> bool:
     return usable and design_of(result.model).likelihood.covariance.composite
 
 
-def _fit_json(fit: Fit, cov: Cov | None = None, level: float = 0.95) -> dict[str, Any]:
+def _fit_json(
+    fit: Fit, cov: Cov | None = None, level: float = 0.95, components: pd.DataFrame | None = None
+) -> dict[str, Any]:
+    if components is None and _has_components(fit):
+        components = fit.components(level=level, cov=cov)
     names = ("loglik", "aic", "bic", "converged", "reml", "df")
     facts = {name: getattr(fit, name) for name in names} | {
         "failure": fit.optimizer.failure or None,
         "check": _check_json(fit),
         "integration": fit.integration._asdict(),
-        "components": fit.components(level=level, cov=cov) if _has_components(fit) else None,
+        "components": components,
     }
     return output.described(fit) | facts | {"coefficients": fit.table(cov, level)}
 
@@ -82,7 +85,7 @@ def _model(args: Namespace, doing: str) -> Model:
 def _deliver(
     args: Namespace,
     result: Fit | Posterior,
-    summary: Callable[[], Summary],
+    summary: Callable[[], str],
     content: Callable[[], dict[str, Any]],
 ) -> None:
     """Files come before printing, so that a closed pipe cannot lose them."""
@@ -110,12 +113,19 @@ def fit(args: Namespace) -> bool:
     if sharded.wanted(args):
         return sharded.fit(args)
     result = _model(args, "fitting").fit(**inputs.given(args, "reml", "starts", "max_iterations"))
-    _deliver(
-        args,
-        result,
-        lambda: result.summary(args.cov, args.level),
-        lambda: _fit_json(result, args.cov, args.level),
-    )
+
+    def profiled() -> pd.DataFrame | None:
+        wanted = args.profile and result.converged
+        return result.components(level=args.level, method="profile") if wanted else None
+
+    def text() -> str:
+        summary, found = result.summary(args.cov, args.level), profiled()
+        if found is None:
+            return summary
+        table = found.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="")
+        return f"{summary}\n\nComponents, with {100 * args.level:g}% profile intervals\n{table}"
+
+    _deliver(args, result, text, lambda: _fit_json(result, args.cov, args.level, profiled()))
     return result.converged
 
 

@@ -27,6 +27,7 @@ _NEED_THE_ROWS = (
     "unit",
     "effects_csv",
     "means",
+    "profile",
     "fill",
     "long",
     "time_name",

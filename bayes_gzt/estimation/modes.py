@@ -48,15 +48,31 @@ def _started(objective: Objective, phi: Floats, subspace: Subspace, which: Flags
     if structure is None or not which[blocks["structure"]].any():
         return subspace.project(phi)
     points = np.where(which, blocks.join({"structure": structure.starts()}, np.nan), np.nan)
-    points = np.unique([subspace.project(np.where(np.isnan(p), phi, p)) for p in points], axis=0)
-    return np.asarray(max(points, key=objective.value) if len(points) > 1 else points[0])
+    points = np.array([subspace.project(np.where(np.isnan(p), phi, p)) for p in points])
+    if len(points) == 1:
+        return np.asarray(points[0])
+    return np.asarray(max(np.unique(points, axis=0), key=objective.value))
+
+
+def _at_limits(likelihood: Likelihood, phi: Floats) -> Flags:
+    lower, upper = boundary.limits(likelihood)
+    return np.asarray((phi < lower + 1e-6) | (phi > upper - 1e-6))
 
 
 def _inside(objective: Objective, found: Optimum, subspace: Subspace) -> Floats:
     """A simpler model's maximum, moved off the boundary where the slope is too small to follow."""
-    lower, upper = boundary.limits(objective.likelihood)
-    flat = (found.phi < lower + 1e-6) | (found.phi > upper - 1e-6)
+    flat = _at_limits(objective.likelihood, found.phi)
     return _started(objective, boundary.lifted(objective.likelihood, found.phi), subspace, flat)
+
+
+def nearby(objective: Objective, start: Floats, subspace: Subspace) -> Optimum:
+    """Climb from a similar problem's maximum, whose range or nugget may leave its limit here."""
+    found, likelihood = maximise(objective, start, subspace), objective.likelihood
+    if (_at_limits(likelihood, found.phi) & subspace.free)[likelihood.blocks["structure"]].any():
+        with suppress(SingularError):
+            other = maximise(objective, _inside(objective, found, subspace), subspace)
+            return other if other.value > found.value + 1e-7 else found
+    return found
 
 
 def _explore(

@@ -1,7 +1,7 @@
 """The covariance in the words of mixed models: sds, correlations, ranges and nuggets."""
 
 from collections.abc import Callable, Iterator
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from ..design.columns import pick, sortable
 from ..design.design import Design
 from ..structures.base import Component, Scale
 from ..structures.random_terms import triangle
-from . import profile
 from .errors.uncertainty import Cov
 from .fitted import Fitted
 from .inferred import Inferred
@@ -96,22 +95,27 @@ class Components:
         for group, share in shares.items():
             yield Component(f"icc({group})", share / total, "proportion", ())
 
-    def __call__(self, phi: Floats) -> list[Component]:
+    def _each(self, phi: Floats) -> Iterator[Component]:
         design, structure = self._design, self._design.likelihood.covariance.structure
+        yield from self._of_random_terms(phi)
         _, power = design.likelihood.family.spread or ("", 1.0)
         sds = np.exp(phi[design.blocks["variance"]] @ self._rows * power)
-        with np.errstate(all="ignore"):
-            found = list(self._of_random_terms(phi))
-            found += [
-                Component(n, sd, "positive", ()) for n, sd in zip(self._spreads, sds, strict=True)
-            ]
-            places = design.blocks.places("structure")
-            for one in structure.components(phi[places]) if structure else []:
-                found.append(one._replace(parameters=tuple(places[list(one.parameters)])))
-            found += self._shares(phi)
+        for name, sd in zip(self._spreads, sds, strict=True):
+            yield Component(name, sd, "positive", ())
+        places = design.blocks.places("structure")
+        for one in structure.components(phi[places]) if structure else []:
+            yield one._replace(parameters=tuple(places[list(one.parameters)]))
+        yield from self._shares(phi)
         if design.terms["family"] and np.isfinite(df := design.likelihood.df(phi)):
-            found.append(Component("df", df, "positive", tuple(design.blocks.places("family"))))
-        return found
+            yield Component("df", df, "positive", tuple(design.blocks.places("family")))
+
+    def __call__(self, phi: Floats) -> list[Component]:
+        with np.errstate(all="ignore"):
+            return list(self._each(phi))
+
+    def value(self, i: int, phi: Floats) -> float:
+        """That of the i-th component, without computing the later ones."""
+        return float(next(islice(self._each(phi), i, None)).value)
 
     def symmetric(self, phi: Floats) -> Floats:
         """The values on the scales where their intervals are symmetric."""
@@ -130,36 +134,9 @@ def table(inferred: Inferred, level: float, cov: Cov | None = None) -> pd.DataFr
     return pd.DataFrame(rows, index, ["estimate", "lower", "upper"])
 
 
-def of_fit(fitted: Fitted, level: float, cov: Cov | None, profiled: bool = True) -> pd.DataFrame:
-    """`table`, with the boundary marked. There an interval is a profile's, or there is none."""
-    design, components, out = fitted.design, Components(fitted.design), table(fitted, level, cov)
-    edge = ~np.isfinite(components.symmetric(fitted.phi))
-    for i, one in enumerate(components(fitted.phi)):
-        j = one.parameters[0] if len(one.parameters) == 1 else None
-        stopped = j is not None and bool(fitted.estimate.boundary[j])
-        if (
-            edge[i]
-            or stopped
-            or (one.parameters and not fitted.searched.free[list(one.parameters)].any())
-        ):
-            out.iloc[i] = one.value, np.nan, np.nan
-        edge[i] = stopped or (edge[i] and fitted.estimate.boundary.any())
-        if j is None or not stopped:
-            continue
-        ends = [fitted.theta[j], np.nan, np.nan]
-        if j in design.blocks.places("structure"):  # the limit stands for what lies beyond it
-            parameter = design.likelihood.parameters[j]
-            ends[0] = parameter.support[
-                int(np.argmin(np.abs(np.subtract(parameter.limits, ends[0]))))
-            ]
-        if profiled and not fitted.estimate.priors:
-            ends[1:] = profile.interval(fitted, j, level)
-        # Such a component is its parameter, or a monotone function of it alone.
-        natural = _SCALES[one.scale][1] if j in design.likelihood.parameters else np.asarray
-        out.iloc[i] = natural(np.array(ends))
-    if fitted.estimate.boundary[design.blocks["variance"]].any():  # its row comes first
-        out.iloc[0], edge[0] = (0.0, np.nan, np.nan), True
-    return out.assign(boundary=edge)
+def is_average(name: str) -> bool:
+    """Whether a component is an average over the rows."""
+    return name.startswith("icc(") or ", typical row" in name
 
 
 def boundary_note(fitted: Fitted) -> list[str]:
@@ -185,6 +162,6 @@ def boundary_note(fitted: Fitted) -> list[str]:
         return []
     return [
         f"The fit is on the boundary: {'; '.join(reasons)}. That is a valid maximum, and a simpler "
-        "model fits as well. There is no Wald interval for such a component, and the other "
-        "intervals take it as known; components() gives profile intervals, and lrt allows for it."
+        "model fits as well. Wald intervals fail there, so components() gives profile intervals "
+        "instead, and lrt allows for it. The other intervals take the boundary as known."
     ]

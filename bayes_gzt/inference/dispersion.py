@@ -7,7 +7,6 @@ from ..likelihood.likelihood import Likelihood
 from . import latent
 from .cells import with_errors
 
-WARNING = "The responses vary more than this family allows"
 # A smaller ratio hardly moves an interval.
 _HARMLESS = 1.2
 
@@ -39,6 +38,6 @@ def notes(likelihood: Likelihood, phi: Floats) -> list[str]:
     if not (mean > _HARMLESS and np.log(mean) > 2 * se / mean):
         return []
     return [
-        f"{WARNING}: the squared residuals are {mean:.2g} times its variance, so the intervals may "
-        "be too narrow."
+        "The responses vary more than this family allows: the squared residuals are "
+        f"{mean:.2g} times its variance, so the intervals may be too narrow."
     ]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import components, description, dispersion
+from . import component_intervals, components, description, dispersion
 from .checking import run as checking
 from .errors.uncertainty import Cov
 from .fitted import Fitted
@@ -73,7 +73,7 @@ def _findings(fitted: Fitted, cov: Cov | None, level: float) -> Findings:
         description.correlation_facts(fitted.design, fitted.phi),
         description.model_notes(fitted.design),
         _verdict(fitted),
-        lambda: components.of_fit(fitted, level, cov, profiled=False),
+        lambda: component_intervals.of_fit(fitted, level, cov, refit=False),
     )
 
 
@@ -115,4 +115,5 @@ def summarise(
         found = findings.components().drop(columns="boundary")
         table = description.with_components(table, found)
     table = description.with_ratios(design, table, fitted.theta)
-    return Summary(Content(title, facts, table, notes, description.headings(design)))
+    headings = description.headings(design)
+    return Summary(Content(title, facts, table, notes, headings, findings.verdict))

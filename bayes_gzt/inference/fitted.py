@@ -24,6 +24,11 @@ from .prediction import Targets
 _STEP = 1e-3
 
 
+def bic_penalty(clusters: int, rows: int) -> float:
+    """It counts clusters; or rows, as SAS does, where one cluster would give no penalty."""
+    return float(np.log(clusters if clusters > 1 else rows))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted:
     """It is `Inferred`. `Fit` is its public face."""
@@ -80,8 +85,12 @@ class Fitted:
 
     @property
     def bic(self) -> float:
-        """It counts clusters."""
-        return float(self.aic + self.n_params * (np.log(len(self.design.ids)) - 2))
+        """See `bic_penalty`."""
+        return float(self.aic + self.n_params * (bic_penalty(*self._counts) - 2))
+
+    @property
+    def _counts(self) -> tuple[int, int]:
+        return len(self.design.ids), len(self.design.likelihood.y)
 
     @property
     def converged(self) -> bool:
@@ -123,6 +132,9 @@ class Fitted:
             centre = out.loc[pivots, "estimate"]
             ratio = np.exp(np.minimum((out.loc[pivots, "upper"] - centre) / centre.abs(), 700))
             out.loc[pivots, "lower"], out.loc[pivots, "upper"] = centre / ratio, centre * ratio
+            for _, place, _ in random.places:
+                if self.estimate.boundary[own := design.blocks.places("random")[place]].any():
+                    out.loc[out.index[own], ["lower", "upper"]] = np.nan
         return out
 
     def intervals(self, level: float) -> pd.DataFrame:

@@ -9,8 +9,7 @@ from scipy import optimize, special
 from ..core.arrays import Floats
 from ..design import coefficients
 from ..design.coefficients import Key
-from ..estimation import boundary, convergence
-from ..estimation.optimise import maximise
+from ..estimation import boundary, convergence, modes
 from ..runtime.errors import ConvergenceWarning, tail_of, warn
 from .fitted import Fitted
 
@@ -73,7 +72,7 @@ def interval(fitted: Fitted, j: int, level: float) -> Floats:
         subspace, start = fitted.searched.also(held), fitted.phi + (value - centre) * path
         if objective.value_and_score(subspace.project(start))[0] == -np.inf:
             start = fitted.phi
-        optimum = convergence.required(design.likelihood, maximise(objective, start, subspace))
+        optimum = convergence.required(design.likelihood, modes.nearby(objective, start, subspace))
         return float(np.sqrt(max(2 * (top - optimum.value), 0)) - target)
 
     def end(side: int, stop: float, unbounded: float) -> float:

@@ -1,7 +1,7 @@
 """How a summary is laid out, as text and as HTML."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import NamedTuple, Self
 
@@ -30,6 +30,7 @@ class Content(NamedTuple):
     table: pd.DataFrame  # indexed by part and term
     notes: list[str]
     headings: Mapping[str, str] = {}  # for the parts that have other than the usual ones
+    verdict: Sequence[str] = ()  # those of the notes that say whether the model fits
 
 
 def _cell(column: str, value: float) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.formula import term_name
-from ..inference.dispersion import WARNING
+from ..inference import component_intervals
 from ..inference.fitted import Fitted
 from ..inference.marginal import anova
 from ..inference.summary import TITLES
@@ -17,8 +17,6 @@ from .study import Study
 _PARTS = TITLES | {
     "components": "Standard deviations and correlations",
 }
-# The summary's words on the check, which has a section of its own.
-_VERDICTS = ("The covariance shows", "The covariance does not", "The covariance was not", WARNING)
 _COLUMNS = {
     "se": "Standard error",
     "sd": "Posterior SD",
@@ -76,13 +74,23 @@ def _joint_tests(study: Study) -> Node:
     )
 
 
+def _with_profiles(study: Study) -> pd.DataFrame:
+    """The summary's table, with the intervals on the boundary that a summary does not wait for."""
+    found, fitted = study.summary.table.copy(), study.inferred
+    parts, limits = found.index.get_level_values(0), ["lower", "upper"]
+    if isinstance(fitted, Fitted) and "components" in parts and fitted.estimate.boundary.any():
+        profiled = component_intervals.of_fit(fitted, study.level, study.cov)
+        found.loc[parts == "components", limits] = profiled[limits].to_numpy()
+    return found
+
+
 def section(study: Study) -> Node:
     """The formulas and the data, the coefficients, and the notes on them."""
     content = study.summary
     columns = [c for c in _COLUMNS if c in content.table and np.isfinite(content.table[c]).any()]
     first = "Estimate" if isinstance(study.inferred, Fitted) else "Posterior mean"
     header = ["Term", first, study.interval, *(_COLUMNS[column] for column in columns)]
-    notes = [text for text in content.notes if not text.startswith(_VERDICTS)]
+    notes = [text for text in content.notes if text not in content.verdict]  # it has a section
     if study.design.terms["correlation"]:
         notes.append(
             "Correlation coefficients act on the matrix logarithm of a cluster's correlation "
@@ -90,7 +98,7 @@ def section(study: Study) -> Node:
         )
     return [
         facts(content.facts),
-        table(header, _rows(study, content.table, columns)),
+        table(header, _rows(study, _with_profiles(study), columns)),
         map(note, notes),
         attempt(lambda: _joint_tests(study), "Tests of whole terms"),
     ]

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import special
 
 from ..core.arrays import Floats
-from ..inference import components, description, fit_summary
+from ..inference import component_intervals, description, fit_summary
+from ..inference.component_intervals import Method
 from ..inference.errors.uncertainty import Cov
 from ..inference.fit_summary import Findings
 from ..inference.summary import Facts, Summary
@@ -69,10 +70,13 @@ def _averaged(fitted: WholeFitted, phi: Floats) -> dict[str, float]:
 
 
 def components_of(
-    fitted: WholeFitted, level: float, cov: Cov | None, profiled: bool = True
+    fitted: WholeFitted, level: float, cov: Cov | None, method: Method = "wald", refit: bool = True
 ) -> pd.DataFrame:
     """See `Fit.components`. A saved fit cannot follow a profile, so it leaves such limits out."""
-    out = components.of_fit(fitted, level, cov, profiled and fitted.record is None)
+    if method == "profile":
+        fitted.whole.needing_rows("A profile")
+    refit = refit and fitted.record is None
+    out = component_intervals.of_fit(fitted, level, cov, method, refit=refit, averages=False)
     with np.errstate(all="ignore"):
         band = fitted.band(lambda phi: np.array([*_averaged(fitted, phi).values()]), level, cov)
         names = list(_averaged(fitted, fitted.phi))
@@ -100,6 +104,6 @@ def summarise(fitted: WholeFitted, cov: Cov | None, level: float) -> Summary:
         correlations,
         description.model_notes(design),
         [_UNCHECKED] * fitted.converged,
-        lambda: components_of(fitted, level, cov, profiled=False),
+        lambda: components_of(fitted, level, cov, refit=False),
     )
     return fit_summary.summarise(fitted, cov, level, findings)

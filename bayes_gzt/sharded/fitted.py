@@ -57,8 +57,8 @@ class WholeFitted(Fitted):
         return self.estimate.integration or error_of(self.whole, self.estimate)
 
     @property
-    def bic(self) -> float:
-        return float(self.aic + self.n_params * (np.log(self.whole.census.n_clusters) - 2))
+    def _counts(self) -> tuple[int, int]:
+        return self.whole.census.n_clusters, self.whole.census.n_obs
 
     @cached_property
     def averages(self) -> Averages:

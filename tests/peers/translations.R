@@ -128,6 +128,7 @@ results <- list(
   "anova(fit)" = numbers(anova(fit), c("F value", "NumDF", "DenDF")),
   "anova(small, large)" = c(numbers(anova(small, large)[2, ], c("Chisq", "Pr(>Chisq)"))),
   "confint(large)" = unname(confint(large, "beta_", quiet = TRUE)),
+  'confint(large, "theta_")' = unname(confint(large, "theta_", quiet = TRUE)),
   "emmeans(fit, ~ arm | visit)" = numbers(emmeans(fit, ~ arm | visit), c("emmean", "SE", "df")),
   'pairs(adjust = "tukey")' = numbers(pairs(visits), c("estimate", "SE", "p.value")),
   'contrast("trt.vs.ctrl", adjust = "mvt")' =

@@ -21,7 +21,7 @@ from ...estimation.step import solve
 from ...runtime.errors import SingularError, silenced
 from ...runtime.executors import Resources, execute
 from ...runtime.tasks import Outcome, Task
-from ..fitted import Fitted
+from ..fitted import Fitted, bic_penalty
 from . import effort
 from .degeneracy import degeneracy
 from .recipes import Arguments
@@ -84,7 +84,8 @@ def _forecast(smaller: Trial, setting: Setting, model: Arguments) -> float | Non
     basis = np.linalg.qr(free)[0]
     score = objective.value_and_score(phi)[1] @ basis
     statistic = score @ solve(basis.T @ curvature.information @ basis, score)
-    penalty = 2 if setting.criterion == "aic" else np.log(len(design.ids))
+    counts = len(design.ids), len(design.likelihood.y)
+    penalty = 2 if setting.criterion == "aic" else bic_penalty(*counts)
     return float(statistic - penalty * (len(phi) - len(smaller.theta)))
 
 

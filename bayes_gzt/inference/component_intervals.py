@@ -1,0 +1,141 @@
+"""A fit's components, with Wald's intervals where those hold and profile intervals elsewhere."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Flags, Floats
+from ..runtime.errors import choose
+from ..structures.base import Component, Scale
+from . import profile, pulled_profile
+from .components import Components, is_average, table
+from .errors.uncertainty import Cov
+from .fitted import Fitted
+
+type Method = Literal["wald", "profile"]
+
+# The power of a component that is smooth on the boundary too, and that power's range.
+_SMOOTH: dict[Scale, tuple[int, tuple[float, float]]] = {
+    "positive": (2, (0, np.inf)),
+    "correlation": (1, (-1, 1)),
+    "proportion": (1, (0, 1)),
+}
+
+
+def check_method(fitted: Fitted, method: Method, cov: Cov | None) -> None:
+    """Refuse profile intervals where there are none."""
+    if choose("method", method, ("wald", "profile")) == "profile":
+        fitted.require_likelihood("A profile")
+        if cov is not None:
+            raise ValueError(
+                f"A profile comes from the likelihood and uses no standard error, so cov={cov!r} "
+                'cannot apply. Drop cov=, or use method="wald".'
+            )
+
+
+def _own_parameter(fitted: Fitted, one: Component) -> int | None:
+    """The coefficient of which a component is an increasing function, if there is one."""
+    j = one.parameters[0] if len(one.parameters) == 1 else None
+    return j if j in fitted.design.likelihood.parameters else None
+
+
+def _at(fitted: Fitted, components: Components, i: int, j: int, value: float) -> float:
+    """Component i at a value of its own parameter j."""
+    with np.errstate(all="ignore"):
+        return components.value(i, np.where(np.arange(len(fitted.phi)) == j, value, fitted.phi))
+
+
+def _of_singular_terms(fitted: Fitted, found: list[Component]) -> Flags:
+    """The components of the random terms that are on the boundary, and their groups' shares."""
+    design, random = fitted.design, fitted.design.likelihood.covariance.random
+    places, out = design.blocks.places("random"), np.zeros(len(found), bool)
+    for term, (_, place, _) in zip(
+        design.encoder.random, random.places if random else [], strict=True
+    ):
+        if fitted.estimate.boundary[own := places[place]].any():
+            share = f"icc({term.group_name})"
+            out |= [one.name == share or np.isin(one.parameters, own).any() for one in found]
+    return out
+
+
+def _pulled(fitted: Fitted, components: Components, i: int, one: Component, level: float) -> Floats:
+    design, (power, ends) = fitted.design, _SMOOTH[one.scale]
+    if one.parameters:
+        involved = np.flatnonzero(design.to_data[list(one.parameters)].any(0))
+    else:
+        involved = design.blocks.besides("mean", "family", "structure")
+    quantity = pulled_profile.Quantity(
+        one.name, lambda phi: components.value(i, phi) ** power, involved, ends
+    )
+    return pulled_profile.interval(fitted, quantity, level) ** (1 / power)
+
+
+def _profiles(
+    fitted: Fitted, components: Components, wanted: Flags, level: float
+) -> dict[int, Floats]:
+    out: dict[int, Floats] = {}
+    found = components(fitted.phi)
+    for i in np.flatnonzero(wanted).tolist():
+        one, j = found[i], _own_parameter(fitted, found[i])
+        vanishing = [set(found[k].parameters) for k, ends in out.items() if ends[0] == 0]
+        if j is not None:
+            out[i] = np.array(
+                [_at(fitted, components, i, j, end) for end in profile.interval(fitted, j, level)]
+            )
+        elif (
+            one.name.startswith("cor(")
+            and fitted.searched.free[list(one.parameters)].all()
+            and any(sd and sd < set(one.parameters) for sd in vanishing)
+        ):  # an effect that may be zero may have any correlation
+            out[i] = np.array([-1.0, 1.0])
+        elif np.isfinite(one.value):
+            out[i] = _pulled(fitted, components, i, one, level)
+    return out
+
+
+def _beyond_limit(fitted: Fitted, j: int) -> float:
+    """The value that a parameter stands for when the search stopped it at a limit."""
+    parameter, value = fitted.design.likelihood.parameters[j], float(fitted.theta[j])
+    if j not in fitted.design.blocks.places("structure"):
+        return value
+    return parameter.support[int(np.argmin(np.abs(np.subtract(parameter.limits, value))))]
+
+
+def of_fit(
+    fitted: Fitted,
+    level: float,
+    cov: Cov | None,
+    method: Method = "wald",
+    *,
+    refit: bool = True,
+    averages: bool = True,
+) -> pd.DataFrame:
+    """See `Fit.components`. Without `refit`, an interval that needs a profile is left out.
+
+    Without `averages`, so is the profile of an average over the rows.
+    """
+    check_method(fitted, method, cov)
+    components, out, flags = (
+        Components(fitted.design),
+        table(fitted, level, cov),
+        fitted.estimate.boundary,
+    )
+    found, edge = components(fitted.phi), ~np.isfinite(components.symmetric(fitted.phi))
+    wanted, free = _of_singular_terms(fitted, found) | (method == "profile"), fitted.searched.free
+    for i, one in enumerate(found):
+        j, estimate = _own_parameter(fitted, one), one.value
+        held = bool(one.parameters) and not free[list(one.parameters)].any()
+        if j is not None and flags[j]:
+            estimate = _at(fitted, components, i, j, _beyond_limit(fitted, j))
+            edge[i] = wanted[i] = True
+        if edge[i] or held or wanted[i]:
+            out.iloc[i] = estimate, np.nan, np.nan
+        edge[i] &= flags.any()
+        wanted[i] &= not held and (averages or not is_average(one.name))
+    if flags[fitted.design.blocks["variance"]].any():  # its row comes first
+        out.iloc[0], edge[0], wanted[0] = (0.0, np.nan, np.nan), True, False
+    if refit and not fitted.estimate.priors:
+        for i, ends in _profiles(fitted, components, wanted, level).items():
+            out.iloc[i, 1:] = ends
+    return out.assign(boundary=edge)
