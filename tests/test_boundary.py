@@ -180,3 +180,37 @@ def test_the_bootstrap_puts_about_half_of_its_draws_at_zero():
     between, within = mean_squares(data)
     assert not len(test.failures) and 0.4 < (test.draws < 1e-6).mean() < 0.7
     assert abs(test.pvalue - stats.f.sf(between / within, 14, 45)) < 0.12
+
+
+def two_scales(seed):
+    """A quick decay beside a lasting correlation, each of which gives a range a mode of its own."""
+    rng, t = np.random.default_rng(seed), np.array([0, 0.1, 0.3, 0.7, 1.5, 3, 6, 10])
+    truth = 0.25 + 0.5 * np.exp(-np.abs(t - t[:, None]) / 0.2) + 0.4 * np.eye(8)
+    y = rng.multivariate_normal(0 * t, truth, 12, method="cholesky")
+    return pd.DataFrame({"id": np.repeat(np.arange(12), 8), "t": np.tile(t, 12), "y": y.ravel()})
+
+
+@pytest.mark.parametrize("seed", [0, 13, 21, 23, 36])
+@pytest.mark.parametrize("decay, power", [("exponential", 1), ("gaussian", 2)])
+def test_a_nugget_model_is_as_high_as_a_grid_that_reaches_a_random_intercept(seed, decay, power):
+    data = two_scales(seed)
+    fit = gzt.Model("y ~ 0", data, cluster="id", correlation=f"~ {decay}(t, nugget=True)").fit()
+    y, t = data["y"].to_numpy().reshape(12, 8), data["t"].to_numpy()[:8]
+    reach, share = (
+        a[..., None, None]
+        for a in np.meshgrid(np.geomspace(0.02, 1e6, 90), np.arange(0.02, 1, 0.02))
+    )
+    matrices = share * np.exp(-((np.abs(t - t[:, None]) / reach) ** power)) + (1 - share) * np.eye(
+        8
+    )
+    variance = (np.linalg.inv(matrices) * (y.T @ y)).sum((-1, -2)) / y.size
+    grid = -(y.size * np.log(2 * np.pi * np.e * variance) + 12 * np.linalg.slogdet(matrices)[1]) / 2
+    assert fit.converged and -1e-6 < fit.loglik - grid.max() < 0.05
+
+
+def test_a_range_that_would_repeat_the_random_intercept_is_zero():
+    data = gzt.datasets.orthodont()
+    model = gzt.Model("distance ~ Sex * age + (age | Subject)", data, cluster="Subject")
+    fit = model.update(correlation="~ exponential(age, nugget=True)").fit()
+    assert fit.converged and "on the boundary" in fit.summary()
+    assert fit.loglik == pytest.approx(model.fit().loglik, abs=1e-6)

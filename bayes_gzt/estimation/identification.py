@@ -25,7 +25,9 @@ _NOTHING_LEFT = 1e-7
 def flat_direction(information: Floats, basis: Floats) -> Floats | None:
     """A direction of φ, within a subspace, about which there is no information."""
     information = basis.T @ information @ basis
-    scale = 1 / np.sqrt(np.maximum(np.diag(information), 1e-300))
+    if (empty := np.diag(information) < 1e-300).any():  # rounding can even leave it negative
+        return basis[:, np.argmax(empty)]
+    scale = 1 / np.sqrt(np.diag(information))
     values, vectors = np.linalg.eigh(information * scale * scale[:, None])
     if len(values) and values[0] < _SINGULAR:
         direction = scale * vectors[:, 0]

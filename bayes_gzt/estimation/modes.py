@@ -15,9 +15,13 @@ from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
 from ..structures.random_terms import triangle
 from . import boundary
+from .identification import flat_direction
 from .objective import Objective, Optimum
 from .optimise import approach, maximise
 from .subspace import Subspace
+
+# Differences in log-likelihood: that which `approach` may leave, and none to speak of.
+_NEAR, _EQUAL = 0.01, 1e-7
 
 
 def _switches(likelihood: Likelihood, variance_slopes: Flags) -> Iterator[Floats]:
@@ -32,6 +36,9 @@ def _switches(likelihood: Likelihood, variance_slopes: Flags) -> Iterator[Floats
         nuggets = np.array([p.term.startswith("logit_nugget") for p in parameters])
         if not pairs:
             yield blocks.join({"structure": np.where(nuggets, off, np.nan)}, np.nan)
+        if nuggets.any() and not (pairs or model.random):  # no decay: a random intercept
+            longest = np.array([p.limits[1] for p in parameters])
+            yield blocks.join({"structure": np.where(nuggets, np.nan, longest)}, np.nan)
         if model.random or pairs:
             yield blocks.join({"structure": off}, np.nan)
     if model.random and (model.structure or pairs):
@@ -52,6 +59,19 @@ def _started(objective: Objective, phi: Floats, subspace: Subspace, which: Flags
     if len(points) == 1:
         return np.asarray(points[0])
     return np.asarray(max(np.unique(points, axis=0), key=objective.value))
+
+
+def _opposite(objective: Objective, phi: Floats, subspace: Subspace) -> list[Floats]:
+    """φ with the structure's most distant starting values, since a short range has its own mode."""
+    structure, block = (
+        objective.likelihood.covariance.structure,
+        objective.likelihood.blocks["structure"],
+    )
+    if structure is None:
+        return []
+    starts, point = structure.starts(), phi.copy()
+    point[block] = starts[np.argmax(np.abs(starts - phi[block]).sum(1))]
+    return [] if np.allclose(point := subspace.project(point), phi) else [point]
 
 
 def _at_limits(likelihood: Likelihood, phi: Floats) -> Flags:
@@ -77,8 +97,8 @@ def nearby(objective: Objective, start: Floats, subspace: Subspace) -> Optimum:
 
 def _explore(
     objective: Objective, start: Floats, subspace: Subspace, slopes: Flags, most: int
-) -> Floats:
-    """The highest point that any route reaches."""
+) -> list[Floats]:
+    """The points that the routes reach, highest first."""
     likelihood, model = objective.likelihood, objective.likelihood.covariance
     simpler: list[Optimum] = []
     if model.regress and subspace.free[likelihood.blocks["correlation"]].any():
@@ -86,8 +106,7 @@ def _explore(
         zero = not held.held[likelihood.blocks["correlation"]].any()
         textbook = objective.without_pair_terms() if zero else objective
         with suppress(SingularError):
-            best = _explore(textbook, start, held, slopes, most)
-            simpler.append(maximise(textbook, best, held, most))
+            simpler.append(highest(textbook, start, held, slopes, most))
     for theta in _switches(likelihood, slopes):
         if (subspace.free & ~np.isnan(theta)).any():
             held = subspace.also(theta)
@@ -97,18 +116,35 @@ def _explore(
                 )
     start = _started(objective, start, subspace, subspace.free)
     if not simpler:
-        return start
+        return [start]
     found = list(simpler)
-    for point in [start, *(_inside(objective, optimum, subspace) for optimum in simpler)]:
+    points = [start, *_opposite(objective, start, subspace)]
+    for point in [*points, *(_inside(objective, optimum, subspace) for optimum in simpler)]:
         with suppress(SingularError):
             found.append(approach(objective, point, subspace, most))
-    return max(found, key=lambda optimum: optimum.value).phi
+    return [optimum.phi for optimum in sorted(found, key=lambda optimum: -optimum.value)]
+
+
+def _on_a_ridge(optimum: Optimum) -> bool:
+    curvature = optimum.curvature
+    return bool(
+        curvature and flat_direction(curvature.information, optimum.inside.basis) is not None
+    )
 
 
 def highest(
     objective: Objective, start: Floats, subspace: Subspace, variance_slopes: Flags, most: int
 ) -> Optimum:
     """Maximise. `variance_slopes` marks the terms that a constant variance would lack."""
-    if objective.likelihood.covariance.composite and most:
-        start = _explore(objective, start, subspace, variance_slopes, most)
-    return maximise(objective, start, subspace, most)
+    if not (objective.likelihood.covariance.composite and most):
+        return maximise(objective, start, subspace, most)
+    first, *others = _explore(objective, start, subspace, variance_slopes, most)
+    best = maximise(objective, first, subspace, most)
+    # An endless range is a random intercept. Of such equal maxima, take one that is determined.
+    for point in others if _on_a_ridge(best) else []:
+        if objective.value(point) < best.value - _NEAR:
+            break
+        other = maximise(objective, point, subspace, most)
+        if other.value > best.value - _EQUAL and not _on_a_ridge(other):
+            return other
+    return best

@@ -1,0 +1,72 @@
+"""How often a default fit ends below the best of several random starts.
+
+The data are small and drawn at random from covariances whose pieces compete. Most models are wrong
+for them, which is where likelihoods have several maxima.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import bayes_gzt as gzt
+
+MODELS = [
+    ("", "~ exponential(t)"),
+    ("", "~ exponential(t, nugget=True)"),
+    ("", "~ gaussian(t, nugget=True)"),
+    ("", "~ matern(t, nugget=True, by=g)"),
+    ("", "~ exponential(t, nugget=True) + avg(t)"),
+    ("", "~ antedependence(C(t))"),
+    (" + (t | id)", "~ 0"),
+    (" + (1 | id)", "~ exponential(t)"),
+    (" + (1 | id)", "~ ar1(C(t))"),
+    (" + (0 + t | id)", "~ exponential(t, nugget=True)"),
+    (" + (t | id)", "~ exponential(t)"),
+    (" + (t | id)", "~ gaussian(t, nugget=True)"),
+]
+
+
+def simulate(rng: np.random.Generator) -> pd.DataFrame:
+    """Ten to thirty subjects at five to eight shared, irregular times."""
+    n, m = rng.integers(10, 31), rng.integers(5, 9)
+    t = np.cumsum(rng.lognormal(0, 0.8, m))
+    t, shares = 10 * (t - t[0]) / np.ptp(t), rng.dirichlet(np.full(4, 0.7))
+    serial = np.exp(-np.abs(t - t[:, None]) / rng.lognormal(0.3, 1.2))
+    pieces = [np.ones((m, m)), np.outer(t, t) / 30, serial, np.eye(m)]
+    y = rng.multivariate_normal(0 * t, np.tensordot(shares, pieces, 1), n).ravel()
+    subject = np.repeat(np.arange(n), m)
+    y += 0.2 * rng.normal(size=len(y))
+    return pd.DataFrame({"id": subject, "t": np.tile(t, n), "g": subject % 2, "y": y})
+
+
+def one_replicate(rng: np.random.Generator) -> dict[str, float]:
+    """For each model, what further starts gain; infinite if only they converge."""
+    data, variance, out = simulate(rng), rng.choice(["~ 1", "~ t"]), {}
+    for random, correlation in MODELS:
+        formulas = {"variance": str(variance), "correlation": correlation}
+        model = gzt.Model(f"y ~ t{random}", data, cluster="id", **formulas)
+        with warnings.catch_warnings(action="ignore", category=gzt.GZTWarning):
+            usual, best = model.fit(), model.fit(starts=8)
+        gain = best.loglik - usual.loglik if usual.converged else np.inf
+        out[f"{random[3:]} {correlation}".strip()] = gain if best.converged else np.nan
+    return out
+
+
+def main() -> None:
+    """Print the counts for each model."""
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--replicates", type=int, default=100)
+    options.add_argument("--workers", type=int)
+    args = options.parse_args()
+    study = gzt.replicate(one_replicate, args.replicates, seed=1, workers=args.workers)
+    gains = study.table
+    counts = {"fits": gains.count(), "lower": (gains > 1e-3).sum(), "by over 1": (gains > 1).sum()}
+    table = pd.DataFrame(counts | {"unconverged": np.isinf(gains).sum()})
+    print(pd.concat([table, table.sum().to_frame("all").T]).to_string())
+    print(f"{len(study.failures)} data sets failed.")
+
+
+if __name__ == "__main__":
+    main()
