@@ -141,3 +141,44 @@ def test_the_command_line_and_the_report(tmp_path, capsys):
     assert main([*command, "--report", str(page := tmp_path / "page.html")]) == 0
     assert f"{expected.loc['sd(residual)', 'upper']:.4g}" in capsys.readouterr().out.split("%")[-1]
     assert "−1.00 to −0.40" in page.read_text()
+
+
+def test_three_effects_of_rank_two_are_marked_and_profiled():
+    data = balanced(0, 0)
+    effects = np.random.default_rng(1).normal(size=(15, 2))[data["id"]]
+    loads = np.array([[2, 0], [0, 2], [2, 2], [2, 2]])[data["t"].astype(int)]
+    noise = data.groupby("id")["y"].transform("first") * np.tile([0, 0, 0.5, -0.5], 15)
+    data["y"] = (effects * loads).sum(1) + noise
+    data["f"] = data["t"].clip(upper=2).astype(str)
+    found = gzt.Model("y ~ 1 + (0 + C(f) | id)", data, cluster="id").fit().components()
+    r = found["estimate"].filter(like="cor(")
+    assert (r.abs() < 0.99).all() and abs(1 + 2 * r.prod() - (r**2).sum()) < 1e-9
+    assert found.index[found["boundary"]].equals(r.index) and found.notna().all(axis=None)
+
+
+def test_the_summary_points_to_profiles_near_the_boundary():
+    data = balanced(2, 0)
+    between = data.groupby("id")["y"].transform("mean")
+    for ratio, said in [(1.05, True), (5, False)]:  # of the two mean squares
+        within = data["y"] - between
+        size = np.sqrt(ratio * (within**2).sum() / 45 / (between.var() * 59 / 14))
+        fit = gzt.Model(
+            "y ~ 1 + (1 | id)", data.assign(y=within + size * between), cluster="id"
+        ).fit(reml=True)
+        assert any('method="profile"' in note for note in fit.summary().content.notes) == said
+
+
+def test_degrees_of_freedom_that_may_be_infinite():
+    found = gzt.Model("y ~ t + (1 | id)", balanced(3, 1), cluster="id", family="t").fit()
+    df = found.components(method="profile").loc["df"]
+    assert 1 < df["lower"] < df["estimate"] and df["upper"] == np.inf
+
+
+def test_counts_with_no_dispersion_and_a_correlation_near_its_least():
+    data = balanced(0, 0).assign(y=np.random.default_rng(1).binomial(12, 0.25, 60))
+    model = gzt.Model("y ~ 1", data, cluster="id", family="negbin", correlation="~ exchangeable()")
+    fit = model.fit()
+    spread, rho = (row for _, row in fit.components(method="profile").iterrows())
+    assert spread[["estimate", "lower", "boundary"]].tolist() == [0, 0, True]
+    for held in {"variance": np.log(spread["upper"])}, {"structure": np.arctanh(rho["lower"])}:
+        assert 2 * (fit.loglik - model.fit(fixed=held).loglik) == pytest.approx(CUT, abs=1e-3)

@@ -44,7 +44,8 @@ def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = No
     log_variance, stuck = covariance.log_variance, not optimum.decrement < LOOSE_TOLERANCE
     family = likelihood.family
     vanishing = log_variance < family.least_log_dispersion(likelihood.y) + 2
-    if vanishing.any() and not optimum.boundary[likelihood.blocks["variance"]].any():
+    variance = likelihood.blocks["variance"]
+    if vanishing.any() and (optimum.subspace.free & ~optimum.boundary)[variance].any():
         return (
             f"{NO_MAXIMUM}: the dispersion of {counted(vanishing.sum(), 'row')} shrinks to zero; "
             f'they vary no more than family="{family.limit}" allows. Simplify variance=.'

@@ -1,12 +1,13 @@
 """A fit's components, with Wald's intervals where those hold and profile intervals elsewhere."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats
-from ..runtime.errors import choose
+from ..runtime.errors import choose, listed
 from ..structures.base import Component, Scale
 from . import profile, pulled_profile
 from .components import Components, is_average, table
@@ -15,6 +16,8 @@ from .fitted import Fitted
 
 type Method = Literal["wald", "profile"]
 
+# The ratio of a Wald interval's ends, beyond which it says nothing.
+_USELESS = 1e3
 # The power of a component that is smooth on the boundary too, and that power's range.
 _SMOOTH: dict[Scale, tuple[int, tuple[float, float]]] = {
     "positive": (2, (0, np.inf)),
@@ -34,8 +37,22 @@ def check_method(fitted: Fitted, method: Method, cov: Cov | None) -> None:
             )
 
 
+def flat_note(fitted: Fitted, found: pd.DataFrame) -> list[str]:
+    """What a summary says of the sds and ranges whose Wald intervals are too wide to mean much."""
+    wide = found.index.str.match(r"sd\(|range") & (found["upper"] > _USELESS * found["lower"])
+    if fitted.estimate.priors or not wide.any():
+        return []
+    return [
+        f"The likelihood is far from quadratic in {listed(found.index[wide])}, as it is near zero "
+        'or where the data say little. For intervals there, use components(method="profile").'
+    ]
+
+
 def _own_parameter(fitted: Fitted, one: Component) -> int | None:
     """The coefficient of which a component is an increasing function, if there is one."""
+    variance = fitted.design.blocks.places("variance")
+    if fitted.estimate.boundary[variance].any() and one.scale == "positive" and not one.parameters:
+        return int(variance[0])  # a constant dispersion, at zero
     j = one.parameters[0] if len(one.parameters) == 1 else None
     return j if j in fitted.design.likelihood.parameters else None
 
@@ -46,17 +63,18 @@ def _at(fitted: Fitted, components: Components, i: int, j: int, value: float) ->
         return components.value(i, np.where(np.arange(len(fitted.phi)) == j, value, fitted.phi))
 
 
-def _of_singular_terms(fitted: Fitted, found: list[Component]) -> Flags:
-    """The components of the random terms that are on the boundary, and their groups' shares."""
+def _singular_terms(fitted: Fitted, found: list[Component]) -> Iterator[Flags]:
+    """For each random term on the boundary, its components, and its group's share."""
     design, random = fitted.design, fitted.design.likelihood.covariance.random
-    places, out = design.blocks.places("random"), np.zeros(len(found), bool)
+    places = design.blocks.places("random")
     for term, (_, place, _) in zip(
         design.encoder.random, random.places if random else [], strict=True
     ):
         if fitted.estimate.boundary[own := places[place]].any():
             share = f"icc({term.group_name})"
-            out |= [one.name == share or np.isin(one.parameters, own).any() for one in found]
-    return out
+            yield np.array(
+                [one.name == share or np.isin(one.parameters, own).any() for one in found]
+            )
 
 
 def _pulled(fitted: Fitted, components: Components, i: int, one: Component, level: float) -> Floats:
@@ -96,7 +114,9 @@ def _profiles(
 
 def _beyond_limit(fitted: Fitted, j: int) -> float:
     """The value that a parameter stands for when the search stopped it at a limit."""
-    parameter, value = fitted.design.likelihood.parameters[j], float(fitted.theta[j])
+    if (parameter := fitted.design.likelihood.parameters.get(j)) is None:
+        return -np.inf
+    value = float(fitted.theta[j])
     if j not in fitted.design.blocks.places("structure"):
         return value
     return parameter.support[int(np.argmin(np.abs(np.subtract(parameter.limits, value))))]
@@ -122,7 +142,11 @@ def of_fit(
         fitted.estimate.boundary,
     )
     found, edge = components(fitted.phi), ~np.isfinite(components.symmetric(fitted.phi))
-    wanted, free = _of_singular_terms(fitted, found) | (method == "profile"), fitted.searched.free
+    wanted, free = np.full(len(found), method == "profile"), fitted.searched.free
+    for own in _singular_terms(fitted, found):
+        wanted |= own
+        if not edge[own].any():  # three or more effects can be dependent with no two of them so
+            edge |= own & [one.scale == "correlation" for one in found]
     for i, one in enumerate(found):
         j, estimate = _own_parameter(fitted, one), one.value
         held = bool(one.parameters) and not free[list(one.parameters)].any()
@@ -133,8 +157,6 @@ def of_fit(
             out.iloc[i] = estimate, np.nan, np.nan
         edge[i] &= flags.any()
         wanted[i] &= not held and (averages or not is_average(one.name))
-    if flags[fitted.design.blocks["variance"]].any():  # its row comes first
-        out.iloc[0], edge[0], wanted[0] = (0.0, np.nan, np.nan), True, False
     if refit and not fitted.estimate.priors:
         for i, ends in _profiles(fitted, components, wanted, level).items():
             out.iloc[i, 1:] = ends

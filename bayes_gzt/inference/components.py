@@ -11,6 +11,7 @@ from ..core.arrays import Floats, ranks
 from ..design import names
 from ..design.columns import pick, sortable
 from ..design.design import Design
+from ..estimation.prior import df_place
 from ..structures.base import Component, Scale
 from ..structures.random_terms import triangle
 from .errors.uncertainty import Cov
@@ -106,8 +107,8 @@ class Components:
         for one in structure.components(phi[places]) if structure else []:
             yield one._replace(parameters=tuple(places[list(one.parameters)]))
         yield from self._shares(phi)
-        if design.terms["family"] and np.isfinite(df := design.likelihood.df(phi)):
-            yield Component("df", df, "positive", tuple(design.blocks.places("family")))
+        if (j := df_place(design)) is not None:
+            yield Component("df", design.likelihood.df(phi), "positive", (j,))
 
     def __call__(self, phi: Floats) -> list[Component]:
         with np.errstate(all="ignore"):

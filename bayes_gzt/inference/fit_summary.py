@@ -114,6 +114,7 @@ def summarise(
     if likelihood.covariance.composite and fitted.converged:
         found = findings.components().drop(columns="boundary")
         table = description.with_components(table, found)
+        notes += component_intervals.flat_note(fitted, found)
     table = description.with_ratios(design, table, fitted.theta)
     headings = description.headings(design)
     return Summary(Content(title, facts, table, notes, headings, findings.verdict))

@@ -1,6 +1,7 @@
 """Profile likelihood intervals."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from .fitted import Fitted
 
 # In multiples of the Wald margin. A profile that has not fallen by then never will.
 _FARTHEST = 64
+# In the root of the deviance, at what should be an end.
+_JUMP = 0.01
 
 
 def table(fitted: Fitted, terms: Key | Sequence[Key] | None, level: float) -> pd.DataFrame:
@@ -62,16 +65,21 @@ def interval(fitted: Fitted, j: int, level: float) -> Floats:
         path, first = design.to_working[:, j], 0.1 * np.linalg.norm(design.to_data[j])
     else:
         path, first = root @ row / (row @ row), target * np.linalg.norm(row)
-    if j in design.likelihood.parameters:
-        first = 1.0 if fitted.estimate.boundary[j] else min(first, 1.0)
+    if fitted.estimate.boundary[j] and j not in design.blocks.places("random"):
+        first = 1.0
+    elif j in design.likelihood.parameters:
+        first = min(first, 1.0)
 
+    @cache
     def excess(value: float) -> float:
         """The root of the deviance, less its target."""
         held = np.full(len(path), np.nan)
         held[j] = value
         subspace, start = fitted.searched.also(held), fitted.phi + (value - centre) * path
-        if objective.value_and_score(subspace.project(start))[0] == -np.inf:
+        if objective.value(subspace.project(start)) == -np.inf:
             start = fitted.phi
+            if objective.value(subspace.project(start)) == -np.inf:
+                return float(target)  # the search for the end then stays nearer
         optimum = convergence.required(design.likelihood, modes.nearby(objective, start, subspace))
         return float(np.sqrt(max(2 * (top - optimum.value), 0)) - target)
 
@@ -83,12 +91,15 @@ def interval(fitted: Fitted, j: int, level: float) -> Floats:
                 return unbounded
             inner, outer = outer, 1.5 * outer
         bracket = centre + side * inner, centre + side * outer
-        return float(optimize.brentq(excess, *bracket, xtol=5e-7 * first))
+        value = float(optimize.brentq(excess, *bracket, xtol=5e-7 * first))
+        if abs(excess(value)) > _JUMP:
+            raise ValueError("It jumps there, to another maximum or a singular matrix.")
+        return value
 
     found = np.full(2, np.nan)
     for i, side in enumerate((-1, 1)):
         try:
             found[i] = end(side, stops[i], ends[i])
         except (ConvergenceWarning, ValueError) as error:
-            warn(f"The profile of {design.index[j]} could not be followed to its end. {error}")
+            warn(f"The profile of {design.titles[j]} could not be followed to its end. {error}")
     return found

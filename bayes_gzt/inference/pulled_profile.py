@@ -94,12 +94,11 @@ def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, root: f
         )
         start = fitted.searched.project(boundary.lifted(fitted.design.likelihood, phi))
         optimum = modes.nearby(pulled, start, fitted.searched)
-        phi, height = optimum.phi, np.sqrt(max(2 * (top - objective.value(optimum.phi)), 1e-12))
-        position = (quantity.function(phi) - centre) / error
+        height = np.sqrt(max(2 * (top - objective.value(optimum.phi)), 1e-12))
+        position = (quantity.function(optimum.phi) - centre) / error
         force, converged = (goal - position) / width**2, optimum.decrement < LOOSE_TOLERANCE
-        # A point within the interval is so however it was found.
-        if height > root and not converged:
-            raise ConvergenceWarning("A refit did not converge.")
+        # Beyond the end a refit may wander: a correlation can be anything as an sd goes to zero.
+        phi = optimum.phi if height < root else phi
         wanted = position + (root - height) * height / force
         if height < root and room - position < _REACHED:
             return limit
@@ -109,7 +108,7 @@ def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, root: f
         last, goal = (goal, height), goal + (root - height) * (goal - last[0]) / (height - last[1])
         if not inner < goal < min(outer, 4 * inner + root):
             goal = (inner + outer) / 2 if np.isfinite(outer) else 2 * inner
-    raise ConvergenceWarning("It jumps between two maxima.")
+    raise ConvergenceWarning("It jumps between maxima, or the refits do not converge.")
 
 
 def interval(fitted: Fitted, quantity: Quantity, level: float) -> Floats:
