@@ -1,7 +1,5 @@
 """Runs the kernel that solves for R and evaluates a Gaussian or t likelihood in one pass."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..runtime.threads import map_chunks
@@ -16,19 +14,6 @@ from .layout import Layout
 from .memory import memory_of
 
 
-class Output(NamedTuple):
-    """What `kernels.evaluate.evaluate` computes; see there for shapes."""
-
-    largest: float
-    solved: Floats
-    logdet: Floats
-    quad: Floats
-    score: Floats
-    information: Floats
-    traces: Floats
-    scores: Floats
-
-
 def evaluate(
     layout: Layout,
     alpha: Floats,
@@ -37,8 +22,8 @@ def evaluate(
     nu: float = np.inf,
     active: int = 1,
     z: Floats | None = None,
-) -> Output | None:
-    """Evaluate the kernel on residual columns e (c, N); None if a matrix is singular."""
+) -> tuple[Outputs, float] | None:
+    """The outputs for residual columns e (c, N), and the largest entry of R⁻¹; None if singular."""
     layout, e = layout.divided, np.ascontiguousarray(e)
     z = np.empty((0, 0)) if z is None else np.ascontiguousarray(z)
     n, d, q, chunks = len(layout.sizes), len(alpha), len(z), layout.chunks
@@ -74,4 +59,4 @@ def evaluate(
     whole = information.sum(0)
     if mode == kernel.INFORMATION:
         whole += np.tril(whole, -1).T
-    return Output(largest, solved, logdet, quad, score.sum(0), whole, traces, scores)
+    return Outputs(solved, logdet, quad, score.sum(0), whole, traces, scores), largest

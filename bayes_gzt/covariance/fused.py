@@ -5,6 +5,7 @@ import numpy as np
 from ..core import fused
 from ..core.arrays import Floats
 from ..core.kernels.evaluate import INFORMATION, SCORE, VALUE
+from ..core.large_likelihood import Outputs
 from ..runtime.errors import SingularError
 from .covariance import NORMAL, Covariance, Gradient, Solution, Tails
 
@@ -14,13 +15,14 @@ class Fused(Covariance):
 
     def _run(
         self, e: Floats, mode: int, df: float, active: int = 1, z: Floats | None = None
-    ) -> tuple[Solution, fused.Output]:
-        out = fused.evaluate(self.layout, self.values["correlation"], e, mode, df, active, z)
-        if out is None:
+    ) -> tuple[Solution, Outputs, float]:
+        found = fused.evaluate(self.layout, self.values["correlation"], e, mode, df, active, z)
+        if found is None:
             raise SingularError("A correlation matrix is singular to working precision.")
+        out, largest = found
         logdet = out.logdet + self.layout.by_cluster(self.log_variance)
         quad = out.quad if active == 1 else self.layout.by_cluster(e[0] * out.solved[0])
-        return Solution(out.solved, logdet, quad, e), out
+        return Solution(out.solved, logdet, quad, e), out, largest
 
     def solve(self, e: Floats) -> Solution:
         return self._run(e, VALUE, np.inf)[0]
@@ -34,7 +36,7 @@ class Fused(Covariance):
     def differentiate(self, e: Floats, tails: Tails = NORMAL) -> tuple[Solution, Gradient]:
         if tails.df is None:
             return super().differentiate(e, tails)
-        solution, out = self._run(e, SCORE, tails.df, len(e))
+        solution, out, _ = self._run(e, SCORE, tails.df, len(e))
         in_variance = self.pieces.z @ self._squares(e, solution, tails)
         score = self.pieces.blocks.join({"variance": in_variance, "correlation": out.score})
         return solution, Gradient(score)
@@ -48,9 +50,9 @@ class Fused(Covariance):
         """The fields of `information.Information`."""
         assert tails.df is not None
         z, blocks, by_cluster = self.pieces.z, self.pieces.blocks, self.layout.by_cluster
-        solution, out = self._run(e, INFORMATION, tails.df, z=z)
+        solution, out, largest = self._run(e, INFORMATION, tails.df, z=z)
         order = np.argsort(blocks.places("variance", "correlation"))
         traces = np.hstack([by_cluster(z).T, out.traces])[:, order]
         in_variance = by_cluster(z * self._squares(e[:1], solution, tails)).T
         scores = np.hstack([in_variance, out.scores])[:, order]
-        return solution, out.information[np.ix_(order, order)], traces, scores, out.largest
+        return solution, out.information[np.ix_(order, order)], traces, scores, largest
