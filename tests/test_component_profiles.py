@@ -182,3 +182,14 @@ def test_counts_with_no_dispersion_and_a_correlation_near_its_least():
     assert spread[["estimate", "lower", "boundary"]].tolist() == [0, 0, True]
     for held in {"variance": np.log(spread["upper"])}, {"structure": np.arctanh(rho["lower"])}:
         assert 2 * (fit.loglik - model.fit(fixed=held).loglik) == pytest.approx(CUT, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_structure_that_could_stand_in_for_the_random_intercept():
+    data = balanced(3, 1).assign(g=lambda d: d["id"] % 2)
+    plain = gzt.Model("y ~ t * g + (t | id)", data, cluster="id")
+    found = plain.update(correlation="~ exponential(t, nugget=True)").fit(reml=True).components()
+    assert found.loc[["range", "nugget"], LIMITS].to_numpy().tolist() == [[0, np.inf], [0, 1]]
+    name = "sd(Intercept | id)"
+    upper = plain.fit(reml=True).components().loc[name, "upper"]
+    assert found.loc[name, "lower"] == 0 and upper - 1e-5 < found.loc[name, "upper"] < 1.1 * upper

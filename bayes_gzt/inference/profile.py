@@ -11,6 +11,7 @@ from ..core.arrays import Floats
 from ..design import coefficients
 from ..design.coefficients import Key
 from ..estimation import boundary, convergence, modes
+from ..estimation.objective import Optimum
 from ..runtime.errors import ConvergenceWarning, tail_of, warn
 from .fitted import Fitted
 
@@ -70,6 +71,8 @@ def interval(fitted: Fitted, j: int, level: float) -> Floats:
     elif j in design.likelihood.parameters:
         first = min(first, 1.0)
 
+    refits: dict[float, Optimum] = {}
+
     @cache
     def excess(value: float) -> float:
         """The root of the deviance, less its target."""
@@ -80,7 +83,7 @@ def interval(fitted: Fitted, j: int, level: float) -> Floats:
             start = fitted.phi
             if objective.value(subspace.project(start)) == -np.inf:
                 return float(target)  # the search for the end then stays nearer
-        optimum = convergence.required(design.likelihood, modes.nearby(objective, start, subspace))
+        optimum = refits[value] = modes.nearby(objective, start, subspace)
         return float(np.sqrt(max(2 * (top - optimum.value), 0)) - target)
 
     def end(side: int, stop: float, unbounded: float) -> float:
@@ -94,6 +97,7 @@ def interval(fitted: Fitted, j: int, level: float) -> Floats:
         value = float(optimize.brentq(excess, *bracket, xtol=5e-7 * first))
         if abs(excess(value)) > _JUMP:
             raise ValueError("It jumps there, to another maximum or a singular matrix.")
+        convergence.required(design.likelihood, refits[value])  # the others only led here
         return value
 
     found = np.full(2, np.nan)

@@ -73,7 +73,10 @@ def _standard_error(fitted: Fitted, quantity: Quantity) -> float:
     ):
         return np.nan
     information = free.basis.T @ curvature.information @ free.basis
-    return float(np.sqrt(slope @ solve(information, slope)))
+    own = free.basis[quantity.involved].any(0)
+    alone = slope[own] @ solve(information[np.ix_(own, own)], slope[own])
+    # A rival parameter that the data hardly determine would make the pull far too weak.
+    return float(np.sqrt(min(slope @ solve(information, slope), 10 * alone)))
 
 
 def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, root: float) -> float:

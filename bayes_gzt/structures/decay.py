@@ -49,7 +49,8 @@ class Decay(Structure):
             )
         ]
         if nugget:
-            limits, meanings = (-_LOGIT_LIMIT, _LOGIT_LIMIT), ("the nugget is 0", "the nugget is 1")
+            limits = -_LOGIT_LIMIT, _LOGIT_LIMIT
+            meanings = "the nugget is 0", "the nugget is 1, which leaves the range no effect"
             off = limits[0] if apart.all() else None
             self.parameters.append(
                 Parameter("logit_nugget", -1.0, limits, meanings, off, (-1, 1.5))
