@@ -5,7 +5,6 @@ for them, which is where likelihoods have several maxima.
 """
 
 import argparse
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -41,16 +40,21 @@ def simulate(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"id": subject, "t": np.tile(t, n), "g": subject % 2, "y": y})
 
 
+def height(model: gzt.Model, starts: int) -> float:
+    """The log-likelihood; −∞ if the fit fails, which in a replicate is an error."""
+    try:
+        return model.fit(starts=starts).loglik
+    except gzt.ConvergenceWarning:
+        return -np.inf
+
+
 def one_replicate(rng: np.random.Generator) -> dict[str, float]:
     """For each model, what further starts gain; infinite if only they converge."""
     data, variance, out = simulate(rng), rng.choice(["~ 1", "~ t"]), {}
     for random, correlation in MODELS:
         formulas = {"variance": str(variance), "correlation": correlation}
         model = gzt.Model(f"y ~ t{random}", data, cluster="id", **formulas)
-        with warnings.catch_warnings(action="ignore", category=gzt.GZTWarning):
-            usual, best = model.fit(), model.fit(starts=8)
-        gain = best.loglik - usual.loglik if usual.converged else np.inf
-        out[f"{random[3:]} {correlation}".strip()] = gain if best.converged else np.nan
+        out[f"{random[3:]} {correlation}".strip()] = height(model, 8) - height(model, 1)
     return out
 
 

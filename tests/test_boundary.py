@@ -214,3 +214,22 @@ def test_a_range_that_would_repeat_the_random_intercept_is_zero():
     fit = model.update(correlation="~ exponential(age, nugget=True)").fit()
     assert fit.converged and "on the boundary" in fit.summary()
     assert fit.loglik == pytest.approx(model.fit().loglik, abs=1e-6)
+
+
+def test_one_close_pair_of_times_does_not_make_a_range_look_redundant():
+    data = noise(0, 20, 5).assign(t=np.tile([0, 3, 3.05, 7, 10], 20))
+    data["y"] += np.random.default_rng(1).normal(size=20)[data["id"]]
+    fit = gzt.Model("y ~ 1", data, cluster="id", correlation="~ gaussian(t, nugget=True)").fit()
+    assert fit.loglik > gzt.Model("y ~ 1 + (1 | id)", data, cluster="id").fit().loglik - 1e-6
+
+
+def test_a_structure_that_turns_singular_beside_a_random_term_is_named():
+    model = gzt.Model(
+        "distance ~ Sex * age + (1 | Subject)",
+        gzt.datasets.orthodont(),
+        cluster="Subject",
+        variance="~ age",
+        correlation="~ toeplitz(C(age))",
+    )
+    with pytest.warns(gzt.ConvergenceWarning, match=r"toeplitz\(C\(age\)\) becomes singular"):
+        assert not model.fit().converged

@@ -13,6 +13,7 @@ from bayes_gzt.cli import main
 
 SLOPE, TIMES, CUT = "y ~ t + (t | id)", np.arange(4.0), stats.chi2.ppf(0.95, 1)
 LIMITS = ["lower", "upper"]
+MIXTURE = 5.138  # the 95% point of χ²₁ and χ²₂, mixed equally
 
 
 def balanced(seed, shared):
@@ -47,7 +48,13 @@ def least(data, reml, held=None, value=None):
 
 @pytest.mark.parametrize(
     "seed, shared, reml, singular",
-    [(0, 0, False, False), (1, 1, False, True), (2, 0, True, True), (3, 1, True, True)],
+    [
+        (0, 0, False, False),
+        (1, 1, False, True),
+        (2, 0, True, True),
+        (3, 1, True, True),
+        (1, np.tile(1 + TIMES / 2, 15), True, False),
+    ],
 )
 def test_each_end_is_that_of_a_dense_profile(seed, shared, reml, singular):
     data = balanced(seed, shared)
@@ -57,7 +64,9 @@ def test_each_end_is_that_of_a_dense_profile(seed, shared, reml, singular):
     for i, ends in enumerate(found[LIMITS].to_numpy()):
         for end in ends:
             rise = least(data, reml, i, end) - best
-            assert rise < CUT if end in (0, -1, 1) else abs(rise - CUT) < 1e-3
+            assert rise < MIXTURE if end in (0, -1, 1) else abs(rise - CUT) < 1e-3
+        if i < 2:
+            assert (ends[0] == 0) == (least(data, reml, i, 0) - best < MIXTURE)
     if singular:  # then all but the residual sd have them unasked
         same = found.index != "sd(residual)"
         pd.testing.assert_frame_equal(fit.components()[same], found[same])
@@ -140,7 +149,7 @@ def test_the_command_line_and_the_report(tmp_path, capsys):
     np.testing.assert_allclose(found[LIMITS], expected[LIMITS], rtol=1e-5)
     assert main([*command, "--report", str(page := tmp_path / "page.html")]) == 0
     assert f"{expected.loc['sd(residual)', 'upper']:.4g}" in capsys.readouterr().out.split("%")[-1]
-    assert "−1.00 to −0.40" in page.read_text()
+    assert f" to {expected.loc['sd(t | id)', 'upper']:.2f}<" in page.read_text()
 
 
 def test_three_effects_of_rank_two_are_marked_and_profiled():

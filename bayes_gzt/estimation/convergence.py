@@ -9,13 +9,11 @@ from ..runtime.errors import ConvergenceWarning, counted, listed
 from .existence import NO_MAXIMUM, separated
 from .identification import flat_direction
 from .objective import Optimum
-from .optimise import LOOSE_TOLERANCE
+from .optimise import LOOSE_TOLERANCE, SUSPECT
 from .separation import is_certain
 
 # A correlation matrix with a larger entry in its inverse is taken to be heading for singularity.
 _NEARLY_SINGULAR = 1e10
-# The same, where the search has also failed in another way.
-_SUSPECT = 1e5
 # Variances that differ by this factor mean that some are heading for zero.
 _WIDEST_LOG_VARIANCE = np.log(1e18)
 
@@ -30,6 +28,12 @@ def _singular(likelihood: Likelihood) -> str:
         return (
             f"The correlation matrix of {structure.text} is singular to working precision, so the "
             "estimates are noise: rows that are close leave no room for error. Add nugget=True."
+        )
+    if structure and likelihood.covariance.random:
+        return (
+            f"{NO_MAXIMUM}: the correlation matrix of {structure.text} becomes singular, as it can "
+            "where it competes with the random terms. Remove a random term, or use a structure "
+            "with fewer parameters; and check that no rows are duplicated."
         )
     return (
         f"{NO_MAXIMUM}: a correlation matrix becomes singular. Either rows are duplicated or "
@@ -61,9 +65,9 @@ def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = No
     if optimum.curvature and largest <= _NEARLY_SINGULAR:
         direction = flat_direction(optimum.curvature.information, optimum.inside.basis)
     troubled = stuck or direction is not None
-    if largest > (_SUSPECT if troubled else _NEARLY_SINGULAR):
+    if largest > (SUSPECT if troubled else _NEARLY_SINGULAR):
         return _singular(likelihood)
-    if troubled and (covariance.variances() * covariance.inverse_sd**2).max() > _SUSPECT:
+    if troubled and (covariance.variances() * covariance.inverse_sd**2).max() > SUSPECT:
         return (
             "The residual variance of some rows shrinks to zero, because the random terms leave "
             "them nothing. Remove a random term, or simplify the variance formula."

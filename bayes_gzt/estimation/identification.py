@@ -1,5 +1,6 @@
 """Whether the data can tell a model's parameters apart, by ML and by REML."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..design.design import Design
+from ..families.base import Curvature
 from ..likelihood import mean_information
 from ..likelihood.likelihood import Likelihood, evaluating
 from ..likelihood.restricted import Shard
@@ -66,6 +68,27 @@ def _alone_and_determined(likelihood: Likelihood, phi: Floats) -> bool:
     return bool(np.linalg.eigvalsh(slopes.T @ slopes)[0] > 1e-8 * len(slopes))
 
 
+def always_flat(
+    likelihood: Likelihood, curvature: Callable[[Floats], Curvature | None], phi: Floats
+) -> tuple[Floats, Floats] | None:
+    """The information at an ordinary point and its flat direction, if a second point has one too.
+
+    A short range can leave all but the nearest rows uncorrelated, so the second has a long one.
+    """
+    basis, points, flat = np.eye(likelihood.size)[:, likelihood.spread], [phi], None
+    if structure := likelihood.covariance.structure:
+        block, first = likelihood.blocks["structure"], [p.start for p in structure.parameters]
+        points.append(phi.copy())
+        points[1][block] += structure.starts()[-1] - first
+    for point in points:
+        if (found := curvature(point)) is None:
+            break
+        if (direction := flat_direction(found.information, basis)) is None:
+            return None
+        flat = flat or (found.information, direction)
+    return flat
+
+
 def _check_not_redundant(design: Design) -> None:
     """Refuse random terms and structures that describe the same covariance twice."""
     likelihood = design.likelihood
@@ -73,12 +96,11 @@ def _check_not_redundant(design: Design) -> None:
         return
     if _alone_and_determined(likelihood, phi := ordinary_point(likelihood)):
         return
-    found = likelihood.curvature(phi)
-    basis = np.eye(likelihood.size)[:, likelihood.spread]
-    if found is None or (direction := flat_direction(found.information, basis)) is None:
+    if (flat := always_flat(likelihood, likelihood.curvature, phi)) is None:
         return
+    information, direction = flat
     # In the units of the information, and in the data's, so that each term stands alone.
-    own = design.to_working.T @ found.information @ design.to_working
+    own = design.to_working.T @ information @ design.to_working
     sizes = np.abs(design.to_data @ direction) * np.sqrt(np.maximum(np.diag(own), 1e-300))
     involved = np.flatnonzero(sizes > 1e-3 * sizes.max())
     sources = list(dict.fromkeys(design.sources[j] for j in involved))

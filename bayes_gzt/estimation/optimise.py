@@ -32,6 +32,9 @@ _REFRESH_EVERY = 25
 # A parameter of a structure or a family that moves this far has another information.
 _LONG_MOVE = 0.5
 _MOST_RELEASES = 3
+# Beyond this entry of R⁻¹, rounding in Woodbury's identity can ruin the information. Steps are then
+# cut to under this share again and again, and the search gives up; so does a trial route.
+SUSPECT, _CUT, _MOST_CUTS = 1e5, 0.05, 8
 
 
 def _reach(likelihood: Likelihood) -> dict[Block, float]:
@@ -70,13 +73,15 @@ def _climb(
     reach, blocks = _reach(likelihood), likelihood.blocks
     information = hessian = _steering(likelihood, curvature, in_random, basis)
     fresh, radius, iteration, stopped = True, 1.0, 0, np.zeros(len(phi), bool)
+    cuts = 0
     while True:
         gradient, here = basis.T @ score, basis.T @ phi
         low, high = (np.where(abs(end - here) < 1e-9, 0, end - here) for end in (lower, upper))
         moving = ~(((low == 0) & (gradient <= 0)) | ((high == 0) & (gradient >= 0)))
         stopped[free] = (low == 0) | (high == 0)
         decrement = gradient[moving] @ solve(information[moving][:, moving], gradient[moving])
-        found, done = None, decrement < tolerance or iteration >= most
+        decrement = abs(decrement)  # a negative one is rounding error, and no sign of a maximum
+        found, done = None, decrement < tolerance or iteration >= most or cuts >= _MOST_CUTS
         if not done:
             box = np.where(boxed, radius, np.inf)
             move = bounded(hessian, gradient, np.maximum(low, -box), np.minimum(high, box))
@@ -92,10 +97,13 @@ def _climb(
             iteration += 1
             fraction, (new_value, new_score, in_random) = found
             radius = 2 * radius if cramped and fraction == 1 else max(radius * fraction, 1)
+            noisy = in_random is not None and curvature.largest > SUSPECT
+            cuts += (cut := fraction < _CUT and (noisy or tolerance > TOLERANCE))
             s, y = basis.T @ (fraction * step), basis.T @ (score - new_score)
             refresh = (
                 new_value - value > _FAR * objective.rows
                 or iteration % _REFRESH_EVERY == 0
+                or cut
                 or bool((np.abs(s[boxed]) > _LONG_MOVE).any())
             )
             phi, value, score, fresh = phi + fraction * step, new_value, new_score, False

@@ -5,9 +5,11 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..core.arrays import Flags, Floats
-from ..runtime.errors import choose, listed
+from ..estimation import boundary, modes
+from ..runtime.errors import SingularError, choose, listed
 from ..structures.base import Component, Scale
 from . import profile, pulled_profile
 from .components import Components, is_average, table
@@ -77,6 +79,25 @@ def _singular_terms(fitted: Fitted, found: list[Component]) -> Iterator[Flags]:
             )
 
 
+def _may_vanish(fitted: Fitted, one: Component, level: float) -> bool:
+    """Whether a component is the sd of a random effect, and zero is not rejected.
+
+    An effect takes its correlations with it, so the test is that of `lrt`, unless χ²₁ is wider.
+    """
+    design, own = fitted.design, np.isin(np.arange(len(fitted.phi)), one.parameters)
+    random, places = design.likelihood.covariance.random, design.blocks.places("random")
+    sizes = [q for q, place, _ in random.places if own[places[place]].any()] if random else []
+    if one.scale != "positive" or not sizes or not fitted.searched.free[own].all():
+        return False
+    objective, without = fitted.objective, fitted.searched.also(np.where(own, 0.0, np.nan))
+    start = without.project(boundary.lifted(design.likelihood, fitted.phi))
+    try:
+        deviance = 2 * (objective.value(fitted.phi) - modes.nearby(objective, start, without).value)
+    except SingularError:
+        return False
+    return bool(special.chdtr([max(sizes[0] - 1, 1), sizes[0]], max(deviance, 0)).mean() < level)
+
+
 def _pulled(fitted: Fitted, components: Components, i: int, one: Component, level: float) -> Floats:
     design, (power, ends) = fitted.design, _SMOOTH[one.scale]
     if one.parameters:
@@ -86,7 +107,10 @@ def _pulled(fitted: Fitted, components: Components, i: int, one: Component, leve
     quantity = pulled_profile.Quantity(
         one.name, lambda phi: components.value(i, phi) ** power, involved, ends
     )
-    return pulled_profile.interval(fitted, quantity, level) ** (1 / power)
+    lower = (
+        0.0 if _may_vanish(fitted, one, level) else pulled_profile.end(fitted, quantity, -1, level)
+    )
+    return np.array([lower, pulled_profile.end(fitted, quantity, 1, level)]) ** (1 / power)
 
 
 def _profiles(

@@ -114,20 +114,16 @@ def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, root: f
     raise ConvergenceWarning("It jumps between maxima, or the refits do not converge.")
 
 
-def interval(fitted: Fitted, quantity: Quantity, level: float) -> Floats:
-    """Where the profile lies χ²₁/2 below the maximum; NaN if the quantity is held fixed."""
-    root, out = -float(special.ndtri(tail_of(level))), np.full(2, np.nan)
+def end(fitted: Fitted, quantity: Quantity, side: int, level: float) -> float:
+    """Where on one side the profile lies χ²₁/2 below the maximum; NaN if g is held fixed."""
+    root, reason = -float(special.ndtri(tail_of(level))), ""
     with np.errstate(all="ignore"):
-        error = _standard_error(fitted, quantity)
-        if not error > 0:
-            return out
-        for i, side in enumerate((-1, 1)):
-            for width in _WIDTHS:
-                try:
-                    out[i] = _end(fitted, quantity, side * error, width, root)
-                    break
-                except (ConvergenceWarning, ValueError) as failure:
-                    reason = str(failure)
-            else:
-                warn(f"The profile of {quantity.name} could not be followed to its end. {reason}")
-    return out
+        if not (error := _standard_error(fitted, quantity)) > 0:
+            return np.nan
+        for width in _WIDTHS:
+            try:
+                return _end(fitted, quantity, side * error, width, root)
+            except (ConvergenceWarning, ValueError) as failure:
+                reason = str(failure)
+    warn(f"The profile of {quantity.name} could not be followed to its end. {reason}")
+    return np.nan

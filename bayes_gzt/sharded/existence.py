@@ -33,9 +33,8 @@ def checked(whole: Whole) -> Whole:
         identification.checked(whole.design)
     except ValueError:
         likelihood, sums = whole.design.likelihood, whole.needing_rows("This check").sums
-        found = sums.curvature(identification.ordinary_point(likelihood))
-        basis = np.eye(likelihood.size)[:, likelihood.spread]
-        if found and identification.flat_direction(found.information, basis) is not None:
+        phi = identification.ordinary_point(likelihood)
+        if identification.always_flat(likelihood, sums.curvature, phi):
             raise
     return whole
 
