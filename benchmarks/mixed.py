@@ -46,7 +46,7 @@ def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("folder", type=Path)
     options.add_argument("names", nargs="*", help="fits (default: all)")
-    options.add_argument("--turns", type=int, default=25)
+    options.add_argument("--turns", type=int, default=60)
     args = options.parse_args()
     entries = json.loads((args.folder / "reference/structures.json").read_text())
     header("Reference fit, one thread", "Ours", "Peer", "Ratio", "Turns won")
