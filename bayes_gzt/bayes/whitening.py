@@ -129,10 +129,9 @@ class Whitening:
 
         Only that one has mass at zero under the default prior.
         """
-        design, centre, root = self.prior.design, self.centre.copy(), self.root.copy()
-        random, folds = design.likelihood.covariance.random, dict[int, Fold]()
-        for _, place, _ in random.places if random else []:
-            j = int(design.blocks.places("random")[place][-1])
+        centre, root, folds = self.centre.copy(), self.root.copy(), dict[int, Fold]()
+        for _, own in self.prior.design.likelihood.random_places:
+            j = int(own[-1])
             theta, slope = self.bounds[j].squash(centre[j])[:2]
             if self.bounds[j] == (0, np.inf) and _level_at_zero(self.prior.marginals.get(j), theta):
                 folds[j] = Fold(float(theta))

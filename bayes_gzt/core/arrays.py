@@ -18,7 +18,7 @@ def starts_of(lengths: Ints) -> Ints:
 
 
 def lengths_of(starts: Ints) -> Ints:
-    """The reverse of `starts_of`. On short arrays `np.diff` takes five times as long."""
+    """The reverse of `starts_of`. On short arrays `np.diff` takes three times as long."""
     return starts[1:] - starts[:-1]
 
 

@@ -10,7 +10,6 @@ from formulaic.materializers import FactorValues
 from ..core.arrays import Floats
 from . import names
 from .columns import pick
-from .formula import Formula
 from .functions import PAIR_FUNCTIONS
 
 # An indicator of some pairs, such as `I(gap(t) == 1)`, is a number like `same(g)`.
@@ -26,12 +25,6 @@ def is_flag(factor: str, computed: bool, logical: Collection[str]) -> bool:
     """Whether a factor is logical; `computed` says that its values are so by their type."""
     column = names.column_of(re.sub(r"^I\((\w+)\)$", r"\1", factor))
     return column in logical or (computed and not _OF_PAIRS.search(factor))
-
-
-def lacks_margin(formula: Formula, flags: Collection[str]) -> bool:
-    """Whether some term has a flag, while the same term without it is absent."""
-    present = {frozenset(term) for term in [*formula.terms, *[()] * formula.intercept]}
-    return any(term - {flag} not in present for term in present for flag in term & set(flags))
 
 
 def as_factor(values: Floats) -> FactorValues:

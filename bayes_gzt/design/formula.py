@@ -69,6 +69,11 @@ class Formula:
             _AS_LABELS.sub("", code)
         )
 
+    def lacks_margin(self, factors: Collection[str]) -> bool:
+        """Whether some term has one of the factors, while the same term without it is absent."""
+        present = {frozenset(term) for term in [*self.terms, *[()] * self.intercept]}
+        return any(term - {f} not in present for term in present for f in term & set(factors))
+
     def keeping(self, terms: Collection[Term]) -> Self:
         """This formula with only some of its terms. If it could fit a constant, it still can."""
         kept = tuple(term for term in self.terms if term in terms)

@@ -73,7 +73,7 @@ class Matrix:
             self.formula = replace(formula, constant_terms=constant)
         plain = self._multiply(values, scope)
         self._flags_as_levels = False
-        if flags.lacks_margin(formula, self._flags):
+        if formula.lacks_margin(self._flags):
             by_level = self._by_level(values, scope)
             if flags.spans_more(by_level[1], plain[1]):
                 self._flags_as_levels = True

@@ -1,4 +1,4 @@
-"""The columns of the commonest formulas, which formulaic would spend a fifth of a small fit on.
+"""The columns of the commonest formulas, without the fixed cost of a call to formulaic.
 
 Where every term's margins are present, each factor loses its first level, and a term's columns are
 plain products. formulaic is the twin.
@@ -20,10 +20,7 @@ def suffice(formula: Formula, values: Mapping[str, object]) -> bool:
         f for f, v in values.items() if isinstance(v, pd.Categorical) and v.categories.size > 1
     }
     numbers = {f for f, v in values.items() if type(v) is np.ndarray and v.ndim == 1}
-    present = {frozenset(term) for term in [*formula.terms, *[()] * formula.intercept]}
-    return len(labels) + len(numbers) == len(values) and all(
-        term - {factor} in present for term in present for factor in term & labels
-    )
+    return len(labels) + len(numbers) == len(values) and not formula.lacks_margin(labels)
 
 
 def _columns(factor: str, values: Floats | pd.Categorical) -> list[tuple[str, Floats]]:

@@ -91,7 +91,7 @@ def nearby(objective: Objective, start: Floats, subspace: Subspace) -> Optimum:
     if (_at_limits(likelihood, found.phi) & subspace.free)[likelihood.blocks["structure"]].any():
         with suppress(SingularError):
             other = maximise(objective, _inside(objective, found, subspace), subspace)
-            return other if other.value > found.value + 1e-7 else found
+            return other if other.value > found.value + _EQUAL else found
     return found
 
 

@@ -65,7 +65,7 @@ class Objective:
         return self.evaluate(phi)[:2]
 
     def value(self, phi: Floats) -> float:
-        """The value alone, which costs about half as much."""
+        """The value alone, which spares the gradient where it can."""
         if self.sums or self.prior:
             return self.evaluate(phi).value
         if self.reml:

@@ -101,10 +101,8 @@ def _default_normal(design: Design) -> tuple[Floats, Floats]:
         }
     )
     centre[design.blocks["random"]] = 0.0
-    if random := likelihood.covariance.random:
-        for q, place, _ in random.places:
-            own = design.blocks.places("random")[place]
-            whitener[own, own] = np.sqrt(q) / _RANDOM_SCALE
+    for q, own in likelihood.random_places:
+        whitener[own, own] = np.sqrt(q) / _RANDOM_SCALE
     for j, parameter in likelihood.parameters.items():
         centre[j], whitener[j, j] = parameter.prior[0], 1 / parameter.prior[1]
     if "mean" in likelihood.family.absorbs and len(ones[0]):
@@ -127,10 +125,10 @@ def _free_of_origin(design: Design, means: Floats, whitener: Floats) -> None:
 
 def _powers(design: Design) -> Floats:
     """The degrees of freedom of each pivot's χ, less one; zero for the other coefficients."""
-    out, random = np.zeros(design.blocks.size), design.likelihood.covariance.random
-    for q, place, _ in random.places if random else []:
+    out = np.zeros(design.blocks.size)
+    for q, own in design.likelihood.random_places:
         rows, columns = triangle(q)
-        out[design.blocks["random"]][place] = (rows == columns) * (q - 1 - rows)
+        out[own] = (rows == columns) * (q - 1 - rows)
     return out
 
 
@@ -287,9 +285,9 @@ def _default_labels(design: Design) -> list[str]:
     for j, parameter in design.likelihood.parameters.items():
         if np.isfinite(parameter.support).any():
             found[j] += " within ({:.3g}, {:.3g})".format(*parameter.support)
-    random, terms = design.likelihood.covariance.random, design.index.get_level_values("term")
-    for q, place, _ in random.places if random else []:
-        own, (rows, columns) = design.blocks.places("random")[place], triangle(q)
+    terms = design.index.get_level_values("term")
+    for q, own in design.likelihood.random_places:
+        rows, columns = triangle(q)
         for j, pivot in zip(own, own[rows == columns][columns], strict=True):
             if j != pivot:  # normal, given the pivot of its column
                 slope, rest = root[j, pivot] / root[pivot, pivot], np.delete(root[j], pivot)

@@ -67,12 +67,9 @@ def _at(fitted: Fitted, components: Components, i: int, j: int, value: float) ->
 
 def _singular_terms(fitted: Fitted, found: list[Component]) -> Iterator[Flags]:
     """For each random term on the boundary, its components, and its group's share."""
-    design, random = fitted.design, fitted.design.likelihood.covariance.random
-    places = design.blocks.places("random")
-    for term, (_, place, _) in zip(
-        design.encoder.random, random.places if random else [], strict=True
-    ):
-        if fitted.estimate.boundary[own := places[place]].any():
+    design = fitted.design
+    for term, (_, own) in zip(design.encoder.random, design.likelihood.random_places, strict=True):
+        if fitted.estimate.boundary[own].any():
             share = f"icc({term.group_name})"
             yield np.array(
                 [one.name == share or np.isin(one.parameters, own).any() for one in found]
@@ -85,8 +82,7 @@ def _may_vanish(fitted: Fitted, one: Component, level: float) -> bool:
     An effect takes its correlations with it, so the test is that of `lrt`, unless χ²₁ is wider.
     """
     design, own = fitted.design, np.isin(np.arange(len(fitted.phi)), one.parameters)
-    random, places = design.likelihood.covariance.random, design.blocks.places("random")
-    sizes = [q for q, place, _ in random.places if own[places[place]].any()] if random else []
+    sizes = [q for q, places in design.likelihood.random_places if own[places].any()]
     if one.scale != "positive" or not sizes or not fitted.searched.free[own].all():
         return False
     objective, without = fitted.objective, fitted.searched.also(np.where(own, 0.0, np.nan))

@@ -149,13 +149,10 @@ def boundary_note(fitted: Fitted) -> list[str]:
         )
     for j in design.blocks.places("structure"):
         reasons += [design.likelihood.parameters[j].meaning(fitted.phi[j])] if flags[j] else []
-    random, places = design.likelihood.covariance.random, design.blocks.places("random")
-    for term, (_, place, _) in zip(
-        design.encoder.random, random.places if random else [], strict=True
-    ):
-        if flags[places[place]].all():
+    for term, (_, own) in zip(design.encoder.random, design.likelihood.random_places, strict=True):
+        if flags[own].all():
             reasons.append(f"the variance of {term.text} is zero")
-        elif flags[places[place]].any():
+        elif flags[own].any():
             reasons.append(
                 f"the covariance of {term.text} is singular, as with a correlation of ±1"
             )

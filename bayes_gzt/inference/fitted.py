@@ -132,9 +132,9 @@ class Fitted:
             centre = out.loc[pivots, "estimate"]
             ratio = np.exp(np.minimum((out.loc[pivots, "upper"] - centre) / centre.abs(), 700))
             out.loc[pivots, "lower"], out.loc[pivots, "upper"] = centre / ratio, centre * ratio
-            for _, place, _ in random.places:
-                if self.estimate.boundary[own := design.blocks.places("random")[place]].any():
-                    out.loc[out.index[own], ["lower", "upper"]] = np.nan
+        for _, own in design.likelihood.random_places:
+            if self.estimate.boundary[own].any():
+                out.loc[out.index[own], ["lower", "upper"]] = np.nan
         return out
 
     def intervals(self, level: float) -> pd.DataFrame:

@@ -68,9 +68,8 @@ def _standard_error(fitted: Fitted, quantity: Quantity) -> float:
     free = fitted.searched
     phi = free.project(boundary.lifted(fitted.design.likelihood, fitted.phi))
     curvature, whole = fitted.objective.curvature(phi), quantity.slope(phi)
-    if curvature is None or np.linalg.norm(slope := whole @ free.basis) <= _HELD * np.linalg.norm(
-        whole
-    ):
+    slope = whole @ free.basis
+    if curvature is None or np.linalg.norm(slope) <= _HELD * np.linalg.norm(whole):
         return np.nan
     information = free.basis.T @ curvature.information @ free.basis
     own = free.basis[quantity.involved].any(0)

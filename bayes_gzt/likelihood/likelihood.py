@@ -73,6 +73,12 @@ class Likelihood:
         return self.blocks.places(*self.covariance.pieces.blocks)
 
     @cached_property
+    def random_places(self) -> list[tuple[int, Ints]]:
+        """Each random term's number of columns q, and where in φ the entries of its L lie."""
+        random, places = self.covariance.random, self.blocks.places("random")
+        return [(q, places[place]) for q, place, _ in random.places] if random else []
+
+    @cached_property
     def parameters(self) -> dict[int, Parameter]:
         """Those of the structure and the family, by position. For them θ is φ."""
         structure = self.covariance.structure
