@@ -13,9 +13,9 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.parameters import BLOCKS, Block
 from ..families import FAMILIES
 from ..io.options import option
-from ..runtime.errors import listed, silenced, suggestion
+from ..runtime.errors import listed, recording, silenced, suggestion
 from ..runtime.threads import serial_blas
-from . import advice, names, schedule
+from . import advice, labels, names, schedule
 from .columns import pick
 from .encoder import Encoder
 from .rows import cluster_codes, scope_of, select
@@ -31,6 +31,11 @@ class Design:
     """
 
     def __init__(self, spec: Spec, data: pd.DataFrame) -> None:
+        with recording() as messages:
+            self._build(spec, data)
+        self.warnings = tuple(messages)
+
+    def _build(self, spec: Spec, data: pd.DataFrame) -> None:
         self.spec, self.usage = spec, Usage(spec, data.columns)
         usage = self.usage
         whole = scope_of(data, usage.columns, usage.labels)
@@ -88,6 +93,14 @@ class Design:
                     f"as one number. Read it with {option('text', name)} if they differ, or "
                     f"{option('numeric', name)} if not."
                 )
+
+    def matched(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Other rows, with each of the model's columns spelt as the fitted data spell it."""
+        frame = frame.copy(deep=False)
+        for name in self.usage.columns:
+            if name in frame.columns:
+                frame[name] = labels.matched(pick(frame, name), pick(self.data, name))
+        return frame
 
     def check_storable(self) -> None:
         """Refuse formulas that loading would refuse."""

@@ -14,6 +14,7 @@ from typing import SupportsInt, cast
 _PACKAGE = str(Path(__file__).parents[1])
 _STRICT, _SILENT = ContextVar("strict", default=False), ContextVar("silent", default=False)
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class GZTWarning(UserWarning):
@@ -30,6 +31,9 @@ class SingularError(ValueError):
 
 def warn(message: str, category: type[GZTWarning] = GZTWarning) -> None:
     """Warn, pointing at the caller's own line."""
+    for record in _RECORDS.get():
+        if message not in record:
+            record.append(message)
     if _SILENT.get():
         return
     if (collected := _COLLECTED.get()) is not None:
@@ -60,9 +64,18 @@ def failing_on_nonconvergence() -> AbstractContextManager[None]:
     return _setting(_STRICT)
 
 
-def silenced() -> AbstractContextManager[None]:
-    """Hold back our warnings, for work that repeats what the user has been warned of."""
-    return _setting(_SILENT)
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back our warnings, for work that repeats what the user has been warned of.
+
+    They stay out of any record that was begun outside the block.
+    """
+    token = _RECORDS.set(())
+    try:
+        with _setting(_SILENT):
+            yield
+    finally:
+        _RECORDS.reset(token)
 
 
 @contextmanager
@@ -74,6 +87,17 @@ def collecting() -> Iterator[list[str]]:
         yield messages
     finally:
         _COLLECTED.reset(token)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Note each of our warnings in a list, once, whether or not it is also shown."""
+    messages: list[str] = []
+    token = _RECORDS.set((*_RECORDS.get(), messages))
+    try:
+        yield messages
+    finally:
+        _RECORDS.reset(token)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
