@@ -25,16 +25,29 @@ MAX_ITERATIONS = 200
 TOLERANCE = 1e-11
 # Enough where rounding error in the likelihood stops all progress first: 0.001 standard errors.
 LOOSE_TOLERANCE = 1e-6
+# Enough to compare the heights of maxima.
+_ROUGH_TOLERANCE = 1e-3
 
 # While a step gains this much per row, the information changes enough to compute again.
 _FAR = 0.01
 _REFRESH_EVERY = 25
 # A parameter of a structure or a family that moves this far has another information.
 _LONG_MOVE = 0.5
+# A coefficient this close to a limit is on it, but for rounding.
+_ON_LIMIT = 1e-9
+# A move of this share of its bound was stopped by the bound.
+_FULL_MOVE = 0.999
+# BFGS needs the score to fall along a step: here by this share of what was expected.
+_LEAST_BEND = 1e-3
+# How often a climb may start again from a saddle, and the gain that is more than rounding.
 _MOST_RELEASES = 3
-# Beyond this entry of R⁻¹, rounding in Woodbury's identity can ruin the information. Steps are then
-# cut to under this share again and again, and the search gives up; so does a trial route.
-SUSPECT, _CUT, _MOST_CUTS = 1e5, 0.05, 8
+_LEAST_GAIN = 1e-9
+# Beyond this entry of R⁻¹, rounding in Woodbury's identity can ruin the information.
+SUSPECT = 1e5
+# Steps are then cut to under this share again and again, and the search gives up; so does a rough
+# one, whatever the cause.
+_CUT = 0.05
+_MOST_CUTS = 8
 
 
 def _reach(likelihood: Likelihood) -> dict[Block, float]:
@@ -55,73 +68,134 @@ def _steering(
     return basis.T @ information @ basis
 
 
+class _Climb:
+    """The state of one climb. Moves and matrices are in the coordinates of the subspace."""
+
+    def __init__(
+        self, objective: Objective, start: Floats, subspace: Subspace, tolerance: float
+    ) -> None:
+        likelihood = objective.likelihood
+        self.objective = objective
+        self.subspace = subspace
+        self.basis = subspace.basis
+        self.rough = tolerance > TOLERANCE
+        self.lower, self.upper = boundary.limits(likelihood)[:, subspace.free]
+        places = np.flatnonzero(subspace.free).tolist()
+        self.boxed = np.array([j in likelihood.parameters for j in places], bool)
+        self.reach = _reach(likelihood)
+        self.radius = 1.0
+        self.iterations = 0
+        self.cuts = 0
+        within_limits = np.clip(self.basis.T @ start, self.lower, self.upper)
+        self.phi = subspace.origin + self.basis @ within_limits
+        self.value, self.score, self.in_random = objective.evaluate(self.phi)
+        self.curvature: Curvature | None = None
+        if self.value > -np.inf:
+            self.refresh()
+
+    def refresh(self) -> None:
+        """Compute the information here, and forget the corrections to the last one."""
+        self.curvature = self.objective.curvature(self.phi)
+        if self.curvature is not None:
+            likelihood = self.objective.likelihood
+            self.information = _steering(likelihood, self.curvature, self.in_random, self.basis)
+            self.hessian = self.information
+            self.fresh = True
+
+    def measure(self) -> None:
+        """Find the room to each limit, and s'I⁻¹s in the coefficients that no limit stops."""
+        self.gradient = gradient = self.basis.T @ self.score
+        here = self.basis.T @ self.phi
+        self.low = np.where(abs(self.lower - here) < _ON_LIMIT, 0, self.lower - here)
+        self.high = np.where(abs(self.upper - here) < _ON_LIMIT, 0, self.upper - here)
+        moving = ~(((self.low == 0) & (gradient <= 0)) | ((self.high == 0) & (gradient >= 0)))
+        newton = solve(self.information[moving][:, moving], gradient[moving])
+        # A negative one is rounding error, and no sign of a maximum.
+        self.decrement = float(abs(gradient[moving] @ newton))
+
+    def _propose(self) -> tuple[Floats, bool]:
+        """A step in φ, and whether the radius shortened it."""
+        box = np.where(self.boxed, self.radius, np.inf)
+        low, high = np.maximum(self.low, -box), np.minimum(self.high, box)
+        move = bounded(self.hessian, self.gradient, low, high)
+        step = self.basis @ move
+        blocks = self.objective.likelihood.blocks
+        length = max(np.linalg.norm(step[blocks[name]]) / r for name, r in self.reach.items())
+        cramped = length > self.radius or (np.abs(move) > _FULL_MOVE * box).any()
+        if length > self.radius:
+            step *= self.radius / length
+        return step, bool(cramped)
+
+    def _correct(self, move: Floats, fall: Floats) -> None:
+        """The BFGS update for a move, over which the score fell by `fall`."""
+        pushed = self.hessian @ move
+        if move @ fall > _LEAST_BEND * (move @ pushed):
+            observed = np.outer(fall, fall) / (move @ fall)
+            self.hessian = self.hessian + observed - np.outer(pushed, pushed) / (move @ pushed)
+
+    def _is_cut(self, fraction: float) -> bool:
+        """Whether a step that was shortened to this share counts towards giving up."""
+        assert self.curvature is not None
+        noisy = self.in_random is not None and self.curvature.largest > SUSPECT
+        return fraction < _CUT and (noisy or self.rough)
+
+    def advance(self) -> bool:
+        """Take one step, unless none gains."""
+        step, cramped = self._propose()
+        slope = float(self.score @ step)
+        accepted = line_search(self.objective, self.phi, self.value, slope, step)
+        if accepted is None:
+            return False
+        fraction, reached = accepted
+        move = self.basis.T @ (fraction * step)
+        gain = reached.value - self.value
+        self._correct(move, self.basis.T @ (self.score - reached.score))
+        self.phi = self.phi + fraction * step
+        self.value, self.score, self.in_random = reached
+        self.fresh = False
+        self.iterations += 1
+        self.radius = max(self.radius * (2 if cramped and fraction == 1 else fraction), 1)
+        cut = self._is_cut(fraction)
+        self.cuts += cut
+        far = gain > _FAR * self.objective.rows or (np.abs(move[self.boxed]) > _LONG_MOVE).any()
+        if far or cut or self.iterations % _REFRESH_EVERY == 0:
+            self.refresh()
+        return True
+
+    def optimum(self) -> Optimum:
+        """Where the climb stands."""
+        stopped = np.zeros(len(self.phi), bool)
+        stopped[self.subspace.free] = (self.low == 0) | (self.high == 0)
+        decrement = self.decrement if self.curvature else np.inf
+        return Optimum(
+            self.phi, self.value, decrement, self.iterations, self.curvature, self.subspace, stopped
+        )
+
+
 @remembering()
 def _climb(
     objective: Objective, start: Floats, subspace: Subspace, most: int, tolerance: float
 ) -> Optimum:
-    likelihood, basis, free = objective.likelihood, subspace.basis, subspace.free
-    lower, upper = boundary.limits(likelihood)[:, free]
-    boxed = np.array([j in likelihood.parameters for j in np.flatnonzero(free).tolist()], bool)
-    phi = subspace.origin + basis @ np.clip(basis.T @ start, lower, upper)
-    value, score, in_random = objective.evaluate(phi)
-    curvature = objective.curvature(phi) if value > -np.inf else None
-    if curvature is None:
+    climb = _Climb(objective, start, subspace, tolerance)
+    if climb.curvature is None:
         raise SingularError(
             "The log-likelihood is −∞ at the starting values: a correlation matrix is singular or "
             "a variance overflows. Give smaller values in start= or fixed=."
         )
-    reach, blocks = _reach(likelihood), likelihood.blocks
-    information = hessian = _steering(likelihood, curvature, in_random, basis)
-    fresh, radius, iteration, stopped = True, 1.0, 0, np.zeros(len(phi), bool)
-    cuts = 0
-    while True:
-        gradient, here = basis.T @ score, basis.T @ phi
-        low, high = (np.where(abs(end - here) < 1e-9, 0, end - here) for end in (lower, upper))
-        moving = ~(((low == 0) & (gradient <= 0)) | ((high == 0) & (gradient >= 0)))
-        stopped[free] = (low == 0) | (high == 0)
-        decrement = gradient[moving] @ solve(information[moving][:, moving], gradient[moving])
-        decrement = abs(decrement)  # a negative one is rounding error, and no sign of a maximum
-        found, done = None, decrement < tolerance or iteration >= most or cuts >= _MOST_CUTS
-        if not done:
-            box = np.where(boxed, radius, np.inf)
-            move = bounded(hessian, gradient, np.maximum(low, -box), np.minimum(high, box))
-            step = basis @ move
-            length = max(np.linalg.norm(step[blocks[name]]) / r for name, r in reach.items())
-            cramped = length > radius or (np.abs(move) > 0.999 * box).any()
-            step *= min(1.0, radius / max(length, 1e-300))
-            found = line_search(objective, phi, value, float(score @ step), step)
-        if found is None and (fresh or (done and tolerance > TOLERANCE)):
-            return Optimum(phi, value, float(decrement), iteration, curvature, subspace, stopped)
-        refresh = found is None
-        if found is not None:
-            iteration += 1
-            fraction, (new_value, new_score, in_random) = found
-            radius = 2 * radius if cramped and fraction == 1 else max(radius * fraction, 1)
-            noisy = in_random is not None and curvature.largest > SUSPECT
-            cuts += (cut := fraction < _CUT and (noisy or tolerance > TOLERANCE))
-            s, y = basis.T @ (fraction * step), basis.T @ (score - new_score)
-            refresh = (
-                new_value - value > _FAR * objective.rows
-                or iteration % _REFRESH_EVERY == 0
-                or cut
-                or bool((np.abs(s[boxed]) > _LONG_MOVE).any())
-            )
-            phi, value, score, fresh = phi + fraction * step, new_value, new_score, False
-            pushed = hessian @ s
-            if s @ y > 1e-3 * (s @ pushed):
-                hessian = (
-                    hessian + np.outer(y, y) / (s @ y) - np.outer(pushed, pushed) / (s @ pushed)
-                )
-        if refresh:
-            if (curvature := objective.curvature(phi)) is None:
-                return Optimum(phi, value, np.inf, iteration, None, subspace, stopped)
-            information = hessian = _steering(likelihood, curvature, in_random, basis)
-            fresh = True
+    while climb.curvature is not None:
+        climb.measure()
+        done = climb.decrement < tolerance or climb.iterations >= most or climb.cuts >= _MOST_CUTS
+        if not done and climb.advance():
+            continue
+        if climb.fresh or (done and climb.rough):
+            break
+        climb.refresh()  # only the information at this point can confirm the end
+    return climb.optimum()
 
 
 def approach(objective: Objective, start: Floats, subspace: Subspace, most: int) -> Optimum:
     """Climb to within about 0.001 of a maximum's height. The curvature may be out of date."""
-    return _climb(objective, start, subspace, most, 1e-3)
+    return _climb(objective, start, subspace, most, _ROUGH_TOLERANCE)
 
 
 def maximise(
@@ -134,7 +208,7 @@ def maximise(
             break
         start = boundary.lifted(objective.likelihood, optimum.phi)
         again = boundary.settled(objective, _climb(objective, start, subspace, most, TOLERANCE))
-        if again.value <= optimum.value + 1e-9:
+        if again.value <= optimum.value + _LEAST_GAIN:
             break
         optimum = again._replace(iterations=optimum.iterations + again.iterations)
     return optimum
