@@ -158,7 +158,7 @@ def test_arithmetic_between_terms_asks_for_i(right, part):
         ("y ~ x + offset(t, z)", "one value"),
         ("y ~ x ~ t", "more than one"),
         ("y ~ x | id", "brackets"),
-        ("cbind(y, z) ~ x", "one response"),
+        ("cbind(y, z) ~ x", "stack their columns"),
         ("2 ~ x", "no column"),
         ("y ~ us(g | id)", 'variance="~ C(g)", correlation="~ 0 + pair(g)"'),
         ("y ~ us(g | h / id)", 'variance="~ h * C(g)", correlation="~ 0 + h:pair(g)"'),

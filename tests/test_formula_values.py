@@ -146,11 +146,13 @@ def labelled(levels):
 
 
 @pytest.mark.parametrize("contrast", ["contr.poly", "contr.helmert", "contr.diff", "Poly()"])
-@pytest.mark.parametrize("levels", [WEEKS, ["none", "low", "mid", "high", "top"]])
 @pytest.mark.parametrize("kind", [str, "category"])
-def test_contrasts_that_depend_on_a_doubtful_order_warn(contrast, levels, kind):
+def test_contrasts_that_depend_on_an_order_follow_the_labels_or_warn(contrast, kind):
+    weeks = model(f"y ~ C(v, {contrast})", labelled(WEEKS).astype({"v": kind}))
+    assert_same_model(weeks, model(f"y ~ C(k, {contrast})"))
+    words = labelled(["none", "low", "mid", "high", "top"]).astype({"v": kind})
     with pytest.warns(gzt.GZTWarning, match="order of its levels, which is alphabetical"):
-        model(f"y ~ C(v, {contrast})", labelled(levels).astype({"v": kind}))
+        model(f"y ~ C(v, {contrast})", words)
 
 
 def test_an_order_that_is_given_or_plain_is_used():

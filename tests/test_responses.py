@@ -26,7 +26,10 @@ def graded(**options):
         (pd.Series([False, True], dtype="boolean"), "True"),
         (pd.Series(["no", "yes"]), "yes"),
         (pd.Series(["control", "case"]), "case"),
-        (pd.Series(pd.Categorical(["No", "Yes"], ["Yes", "No"])), "Yes"),
+        (pd.Series(pd.Categorical(["No", "Yes"], ["No", "Yes"])), "Yes"),
+        (pd.Series(pd.Categorical(["Yes", "No"], ["Yes", "No"], ordered=True)), "No"),
+        (pd.Series(pd.Categorical([1, 2])), "2"),
+        (pd.Series(["1", "2"]), "2"),
         (pd.Series(pd.Categorical(["well", "ill"], ["well", "ill"])), "ill"),
     ],
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import combinations
 from os import PathLike
 
 import numpy as np
@@ -10,8 +11,10 @@ import pandas as pd
 from ..bayes.sampled import Sampled, log_prior_of
 from ..bayes.sampling import Draws, Settings
 from ..core.arrays import Floats
+from ..design import old_meanings
 from ..design.design import Design, rebuilt
 from ..design.old_rules import OldText
+from ..design.order import Order
 from ..design.spec import PARTS, Spec
 from ..design.usage import Usage
 from ..estimation.estimate import Estimate, Optimizer
@@ -38,8 +41,8 @@ def load(
     """Open a file written by `save`, in this release or an earlier one.
 
     A stored formula may hold only arithmetic and known functions; it is checked before any of it
-    runs. One whose meaning has been corrected since it was saved keeps the meaning that it was
-    fitted with, and warns.
+    runs. A model whose meaning has been corrected since it was saved keeps the meaning that it
+    was fitted with, and warns.
 
     Parameters
     ----------
@@ -57,46 +60,86 @@ def load(
         manifest, arrays, data = content = migrated(content)
         stored = manifest["model"]
         lists = {name: tuple(stored[name]) for name in ("cluster", "required")}
-        spec = Spec(**(stored | lists), namespace=dict(namespace or {}))
+        orders = {
+            name: Order(tuple(labels), *rest) for name, (labels, *rest) in stored["orders"].items()
+        }
+        spec = Spec(**(stored | lists | {"orders": orders}), namespace=dict(namespace or {}))
         if (old := manifest["old_rules"]) is None:
             old = _changed_parts(spec, data, arrays["coef"])
-        spec, on_dask = _checked(spec, data, old), manifest["kind"] == "sharded"
-        design = sharded.design_in(content, spec) if on_dask else Design(spec, data)
-        places = {tuple(key): j for j, key in enumerate(manifest["terms"])}
-        if places.keys() != set(design.index):
+        design, meanings = _as_fitted(content, _checked(spec, data, old))
+        if (order := _order_of_terms(design, content)) is None:
             raise archive.damaged(path, "its terms do not match its formulas")
-        order = [places[key] for key in design.index]
+        if not _reproduces(design, content):
+            cause = ", or the namespace has changed" if namespace else ""
+            raise archive.damaged(path, f"its log-likelihood does not match its contents{cause}")
         arrays.update(
             {name: arrays[name][..., order] for name in _BY_COEFFICIENT if name in arrays}
         )
-        if not np.isclose(
-            _loglik(design, arrays["coef"]), manifest["loglik"], rtol=1e-7, atol=1e-5
-        ):
-            cause = ", or the namespace has changed" if namespace else ""
-            raise archive.damaged(path, f"its log-likelihood does not match its contents{cause}")
-        if isinstance(design, TaughtDesign):
-            found = sharded.fitted_in(content, design, _fitted(design, content).estimate)
-            return ShardedFit(ShardedModel.of(found.whole), found)
-        model, is_fit = (
-            model_of(design, data, Model),
-            {"fit": True, "posterior": False}[manifest["kind"]],
-        )
-        result = (
-            Fit(model, _fitted(design, content))
-            if is_fit
-            else Posterior(model, _sampled(design, content))
-        )
+        result = _result(design, content)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         raise archive.damaged(path, repr(error)) from error
-    for part in old:
-        warn(
-            f"{path} was fitted by an earlier bayes_gzt, which read the {part} formula "
-            f"{design.usage.texts[part]!r} differently; it took it as "
-            f"{design.formulas[part].text()!r}, by Python's rules. The coefficients and "
-            "predictions keep that old meaning, which may not be what was intended. Check the "
-            "formula, and fit the model again."
-        )
+    meanings += [
+        f"read the {part} formula {design.usage.texts[part]!r} differently; it took it as "
+        f"{design.formulas[part].text()!r}, by Python's rules"
+        for part in old
+    ]
+    if isinstance(design, TaughtDesign):  # its few clusters say nothing of the whole table
+        design.warnings = ()
+    design.warnings += tuple(
+        f"{path} was fitted by an earlier bayes_gzt, which {meaning}. The coefficients and "
+        "predictions keep that old meaning, which may not be what was intended. Check the model, "
+        "and fit it again from the data."
+        for meaning in [*meanings, *old_meanings.saved_orders(design.spec)]
+    )
+    for message in design.warnings:
+        warn(message)
     return result
+
+
+def _built(content: Archive, spec: Spec, data: pd.DataFrame) -> Design:
+    if content.manifest["kind"] == "sharded":
+        return sharded.design_in(content._replace(frame=data), spec)
+    return rebuilt(spec, data)
+
+
+def _order_of_terms(design: Design, content: Archive) -> list[int] | None:
+    """Where the file has each of the design's coefficients, or None if it has other ones."""
+    places = {tuple(key): j for j, key in enumerate(content.manifest["terms"])}
+    return [places[key] for key in design.index] if places.keys() == set(design.index) else None
+
+
+def _reproduces(design: Design, content: Archive) -> bool:
+    """Whether a design has the saved terms, and the saved log-likelihood at their estimates."""
+    if (order := _order_of_terms(design, content)) is None:
+        return False
+    loglik = _loglik(design, content.arrays["coef"][order])
+    return bool(np.isclose(loglik, content.manifest["loglik"], rtol=1e-7, atol=1e-5))
+
+
+def _as_fitted(content: Archive, spec: Spec) -> tuple[Design, list[str]]:
+    """The design with the fewest old meanings that reproduces a file, and what they are."""
+    today = _built(content, spec, content.frame)
+    if not content.manifest.get("old_meanings") or _reproduces(today, content):
+        return today, []
+    candidates = old_meanings.candidates(today)
+    for count in range(1, len(candidates) + 1):
+        for meanings in combinations(candidates, count):
+            model = spec, content.frame
+            for meaning in meanings:
+                model = meaning.restore(*model)
+            if _reproduces(design := _built(content, *model), content):
+                return design, [meaning.warning for meaning in meanings if meaning.warning]
+    return today, []
+
+
+def _result(design: Design, content: Archive) -> Fit | Posterior:
+    if isinstance(design, TaughtDesign):
+        fitted = sharded.fitted_in(content, design, _fitted(design, content).estimate)
+        return ShardedFit(ShardedModel.of(fitted.whole), fitted)
+    model = model_of(design, design.data, Model)
+    if {"fit": True, "posterior": False}[content.manifest["kind"]]:
+        return Fit(model, _fitted(design, content))
+    return Posterior(model, _sampled(design, content))
 
 
 def _fitted(design: Design, content: Archive) -> Fitted:

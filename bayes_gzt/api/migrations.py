@@ -20,7 +20,14 @@ def _from_1(old: Archive) -> Archive:
     return old._replace(manifest=manifest, arrays=arrays)
 
 
-_STEPS: dict[int, Callable[[Archive], Archive]] = {1: _from_1}
+def _from_2(old: Archive) -> Archive:
+    """Version 2 did not record the order of labels, and had other rules for events and for `||`."""
+    model = old.manifest["model"] | {"orders": {}}
+    # Loading finds out which of those rules the result was fitted by.
+    return old._replace(manifest=old.manifest | {"model": model, "old_meanings": True})
+
+
+_STEPS: dict[int, Callable[[Archive], Archive]] = {1: _from_1, 2: _from_2}
 
 
 def migrated(archive: Archive) -> Archive:

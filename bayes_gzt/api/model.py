@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal, NoReturn, Self, TypedDict, Unpack, cast
 
@@ -12,10 +13,11 @@ from ..bayes import sampled
 from ..bayes.choice import Priors, prior_of
 from ..bayes.sampling import Sampler, Settings, default_tune
 from ..core.arrays import Floats
-from ..design import coefficients
+from ..design import coefficients, given_levels
 from ..design.coefficients import Coefficients
 from ..design.columns import as_frame
 from ..design.design import Design
+from ..design.given_levels import GivenLevels
 from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS, FamilyName, LinkName, Missing, Part, Spec
 from ..estimation import existence, identification
 from ..estimation.estimate import Estimate, estimate
@@ -62,6 +64,7 @@ class Changes(TypedDict, total=False):
     trials: str | int | None
     censored: str | None
     points: int | None
+    levels: GivenLevels | None
 
 
 class Model:
@@ -115,6 +118,11 @@ class Model:
         random effects that a cluster may have.
     max_pairs
         The most distinct pairs, over all clusters.
+    levels
+        The order of some columns' labels, as in `{"visit": ["Week 6", "Month 3"]}`, or the column
+        of numbers that gives it, as in `{"AVISIT": "AVISITN"}`. Each such column becomes a factor
+        whose reference is its first level. Without it, text is ordered by the numbers in its
+        labels, or else by the data.
 
     Examples
     --------
@@ -148,6 +156,7 @@ class Model:
         namespace: Mapping[str, object] | None = None,
         max_dense_size: int = MAX_DENSE_SIZE,
         max_pairs: int = MAX_PAIRS,
+        levels: GivenLevels | None = None,
     ) -> None:
         columns = cluster if isinstance(cluster, list | tuple) else [cluster]
         if not all(isinstance(name, str | int) for name in columns):
@@ -175,7 +184,7 @@ class Model:
 
             become_sharded(self, spec, data)
             return
-        frame = as_frame(data)
+        spec, frame = _with_levels(spec, as_frame(data), levels)
         vars(self).update(_design=identification.checked(Design(spec, frame)), _data=frame)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -206,7 +215,8 @@ class Model:
         ----------
         **changes
             Any of `formula`, `variance`, `correlation`, `family`, `df`, `link`, `missing`,
-            `visits`, `weights`, `trials`, `censored` and `points`.
+            `visits`, `weights`, `trials`, `censored`, `points` and `levels`. Columns that
+            `levels` does not name keep their order.
 
         Returns
         -------
@@ -214,8 +224,9 @@ class Model:
         """
         for name in changes.keys() - (known := Changes.__annotations__.keys()):
             raise TypeError(f"update() cannot change {name!r}. {suggestion(name, known)}")
-        design = Design(self._design.changed(changes), self._data)
-        return model_of(identification.checked(design), self._data, type(self))
+        levels = changes.pop("levels", None)
+        spec, frame = _with_levels(self._design.changed(changes), self._data, levels)
+        return model_of(identification.checked(Design(spec, frame)), frame, type(self))
 
     def _working(self, theta: Coefficients) -> Floats:
         design = self._design
@@ -548,6 +559,16 @@ class Model:
             joint = "" if self._design.terms["random"] else " (jointly normal within each part)"
             lines += [f"Default priors, for sample(){joint}:", *priors]
         return "\n".join(lines)
+
+
+def _with_levels(
+    spec: Spec, frame: pd.DataFrame, levels: GivenLevels | None
+) -> tuple[Spec, pd.DataFrame]:
+    """A specification and a frame in which some columns have the order that the user gave."""
+    if not (categories := given_levels.categories_of(frame, levels)):
+        return spec, frame
+    orders = {**spec.orders, **given_levels.orders_of(categories)}
+    return replace(spec, orders=orders), given_levels.with_categories(frame, categories)
 
 
 def model_of[T: Model](design: Design, data: pd.DataFrame, kind: type[T]) -> T:

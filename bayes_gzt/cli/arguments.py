@@ -127,6 +127,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="what to do with incomplete rows",
     )
     add("--visits", metavar="COLUMN", help="the planned visit; missed ones keep their places")
+    add(
+        "--levels",
+        metavar="COLUMN=ORDER",
+        action="append",
+        default=[],
+        help='the order of a column\'s labels: "visit=Week 6,Month 3", or the column of numbers '
+        "that has it: AVISIT=AVISITN",
+    )
     add("--weights", metavar="COLUMN", help="divide each row's residual variance by this column")
     add(
         "--max-dense-size",

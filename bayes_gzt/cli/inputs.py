@@ -1,5 +1,6 @@
 """From arguments to data and models. Only the columns in use are read, and so checked."""
 
+import csv
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import fields, replace
@@ -9,12 +10,16 @@ from typing import Any
 import pandas as pd
 
 from ..api.model import Model
+from ..design import chronology
+from ..design.columns import clean
 from ..design.design import Design
+from ..design.given_levels import GivenLevels
 from ..design.usage import parse_all
 from ..io import table
 from ..io.missing import WORDS
 from ..io.options import Options
 from ..runtime.atomic import check_writable
+from ..runtime.errors import silenced
 from . import reshaping
 
 
@@ -42,9 +47,25 @@ def _options(args: Namespace) -> Options:
     return Options(**chosen)
 
 
+def _levels(items: list[str]) -> GivenLevels:
+    """Each `--levels COLUMN=ORDER`, where a comma tells a list of labels from a column's name."""
+    levels: dict[str, str | list[str]] = {}
+    for item in items:
+        name, _, order = item.partition("=")
+        labels = [label.strip() for label in next(csv.reader([order], skipinitialspace=True), [])]
+        if not labels or name.strip() in levels:
+            raise ValueError(
+                f"Cannot read --levels {item}. Give it once for each column, as in --levels "
+                '"visit=Week 6,Month 3" or --levels AVISIT=AVISITN.'
+            )
+        levels[name.strip()] = labels if len(labels) > 1 else labels[0]
+    return levels
+
+
 def settings(args: Namespace) -> dict[str, Any]:
     """The keywords of `Model` that the user set."""
-    return given(
+    levels = {"levels": _levels(args.levels)} if args.levels else {}
+    return levels | given(
         args,
         "cluster",
         "variance",
@@ -65,9 +86,14 @@ def settings(args: Namespace) -> dict[str, Any]:
 
 def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = ()) -> Model:
     """The model that the arguments describe. Its data also hold the further columns named."""
+    offered: list[str] = []
 
     def choose(names: list[str]) -> table.Choice:
+        offered[:] = names
         as_labels, as_values = [*args.cluster, *labels], list(numbers)
+        for name, order in _levels(args.levels).items():
+            as_labels.append(name)
+            as_values += [order] if isinstance(order, str) else []
         as_labels += filter(None, [args.visits])
         as_values += filter(None, [args.weights])
         as_values += [name for name in (args.trials, args.censored) if isinstance(name, str)]
@@ -80,7 +106,25 @@ def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = 
         )
 
     data = reshaping.read(args.data, _options(args), choose, args.cluster, args)
-    return Model(args.formula, data, **settings(args))
+    return Model(args.formula, _with_clocks(data, offered, args), **settings(args))
+
+
+def _with_clocks(data: pd.DataFrame, offered: list[str], args: Namespace) -> pd.DataFrame:
+    """The data, with the file's other columns that may settle an order of visits left open."""
+    text = [name for name in data if name not in args.cluster and data[name].dtype.kind == "O"]
+    unsettled = [name for name in text if chronology.is_open(name, clean(data[name]))]
+    unread = [name for name in offered if name not in data]
+    clocks = [
+        name for name in unread if any(chronology.may_tell_time(name, of) for of in unsettled)
+    ]
+    if not clocks or args.long or not Path(args.data).expanduser().is_file():  # a pipe is spent
+        return data
+    try:
+        with silenced():
+            more = table.read(args.data, _options(args), lambda _: table.Choice(clocks))
+    except ValueError:  # a column that the model does not use must not stop the fit
+        return data
+    return data.assign(**{name: more[name] for name in clocks})
 
 
 def rows_like(design: Design, path: str, args: Namespace) -> pd.DataFrame:

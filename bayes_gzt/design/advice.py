@@ -47,8 +47,10 @@ def _filling(data: pd.DataFrame, spec: Spec, lacking: Iterable[str]) -> str:
     )
 
 
-def no_pairs(data: pd.DataFrame, spec: Spec, columns: list[str], rows: Selection) -> str:
-    """The message for a model whose clusters each have a single row."""
+def no_pairs(
+    data: pd.DataFrame, spec: Spec, columns: list[str], rows: Selection, random: list[str]
+) -> str:
+    """The message for clusters of one row each. `random` has the terms at fault, if any are."""
     dropped = len(data) - int(rows.observed.sum())
     blank = max(rows.missing.get(name, 0) for name in spec.cluster)
     # The command line reads only the columns in use, and records the names of the others.
@@ -63,7 +65,14 @@ def no_pairs(data: pd.DataFrame, spec: Spec, columns: list[str], rows: Selection
             f"dropped for missing values ({counts or 'the response'}), which leaves no pair to "
             f"estimate a correlation from. {remedy}"
         )
+    remedy = 'Check the cluster column, or use correlation="~ 0".'
+    if random:
+        remedy = (
+            f"Nothing tells {random[0]} from the residual. Check the cluster column, or remove the "
+            "random term. If each row has a known variance, as in a meta-analysis, pass its "
+            "inverse as weights=."
+        )
     return (
         "Every cluster has a single row, so there is no pair to estimate a correlation from. "
-        + (wide or 'Check the cluster column, or use correlation="~ 0".')
+        + (wide or remedy)
     )

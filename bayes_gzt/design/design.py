@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from ..families import FAMILIES
 from ..io.options import option
 from ..runtime.errors import listed, recording, silenced, suggestion
 from ..runtime.threads import serial_blas
-from . import advice, labels, names, schedule
-from .columns import pick
+from . import advice, chronology, labels, names, schedule
+from .columns import clean, pick
 from .encoder import Encoder
+from .order import Order
 from .rows import cluster_codes, scope_of, select
 from .spec import FAMILY_OPTIONS, PARTS, Spec
 from .usage import Usage
@@ -36,9 +37,10 @@ class Design:
         self.warnings = tuple(messages)
 
     def _build(self, spec: Spec, data: pd.DataFrame) -> None:
-        self.spec, self.usage = spec, Usage(spec, data.columns)
-        usage = self.usage
-        whole = scope_of(data, usage.columns, usage.labels)
+        self.usage = usage = Usage(spec, data.columns)
+        whole = scope_of(data, usage.columns, usage.exact)
+        self.spec = spec = chronology.with_orders(spec, usage, data, whole)
+        whole = whole._replace(orders=spec.orders)
         self.data = data.take(np.flatnonzero(data.columns.isin(usage.named)), axis=1)
         self._check_identifiers()
         needed = [*usage.covariates, *spec.required, *usage.visits]
@@ -73,9 +75,14 @@ class Design:
         """The checks whose advice looks at columns that the model does not use."""
         spec, rows, encoder = self.spec, self.selection, self.encoder
         correlation = self.usage.formulas["correlation"]
-        wanted = correlation.intercept or correlation.terms or encoder.structure or encoder.random
-        if wanted and np.bincount(rows.cluster[rows.observed]).max() == 1:
-            raise ValueError(advice.no_pairs(data, spec, self.usage.columns, rows))
+        paired = bool(correlation.intercept or correlation.terms or encoder.structure)
+        if np.bincount(rows.cluster[rows.observed]).max() == 1:
+            # Single rows show a random term if their variances differ by weight or by its slope.
+            intercepts = [term for term in encoder.random if term.formula.effects.intercept]
+            alike = spec.weights is None and not self.usage.formulas["variance"].terms
+            if paired or (intercepts and alike):
+                random = [] if paired else [term.text for term in intercepts]
+                raise ValueError(advice.no_pairs(data, spec, self.usage.columns, rows, random))
 
         def frame() -> pd.DataFrame:
             return data.iloc[rows.positions]
@@ -93,6 +100,13 @@ class Design:
                     f"as one number. Read it with {option('text', name)} if they differ, or "
                     f"{option('numeric', name)} if not."
                 )
+
+    def order_of(self, data: pd.DataFrame, name: str) -> Order | None:
+        """The order of any column of the user's frame, which the model may not use."""
+        if name in self.spec.orders or name in self.usage.orderable:
+            return self.spec.orders.get(name)
+        clocks = partial(chronology.clocks_in, data, name, self.spec, self.usage)
+        return chronology.decide(name, clean(pick(data, name)), self.spec, self.usage, clocks)
 
     def matched(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Other rows, with each of the model's columns spelt as the fitted data spell it."""
@@ -121,6 +135,9 @@ class Design:
             cleared["points"] = None
         if kind and self.spec.link not in set(kind.links) & set(self.likelihood.family.links[1:]):
             cleared["link"] = None  # only a link that was chosen goes on to another family
+        if "visits" in changes:  # which may settle an order otherwise
+            orders = self.spec.orders.items()
+            cleared["orders"] = {name: o for name, o in orders if o.source in ("given", "saved")}
         return replace(self.spec, **{**cleared, **changes}, required=required)
 
     def using(self, points: int) -> "Design":
@@ -133,8 +150,9 @@ class Design:
 
     @property
     def correlated(self) -> bool:
-        """Whether the model lets rows of a cluster be correlated."""
-        return bool(self.terms["correlation"]) or self.likelihood.covariance.composite
+        """Whether the model correlates some pair of rows."""
+        modelled = bool(self.terms["correlation"]) or self.likelihood.covariance.composite
+        return modelled and bool(self.likelihood.layout.sizes.max() > 1)
 
     @cached_property
     def terms(self) -> dict[Block, list[str]]:

@@ -103,8 +103,8 @@ class Encoder:
         if self.random:
             left = y - offset if self._link.identity else y
             left = left - (x @ left) @ x / len(y) if self._link.identity else left - left.mean()
-            for term in self.random:
-                term.learn(seen, float(np.sqrt(np.mean(left**2))) or 1.0)
+            scale = float(np.sqrt(np.mean(left**2))) or 1.0
+            self.random = [part for term in self.random for part in term.learn(seen, scale)]
             factors["random"] = linalg.block_diag(*(term.factor for term in self.random))
             self._inverses["random"] = basis.inverse(factors["random"].T).T
         order = (np.cumsum(observed) - 1)[placed.rows]

@@ -11,26 +11,36 @@ from ..runtime.errors import suggestion
 from . import names
 from .columns import as_levels
 from .expression import Expression
+from .labels import places
 from .operators import Value
-from .order import check_order
 from .r_functions import Coded, factor
-from .values import Scope, check_not_numbers, known_levels, without_rounding
+from .values import Scope, check_not_numbers, in_order, known_levels, order_of, without_rounding
 
 # A factor with more levels needs an information matrix that no data set here could fill.
-_MOST_LEVELS = 3_000
+MOST_LEVELS = 3_000
 # The names of these contrasts' columns say all that the order of the levels decides.
 _UNORDERED = (contrasts.TreatmentContrasts, contrasts.SumContrasts)
 
 
-def _flat(values: Value) -> Coded:
+def flattened(values: Value) -> Coded:
     """What nested calls such as C(relevel(g, "b"), contr.sum) ask for together."""
     outer = factor(values)
     if not isinstance(outer.values, Coded):
         return outer
-    inner = _flat(outer.values)
+    inner = flattened(outer.values)
     return Coded(
         inner.values, *(a if b is None else b for a, b in zip(inner[1:], outer[1:], strict=True))
     )
+
+
+def with_reference(levels: pd.Index, reference: str | None, label: str) -> pd.Index:
+    """The levels with the one that `relevel` names put first."""
+    if reference is None:
+        return levels
+    first = places(levels.tolist(), [reference], label)[0]
+    if first < 0:
+        raise ValueError(f"{label} has no level {reference!r}. {suggestion(reference, levels)}")
+    return levels[np.argsort(np.arange(len(levels)) != first, kind="stable")]
 
 
 def treated(values: pd.Categorical) -> FactorValues:
@@ -49,30 +59,34 @@ def treated(values: pd.Categorical) -> FactorValues:
 class Levels:
     """The levels of one factor."""
 
-    def __init__(self, values: Value, expression: Expression, scope: Scope, exact: bool) -> None:
-        """With `exact`, numbers that differ by rounding are different levels."""
-        self._label, self._exact, coded = expression.label, exact, _flat(values)
+    def __init__(
+        self, values: Value, expression: Expression, scope: Scope, exact: bool, steps: bool = False
+    ) -> None:
+        """With `exact`, numbers that differ by rounding are different levels.
+
+        `steps` says that the term depends on their order, whatever its contrasts.
+        """
+        self._label, self._exact, coded = expression.label, exact, flattened(values)
         if expression.code in scope.free_text:
             check_not_numbers(values, names.shown(expression.code), scope)
         found = as_levels(coded.values if exact else without_rounding(coded.values))
         levels = found.categories
-        if len(levels) > _MOST_LEVELS:
+        if len(levels) > MOST_LEVELS:
             raise ValueError(
                 f"{self._label} has {len(levels):,} levels, each with a coefficient of its "
-                f"own; the most is {_MOST_LEVELS:,}. Use a numeric term, or fewer levels."
+                f"own; the most is {MOST_LEVELS:,}. Use a numeric term, or fewer levels."
             )
-        ordered = self._uses_order(coded.contrasts)
+        ordered = self._uses_order(coded.contrasts) or steps
         if coded.levels is not None:
-            levels = self._listed(coded.levels, levels)
+            levels = shown = self._listed(coded.levels, levels)
         elif ordered:
-            check_order(levels, self._label, bool(found.ordered))
-        if coded.reference is not None:
-            texts = [str(level) for level in levels]
-            if coded.reference not in texts:
-                hint = suggestion(coded.reference, texts)
-                raise ValueError(f"{self._label} has no level {coded.reference!r}. {hint}")
-            levels = levels[np.argsort([text != coded.reference for text in texts], kind="stable")]
-        self._levels, self._given, self._declared = levels, coded.levels is not None, found.ordered
+            levels = shown = in_order(levels, found.ordered, expression.code, self._label, scope)
+        else:
+            order = order_of(expression.code, levels, scope)
+            shown = order.arranged(levels) if order else levels
+        # In the order of the coefficients, and in that of tables and plots.
+        self.levels = with_reference(levels, coded.reference, self._label)
+        self.shown = with_reference(shown, coded.reference, self._label)
 
     def _uses_order(self, contrast: Value) -> bool:
         if inspect.isfunction(contrast) or isinstance(contrast, str):
@@ -85,9 +99,8 @@ class Levels:
 
     def _listed(self, wanted: Value, found: pd.Index) -> pd.Index:
         """The levels that occur, in the order that `levels=` gives."""
-        by_text = {str(level): level for level in found}
-        named = [level if level in found else by_text.get(str(level)) for level in wanted]
-        levels = pd.Index([level for level in named if level is not None])
+        known = places(found.tolist(), wanted, f"levels= of {self._label}")
+        levels = found[known[known >= 0]]
         if (
             len(lacking := [level for level in found if level not in levels])
             or not levels.is_unique
@@ -96,19 +109,13 @@ class Levels:
             raise ValueError(f"{self._label} {problem} in levels=. List each level once.")
         return levels
 
-    def in_order(self, label: str) -> pd.Index:
-        """The levels, for a term whose meaning depends on their order."""
-        if not self._given:
-            check_order(self._levels, label, self._declared)
-        return self._levels
-
     def labels(self, values: Value, scope: Scope) -> pd.Categorical:
         """Values with these levels."""
-        bare = _flat(values).values
-        labels = bare if self._exact else without_rounding(bare, self._levels)
-        return known_levels(labels, self._levels, self._label, scope)
+        bare = flattened(values).values
+        labels = bare if self._exact else without_rounding(bare, self.levels)
+        return known_levels(labels, self.levels, self._label, scope)
 
     def coded(self, values: Value, scope: Scope) -> pd.Categorical | FactorValues:
         """`labels`, as formulaic takes a factor if they have contrasts of their own."""
-        known, contrast = self.labels(values, scope), _flat(values).contrasts
+        known, contrast = self.labels(values, scope), flattened(values).contrasts
         return known if contrast is None else C(pd.Series(known), contrast)

@@ -7,12 +7,24 @@ FUNCTIONS = {
     "ns": 'Write cr(x, df=4, constraints="center") for a natural spline.',
     "s": "Smooths are not penalised here; write bs(x, df=5).",
     "ordered": "Write C(x, contr.poly, levels=[...]).",
+    "as_factor": "Write factor(x).",
+    "as_ordered": "Write C(x, contr.poly, levels=[...]).",
     "cut": "Write C((x > 1) + (x > 2)), or add the bins to the data as a column.",
-    "cbind": "A model has one response; stack the columns in long form.",
+    "cbind": "Add the columns as terms of their own, with +.",
     "lag": "Add the earlier value to the data as a column.",
     "Error": 'For Error(id), pass cluster="id".',
     "offset": "offset(x) must be a term of its own.",
 }
+# The same, before the `~`.
+RESPONSES = {
+    "cbind": 'For successes and failures, cbind(k, n - k), write k ~ ... with family="binomial" '
+    'and trials="n". For several outcomes, stack their columns in long form.',
+    "ordered": 'Write the response alone, with family="ordinal". If its levels are not numbers, '
+    "give their order with levels={column: [...]}.",
+    "Surv": 'For a Gaussian response, write it alone and name the column of "left", "none" and '
+    '"right" in censored=.',
+}
+RESPONSES["as_ordered"] = RESPONSES["ordered"]
 _VARIANCES = {
     "varIdent": 'variance="~ g"',
     "varExp": 'variance="~ x"',

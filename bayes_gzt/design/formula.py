@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -10,20 +10,24 @@ from ..structures import STRUCTURES
 from . import names, old_rules, syntax
 from .functions import unknown_code
 from .terms import Term, TermReader
-from .vocabulary import check_factor
+from .vocabulary import check_factor, check_response
 
-_AS_LABELS = re.compile(r"\b(?:same|within|pair|C|factor|relevel)\(\w+[,)]|\b(?:by|within)=\w+[,)]")
+# The functions, methods and options of structures that only tell values apart.
+_LABEL_FUNCTIONS = ("same", "within", "pair", "C", "factor", "relevel", "interaction")
+_LABEL_OPTIONS = ("by", "within")
 
 
 class RandomFormula(NamedTuple):
-    """One random term. `(a || g)` and `(a | g/h)` are each several."""
+    """One random term. `(a | g/h)` is several."""
 
     effects: "Formula"
     group: Term
 
     def code(self) -> str:
         """The term, written out."""
-        return f"({self.effects.right_side()} | {':'.join(map(_enclosed, self.group))})"
+        bar = "||" if self.effects.independent else "|"
+        group = ":".join(map(_enclosed, self.group))
+        return f"({self.effects.right_side()} {bar} {group})"
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,7 @@ class Formula:
     constant_terms: tuple[Term, ...] = ()
     random: tuple[RandomFormula, ...] = ()
     structure: str | None = None
+    independent: bool = False  # whether these are the effects of a random term with `||`
 
     @property
     def factors(self) -> list[str]:
@@ -62,12 +67,33 @@ class Formula:
         """The columns on the right-hand side."""
         return names.columns_in(" ".join([*self.values, *self.groups]))
 
+    @property
+    def axes(self) -> list[str]:
+        """The columns along which the structure runs."""
+        call = ast.parse(self.structure or "none()", mode="eval").body
+        assert isinstance(call, ast.Call)
+        return names.columns_in(" ".join(map(ast.unparse, call.args)))
+
+    def _name_nodes(self) -> Iterator[tuple[str, ast.AST | None]]:
+        """Each use of a column, with the operation that it is an argument of."""
+        for code in [*self.values, *(f"C({g})" for g in self.groups), self.response or "0"]:
+            if column := names.column_of(code):
+                yield column, None
+            else:
+                yield from _uses(ast.parse(code, mode="eval").body, None)
+
     def columns_by_use(self) -> tuple[list[str], list[str]]:
         """The columns that a function takes as labels, and those that are used in any other way."""
-        code = " ".join([*self.values, *(f"C({g})" for g in self.groups), self.response or ""])
-        return names.columns_in(" ".join(_AS_LABELS.findall(code))), names.columns_in(
-            _AS_LABELS.sub("", code)
-        )
+        uses = [(column, _takes_labels(parent)) for column, parent in self._name_nodes()]
+        as_labels = dict.fromkeys(column for column, labelled in uses if labelled)
+        as_values = dict.fromkeys(column for column, labelled in uses if not labelled)
+        return list(as_labels), list(as_values)
+
+    @property
+    def exact_columns(self) -> set[str]:
+        """The columns of which every digit counts: labels, and those tested for equality."""
+        uses = self._name_nodes()
+        return {column for column, parent in uses if _takes_labels(parent) or _is_exact(parent)}
 
     def lacks_margin(self, factors: Collection[str]) -> bool:
         """Whether some term has one of the factors, while the same term without it is absent."""
@@ -107,6 +133,31 @@ class Formula:
                 )
 
 
+def _called(node: ast.AST | None) -> str:
+    return ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else ""
+
+
+def _uses(node: ast.AST, parent: ast.AST | None) -> Iterator[tuple[str, ast.AST | None]]:
+    if isinstance(node, ast.Name) and (column := names.column_of(node.id)):
+        yield column, parent
+    # Brackets spelt I(x), and the dot of x.isin(...), do nothing to x.
+    transparent = _called(node) == "I" or isinstance(node, ast.Attribute)
+    for child in ast.iter_child_nodes(node):
+        yield from _uses(child, parent if transparent else node)
+
+
+def _takes_labels(node: ast.AST | None) -> bool:
+    if isinstance(node, ast.keyword):
+        return node.arg in _LABEL_OPTIONS
+    return _called(node) in _LABEL_FUNCTIONS
+
+
+def _is_exact(node: ast.AST | None) -> bool:
+    if isinstance(node, ast.Compare):
+        return isinstance(node.ops[0], ast.Eq | ast.NotEq)
+    return _called(node) == "isin" or isinstance(getattr(node, "op", None), ast.Mod)
+
+
 def term_name(term: Term) -> str:
     """A term as tables show it."""
     return names.shown(":".join(term))
@@ -135,6 +186,7 @@ def parse(part: str, text: str, columns: Collection[str], namespace: Collection[
             f"Cannot read the {part} formula {text!r}: {names.shown(str(error))}"
             + _backticks(text, columns)
         ) from None
+    check_response(formula.response or "", namespace)
     for factor in [*formula.values, *formula.groups, formula.response or "0"]:
         if factor == formula.structure:  # its arguments are values of rows
             check_factor("structure", f"I({factor.partition('(')[2]}", columns, namespace)
@@ -193,7 +245,10 @@ def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Fo
             )
         terms = [t for t in reader.read(right, intercept=False) if t not in structures]
         return replace(_of(part, response, terms), structure=structures[0][0])
-    random = [RandomFormula(_of("random", None, each), group) for each, group in reader.random]
+    random = [
+        RandomFormula(replace(_of("random", None, effects), independent=independent), group)
+        for effects, group, independent in reader.random
+    ]
     if any(term.effects.offsets for term in random):
         raise SyntaxError("offset() cannot be a random effect.")
     return replace(_of(part, response, terms), random=tuple(random))

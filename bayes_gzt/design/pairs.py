@@ -14,11 +14,19 @@ from .expression import Context, Expression
 from .formula import Formula
 from .functions import PAIR_FUNCTIONS, is_smooth
 from .matrix import Matrix
-from .order import check_order
 from .r_functions import Coded
 from .repeats import check_repeats
 from .rounding import Lags, last_digits, rounding_error
-from .values import Scope, as_numbers, complete_levels, is_labels, known_levels, without_rounding
+from .values import (
+    Scope,
+    as_numbers,
+    complete_levels,
+    in_order,
+    is_labels,
+    known_levels,
+    order_of,
+    without_rounding,
+)
 
 _USAGE = {
     "cluster_size": "cluster_size()",
@@ -124,10 +132,11 @@ class PairTerm:
         return {x.categories[code]: (shared == code) * 1.0 for code in self._paired}
 
     def _order(self, values: Any, scope: Scope) -> Floats:
-        if is_labels(values) and as_levels(values).ordered:
-            check_order(as_levels(values).categories, self.label, declared=True)
-            return as_levels(values).codes * 1.0
-        order = as_numbers(values, self.label, scope, self.arguments[1].code)
+        code, labels = self.arguments[1].code, as_levels(values) if is_labels(values) else None
+        if labels is not None and (labels.ordered or order_of(code, labels.categories, scope)):
+            levels = in_order(labels.categories, True, code, self.label, scope)
+            return labels.reorder_categories(levels).codes * 1.0
+        order = as_numbers(values, self.label, scope, code)
         return order if self._exact else without_rounding(order)
 
     def _check_constant(self, values: Column, scope: Scope, cluster: Ints) -> None:
@@ -237,4 +246,5 @@ class PairDesign:
             name: term.on_pairs(rows[name], a, b, locate) for name, term in self.terms.items()
         }
         rounding = {name: term.lags.slack for name, term in self.terms.items() if term.lags.slack}
-        return self.matrix(Scope(values, len(a), locate, scope.free_text, weights, rounding))
+        pairs = Scope(values, len(a), locate, scope.free_text, weights, rounding, scope.orders)
+        return self.matrix(pairs)

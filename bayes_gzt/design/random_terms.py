@@ -1,6 +1,8 @@
 """A random term such as `(t | id)`: its columns, and the group of each row."""
 
 from collections.abc import Callable, Collection
+from copy import copy
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -37,16 +39,27 @@ class RandomDesign:
         self._matrix = Matrix(formula.effects, context.namespace, logical)
         self._groups = [Expression(code, self._label, context) for code in formula.group]
 
-    def learn(self, scope: Scope, scale: float) -> None:
-        """Fix the columns, from the rows with a response and the response's spread."""
+    def learn(self, scope: Scope, scale: float) -> list[Self]:
+        """Fix the columns, from the rows with a response and the response's spread.
+
+        Returns the terms with a covariance each: itself, or under `||` one for each column.
+        """
         values = self._matrix(scope)
-        self.columns = self._matrix.columns
+        parts = [slice(None)]
+        if self.formula.effects.independent:
+            parts = [slice(j, j + 1) for j in range(len(values))]
+        return [copy(self).on_columns(own, values[own], scale) for own in parts]
+
+    def on_columns(self, own: slice, values: Floats, scale: float) -> Self:
+        """Make this the term of some of its matrix's columns, whose `values` are given."""
+        self._own, self.columns = own, self._matrix.columns[own]
         basis.triangular_factor("random", self.columns, values)  # for its advice on aliasing
         # From the last column back, so that a lower triangular L stays so in the data's units.
         factor = basis.triangular_factor("random", self.columns[::-1], values[::-1])[::-1, ::-1]
         self.to_data: Floats = scale * basis.inverse(factor.T).T  # for one group's effects
         rows, columns = triangle(len(factor))
         self.factor: Floats = factor[np.ix_(rows, rows)] * (columns == columns[:, None]) / scale
+        return self
 
     @property
     def terms(self) -> list[str]:
@@ -72,7 +85,8 @@ class RandomDesign:
 
     def __call__(self, scope: Scope, cluster: Ints | None) -> Loadings:
         """The term on some rows. Without clusters, each row is in a group of its own."""
-        values, group = self.to_data.T @ self._matrix(scope), np.zeros(scope.size, np.int64)
+        values = self.to_data.T @ self._matrix(scope)[self._own]
+        group = np.zeros(scope.size, np.int64)
         if cluster is not None:
             group, first = (
                 ranks(cluster, self._codes(scope)),

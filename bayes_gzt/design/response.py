@@ -1,6 +1,6 @@
 """The response as numbers, whatever it is in the data, and what a family asks of the formulas."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,11 @@ from . import names
 from .arrangement import Namer
 from .columns import as_levels, sortable
 from .expression import Context, Expression
+from .factors import flattened, with_reference
 from .flags import logical_columns
 from .formula import Formula
-from .r_functions import Coded
+from .labels import places
+from .order import is_chosen
 from .usage import Usage
 from .values import Scope, as_numbers, check_not_numbers, is_labels
 
@@ -56,38 +58,35 @@ class ResponseDesign:
         self.labels: dict[str, float] | None = None
 
     def _as_column(self, values: object, scope: Scope) -> Column:
-        label, wanted = self._expression.label, None
+        label = self._expression.label
         if not (self._family.latent and is_labels(values)):
             numbers = as_numbers(values, label, scope, self._expression.code)
             return Column(numbers, self.name, scope.locate)
-        if isinstance(values, Coded):
-            values, wanted = values.values, values.levels
-        elif self._code in scope.free_text:
+        if self._code in scope.free_text:
             check_not_numbers(values, self.name, scope)
-        declared = pd.Categorical(values)  # type: ignore[arg-type]
-        found = declared if is_labels(values) else as_levels(values)
-        if self._code in scope.free_text or wanted is not None:
-            found = found.remove_unused_categories()
-        if wanted is not None:
-            order, found = [str(level) for level in wanted], found.rename_categories(str)
-            if lacking := [level for level in found.categories if level not in order]:
-                raise ValueError(f"{label} leaves out {listed(lacking)} in levels=. List them all.")
-            found = found.set_categories(order, ordered=True)
-        column = Column(found, self.name, scope.locate, bool(found.ordered))
-        column.refuse(found.codes < 0, "undefined", "Correct the formula, or drop those rows.")
+        coded = flattened(values)
+        declared = is_labels(coded.values) and self._code not in scope.free_text
+        labels = pd.Categorical(coded.values) if declared else as_levels(coded.values)
+        chosen = is_chosen(labels)
+        if coded.levels is not None:
+            labels, chosen = _in_listed_order(labels, coded.levels, label), True
+        if coded.reference is not None:
+            levels = with_reference(labels.categories, coded.reference, label)
+            labels, chosen = labels.reorder_categories(levels, ordered=True), True
+        column = Column(labels, self.name, scope.locate, chosen)
+        column.refuse(labels.codes < 0, "undefined", "Correct the formula, or drop those rows.")
         return column
 
     def _numbers(self, column: Column, scope: Scope) -> Floats:
-        values = column.values
-        if not isinstance(values, pd.Categorical):
-            return values
+        values, label = column.values, self._expression.label
         if self.labels is None:
-            return as_numbers(values, self._expression.label, scope, self._expression.code)
-        y = np.array([self.labels.get(str(level), np.nan) for level in values.categories])
-        column._replace(name=self._expression.label).refuse(
-            np.isnan(y[values.codes]), "at no known level", f"The levels are {listed(self.labels)}."
+            return as_numbers(values, label, scope, self._expression.code)
+        values = as_levels(values)
+        known = places(self.labels, values.categories.tolist(), label)[values.codes]
+        column._replace(name=label).refuse(
+            known < 0, "at no known level", f"The levels are {listed(self.labels)}."
         )
-        return np.asarray(y[values.codes])
+        return np.array(list(self.labels.values()))[known]
 
     def known(self, scope: Scope) -> Floats | None:
         """What the family's own column says of each row."""
@@ -138,6 +137,16 @@ class ResponseDesign:
             return y
         codes = np.where(np.isnan(y), -1, np.searchsorted(list(self.labels.values()), y))
         return pd.Categorical.from_codes(codes, pd.Index(list(self.labels)), ordered=True)
+
+
+def _in_listed_order(labels: pd.Categorical, wanted: Iterable[object], what: str) -> pd.Categorical:
+    """Labels with the levels that `factor(y, levels=)` lists."""
+    labels, order = as_levels(labels), pd.Index([str(level) for level in wanted])
+    known = places(order, labels.categories.tolist(), what)
+    if (known < 0).any():
+        lacking = labels.categories[known < 0]
+        raise ValueError(f"{what} leaves out {listed(lacking)} in levels=. List them all.")
+    return pd.Categorical.from_codes(np.append(known, -1)[labels.codes], order, ordered=True)
 
 
 def check_formulas(family: Family, formulas: Mapping[str, Formula]) -> None:

@@ -14,6 +14,7 @@ from ..core.arrays import Flags, Ints, ranks
 from ..runtime.errors import counted, listed, warn
 from . import names
 from .columns import Column, as_levels, is_missing, sortable
+from .labels import places
 from .spec import Spec
 from .values import Scope, without_rounding
 
@@ -67,11 +68,8 @@ def _shared(values: Column, group: Ints, groups: int) -> Ints:
     return source
 
 
-def _places(levels: pd.Index, found: pd.Index) -> Ints:
-    """Where labels lie among levels, or −1. A file may give "3" where a frame had 3."""
-    places = levels.get_indexer(found)
-    texts = {str(level): place for place, level in enumerate(levels)}
-    return np.where(places < 0, [texts.get(str(label), -1) for label in found], places).astype(int)
+def _places(levels: pd.Index, labels: pd.Index) -> Ints:
+    return places(levels.tolist(), labels.tolist(), "The visit")
 
 
 def _like(values: Column, trained: Column) -> Column:
@@ -166,7 +164,7 @@ class Schedule:
             if (lacking := is_missing(found)).any():
                 self._refuse(column, lacking, locate)
             values[names.token(column)] = found
-        whole = Scope(values, scope.size + len(owner), locate, scope.free_text)
+        whole = scope._replace(values=values, size=scope.size + len(owner), locate=locate)
         return Rows(whole, np.append(cluster, owner)), np.append(visit, missed)
 
     def _filled(

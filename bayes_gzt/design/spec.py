@@ -8,6 +8,7 @@ from ..families import FAMILIES
 from ..families.base import Family
 from ..families.links import LINKS
 from ..runtime.errors import choose, listed, whole_number
+from .order import Order
 
 type Part = Literal["mean", "variance", "correlation", "random"]
 type FamilyName = Literal[
@@ -48,6 +49,8 @@ class Spec:
     trials: str | int | None = None
     censored: str | None = None
     points: int | None = None
+    # The order of each text column's labels. A `Design` adds the decisions that are lacking.
+    orders: Mapping[str, Order] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         choose("missing mode", self.missing, ("drop", "marginalize", "raise"))

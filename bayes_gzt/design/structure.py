@@ -15,9 +15,8 @@ from ..structures.named import DISTANCE, EARLIER, LEVEL, Named
 from . import names
 from .columns import as_levels, sortable
 from .expression import Context, Expression
-from .factors import Levels
+from .factors import Levels, flattened
 from .operators import Value
-from .order import check_order
 from .r_functions import Coded
 from .rounding import last_digits
 from .values import (
@@ -25,6 +24,7 @@ from .values import (
     as_numbers,
     check_not_numbers,
     complete_levels,
+    in_order,
     is_labels,
     known_levels,
     without_rounding,
@@ -85,7 +85,7 @@ class StructureDesign:
     def _learn_visits(self, values: Value, scope: Scope) -> pd.Index:
         argument = self._axes[0]
         if isinstance(values, Coded):
-            return Levels(values, argument, scope, exact=False).in_order(self._label)
+            return Levels(values, argument, scope, exact=False, steps=True).levels
         if argument.code in scope.free_text:
             check_not_numbers(values, names.shown(argument.code), scope)
         found = as_levels(without_rounding(values))
@@ -93,8 +93,7 @@ class StructureDesign:
         every = (
             pd.Categorical(values).categories if self._kind.reads == "steps" else found.categories
         )
-        check_order(every, self._label, bool(found.ordered))
-        return every
+        return in_order(every, bool(found.ordered), argument.code, self._label, scope)
 
     def _axis(self, argument: Expression, scope: Scope) -> Floats:
         values, reads = argument(scope), self._kind.reads
@@ -102,16 +101,17 @@ class StructureDesign:
             return as_numbers(values, self._label, scope, argument.code)
         if self._visits is None:
             self._visits = self._learn_visits(values, scope)
-        labels = without_rounding(_bare(values), self._visits)
+        labels = without_rounding(flattened(values).values, self._visits)
         return known_levels(labels, self._visits, self._label, scope).codes * 1.0
 
     def on_rows(self, scope: Scope, cluster: Ints) -> Places:
         """Where each row lies."""
         level = part = np.zeros(scope.size, np.int64)
         if self._within:
-            part = ranks(sortable(complete_levels(_bare(self._within(scope)), self._label, scope)))
+            series = flattened(self._within(scope)).values
+            part = ranks(sortable(complete_levels(series, self._label, scope)))
         if self._by:
-            values = _bare(self._by(scope))
+            values = flattened(self._by(scope)).values
             self._levels = as_levels(values).categories if self._levels is None else self._levels
             level = known_levels(values, self._levels, self._label, scope).codes.astype(np.int64)
         unit = ranks(cluster, part)
@@ -181,7 +181,3 @@ class StructureDesign:
             except ValueError as error:
                 raise ValueError(f"{label} cannot be used: {error}") from None
         return Named(self.text, tuple(levels), tuple(suffixes))
-
-
-def _bare(values: Value) -> Value:
-    return _bare(values.values) if isinstance(values, Coded) else values

@@ -61,7 +61,8 @@ class TermReader:
 
     def __init__(self, part: str, namespace: Collection[str]) -> None:
         self._part, self._namespace = part, namespace
-        self.random: list[tuple[tuple[Term, ...], Term]] = []  # each one's effects, and its group
+        # Each random term's effects, its group, and whether it has `||`.
+        self.random: list[tuple[list[Term], Term, bool]] = []
 
     def read(self, items: list[Item], intercept: bool = True) -> list[Term]:
         """The terms, with interactions after their margins. Random terms go to `random`."""
@@ -69,7 +70,7 @@ class TermReader:
         return sorted(self._sum(items, given) if items else given, key=len)
 
     def _add_random(self, items: list[Item]) -> None:
-        """Read `(a | g)` or `(a || g)` as lme4 does; `items` is what the brackets hold."""
+        """Read `(a | g)` or `(a || g)`; `items` is what the brackets hold."""
         if self._part != "mean":
             raise ValueError(
                 f"The {self._part} formula has the random term ({spelt(items)}), which belongs in "
@@ -88,8 +89,7 @@ class TermReader:
             raise SyntaxError(
                 f"({spelt(items)}) needs an effect before its '|', and a group after."
             )
-        separate = [[term] for term in effects] if items[bars[0]] == "||" else [effects]
-        self.random += [(tuple(terms), group) for group in groups for terms in separate]
+        self.random += [(effects, group, items[bars[0]] == "||") for group in groups]
 
     def _sum(
         self, items: list[Item], terms: list[Term], outer: list[Item] | None = None

@@ -12,6 +12,8 @@ from ..io.strays import MOST_NUMERIC_LEVELS, has_strays, number_like
 from ..runtime.errors import listed
 from . import names
 from .columns import as_levels
+from .labels import places
+from .order import Order, check_order, warn_of_order
 from .r_functions import Coded
 from .rounding import merged_levels
 
@@ -25,6 +27,7 @@ class Scope(NamedTuple):
     free_text: frozenset[str] = frozenset()  # the tokens that hold undeclared text
     weights: Floats | None = None  # how many pairs each stands for
     rounding: Mapping[str, float] | None = None  # for pairs, the error in each term's values
+    orders: Mapping[str, Order] | None = None  # by column, where an order has been decided
 
     def take(self, chosen: Ints) -> "Scope":
         """Some of the rows."""
@@ -40,6 +43,23 @@ class Scope(NamedTuple):
             locate=lambda i: self.locate(int(chosen[i])),
             weights=None,
         )
+
+
+def order_of(code: str, levels: pd.Index, scope: Scope) -> Order | None:
+    """The order of the column whose labels some code gives, as `visit` and `C(visit)` do."""
+    columns = names.columns_in(code)
+    order = (scope.orders or {}).get(columns[0]) if len(columns) == 1 else None
+    return order if order and set(map(str, levels)) <= set(order.labels) else None
+
+
+def in_order(levels: pd.Index, declared: bool, code: str, label: str, scope: Scope) -> pd.Index:
+    """The levels of some code, for a term whose meaning depends on their order."""
+    if (order := order_of(code, levels, scope)) is None:
+        check_order(levels, label, declared)
+        return levels
+    if order.source == "open" and len(levels) > 1:
+        warn_of_order(order.arranged(levels), label, names.columns_in(code)[0])
+    return order.arranged(levels)
 
 
 def is_labels(values: Any) -> bool:
@@ -126,10 +146,10 @@ def known_levels(values: Any, levels: pd.Index, label: str, scope: Scope) -> pd.
     found = complete_levels(values, label, scope)
     if found.categories is levels and not found.ordered:
         return found
-    places = levels.get_indexer(found.categories)
-    if (places < 0).any():  # a file may give "3" where the training frame had 3
-        places = pd.Index(map(str, levels)).get_indexer(pd.Index(map(str, found.categories)))
-    codes = places[found.codes]
+    known = levels.get_indexer(found.categories)
+    if (known < 0).any():  # a file may give "3" where the training frame had 3
+        known = places(levels.tolist(), found.categories.tolist(), label)
+    codes = known[found.codes]
     if (codes < 0).any():
         row = int(np.argmin(codes))
         raise ValueError(

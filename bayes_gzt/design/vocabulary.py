@@ -10,6 +10,15 @@ from . import foreign, names
 from .functions import FUNCTIONS, PAIR_FUNCTIONS
 
 
+def check_response(code: str, namespace: Collection[str]) -> None:
+    """Answer R's ways to write a kind of response with ours."""
+    name = code.partition("(")[0]
+    if name in foreign.RESPONSES and name not in namespace:
+        raise ValueError(
+            f"The response calls {name}(), which is not a known function. {foreign.RESPONSES[name]}"
+        )
+
+
 def check_factor(
     part: str, factor: str, columns: Collection[str], namespace: Collection[str]
 ) -> None:

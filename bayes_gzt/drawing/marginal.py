@@ -1,12 +1,10 @@
 """Estimates with their intervals, visit by visit."""
 
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats
 from ..inference.marginal.contrast_weights import level_name
 from ..inference.marginal.means import Means
 from .marks import literal
@@ -16,15 +14,6 @@ if TYPE_CHECKING:
 
 _MARKERS = "osD^vPX"
 _MOST_TICKS, _MOST_INSIDE = 15, 4
-
-
-def positions(labels: pd.Index) -> Floats:
-    """In turn; but labels that are merely alphabetical put "Week 2" before "Week 10"."""
-    texts = list(map(str, labels))
-    if texts == sorted(texts):
-        keys = [re.sub(r"\d+", lambda found: found[0].zfill(20), text) for text in texts]
-        return np.argsort(np.argsort(keys)).astype(float)
-    return np.arange(len(texts), dtype=float)
 
 
 def draw(found: Means, ax: "Axes") -> None:
@@ -38,7 +27,7 @@ def intervals(table: pd.DataFrame, along: str, label: str, join: bool, ax: "Axes
     others = [name for name in table.index.names if name != along]
     place, ticks = pd.factorize(table.index.get_level_values(along))
     numeric = ticks.dtype.kind in "iuf"
-    x = ticks.to_numpy(float) if numeric else positions(ticks)
+    x = ticks.to_numpy(float) if numeric else np.arange(len(ticks), dtype=float)
     line, titles = pd.factorize(table.index.droplevel(along) if others else np.zeros(len(table)))
     # Lines are set a little apart, so that their intervals do not hide each other.
     step = np.diff(np.sort(x)).min() if len(x) > 1 else 1.0

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
-from ..runtime.errors import listed
+from ..runtime.errors import listed, warn
 from .copula import Copula
 from .latent import Latent, Rows, Steps
 from .links import PROBABILITY_LINKS, Link, Probability
 from .reading import Column, Reading
 
-# Labels that mean the event, wherever they come in the order of the levels.
-_EVENTS = {"yes", "y", "true", "t", "1", "success", "present", "positive", "case", "event"}
+# Labels that mean the event, where their order is only the alphabet's: "case" precedes "control".
+_EVENTS = {"yes", "y", "true", "t", "success", "present", "positive", "case", "event"}
 
 
 class Bernoulli(Copula):
@@ -39,7 +39,16 @@ class Bernoulli(Copula):
                 'ordered levels use family="ordinal".'
             )
         first, second = (label.strip().casefold() in _EVENTS for label in labels)
-        return dict(zip(labels[:: -1 if first and not second else 1], (0.0, 1.0), strict=True))
+        if first and not second and not response.ordered:
+            labels.reverse()
+        elif first and not second and not found.ordered:
+            warn(
+                f"The event is {response.name} = {labels[1]}, since that is the second of the "
+                f"column's levels, as in glm. To model {labels[0]!r}, pass "
+                f"levels={{{response.name!r}: {labels[::-1]}}}; to confirm {labels[1]!r}, pass "
+                "them in their present order."
+            )
+        return dict(zip(labels, (0.0, 1.0), strict=True))  # as in glm, the second is the event
 
     def check(self, response: Reading) -> None:
         response.refuse(

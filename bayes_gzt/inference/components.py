@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import special
 
 from ..core.arrays import Floats, ranks
-from ..design import names
 from ..design.columns import pick, sortable
 from ..design.design import Design
 from ..estimation.prior import df_place
@@ -16,6 +15,7 @@ from ..structures.base import Component, Scale
 from ..structures.random_terms import triangle
 from .errors.uncertainty import Cov
 from .fitted import Fitted
+from .gaps import column_on_rows
 from .inferred import Inferred
 
 _SCALES: dict[Scale, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] = {
@@ -48,9 +48,7 @@ class Components:
         name = family.spread[0]
         if not (columns := design.formulas["variance"].covariates):
             return [name.format("")], z[:, :1]
-        keys = [
-            sortable(design.scope.values[names.token(c)])[design.arrangement.rows] for c in columns
-        ]
+        keys = [sortable(column_on_rows(design, design.data, name)[0]) for name in columns]
         first = np.unique(ranks(*keys), return_index=True)[1]
         if len(first) > MOST_SHOWN:
             return [name.format(", typical row")], z.mean(1, keepdims=True)

@@ -40,11 +40,13 @@ class Pairs(NamedTuple):
 
 
 def column_on_rows(design: Design, data: pd.DataFrame, name: str) -> tuple[Column, Scope]:
-    """Any column of the user's frame, on the likelihood's rows."""
-    scope = scope_of(
-        data, [name], {name} - set(design.usage.covariates) | design.usage.labels
-    ).take(design.positions)
-    return scope.values[names.token(name)], scope
+    """Any column of the user's frame, on the likelihood's rows, with its labels in order."""
+    exact = {name} - set(design.usage.covariates) | design.usage.exact
+    scope = scope_of(data, [name], exact).take(design.positions)
+    column = scope.values[names.token(name)]
+    if isinstance(column, pd.Categorical) and (order := design.order_of(data, name)):
+        column = column.reorder_categories(order.arranged(column.categories))
+    return column, scope
 
 
 def _numbers(design: Design, data: pd.DataFrame, name: str) -> tuple[Floats, Flags]:

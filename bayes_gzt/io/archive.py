@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ..runtime.atomic import replacing
 
-FORMAT, VERSION = "bayes_gzt", 2
+FORMAT, VERSION = "bayes_gzt", 3
 
 _MANIFEST, _DATA = "manifest.json", "data.arrow"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, pa.ArrowException, EOFError, OSError, RuntimeError)

@@ -9,7 +9,6 @@ from ..core.arrays import Floats, Ints
 from ..design.columns import is_date, is_missing, pick, sortable
 from ..design.design import Design
 from ..design.values import without_rounding
-from ..drawing.marginal import positions
 from ..inference.gaps import column_on_rows
 from . import words
 
@@ -35,9 +34,6 @@ class Variable:
         self.count = len(found)
         # Where each level lies on an axis.
         self.at: Floats = found.astype(float) if self.numeric else np.arange(float(self.count))
-        if not self.numeric:
-            rank = positions(pd.Index(self.values[self.rows].tolist())).astype(int)
-            self.rows, self.place = self.rows[np.argsort(rank)], rank[self.place]
 
     def original(self, level: int) -> object:
         """A level as the data have it."""

@@ -32,12 +32,14 @@ class Axis(NamedTuple):
 
 
 def _levels(design: Design, predictors: Predictors, name: str) -> Axis:
-    """The distinct values of the fitted rows, in the order that the formula gives them."""
+    """The distinct values of the fitted rows, in the order of the formula or the model."""
     values, column = predictors.rows.values[names.token(name)], pick(design.data, name)
     keys = sortable(without_rounding(values))
+    if isinstance(values, pd.Categorical) and (order := design.spec.orders.get(name)):
+        keys = np.array(order.ranks(values.categories))[values.codes]
     for code, labels in predictors.labels.items():
         if names.columns_in(code) == [name] and len(labels.categories) == len(np.unique(keys)):
-            keys = sortable(labels)
+            keys = sortable(labels.reorder_categories(predictors.shown[code]))
             break
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
     shown = column.iloc[design.selection.positions[design.selection.observed][first]]

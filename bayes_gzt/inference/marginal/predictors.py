@@ -8,15 +8,10 @@ from ...design import flags, names
 from ...design.columns import as_levels
 from ...design.design import Design
 from ...design.expression import Context, Expression
-from ...design.factors import Levels
+from ...design.factors import Levels, flattened
 from ...design.operators import Value, is_logical
-from ...design.r_functions import Coded
 from ...design.values import Scope, as_numbers, is_labels, without_rounding
 from ...runtime.errors import silenced
-
-
-def _bare(values: Value) -> Value:
-    return _bare(values.values) if isinstance(values, Coded) else values
 
 
 def _as_columns(values: Value, label: str, scope: Scope) -> Floats:
@@ -44,6 +39,7 @@ class Predictors:
         # With the levels in the formula's order, and in the data's own.
         self.labels: dict[str, pd.Categorical] = {}
         self.plain_labels: dict[str, pd.Categorical] = {}
+        self.shown: dict[str, pd.Index] = {}  # the levels in the order of tables
         self.numbers: dict[str, Floats] = {}  # (columns, rows)
         self.flags: set[str] = set()  # those of the numbers that are true or false
         for code, expression in self._code.items():
@@ -56,7 +52,8 @@ class Predictors:
             with silenced():
                 levels = Levels(values, expression, rows, formula.old_rules)
             self.labels[code] = levels.labels(values, rows)
-            self.plain_labels[code] = as_levels(without_rounding(_bare(values)))
+            self.shown[code] = levels.shown
+            self.plain_labels[code] = as_levels(without_rounding(flattened(values).values))
 
     def offset(self, scope: Scope) -> Floats:
         """The offset of other rows."""
@@ -67,6 +64,7 @@ class Predictors:
         """Which of some other rows have only levels that were fitted."""
         out = np.ones(scope.size, bool)
         for code, fitted in self.labels.items():
-            found = as_levels(without_rounding(_bare(self._code[code](scope)), fitted.categories))
-            out &= np.asarray(found.isin(fitted.categories))
+            values = flattened(self._code[code](scope)).values
+            labels = as_levels(without_rounding(values, fitted.categories))
+            out &= np.asarray(labels.isin(fitted.categories))
         return out
