@@ -111,7 +111,7 @@ def names():
     def model(mean):
         return gzt.Model(f"y ~ {mean} + (1 | id)", DATA, cluster="id")
 
-    new = pd.DataFrame({"id": [1, 2], "arm": ["a", "b"], "visit": 4, "u": 0.5}, index=[-1, -2])
+    new = pd.DataFrame({"id": [1, 2], "arm": ["a", "b"], "visit": 4, "u": 0.5})
     fits = {"small": model("t").fit(), "large": model("t + arm").fit()}
     fits["fit"] = model("arm * C(visit) + u").fit(reml=True)
     return {"gzt": gzt, "data": DATA, "new": new, **fits}

@@ -41,7 +41,8 @@ _FOR_FITS = {
 class Posterior(Result[Sampled]):
     """Draws from the posterior. Made by `Model.sample`.
 
-    `coef`, residuals and covariance matrices are those at the posterior mean.
+    `coef`, residuals and covariance matrices are those at the posterior mean. `fitted` and
+    the conditional residuals are averages over the draws.
     """
 
     @property

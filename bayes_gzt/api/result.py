@@ -1,7 +1,8 @@
 """What a fit and a posterior have in common."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, cast
@@ -11,12 +12,14 @@ import pandas as pd
 from narwhals.typing import IntoFrame
 from numpy.typing import ArrayLike
 
+from ..core.arrays import Floats
+from ..design.design import Design
 from ..families.copula import Copula
 from ..inference import residuals, simulation
 from ..inference.errors.uncertainty import Cov
 from ..inference.inferred import Inferred
 from ..inference.matrices import Cluster
-from ..inference.prediction import Targets
+from ..inference.prediction import Lookup, Targets, has_effects
 from ..inference.residuals import Residual
 from ..inference.simulation import Seed
 from ..runtime.errors import checking_keywords, choose, tail_of
@@ -118,21 +121,26 @@ class Result[T: Inferred]:
         *,
         interval: Literal["prediction", "confidence"] = "prediction",
         level: float = 0.95,
+        effects: bool = False,
     ) -> pd.DataFrame:
-        """Predict rows, alone or given other rows of their clusters.
+        """Predict rows: alone, with their groups' effects, or given other rows of their clusters.
 
         Parameters
         ----------
         new
             The rows to predict; by default, the model's data. Their response is never read.
         given
-            Observed rows. Each row of `new` is conditioned on those of its cluster, which is how
-            a cluster's random effects enter. Without it, rows belong to new clusters.
+            Observed rows. Each row of `new` is conditioned on those of its cluster, through the
+            random terms and the correlation. Without it or `effects`, rows belong to new clusters.
         interval
-            `"prediction"` describes a new response, and `"confidence"` its mean. A fit's
-            confidence interval has the degrees of freedom that `table` would give it.
+            `"prediction"` describes a new response, and `"confidence"` its mean. With `effects`
+            or `given` that mean includes the row's random effects, and the interval their error.
+            In a model without random terms it is the expected response given the rows of `given`.
         level
             The coverage of the interval.
+        effects
+            Whether groups that were fitted keep their random effects, as in lme4's `predict`.
+            Other groups get an effect of zero, with its full variance. It cannot go with `given`.
 
         Returns
         -------
@@ -145,20 +153,37 @@ class Result[T: Inferred]:
         --------
         >>> data = gzt.datasets.sleepstudy()
         >>> fit = gzt.Model("Reaction ~ Days + (Days | Subject)", data, cluster="Subject").fit()
-        >>> fit.predict({"Subject": [308], "Days": [10]}, given=data)["mean"].round().tolist()
+        >>> fit.predict({"Subject": [308], "Days": [10]}, effects=True)["mean"].round().tolist()
         [450.0]
         """
-        for_mean = choose("interval", interval, ("prediction", "confidence")) == "confidence"
-        tail_of(level)
-        targets = Targets(self._inferred.design, new, given)
-        targets.warn_of_weights(for_mean)
-        if not len(targets.positions):
-            return targets.frame(np.empty((4, 0)))
-        return targets.frame(self._inferred.predict(targets, for_mean, level))
+        design = self._inferred.design
+        lookup: Lookup | None = "anywhere" if has_effects(design, effects, given) else None
+        return predicted(design, self._inferred.predict, new, given, interval, level, lookup)
+
+    def fitted(self) -> pd.Series:
+        """Each row's mean with its predicted random effects, as lme4's `fitted` gives it.
+
+        Without random terms it is the mean of the response. A posterior averages it over its draws.
+
+        Returns
+        -------
+        Series
+            On the data's index, with NaN for the rows that were not used.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.sleepstudy()
+        >>> model = gzt.Model("Reaction ~ Days + (Days | Subject)", data, cluster="Subject")
+        >>> model.fit(reml=True).fitted()[:3].round(1).tolist()
+        [253.7, 273.3, 293.0]
+        """
+        design = self._inferred.design
+        values = self._inferred.expected(partial(residuals.fitted_values, design.likelihood))
+        return pd.Series(design.on_index(values), design.data.index, name="fitted")
 
     @checking_keywords
     def residuals(self, kind: Residual = "response", *, seed: Seed = 0) -> pd.Series:
-        """Residuals from the mean, with no random effect taken out.
+        """Residuals. Only the `"conditional"` ones have the random effects taken out.
 
         Parameters
         ----------
@@ -167,6 +192,7 @@ class Result[T: Inferred]:
             `"whitened"` also removes the correlation, by symmetric roots. For t errors the scale
             stands for the standard deviation, so whitened residuals follow t.
             `"quantile"` is Φ⁻¹(F(y)), which is standard normal under any family.
+            `"conditional"` is y less `fitted()`, as lme4's `residuals` gives it.
         seed
             A discrete or censored response gives only an interval for its normal score, so its
             quantile and whitened residuals are drawn from that.
@@ -177,7 +203,8 @@ class Result[T: Inferred]:
             On the data's index, with NaN for the rows that were not used.
         """
         design, kind = self._inferred.design, choose("residual", kind, residuals.KINDS)
-        values = residuals.residuals(design.likelihood, self._inferred.phi, kind, seed)
+        at = partial(residuals.residuals, design.likelihood, kind=kind, seed=seed)
+        values = self._inferred.expected(at) if kind == "conditional" else at(self._inferred.phi)
         return pd.Series(design.on_index(values), design.data.index, name=kind)
 
     def mahalanobis(self) -> pd.DataFrame:
@@ -270,6 +297,25 @@ class Result[T: Inferred]:
             The file, which by custom ends in `.gzt`.
         """
         saving.save(path, self._inferred)
+
+
+def predicted(
+    design: Design,
+    predict: Callable[[Targets, float], Floats],
+    new: Table | None,
+    given: Table | None,
+    interval: str,
+    level: float,
+    effects: Lookup | None,
+) -> pd.DataFrame:
+    """See `Result.predict`."""
+    for_mean = choose("interval", interval, ("prediction", "confidence")) == "confidence"
+    tail_of(level)
+    targets = Targets(design, new, given, for_mean, effects)
+    targets.warn_of_weights()
+    if not len(targets.positions):
+        return targets.frame(np.empty((4, 0)))
+    return targets.frame(predict(targets, level))
 
 
 def behind[T: Inferred](result: Result[T]) -> T:

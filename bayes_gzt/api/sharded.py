@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial, wraps
-from typing import Any, Literal, NoReturn, Self, Unpack
+from typing import Any, Literal, NamedTuple, NoReturn, Self, Unpack
 
 import pandas as pd
 
@@ -24,7 +24,9 @@ from ..families.copula import NO_FISHER
 from ..inference import effects, residuals, summary
 from ..inference.component_intervals import Method
 from ..inference.errors.uncertainty import Cov
+from ..inference.fitted import Interior
 from ..inference.marginal.anova import AnovaType
+from ..inference.prediction import has_effects
 from ..inference.residuals import Residual
 from ..inference.simulation import Seed
 from ..inference.summary import Summary
@@ -33,11 +35,12 @@ from ..sharded import description, estimate, outputs, prediction, whole
 from ..sharded.existence import checked
 from ..sharded.fitted import WholeFitted
 from ..sharded.learning import Taught
+from ..sharded.table import together
 from ..sharded.whole import Whole
 from ..sharded.workers import DaskFrame, is_dask
 from .fit import Fit
 from .model import Changes, Model
-from .result import NOT_ON_DASK
+from .result import NOT_ON_DASK, predicted
 
 
 def _refusing_all_but[T: type](*inherited: str) -> Callable[[T], T]:
@@ -137,10 +140,27 @@ def become_sharded(model: Model, spec: Spec, data: DaskFrame) -> None:
     object.__setattr__(model, "__class__", ShardedModel)
 
 
-def _predict_locally(
-    fit: Fit, interval: Any, level: float, new: pd.DataFrame, given: pd.DataFrame | None
-) -> pd.DataFrame:
-    return Fit.predict(fit, new, given, interval=interval, level=level)
+class _Predictor(NamedTuple):
+    """A copy of a fit that needs no worker, with what is asked of it."""
+
+    fitted: WholeFitted
+    interior: Interior | None
+    interval: str
+    level: float
+
+    def given(self, new: pd.DataFrame, given: pd.DataFrame | None) -> pd.DataFrame:
+        """Predict rows alone, or given others."""
+        predict = partial(self.fitted.predict, interior=self.interior)
+        return predicted(self.fitted.design, predict, new, given, self.interval, self.level, None)
+
+    def with_effects(
+        self, sample: pd.DataFrame, new: pd.DataFrame, rows: pd.DataFrame | None
+    ) -> pd.DataFrame:
+        """`rows` are the fitted rows of the clusters of `new`. The sample completes a design."""
+        local = self.fitted if rows is None else self.fitted.on(together(rows, sample), "fisher")
+        predict = partial(local.predict, interior=self.interior)
+        asked = (self.interval, self.level)
+        return predicted(local.design, predict, new, None, *asked, "in its cluster")
 
 
 @_refusing_all_but(
@@ -176,16 +196,26 @@ class ShardedFit(Fit):
         *,
         interval: Literal["prediction", "confidence"] = "prediction",
         level: float = 0.95,
+        effects: bool = False,
     ) -> DaskFrame:
         fitted = self._inferred
+        keeps_effects = has_effects(fitted.design, effects, given)
         if new is None:
             new = fitted.whole.needing_rows("predict() without new").table.source
-        if not (is_dask(new) or is_dask(given)):
+        if not (keeps_effects or is_dask(new) or is_dask(given)):
             return Fit.predict(self, new, given, interval=interval, level=level)
         more = interval == "confidence" or fitted.design.likelihood.family.latent
-        copy = Fit(self.model, fitted.detached("fisher", *(("observed",) if more else ())))
-        task = partial(_predict_locally, copy, interval, level)
-        return prediction.predicted(fitted.design, task, new, given)
+        copy = fitted.detached("fisher", *(("observed",) if more else ()))
+        conditional_mean = interval == "confidence" and (keeps_effects or given is not None)
+        predictor = _Predictor(copy, fitted.interior if conditional_mean else None, interval, level)
+        if keeps_effects:
+            live = fitted.whole.needing_rows("effects=True")
+            task = partial(predictor.with_effects, live.recipe.witnesses)
+            return prediction.with_effects(fitted.design, live.table, task, new)
+        return prediction.predicted(fitted.design, predictor.given, new, given)
+
+    def fitted(self) -> DaskFrame:
+        return outputs.fitted_values(self._inferred)
 
     @checking_keywords
     def residuals(self, kind: Residual = "response", *, seed: Seed = 0) -> DaskFrame:

@@ -105,18 +105,25 @@ class Sampled:
         values = np.array([function(phi) for phi in draws])
         return np.asarray(np.quantile(values, [0.5, tail_of(level), 1 - tail_of(level)], axis=0))
 
-    def predict(self, targets: Targets, for_mean: bool, level: float) -> Floats:
+    def expected(self, function: Callable[[Floats], Floats]) -> Floats:
+        draws = self.thinned(len(self.design.likelihood.y))
+        with serial_blas():
+            return np.asarray(sum(map(function, draws))) / len(draws)
+
+    def predict(self, targets: Targets, level: float) -> Floats:
+        tail = tail_of(level)
         if self.design.likelihood.family.latent:
             draws = self.thinned(4 * len(targets.positions))
-            return outcomes.of_draws(targets.forecast, draws, for_mean, tail_of(level))
+            return outcomes.of_draws(targets.forecast, draws, targets.for_mean, tail)
         each = (targets(phi)[0] for phi in self.thinned(len(targets.positions)))
         mean, scale, df, sd = np.stack([(*at, at.sd) for at in each], 1)
-        if for_mean:
-            return np.array(list(described(mean, level).values()))
-        limits = [
-            mixture.quantile(mean, scale, df, p) for p in (tail_of(level), 1 - tail_of(level))
-        ]
-        return np.array([mean.mean(0), np.sqrt(mean.var(0) + (sd**2).mean(0)), *limits])
+        # Each draw gives a mean without random effects exactly, and anything else as a t.
+        columns = np.array(list(described(mean, level).values()))
+        if (spread := scale.any(0)).any():
+            parts = (mean[:, spread], scale[:, spread], df[:, spread])
+            columns[1, spread] = np.sqrt(mean.var(0) + (sd**2).mean(0))[spread]
+            columns[2:, spread] = [mixture.quantile(*parts, p) for p in (tail, 1 - tail)]
+        return columns
 
     def simulate(self, rng: np.random.Generator, size: int) -> Floats:
         chosen = rng.choice(self.working, size)

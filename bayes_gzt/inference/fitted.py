@@ -1,20 +1,23 @@
 """A design with an estimate: what every test, table and interval starts from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..design.design import Design
+from ..estimation.boundary import lifted
 from ..estimation.estimate import Estimate, reml_shift
 from ..estimation.integration import Integration
 from ..estimation.objective import Objective
 from ..estimation.refinement import error_of
 from ..estimation.subspace import Subspace
+from ..families.base import Predictive
 from ..runtime.errors import tail_of
 from . import outcomes, wald
 from .errors.uncertainty import Cov, Uncertainty
@@ -22,11 +25,36 @@ from .prediction import Targets
 
 # In standard errors, for the delta method's central differences.
 _STEP = 1e-3
+# Near a variance of zero Satterthwaite's degrees of freedom go to zero too, and an interval would
+# grow without bound. A variance cannot be negative, and a half-normal one has about this many.
+_FEWEST_DF = 4.0
 
 
 def bic_penalty(clusters: int, rows: int) -> float:
     """It counts clusters; or rows, as SAS does, where one cluster would give no penalty."""
     return float(np.log(clusters if clusters > 1 else rows))
+
+
+class Interior(NamedTuple):
+    """Coefficients and the root of their covariance, in the data's units."""
+
+    theta: Floats
+    root: Floats
+
+
+def _delta_errors(
+    function: Callable[[Floats], Floats], phi: Floats, root: Floats, places: Ints
+) -> Floats:
+    """The standard errors that a function of φ has from the coefficients at some places."""
+    directions = np.linalg.qr(root[places].T, mode="r")
+    variance = np.zeros(function(phi).shape)
+    for direction in directions[directions.any(1)]:
+        step = np.zeros(len(root))
+        # A parameter that is barely determined must not be stepped out of its linear range.
+        size = _STEP / max(1.0, np.abs(direction).max())
+        step[places] = size * direction
+        variance += ((function(phi + step) - function(phi - step)) / (2 * size)) ** 2
+    return np.sqrt(variance)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,15 +173,25 @@ class Fitted:
         root, spread = self.uncertainty.root(cov), self.design.blocks.besides("mean")
         if self.design.likelihood.family.latent:
             spread = np.arange(len(root))
-        directions = np.linalg.qr(root[spread].T, mode="r")
-        variance = np.zeros(function(self.phi).shape)
-        for direction in directions[directions.any(1)]:
-            step = np.zeros(len(root))
-            # A parameter that is barely determined must not be stepped out of its linear range.
-            size = _STEP / max(1.0, np.abs(direction).max())
-            step[spread] = size * direction
-            variance += ((function(self.phi + step) - function(self.phi - step)) / (2 * size)) ** 2
-        return np.sqrt(variance)
+        return _delta_errors(function, self.phi, root, spread)
+
+    @cached_property
+    def interior(self) -> Interior:
+        """The estimate and its errors, moved just clear of any singular random term.
+
+        On the boundary a variance has no standard error, yet a zero does not mean that it is known.
+        """
+        estimate, block = self.estimate, self.design.blocks["random"]
+        if estimate.boundary[block].any():
+            phi = self.searched.project(lifted(self.design.likelihood, self.phi))
+            flags = estimate.boundary.copy()
+            flags[block] = False
+            moved = replace(
+                self, estimate=estimate._replace(phi=phi, boundary=flags, curvature=None)
+            )
+            if not np.isnan(root := moved.data_root("fisher")).any():
+                return Interior(moved.theta, root)
+        return Interior(self.theta, self.data_root(None))
 
     def band(self, function: Callable[[Floats], Floats], level: float, cov: Cov | None) -> Floats:
         self.require_convergence("An interval")
@@ -162,24 +200,67 @@ class Fitted:
         margin = -quantile * self.delta_errors(function, cov)
         return np.array([centre, centre - margin, centre + margin])
 
-    def predict(self, targets: Targets, for_mean: bool, level: float) -> Floats:
+    def expected(self, function: Callable[[Floats], Floats]) -> Floats:
+        return function(self.phi)
+
+    def predict(self, targets: Targets, level: float, interior: Interior | None = None) -> Floats:
+        """A copy that lacks some of the rows must be given the `interior` of the whole."""
+        tail, blocks = tail_of(level), self.design.blocks
         if self.design.likelihood.family.latent:
-            root = self.uncertainty.root() if for_mean else None
-            return outcomes.of_estimate(targets.forecast, self.phi, root, tail_of(level))
-        (at, gradient), tail, blocks = targets(self.phi), tail_of(level), self.design.blocks
+            root = self.uncertainty.root() if targets.for_mean else None
+            return outcomes.of_estimate(targets.forecast, self.phi, root, tail)
+        at, gradient = targets(self.phi)
         se = np.linalg.norm(self.uncertainty.root()[blocks["mean"]].T @ gradient, axis=0)
-        if not for_mean:
+        if not targets.for_mean:
             margin = -special.stdtrit(at.df, tail) * np.hypot(at.scale, se)
             return np.array([at.mean, at.sd, at.mean - margin, at.mean + margin])
         df = self.uncertainty.degrees_of_freedom(blocks.join({"mean": gradient.T}), None)
+        if targets.conditional:
+            sd, scale, df = self._errors_given_rows(targets, at, se, df, interior or self.interior)
+            margin = -special.stdtrit(df, tail) * scale
+            return np.array([at.mean, sd, at.mean - margin, at.mean + margin])
         margin, link = (
             np.outer([1, -1], special.stdtrit(df, tail) * se),
             self.design.likelihood.link,
         )
-        if targets.conditional:
-            return np.array([at.mean, se, *(at.mean + margin)])
         limits = link.inverse(link.forward(at.mean) + margin / link.slope(at.mean))
         return np.array([at.mean, se, *limits])
+
+    def _errors_given_rows(
+        self, targets: Targets, at: Predictive, se: Floats, df: Floats, interior: Interior
+    ) -> Floats:
+        """For means that depend on observed rows: the sd, and the scale and df of an interval.
+
+        Three errors add up: that of the random effects, in `at`; that of β, which is `se` on `df`
+        degrees of freedom; and that of the covariance's parameters, which set how far the rows
+        move the mean (Kass and Steffey, 1989).
+        """
+
+        def mean_and_variance(phi: Floats) -> Floats:
+            moved = targets(phi)[0]
+            return np.array([moved.mean, moved.scale**2])
+
+        if np.isnan(interior.root).any():
+            return np.full((3, len(se)), np.nan)
+        design = self.design
+        phi, root = design.to_working @ interior.theta, design.to_working @ interior.root
+        from_covariance, of_variance = _delta_errors(
+            mean_and_variance, phi, root, design.blocks.besides("mean")
+        )
+        sd = np.sqrt(at.sd**2 + se**2 + from_covariance**2)
+        variance = at.scale**2 + se**2 + from_covariance**2
+        if design.encoder.random:
+            # The effects' estimated variance is short by about as much (Prasad and Rao, 1990).
+            variance += from_covariance**2
+        # Satterthwaite's rule. Both variances grow with the same parameters, so their errors add.
+        error_of_variance = of_variance + se**2 * np.sqrt(2 / df)
+        squared = np.maximum(variance**2, np.finfo(float).tiny)
+        inverse_df = np.minimum(
+            error_of_variance**2 / (2 * squared), 1 / np.minimum(df, _FEWEST_DF)
+        )
+        inverse_df += at.scale**4 / (at.df * squared)  # the tails of t errors
+        with np.errstate(divide="ignore"):
+            return np.array([sd, np.sqrt(variance), 1 / inverse_df])
 
     def simulate(self, rng: np.random.Generator, size: int) -> Floats:
         return self.design.likelihood.draw(self.phi, rng, size)

@@ -37,7 +37,10 @@ class Inferred(Protocol):
     def band(self, function: Callable[[Floats], Floats], level: float, cov: Cov | None) -> Floats:
         """The estimate, lower and upper limits (3, ...) of a function of the covariance's φ."""
 
-    def predict(self, targets: Targets, for_mean: bool, level: float) -> Floats:
+    def expected(self, function: Callable[[Floats], Floats]) -> Floats:
+        """A function of φ with a value for each row: at the estimate, or its posterior mean."""
+
+    def predict(self, targets: Targets, level: float) -> Floats:
         """The columns (4, T) of `Result.predict`."""
 
     def simulate(self, rng: np.random.Generator, size: int) -> Floats:

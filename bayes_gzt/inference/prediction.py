@@ -1,33 +1,53 @@
-"""The distribution of new rows, alone or given the observed rows of their clusters."""
+"""The distribution of new rows: alone, given rows of their clusters, or with their effects."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Flags, Floats, Ints, ranks
+from ..core.arrays import Floats, ranks
 from ..covariance import roots
 from ..design import names, schedule
 from ..design.arrangement import Arrangement
-from ..design.columns import as_frame, identifiers, is_date, pick, row_name, sortable
+from ..design.columns import as_frame, is_date, pick, row_name
 from ..design.design import Design
 from ..design.rows import cluster_codes, complete, scope_of
 from ..design.values import Scope
 from ..design.weights import weights_of
 from ..families.base import Predictive
 from ..runtime.errors import counted, warn
+from . import same_rows
+from .group_means import GroupMeans, rows_in_same_group
 from .outcomes import Forecast, Given
+
+# Where a target's groups are looked for among the fitted rows.
+type Lookup = Literal["anywhere", "in its cluster"]
+
+NOTHING_GIVEN = "No observed row of given is in a cluster of new, so nothing is conditioned on."
+NOTHING_KNOWN = (
+    "No row of new is in a group that was fitted, so every random effect is zero. If that is "
+    "not what you meant, check the labels of the groups."
+)
 
 
 class Targets:
-    """New rows, prepared once for any number of coefficient vectors."""
+    """New rows, prepared once for any number of coefficient vectors.
 
-    def __init__(self, design: Design, new: object, given: object = None) -> None:
-        self._design = design
-        frame = design.data if new is None else as_frame(new, "new")
+    With `for_mean` they stand for their means, and otherwise for their responses. With `effects`,
+    groups that were fitted keep their random effects.
+    """
+
+    def __init__(
+        self, design: Design, new: object, given: object, for_mean: bool, effects: Lookup | None
+    ) -> None:
+        self._design, self.for_mean = design, for_mean
+        frame = design.data if new is None else design.matched(as_frame(new, "new"))
         columns = design.usage.row_covariates
         if given is not None:
             columns = [*design.usage.covariates, *design.spec.cluster, *design.usage.visits]
+        elif effects:
+            columns = [*columns, *self._grouping(frame, effects)]
         self._check_dates(frame, columns)
         weights = [name for name in design.usage.weights if name in frame.columns]
         if isinstance(trials := design.spec.trials, str):
@@ -41,20 +61,25 @@ class Targets:
         needed = [*columns, *(name for name in weights if name == trials)]
         self.index, self.positions = frame.index, np.flatnonzero(complete(scope, needed))
         self._placed: Arrangement | None = None
+        self._groups: GroupMeans | None = None
         self._scope = scope.take(self.positions)
-        if len(self.positions):
-            self._rows = design.encoder.rows(self._scope)
-            if given is not None:
-                self._condition_on(frame.iloc[self.positions], as_frame(given, "given"), columns)
+        if not len(self.positions):
+            return
+        self._rows, frame = design.encoder.rows(self._scope), frame.iloc[self.positions]
+        if given is not None:
+            self._condition_on(frame, design.matched(as_frame(given, "given")), columns)
+        elif effects:
+            self._keep_effects(frame, effects)
 
     @property
     def conditional(self) -> bool:
-        """Whether any target is conditioned on other rows."""
-        return self._placed is not None
+        """Whether any target is conditioned on other rows, or has random effects."""
+        return self._placed is not None or self._groups is not None
 
-    def warn_of_weights(self, for_mean: bool) -> None:
+    def warn_of_weights(self) -> None:
         """Say if targets lack a weight on which their prediction depends."""
-        if (column := self._design.spec.weights) is None or (for_mean and not self.conditional):
+        column = self._design.spec.weights
+        if column is None or (self.for_mean and self._placed is None):
             return
         if lacking := int((~(weights_of(self._scope, column) > 0)).sum()):
             warn(
@@ -79,6 +104,29 @@ class Targets:
                     f"fitted, but now has type {now.dtype}. Convert it."
                 )
 
+    def _grouping(self, frame: pd.DataFrame, lookup: Lookup) -> list[str]:
+        """The columns by which the groups of a row are found."""
+        codes = [code for term in self._design.encoder.random for code in term.formula.group]
+        columns = names.columns_in(" ".join(codes))
+        if lookup == "in its cluster":
+            columns = [*columns, *self._design.spec.cluster]
+        for name in columns:
+            if name not in frame.columns and name not in frame.index.names:
+                raise ValueError(
+                    f"effects=True needs the column {name!r} in new, to find each row's random "
+                    "effects. Add it, or leave out effects=True to predict for new groups."
+                )
+        return list(dict.fromkeys(columns))
+
+    def _keep_effects(self, new: pd.DataFrame, lookup: Lookup) -> None:
+        design, columns = self._design, self._grouping(new, lookup)
+        both = _stacked(design, new, design.data[columns].iloc[design.positions], columns)
+        cluster = None if lookup == "anywhere" else cluster_codes(both, design.spec.cluster)
+        members = rows_in_same_group(design, both, len(new), cluster)
+        self._groups = GroupMeans(self._rows, design.likelihood, members)
+        if not self._groups.any_known:
+            warn(NOTHING_KNOWN)
+
     def _condition_on(self, new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> None:
         design, spec, count = self._design, self._design.spec, len(new)
         self._check_dates(given, columns)
@@ -87,14 +135,7 @@ class Targets:
             given, [*columns, *usage.response, *usage.weights, *usage.known], usage.labels
         )
         shared = list(dict.fromkeys(columns))
-        both = pd.concat([new[shared], given[shared]], ignore_index=True)
-        scope = scope_of(both, shared, design.usage.labels)._replace(
-            locate=lambda i: (
-                f"{row_name(new.index, i)} of new"
-                if i < count
-                else f"{row_name(given.index, i - count)} of given"
-            )
-        )
+        scope = _stacked(design, new, given, shared)
         usable, answered = complete(own, columns), complete(own, design.usage.response)
         usable &= complete(own, usage.sizes) | ~answered
         scope = self._with_weights(scope, own)
@@ -103,24 +144,31 @@ class Targets:
             raise ValueError(
                 f'given has a missing value at {row}, and the model has missing="raise".'
             )
-        usable &= ~_repeats(new, given, both, answered)
-        _warn_of_copies(
-            new, given[usable & answered], list(dict.fromkeys([*shared, *design.usage.response]))
-        )
+        repeated = same_rows.repeats(usage, new, given, shared, answered)
+        observed = np.concatenate([np.zeros(count, bool), usable & answered & ~repeated])
         # Under visits= an empty row keeps its place anyway, and only lends its values.
         usable &= answered | (spec.missing == "marginalize" and spec.visits is None)
-        observed = np.concatenate([np.zeros(count, bool), usable & answered])
+        # A mean with its random effects has no residual, so it needs no place in R.
+        for_groups = self.for_mean and bool(design.encoder.random)
+        if for_groups:
+            has_place = np.concatenate([np.zeros(count, bool), usable])
+        else:
+            has_place = np.concatenate([np.ones(count, bool), usable & ~repeated])
         codes = cluster_codes(scope, spec.cluster)
         linked = np.isin(codes, np.intersect1d(codes[:count], codes[observed]))
-        chosen = np.flatnonzero(linked & np.concatenate([np.ones(count, bool), usable]))
+        chosen = np.flatnonzero(linked & has_place)
         if not len(chosen):
-            warn("No observed row of given is in a cluster of new, so nothing is conditioned on.")
+            warn(NOTHING_GIVEN)
+            if for_groups:
+                nobody = np.full((len(design.encoder.random), count), -1)
+                self._groups = GroupMeans(self._rows, design.likelihood, nobody)
             return
         rows, cluster, spare = scope.take(chosen), ranks(codes[chosen]), None
         if spec.visits is not None:
 
             def name(row: int) -> str:
-                found = both[list(spec.cluster)].iloc[chosen[row]].tolist()
+                ids = pd.concat([frame[list(spec.cluster)] for frame in (new, given)])
+                found = ids.iloc[chosen[row]].tolist()
                 return repr(tuple(found) if len(found) > 1 else found[0])
 
             # Without pair terms, a target may be a further measurement at a visit.
@@ -128,10 +176,15 @@ class Targets:
             schedule.check_distinct(rows, spec.visits, np.where(placed_once, cluster, -1), name)
             spare = schedule.set_aside(scope, codes, chosen, cluster)
         placed, seen, random = design.encoder.clusters(rows, cluster, observed[chosen], spare)
-        self._placed, self._linked = placed, chosen[chosen < count]
         responses = design.encoder.response(own.take(chosen[placed.rows] - count))
         self._seen = replace(seen, **responses._asdict())
-        self._loadings = random.take(np.arange(len(self._linked))).z if random else None
+        if for_groups:
+            order = np.append(np.arange(count), chosen[placed.rows])
+            members = rows_in_same_group(design, scope.take(order), count, codes[order])
+            self._groups = GroupMeans(self._rows, self._seen, members)
+        else:
+            self._placed, self._linked = placed, chosen[chosen < count]
+            self._loadings = random.take(np.arange(len(self._linked))).z if random else None
 
     @property
     def forecast(self) -> Forecast:
@@ -145,6 +198,8 @@ class Targets:
 
     def __call__(self, phi: Floats) -> tuple[Predictive, Floats]:
         """The distribution of each target, and the gradient (p, T) of its mean in β."""
+        if self._groups is not None:
+            return self._groups(phi, self.for_mean)
         at, family = self._rows.moments(phi), self._rows.family
         mean, scale = at.mean, np.sqrt(at.covariance.variances())
         gradient, df = self._rows.mean_slopes(at).copy(), np.full(len(mean), family.df(at.own))
@@ -162,6 +217,8 @@ class Targets:
             mean[linked] += sd * fitted[0]
             gradient[:, linked] -= sd * fitted[1:]
             scale[linked] = sd * np.sqrt(variance)
+        if self.for_mean:  # which the coefficients and the given rows determine
+            return Predictive(mean, np.zeros(len(mean)), np.full(len(mean), np.inf)), gradient
         return Predictive(mean, scale, df), gradient
 
     def frame(self, columns: Floats) -> pd.DataFrame:
@@ -172,41 +229,31 @@ class Targets:
         return pd.DataFrame(out, self.index, ["mean", "sd", "lower", "upper", *levels])
 
 
-def _content(frame: pd.DataFrame) -> Ints:
-    """A code for each row, the same for rows that agree in every column."""
-    return ranks(*(sortable(identifiers(frame[name])) for name in frame))
+def _stacked(design: Design, new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> Scope:
+    """Some columns of the targets followed by other rows, so that equal labels get one code."""
+
+    def locate(row: int) -> str:
+        if row < len(new):
+            return f"{row_name(new.index, row)} of new"
+        return f"{row_name(given.index, row - len(new))} of given"
+
+    both = pd.concat([new[columns], given[columns]], ignore_index=True)
+    return scope_of(both, columns, design.usage.labels)._replace(locate=locate)
 
 
-def _warn_of_copies(new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> None:
-    """Rows alike in everything but their labels may be one row, and only the user can tell."""
-    if set(columns) <= set(new.columns) and len(given):
-        both = pd.concat([new[columns], given[columns]], ignore_index=True)
-        content = _content(both)
-        if copies := np.isin(content[len(new) :], content[: len(new)]).sum():
-            warn(
-                f"{counted(copies, 'row')} of given equal a row of new in cluster, covariates and "
-                "response. If they are the same rows, remove them from given, or each target is "
-                "predicted from itself; if not, leave the response out of new."
-            )
-
-
-def _repeats(new: pd.DataFrame, given: pd.DataFrame, both: pd.DataFrame, answered: Flags) -> Flags:
-    """The rows of `given` that are targets themselves, and so must not be placed twice.
-
-    A row with a response is a target if its index label, cluster and covariates all agree. A row
-    without one stands for a target with the same cluster and covariates, one for one.
-    """
-    content = _content(both)
-    labels = pd.factorize(new.index.to_flat_index().append(given.index.to_flat_index()))[0]
-    labelled, count = ranks(content, labels), len(new)
-    same = answered & np.isin(labelled[count:], labelled[:count])
-    if same.any():
-        warn(
-            f"{counted(same.sum(), 'row')} of given repeat rows of new (the same index label, "
-            "cluster and covariates) and were set aside, so that no target sees its own response. "
-            "If they are different rows, give them different labels."
+def has_effects(design: Design, effects: object, given: object) -> bool:
+    """Check the argument `effects`, and say whether there are random effects to look for."""
+    if not isinstance(effects, bool | np.bool_):
+        raise TypeError(f"effects must be True or False, not {effects!r}.")
+    if effects and given is not None:
+        raise ValueError(
+            "effects=True takes each group's random effects from the fitted data, and given= "
+            "takes them from the rows given. Pass only one. To use further rows as well as the "
+            "fitted ones, pass them all as given."
         )
-    waiting: Ints = content[count:][~answered]
-    turn = pd.Series(waiting).groupby(waiting).cumcount().to_numpy()
-    same[~answered] = turn < np.bincount(content[:count], minlength=content.max() + 1)[waiting]
-    return np.asarray(same)
+    if effects and not design.encoder.random and design.correlated:
+        warn(
+            "This model has no random term, so effects=True changes nothing and the predictions "
+            "are those for new clusters. To use a cluster's own rows, pass given=data."
+        )
+    return bool(effects and design.encoder.random)

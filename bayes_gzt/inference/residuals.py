@@ -1,4 +1,4 @@
-"""Residuals, on the likelihood's rows, and how unusual each cluster is."""
+"""Fitted values and residuals, on the likelihood's rows, and how unusual each cluster is."""
 
 from typing import Literal, get_args
 
@@ -6,16 +6,32 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..core import batched
 from ..core.arrays import Floats
 from ..covariance.roots import whiten
 from ..design.design import Design
-from ..likelihood.likelihood import Likelihood
+from ..likelihood.likelihood import Likelihood, evaluating
 from . import latent
 from .simulation import Seed
 
-type Residual = Literal["response", "pearson", "whitened", "quantile"]
+type Residual = Literal["response", "pearson", "whitened", "quantile", "conditional"]
 
 KINDS: tuple[Residual, ...] = get_args(Residual.__value__)
+
+
+def fitted_values(likelihood: Likelihood, phi: Floats) -> Floats:
+    """Each row's mean, with its predicted random effects."""
+    with evaluating():
+        if likelihood.family.latent:
+            family, rows = latent.margins(likelihood, phi)
+            return family.mean_and_variance(rows)[0]
+        at, random = likelihood.moments(phi), likelihood.covariance.random
+        if random is None:
+            return at.mean
+        effects = at.covariance.effects
+        assert effects is not None
+        predicted = effects.root @ effects.spherical(likelihood.standardized(at))
+        return at.mean + batched.mix(likelihood.layout.row_start, predicted, random.z)[0]
 
 
 def residuals(likelihood: Likelihood, phi: Floats, kind: Residual, seed: Seed = 0) -> Floats:
@@ -28,7 +44,9 @@ def residuals(likelihood: Likelihood, phi: Floats, kind: Residual, seed: Seed = 
             z = latent.joint_scores(likelihood, phi, np.random.default_rng(seed))
             return np.asarray(at.covariance.root(z[None], inverse=True)[0])
         raw, sd = latent.raw_residuals(likelihood, phi)
-        return raw if kind == "response" else raw / sd
+        return raw / sd if kind == "pearson" else raw
+    if kind == "conditional":
+        return likelihood.y - fitted_values(likelihood, phi)
     if kind == "quantile":
         e, df = residuals(likelihood, phi, "pearson"), likelihood.df(phi)
         return e if df == np.inf else -np.sign(e) * special.ndtri(special.stdtr(df, -np.abs(e)))

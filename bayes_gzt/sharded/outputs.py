@@ -1,12 +1,13 @@
 """Results with a line for each row, cluster or group, which stay on the workers as Dask frames."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, starts_of
 from ..design.design import Design
 from ..inference import residuals as local
 from ..inference.residuals import Residual
@@ -14,10 +15,54 @@ from ..inference.simulation import Seed
 from ..runtime.errors import silenced
 from .fitted import WholeFitted
 from .shard import Recipe, Shard
-from .table import Pieces, as_dask, together
+from .table import Pieces, Table, as_dask, together
 from .workers import DaskFrame, Spread
 
 type Report = Callable[[Design, Floats], pd.DataFrame]
+
+
+def _cut(first: int, last: int, *parts: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat(parts).iloc[first:last]
+
+
+def on_partitions(
+    frame: DaskFrame, table: Table, values: Spread, names: Sequence[str]
+) -> DaskFrame:
+    """Values for the rows of a table, on the index and partitions of the frame it was made from.
+
+    Dask joins small files when it reads only some columns, so the table's partitions may be fewer.
+    """
+    import dask
+    import dask.dataframe as dd
+
+    restored = table.restored(values, names)
+    if restored.npartitions == frame.npartitions:
+        return restored
+    lengths = dask.compute(*map(dask.delayed(len), frame.to_delayed(optimize_graph=False)))
+    joined, inner, parts = restored.to_delayed(), table.starts[1:-1], []
+    for begin, end in pairwise(starts_of(np.array(lengths))):
+        first = int(np.searchsorted(inner, begin, "right"))
+        last = max(int(np.searchsorted(inner, end, "left")), first)
+        before = table.starts[first]
+        parts.append(dask.delayed(_cut)(begin - before, end - before, *joined[first : last + 1]))
+    divisions = frame.divisions if frame.known_divisions else None
+    with dask.config.set({"dataframe.convert-string": False}):
+        whole = dd.from_delayed(parts, dd.utils.make_meta(restored), divisions)
+    return table.client.persist(whole)
+
+
+def _fitted_values(phi: Floats, shard: Shard) -> Pieces:
+    return [
+        pd.DataFrame({"fitted": local.fitted_values(piece, phi)}, rows)
+        for piece, rows in zip(shard.pieces, shard.rows, strict=True)
+    ]
+
+
+def fitted_values(fitted: WholeFitted) -> DaskFrame:
+    """See `Result.fitted`."""
+    live = fitted.whole.needing_rows("fitted()")
+    values = live.sums.shards.map(partial(_fitted_values, fitted.phi))
+    return on_partitions(live.table.source, live.table, values, ["fitted"])["fitted"]
 
 
 def _residuals(phi: Floats, kind: Residual, seed: int, shard: Shard) -> Pieces:
@@ -34,7 +79,7 @@ def residuals(fitted: WholeFitted, kind: Residual, seed: Seed) -> DaskFrame:
         np.random.default_rng(seed).integers(2**62),
     )
     found = live.sums.shards.map(partial(_residuals, fitted.phi, kind, int(base)))
-    return live.table.restored(found, [kind])[kind]
+    return on_partitions(live.table.source, live.table, found, [kind])[kind]
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Predictions where the rows to predict, or the given ones, are a Dask frame."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 from uuid import uuid4
@@ -9,33 +9,43 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from ..design.columns import as_frame, pick
+from ..core.arrays import scramble
+from ..design.columns import as_frame, clean, is_missing, pick
 from ..design.design import Design
+from ..inference.prediction import NOTHING_GIVEN, NOTHING_KNOWN
+from ..inference.same_rows import comparable, shared_columns
 from ..runtime.errors import GZTWarning, collecting, warn
-from .table import LABEL, Hashes, Pieces, Table, hashes
-from .workers import DaskFrame, is_dask, qualified
+from .outputs import on_partitions
+from .table import LABEL, Hashes, Pieces, Table, hashed, hashes, together
+from .workers import DaskFrame, Spread, is_dask, qualified
 
-# Predicts the rows of a pandas frame, given those of another. It is sent to the workers.
+# Predicts the rows of a pandas frame from observed rows, if any. It is sent to the workers.
 type Predict = Callable[[pd.DataFrame, pd.DataFrame | None], pd.DataFrame]
 
-_UNLINKED = "No observed row of given"
+# A hash that stands for the columns which both frames have and the model does not use.
+_OTHERS = "_gzt_others"
+_BITS_BEYOND_A_FLOAT = np.uint64(11)
 
 
-class _Alone:
-    """Predicts a partition. Dask would otherwise hash the whole fit to name its tasks."""
+class _Named:
+    """A function of a partition. Dask would otherwise hash the whole fit to name its tasks."""
 
-    def __init__(self, predict: Predict) -> None:
-        self._predict, self._token = predict, uuid4().hex
+    def __init__(self, function: Callable[[pd.DataFrame], pd.DataFrame]) -> None:
+        self._function, self._token = function, uuid4().hex
 
     def __dask_tokenize__(self) -> str:
         return self._token
 
     def __call__(self, part: pd.DataFrame) -> pd.DataFrame:
-        with collecting() as messages:
-            found = self._predict(part, None)
-        for message in map(qualified, messages):
-            _tell(message)
-        return found
+        return self._function(part)
+
+
+def _alone(predict: Predict, part: pd.DataFrame) -> pd.DataFrame:
+    with collecting() as messages:
+        found = predict(part, None)
+    for message in map(qualified, messages):
+        _tell(message)
+    return found
 
 
 def _tell(message: str) -> None:
@@ -54,8 +64,32 @@ def _empty(frame: DaskFrame) -> pd.DataFrame:
     return dd.utils.make_meta(frame)
 
 
-def _among(cluster: tuple[str, ...], wanted: Hashes, part: pd.DataFrame) -> pd.DataFrame:
-    return part[np.isin(hashes(as_frame(part), cluster), wanted)]
+def _holds_numbers(column: pd.Series) -> bool:
+    values = clean(column)
+    return not isinstance(values, pd.Categorical) or values.categories.dtype.kind in "iufb"
+
+
+def _routes(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """The cluster columns in the fitted table's types, so that one cluster has one hash."""
+    ids = design.matched(pd.DataFrame({name: pick(frame, name) for name in design.spec.cluster}))
+    for name in design.spec.cluster:
+        if _holds_numbers(design.data[name]) and not _holds_numbers(ids[name]):
+            numbers = pd.to_numeric(ids[name].astype(object), errors="coerce")
+            ids[name] = numbers.fillna(np.inf)  # the words, which name no fitted cluster
+    return ids.add_prefix("_gzt_route_")
+
+
+def _cluster_hashes(design: Design, frame: pd.DataFrame) -> Hashes:
+    routes = _routes(design, frame)
+    return hashes(routes, list(routes))
+
+
+def _among(design: Design, wanted: Hashes, part: pd.DataFrame) -> pd.DataFrame:
+    return part[np.isin(_cluster_hashes(design, as_frame(part)), wanted)]
+
+
+def _among_pieces(cluster: tuple[str, ...], wanted: Hashes, pieces: Pieces) -> pd.DataFrame:
+    return together(*(piece[np.isin(hashes(piece, cluster), wanted)] for piece in pieces))
 
 
 class _Predicted(NamedTuple):
@@ -64,6 +98,9 @@ class _Predicted(NamedTuple):
 
 
 def _labelled(piece: pd.DataFrame) -> pd.DataFrame:
+    """A piece with its rows' own index, if that was kept."""
+    if LABEL not in piece:
+        return piece
     return piece.drop(columns=LABEL).set_axis(pd.Index(piece[LABEL]))
 
 
@@ -72,9 +109,9 @@ def _conditioned(predict: Predict, new: Pieces, given: Pieces) -> _Predicted:
     for targets, seen in zip(new, given, strict=True):
         if len(targets):
             with collecting() as messages:
-                found = predict(_labelled(targets), _labelled(seen) if len(seen) else None)
+                found = predict(_labelled(targets), _labelled(seen))
             out.frames.append(found.set_axis(targets.index))
-            out.warnings.append(messages + [_UNLINKED] * (not len(seen)))
+            out.warnings.append(messages)
     return out
 
 
@@ -86,30 +123,61 @@ def _warnings(found: _Predicted) -> list[list[str]]:
     return found.warnings
 
 
-def _table(design: Design, frame: DaskFrame) -> Table:
-    empty, cluster = as_frame(_empty(frame)), design.spec.cluster
-    for name in cluster:
-        pick(empty, name)
-    names = [name for name in design.usage.named if name in empty]
-    return Table(frame, names, cluster, cluster, names)
+def _some_columns(frame: DaskFrame, names: Collection[str]) -> DaskFrame:
+    return frame[[name for name in frame.columns if str(name) in names]]
 
 
-def _both(
-    design: Design, predict: Predict, new: DaskFrame, given: DaskFrame, names: list[str]
-) -> DaskFrame:
-    """Shuffle them alike, so that each target meets the rows of its cluster."""
-    targets, seen = _table(design, new), _table(design, given)
-    division = targets.division(targets.rows + seen.rows)
-    for table in (targets, seen):
-        table.shuffle(*division, labelled=True)
-    found = targets.shards.map(partial(_conditioned, predict), seen.shards.futures)
-    each = [messages for shard in found.each(_warnings) for messages in shard]
-    if all(any(text.startswith(_UNLINKED) for text in messages) for messages in each):
-        warn(f"{_UNLINKED} is in a cluster of new, so nothing is conditioned on.")
-    others = (text for messages in each for text in messages if not text.startswith(_UNLINKED))
+def _prepared(design: Design, others: list[str], part: pd.DataFrame) -> pd.DataFrame:
+    """A partition with its routes, and with one hash in place of the `others` columns."""
+    frame = as_frame(part)
+    mixed = np.zeros(len(frame), np.uint64)
+    for name in others:
+        values = comparable(frame[name])
+        mixed = scramble(mixed ^ (hashed(values) * ~is_missing(values))) + np.uint64(1)
+    added = {str(name): ids.array for name, ids in _routes(design, frame).items()}
+    digest = (mixed >> _BITS_BEYOND_A_FLOAT).astype(float)
+    return frame.drop(columns=others).assign(**added, **{_OTHERS: digest})
+
+
+def _table(design: Design, frame: DaskFrame, others: list[str]) -> Table:
+    used = _some_columns(frame, [*design.usage.named, *others])
+    prepare = _Named(partial(_prepared, design, others))
+    routes = list(_routes(design, as_frame(_empty(frame))))
+    prepared = used.map_partitions(prepare, meta=prepare(_empty(used)))
+    names = list(prepared.columns)
+    return Table(prepared, names, routes, [*design.spec.cluster, *routes], names)
+
+
+def _piece_by_piece(predict: Predict, targets: Table, observed: Table) -> Spread:
+    """The predictions, from two tables that are divided alike."""
+    results = targets.shards.map(partial(_conditioned, predict), observed.shards.futures)
+    each = [messages for shard in results.each(_warnings) for messages in shard]
+    unlinked = (NOTHING_GIVEN, NOTHING_KNOWN)  # true of the whole only if true of every piece
+    for message in unlinked:
+        if each and all(message in messages for messages in each):
+            warn(message)
+    others = (text for messages in each for text in messages if text not in unlinked)
     for message in {text[-40:]: text for text in others}.values():
         warn(qualified(message))
-    return targets.restored(found.map(_frames), names)
+    return results.map(_frames)
+
+
+def _unused_in_both(design: Design, new: DaskFrame, given: DaskFrame) -> list[str]:
+    """The further columns that can tell a row of `new` from one of `given`."""
+    shared = shared_columns(new.columns.map(str), given.columns.map(str))
+    return [name for name in shared if name not in design.usage.named]
+
+
+def with_effects(design: Design, table: Table, predict: Predict, new: DaskFrame) -> DaskFrame:
+    """Bring each target together with the rows of its cluster in the fitted `table`."""
+    frame = _empty(new) if is_dask(new) else as_frame(new, "new")
+    meta = predict(frame.iloc[:0], None)  # which also refuses a frame that lacks a column
+    if not is_dask(new):
+        task = partial(_among_pieces, design.spec.cluster, _cluster_hashes(design, frame))
+        return predict(frame, together(*table.shards.each(task)))
+    targets = _table(design, new, [])
+    targets.shuffle(len(table.shards), table.shards.each(len)[0], labelled=True)
+    return on_partitions(new, targets, _piece_by_piece(predict, targets, table), list(meta))
 
 
 def predicted(design: Design, predict: Predict, new: DaskFrame, given: DaskFrame) -> DaskFrame:
@@ -117,19 +185,24 @@ def predicted(design: Design, predict: Predict, new: DaskFrame, given: DaskFrame
     import dask
     import dask.dataframe as dd
 
-    cluster, source = design.spec.cluster, given
     if not is_dask(new):
         frame = as_frame(new, "new")
-        task = partial(_among, cluster, hashes(frame, cluster))
-        used = source[[name for name in source.columns if str(name) in design.usage.named]]
+        task = _Named(partial(_among, design, _cluster_hashes(design, frame)))
+        used = _some_columns(given, [*design.usage.named, *_unused_in_both(design, frame, given)])
         parts = dask.compute(*used.map_partitions(task, meta=_empty(used)).to_delayed())
         return predict(frame, pd.concat(parts))
 
     meta = predict(_empty(new), None)  # which also refuses a frame that lacks a column
     if given is None:
-        return new.map_partitions(_Alone(predict), meta=meta)
+        return new.map_partitions(_Named(partial(_alone, predict)), meta=meta)
     if not is_dask(given):
         frame = as_frame(given, "given")
         with dask.config.set({"dataframe.convert-string": False}):
-            source = dd.from_pandas(frame.set_axis(frame.index.to_flat_index()), 1, sort=False)
-    return _both(design, predict, new, source, list(meta))
+            given = dd.from_pandas(frame.set_axis(frame.index.to_flat_index()), 1, sort=False)
+    # Shuffle them alike, so that each target meets the rows of its cluster.
+    others = _unused_in_both(design, new, given)
+    targets, seen = _table(design, new, others), _table(design, given, others)
+    division = targets.division(targets.rows + seen.rows)
+    for table in (targets, seen):
+        table.shuffle(*division, labelled=True)
+    return on_partitions(new, targets, _piece_by_piece(predict, targets, seen), list(meta))
