@@ -69,8 +69,8 @@ def no_pairs(
     if random:
         remedy = (
             f"Nothing tells {random[0]} from the residual. Check the cluster column, or remove the "
-            "random term. If each row has a known variance, as in a meta-analysis, pass its "
-            "inverse as weights=."
+            'random term and pass correlation="~ 0". If each row has a known variance, as in a '
+            'meta-analysis, pass its inverse as weights=, and fit with fixed={"variance": 0}.'
         )
     return (
         "Every cluster has a single row, so there is no pair to estimate a correlation from. "

@@ -7,8 +7,6 @@ FUNCTIONS = {
     "ns": 'Write cr(x, df=4, constraints="center") for a natural spline.',
     "s": "Smooths are not penalised here; write bs(x, df=5).",
     "ordered": "Write C(x, contr.poly, levels=[...]).",
-    "as_factor": "Write factor(x).",
-    "as_ordered": "Write C(x, contr.poly, levels=[...]).",
     "cut": "Write C((x > 1) + (x > 2)), or add the bins to the data as a column.",
     "cbind": "Add the columns as terms of their own, with +.",
     "lag": "Add the earlier value to the data as a column.",
@@ -24,7 +22,6 @@ RESPONSES = {
     "Surv": 'For a Gaussian response, write it alone and name the column of "left", "none" and '
     '"right" in censored=.',
 }
-RESPONSES["as_ordered"] = RESPONSES["ordered"]
 _VARIANCES = {
     "varIdent": 'variance="~ g"',
     "varExp": 'variance="~ x"',

@@ -20,7 +20,7 @@ from .expression import Context, Expression
 from .factors import flattened, with_reference
 from .flags import logical_columns
 from .formula import Formula
-from .labels import places
+from .labels import number_of, places
 from .order import is_chosen
 from .usage import Usage
 from .values import Scope, as_numbers, check_not_numbers, is_labels
@@ -82,11 +82,15 @@ class ResponseDesign:
         if self.labels is None:
             return as_numbers(values, label, scope, self._expression.code)
         values = as_levels(values)
-        known = places(self.labels, values.categories.tolist(), label)[values.codes]
+        given, numbers = values.categories.tolist(), list(self.labels.values())
+        known = places(self.labels, given, label)
+        if all(number_of(level) is None for level in self.labels):  # so 0 and 1 can mean no and yes
+            known = np.maximum(known, places(numbers, given, label))
+        known = known[values.codes]
         column._replace(name=label).refuse(
             known < 0, "at no known level", f"The levels are {listed(self.labels)}."
         )
-        return np.array(list(self.labels.values()))[known]
+        return np.array(numbers)[known]
 
     def known(self, scope: Scope) -> Floats | None:
         """What the family's own column says of each row."""

@@ -21,7 +21,7 @@ _SEPARATORS = {",", "=", ":", *keyword.kwlist} - {"True", "False", "None"}
 _WORDS = {
     **{"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "NULL": "None"},
     **{"as.factor": "factor", "as.numeric": "as_numeric", "as.double": "as_numeric"},
-    **{"as.integer": "as_integer", "as.logical": "as_logical"},
+    **{"as.integer": "as_integer", "as.logical": "as_logical", "as.ordered": "ordered"},
 }
 _REFUSED = {
     "&&": "'&&' takes single values; write '&'.",
@@ -30,7 +30,6 @@ _REFUSED = {
     "$": "write the column's name alone, without '$'.",
     "%*%": "write out the sum that '%*%' stands for.",
     "as.character": "write C(x) for as.character(x).",
-    "as.ordered": "write C(x, contr.poly, levels=[...]) for as.ordered(x).",
     "as.Date": "convert dates in the data; in a formula they are days since 1970.",
     "is.na": "rows with a missing value are dropped first; add is.na(x) to the data as a column.",
 }
