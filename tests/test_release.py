@@ -1,4 +1,4 @@
-"""Today's code keeps the numbers, names and flags of the release; see `release/record.py`."""
+"""Today's code keeps the numbers, names and flags of each release; see the folder `release`."""
 
 import ast
 import inspect
@@ -10,12 +10,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from release import record
+from release import record, record_second
 
 import bayes_gzt as gzt
 from bayes_gzt.cli.arguments import build_parser
 
-RELEASED = json.loads((Path(__file__).parent / "release" / "051ae65.json").read_text("utf-8"))
+FIRST, SECOND = (
+    json.loads((Path(__file__).parent / "release" / f"{commit}.json").read_text("utf-8"))
+    for commit in ("051ae65", "3d79d96")
+)
 # Relative errors: of arithmetic alone, and of what follows from where an optimiser stopped.
 EXACT, OPTIMISED = 1e-7, 1e-5
 
@@ -52,7 +55,7 @@ def same_word(old, new):
 
 def tolerance(name, column, values, se):
     size = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
-    if name == "coef":
+    if name in ("coef", "dask coef"):
         return OPTIMISED * np.nan_to_num(se) + 1e-9 * size  # the record has ten digits
     if name.startswith("unit/"):
         return OPTIMISED
@@ -65,17 +68,31 @@ def tolerance(name, column, values, se):
     return relative * np.maximum(size, np.median(size)) + 1e-12 * size.max()
 
 
-@pytest.mark.parametrize("case", record.CASES)
-def test_a_model_gives_the_released_outputs(case):
-    old, new = RELEASED[case], record.compute(record.CASES[case])
+def assert_unchanged(old, new):
     assert set(old) <= set(new)
     _, se = old["se"].values()
     changed = [line for name in old for line in differences(name, old[name], new[name], se)]
     assert not changed, "\n".join(changed)
 
 
+@pytest.mark.parametrize("case", record.CASES)
+def test_a_model_gives_the_first_releases_outputs(case):
+    assert_unchanged(FIRST[case], record.compute(record.CASES[case]))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * bool(case.extras))
+        for name, case in record_second.CASES.items()
+    ],
+)
+def test_a_model_gives_the_second_releases_outputs(case):
+    assert_unchanged(SECOND[case], record_second.compute(record_second.CASES[case]))
+
+
 def test_the_comparison_sees_small_changes():
-    old = RELEASED["sleep"]
+    old = FIRST["sleep"]
     _, se = old["se"].values()
     for name, factor in {"exact/score": 1 + 3e-7, "coef": 1 + 1e-6, "se": 1 + 3e-5}.items():
         *_, (column, values) = old[name].items()
@@ -140,7 +157,7 @@ def signature_changes(entry, text, function):
 @pytest.mark.filterwarnings("ignore::bayes_gzt.GZTWarning")
 def test_every_released_name_keeps_its_parameters(owners):
     changed = []
-    for line in RELEASED["names"]:
+    for line in FIRST["names"] + SECOND["names"]:
         entry, text = re.fullmatch(r"([\w.]+)(.*)", line).groups()
         first, *path = entry.split(".")
         for owner in owners[first]:
@@ -165,12 +182,14 @@ def test_every_released_flag_parses(capsys):
         "demo": [],
         "fit": model,
         "sample": model,
+        "search": model,
+        "means": ["a.gzt"],
         "correlogram": [*model, "--by", "t"],
         "compare": ["a.gzt", "b.gzt"],
         "predict": ["a.gzt", "new.csv"],
     }
     parser = build_parser()
-    for command, *flag in RELEASED["flags"]:
+    for command, *flag in FIRST["flags"] + SECOND["flags"]:
         assert parser.parse_args([command, *required[command], *flag]).command == command
     with pytest.raises(SystemExit, match="^0$"):
         parser.parse_args(["--version"])

@@ -238,7 +238,8 @@ def encode(output: object) -> str | dict[str, list]:
     if not isinstance(output, pd.Series | pd.DataFrame):
         output = np.atleast_1d(np.asarray(output, float))
     table = pd.DataFrame(output)
-    kept = table.iloc[np.unique(np.linspace(0, len(table) - 1, MOST_ROWS).astype(int))]
+    spaced = np.linspace(0, len(table) - 1, MOST_ROWS * bool(len(table)))
+    kept = table.iloc[np.unique(spaced.astype(int))]
     columns = {"rows": [len(table), *map(_label, kept.index)]}
     for name in table:
         if pd.api.types.is_numeric_dtype(table[name]):
