@@ -28,7 +28,7 @@ gzt.Model("Reaction ~ Days", data, cluster="Subject", correlation="~ gap(Days)")
 
 def pytest_sessionstart(session):
     """Compile the kernels once, before the workers would each do it."""
-    if not hasattr(session.config, "workerinput"):
+    if session.config.getoption("numprocesses") and not hasattr(session.config, "workerinput"):
         subprocess.run(
             [sys.executable, "-c", WARM_UP],
             cwd=ROOT,

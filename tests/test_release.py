@@ -134,7 +134,8 @@ def released_parameters(text):
 
 
 def signature_changes(entry, text, function):
-    old, new = released_parameters(text), inspect.signature(function).parameters
+    old, new = released_parameters(text), dict(inspect.signature(function).parameters)
+    new.pop("self", None)
     for place, (name, was) in enumerate(old.items()):
         now = new.get(name)
         if was.kind == was.VAR_KEYWORD:
@@ -190,7 +191,7 @@ def test_every_released_flag_parses(capsys):
     }
     parser = build_parser()
     for command, *flag in FIRST["flags"] + SECOND["flags"]:
-        assert parser.parse_args([command, *required[command], *flag]).command == command
+        assert parser.parse_args([command, *required[command], *map(str, flag)]).command == command
     with pytest.raises(SystemExit, match="^0$"):
         parser.parse_args(["--version"])
     assert capsys.readouterr().out.strip() == gzt.__version__
