@@ -34,12 +34,13 @@ def main(argv: list[str] | None = None) -> int:
     log.addHandler(notes)
     try:
         with warnings.catch_warnings():
-            from ..runtime.errors import GZTWarning
+            from ..runtime.errors import GZTWarning, recording
             from . import commands
 
             warnings.simplefilter("default", GZTWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            converged = getattr(commands, args.command)(args)
+            with recording() as args.warnings:  # a report repeats them
+                converged = getattr(commands, args.command)(args)
         sys.stdout.flush()
         return 0 if converged else NOT_CONVERGED
     except KeyboardInterrupt:

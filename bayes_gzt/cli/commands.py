@@ -92,16 +92,18 @@ def _deliver(
     if args.save:
         result.save(args.save)
         progress(f"saved {args.save}")
+    request = Request(args, design_of(result.model))
+    asked = request.compute(result)
     if args.report:
         from . import report
 
-        report.write(args, result)
+        report.write(args, result, asked)
         progress(f"wrote {args.report}")
     if args.effects_csv:
         with replacing(args.effects_csv) as file:
             file.write(output.csv_text(result.effects().reset_index()).encode())
         progress(f"wrote {args.effects_csv}")
-    texts, tables = Request(args, design_of(result.model)).answer(result)
+    texts, tables = request.present(asked)
     if args.json:
         print_json(content() | tables)
     else:

@@ -13,6 +13,8 @@ from ..inference.marginal.contrast_weights import Kind, contrast_weights
 from ..inference.marginal.grid import Grid
 from ..inference.marginal.mean_functions import mean_function, ratio_scale
 from ..inference.marginal.means import Means, check_adjustment, table_text
+from ..inference.marginal.scales import ScaleName
+from ..report.asked import Anova, Asked, Contrasts, Marginal
 from ..runtime.atomic import replacing
 from ..runtime.errors import choose
 from . import output
@@ -81,37 +83,57 @@ class Request:
         mean_function(design, grid, args.scale or "link")
         if args.ratios:
             ratio_scale(design)
-        self._kind = kind
+        self._grid, self._kind = grid, kind
 
-    def answer(self, result: Fit | Posterior) -> tuple[list[str], dict[str, Any]]:
-        """Write the files. Returns the text to print, and the same for JSON."""
-        args, texts, content = self._args, list[str](), dict[str, Any]()
+    def compute(self, result: Fit | Posterior) -> Asked:
+        """The tables, which the terminal and the report both show."""
+        args, anova = self._args, None
         if isinstance(result, Posterior):
             _refuse(args, ("anova", "cov", "adjust"), "belongs to a fit, and this is a posterior")
         elif not result.converged:
             if args.means or args.anova:
                 output.progress("no means or tests, since the fit did not converge")
-            return texts, content
+            return Asked()
         elif args.anova:
-            content["anova"] = result.anova(cov=args.cov, type=args.anova)
-            texts += [f"Type {'I' * args.anova} F tests", table_text(content["anova"])]
-        if not args.means:
-            return texts, content
+            anova = Anova(result.anova(cov=args.cov, type=args.anova), args.anova)
+        return Asked(self._marginal(result) if args.means else None, anova)
+
+    def _marginal(self, result: Fit | Posterior) -> Marginal:
+        args, contrasts = self._args, None
+        scale: ScaleName = args.scale or "link"
         options = {"at": _at(args), "weights": args.means_weights or "equal", "level": args.level}
         options |= {"cov": args.cov} if isinstance(result, Fit) else {}
-        means = result.means(args.means, args.by, scale=args.scale or "link", **options)
-        texts, content["means"] = [*texts, repr(means)], means.table
+        means = result.means(args.means, args.by, scale=scale, **options)
         if self._kind:
-            content["contrasts"] = means.contrasts(
+            contrasts = Contrasts.of(
+                means,
+                self._grid,
                 self._kind,
-                args.adjust,
                 control=args.control,
-                across=args.across,
                 ratios=args.ratios,
+                adjust=args.adjust,
+                across=args.across,
             )
-            texts += [self._heading(), table_text(content["contrasts"])]
-        self._write(means, content.get("contrasts"))
+        return Marginal(self._grid, scale, means, contrasts)
+
+    def present(self, asked: Asked) -> tuple[list[str], dict[str, Any]]:
+        """Write the files. Returns the text to print, and the same for JSON."""
+        texts, content = list[str](), dict[str, Any]()
+        if asked.anova:
+            content["anova"] = asked.anova.table
+            texts += [asked.anova.title, table_text(asked.anova.table)]
+        if marginal := asked.marginal:
+            content["means"] = marginal.means.table
+            texts.append(repr(marginal.means))
+            if marginal.contrasts:
+                content["contrasts"] = marginal.contrasts.table
+                texts += [self._heading(), table_text(marginal.contrasts.table)]
+            self._write(marginal.means, content.get("contrasts"))
         return texts, content
+
+    def answer(self, result: Fit | Posterior) -> tuple[list[str], dict[str, Any]]:
+        """Compute and present, where there is no report."""
+        return self.present(self.compute(result))
 
     def _heading(self) -> str:
         args = self._args

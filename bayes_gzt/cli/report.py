@@ -11,6 +11,7 @@ from ..bayes.sampled import Sampled
 from ..design.design import Design
 from ..inference.fitted import Fitted
 from ..report import page
+from ..report.asked import Asked
 from ..report.study import Choices, Study, check_units
 
 
@@ -28,12 +29,12 @@ def units(args: Namespace, design: Design) -> dict[str, str]:
     return found
 
 
-def write(args: Namespace, result: Fit | Posterior) -> None:
+def write(args: Namespace, result: Fit | Posterior, asked: Asked) -> None:
     """The factor of `--means` is the report's group, if it can serve as one."""
     inferred: Fitted | Sampled = inferred_of(result)  # type: ignore[arg-type, assignment]
     data, cov = data_of(result), getattr(args, "cov", None)  # type: ignore[arg-type]
     choices = Choices(units=units(args, inferred.design), level=args.level, cov=cov)
     if len(args.means or ()) == 1 and Study(inferred, data, choices).suits_group(args.means[0]):
-        choices = replace(choices, group=args.means[0], control=args.control)
-    origin = page.Origin(Path(args.data).expanduser(), args.typed)
-    page.write(args.report, inferred, data, choices, origin)
+        choices = replace(choices, group=args.means[0])
+    origin = page.Origin(Path(args.data).expanduser(), args.typed, tuple(args.warnings))
+    page.write(args.report, inferred, data, choices, origin, asked=asked)

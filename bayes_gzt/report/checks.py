@@ -29,6 +29,7 @@ class Checks:
     def __init__(self, study: Study) -> None:
         self._study, self.failed = study, False
         self._details: Node = None
+        self.stated: list[str] = []  # what the verdict shares with a note of the summary
         try:
             self._draws, self._reason = predictive.simulated(study), ""
         except ValueError as error:
@@ -37,9 +38,10 @@ class Checks:
             self.verdict = self._predictive()
         elif isinstance(found := checking.attempt(study.inferred), str):
             self.verdict = f"The covariance was not checked. {found}"
+            self.stated = [self.verdict]
         else:
             head, *rest = found.advice.splitlines()
-            self.failed = not found.ok
+            self.failed, self.stated = not found.ok, [head]
             self.verdict = " ".join(
                 [head, *(line.rpartition(" Try ")[0] or line for line in rest[:1])]
             )

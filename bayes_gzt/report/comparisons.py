@@ -82,8 +82,8 @@ def _step(one: Variable) -> float:
 def _places(study: Study, one: Variable, each: int) -> tuple[list[Setting], bool]:
     """The levels of its partners at which to make `each` comparisons, and whether they are all."""
     partners = study.partners(one)
-    partners.sort(key=lambda other: (other is not study.time, other is not study.group))
-    levels = [list(range(p.count) if study.is_factor(p) else p.ends) for p in partners]
+    partners.sort(key=lambda other: (other is not study.visit, other is not study.group))
+    levels = [study.in_order(p) if study.is_factor(p) else list(p.ends) for p in partners]
     complete = True
     for i in reversed(range(1, len(partners))):
         factor = study.is_factor(partners[i])
@@ -97,7 +97,7 @@ def effect(study: Study, one: Variable, scale: Scale) -> Effect:
     (reference, high), step, weight = one.ends, None, 1.0
     if study.is_factor(one):
         reference = study.reference(one)
-        levels = [level for level in range(one.count) if level != reference]
+        levels = [level for level in study.in_order(one) if level != reference]
     elif is_straight(study, one):
         levels, step = [high], _step(one)
         weight = step / (one.at[high] - one.at[reference])

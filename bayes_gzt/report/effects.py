@@ -16,12 +16,17 @@ def _where(setting: Setting) -> str:
 
 
 class Effects:
-    """The group comes first, then time, then the other columns as the formula has them."""
+    """The group comes first, then time, then the other columns as the formula has them.
+
+    A factor whose means were asked for is left to those, so that the page has one answer for it.
+    """
 
     def __init__(self, study: Study) -> None:
         self._study, self._measure = study, Measure.of(study)
-        columns = [study[name] for name in study.columns if study[name].count > 1]
-        columns.sort(key=lambda one: (one is not study.group, one is not study.time))
+        asked = study.asked.marginal.grid.factors if study.asked.marginal else []
+        columns = [study[name] for name in study.columns if name not in asked]
+        columns = [one for one in columns if one.count > 1]
+        columns.sort(key=lambda one: (one is not study.group, one is not study.visit))
         self._found: list[Effect] = []
         self._remarks = []
         for one in columns[:_MOST_COLUMNS]:
@@ -40,9 +45,9 @@ class Effects:
         study, found = self._study, effect.comparisons
         if len(found) < _MOST_CLAUSES:
             return found
-        if effect.column is study.time or not study.is_factor(effect.column):
+        if effect.column is study.visit or not study.is_factor(effect.column):
             return [one for one in found if one.level == found[-1].level]
-        if (time := study.time) in found[0].where and time:
+        if (time := study.visit) in found[0].where and time:
             return [one for one in found if one.where[time] == found[-1].where[time]]
         return found
 
@@ -108,7 +113,7 @@ class Effects:
         titled = f"{kind} ({measure.unit[1:]})" if measure.unit else kind
         header = ["Column", "Comparison", *["At"] * placed, titled, self._study.interval]
         text = (
-            f"Each row compares {measure.subject.rpartition(' ')[0]}, with the other columns held "
+            f"Each row compares {measure.noun}, with the other columns held "
             f"fixed. No difference would be {measure.null:g}."
         )
         if placed:

@@ -3,23 +3,24 @@
 from collections.abc import Callable
 
 from ..bayes.sampled import Sampled
-from ..inference import components, dispersion
 from ..inference.latent import has_two_scales
-from . import correlation, spread, unusual
+from . import contrasts, correlation, spread, unusual
 from .checks import Checks
 from .effects import Effects
 from .markup import Html, Node, note, tag
 from .study import Study
 
 
+def failures(study: Study) -> list[str]:
+    """Why an analysis did not converge."""
+    if isinstance(study.inferred, Sampled):
+        return study.inferred.problems
+    return [study.inferred.estimate.optimizer.failure]
+
+
 def withheld(study: Study) -> Html:
     """In place of the findings of an analysis that did not converge."""
-    inferred = study.inferred
-    reasons = (
-        inferred.problems
-        if isinstance(inferred, Sampled)
-        else [inferred.estimate.optimizer.failure]
-    )
+    reasons = failures(study)
     head = tag("strong", "This analysis did not converge. Do not rely on its numbers.")
     rest = "No findings are stated. What follows is only to help find the cause."
     return tag("div", (tag("p", text) for text in (head, *reasons, rest)), class_="alert")
@@ -32,29 +33,25 @@ def _said(make: Callable[[Study], list[str]], study: Study) -> list[str]:
         return [f"This cannot be put into words. {error}"]
 
 
-def _boundary(study: Study) -> list[str]:
-    if isinstance(study.inferred, Sampled):
-        return []
-    return [
-        f"{text.partition(' That is a valid')[0]} The intervals above take that as known."
-        for text in components.boundary_note(study.inferred)
-    ]
+def _asked(study: Study) -> list[str]:
+    marginal = study.asked.marginal
+    return contrasts.Labelled(study, marginal).sentences() if marginal else []
 
 
 def section(study: Study, effects: Effects, checks: Checks) -> Node:
     """The mean, the spread, the correlation, and whether the model fits."""
     verdict = tag("strong", checks.verdict, class_="warning") if checks.failed else checks.verdict
-    excess = dispersion.notes(study.likelihood, study.inferred.phi)
-    warned = [tag("strong", text, class_="warning") for text in excess]
     parts: dict[str, list[str]] = {
-        "Mean": effects.sentences(),
+        "Mean": [*_said(_asked, study), *effects.sentences()],
         "Spread": _said(spread.sentences, study),
         "Correlation": _said(correlation.sentences, study),
-        "Model fit": [*warned, verdict, *_boundary(study), *_said(unusual.sentences, study)],
+        "Model fit": [verdict, *_said(unusual.sentences, study)],
     }
+    adjusted = contrasts.adjustment(study.asked.marginal)
     kind = "CrI is a credible" if study.bayesian else "CI is a confidence"
+    which = "only those called adjusted are" if adjusted else "none is"
     caveat = (
-        f"A {kind} interval; none is adjusted for multiple comparisons. Each comparison holds the "
+        f"A {kind} interval; {which} adjusted for multiple comparisons. Each comparison holds the "
         "model's other columns fixed. Whether a difference is causal depends on the study's "
         "design, which this page does not know."
     )

@@ -1,143 +1,255 @@
-"""The adjusted mean of each group, visit by visit, and the differences from the control."""
+"""Adjusted means and their contrasts: those asked for, or each group's against the control."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ..core.arrays import Floats
+from ..design.columns import clean
 from ..drawing.marks import literal
-from ..inference.marginal import scales
 from ..inference.marginal.grid import Grid
+from ..inference.marginal.mean_functions import mean_function
 from ..inference.marginal.means import Means
 from ..inference.marginal.scales import ScaleName
 from . import svg, words
+from .asked import Contrasts, Marginal
+from .contrasts import Labelled, multiplicity
 from .markup import Html, Node, note, table
-from .measure import Measure, mean_name
+from .measure import Measure
 from .study import Study
+from .tables import COLUMNS, cell_text
 from .variables import FEW, Variable
 
 _TIMES, _MARKERS = 5, "osD^vP"
+_LIMITS = ["estimate", "lower", "upper"]
+# Contrasts that differ by less than this share are ones that the model makes equal.
+_SAME_CONTRAST = 1e-9
 
 
 def _visits(study: Study, group: Variable) -> list[int]:
-    """The levels of time at which to compare the groups; none if the means do not follow it."""
-    if (time := study.time) is None or time.name not in study.columns:
+    """The visits at which to compare the groups; none if the means do not follow time."""
+    if (visit := study.visit) is None or not (visit.orders or visit in study.partners(group)):
         return []
-    if not (time.orders or time in study.partners(group)):
-        return []
-    if time.count <= FEW or (study.is_factor(time) and time.count <= 2 * FEW):
-        return list(range(time.count))
-    found = np.quantile(time.place, np.linspace(0.1, 0.9, _TIMES), method="lower")
-    return list(np.unique(found).tolist()) if time in study.partners(group) else []
+    if visit.count <= FEW or (study.is_factor(visit) and visit.count <= 2 * FEW):
+        return study.in_order(visit)
+    levels = np.quantile(visit.place, np.linspace(0.1, 0.9, _TIMES), method="lower")
+    return list(np.unique(levels).tolist()) if visit in study.partners(group) else []
 
 
-def _test(row: pd.Series) -> list[str]:
-    if "pvalue" in row:
-        return [words.probability(row["pvalue"])]
-    if "p_greater" not in row:
-        return []
-    return [words.probability(row["p_greater"]) if row["upper"] > row["lower"] else ""]
+def _usual_scale(study: Study, grid: Grid) -> ScaleName:
+    """That of the response, unless the mean formula cannot give means there."""
+    try:
+        mean_function(study.design, grid, "response")
+    except ValueError:
+        return "link"
+    return "response"
 
 
-class _Means:
-    def __init__(self, study: Study, group: Variable) -> None:
-        self.study, self.group, self.visits = study, group, _visits(study, group)
-        self.time = study.time if self.visits else None
-        self.measure, self.control = Measure.of(study), study.reference(group)
-        self.levels = list(range(group.count))
-        self.others = [level for level in self.levels if level != self.control]
-        at = {group.name: list(map(group.original, self.levels))}
-        at |= {self.time.name: list(map(self.time.original, self.visits))} if self.time else {}
-        self.grid = Grid(study.design, group.name, list(at)[1:], at, "equal")
-        # Ordered levels with a changing scale have no mean score that the mean formula gives.
-        scaled = study.likelihood.family.labels and study.design.terms["variance"]
-        self.scale: ScaleName = "link" if scaled else "response"
-        self.means = Means(study.design, self.grid, study.errors, self.scale, study.level)
-        self.contrasts = self.means.contrasts(
-            control=group.original(self.control), ratios=self.measure.ratio
-        )
-        each = self.contrasts["estimate"].to_numpy().reshape(-1, len(self.others))
-        self.constant = bool(self.time) and np.allclose(each, each[0], 1e-9, 0)
-        unit = study.unit(self.means.label)
-        self.bracket = f" ({unit[1:]})" * bool(unit and not scaled)
-        self.what = mean_name(study).replace(study.response, words.name(self.means.label))
-        if study.likelihood.link.identity and self.means.label != study.design.response_name:
-            self.what = f"{'geometric' if self.measure.ratio else 'back-transformed'} {self.what}"
-        self.kind = self.measure.kind + self.bracket * (not self.measure.ratio)
+def _usual(study: Study) -> Marginal | None:
+    """The groups visit by visit; or without groups, visits that the mean takes as labels."""
+    factor, visit = study.group, study.visit
+    if factor is None and visit and study.is_factor(visit) and visit.count <= FEW:
+        factor = visit
+    if factor is None or factor.name not in study.columns:
+        return None
+    at = {factor.name: list(map(factor.original, study.in_order(factor)))}
+    if visit and visit is not factor and (visits := _visits(study, factor)):
+        at[visit.name] = list(map(visit.original, visits))
+    grid = Grid(study.design, factor.name, list(at)[1:], at, "equal")
+    scale = _usual_scale(study, grid)
+    means = Means(study.design, grid, study.errors, scale, study.level)
+    control, ratios = factor.original(study.reference(factor)), Measure.of(study).ratio
+    contrasts = Contrasts.of(means, grid, "control", control=control, ratios=ratios)
+    return Marginal(grid, scale, means, contrasts)
 
-    def _draw(self, of_means: bool, ax: Axes) -> None:
-        found, levels = (
-            (self.means.table, self.levels) if of_means else (self.contrasts, self.others)
-        )
-        values = found[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(levels), 3)
-        along = self.time or self.group
-        step = np.diff(along.at[self.visits or self.levels]).min(initial=np.ptp(along.at))
-        for i, level in enumerate(levels):
-            # Lines are set a little apart, so that their intervals do not hide each other.
-            shift = (i - (len(levels) - 1) / 2) * step * min(0.08, 0.5 / len(levels))
-            x = along.at[self.visits] + shift if self.time else along.at[[level]]
-            style = _MARKERS[level % len(_MARKERS)] + "-"
-            ax.vlines(x, *values[:, i, 1:].T, color=svg.COLOURS[level], linewidth=1.2)
-            ax.plot(x, values[:, i, 0], style, color=svg.COLOURS[level], markersize=5)
-        if not of_means:
-            ax.axhline(self.measure.null, color=svg.FAINT, linewidth=0.8, zorder=0)
-        svg.label_axis(ax, along, self.study.titled(along.name))
-        ends = along.at[self.visits or self.levels][[0, -1]] + [-0.4 * step, 0.4 * step]
-        label = self.what + self.bracket if of_means else self.kind.lower()[0] + self.kind[1:]
-        ax.set(xlim=ends, ylabel=literal(label))
 
-    def figure(self) -> Html:
-        study, group, kind = self.study, self.group, self.measure.kind.lower()
-        drawn = [svg.panel(partial(self._draw, True), f"Adjusted {self.what}", "Adjusted means")]
-        caption = (
-            f"The {self.what} for each {words.name(group.name)}, adjusted for the other columns. "
-            f"Bars are {study.interval}s. Judge each {kind} by its own interval, and not by "
-            "whether the bars of two means overlap."
-        )
-        if self.constant and self.time:
-            caption += (
-                f" The model makes the {kind} the same at every {words.name(self.time.name)}."
-            )
+class _Series(NamedTuple):
+    """A level of the factor, or a contrast, in the plots."""
+
+    place: int  # among the rows of a cell
+    colour: int
+    name: str
+
+
+class _Section:
+    def __init__(self, study: Study, marginal: Marginal) -> None:
+        self.study, self.marginal, self.grid = study, marginal, marginal.grid
+        self.labelled, self.contrasts = Labelled(study, marginal), marginal.contrasts
+        of_means = self.labelled.of_means
+        self.what = of_means.noun.removeprefix("the ")
+        self.bracket = f" ({of_means.unit[1:]})" * bool(of_means.unit)
+        measure = self.labelled.measure
+        self.kind = measure.kind + f" ({measure.unit[1:]})" * bool(measure.unit)
+        self.interval = study.interval
+        if self.contrasts and self.contrasts.adjust:
+            self.interval = f"adjusted {study.interval}"
+
+    @property
+    def _constant(self) -> bool:
+        """Whether the page's own contrasts are the same at every visit, and so are shown once."""
+        if self.study.asked.marginal or not (self.contrasts and self.grid.by):
+            return False
+        each = self.contrasts.table["estimate"].to_numpy().reshape(len(self.labelled.cells), -1)
+        return bool(np.allclose(each, each[0], _SAME_CONTRAST, 0))
+
+    def _along(self) -> str | None:
+        """The column of `by` that lies along the plots: the visit, or else the last."""
+        visit = self.study.visit
+        if visit and visit.name in self.grid.by:
+            return visit.name
+        return self.grid.by[-1] if self.grid.by else None
+
+    def _panels(self) -> list[tuple[str, list[int]]]:
+        """A title and the cells to draw, for each combination of the other columns of `by`."""
+        along, by = self._along(), self.grid.by
+        panels: dict[str, list[int]] = {}
+        for cell in self.labelled.cell_order:
+            settings = zip(by, self.labelled.cells[cell], strict=True)
+            others = [f"{words.name(name)} = {label}" for name, label in settings if name != along]
+            panels.setdefault(", ".join(others), []).append(cell)
+        return list(panels.items())
+
+    def _axis(self, ax: Axes, name: str) -> Floats:
+        """Label the horizontal axis with a column of `by`, and give the places of its values."""
+        column, title = self.study[name], self.study.titled(name)
+        values = self.grid.levels[name][self.labelled.order_of(name)]
+        if not column.numeric:
+            x = np.arange(float(len(values)))
+            svg.label_places(ax, x, [self.labelled.label(name, value) for value in values])
         else:
-            title = f"Against {group.equals(self.control)}"
-            drawn.append(svg.panel(partial(self._draw, False), self.kind, title))
-            caption += " The grey line marks no difference."
-        keys = [(svg.COLOURS[level], group.equals(level)) for level in self.levels]
-        return svg.figure(drawn, caption, keys if self.time else ())
+            x = np.asarray(clean(pd.Series(values)), float)
+            if column.dated or np.isin(x, column.at).all():
+                svg.label_axis(ax, column, title)
+        ax.set_xlabel(literal(title))
+        return x
 
-    def _table(
-        self, found: pd.DataFrame, labels: list[str], header: list[str], null: float
-    ) -> Html:
-        time = self.time if len(found) > len(labels) else None
-        times = [[time.label(level)] for level in self.visits] if time else [[]]
-        names = [[*when, label] for when in times for label in labels]
-        rows = [
-            [*own, *words.cells(row["estimate"], row["lower"], row["upper"], null), *_test(row)]
-            for own, (_, row) in zip(names, found.iterrows(), strict=True)
+    def _draw(
+        self, numbers: pd.DataFrame, series: list[_Series], cells: list[int], ax: Axes
+    ) -> None:
+        along = self._along()
+        if along:
+            x = self._axis(ax, along)
+        else:
+            x = np.arange(float(len(series)))
+            svg.label_places(ax, x, [one.name for one in series])
+            ax.set_xlabel(literal(self.labelled.factor))
+        step = np.diff(np.sort(x)).min() if len(x) > 1 else 1.0
+        joined = along is not None and self.study[along] is self.study.visit
+        for i, one in enumerate(series):
+            rows = [self.labelled.row(numbers, cell, one.place)[_LIMITS] for cell in cells]
+            estimate, lower, upper = np.array(rows).T
+            # Lines are set a little apart, so that their intervals do not hide each other.
+            shift = (i - (len(series) - 1) / 2) * step * min(0.08, 0.5 / len(series))
+            places = x + shift if along else x[[i]]
+            colour = svg.COLOURS[one.colour % len(svg.COLOURS)]
+            style = _MARKERS[one.colour % len(_MARKERS)] + "-" * joined
+            ax.vlines(places, lower, upper, color=colour, linewidth=1.2)
+            ax.plot(places, estimate, style, color=colour, markersize=5)
+        ax.set_xlim(x.min() - 0.4 * step, x.max() + 0.4 * step)
+        if numbers is self.marginal.means.table:
+            ax.set_ylabel(literal(self.what + self.bracket))
+        else:
+            ax.axhline(self.labelled.measure.null, color=svg.FAINT, linewidth=0.8, zorder=0)
+            ax.set_ylabel(literal(self.kind[0].lower() + self.kind[1:]))
+        # Every panel of a table gets the same scale.
+        heights = numbers[_LIMITS].to_numpy().ravel()
+        ax.update_datalim([(x[0], height) for height in heights[np.isfinite(heights)]])
+        ax.autoscale_view(scalex=False)
+
+    def _drawn(self, numbers: pd.DataFrame, series: list[_Series], title: str) -> list[Html]:
+        titled = [(f"{title}, {at}" if at else title, cells) for at, cells in self._panels()]
+        return [
+            svg.panel(partial(self._draw, numbers, series, cells), text, text)
+            for text, cells in titled
         ]
-        columns = [*([time.name] if time else []), self.group.name]
-        return table([*columns, header[0], self.study.interval, *header[1:]], rows, len(columns))
+
+    def _keys(self, series: list[_Series], lead: str = "") -> list[tuple[str, str]]:
+        return [(svg.COLOURS[one.colour], lead + one.name) for one in series if self.grid.by]
+
+    def figures(self) -> Node:
+        """Contrasts with a control share the figure of the means, and its colours."""
+        labelled, kind = self.labelled, self.labelled.measure.kind.lower()
+        most = len(svg.COLOURS) if self.grid.by else 2 * FEW
+        if len(labelled.levels) > most or len(self._panels()) > FEW:
+            return note("There are too many means for a plot.")
+        levels = [_Series(i, i, labelled.levels[i]) for i in labelled.level_order]
+        drawn = self._drawn(self.marginal.means.table, levels, "Adjusted means")
+        keys = self._keys(levels, f"{labelled.factor} = ")
+        caption = (
+            f"The {self.what} for each {labelled.factor}, adjusted for the other columns. Bars "
+            f"are {self.study.interval}s."
+        )
+        if self.contrasts is None:
+            return svg.figure(drawn, caption, keys)
+        caption += (
+            f" Judge each {kind} by its own interval, and not by whether the bars of two means "
+            "overlap."
+        )
+        if self._constant:
+            caption += f" The model makes the {kind} the same at every {words.name(self._along())}."
+            return svg.figure(drawn, caption, keys)
+        of_contrasts = f"Each {kind} has its {self.interval}. The grey line marks no difference."
+        if (control := labelled.control) is not None:
+            others = [pair.level for pair in labelled.pairs if pair]
+            series = [_Series(i, level, labelled.levels[level]) for i, level in enumerate(others)]
+            title = f"Against {labelled.factor} = {labelled.levels[control]}"
+            drawn += self._drawn(self.contrasts.table, series, title)
+            return svg.figure(drawn, f"{caption} {of_contrasts}", keys)
+        figures = [svg.figure(drawn, caption, keys)]
+        series = [_Series(i, i, labelled.contrast_name(i)) for i in range(len(labelled.pairs))]
+        if len(series) <= most:
+            drawn = self._drawn(self.contrasts.table, series, "Contrasts")
+            figures.append(svg.figure(drawn, of_contrasts, self._keys(series)))
+        return figures
+
+    def _table(self, numbers: pd.DataFrame, names: dict[int, str], header: dict[str, str]) -> Html:
+        """`header` names the estimate, the interval, and then the further columns to show."""
+        labelled, is_means = self.labelled, numbers is self.marginal.means.table
+        null = 0.0 if is_means else labelled.measure.null
+        by = [] if self._constant and not is_means else self.grid.by
+        further = [name for name in list(header)[2:] if name in numbers]
+        further = [name for name in further if np.isfinite(numbers[name]).any()]
+        rows = []
+        for cell in labelled.cell_order if by else [0]:
+            for place, name in names.items():
+                row = labelled.row(numbers, cell, place)
+                centre, span = words.cells(row["estimate"], row["lower"], row["upper"], null)
+                rest = [cell_text(column, row[column]) if span else "" for column in further]
+                labels = [*labelled.cells[cell][: len(by)], name]
+                rows.append([*labels, centre or "not estimable", span, *rest])
+        titles = [header[name] for name in ("estimate", "interval", *further)]
+        return table([*by, labelled.factor, *titles], rows, len(by) + 1)
 
     def tables(self) -> Node:
-        group, null = self.group, self.measure.null
-        pairs = [f"{group.label(i)} against {group.label(self.control)}" for i in self.others]
-        test = "p-value" if "pvalue" in self.contrasts else f"Probability above {null:g}"
-        shown = self.contrasts.iloc[: len(pairs)] if self.constant else self.contrasts
-        facts = [f"{label} {text}." for label, text in self.grid.facts() if text != "nothing"]
-        facts += [scales.scale_of(self.study.design, self.scale).note, *self.grid.notes()]
-        facts.append("Nothing is adjusted for multiple comparisons.")
-        labels = list(map(group.label, self.levels))
-        return [
-            self._table(self.means.table, labels, [f"Adjusted mean{self.bracket}"], 0.0),
-            self._table(shown, pairs, [self.kind, test], null),
-            note(" ".join(filter(None, facts)).replace(" To see each, add it to by.", "")),
-        ]
+        """The means, the contrasts, and how they were made."""
+        study, labelled, marginal = self.study, self.labelled, self.marginal
+        errors = {"se": COLUMNS["se" if "df" in marginal.means.table else "sd"]}
+        errors["df"] = COLUMNS["df"]
+        title, link = f"Adjusted mean{self.bracket}", study.likelihood.link
+        if marginal.scale == "link" and not link.identity:
+            title += f" ({link.name} scale)"
+        header = {"estimate": title, "interval": study.interval, **errors}
+        levels = {level: labelled.levels[level] for level in labelled.level_order}
+        tables = [self._table(marginal.means.table, levels, header)]
+        if self.contrasts:
+            header = {"estimate": self.kind, "interval": words.capital(self.interval), **errors}
+            header["pvalue"] = "Adjusted p-value" if self.contrasts.adjust else "p-value"
+            header["p_greater"] = f"Probability above {labelled.measure.null:g}"
+            names = {place: labelled.contrast_name(place) for place in range(len(labelled.pairs))}
+            tables.append(self._table(self.contrasts.table, names, header))
+        scale = mean_function(study.design, self.grid, marginal.scale).scale
+        facts = [*labelled.basis(), scale.note, *self.grid.notes(), multiplicity(marginal)]
+        text = " ".join(filter(None, facts)).replace(" To see each, add it to by.", "")
+        return [tables, note(text.replace("shown as NaN is not estimable:", "is not estimable if"))]
 
 
 def section(study: Study) -> Node:
-    """Plots and tables, if the mean has a factor that serves as the group."""
-    if study.group is None or study.group.name not in study.columns:
+    """Plots and tables, if means were asked for or the mean has a factor that serves."""
+    marginal = study.asked.marginal or _usual(study)
+    if marginal is None:
         return None
-    means = _Means(study, study.group)
-    return [means.figure(), means.tables()]
+    means = _Section(study, marginal)
+    return [means.figures(), means.tables()]

@@ -39,6 +39,11 @@ def _odds(study: Study) -> str:
     return f"the odds, mean/(1 − mean), of {study.response} are"
 
 
+def _is_logit(study: Study) -> bool:
+    """Whether the response itself is written as a logit."""
+    return "qlogis" in study.design.response_name.split("(")[0]
+
+
 class Measure(NamedTuple):
     """How comparisons are given."""
 
@@ -50,25 +55,49 @@ class Measure(NamedTuple):
     @classmethod
     def of(cls, study: Study) -> Self:
         """Ratios where the link or the response is a logarithm, and otherwise differences."""
-        design, link = study.design, study.likelihood.link
         try:
-            ratio = None if "qlogis" in design.response_name.split("(")[0] else ratio_scale(design)
+            ratios = cls.of_ratios(study)
         except ValueError:
-            ratio = None
-        if ratio and link.identity:
-            inside = words.name(scales.scale_of(design, "response").label)
-            return cls(f"the geometric mean of {inside} is", ratio, "Ratio")
-        if ratio and link.name == "logit":
+            return cls.on_link(study)
+        return cls.on_link(study) if _is_logit(study) else ratios
+
+    @classmethod
+    def of_ratios(cls, study: Study) -> Self:
+        """Ratios or odds ratios. It raises if the model has none."""
+        ratio, link = ratio_scale(study.design), study.likelihood.link
+        if link.name == "logit":
             return cls(_odds(study), ratio, "Odds ratio")
-        if ratio:
+        if not link.identity:
             return cls(f"the {mean_name(study)} is", ratio, "Ratio")
+        inside = words.name(scales.scale_of(study.design, "response").label)
+        if _is_logit(study):
+            return cls(f"the odds of {inside} are", ratio, "Odds ratio")
+        return cls(f"the geometric mean of {inside} is", ratio, "Ratio")
+
+    @classmethod
+    def on_link(cls, study: Study) -> Self:
+        """Differences in the linear predictor."""
+        link = study.likelihood.link
         if link.identity:
-            return cls(
-                f"the {mean_name(study)} is", SAME, "Difference", study.unit(design.response_name)
-            )
+            unit = study.unit(study.design.response_name)
+            return cls(f"the {mean_name(study)} is", SAME, "Difference", unit)
         if study.likelihood.family.labels:
             return cls(f"the latent location of {study.response} is", SAME, "Difference")
         return cls(f"the {link.name} of the {mean_name(study)} is", SAME, "Difference")
+
+    @classmethod
+    def on_response(cls, study: Study, label: str) -> Self:
+        """Differences between means that were taken back to the scale of the column `label`."""
+        what = mean_name(study)
+        if study.likelihood.link.identity and label != study.design.response_name:
+            what = what.replace(study.response, words.name(label))
+            what = f"{'geometric' if cls.of(study).ratio else 'back-transformed'} {what}"
+        return cls(f"the {what} is", SAME, "Difference", study.unit(label))
+
+    @property
+    def noun(self) -> str:
+        """The subject without its verb."""
+        return self.subject.rpartition(" ")[0]
 
     @property
     def ratio(self) -> bool:
@@ -80,8 +109,8 @@ class Measure(NamedTuple):
         """The value for no difference."""
         return float(self.ratio)
 
-    def phrase(self, values: Sequence[float], interval: str) -> str:
-        """What follows the subject, such as "2.1 mm higher (95% CI 0.4 to 3.8)"."""
+    def phrase(self, values: Sequence[float], interval: str, test: str = "") -> str:
+        """What follows the subject, as in "2.1 mm higher (95% CI 0.4 to 3.8)", with any `test`."""
         estimate, lower, upper = values
         if not upper > lower and estimate == self.null:
             return "the same (as the model is built)"
@@ -96,4 +125,4 @@ class Measure(NamedTuple):
         if not upper > lower:
             return f"{text} (held fixed)"
         doubt = ", so the direction is uncertain" * bool(lower <= self.null <= upper)
-        return f"{text} ({interval} {span}{doubt})"
+        return f"{text} ({interval} {span}{doubt}{test})"

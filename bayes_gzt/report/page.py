@@ -11,8 +11,20 @@ from ..bayes.sampled import Sampled
 from ..inference.fitted import Fitted
 from ..likelihood.likelihood import evaluating
 from ..runtime.atomic import check_writable, replacing
-from ..runtime.errors import silenced
-from . import correlation, data, findings, means, posterior, provenance, spread, tables, unusual
+from ..runtime.errors import recording, silenced
+from . import (
+    cautions,
+    correlation,
+    data,
+    findings,
+    means,
+    posterior,
+    provenance,
+    spread,
+    tables,
+    unusual,
+)
+from .asked import Asked
 from .checks import Checks
 from .effects import Effects
 from .markup import Html, Node, attempt, note, tag
@@ -26,14 +38,15 @@ _HEAD = Html(
 )
 
 
-def _sections(study: Study) -> dict[str, Callable[[], Node]]:
-    """An analysis that did not converge gets only what helps to see why."""
-    found: dict[str, Callable[[], Node]] = {"The data": partial(data.section, study)}
-    if study.inferred.converged:
-        effects, checks = Effects(study), Checks(study)
-        found = {"Findings": partial(findings.section, study, effects, checks)} | found
-        found |= {
-            "Adjusted means": partial(means.section, study),
+def _sections(study: Study, checks: Checks | None) -> dict[str, Callable[[], Node]]:
+    """Without convergence there are no checks: only what was asked for, or helps to see why."""
+    makers: dict[str, Callable[[], Node]] = {"The data": partial(data.section, study)}
+    if checks or study.asked.marginal:
+        makers["Adjusted means"] = partial(means.section, study)
+    if checks:
+        effects = Effects(study)
+        makers = {"Findings": partial(findings.section, study, effects, checks)} | makers
+        makers |= {
             "Comparisons": effects.section,
             "Spread": partial(spread.section, study),
             "Correlation": partial(correlation.section, study),
@@ -41,15 +54,19 @@ def _sections(study: Study) -> dict[str, Callable[[], Node]]:
             "Unusual clusters and rows": partial(unusual.section, study),
         }
     if isinstance(study.inferred, Sampled):
-        found["The posterior"] = partial(posterior.section, study.inferred, study.level)
-    return found | {"Model and coefficients": partial(tables.section, study)}
+        makers["The posterior"] = partial(posterior.section, study.inferred, study.level)
+    return makers | {"Model and coefficients": partial(tables.section, study)}
 
 
 def page(study: Study, choices: Choices, origin: Origin, title: str | None) -> str:
     """The report. Every name from the data is escaped."""
-    makers = _sections(study)
-    makers["How to reproduce it"] = partial(provenance.section, study, choices, origin)
-    sections = {heading: attempt(make, "This") for heading, make in makers.items()}
+    with recording() as raised:
+        checks = Checks(study) if study.inferred.converged else None
+        makers = _sections(study, checks)
+        makers["How to reproduce it"] = partial(provenance.section, study, choices, origin)
+        sections = {heading: attempt(make, "This") for heading, make in makers.items()}
+    stated = checks.stated if checks else findings.failures(study)
+    warnings = cautions.collect(study, [*origin.warnings, *raised], stated)
     title = title or study.response + (f" in {origin.source.name}" if origin.source else "")
     facts = dict(study.summary.facts)
     dropped = f" Left out: {facts['Dropped']}." if "Dropped" in facts else ""
@@ -57,6 +74,7 @@ def page(study: Study, choices: Choices, origin: Origin, title: str | None) -> s
         tag("h1", title),
         note([tag("code", facts["Mean"]), f" on {facts['Data']}.{dropped}"]),
         None if study.inferred.converged else findings.withheld(study),
+        cautions.box(warnings),
         [tag("section", tag("h2", heading), text) for heading, text in sections.items() if text],
     ]
     style = Html(resources.files(__package__).joinpath("style.css").read_text("utf-8"))
@@ -71,6 +89,7 @@ def write(
     choices: Choices,
     origin: Origin,
     title: str | None = None,
+    asked: Asked | None = None,
 ) -> None:
     """See `Result.report`."""
     target = check_writable(path)
@@ -81,6 +100,6 @@ def write(
     if not isinstance(title, str | None):
         raise TypeError(f"title must be text, not {title!r}.")
     with silenced(), evaluating():
-        text = page(Study(inferred, frame, choices), choices, origin, title)
+        text = page(Study(inferred, frame, choices, asked), choices, origin, title)
     with replacing(path) as file:
         file.write(text.encode(errors="replace"))

@@ -86,13 +86,13 @@ def of_the_model(study: Study) -> list[PairSets]:
     # Beside a random term, a changing residual variance changes the correlation too.
     named += design.formulas["variance"].covariates if random else []
     for one in sorted(
-        (study[name] for name in dict.fromkeys(named)), key=lambda v: v is not study.time
+        (study[name] for name in dict.fromkeys(named)), key=lambda v: not study.is_time(v)
     ):
         if one in taken or one.name in design.spec.cluster:
             continue
         if not one.varies:
             sets = _by_cluster(study, one)
-        elif one is study.time or (
+        elif study.is_time(one) or (
             one.numeric and one.count > 2 and one.name not in design.usage.labels
         ):
             sets = by_gap(study, one)

@@ -17,7 +17,7 @@ from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS
 from ..inference.fitted import Fitted
 from ..inference.latent import has_two_scales
 from ..runtime.errors import counted
-from . import words
+from . import contrasts, words
 from .markup import Node, facts, note, tag
 from .study import Choices, Study
 
@@ -41,6 +41,7 @@ class Origin:
 
     source: Path | None = None  # the file of data
     command: str | None = None
+    warnings: tuple[str, ...] = ()  # those that the command raised, from reading the file on
 
 
 def _version() -> str:
@@ -160,7 +161,8 @@ def methods(study: Study) -> str:
         parts.append(f"{given} within a cluster were taken to be independent.")
     if unused := len(design.data) - int(sizes.sum()):
         parts.append(f"We left out {counted(unused, 'row')} with missing values; none was imputed.")
-    parts += [_estimation(study), "No adjustment was made for multiple comparisons."]
+    adjusted = contrasts.adjustment(study.asked.marginal)
+    parts += [_estimation(study), adjusted or "No adjustment was made for multiple comparisons."]
     return " ".join([*parts, f"The analysis used bayes_gzt {_version()}."])
 
 

@@ -32,7 +32,7 @@ class _Spread:
     def __init__(self, study: Study) -> None:
         self._study, family = study, study.likelihood.family
         found = dict.fromkeys([*study.slopes, *study.design.formulas["variance"].covariates])
-        self.columns = sorted((study[name] for name in found), key=lambda v: v is not study.time)
+        self.columns = sorted((study[name] for name in found), key=lambda v: not study.is_time(v))
         self._power, self._unit = 0.5, study.unit(study.design.response_name)
         self.subject = f"the {_noun(study)} of {study.response} about its mean"
         if has_two_scales(study.likelihood):
@@ -68,7 +68,7 @@ class _Spread:
     def _levels(self, one: Variable) -> tuple[list[int], bool]:
         """Those to mention, and whether they were picked for being extreme."""
         low, high = one.ends
-        ordered = one.numeric or one is self._study.time
+        ordered = one.numeric or self._study.is_time(one)
         if not ordered and one.count <= _MOST_LEVELS:
             return list(range(one.count)), False
         grid = np.unique(np.linspace(low, high, _CURVE if one.numeric else one.count).round())
@@ -93,7 +93,7 @@ class _Spread:
             text = f"{self.subject} runs from {clauses[0]} to {clauses[1]}"
         if held := [other.equals(other.typical) for other in self.columns if other is not one]:
             text = f"with {words.series(held)}, {text}"
-        if extreme or (len(levels) > 2 and not (one.numeric or one is study.time)):
+        if extreme or (len(levels) > 2 and not (one.numeric or study.is_time(one))):
             return words.sentence(text)
         centre, span = words.cells(ratio[0], ratio[1], ratio[2], 1.0)
         doubt = ", so the direction is uncertain" * (ratio[1] <= 1 <= ratio[2])

@@ -9,9 +9,11 @@ import pandas as pd
 
 from ..bayes import posterior_summary
 from ..bayes.sampled import Sampled
+from ..core.arrays import Ints
 from ..design import names
 from ..design.values import Scope
 from ..inference import fit_summary
+from ..inference.cells import averages
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
 from ..inference.marginal.grid_axes import axis_of, place_of
@@ -20,6 +22,7 @@ from ..inference.marginal.predictors import Predictors
 from ..inference.summary import Content
 from ..runtime.errors import suggestion, tail_of
 from . import words
+from .asked import Asked
 from .margins import Margins
 from .sample import Sample
 from .variables import FEW, Variable
@@ -45,7 +48,14 @@ class Choices:
 class Study:
     """Making it refuses choices that cannot work."""
 
-    def __init__(self, inferred: Fitted | Sampled, data: pd.DataFrame, choices: Choices) -> None:
+    def __init__(
+        self,
+        inferred: Fitted | Sampled,
+        data: pd.DataFrame,
+        choices: Choices,
+        asked: Asked | None = None,
+    ) -> None:
+        self.asked = asked or Asked()
         self.inferred, self.design, self.data = inferred, inferred.design, data
         self.level, self.cov, self._units = choices.level, choices.cov, choices.units
         self.likelihood, self.predictors = self.design.likelihood, Predictors(self.design)
@@ -66,6 +76,7 @@ class Study:
         self.time = (
             self._time(group) if choices.time is None else self._chosen("time", choices.time)
         )
+        self.visit = self._visit(group)
         self.group = group or self._group()
         if group and group is self.time:
             raise ValueError(f"{group.name!r} cannot be both the time and the group.")
@@ -90,7 +101,7 @@ class Study:
     def suits_group(self, name: str) -> bool:
         """Whether a column of the mean could be the group, with time as it is."""
         one = self[name]
-        return one is not self.time and self.is_factor(one) and 2 <= one.count <= _MOST_GROUPS
+        return not self.is_time(one) and self.is_factor(one) and 2 <= one.count <= _MOST_GROUPS
 
     def _time(self, group: Variable | None) -> Variable | None:
         """The column along which a cluster's rows lie: best, one that the covariance names."""
@@ -104,14 +115,46 @@ class Study:
                 ranked.append(((name not in named, not one.orders, one.count > 4 * FEW), one))
         return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
 
+    def _visit(self, group: Variable | None) -> Variable | None:
+        """The column that stands for time in the mean: time itself, or one in step with it."""
+        if self.time is None or self.time.name in self.columns:
+            return self.time
+        columns = [self[name] for name in self.columns if self[name] is not group]
+        return next(filter(self.is_time, columns), None)
+
+    def is_time(self, one: Variable) -> bool:
+        """Whether a column is time, or names its visits, as AVISIT does those of AVISITN.
+
+        Such a column has a level for each time, or for each window of times. It never goes back
+        to an earlier level within a cluster, which sets it apart from a crossover's treatment.
+        """
+        time = self.time
+        if time is None or one is time:
+            return one is time
+        if one.count > time.count or not (one.orders or one.count == time.count):
+            return False
+        rank = np.argsort(_by_time(one, time))[one.place]
+        cluster = self.likelihood.layout.cluster
+        rows = np.lexsort((-rank, time.place, cluster))
+        goes_back = (np.diff(rank[rows]) < 0) & (np.diff(cluster[rows]) == 0)
+        return one.varies and not goes_back.any()
+
+    def in_order(self, one: Variable) -> list[int]:
+        """A column's levels in their own order; but the labels of visits follow their times."""
+        if self.time is None or one is not self.visit or one.numeric:
+            return list(range(one.count))
+        return list(_by_time(one, self.time).tolist())
+
     def _group(self) -> Variable | None:
         """A factor of the mean: best, one that interacts with time and is a cluster's own."""
         found = [
             one
             for one in map(self.__getitem__, self.columns)
-            if one is not self.time and 2 <= one.count <= _USUAL_GROUPS and self.is_factor(one)
+            if 2 <= one.count <= _USUAL_GROUPS and self.suits_group(one.name)
         ]
-        return min(found, key=lambda v: (self.time not in self.partners(v), v.varies), default=None)
+        return min(
+            found, key=lambda v: (self.visit not in self.partners(v), v.varies), default=None
+        )
 
     def _level_of(self, control: object) -> int | None:
         if control is None:
@@ -156,8 +199,8 @@ class Study:
         """The level that a factor's others are compared with."""
         if one is self.group and self._control is not None:
             return self._control
-        if one is self.time or one.name not in self.columns:
-            return 0
+        if one is self.visit or one.name not in self.columns:
+            return self.in_order(one)[0]
         first = axis_of(self.design, self.predictors, one.name, False, {}).labels[0]
         return place_of(first, map(one.original, range(one.count))) or 0
 
@@ -221,6 +264,11 @@ class Study:
         """An estimate, its unit, and its interval in brackets if it has one."""
         centre, span = words.cells(values[0], values[1], values[2], null)
         return f"{centre}{unit} ({self.interval} {span})" if span else f"{centre}{unit}"
+
+
+def _by_time(one: Variable, time: Variable) -> Ints:
+    """A column's levels, from that whose rows come earliest to that whose rows come latest."""
+    return np.argsort(averages(time.place.astype(float), one.place), kind="stable")
 
 
 def check_units(units: Mapping[str, str], known: Sequence[str]) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import dates, style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -118,11 +117,17 @@ def label_axis(ax: Axes, along: Variable, title: str) -> None:
     elif not along.numeric or (
         along.count <= FEW and np.ptp(along.at) <= FEW * np.diff(along.at).min()
     ):
-        ticks = range(0, along.count, -(-along.count // FEW))
-        texts = pd.Series([f"{along.at[i]:g}" if along.in_days else along.label(i) for i in ticks])
-        texts = texts.map(lambda text: literal(_shortened(text, _LONGEST_TICK)))
-        width = len(texts) * max(len(text.encode("utf-8", "replace")) for text in texts)
-        turned: dict[str, Any] = (
-            {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if width > 40 else {}
-        )
-        ax.set_xticks(along.at[ticks], list(texts), **turned)
+        levels = range(along.count)
+        texts = [f"{along.at[i]:g}" if along.in_days else along.label(i) for i in levels]
+        label_places(ax, along.at, texts)
+
+
+def label_places(ax: Axes, places: Floats, labels: Sequence[str]) -> None:
+    """Put labels along the horizontal axis; of many, only some."""
+    every = -(-len(labels) // FEW)
+    texts = [literal(_shortened(text, _LONGEST_TICK)) for text in labels[::every]]
+    width = len(texts) * max(len(text.encode("utf-8", "replace")) for text in texts)
+    turned: dict[str, Any] = (
+        {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if width > 40 else {}
+    )
+    ax.set_xticks(places[::every], texts, **turned)

@@ -17,7 +17,7 @@ from .study import Study
 _PARTS = TITLES | {
     "components": "Standard deviations and correlations",
 }
-_COLUMNS = {
+COLUMNS = {
     "se": "Standard error",
     "sd": "Posterior SD",
     "df": "Degrees of freedom",
@@ -27,13 +27,16 @@ _COLUMNS = {
 }
 
 
-def _cell(column: str, value: float) -> str:
+def cell_text(column: str, value: float) -> str:
+    """A number in one of `COLUMNS`, or a posterior probability."""
     if not np.isfinite(value):
         return ""
     formats = {"df": ",.1f", "ess_bulk": ",.0f", "r_hat": ".3f"}
     if column in formats:
         return format(value, formats[column])
-    return words.probability(value) if column == "pvalue" else words.number(value, 2)
+    if column in ("pvalue", "p_greater"):
+        return words.probability(value)
+    return words.number(value, 2)
 
 
 def _rows(study: Study, found: pd.DataFrame, columns: list[str]) -> Iterator[list[str] | str]:
@@ -44,34 +47,37 @@ def _rows(study: Study, found: pd.DataFrame, columns: list[str]) -> Iterator[lis
         if part != last:
             yield titles.get(last := part, part)
         numbers = words.cells(row.iloc[0], row["lower"], row["upper"], float(part == "ratios"))
-        yield [term, *numbers, *(_cell(column, row[column]) for column in columns)]
+        yield [term, *numbers, *(cell_text(column, row[column]) for column in columns)]
+
+
+def _tests(title: str, text: str, tests: pd.DataFrame) -> Node:
+    rows = [
+        [
+            term,
+            words.number(row["statistic"]),
+            f"{row['df']:.0f}",
+            cell_text("df", row["df_denominator"]),
+            words.probability(row["pvalue"]),
+        ]
+        for term, row in tests.iterrows()
+    ]
+    header = ["Term", "F", "Coefficients", "Degrees of freedom", "p-value"]
+    return tag("div", tag("h3", title), note(text), table(header, rows), class_="together")
 
 
 def _joint_tests(study: Study) -> Node:
-    """Of the terms with several coefficients, where no interaction makes the test ambiguous."""
+    """Those asked for; or of terms with several coefficients that lie inside no interaction."""
+    text = "Each tests all of a term's coefficients at once."
+    if asked := study.asked.anova:
+        return _tests(asked.title, text, asked.table)
     terms = study.predictors.formula.terms
     if not isinstance(fitted := study.inferred, Fitted) or not fitted.converged:
         return None
     if len(study.design.terms["mean"]) <= len(terms) + study.predictors.formula.intercept:
         return None
     highest = [term_name(t) for t in terms if not any(set(t) < set(other) for other in terms)]
-    found = anova.table(fitted, 3, study.cov)
-    rows = [
-        [
-            term,
-            words.number(row["statistic"]),
-            f"{row['df']:.0f}",
-            _cell("df", row["df_denominator"]),
-            words.probability(row["pvalue"]),
-        ]
-        for term, row in found.iterrows()
-        if term in highest
-    ]
-    header = ["Term", "F", "Coefficients", "Degrees of freedom", "p-value"]
-    text = "Each tests all of a term's coefficients at once. Terms inside an interaction have none."
-    return tag(
-        "div", tag("h3", "Tests of whole terms"), note(text), table(header, rows), class_="together"
-    )
+    tests = anova.table(fitted, 3, study.cov).loc[highest]
+    return _tests("Tests of whole terms", f"{text} Terms inside an interaction have none.", tests)
 
 
 def _with_profiles(study: Study) -> pd.DataFrame:
@@ -87,10 +93,11 @@ def _with_profiles(study: Study) -> pd.DataFrame:
 def section(study: Study) -> Node:
     """The formulas and the data, the coefficients, and the notes on them."""
     content = study.summary
-    columns = [c for c in _COLUMNS if c in content.table and np.isfinite(content.table[c]).any()]
+    columns = [c for c in COLUMNS if c in content.table and np.isfinite(content.table[c]).any()]
     first = "Estimate" if isinstance(study.inferred, Fitted) else "Posterior mean"
-    header = ["Term", first, study.interval, *(_COLUMNS[column] for column in columns)]
-    notes = [text for text in content.notes if text not in content.verdict]  # it has a section
+    header = ["Term", first, study.interval, *(COLUMNS[column] for column in columns)]
+    # The summary's other notes are at the top of the page.
+    notes = [text for text in content.notes if text in study.likelihood.family.notes]
     if study.design.terms["correlation"]:
         notes.append(
             "Correlation coefficients act on the matrix logarithm of a cluster's correlation "

@@ -21,9 +21,14 @@ def series(items: Iterable[str]) -> str:
     return f"{', '.join(rest)} and {last}" if rest else last
 
 
+def capital(text: str) -> str:
+    """With its first letter a capital. It must not begin with a name."""
+    return f"{text[0].upper()}{text[1:]}"
+
+
 def sentence(text: str) -> str:
     """With a capital and a full stop. It must not begin with a name."""
-    return f"{text[0].upper()}{text[1:]}."
+    return f"{capital(text)}."
 
 
 def amount(count: str, unit: str) -> str:
@@ -78,3 +83,9 @@ def probability(value: float) -> str:
     if np.isnan(value):
         return ""
     return "< 0.001" if value < 0.001 else "> 0.999" if value > 0.999 else f"{value:.3f}"
+
+
+def p_equals(value: float) -> str:
+    """Such as "p = 0.156" or "p < 0.001"."""
+    text = probability(value)
+    return f"p = {text}" if text[0].isdigit() else f"p {text}"
