@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from report_pages import VISITS, assert_states, labelled_trial, page_of, study_of
+from report_pages import VISITS, assert_states, command_page, labelled_trial, page_of, study_of
 
 import bayes_gzt as gzt
-from bayes_gzt.report import correlation
+from bayes_gzt.report import correlation, provenance
 from bayes_gzt.report.effects import Effects
+from bayes_gzt.report.study import Choices
 
 DATA = labelled_trial()
 # In a balanced trial the model's contrast is that of the plain means.
@@ -59,9 +60,39 @@ def test_one_arm_has_its_means_by_visit(tmp_path):
     assert_states(" ".join(means["Adjusted mean"]), DATA.groupby("visitn")["y"].mean())
 
 
-def test_a_structure_of_the_labels_is_described_by_their_gaps():
-    data = DATA.assign(week=pd.Categorical(DATA["visit"], VISITS, ordered=True))
-    fit = fit_of("y ~ base + arm * week", data, visits="visitn", correlation="~ ar1(week)")
+@pytest.mark.parametrize("planned", [None, "visitn"])
+def test_a_structure_of_the_labels_is_described_by_their_gaps(planned):
+    data = DATA.assign(week=DATA["visitn"].map(lambda number: f"Week {4 * number}"))
+    fit = fit_of("y ~ base + arm * week", data, visits=planned, correlation="~ ar1(week)")
     rho = fit.correlation(0).to_numpy()
     assert rho[0, 3] == pytest.approx(rho[0, 1] ** 3)
     assert_states(correlation.sentences(study_of(fit))[0], [rho[0, 1], rho[0, 3]])
+
+
+def test_an_order_that_nothing_settles_is_asked_for(tmp_path):
+    data = DATA[["id", "arm", "visit", "y"]].sample(frac=1, random_state=0)
+    with pytest.warns(gzt.GZTWarning, match="takes for the last") as caught:
+        page = page_of(fit_of("y ~ arm * visit", data), tmp_path)
+    assert page.section("Warnings") == [str(caught[0].message)]
+
+
+def test_a_given_order_wins_and_is_in_the_call_on_the_page():
+    fit = fit_of("y ~ arm * visit", levels={"visit": VISITS[::-1]})
+    study = study_of(fit, time="visitn")
+    assert "at visit = Screening" in Effects(study).sentences()[0]
+    code, known = provenance.python_call(study, Choices()), {"data": DATA}
+    exec(code.rpartition("\n")[0], known)
+    pd.testing.assert_series_equal(known["result"].coef, fit.coef)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("more", ["", "--visits visitn", "--levels visit=visitn"])
+def test_the_command_opens_with_the_last_visit(tmp_path, capsys, more):
+    asked = f"--means arm --by visit --control Placebo {more}"
+    page, _ = command_page(
+        capsys, tmp_path, DATA, f"fit --formula 'y ~ arm * visit' --cluster id {asked}"
+    )
+    (high,) = (text for text in page.section("Findings") if "High compared with Placebo" in text)
+    assert high.endswith("at visit = End.")
+    assert_states(high, [FALL])
+    assert list(page.table("Adjusted mean")["visit"].unique()) == VISITS

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from ..design.order import warn_of_order
 from ..estimation import existence, refinement
 from ..inference.fitted import Fitted
 from ..runtime.errors import recording, silenced
@@ -9,9 +10,18 @@ from .markup import Node, tag
 from .study import Study
 
 
-def _of_estimation(study: Study) -> list[str]:
-    """The warnings of fitting or sampling that a summary lacks. A loaded result gives them too."""
+def warn_of_open_order(study: Study) -> None:
+    """Ask for the order of the visits if nothing settles it, unless a structure has asked."""
+    time = study.time
+    if time and study.source(time) == "open" and time.name not in study.design.usage.axes:
+        labels = map(time.original, range(time.count))
+        warn_of_order(labels, f"Which {time.name} the report takes for the last", time.name)
+
+
+def _repeated(study: Study) -> list[str]:
+    """The warnings that a summary lacks, raised again. So a loaded result gives them too."""
     with silenced(), recording() as messages:
+        warn_of_open_order(study)
         existence.warn_of_thin_data(study.design)
         if isinstance(study.inferred, Fitted) and study.inferred.converged:
             refinement.warn_of(study.inferred.integration)
@@ -24,7 +34,7 @@ def collect(study: Study, raised: Iterable[str], stated: list[str]) -> list[str]
     A message is left out only if it holds one of the texts `stated` in another prominent place,
     or is the family's standing description, which goes with the coefficients.
     """
-    messages = [*raised, *study.design.warnings, *_of_estimation(study), *study.summary.notes]
+    messages = [*raised, *study.design.warnings, *_repeated(study), *study.summary.notes]
     messages = [text for text in messages if text not in study.likelihood.family.notes]
     return [text for text in dict.fromkeys(messages) if not any(part in text for part in stated)]
 

@@ -100,6 +100,8 @@ def write(
     if not isinstance(title, str | None):
         raise TypeError(f"title must be text, not {title!r}.")
     with silenced(), evaluating():
-        text = page(Study(inferred, frame, choices, asked), choices, origin, title)
+        study = Study(inferred, frame, choices, asked)
+        text = page(study, choices, origin, title)
     with replacing(path) as file:
         file.write(text.encode(errors="replace"))
+    cautions.warn_of_open_order(study)

@@ -62,10 +62,13 @@ def _keywords(options: dict[str, object]) -> list[str]:
 def _model_call(study: Study) -> str:
     spec, data = study.design.spec, "data"
     usual = _DEFAULTS | {"link": study.likelihood.family.links[0]}
-    apart = ("formula", "cluster", "namespace", "required")
+    apart = ("formula", "cluster", "namespace", "required", "orders")
     given = {f.name: getattr(spec, f.name) for f in fields(spec) if f.name not in apart}
     cluster = spec.cluster[0] if len(spec.cluster) == 1 else list(spec.cluster)
     options = {"cluster": cluster} | {k: v for k, v in given.items() if v != usual.get(k, MISSING)}
+    # The model decides the other orders again.
+    chosen = {name: order for name, order in spec.orders.items() if order.source == "given"}
+    options["levels"] = {name: list(order.labels) for name, order in chosen.items()} or None
     if spec.required:
         data = f"data.dropna(subset={list(spec.required)})"
     arguments = [_literal(spec.formula), data, *_keywords(options)]
@@ -193,7 +196,8 @@ def section(study: Study, choices: Choices, origin: Origin) -> Node:
         ("Versions", ", ".join(versions)),
     ]
     remark = "This call is rebuilt from the result, and omits any starting values."
-    if any(formula.old_rules for formula in study.design.formulas.values()):
+    old_order = any(order.source == "saved" for order in study.design.spec.orders.values())
+    if old_order or any(formula.old_rules for formula in study.design.formulas.values()):
         remark += " The result was saved by a release that read these formulas differently."
     return [
         tag("pre", origin.command or python_call(study, choices)),

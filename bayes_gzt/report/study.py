@@ -140,10 +140,18 @@ class Study:
         return one.varies and not goes_back.any()
 
     def in_order(self, one: Variable) -> list[int]:
-        """A column's levels in their own order; but the labels of visits follow their times."""
-        if self.time is None or one is not self.visit or one.numeric:
+        """A column's levels in the model's order; but labels in step with time follow it.
+
+        The two differ only where the model did not have that time. `levels=` always wins.
+        """
+        if self.time is None or one is not self.visit or one.numeric or self.source(one) == "given":
             return list(range(one.count))
         return list(_by_time(one, self.time).tolist())
+
+    def source(self, one: Variable) -> str | None:
+        """What decided the order of a column's labels; see `Order`."""
+        order = self.design.spec.orders.get(one.name)
+        return order.source if order else None
 
     def _group(self) -> Variable | None:
         """A factor of the mean: best, one that interacts with time and is a cluster's own."""
