@@ -243,6 +243,7 @@ def test_an_equal_label_is_the_same_row_only_with_equal_values(fit):
     without = fit.predict(new, data.drop(new.index))
     assert not np.allclose(without, kept, atol=0.01)
     rounded = new.assign(y=np.nextafter(new["y"], np.inf), w=new["w"].astype(float))
-    for same in (new, new[["id", "t"]], new.assign(y=np.nan), new.assign(extra=1), rounded):
+    doubled = pd.concat([new, new["u"]], axis=1)
+    for same in (new, new[["id", "t"]], new.assign(y=np.nan), new.assign(z=1), rounded, doubled):
         with pytest.warns(gzt.GZTWarning, match="1 row of given .* set aside.*effects=True"):
             assert_frame_equal(fit.predict(same, data), without)

@@ -165,11 +165,9 @@ def test_a_lag_counts_levels_even_if_no_used_row_has_one():
     )
     by_name, by_number = (model_of(data=data, correlation=f"~ ar1({v})") for v in ("week", "visit"))
     np.testing.assert_allclose(by_name.fit().loglik, by_number.fit().loglik, rtol=1e-12)
-    with pytest.warns(gzt.GZTWarning, match="order of its levels"):
-        model_of(
-            data=data.assign(week="week " + (2 * data["visit"]).astype(str)),
-            correlation="~ ar1(week)",
-        )
+    doubled = data.assign(week="week " + (2 * data["visit"]).astype(str))  # week 10 follows week 8
+    by_label = model_of(data=doubled, correlation="~ ar1(week)")
+    np.testing.assert_allclose(by_label.fit().loglik, by_number.fit().loglik, rtol=1e-12)
 
 
 def test_negative_correlations():

@@ -57,7 +57,7 @@ class Targets:
                     "Set it to 1 to predict a probability."
                 )
             weights = [*weights, trials]
-        scope = scope_of(frame, [*columns, *weights], design.usage.labels)
+        scope = scope_of(frame, [*columns, *weights], design.usage.exact)
         needed = [*columns, *(name for name in weights if name == trials)]
         self.index, self.positions = frame.index, np.flatnonzero(complete(scope, needed))
         self._placed: Arrangement | None = None
@@ -132,7 +132,7 @@ class Targets:
         self._check_dates(given, columns)
         usage = design.usage
         own = scope_of(
-            given, [*columns, *usage.response, *usage.weights, *usage.known], usage.labels
+            given, [*columns, *usage.response, *usage.weights, *usage.known], usage.exact
         )
         shared = list(dict.fromkeys(columns))
         scope = _stacked(design, new, given, shared)
@@ -238,7 +238,7 @@ def _stacked(design: Design, new: pd.DataFrame, given: pd.DataFrame, columns: li
         return f"{row_name(given.index, row - len(new))} of given"
 
     both = pd.concat([new[columns], given[columns]], ignore_index=True)
-    return scope_of(both, columns, design.usage.labels)._replace(locate=locate)
+    return scope_of(both, columns, design.usage.exact)._replace(locate=locate)
 
 
 def has_effects(design: Design, effects: object, given: object) -> bool:

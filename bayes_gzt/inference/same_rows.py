@@ -50,7 +50,7 @@ def repeats(
     count, shared = len(new), shared_columns(new.columns, given.columns)
     outcome = [name for name in shared if name in (*usage.response, *usage.known)]
     others = [name for name in shared if name not in (*outcome, *placing)]
-    blank = new.reindex(columns=usage.response).isna().any(axis=1).to_numpy()
+    blank = new[outcome].reindex(columns=usage.response).isna().any(axis=1).to_numpy()
     labels = pd.factorize(new.index.to_flat_index().append(given.index.to_flat_index()))[0]
 
     place = _content(new, given, placing)
