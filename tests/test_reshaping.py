@@ -32,6 +32,15 @@ def frame(*names):
         (["0", "4"], None, "value", [0, 4]),
         (["week0", "week4"], ["week0", "week4"], "value", [0, 4]),
         (["pre", "post"], {"pre": 0, "post": 6}, "value", [0, 6]),
+        (["c_0", "c_0_25", "c_1", "c_1_5"], "c", "c", [0, 0.25, 1, 1.5]),
+        (["c_0_0", "c_0_5", "c_1_0", "c_1_5"], None, "c", [0, 0.5, 1, 1.5]),
+        (["c_0p1h", "c_1h", "c_2p5h"], None, "c", [0.1, 1, 2.5]),
+        (["c 0,5", "c 1", "c 2"], None, "c", [0.5, 1, 2]),
+        (["q1_0", "q1_5"], None, "q1", [0, 5]),
+        (["day_m7", "day0", "day7"], None, "value", [-7, 0, 7]),
+        (["y_minus2", "y_neg1", "y_0", "y_1"], "y", "y", [-2, -1, 0, 1]),
+        (["y_-14", "y_-7"], None, "y", [-14, -7]),
+        (["Day −7", "Day 0", "Day +7"], None, "value", [-7, 0, 7]),
     ],
 )
 def test_times_come_from_the_names(names, columns, measure, times):
@@ -63,6 +72,13 @@ def test_several_measurements_of_any_type():
         (frame("day1", "day2", "week1", "week2"), None, "one unit"),
         (frame("time", "y1", "y2"), None, "already have a column 'time'.*time="),
         (frame("y1").assign(y2="x"), None, "different kinds"),
+        (frame("c_0", "c_1", "c_1_2"), "c", "'c_1_2' is not clear"),
+        (frame("week0", "week4", "Week8"), "week", "'Week8' is not clear"),
+        (frame("Jan 15", "Jan 22", "Feb 5"), None, "'Feb 5' is not clear"),
+        (frame("2023Q3", "2023Q4", "2024Q1"), None, "'2024Q1' is not clear"),
+        (frame("8:00", "9:00", "9:30"), None, "is not clear"),
+        (frame("01/02/2024", "01/03/2024"), None, "could be two dates.*--dates"),
+        (frame("2024-01-30", "2024-02-30"), None, "'2024-02-30' is impossible"),
         (frame("pre"), {"pre": "zero"}, "must be a number"),
     ],
 )
@@ -74,6 +90,56 @@ def test_doubtful_shapes_are_refused(data, columns, message):
 def test_a_time_in_another_unit_is_not_left_behind_in_silence():
     with pytest.warns(gzt.GZTWarning, match="'month6' stayed"):
         assert len(gzt.to_long(frame("week0", "week4", "month6"))) == 4
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["bp_0", "bp_4", "bp_final"],
+        ["bp_0", "bp_4", "bp_8_repeat"],
+        ["week0", "week4", "wek8"],
+        ["t1h", "t2h", "t30min"],
+        ["c_0", "c_1", "c_m1"],
+        ["day0", "day14", "day.7"],
+    ],
+)
+def test_a_name_that_is_like_the_others_is_pointed_out(names):
+    with pytest.warns(gzt.GZTWarning, match=names[-1]):
+        gzt.to_long(frame(*names))
+    assert len(gzt.to_long(frame(*names), names[:2])) == 4
+
+
+def test_other_columns_are_no_misfits():
+    data = frame("q1_0", "q1_4", "q2_0", "q2_4", "il6", "weekday", "week0", "week4", "week_of")
+    assert len(gzt.to_long(data, "q1")) == len(gzt.to_long(data, "week")) == 4
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%d",
+        "%d/%m/%Y",
+        "%m/%d/%y",
+        "X%Y.%m.%d",
+        "%Y%m%d",
+        "y_%Y_%m_%d",
+        "%d%b%Y",
+        "%B %d, %Y",
+    ],
+)
+def test_dates_as_names(form):
+    days = pd.to_datetime(["2023-12-18", "2023-12-25", "2024-01-01", "2024-02-05"])
+    data = frame(*days.strftime(form))
+    assert gzt.to_long(data)["time"].tolist() == [*days, *days]
+    assert gzt.to_long(data.set_axis(["id", *days], axis=1))["time"].tolist() == [*days, *days]
+
+
+@pytest.mark.parametrize("form", ["%Y-%m", "%b %Y", "y_%YM%m"])
+def test_months_as_names(form):
+    months = pd.date_range("2023-11-01", periods=4, freq="MS")
+    assert gzt.to_long(frame(*months.strftime(form)))["time"].tolist() == [*months, *months]
+    assert len(gzt.to_long(frame(*months.strftime("%Y-%m")), "time")) == 8
+    assert gzt.to_long(frame("a"), {"a": months[0].date()})["time"][0] == months[0]
 
 
 @pytest.mark.parametrize("module", [table, wide])

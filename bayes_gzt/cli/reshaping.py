@@ -45,7 +45,8 @@ def read(
     def choose_wide(names: list[str]) -> table.Choice:
         nonlocal how, offered
         if args.long:
-            how = wide.plan(names, _wanted(args.long), args.time_name or "time", args.value_name)
+            time = args.time_name or "time"
+            how = wide.plan(names, _wanted(args.long), time, args.value_name, options.dates)
         offered = [*how.kept, how.time, *how.measures] if how else names
         choice = choose(offered)
         choice = table.Choice(*map(how.sources, choice)) if how else choice

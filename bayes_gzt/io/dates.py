@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from .texts import SAMPLE, Texts, matches
 
-_MONTHS = (
+MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
@@ -51,7 +51,7 @@ def _iso(text: str, order: str) -> str | None:
     if year < 100:
         year += 1900 if year >= _PIVOT else 2000
     if not month.isdecimal():
-        month = next((i for i, name in enumerate(_MONTHS, 1) if name.startswith(month)), 0)
+        month = next((i for i, name in enumerate(MONTHS, 1) if name.startswith(month)), 0)
     if not (1 <= int(month) <= 12 and 1 <= int(parts["d"]) <= 31):
         return None
     return f"{year:04}-{int(month):02}-{int(parts['d']):02} {parts['time'] or '00:00'}"

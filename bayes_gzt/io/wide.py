@@ -1,7 +1,10 @@
 """From one row per cluster to one row per measurement."""
 
+import datetime
+import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -10,9 +13,13 @@ import pandas as pd
 
 from ..runtime.errors import checking_keywords, listed, suggestion, warn
 from .frames import as_frame
-from .stems import Stem, repeated, stems
+from .stems import Groups, Stem, Time, repeated, stems, wording
 
-type Wanted = Mapping[str, float | None]  # stems or columns, with any time given for a column
+# Stems or columns, with any time given for a column.
+type Wanted = Mapping[str, float | datetime.date | None]
+
+_NO_STEM = Stem("", "")  # of names that are nothing but a time
+_MISSPELLED = 0.8  # so alike, by difflib's ratio, are "week" and "wek"
 
 
 class Plan(NamedTuple):
@@ -20,10 +27,10 @@ class Plan(NamedTuple):
 
     kept: list[str]
     time: str
-    measures: dict[str, dict[float, str]]  # each new column's source at each time
+    measures: dict[str, dict[Time, str]]  # each new column's source at each time
 
     @property
-    def times(self) -> list[float]:
+    def times(self) -> list[Time]:
         """Every time, in order."""
         return sorted({time for sources in self.measures.values() for time in sources})
 
@@ -33,8 +40,8 @@ class Plan(NamedTuple):
         return [s for name in names if name != self.time for s in wide.get(name, [name])]
 
 
-def _detected(names: list[str]) -> dict[Stem, dict[str, float]]:
-    groups = repeated(names)
+def _detected(names: list[str], order: str | None) -> Groups:
+    groups = repeated(names, order)
     if not groups:
         raise ValueError(
             "No column names differ only in a number, as week0 and week4 do. Give each column's "
@@ -49,23 +56,33 @@ def _detected(names: list[str]) -> dict[Stem, dict[str, float]]:
     return groups
 
 
-def _chosen(names: list[str], wanted: Wanted) -> dict[Stem, dict[str, float]]:
-    every, groups, timed = stems(names), dict[Stem, dict[str, float]](), dict[str, float]()
+def _given_time(name: str, time: object) -> Time:
+    if isinstance(time, datetime.date):
+        return pd.Timestamp(time)
+    if not isinstance(time, numbers.Real) or not math.isfinite(time):
+        raise ValueError(f"The time of {name!r} must be a number or a date, not {time!r}.")
+    return float(time)
+
+
+def _chosen(names: list[str], wanted: Wanted, order: str | None) -> Groups:
+    every = stems(names, order)
+    groups: Groups = {}
+    timed: dict[str, Time] = {}
     for name, time in wanted.items():
         if time is not None:
             if name not in names:
                 raise ValueError(f"The data have no column {name!r}. {suggestion(name, names)}")
-            if not isinstance(time, numbers.Real) or not math.isfinite(time):
-                raise ValueError(f"The time of {name!r} must be a number, not {time!r}.")
-            timed[name] = float(time)
+            timed[name] = _given_time(name, time)
             continue
         found = {s: t for s, t in every.items() if name.strip(" _.-") in (s.text, s.measure)}
         found = {s: {name: t[name]} for s, t in every.items() if name in t} or found
+        if not found and name in ("time", "date") and _NO_STEM in every:
+            found = {_NO_STEM: every[_NO_STEM]}
         if not found:
             raise ValueError(
                 f"No column is named {name!r} with a number for its time. If it is a column, give "
                 f"its time, as in columns={{{name!r}: 0}} (--long {name}=0). Otherwise name a "
-                f"stem. {suggestion(name, [stem.text for stem in repeated(names)])}"
+                f"stem. {suggestion(name, [stem.text or 'time' for stem in repeated(names)])}"
             )
         for stem, times in found.items():
             groups.setdefault(stem, {}).update(times)
@@ -74,16 +91,91 @@ def _chosen(names: list[str], wanted: Wanted) -> dict[Stem, dict[str, float]]:
             f"It is not clear which measurement {listed(timed)} belongs to; rename it."
         )
     if timed:
-        groups.setdefault(next(iter(groups), Stem("", "")), {}).update(timed)
+        groups.setdefault(next(iter(groups), _NO_STEM), {}).update(timed)
     return groups
 
 
-def plan(names: list[str], wanted: Wanted | None, time: str, value: str | None) -> Plan:
-    """Decide from the names alone which columns are stacked, and at what times."""
+def _check_times(groups: Groups) -> None:
+    times = {name: time for its_times in groups.values() for name, time in its_times.items()}
+    if unclear := [name for name, time in times.items() if pd.isna(time)]:
+        raise ValueError(
+            f"The date in {listed(unclear, 4)} is impossible, or could be two dates. Write it as "
+            "year-month-day, or on the command line give the order, as in --dates dmy."
+        )
+    if len(kinds := {isinstance(time, float): name for name, time in times.items()}) > 1:
+        raise ValueError(
+            f"Of {listed(kinds.values())}, one has a date for its time and one a number. Give "
+            "every column a time of one kind."
+        )
+
+
+def _check_left_behind(names: list[str], groups: Groups, order: str | None) -> None:
+    """Refuse or point out a name that is like the stacked ones, but breaks their pattern."""
+    stacked = {name: time for times in groups.values() for name, time in times.items()}
+    wordings = {wording(name) for name in stacked}
+    every = stems(names, order)
+    # Such a stem is another measurement, or was taken in part on purpose.
+    accounted = {
+        name
+        for stem, times in every.items()
+        if stem in groups or (len(times) > 1 and set(times.values()) >= set(stacked.values()))
+        for name in times
+    }
+    measures = {stem.measure for stem in groups}
+    of_measure = {
+        name for stem, times in every.items() if stem.measure in measures for name in times
+    }
+    starts = "|".join(re.escape(text) for s in groups for text in (s.before, s.measure) if text)
+    misfits, alike = [], []
+    for name in names:
+        if name in stacked or name in accounted:
+            continue
+        numbered = any(map(str.isdigit, name))
+        if numbered and wording(name) in wordings:
+            misfits.append(name)
+        elif numbered:
+            starts_alike = starts and re.match(
+                rf"(?:{starts})(?:[\W\d_]|m\d|neg)", name, re.IGNORECASE
+            )
+            misspelled = difflib.get_close_matches(wording(name), wordings, 1, _MISSPELLED)
+            alike += [name] if name in of_measure or starts_alike or misspelled else []
+        elif any(measure and re.match(rf"{re.escape(measure)}[\W_]", name) for measure in measures):
+            alike.append(name)
+    if misfits:
+        raise ValueError(
+            f"The time of {listed(misfits)} is not clear: the name does not fit the pattern of "
+            f"{listed(stacked, 3)}. Rename it, or give each column's time, as in "
+            f"columns={{{misfits[0]!r}: 0.5, ...}} (--long '{misfits[0]}=0.5'). To leave it out, "
+            "name each column to stack."
+        )
+    if alike:
+        warn(f"{listed(alike)} stayed as it is. If it is another measurement, give its time too.")
+
+
+def _check_signs(groups: Groups) -> None:
+    """R and others write day-7 as day.7 or day_7, which shows only beside a name such as day0."""
+    for stem, times in groups.items():
+        marked = [name for name in times if re.match(rf"{re.escape(stem.before)}[._]+\d", name)]
+        bare = [name for name in times if re.match(rf"{re.escape(stem.before)}\d", name)]
+        if marked and bare:
+            warn(
+                f"{listed(marked, 4)} is not written like {bare[0]!r}, and was given a positive "
+                "time. If its time is negative, give each column's time."
+            )
+
+
+def plan(
+    names: list[str], wanted: Wanted | None, time: str, value: str | None, order: str | None = None
+) -> Plan:
+    """Decide from the names alone which columns are stacked, and at what times.
+
+    `order` is that of day, month and year, for names that are dates.
+    """
     if twice := [name for name, count in pd.Index(names).value_counts().items() if count > 1]:
         raise ValueError(f"The data have several columns named {listed(twice)}; rename them.")
-    groups = _chosen(names, wanted) if wanted else _detected(names)
-    measures: dict[str, dict[float, str]] = {}
+    groups = _chosen(names, wanted, order) if wanted else _detected(names, order)
+    _check_times(groups)
+    measures: dict[str, dict[Time, str]] = {}
     for stem, times in groups.items():
         name = value or stem.measure or "value"
         if name in measures:
@@ -104,14 +196,13 @@ def plan(names: list[str], wanted: Wanted | None, time: str, value: str | None) 
                 f"The data already have a column {name!r}. Rename it, or name the new one with "
                 f"{option}= (--{option}-name)."
             )
-    taken = {stem.measure for stem in groups}
-    alike = [c for s, t in stems(kept).items() if s.measure in taken and s not in groups for c in t]
-    if alike:
-        warn(f"{listed(alike)} stayed as it is. If it is a later measurement, give its time too.")
+    if not (wanted and stacked <= wanted.keys()):  # a list of the columns leaves no doubt
+        _check_left_behind(names, groups, order)
+        _check_signs(groups)
     return Plan(kept, time, measures)
 
 
-def _stacked(frame: pd.DataFrame, sources: Mapping[float, str], times: list[float]) -> pd.Series:
+def _stacked(frame: pd.DataFrame, sources: Mapping[Time, str], times: list[Time]) -> pd.Series:
     present = {at: frame[name] for at, name in sources.items() if frame[name].notna().any()}
     kinds = {"n" if c.dtype.kind in "iufb" else c.dtype.kind: c.name for c in present.values()}
     if len(kinds) > 1:
@@ -130,10 +221,11 @@ def _stacked(frame: pd.DataFrame, sources: Mapping[float, str], times: list[floa
 
 def stack(frame: pd.DataFrame, how: Plan) -> pd.DataFrame:
     """The long table, with each row under the index label of the wide row that it came from."""
-    wide, times = frame.reset_index(drop=True), np.array(how.times)
+    wide, times = frame.reset_index(drop=True), pd.Index(how.times)
     rows, places = np.divmod(np.arange(len(wide) * len(times)), len(times))
     long = frame[[name for name in how.kept if name in frame]].iloc[rows]
-    long[how.time] = (times.astype(np.int64) if (times % 1 == 0).all() else times)[places]
+    whole = times.dtype.kind == "f" and (times % 1 == 0).all()
+    long[how.time] = (times.astype(np.int64) if whole else times)[places]
     for name, sources in how.measures.items():
         if all(source in frame for source in sources.values()):
             long[name] = _stacked(wide, sources, how.times).array.take(places * len(wide) + rows)
@@ -143,7 +235,7 @@ def stack(frame: pd.DataFrame, how: Plan) -> pd.DataFrame:
 @checking_keywords
 def to_long(
     data: object,
-    columns: str | Iterable[str] | Mapping[str, float] | None = None,
+    columns: str | Iterable[str] | Mapping[str, float | datetime.date] | None = None,
     *,
     time: str = "time",
     value: str | None = None,
@@ -156,7 +248,7 @@ def to_long(
         A pandas, Polars or Arrow table with columns such as `week0`, `week4` or `bp_0`, `bp_4`.
     columns : str, list of str or dict, optional
         What to stack: stems such as `"week"`, column names, or each column's time, such as
-        `{"before": 0, "after": 6}`. By default, all names that differ only in a number.
+        `{"before": 0, "after": 6}`. By default, all names that differ only in a number or a date.
     time : str
         The name of the new column of times.
     value : str, optional
