@@ -29,7 +29,7 @@ def read(source: Path | bytes, options: Options) -> Typed:
         table = parquet.ParquetFile(pa.BufferReader(source)).read(use_threads=False)
     else:
         table = parquet.read_table(source)
-    frame = table.to_pandas(use_threads=False)
+    frame = table.to_pandas(use_threads=False, date_as_object=False)
     for field in table.schema:
         if field.name not in frame or not frame.columns.is_unique:
             continue

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import pyreadstat
-from pandas.api import types
 
 from . import limits
 from .limits import Refused
@@ -22,9 +22,33 @@ type Kind = Literal["dta", "sav", "por", "sas7bdat", "xport"]
 type Reader = Callable[..., tuple[pd.DataFrame, Any]]
 
 _RECORD = 80  # bytes; a SAS transport file is made of whole ones
-_DURATION = re.compile(
-    r"(?:[DM]?TIME|TIMEAMPM|HHMM|MMSS|HOUR|TOD|(?:E|B|IS)8601TM)[\d.]*|%t[cC]_?[Hh].*"
+# The display formats that mark a number as a time.
+_TIME = re.compile(
+    r"(?:(?P<duration>[DM]?TIME|TIMEAMPM|HHMM|MMSS|HOUR|TOD|(?:E|B|IS)8601TM|%t[cC]_?[Hh].*)"
+    r"|(?P<moment>DATETIME|YMDHMS|DATEAMPM|MDYAMPM|DTDATE|(?:E|B|IS)8601D[TN]|%t[cC])"
+    r"|(?P<day>[AEJS]?DATE|WEEKDAT[EX]|(?:MMDDYY|DDMMYY|YYMMDD)[BCDNPS]?|(?:E|B|IS)8601DA"
+    r"|%t?d|%tdD_m_Y|%tdCCYY-NN-DD))"
+    r"[\d.]*"
 )
+_LONGEST = 9e18  # microseconds: 285,000 years, which is about what 64 bits hold
+
+
+def _times(column: pd.Series, form: str, kind: Kind) -> pd.Series:
+    """Dates or durations from their numbers.
+
+    The library would wrap a duration at 24 hours, and fail the whole file for one impossible date.
+    """
+    match, is_spss = _TIME.fullmatch(form), kind in ("sav", "por")
+    meaning = match and match.lastgroup
+    unit = 86_400e6 if meaning == "day" and not is_spss else 1e3 if kind == "dta" else 1e6
+    counts = np.clip(column.to_numpy(float, na_value=np.nan), -_LONGEST / unit, _LONGEST / unit)
+    fraction, whole = np.modf(counts)
+    spans = whole.astype("timedelta64[us]") * int(unit) + np.round(fraction * unit).astype(
+        "timedelta64[us]"
+    )
+    if meaning == "duration":
+        return pd.Series(spans, column.index)
+    return pd.Series(np.datetime64("1582-10-14" if is_spss else "1960-01-01") + spans, column.index)
 
 
 def _check_whole(content: bytes, row_bytes: int) -> None:
@@ -45,16 +69,11 @@ def _read(reader: Reader, content: bytes, kind: Kind, options: Options) -> Typed
             raise Refused("The transport file holds several data sets. Export only one of them.")
         _check_whole(content, sum(about.variable_storage_width.values()))
     formats = about.original_variable_types
-    timed = [name for name in about.column_names if _DURATION.fullmatch(formats.get(name) or "")]
-    others = [name for name in about.column_names if name not in timed]
-    frame, about = reader(io.BytesIO(content), usecols=others, dates_as_pandas_datetime=True)
-    # The library makes times of day of these, which wrap at 24 hours.
-    timed += [name for name in others if types.infer_dtype(frame[name]) == "time"]
-    if timed:
-        raw, _ = reader(io.BytesIO(content), usecols=timed, disable_datetime_conversion=True)
-        unit: Literal["ms", "s"] = "ms" if kind == "dta" else "s"
-        frame = frame.assign(**{name: pd.to_timedelta(raw[name], unit) for name in timed})
-    return Typed(frame[[name for name in formats if name in frame]], about.variable_value_labels)
+    frame, about = reader(io.BytesIO(content), disable_datetime_conversion=True)
+    for name, form in formats.items():
+        if _TIME.fullmatch(form or "") and frame[name].dtype != "str":
+            frame[name] = _times(frame[name], form, kind)
+    return Typed(frame, about.variable_value_labels)
 
 
 def _is_about_encoding(error: Exception) -> bool:

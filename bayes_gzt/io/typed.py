@@ -4,6 +4,7 @@ import datetime
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from pandas.api import types
 
@@ -74,6 +75,17 @@ def _labelled(column: pd.Series, known: Labels, notes: Notes) -> pd.Series:
     return column
 
 
+def _check_years(column: pd.Series) -> None:
+    """Refuse a date outside the years 1 to 9999, as after a slip in typing it."""
+    years = column.dt.tz_localize(None).to_numpy().astype("datetime64[Y]").astype(np.int64) + 1970
+    if (impossible := column.notna().to_numpy() & ((years < 1) | (years > 9999))).any():
+        place = int(np.argmax(impossible))
+        raise ValueError(
+            f"Column {column.name!r} holds dates, but the one in row {column.index[place]} lies in "
+            f"the year {years[place]}. Correct it, or read only the other columns, with columns=."
+        )
+
+
 def column(raw: pd.Series, named: Labels, reading: Reading) -> pd.Series:
     """The column with its labels, and without the values that `na` names."""
     options = reading.options
@@ -84,6 +96,8 @@ def column(raw: pd.Series, named: Labels, reading: Reading) -> pd.Series:
         raw = raw.astype("datetime64[us]")
     if options.na:
         raw = _without_missing(raw, named, options.na)
+    if raw.dtype.kind == "M":
+        _check_years(raw)
     if named and raw.name not in options.numeric:
         raw = _labelled(raw.mask(raw.eq("")) if raw.dtype == "str" else raw, named, reading.notes)
     is_text = types.infer_dtype(raw) == "string"
