@@ -64,6 +64,13 @@ def files(folder: Path) -> Iterator[tuple[str, Path, dict[str, str] | None]]:
     )
     yield "All 17-digit numbers", path, {}
     yield "Row ids and timestamps, none repeated", unique(data, path), {}
+    wide = pd.DataFrame(np.random.default_rng(0).integers(10, 99, (50, 1900)))
+    wide.add_prefix("v").to_csv(path, index=False)
+    yield "50 rows and 1,900 columns", path, {}
+    for name, blank in (("Aligned, with NA", "NA"), ("Aligned, with blanks", "")):
+        some = data[["id", "week", "arm", "x0", "x1"]][:100_000]
+        path.write_text(some.to_string(index=False, na_rep=blank))
+        yield name, path, None
     book = openpyxl.Workbook()
     for row in [list(data), *data[:24].to_numpy().tolist()]:
         book.active.append(row)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .strays import number_like
 from .texts import SAMPLE
 
 _TOKEN = re.compile(r'"[^"]*"|\S+')
+_OUTLINE = bytes(byte if chr(byte).isspace() else ord("x") for byte in range(256))
 _RULE = re.compile(r"(?m)^[-=+ ]*[-=]{2}[-=+ ]*$")
 
 
@@ -40,10 +42,21 @@ def _body(rows: list[list[str]]) -> range:
 
 def _spans(lines: list[str]) -> Ints:
     """Where each run of positions (start, stop) lies that some line has a character in."""
-    used = np.zeros(max(map(len, lines)) + 2, np.int8)
-    for start, stop in {match.span() for line in lines for match in _TOKEN.finditer(line)}:
-        used[start + 1 : stop + 1] = 1
+    text = "\n".join(lines)
+    if '"' in text or not text.isascii():
+        text = _TOKEN.sub(lambda match: "x" * len(match[0]), text)
+    used = np.zeros(max(map(len, lines)) + 2, bool)
+    for outline in set(text.encode("ascii", "replace").translate(_OUTLINE).split(b"\n")):
+        used[1 : len(outline) + 1] |= np.frombuffer(outline, np.uint8) == ord("x")
     return np.flatnonzero(np.diff(used)).reshape(-1, 2)
+
+
+def _column(lines: list[str], start: int, stop: int) -> list[str]:
+    """The cells at these positions."""
+    cells = [line[start:stop].strip() for line in lines]
+    if '"' in (text := "".join(cells)) or "  " in text:
+        return [" ".join(word.strip('"') for word in _TOKEN.findall(cell)) for cell in cells]
+    return cells
 
 
 def _cut(line: str, spans: Ints) -> list[str]:
@@ -55,22 +68,22 @@ def _cut(line: str, spans: Ints) -> list[str]:
     return [" ".join(words) for words in cells]
 
 
-def _by_position(lines: list[str], body: range) -> dict[int, list[str]] | None:
+def _by_position(lines: list[str], body: range) -> dict[int, Sequence[str]] | None:
     """The rows of the body and the line above it, if the columns are aligned."""
     above = [place for place in range(body.start) if lines[place].strip()][-1:]
-    places = [*above, *(place for place in body if lines[place].strip())]
+    places = [place for place in body if lines[place].strip()]
+    heading, data = [lines[place] for place in above], [lines[place] for place in places]
     # The header counts, so that a column with no values, or a label of two words, is one column.
-    for chosen in (places, places[len(above) :]):
-        spans = _spans([lines[place] for place in chosen])
-        rows = {place: _cut(lines[place], spans) for place in places}
-        data = [rows[place] for place in places[len(above) :]]
-        joined = any(
-            " " in cell and number_like(cell.split()).all() for row in data for cell in row
-        )
-        names = [name for place in above for name in rows[place][1:]]
-        fits = all(names) and (chosen is places or not any(" " in name for name in names))
+    for with_heading in (True, False):
+        spans = _spans(heading + data if with_heading else data)
+        columns = [_column(data, start, stop) for start, stop in spans.tolist()]
+        phrases = {cell for column in columns for cell in column if " " in cell}
+        joined = any(number_like(phrase.split()).all() for phrase in phrases)
+        names = [_cut(line, spans) for line in heading]
+        later = [name for row in names for name in row[1:]]
+        fits = all(later) and (with_heading or not any(" " in name for name in later))
         if len(spans) > 1 and fits and not joined:
-            return rows
+            return dict(zip(above + places, [*names, *zip(*columns, strict=True)], strict=True))
     return None
 
 
@@ -79,6 +92,8 @@ def read(text: str, options: Options) -> Grid:
     lines = _RULE.sub("", text.expandtabs()).split("\n")
     rows, starts = records.one_by_one("\n".join(map(str.strip, lines)), " ")
     body = _body(rows) if any(rows) else range(0)
+    if options.header is False:
+        body = range(body.stop)
     for place in [place for place in range(body.start) if rows[place]][-1:]:
         if rows[place][0] == "#" and len(rows[place]) == len(rows[body.start]) + 1:
             rows[place] = rows[place][1:]  # a header written as a comment, as NumPy does
@@ -91,5 +106,7 @@ def read(text: str, options: Options) -> Grid:
             found = {p: re.findall(r'(?:^| )("[^"]*"|[^ ]*)', lines[p]) for p in body if rows[p]}
             found = {p: [cell.strip('"') for cell in row] for p, row in found.items()}
             found = found if {len(row) for row in found.values()} == {max(counts)} else {}
-        rows = [found.get(place, row) for place, row in enumerate(rows)]
+        return records.of_rows(
+            [found.get(place, row) for place, row in enumerate(rows)], starts, " ", options
+        )
     return records.of_rows(rows, starts, " ", options)

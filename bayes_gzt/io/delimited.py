@@ -17,6 +17,7 @@ from .texts import SAMPLE
 # A comma is also a decimal mark, so it loses ties.
 _DELIMITERS = "\t;|,"
 _SAMPLE_BYTES = 100_000
+_JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[-\d"\[\]{])')
 
 
 def _rows(sample: str, delimiter: str) -> list[list[str]]:
@@ -77,6 +78,12 @@ def read(content: bytes, options: Options, notes: Notes) -> Grid:
     sample = content[: end if end > 0 else None].decode()
     if re.match(r"\s*<(?:\?xml|!doctype|html|table)", sample, re.IGNORECASE):
         raise ValueError("The file is HTML or XML. Open it in a spreadsheet, and save it as CSV.")
+    if _JSON_START.match(sample) and content[-100:].rstrip().endswith((b"]", b"}")):
+        raise ValueError(
+            "The file is JSON, which is not read. Convert it to CSV, as with "
+            "pandas.read_json(path).to_csv('data.csv', index=False); add lines=True to read_json "
+            "if each line is a record."
+        )
     delimiter = delimiter or _delimiter(sample)
     quoted = "NA" not in options.not_na and _quotes_labels(sample, delimiter)
     if both := quoted and b'"NA"' in content:

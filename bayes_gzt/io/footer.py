@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..core.arrays import Flags
 from .strays import number_like
 
-_SURE = (
+SURE = (
     r"(?:sub)?totals?|sums?|means?|averages?|avg|median|variance|st(?:andar)?d?\.? ?dev(?:iation)?"
     r"|st(?:andar)?d\.? ?err(?:or)?|gesamt|summe|mittelwert|moyenne|promedio"
 )
@@ -17,8 +17,8 @@ _UNSURE = (
     r"s\.?d\.?|std|s\.?e\.?m?\.?|n|m|mdn|p[ -]value|count|min(?:imum)?|max(?:imum)?"
     r"|range|var|cv|iqr|overall|all"
 )
-_SUMMARY = re.compile(
-    rf"(?:(?:grand|overall|group|column|geometric) )?(?:(?P<sure>{_SURE})(?:[ :(/±].*|\.)?"
+SUMMARY = re.compile(
+    rf"(?:(?:grand|overall|group|column|geometric) )?(?:(?P<sure>{SURE})(?:[ :(/±].*|\.)?"
     rf"|(?:{_UNSURE}|[257][05]%|95% ?ci)(?: ?[:=(%].*)?)",
     re.IGNORECASE,
 )
@@ -56,12 +56,12 @@ def depth(rows: NDArray[np.object_], named: Flags) -> int:
     """How many of these last rows, whose cells are tidy text, are no data."""
     start = len(rows)
     while start > 2 and (
-        _is_note(rows, start - 1, named) or _SUMMARY.fullmatch(_label(rows[start - 1])[1])
+        _is_note(rows, start - 1, named) or SUMMARY.fullmatch(_label(rows[start - 1])[1])
     ):
         start -= 1
     data, end = rows[:start], len(rows)
     labels = [_label(row) for row in rows[start:]]
-    found = {text: match for _, text in labels if (match := _SUMMARY.fullmatch(text))}
+    found = {text: match for _, text in labels if (match := SUMMARY.fullmatch(text))}
     for row in reversed(range(start, len(rows))):
         place, text = labels[row - start]
         if text in found and not _is_set_apart(rows, row, data):
@@ -71,26 +71,3 @@ def depth(rows: NDArray[np.object_], named: Flags) -> int:
                 break
         end = row
     return len(rows) - end
-
-
-def inner_summary(rows: NDArray[np.object_]) -> int | None:
-    """The first row among the data that looks like a subtotal, or a summary of an unknown name."""
-    labels = [_SUMMARY.fullmatch(_label(row)[1]) for row in rows]
-    sure = np.array([bool(match and match["sure"]) for match in labels])
-    numbered = np.array([any(map(str.isdigit, cell)) for cell in rows[:, 0]])
-    end = len(rows) - int(np.argmax(numbered[::-1]))
-    # Identifiers with digits, and then a few different words.
-    words = list(rows[end:, 0])
-    if (
-        end > 2 * len(words)
-        and numbered[:end].all()
-        and all(words)
-        and len(set(words)) == len(words)
-    ):
-        sure[end:] = True
-    data = rows[np.array([match is None for match in labels]) & ~sure]
-    if not len(data):
-        return None
-    return next(
-        (row for row in map(int, np.flatnonzero(sure)) if _is_set_apart(rows, row, data)), None
-    )

@@ -1,6 +1,7 @@
 """Finding the table in a grid of cells: its header, its rows, and nothing else."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..core.arrays import Flags, Ints
 from ..runtime.errors import counted, listed
-from . import footer
+from . import footer, summaries
 from .header import Top
 from .notes import Notes
 from .options import Options, option
@@ -37,13 +38,18 @@ def _tidy_cells(cells: pd.DataFrame) -> NDArray[np.object_]:
     return np.asarray(np.frompyfunc(tidy, 1, 1)(cells.to_numpy(object)))
 
 
+def _tidy_row(grid: Grid, place: int) -> list[str]:
+    return list(map(tidy, grid.cells.iloc[place].tolist()))
+
+
 def _has_text(cells: pd.DataFrame) -> Flags:
     """The rows that are not empty."""
     empty = np.arange(len(cells))
     for _, column in cells.items():
-        if len(empty):
-            rest = column if len(empty) == len(cells) else column.iloc[empty]
-            empty = empty[rest.astype("str").str.strip().eq("").to_numpy()]
+        rest = column if len(empty) == len(cells) else column.iloc[empty]
+        empty = empty[rest.astype("str").str.strip().eq("").to_numpy()]
+        if not len(empty):
+            break
     return np.bincount(empty, minlength=len(cells)) == 0
 
 
@@ -61,6 +67,17 @@ def _joined(names: list[str], below: list[str]) -> list[str]:
     return joined
 
 
+def _numbered(names: list[str], filled: Flags) -> list[str]:
+    """Names from headings that span columns, when no row tells those columns apart."""
+    starts = [place for place, name in enumerate(names) if name]
+    parts = [""] * len(names)
+    for start, stop in pairwise([*starts, len(names)]):
+        if filled[start + 1 : stop].any():
+            for place in start + np.flatnonzero(filled[start:stop]):
+                parts[place] = str(place - start + 1)
+    return _joined(names, parts)
+
+
 def _split_header(grid: Grid, options: Options, notes: Notes) -> tuple[list[str], Grid]:
     lines, first = grid.cells.index, 0
     if options.header is False:
@@ -72,7 +89,7 @@ def _split_header(grid: Grid, options: Options, notes: Notes) -> tuple[list[str]
             )
         grid = grid.rows(slice(lines.get_loc(options.header), None))
         lines = grid.cells.index
-    raw = grid.cells.iloc[:SAMPLE, :_SAMPLE_COLUMNS].to_numpy(object)
+    raw = grid.cells.iloc[:, :_SAMPLE_COLUMNS].iloc[:SAMPLE].to_numpy(object)
     top = Top(raw, lines[:SAMPLE].to_numpy(), grid.widths, grid.delimiter == " ", options.na)
     if options.header is None:
         if (found := top.names()) is None:
@@ -84,10 +101,16 @@ def _split_header(grid: Grid, options: Options, notes: Notes) -> tuple[list[str]
         if first := found:
             notes.add(f"{_span(lines[:first])} skipped as a title.", routine=True)
     depth = options.header_rows or top.depth(first)
-    rows = [list(row) for row in _tidy_cells(grid.cells.iloc[first : first + 2])]
-    names = rows[0]
-    if depth > 1 and len(rows) > 1 and top.is_subheading(first + 1, first):
-        names = _joined(*rows)
+    names = headings = _tidy_row(grid, first)
+    if depth > 1 and len(lines) > first + 1 and top.is_subheading(first + 1, first):
+        names = _joined(names, _tidy_row(grid, first + 1))
+    elif top.spans(first):
+        filled = (_tidy_cells(grid.cells.iloc[first + depth :][:SAMPLE]) != "").any(0)
+        names = _numbered(names, filled)
+        notes.add(
+            f"Line {lines[first]} is a header whose names span columns, so these were numbered: "
+            f"{listed([name for name in names if name not in headings], 4)}."
+        )
     if depth > 1 and options.header_rows is None:
         notes.add(
             f"{_span(lines[first + 1 : first + depth])} taken as part of the header; if that is "
@@ -100,7 +123,7 @@ def _split_header(grid: Grid, options: Options, notes: Notes) -> tuple[list[str]
 def _without_footer(grid: Grid, names: list[str], options: Options, notes: Notes) -> Grid:
     if options.footer is not None:
         return grid.rows(slice(max(len(grid.cells) - options.footer, 0)))
-    tail = _tidy_cells(grid.cells.iloc[-_TAIL_ROWS:, :_SAMPLE_COLUMNS])
+    tail = _tidy_cells(grid.cells.iloc[:, :_SAMPLE_COLUMNS].iloc[-_TAIL_ROWS:])
     lines = grid.cells.index[-_TAIL_ROWS:]
     named = np.array([bool(name) or not any(names) for name in names[:_SAMPLE_COLUMNS]])
     if depth := footer.depth(tail, named):
@@ -109,12 +132,28 @@ def _without_footer(grid: Grid, names: list[str], options: Options, notes: Notes
             f"{_span(lines[-depth:])} left out ({listed(starts, 4)}) as a summary or a note; "
             f"if that is data, use {option('footer', 0)}."
         )
-    if (inner := footer.inner_summary(tail[: len(tail) - depth])) is not None:
+        return grid.rows(slice(-depth))
+    return grid
+
+
+def _without_summaries(grid: Grid, notes: Notes) -> Grid:
+    sure, doubtful = summaries.find(grid.cells)
+    lines = grid.cells.index
+    if doubtful:
+        place, label = next(iter(doubtful.items()))
+        others = f", like {counted(len(doubtful) - 1, 'other')}," if len(doubtful) > 1 else ""
         notes.add(
-            f"Row {lines[inner]} looks like a summary, but was kept as data. Remove it, or if it "
-            f"is at the end, count such rows, as in {option('footer', 1)}."
+            f"Row {lines[place]}{others} looks like a summary or a heading ({label!r}), but was "
+            f"kept as data. Remove it, or if it is data, use {option('footer', 0)}."
         )
-    return grid.rows(slice(len(grid.cells) - depth))
+    if not sure:
+        return grid
+    notes.add(
+        f"Summaries of other rows ({listed(dict.fromkeys(sure.values()), 4)}) were left out: "
+        f"{counted(len(sure), 'row')}, first row {lines[min(sure)]}. If they are data, use "
+        f"{option('footer', 0)}."
+    )
+    return grid.rows(~np.isin(np.arange(len(lines)), list(sure)))
 
 
 def _has_row_names(grid: Grid, names: list[str], options: Options, notes: Notes) -> bool:
@@ -170,6 +209,8 @@ def table(grid: Grid, options: Options, notes: Notes) -> pd.DataFrame:
         grid = _without_footer(grid, names, options, notes)
     if not len(grid.cells):
         raise ValueError("The file has a header but no rows.")
+    if options.footer != 0:
+        grid = _without_summaries(grid, notes)
     if _has_row_names(grid, names, options, notes):
         names = ["", *names]
     _check_widths(grid, names, notes)
@@ -178,4 +219,5 @@ def table(grid: Grid, options: Options, notes: Notes) -> pd.DataFrame:
         for place, name in zip(grid.cells.columns, names, strict=False)
         if name or _has_text(grid.cells[[place]]).any()
     }
-    return grid.cells[list(used)].set_axis(list(used.values()), axis=1)
+    cells = grid.cells if len(used) == grid.cells.shape[1] else grid.cells[list(used)]
+    return cells.set_axis(list(used.values()), axis=1)

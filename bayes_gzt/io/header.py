@@ -20,14 +20,26 @@ _UNIT = re.compile(
     r"|number|int|float|double|string|text|open-ended response",
     re.IGNORECASE,
 )
-_CLUSTER = re.compile(r".*id|subj.*|patient|participant|name|animal|mouse|rat|case", re.IGNORECASE)
+# David and Madrid end in "id" too.
+_CLUSTER = re.compile(
+    r"(?!(?-i:[A-Z][a-z]+id)$).*id|subj.*|patient|participant|name|animal|mouse|rat|case",
+    re.IGNORECASE,
+)
 _TITLE_ROWS = 6
 _YEAR = re.compile(r"(?:19|20)\d\d")
+_DIGITS = re.compile(r"\d+")
+_LIKE_ROWS = 20  # so many cells show the form of a column's codes
+_PLAIN = re.compile(r"-?\d+(?:\.\d+)?")
 _TIME = re.compile(r"\d+:\d\d.*")
 
 
 def _shape(text: str) -> str:
-    return re.sub(r"\d+", "9", text)
+    return _DIGITS.sub("9", text)
+
+
+def _form(text: str) -> str:
+    """The order of letters and digits in a code: the same for S01A and T7B."""
+    return re.sub(r"[^\W\d]+", "a", _shape(text))
 
 
 def _is_value(text: str) -> bool:
@@ -71,38 +83,92 @@ class Top:
         found = np.zeros(len(self.word[row]), bool)
         for column in np.flatnonzero(self.word[row]):
             text, others = self.cells[row, column], below[:, column]
-            alike = sum(
-                _shape(other) == _shape(text) for other in others[:20] if "9" in _shape(text)
-            )
+            shape, near = _shape(text), others[:_LIKE_ROWS]
+            alike = sum(_shape(other) == shape for other in near) if "9" in shape else 0
             found[column] = (
                 text in others
-                or 2 * alike > len(others[:20])
+                or 2 * alike > len(near)
                 or bool(self.measured[column] and NO_RESULT.fullmatch(text))
             )
         return found
+
+    def _fit(self, row: int) -> tuple[int, int]:
+        """How many of a row's cells follow the pattern of their column, and how many break it.
+
+        A column has a pattern if it holds values, codes of one form, or labels that repeat.
+        """
+        follow = breaks = 0
+        familiar = self._familiar(row)
+        body = self.body[self.body > row]
+        for column in np.flatnonzero(self.word[row] | self.value[row]):
+            if familiar[column] or self.measured[column]:
+                fits = familiar[column] or self.value[row, column]
+            else:
+                below = self.cells[body[self.filled[body, column]], column]
+                forms = list(map(_form, below[:_LIKE_ROWS]))
+                coded = 2 * sum("9" in form for form in forms) > len(forms)
+                if not coded and len(set(below)) == len(below):
+                    continue
+                fits = coded and _form(self.cells[row, column]) in forms
+            follow += bool(fits)
+            breaks += not fits
+        return follow, breaks
+
+    def _is_like_data(self, row: int) -> bool:
+        if (self.word[row] & self.measured & ~self._familiar(row)).any():
+            return False
+        follow, breaks = self._fit(row)
+        return follow > breaks and not self._names_times(row)
+
+    def _is_questions(self, row: int) -> bool:
+        """Whether a row is unlike the answers under it, in the columns that have a pattern."""
+        varies = (self.cells[self.body] != self.cells[self.body[0]]).any(0)
+        if (self._familiar(row) & varies).any():
+            return False
+        follow, breaks = self._fit(row)
+        longest = max(text.count(" ") for text in self.cells[self.body].ravel())
+        wordy = any(text.endswith("?") or text.count(" ") > longest + 1 for text in self.cells[row])
+        return row < self.body[0] and breaks > follow and (wordy or breaks >= 3)
+
+    def spans(self, row: int) -> bool:
+        """Whether a row has names such as `Control,,,Treated,,` over columns of like values."""
+        named = np.flatnonzero(self.filled[row])
+        heading = np.searchsorted(named, np.arange(len(self.measured)), "right") - 1
+        unnamed = (heading >= 0) & ~self.filled[row] & self.filled[self.body].any(0)
+        unnamed[self.widths[row] :] = False
+        spanning = named[np.unique(heading[unnamed])]
+        return bool(
+            (len(spanning) > 1 or (len(named) > 1 and unnamed.sum() >= len(named)))
+            and self.measured[unnamed].all()
+            and self.measured[spanning].all()
+            and self.word[row, named].all()
+            and not self._familiar(row).any()
+        )
 
     def _names_times(self, row: int) -> bool:
         """Whether the row is like `id, 0, 4, 8`: the header of wide data."""
         numbers, words = (self.cells[row, kind[row]] for kind in (self.value, self.word))
         if len(numbers) < 2 or self._familiar(row).any() or not len(words):
             return False
-        if all(map(str.isdecimal, numbers)):
-            if any(int(a) >= int(b) for a, b in pairwise(numbers)):
+        named = bool(_CLUSTER.fullmatch(words[0]) or (self.word[row] & self.measured).any())
+        if all(map(_PLAIN.fullmatch, numbers)):
+            if any(float(a) >= float(b) for a, b in pairwise(numbers)):
                 return False
+            if not all(map(str.isdecimal, numbers)):
+                return bool(_CLUSTER.fullmatch(words[0]))
         elif not all(map(dates.is_date, numbers)):
             return False
         body = self.cells[self.body][:, self.value[row]].ravel()
         unlike = _shape(numbers[0]) not in set(map(_shape, body)) or (
             all(map(_YEAR.fullmatch, numbers)) and not any(map(_YEAR.fullmatch, body))
         )
-        return bool(
-            unlike or _CLUSTER.fullmatch(words[0]) or (self.word[row] & self.measured).any()
-        )
+        return unlike or named
 
     def _is_data(self, row: int) -> bool:
         like = (self.value[row] & self.measured).sum() + self._familiar(row).sum()
         odd = (self.word[row] & self.measured & ~self._familiar(row)).sum()
-        if self.word[row, 0] and self.measured[0] and not self._familiar(row).any():
+        named = self.word[row, 0] and not self.cells[row, 0][0].isdigit()
+        if named and self.measured[0] and not self._familiar(row).any():
             return False  # a name over the first column of numbers
         broad = self.filled[row].sum() >= self.usual or 2 * like > self.usual
         enough = like > odd if self.measured.any() else 2 * like > self.usual
@@ -147,12 +213,13 @@ class Top:
         unnamed = self.dense & ~self.filled[names]
         unnamed[: np.argmax(self.filled[names])] = False
         own = self.filled[row] & (self.cells[row] != self.cells[names])
+        repeats = len(set(self.cells[row, self.dense])) < self.dense.sum()
         return bool(
             unnamed.any()
             and own[unnamed].all()
             and self.word[names].sum() == self.filled[names].sum() > 1
             and self.widths[names] >= self.widths[row]
-            and not own[np.argmax(self.dense)]
+            and (not own[np.argmax(self.dense)] or (repeats and self.word[row, self.dense].all()))
             and not self._familiar(row).any()
         )
 
@@ -176,6 +243,10 @@ class Top:
 
     def names(self) -> int | None:
         """The row of column names; None if the data start at once."""
+        row = self._likeliest_names()
+        return None if row is None or self._is_like_data(row) else row
+
+    def _likeliest_names(self) -> int | None:
         end = next((row for row in range(len(self.cells)) if self._is_data(row)), None)
         scores = [self._score(row) for row in range(len(self.cells) if end is None else end)]
         if len(self.cells) == 1 and not self.value.any():
@@ -183,7 +254,7 @@ class Top:
         if end and self.is_subheading(end, end - 1):
             return end - 1
         if not scores or 2 * self.filled[: len(scores)].sum(1).max() <= self.usual:
-            return None
+            return end - 1 if end and self.spans(end - 1) else None
         if end is None or not self.measured.any():
             return int(np.argmax(scores))
         row = len(scores) - 1 - int(np.argmax(scores[::-1]))
@@ -196,7 +267,11 @@ class Top:
             return True
         if not "".join(self.cells[row]).strip("-–—=_:"):
             return True  # a rule, or no units
-        if (self.value[row] & self.measured).any() or self._familiar(row).any():
+        if (self.value[row] & self.measured).any():
+            return False
+        if self._is_questions(row):
+            return True
+        if self._familiar(row).any():
             return False
         words = self.cells[row, self.word[row] & self.measured]
         if not len(words) and self.measured.any():

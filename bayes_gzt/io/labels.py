@@ -83,9 +83,23 @@ def _without_words(cells: Cells, reading: Reading) -> Cells:
     return cells.without(absent)
 
 
+def _note_punctuation(cells: Cells, reading: Reading) -> None:
+    """Point out a level that is another with a stop after it."""
+    levels = cells.values.to_pylist() if len(cells.values) <= MOST_NUMERIC_LEVELS else []
+    for place, level in enumerate(levels):
+        if level.endswith((".", ",", ";")) and level[:-1] in levels:
+            reading.notes.add(
+                f"{cells.where(place)} stayed apart from {level[:-1]!r}. If they are one label, "
+                "correct it.",
+                cells.name,
+            )
+
+
 def from_text(cells: Cells, reading: Reading) -> pd.Series:
     """The labels of a text file."""
-    return _one_case(_without_words(cells, reading), reading, typed=False).labels()
+    cells = _one_case(_without_words(cells, reading), reading, typed=False)
+    _note_punctuation(cells, reading)
+    return cells.labels()
 
 
 def from_typed(cells: Cells, reading: Reading, *, by_hand: bool = False) -> pd.Series:

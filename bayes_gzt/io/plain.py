@@ -5,11 +5,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from . import missing, numbers, texts
 from .cells import Reading
 
 _LEAST_DISTINCT = 30
+LONGEST_WHOLE = 7  # digits; eight may be a date
 
 
 def _has_twins(cells: pa.ChunkedArray, values: pa.ChunkedArray) -> bool:
@@ -51,12 +52,26 @@ def _decimals(cells: pa.ChunkedArray, mark: str, na: tuple[str, ...]) -> Floats 
     return np.where(np.isin(values, missing.codes(na)), np.nan, values)
 
 
+def _whole_numbers(cells: pa.ChunkedArray, na: tuple[str, ...]) -> Ints | None:
+    """The numbers, if each cell is a few digits with no leading zero."""
+    tried = (cells[: texts.SAMPLE], cells)
+    if na or not all(pc.all(pc.ascii_is_decimal(some), skip_nulls=False).as_py() for some in tried):
+        return None
+    lengths = pc.binary_length(cells)
+    padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(lengths, 1))
+    if pc.max(lengths).as_py() > LONGEST_WHOLE or pc.any(padded).as_py():
+        return None
+    return np.array(cells.cast(pa.int64()))
+
+
 def column(raw: pd.Series, reading: Reading) -> pd.Series | None:
-    """Decimal numbers or ISO dates, if a sample shows them and every cell bears it out."""
+    """Plain numbers or ISO dates, if a sample shows them and every cell bears it out."""
     options = reading.options
     if raw.dtype == object or raw.name in options.text:
         return None
     cells, absent = pa.chunked_array(pa.array(raw)), missing.ANY | set(options.na)
+    if (whole := _whole_numbers(cells, options.na)) is not None:
+        return pd.Series(whole, raw.index, name=raw.name, copy=False)
     sample = pc.unique(cells[: texts.SAMPLE])
     sample = sample.filter(~texts.among(sample, absent))
     # Few distinct values are quick anyway, and may be levels.

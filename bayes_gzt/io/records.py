@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pandas.arrays import ArrowStringArray
 from pyarrow import csv as arrow_csv
 
 from ..core.arrays import Ints
@@ -45,7 +46,10 @@ def _check_quotes(record: str, line: int, delimiter: str, before: Sequence[str])
 
 
 def _frame(table: pa.Table, lines: Ints) -> pd.DataFrame:
-    columns = {place: pd.array(column, dtype="str") for place, column in enumerate(table.columns)}
+    text = pd.StringDtype("pyarrow", np.nan)
+    columns = {
+        place: ArrowStringArray(column, dtype=text) for place, column in enumerate(table.columns)
+    }
     return pd.DataFrame(columns, pd.Index(lines), copy=False)
 
 
@@ -55,7 +59,9 @@ def _table(rows: Sequence[Sequence[str]], width: int) -> pa.Table:
     return pa.table(columns, list(map(str, range(len(columns)))))
 
 
-def of_rows(rows: list[list[str]], lines: list[int], delimiter: str, options: Options) -> Grid:
+def of_rows(
+    rows: Sequence[Sequence[str]], lines: list[int], delimiter: str, options: Options
+) -> Grid:
     """The grid of rows that are already split."""
     widths = np.array(list(map(len, rows)), dtype=np.int64)
     limits.check_shape(len(rows), int(widths.max(initial=0)), options)

@@ -1,5 +1,6 @@
 """One reader for every format."""
 
+import re
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from os import PathLike
@@ -9,13 +10,14 @@ from typing import Literal, NamedTuple
 import pandas as pd
 
 from ..runtime.errors import checking_keywords, suggestion
-from . import formats, grid, limits, numbers, sheet_columns, texts, typed, untyped
+from . import batch, formats, grid, limits, numbers, sheet_columns, texts, typed, untyped
 from .cells import Cells, Reading
 from .notes import Notes
 from .options import MAX_BYTES, MAX_COLUMNS, Case, Clock, Mark, Options, Order
 
 # So much of a table is enough to show that it has two kinds of decimal mark.
 _MARK_ROWS, _MARK_COLUMNS = 300, 200
+_GROUPED = re.compile(r"[.,]\d{3}[.,]\d")
 
 
 class Choice(NamedTuple):
@@ -28,15 +30,24 @@ class Choice(NamedTuple):
 
 
 def _marks(raw: pd.DataFrame, options: Options) -> tuple[tuple[str, str], ...]:
-    """The columns of numbers that prove a decimal mark, each with that mark."""
-    marks = []
-    for name, column in raw.iloc[:_MARK_ROWS, :_MARK_COLUMNS].items():
-        cells = Cells.of(column)
+    """Columns of numbers that prove a decimal mark, each with that mark.
+
+    Two for each mark are enough, because every column then has another beside it.
+    """
+    proofs: list[tuple[str, str]] = []
+    for name, column in raw.iloc[:, :_MARK_COLUMNS].items():
+        text = "\n".join(map(str, column.array[:_MARK_ROWS].tolist()))
+        proven = [mark for _, mark in proofs]
+        # 1.234.567 proves a decimal comma, without having one.
+        has_marks = {mark for mark in ".," if mark in text or _GROUPED.search(text)}
+        if name in options.text or all(proven.count(mark) > 1 for mark in has_marks):
+            continue
+        cells = Cells.of(column.iloc[:_MARK_ROWS])
         values = cells.without([*options.na, *cells.exact]).values
         lists = texts.matches(values, r"(?:\d\d?(?:,\d\d?)*)?").all()  # or small numbers
-        if name not in options.text and not (lists and numbers.are_choices(values)):
-            marks += [(cells.name, mark) for mark in numbers.only_mark(values) or ""]
-    return tuple(marks)
+        if not (lists and numbers.are_choices(values)):
+            proofs += [(cells.name, mark) for mark in numbers.only_mark(values) or ""]
+    return tuple(proofs)
 
 
 def _chosen(
@@ -64,18 +75,26 @@ def _read(
         raw = source.frame.set_axis(range(1, len(source.frame) + 1)).rename(columns=texts.tidy)
     choice = choose(list(raw.columns))
     wanted, options = _chosen(path, list(raw.columns), options, choice)
+    asked = set(wanted)
+    chosen = {str(name): column for name, column in raw.items() if name in asked}
     if isinstance(source, grid.Grid):
         reading = Reading(options, notes, source.delimiter, source.quoted, _marks(raw, options))
         convert = untyped.column if source.delimiter else sheet_columns.column
-        columns = {name: convert(raw[name], reading, name in choice.identifiers) for name in wanted}
+        plain = batch.columns(chosen, reading) if source.delimiter else {}
+        columns = {
+            name: convert(chosen[name], reading, name in choice.identifiers)
+            for name in wanted
+            if name not in plain
+        }
     else:
-        reading, labels = (
-            Reading(options, notes),
-            {texts.tidy(k): v for k, v in source.labels.items()},
-        )
-        columns = {name: typed.column(raw[name], labels.get(name, {}), reading) for name in wanted}
-    frame = pd.DataFrame(columns, raw.index, copy=False)
-    merged = {name: found.attrs["merged"] for name, found in columns.items() if found.attrs}
+        reading, plain = Reading(options, notes), {}
+        labels = {texts.tidy(name): named for name, named in source.labels.items()}
+        columns = {
+            name: typed.column(chosen[name], labels.get(name, {}), reading) for name in wanted
+        }
+    every = plain | columns
+    frame = pd.DataFrame({name: every[name] for name in wanted}, raw.index, copy=False)
+    merged = {name: column.attrs["merged"] for name, column in columns.items() if column.attrs}
     frame.attrs = {"merged": merged} if merged else {}
     return frame
 

@@ -10,7 +10,9 @@ from .quantities import as_numbers
 from .strays import MOST_NUMERIC_LEVELS, has_strays
 
 # Every number, date and time starts in one of these ways.
-_START = r"[-+−(<>≤≥$€£¥₹., ]*(?:\d|inf)(?s:.*)|[a-z]{3,9}[-/.,]? ?(?:[a-z]{3,9}\.? )?\d\d?\D.+"
+VALUE_START = (
+    r"[-+−(<>≤≥$€£¥₹., ]*(?:\d|inf)(?s:.*)|[a-z]{3,9}[-/.,]? ?(?:[a-z]{3,9}\.? )?\d\d?\D.+"
+)
 
 
 def _converted(cells: Cells, reading: Reading, identifier: bool) -> pd.Series | None:
@@ -22,7 +24,7 @@ def _converted(cells: Cells, reading: Reading, identifier: bool) -> pd.Series | 
     if texts.matches(sample, "true|false").all():
         flags = cells.spread(pd.array(texts.matches(cells.values, "true")))
         return flags if flags.hasnans else flags.astype(bool)
-    if not texts.matches(sample, _START).any():
+    if not texts.matches(sample, VALUE_START).any():
         return None
     dated = texts.matches(sample, r".*\d[-/:]\d.*").all()  # which rules out numbers
     readers = [
