@@ -71,9 +71,10 @@ def test_a_structure_of_the_labels_is_described_by_their_gaps(planned):
 
 def test_an_order_that_nothing_settles_is_asked_for(tmp_path):
     data = DATA[["id", "arm", "visit", "y"]].sample(frac=1, random_state=0)
-    with pytest.warns(gzt.GZTWarning, match="takes for the last") as caught:
+    with pytest.warns(gzt.GZTWarning, match="leave open") as caught:
         page = page_of(fit_of("y ~ arm * visit", data), tmp_path)
     assert page.section("Warnings") == [str(caught[0].message)]
+    assert "at visit =" not in " ".join(page.section("Findings"))
 
 
 def test_a_given_order_wins_and_is_in_the_call_on_the_page():

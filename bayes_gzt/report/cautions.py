@@ -15,7 +15,7 @@ def warn_of_open_order(study: Study) -> None:
     time = study.time
     if time and study.source(time) == "open" and time.name not in study.design.usage.axes:
         labels = map(time.original, range(time.count))
-        warn_of_order(labels, f"Which {time.name} the report takes for the last", time.name)
+        warn_of_order(labels, f"What the report shows along {time.name}", time.name)
 
 
 def _repeated(study: Study) -> list[str]:

@@ -106,7 +106,7 @@ class Labelled:
     def _at_last_visit(self) -> tuple[list[int], list[int]]:
         """The cells and the contrasts that the findings state. They never follow the p-values."""
         cells, places = self.cell_order, list(range(len(self.pairs)))
-        visit = self.study.visit.name if self.study.visit else None
+        visit = self.study.visit.name if self.study.visit and self.study.last_visit_known else None
         if visit in self.grid.by:
             shape = [len(self.grid.levels[name]) for name in self.grid.by]
             visits = np.indices(shape)[self.grid.by.index(visit)].ravel()

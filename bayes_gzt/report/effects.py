@@ -45,10 +45,11 @@ class Effects:
         study, found = self._study, effect.comparisons
         if len(found) < _MOST_CLAUSES:
             return found
-        if effect.column is study.visit or not study.is_factor(effect.column):
+        visit = study.visit if study.last_visit_known else None
+        if effect.column is visit or not study.is_factor(effect.column):
             return [one for one in found if one.level == found[-1].level]
-        if (time := study.visit) in found[0].where and time:
-            return [one for one in found if one.where[time] == found[-1].where[time]]
+        if visit and visit in found[0].where:
+            return [one for one in found if one.where[visit] == found[-1].where[visit]]
         return found
 
     def _clause(self, effect: Effect, one: Comparison, named: bool) -> str:

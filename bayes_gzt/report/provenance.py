@@ -66,8 +66,8 @@ def _model_call(study: Study) -> str:
     given = {f.name: getattr(spec, f.name) for f in fields(spec) if f.name not in apart}
     cluster = spec.cluster[0] if len(spec.cluster) == 1 else list(spec.cluster)
     options = {"cluster": cluster} | {k: v for k, v in given.items() if v != usual.get(k, MISSING)}
-    # The model decides the other orders again.
-    chosen = {name: order for name, order in spec.orders.items() if order.source == "given"}
+    # The model decides the other orders again; naming them would change the reference level.
+    chosen = {name: one for name, one in spec.orders.items() if one.source in ("given", "saved")}
     options["levels"] = {name: list(order.labels) for name, order in chosen.items()} or None
     if spec.required:
         data = f"data.dropna(subset={list(spec.required)})"
@@ -196,8 +196,7 @@ def section(study: Study, choices: Choices, origin: Origin) -> Node:
         ("Versions", ", ".join(versions)),
     ]
     remark = "This call is rebuilt from the result, and omits any starting values."
-    old_order = any(order.source == "saved" for order in study.design.spec.orders.values())
-    if old_order or any(formula.old_rules for formula in study.design.formulas.values()):
+    if any(formula.old_rules for formula in study.design.formulas.values()):
         remark += " The result was saved by a release that read these formulas differently."
     return [
         tag("pre", origin.command or python_call(study, choices)),

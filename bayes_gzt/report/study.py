@@ -148,6 +148,11 @@ class Study:
             return list(range(one.count))
         return list(_by_time(one, self.time).tolist())
 
+    @property
+    def last_visit_known(self) -> bool:
+        """Whether the findings may single out a last visit. An order left open is only a guess."""
+        return self.time is not None and self.source(self.time) != "open"
+
     def source(self, one: Variable) -> str | None:
         """What decided the order of a column's labels; see `Order`."""
         order = self.design.spec.orders.get(one.name)
