@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Flags, Floats, Ints
 from ...runtime.errors import tail_of
 from ..errors.uncertainty import Cov
 from ..fitted import Fitted
@@ -27,6 +27,12 @@ class Combinations(NamedTuple):
     outer: Scale
 
 
+def _blanked(columns: dict[str, Floats], of: Combinations, endless: Flags) -> dict[str, Floats]:
+    """The columns, with NaN in the rows that use a mean which `inner` makes infinite."""
+    lost = of.weights[:, endless].any(1)
+    return {name: np.where(lost, np.nan, values) for name, values in columns.items()}
+
+
 @dataclass(frozen=True)
 class FromFit:
     """By the delta method. Tests and intervals are made before `outer` is applied."""
@@ -44,6 +50,8 @@ class FromFit:
         """Those of a table. Rows with the same number in `sets` are adjusted together."""
         uncertainty, eta = self.fitted.uncertainty, of.matrix @ self.fitted.phi + of.offset
         values, slopes = of.inner.value(eta), of.inner.slope(eta)[:, None] * of.matrix
+        endless = np.isinf(values)
+        values, slopes = np.where(endless, 0, values), np.where(endless[:, None], 0, slopes)
         estimate, gradient = of.weights @ values, of.weights @ slopes
         size = _ROUNDING * abs(of.weights) @ np.linalg.norm(slopes, axis=1)
         varies = np.linalg.norm(gradient @ uncertainty.subspace.basis, axis=1) > size
@@ -57,15 +65,17 @@ class FromFit:
             own = varies & (sets == number)
             found = multiplicity.adjusted(adjust, statistic[own], df[own], root[own], level)
             pvalue[own], margin[own] = found[0], found[1] * se[own]
-        return {
+        lower, upper = of.outer.limits(estimate - margin, estimate + margin)
+        columns = {
             "estimate": of.outer.value(estimate),
-            "se": of.outer.slope(estimate) * se,
-            "statistic": statistic,
+            "se": np.abs(of.outer.slope(estimate)) * se,
+            "statistic": of.outer.sign * statistic,
             "df": df,
             "pvalue": pvalue,
-            "lower": of.outer.value(estimate - margin),
-            "upper": of.outer.value(estimate + margin),
+            "lower": lower,
+            "upper": upper,
         }
+        return _blanked(columns, of, endless)
 
 
 @dataclass(frozen=True)
@@ -87,9 +97,17 @@ class FromDraws:
                 "adjust corrects a fit's p-values; a posterior has none. Leave it out."
             )
         means = of.inner.value(self.draws @ of.matrix.T + of.offset)
+        endless = np.isinf(means).any(0)
+        means = np.where(endless, 0, means)
         combined = means @ of.weights.T
         combined[abs(combined) < _ROUNDING * abs(means) @ abs(of.weights.T)] = 0
         values = of.outer.value(combined)
-        lower, upper = np.quantile(values, [tail_of(level), 1 - tail_of(level)], axis=0)
-        spread = {"estimate": values.mean(0), "se": values.std(0, ddof=1)}
-        return spread | {"lower": lower, "upper": upper, "p_greater": (combined > 0).mean(0)}
+        tails = [tail_of(level), 1 - tail_of(level)]
+        with np.errstate(invalid="ignore"):  # infinite draws have no sd, and none between them
+            between = np.quantile(values, tails, axis=0)
+            nearest = np.quantile(values, tails, axis=0, method="nearest")
+            lower, upper = np.where(np.isnan(between), nearest, between)
+            columns = {"estimate": values.mean(0), "se": values.std(0, ddof=1)}
+        greater = (of.outer.sign * combined > 0).mean(0)
+        columns |= {"lower": lower, "upper": upper, "p_greater": greater}
+        return _blanked(columns, of, endless)

@@ -19,6 +19,7 @@ class MeanFunction(NamedTuple):
     offset: Floats
     pool: Floats
     scale: Scale
+    bounds: tuple[float, float] = (-np.inf, np.inf)  # for limits that `scale` does not confine
 
 
 def _scores(design: Design) -> Floats | None:
@@ -57,11 +58,12 @@ def mean_function(design: Design, grid: Grid, name: ScaleName) -> MeanFunction:
         f"{', '.join(f'{score:g}' for score in scores)}.",
     )
     beyond = (matrix[:, None] - thresholds).reshape(-1, blocks.size)
-    return MeanFunction(beyond, np.repeat(offset, len(thresholds)), np.diff(scores) / span, scale)
+    offset, pool = np.repeat(offset, len(thresholds)), np.diff(scores) / span
+    return MeanFunction(beyond, offset, pool, scale, (scores[0], scores[-1]))
 
 
-def ratio_scale(design: Design) -> Scale:
+def ratio_scale(design: Design, name: ScaleName = "link") -> Scale:
     """What turns a difference of means on the scale of the link into a ratio."""
     if _scores(design) is not None:
         _check_one_scale(design, "odds ratios")
-    return scales.ratio_scale(design)
+    return scales.ratio_scale(design, name)

@@ -80,7 +80,15 @@ class Means:
             inner, outer = inner._replace(scale=SAME), inner.scale
         found = self._combine(np.eye(count), inner, outer, None, count)
         columns = {name: values for name, values in found.items() if name not in _OF_TESTS}
+        for limit in ("lower", "upper"):
+            columns[limit] = np.clip(columns[limit], *self._function.bounds)
         self.table = pd.DataFrame(columns, _index(grid.levels))
+        if endless := np.isinf(columns["estimate"]).sum():
+            warn(
+                f"{counted(endless, 'mean')} of {design.response_name} may lie beyond what any "
+                f"value of {self.label} gives, so the table has inf, and differences have NaN. "
+                'Compare means on the scale "link", or choose another transform.'
+            )
         if lacking := (~grid.estimable).sum():
             warn(
                 f"{counted(lacking, 'mean')} cannot be estimated, so the table has NaN: no "
@@ -133,7 +141,8 @@ class Means:
             Adjust for the contrasts of all levels of `by` together, not for each level's own.
         ratios
             With a log link or a response such as `log(y)`, give ratios, and with a logit link
-            odds ratios. Otherwise contrasts are differences of the means as `table` shows them.
+            or `qlogis(y)` odds ratios. Otherwise contrasts are differences of the means as `table`
+            shows them.
 
         Returns
         -------
@@ -156,7 +165,7 @@ class Means:
         if ratios:
             inner, outer = (
                 mean_function(self._design, self._grid, "link"),
-                ratio_scale(self._design),
+                ratio_scale(self._design, self._scale_name),
             )
         every = np.kron(np.eye(len(self.table) // weights.shape[1]), weights).astype(float)
         found = self._combine(every, inner, outer, adjust, len(every if across else weights))

@@ -1,7 +1,5 @@
 """From the linear predictor to the response: through the link, and any function of the response."""
 
-import re
-from collections.abc import Callable
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -10,41 +8,31 @@ from scipy import special
 from ...core.arrays import Floats
 from ...design import names
 from ...design.design import Design
+from ...families.links import Link
 from ...runtime.errors import choose
+from .monotone import Function, slope_if_straight
+from .transform import Transform, transform_of
 
 type ScaleName = Literal["link", "response"]
-type Function = Callable[[Floats], Floats]
+
+_ENDLESS = np.array([-np.inf, np.inf])
 
 
 class Scale(NamedTuple):
-    """An increasing function of the linear predictor."""
+    """A monotone function of the linear predictor."""
 
     value: Function
     slope: Function
     label: str = ""  # what its values are
     note: str = ""
+    sign: float = 1.0  # −1 if it decreases
+
+    def limits(self, lower: Floats, upper: Floats) -> Floats:
+        """The ends (2, ...) of intervals on this scale, in order."""
+        return np.sort(self.value(np.array([lower, upper])), axis=0)
 
 
 SAME = Scale(lambda eta: eta, np.ones_like)
-_INVERSES = {
-    "log": Scale(np.exp, np.exp),
-    "log1p": Scale(np.expm1, np.exp),
-    "log2": Scale(np.exp2, lambda x: np.log(2) * np.exp2(x)),
-    "log10": Scale(lambda x: 10**x, lambda x: np.log(10) * 10**x),
-    "sqrt": Scale(lambda x: np.maximum(x, 0) ** 2, lambda x: 2 * np.maximum(x, 0)),
-    "qlogis": Scale(special.expit, lambda x: special.expit(x) * special.expit(-x)),
-}
-# The scales on which a difference is the logarithm of a ratio, or of an odds ratio, and its base.
-_BASES = {"log": np.e, "logit": np.e, "qlogis": np.e, "log2": 2.0, "log10": 10.0}
-_CALL = re.compile(rf"(?:np\.)?(\w+)\(\s*([\w /*]+?)\s*(?:([-+])\s*({names.NUMBER})\s*)?\)")
-
-
-def _written(design: Design) -> tuple[str, str, float] | None:
-    """The function, the code and the number of a response such as log(y + 1)."""
-    found = _CALL.fullmatch(design.formulas["mean"].response or "")
-    if not found or found[1] not in _INVERSES or found[1] in design.spec.namespace:
-        return None
-    return found[1], found[2], float(found[3] + found[4]) if found[3] else 0.0
 
 
 def scale_of(design: Design, name: ScaleName) -> Scale:
@@ -52,33 +40,80 @@ def scale_of(design: Design, name: ScaleName) -> Scale:
     link, label = design.likelihood.link, design.response_name
     if choose("scale", name, get_args(ScaleName.__value__)) == "link":
         return SAME._replace(label=label if link.identity else f"{link.name}({label})")
-    inverse, shift = SAME, 0.0
     note = "" if link.identity else f"Means were averaged on the {link.name} scale."
     if design.spec.trials:
         label += " per trial"
-    if written := _written(design):
-        note = f"These are means of {label}, transformed back; they are not arithmetic means."
-        inverse, label, shift = _INVERSES[written[0]], names.shown(written[1]), written[2]
-    elif link.identity and not names.column_of(design.formulas["mean"].response or ""):
-        note = f"The response {label} has no known inverse, so these are means of it as written."
-
-    def slope(eta: Floats) -> Floats:
-        mean = link.inverse(eta)
-        return inverse.slope(mean) * link.slope(mean)
-
-    return Scale(lambda eta: inverse.value(link.inverse(eta)) - shift, slope, label, note)
+    written = Scale(
+        link.inverse, lambda eta: np.ones_like(eta) * link.slope(link.inverse(eta)), label, note
+    )
+    if transform := transform_of(design):
+        return _undone(written, transform)
+    if link.identity and not names.column_of(design.formulas["mean"].response or ""):
+        return written._replace(note=f"These are means of {label} as it is written.")
+    return written
 
 
-def ratio_scale(design: Design) -> Scale:
-    """What turns a difference of linear predictors into a ratio."""
-    link, written = design.likelihood.link, _written(design)
-    name = link.name
-    if written:
-        name = written[0] if link.identity and not written[2] else ""
-    if name not in _BASES:
-        raise ValueError(
-            "Ratios need a log or logit link, or a response such as log(y). With this model, "
-            "take differences."
+def _undone(written: Scale, transform: Transform) -> Scale:
+    """The scale of the quantity inside a response, given that of the response as written."""
+    function, note, least = transform.function, written.note, -np.inf
+    if not function.straight:
+        note += (
+            f" These are means of {written.label}, transformed back; they are not arithmetic means."
         )
-    rate = np.log(_BASES[name])
-    return Scale(lambda x: np.exp(rate * x), lambda x: rate * np.exp(rate * x))
+        # The 1 in log(1 + y) is there to admit zeros, and not negative values.
+        least = 0.0 if transform.fitted.min() >= 0 else least
+    return Scale(
+        lambda eta: np.maximum(function.inverse(written.value(eta)), least),
+        lambda eta: function.inverse_slope(written.value(eta)) * written.slope(eta),
+        transform.name,
+        note.strip(),
+        function.sign,
+    )
+
+
+def _ratios(rate: float, label: str) -> Scale:
+    return Scale(
+        lambda x: np.exp(rate * x), lambda x: rate * np.exp(rate * x), label, sign=np.sign(rate)
+    )
+
+
+def _ratios_through(link: Link, transform: Transform) -> Scale | None:
+    """Ratios, if the quantity's logarithm is a line in η; odds ratios, if its log-odds are."""
+    function, fitted = transform.function, transform.fitted
+    with np.errstate(all="ignore"):
+        factors = np.geomspace(1e-2, 1e2, 9)
+        eta = link.forward(function(factors * fitted[np.abs(fitted).argmax()]))
+        if rate := slope_if_straight(eta, np.log(factors)):
+            return _ratios(rate, "Ratio")
+        # A proportion is a share of its range, which for a percentage is 0 to 100.
+        low, high = np.sort(function.inverse(link.inverse(_ENDLESS)))
+        shares = np.linspace(0.1, 0.9, 9)
+        eta = link.forward(function(low + shares * (high - low)))
+        if rate := slope_if_straight(eta, special.logit(shares)):
+            return _ratios(rate, "Odds ratio")
+    return None
+
+
+def ratio_scale(design: Design, name: ScaleName = "link") -> Scale:
+    """What turns a difference of linear predictors into a "Ratio" or "Odds ratio", its label.
+
+    They are ratios of means on the scale "response". On the scale "link", a log or logit link
+    gives those of the response as it is written.
+    """
+    link = design.likelihood.link
+    label = {"log": "Ratio", "logit": "Odds ratio"}.get(link.name)
+    transform = None if label and name == "link" else transform_of(design)
+    if transform is None and label:
+        return _ratios(1.0, label)
+    if transform and (scale := _ratios_through(link, transform)):
+        return scale
+    if transform and label:
+        raise ValueError(
+            f"With the response {design.response_name}, a difference on the {link.name} scale is "
+            f'no ratio of {transform.name}. Take differences, or use the scale "link" for ratios '
+            "of the response as it is written."
+        )
+    raise ValueError(
+        "Ratios need a log or logit link, or a response such as log(y), with nothing added to y. "
+        "With this model, take differences."
+    )
