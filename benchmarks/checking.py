@@ -1,13 +1,17 @@
-"""How often `Fit.check` says that a covariance does not fit, when it does and when it does not."""
+"""How often `Fit.check` says that a covariance does not fit, when it does and when it does not.
+
+For counts it also gives how often the dispersion is blamed, and how often the fit warns of it.
+"""
 
 import argparse
 import time
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 import bayes_gzt as gzt
 
@@ -55,6 +59,18 @@ class Case(NamedTuple):
     tails: str = ""
     family: str = "gaussian"
     reml: bool = False
+    # For counts: their mean at the middle time, and their variance over the family's.
+    mean: float = 0.0
+    ratio: float = 1.0
+
+
+TRIALS = 20
+
+
+def counts(mean: float, ratio: float = 1.0, **changes: Any) -> Case:
+    """Poisson counts at four times, with a latent correlation of 0.5."""
+    case = Case(constant, correlation="~ exchangeable()", times=4, family="poisson")
+    return case._replace(mean=mean, ratio=ratio, **changes)
 
 
 CASES = {
@@ -73,7 +89,30 @@ CASES = {
     "wrong: 0.7^lag, 3 clusters": Case(serial, clusters=3, times=50),
     "wrong: slopes left out": Case(slopes, "y ~ t + (1 | id)"),
     "wrong: growing variance": Case(growing),
+    "right counts: mean 5": counts(5),
+    "right counts: mean 0.3": counts(0.3),
+    "right counts: 6 clusters": counts(30, clusters=6, times=6),
+    "right counts: binomial": counts(6, family="binomial"),
+    "wrong counts: correlation left out": counts(5, correlation="~ 0"),
+    "wrong counts: mean 5, ratio 1.5": counts(5, 1.5),
+    "wrong counts: mean 5, ratio 2": counts(5, 2),
+    "wrong counts: mean 0.3, ratio 2": counts(0.3, 2),
+    "wrong counts: 6 clusters, ratio 10": counts(30, 10, clusters=6, times=6),
+    "wrong counts: binomial, ratio 2": counts(6, 2, family="binomial"),
 }
+
+
+def as_counts(case: Case, z: np.ndarray) -> np.ndarray:
+    """The counts at normal scores (clusters, times): negative or beta binomial if `ratio` > 1."""
+    mean, excess = case.mean * np.exp(np.linspace(-0.3, 0.3, case.times)), case.ratio - 1
+    if case.family == "poisson":
+        margin = stats.nbinom(mean / excess, 1 / case.ratio) if excess else stats.poisson(mean)
+    else:
+        p = special.expit(np.log(mean / (TRIALS - case.mean)))
+        size = (TRIALS - 1) / (excess or np.nan) - 1
+        wider = stats.betabinom(TRIALS, p * size, (1 - p) * size)
+        margin = wider if excess else stats.binom(TRIALS, p)
+    return margin.ppf(special.ndtr(z))
 
 
 def data_of(case: Case, rng: np.random.Generator) -> pd.DataFrame:
@@ -87,7 +126,8 @@ def data_of(case: Case, rng: np.random.Generator) -> pd.DataFrame:
         y = e + rng.standard_t(4, (case.clusters, 1))
     ids = np.repeat(np.arange(case.clusters), case.times)
     columns = {"id": ids, "t": np.tile(t, case.clusters), "arm": np.where(ids % 2, "a", "b")}
-    return pd.DataFrame(columns | {"x": rng.normal(size=y.size), "y": (y + 0.3 * t).ravel()})
+    y = as_counts(case, y) if case.mean else y + 0.3 * t
+    return pd.DataFrame(columns | {"x": rng.normal(size=y.size), "y": y.ravel()})
 
 
 def main() -> None:
@@ -96,20 +136,28 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--only", default="", help="run the cases whose names hold this")
     args = parser.parse_args()
-    warnings.simplefilter("ignore", gzt.ConvergenceWarning)
     for seed, (name, case) in enumerate(CASES.items()):
         if args.only not in name:
             continue
-        rng, failed, seconds = np.random.default_rng(seed), [], []
+        rng, outcomes, seconds = np.random.default_rng(seed), [], []
         options = {"correlation": case.correlation, "family": case.family}
+        options |= {"trials": TRIALS} if case.family == "binomial" else {}
         for _ in range(args.replicates):
             model = gzt.Model(case.formula, data_of(case, rng), cluster="id", **options)
-            if (fit := model.fit(reml=case.reml)).converged:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                fit = model.fit(reml=case.reml)
+            if fit.converged:
                 began = time.process_time()
-                failed.append(not fit.check().ok)
+                check = fit.check()
                 seconds.append(time.process_time() - began)
-        cost = 1000 * np.median(seconds)
-        print(f"{name:34}{np.mean(failed):7.1%} of {len(failed)}{cost:8.1f} ms", flush=True)
+                first = not check.ok and check.table["direction"][0] == "dispersion"
+                warned = any("overdispersion" in str(one.message) for one in caught)
+                outcomes.append((not check.ok, first, warned))
+        failed, blamed, alarms = np.mean(outcomes, axis=0)
+        line = f"{name:36}{failed:7.1%} of {len(outcomes)}{1000 * np.median(seconds):8.1f} ms"
+        more = f"   dispersion first {blamed:6.1%}   warned {alarms:6.1%}" if case.mean else ""
+        print(line + more, flush=True)
 
 
 if __name__ == "__main__":

@@ -47,9 +47,10 @@ class Copula(Family):
     spread: ClassVar[tuple[str, float] | None] = ("dispersion(response{})", 1.0)
     options: ClassVar[tuple[str, ...]] = ("points",)
     notes: ClassVar[tuple[str, ...]] = (
-        "The coefficients of the mean are marginal, as in GEE, and not conditional on a cluster as "
-        "in a mixed model. The correlation formula describes the latent normal scores of a "
-        "Gaussian copula; the observed responses are less strongly correlated.",
+        "The coefficients of the mean are marginal, and not conditional on a cluster as in a mixed "
+        "model. They rely on the family and its variance being right. The correlation formula "
+        "describes the latent normal scores of a Gaussian copula; the observed responses are less "
+        "strongly correlated.",
     )
     # Whether every response has a density.
     continuous: ClassVar[bool] = False

@@ -29,6 +29,13 @@ def truncated(lower: Floats, upper: Floats, exact: Flags, u: Floats | None = Non
     return Truncated(*out)
 
 
+def mean_square(limits: Floats) -> Floats:
+    """E(z²) of the standard normal between each row's limits (2, N)."""
+    within = truncated(limits[0], limits[1], np.zeros(limits.shape[1], bool))
+    lower, upper = np.where(np.isinf(limits), 0, limits)
+    return np.asarray(1 + lower * within.left - upper * within.right)
+
+
 def log_density(z: Floats) -> Floats:
     """log φ(z)."""
     return -(z**2) / 2 - normal.LOG_ROOT_2PI

@@ -8,6 +8,7 @@ from ..design.columns import pick
 from ..design.design import Design
 from ..design.schedule import likely_visits
 from ..design.spec import PARTS
+from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed
 from . import latent
 from .gaps import sampled_pairs
@@ -58,17 +59,21 @@ def model_facts(design: Design) -> Facts:
     return facts
 
 
-def correlation_range(design: Design, phi: Floats) -> tuple[float, float, float] | None:
-    """The least, median and greatest fitted correlation over all pairs, if there are any."""
-    likelihood, layout = design.likelihood, design.likelihood.layout
-    if not design.correlated:
-        return None
+def pair_correlations(likelihood: Likelihood, phi: Floats) -> tuple[Floats, Floats]:
+    """Fitted correlations, with weights in proportion to the pairs of rows that have each."""
+    layout = likelihood.layout
     if likelihood.covariance.by_row:
         a, b, _ = sampled_pairs(np.arange(len(likelihood.y)), layout.cluster, _MOST_PAIRS)
-        rho, weights = correlations_of(likelihood, a, b)(phi), np.ones(len(a))
-    else:
-        rho, weights = likelihood.moments(phi).covariance.rho, layout.pair_weights()
-        rho, weights = rho[weights > 0], weights[weights > 0]
+        return correlations_of(likelihood, a, b)(phi), np.ones(len(a))
+    rho, weights = likelihood.moments(phi).covariance.rho, layout.pair_weights()
+    return rho[weights > 0], weights[weights > 0]
+
+
+def correlation_range(design: Design, phi: Floats) -> tuple[float, float, float] | None:
+    """The least, median and greatest fitted correlation over all pairs, if there are any."""
+    if not design.correlated:
+        return None
+    rho, weights = pair_correlations(design.likelihood, phi)
     median = np.quantile(rho, 0.5, weights=weights, method="inverted_cdf")
     return float(rho.min()), float(median), float(rho.max())
 

@@ -1,14 +1,43 @@
-"""Whether counts vary more than a family without a dispersion lets them."""
+"""Whether counts vary more than a family without a dispersion lets them, and what that does.
+
+With independent rows it only makes the errors too small. A copula also takes the excess for
+correlation, and moves the mean to suit the latent scores, so its estimates are biased.
+"""
+
+import weakref
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..core.arrays import Floats
-from ..likelihood.likelihood import Likelihood
+from ..families import FAMILIES
+from ..families.base import Family
+from ..families.counts import Counts
+from ..families.special import mean_square
+from ..likelihood.likelihood import Likelihood, evaluating
 from . import latent
 from .cells import with_errors
+from .description import pair_correlations
 
 # A smaller ratio hardly moves an interval.
 _HARMLESS = 1.2
+# The chance with which each of the two tests may raise an alarm about a model that is right.
+_FALSE_ALARM = 1e-3
+# Averages of the fitted and the observed counts that differ by this share are worth showing.
+_VISIBLE = 0.05
+
+
+class Excess(NamedTuple):
+    """How much the responses vary about a fit."""
+
+    ratio: float  # the mean squared Pearson residual
+    clear: bool  # whether it is too far above 1 to be chance, or harmless
+    fitted_average: float
+
+
+# A fit's warning, its summary and its report all ask. By the likelihood's id, and by φ.
+_KNOWN: dict[tuple[int, bytes], Excess] = {}
 
 
 def is_binary(likelihood: Likelihood) -> bool:
@@ -18,26 +47,88 @@ def is_binary(likelihood: Likelihood) -> bool:
     return family.latent and not family.dispersion and "logit" in family.links and single
 
 
-def excess(likelihood: Likelihood, phi: Floats) -> tuple[float, float]:
-    """The mean squared Pearson residual, and its cluster-robust standard error."""
+def is_testable(likelihood: Likelihood) -> bool:
+    """Whether the family fixes a variance that the responses could contradict."""
+    family = likelihood.family
+    return isinstance(family, Counts) and not family.dispersion and not is_binary(likelihood)
+
+
+def wider_families(family: Family) -> list[str]:
+    """The names of those that add a dispersion to this one."""
+    return [name for name, kind in FAMILIES.items() if kind.limit == family.name]
+
+
+def _pvalue_of_ratio(squares: Floats, likelihood: Likelihood) -> float:
+    """From the spread of the clusters. It finds an excess among small counts, if they are many."""
+    layout = likelihood.layout
+    (ratio,), (se,) = with_errors(squares, 0 * layout.cluster, layout.cluster)
+    return float(special.stdtr(len(layout.sizes) - 1, -np.log(ratio) * ratio / se))
+
+
+def _pvalue_of_scores(likelihood: Likelihood, phi: Floats) -> float:
+    """From the model. It needs few clusters, and huge residuals cannot hide themselves from it.
+
+    The sum of the squared latent scores is taken to be a multiple of a χ² with the same mean and
+    variance. Their expected squares given the counts vary less than that, so it is conservative.
+    """
+    family, rows = latent.margins(likelihood, phi)
+    squares = mean_square(family.locate(likelihood.y, rows).limits)
+    sizes, df = likelihood.layout.sizes, float(len(squares))
+    if likelihood.covariance.pieces.correlation:
+        rho, weights = pair_correlations(likelihood, phi)
+        others = (sizes * (sizes - 1)).sum() / sizes.sum()
+        df /= 1 + others * np.average(rho**2, weights=weights)
+    return float(special.chdtrc(df, df * squares.mean()))
+
+
+def _measure(likelihood: Likelihood, phi: Floats) -> Excess:
     raw, sd = latent.raw_residuals(likelihood, phi)
-    cluster = likelihood.layout.cluster
-    (mean,), (se,) = with_errors((raw / sd) ** 2, 0 * cluster, cluster)
-    return float(mean), float(se)
+    with evaluating():
+        squares = np.where(raw == 0, 0, raw / sd) ** 2
+        clear = squares.mean() > _HARMLESS and (
+            _pvalue_of_ratio(squares, likelihood) < _FALSE_ALARM
+            or _pvalue_of_scores(likelihood, phi) < _FALSE_ALARM
+        )
+    return Excess(float(squares.mean()), bool(clear), float((likelihood.y - raw).mean()))
+
+
+def excess(likelihood: Likelihood, phi: Floats) -> Excess:
+    """That of a copula family at φ. It is computed once."""
+    key = id(likelihood), phi.tobytes()
+    if key not in _KNOWN:
+        _KNOWN[key] = _measure(likelihood, phi)
+        weakref.finalize(likelihood, _KNOWN.pop, key, None)  # before that id can be used again
+    return _KNOWN[key]
+
+
+def remedy(likelihood: Likelihood) -> str:
+    """What to do if the responses do not vary as the family says, to follow "Use"."""
+    if likelihood.covariance.pieces.correlation:
+        return 'correlation="~ 0" with the robust errors of cov="cr0"'
+    return 'the robust errors of cov="cr0"'
 
 
 def notes(likelihood: Likelihood, phi: Floats) -> list[str]:
-    """A warning, if that mean is clearly above 1.
+    """What a clear excess does to the results, with the remedy."""
+    if not (is_testable(likelihood) and (measured := excess(likelihood, phi)).clear):
+        return []
+    ratio = f"{measured.ratio:.2g}" if measured.ratio < 10 else f"{measured.ratio:,.0f}"
+    text = (
+        "The responses vary more than this family allows (overdispersion): the squared residuals "
+        f"are {ratio} times its variance"
+    )
+    if likelihood.covariance.pieces.correlation:
+        text += ". With a correlation, that makes the estimates themselves biased, and not only "
+        text += "their errors too small"
+        if abs(measured.fitted_average / (observed := likelihood.y.mean()) - 1) > _VISIBLE:
+            text += f": the fitted counts average {measured.fitted_average:,.4g}"
+            text += f" and the data {observed:,.4g}"
+    else:
+        text += ", so the intervals may be too narrow"
+    options = [f'family="{name}"' for name in wider_families(likelihood.family)]
+    return [f"{text}. Use {', or '.join([*options, remedy(likelihood)])}."]
 
-    It is judged in logarithms. A few huge residuals inflate the standard error as much as the
-    mean, which hides even a fourfold excess from the test of `check`.
-    """
-    if likelihood.family.dispersion or is_binary(likelihood):
-        return []
-    mean, se = excess(likelihood, phi)
-    if not (mean > _HARMLESS and np.log(mean) > 2 * se / mean):
-        return []
-    return [
-        "The responses vary more than this family allows: the squared residuals are "
-        f"{mean:.2g} times its variance, so the intervals may be too narrow."
-    ]
+
+def warnings(likelihood: Likelihood, phi: Floats) -> list[str]:
+    """The notes, if the estimates themselves are biased."""
+    return notes(likelihood, phi) if likelihood.covariance.pieces.correlation else []

@@ -12,11 +12,12 @@ from scipy import special
 
 from ...core.arrays import Floats, positions, starts_of
 from ...core.layout import Layout
-from ...families import FAMILIES, rectangles
+from ...families import rectangles
 from ...families.copula import Copula
-from ...families.counts import Counts
 from ...families.latent import Rows
+from ...families.special import mean_square
 from ...likelihood.likelihood import Likelihood
+from .. import dispersion
 from ..fitted import Fitted
 from .directions import Direction, Directions
 from .remedies import Remedies
@@ -58,7 +59,11 @@ class _Scores:
         return replace(likelihood, y=y, known=known)
 
     def gradients(self, data: Likelihood, replicate: int) -> tuple[Floats, Floats, Floats]:
-        """In the channels (c, N) and in each pair's ρ; and each squared Pearson residual less 1."""
+        """In the channels (c, N) and in each pair's ρ; and in the spread of each latent score.
+
+        The last is E(z² | y) − 1. Unlike a squared Pearson residual, it has light tails however
+        small the mean.
+        """
         chosen, family = self._sample.rows, self._family
         assert data.keys is not None
         known = None if data.known is None else data.known[chosen]
@@ -70,8 +75,7 @@ class _Scores:
         )
         found = rectangles.integrate(plan, latent.limits, self.rho[self.lower], _POINTS, replicate)
         channels = np.einsum("ln,lcn->cn", found.in_limits, latent.slopes) + latent.stretch_slopes
-        mean, variance = family.mean_and_variance(rows)
-        return channels, found.in_rho.sum(0), (y - mean) ** 2 / variance - 1
+        return channels, found.in_rho.sum(0), mean_square(latent.limits) - 1
 
 
 def _directions(fitted: Fitted, sample: Sample, rho: Floats) -> list[Direction]:
@@ -85,15 +89,37 @@ def _directions(fitted: Fitted, sample: Sample, rho: Floats) -> list[Direction]:
     ]
 
 
-def _plain(column: str, name: str, finding: str, *remedies: dict[str, str]) -> Direction:
-    def advise(_: int, up: bool) -> list[dict[str, str]]:
-        return list(remedies) if up else []
-
-    return Direction(column, name, finding, "variance", lambda: np.empty(0), advise)
+def _held(title: str) -> Direction:
+    finding = f"the value at which {title} is held does not suit the data"
+    return Direction(title, "held fixed", finding, "variance", lambda: np.empty(0), lambda *_: [])
 
 
-def _deviates(observed: Floats, drawn: Floats, free: int) -> Evidence:
-    """From scores (n, k) and drawn ones (sets × n, k). The first `free` are the model's own."""
+def _dispersion(fitted: Fitted, more: bool) -> Direction:
+    """`more` says whether the responses vary more than the family allows, or less."""
+    design, likelihood = fitted.design, fitted.design.likelihood
+    name = likelihood.family.name
+    finding = f'the responses vary {"more" if more else "less"} than family="{name}" says they must'
+    if more and design.correlated:
+        finding += ", which biases the estimates themselves"
+    wider = [{"family": other} for other in dispersion.wider_families(likelihood.family) if more]
+    if not wider:
+        finding += f": use {dispersion.remedy(likelihood)}"
+    return Direction(
+        design.response_name,
+        "dispersion",
+        finding,
+        "variance",
+        lambda: np.empty(0),
+        lambda *_: wider,
+        urgent=dispersion.excess(likelihood, fitted.phi).clear,
+    )
+
+
+def _deviates(observed: Floats, drawn: Floats, free: int, decisive: list[int]) -> Evidence:
+    """From scores (n, k) and drawn ones (sets × n, k). The first `free` are the model's own.
+
+    `decisive` are those of the others that a few clusters may decide.
+    """
     scale = 1 / np.sqrt(np.maximum((drawn**2).mean(0), 1e-300))
     observed, drawn = observed * scale, drawn * scale
     mix = np.linalg.lstsq(drawn[:, :free], drawn[:, free:], rcond=1e-6)[0]
@@ -102,22 +128,25 @@ def _deviates(observed: Floats, drawn: Floats, free: int) -> Evidence:
     variance, total = (drawn**2).sum(0) / df, observed.sum(0)
     variance[variance < _SPANNED] = np.nan
     plain, skewness = total / np.sqrt(n * variance), (drawn**3).mean(0) / np.sqrt(n * variance**3)
-    modelled = -special.ndtri(special.stdtr(df, -unskewed(plain, skewness)))
+    size = unskewed(plain, skewness)
+    # The variance is from draws, so the reference is t. Its tail may be too small for a float.
+    modelled = np.minimum(-special.ndtri(special.stdtr(df, -size)), size)
     # With the clusters' own spread, neither one outlier nor a misfit elsewhere can decide.
     robust = np.abs(total) / np.sqrt(n * np.maximum(observed.var(0), 1e-300))
+    robust[decisive] = np.inf
     return Evidence(plain, np.sign(plain) * np.minimum(modelled, robust))
 
 
 def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Evidence]]:
     """The evidence along each direction."""
     design, likelihood, scores = fitted.design, sample.likelihood, _Scores(sample, fitted.phi)
-    family, blocks, n = likelihood.family, design.blocks, len(sample.sizes)
+    blocks, n = design.blocks, len(sample.sizes)
     directions = _directions(fitted, sample, scores.rho)
     contrasts = [direction.contrasts() for direction in directions]
     slopes = likelihood.moments(fitted.phi).covariance.slopes_between(*scores.between)
     held = likelihood.spread[~fitted.searched.free[likelihood.spread]]
     basis = np.hstack([fitted.searched.basis, design.to_working[:, held]])
-    fixed = isinstance(family, Counts) and not family.dispersion
+    fixed = dispersion.is_testable(likelihood)
 
     def by_row(values: Floats) -> Floats:
         return np.add.reduceat(values, sample.start[:-1], axis=-1).T
@@ -142,15 +171,11 @@ def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Eviden
     rng = np.random.default_rng(0)
     sets = max(_FEWEST_SETS, min(_CLUSTERS // n, _ENTRIES // len(scores.rho)))
     drawn = np.vstack([columns(scores.drawn(rng), 1 + i) for i in range(sets)])
-    found = _deviates(columns(likelihood, 0), drawn, fitted.searched.basis.shape[1])
-    first = [
-        _plain(title, "held fixed", f"the value at which {title} is held does not suit the data")
-        for title in (design.titles[j] for j in held)
-    ]
-    if fixed:
-        wider = [{"family": name} for name, kind in FAMILIES.items() if kind.limit == family.name]
-        finding = f'the responses do not vary as family="{family.name}" says they must'
-        first.append(_plain(design.response_name, "dispersion", finding, *wider))
+    # A few huge counts are what overdispersion looks like, and they do refute the family.
+    decisive = [len(held)] if fixed else []
+    found = _deviates(columns(likelihood, 0), drawn, fitted.searched.basis.shape[1], decisive)
+    first = [_held(design.titles[j]) for j in held]
+    first += [_dispersion(fitted, bool(found.strength[j] > 0)) for j in decisive]
     ends = np.cumsum([1] * len(first) + [len(change) for change in contrasts], dtype=int)
     parts = np.split(np.array(found), ends, axis=1)[:-1]
     yield from zip([*first, *directions], (Evidence(*part) for part in parts), strict=True)

@@ -35,6 +35,7 @@ class Direction(NamedTuple):
     remedies: Callable[[int, bool], list[Arguments]]
     one_sided: bool = False  # whether only a positive score counts
     between: bool = False  # whether it compares clusters with each other
+    urgent: bool = False  # whether it must be put right before the others mean anything
 
 
 class Directions:

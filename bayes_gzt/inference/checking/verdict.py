@@ -99,7 +99,7 @@ def _tests(found: Iterable[tuple[Direction, Evidence]], significance: float) -> 
             tail = (
                 special.ndtr(-z[best]) if direction.one_sided else 2 * special.ndtr(-abs(z[best]))
             )
-            gain = float(np.nanmax(np.abs(strength)))
+            gain = np.inf if direction.urgent else float(np.nanmax(np.abs(strength)))
             rows.append((direction, best, float(z[best]), min(1.0, count * float(tail)), gain))
     tests, holm = [], _holm(np.array([row[3] for row in rows])).tolist()
     for (d, best, statistic, p, gain), adjusted in zip(rows, holm, strict=True):
