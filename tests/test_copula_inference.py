@@ -152,7 +152,8 @@ def test_likelihood_ratios():
     assert gzt.lrt(small, large).statistic == pytest.approx(2 * (large.loglik - small.loglik))
     assert gzt.lrt(fitted("event", "~ 0"), small).pvalue < 0.01
     wide = fitted("wide")
-    poisson = wide.model.update(family="poisson").fit()
+    with pytest.warns(gzt.GZTWarning, match="overdispersion"):
+        poisson = wide.model.update(family="poisson").fit()
     test = gzt.lrt(poisson, wide)
     assert test.boundary == 1 and test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
     assert gzt.compare({"poisson": poisson, "negbin": wide}).index[0] == "negbin"
@@ -179,7 +180,8 @@ def test_the_check_finds_serial_correlation_and_overdispersion():
     assert not found.ok and found.table["direction"][0] == "serial correlation"
     assert gzt.Model(data=responses(300), **arguments("grade", **found.suggestions[0])).n_obs
     assert fitted("count", "~ ar1(t)").check().ok
-    poisson = fitted("wide").model.update(family="poisson").fit()
+    with pytest.warns(gzt.GZTWarning, match="overdispersion"):
+        poisson = fitted("wide").model.update(family="poisson").fit()
     assert poisson.check().suggestions[0] == {"family": "negbin"}
 
 

@@ -13,7 +13,15 @@ from ..design.coefficients import Key
 from ..design.spec import Part
 from ..estimation.estimate import Optimizer
 from ..estimation.integration import Integration
-from ..inference import bootstrap, component_intervals, effects, fit_summary, profile, wald
+from ..inference import (
+    bootstrap,
+    component_intervals,
+    dispersion,
+    effects,
+    fit_summary,
+    profile,
+    wald,
+)
 from ..inference.bootstrap import Bootstrap
 from ..inference.checking import run as checking
 from ..inference.checking.verdict import Check
@@ -32,12 +40,15 @@ from ..inference.matrices import Cluster
 from ..inference.searching import term_search
 from ..inference.summary import Summary
 from ..inference.wald import Contrasts, WaldTest
-from ..runtime.errors import checking_keywords
+from ..runtime.errors import checking_keywords, warn
 from ..runtime.executors import Resources
+from ..sharded.fitted import WholeFitted
 from .result import Result, data_of
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from .model import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +59,13 @@ class Fit(Result[Fitted]):
     `"cr2"`, `"kr"` (Kenward–Roger, for REML) and `"jackknife"` (leaving out each cluster in turn).
     The default is `"fisher"`, or `"observed"` for a fit with priors or of a copula family.
     """
+
+    def __init__(self, model: "Model", _inferred: Fitted) -> None:
+        super().__init__(model, _inferred)
+        # The refits of searches and bootstraps never become a `Fit`, so they do not warn.
+        if _inferred.converged and not isinstance(_inferred, WholeFitted):  # which lacks the rows
+            for message in dispersion.warnings(_inferred.design.likelihood, _inferred.phi):
+                warn(message)
 
     @property
     def se(self) -> pd.Series:
@@ -209,7 +227,8 @@ class Fit(Result[Fitted]):
         """Test whether the covariance fits, and say what to try if not. Nothing is refitted.
 
         Score tests look along each column that the model uses for a serial correlation, a random
-        slope, a shared level, and a changing variance or correlation.
+        slope, a shared level, and a changing variance or correlation. Poisson and binomial counts
+        are also tested for their dispersion.
 
         Parameters
         ----------
@@ -298,8 +317,9 @@ class Fit(Result[Fitted]):
             How other factors are averaged: with `"equal"` weights, or with ones `"proportional"` to
             the number of fitted rows that have each combination of their levels.
         scale
-            `"response"` takes each mean and its limits back through the link, and through the
-            function in a response such as `log(y)`.
+            `"response"` takes each mean and its limits back through the link, and through any
+            monotone function in the response, such as `log(1 + y)` or `1/y`. A response that has
+            no inverse is refused.
         cov
             The kind of standard errors and degrees of freedom.
         level
