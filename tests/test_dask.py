@@ -128,6 +128,7 @@ def test_it_is_the_local_fit(frame, formula, options):
     ],
 )
 @pytest.mark.filterwarnings("ignore:The likelihood is integrated")
+@pytest.mark.filterwarnings("ignore:The responses vary more than")
 def test_every_family(frame, formula, options, tmp_path):
     ours, theirs = both(frame, formula, near="points" in options, **options)
     assert_same(ours, theirs)

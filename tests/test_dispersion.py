@@ -114,3 +114,8 @@ def test_grouse_ticks_fail_the_check(shared, cluster):
     fit, _ = biased_fit(gzt.Model("ticks ~ year + height", data, cluster=cluster, family="poisson"))
     check = fit.check()
     assert check.pvalue < 1e-16 and check.suggestions[0] == {"family": "negbin"}
+
+
+@pytest.mark.slow
+def test_a_posterior_says_so_too():
+    assert BIASED in words(model(WIDE, clusters=6, size=3).sample(sampler="laplace", seed=1))

@@ -34,6 +34,7 @@ def model_of(family, **options):
     "family",
     [pytest.param(name, marks=() if name == "ordinal" else pytest.mark.slow) for name in FAMILIES],
 )
+@pytest.mark.filterwarnings("ignore:The responses vary more than")
 def test_the_pymc_model_has_the_familys_density_and_draws(family):
     model = model_of(family, correlation="~ exchangeable()")
     graph, coef = model.to_pymc(), model.fit().coef

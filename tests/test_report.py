@@ -128,6 +128,7 @@ def test_a_posterior_is_checked_by_simulation(tmp_path, correlation, fits):
         ("y", {"family": "t", "df": 4}, "the scale of y"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The responses vary more than")
 def test_other_families(tmp_path, response, options, phrase):
     data = DATA.assign(low=DATA["y"].clip(9.5), side=np.where(DATA["y"] < 9.5, "left", "none"))
     data["grade"] = pd.cut(data["y"], [0, 10, 12, 99], labels=["none", "mild", "bad"])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimation import integration
-from ..inference import description
+from ..inference import description, dispersion
 from ..inference.summary import Content, Summary
 from . import diagnostics
 from .sampled import Sampled, described
@@ -34,6 +34,7 @@ def summarise(sampled: Sampled, level: float) -> Summary:
     title = "Posterior of a mean, variance and correlation regression"
     title += "" if sampled.converged else ": DIAGNOSTICS FAILED"
     notes = [*sampled.problems, *description.model_notes(design)]
+    notes += dispersion.notes(design.likelihood, sampled.phi)
     if design.likelihood.covariance.composite:
         table = description.with_components(table, _components(sampled, level))
     table = description.with_ratios(design, table, np.median(sampled.draws.theta, (0, 1)))

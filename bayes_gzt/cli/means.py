@@ -82,7 +82,7 @@ class Request:
             check_adjustment(grid, kind, args.adjust, args.across)
         mean_function(design, grid, args.scale or "link")
         if args.ratios:
-            ratio_scale(design)
+            ratio_scale(design, args.scale or "link")
         self._grid, self._kind = grid, kind
 
     def compute(self, result: Fit | Posterior) -> Asked:

@@ -11,7 +11,7 @@ from ..core.arrays import Floats
 from ..design.columns import clean
 from ..drawing.marks import literal
 from ..inference.marginal.grid import Grid
-from ..inference.marginal.mean_functions import mean_function
+from ..inference.marginal.mean_functions import mean_function, ratio_scale
 from ..inference.marginal.means import Means
 from ..inference.marginal.scales import ScaleName
 from . import svg, words
@@ -62,6 +62,10 @@ def _usual(study: Study) -> Marginal | None:
     scale = _usual_scale(study, grid)
     means = Means(study.design, grid, study.errors, scale, study.level)
     control, ratios = factor.original(study.reference(factor)), Measure.of(study).ratio
+    try:
+        ratio_scale(study.design, scale)
+    except ValueError:  # as when a log link gives ratios of y + 1, and the table has means of y
+        ratios = False
     contrasts = Contrasts.of(means, grid, "control", control=control, ratios=ratios)
     return Marginal(grid, scale, means, contrasts)
 

@@ -39,11 +39,6 @@ def _odds(study: Study) -> str:
     return f"the odds, mean/(1 − mean), of {study.response} are"
 
 
-def _is_logit(study: Study) -> bool:
-    """Whether the response itself is written as a logit."""
-    return "qlogis" in study.design.response_name.split("(")[0]
-
-
 class Measure(NamedTuple):
     """How comparisons are given."""
 
@@ -59,7 +54,8 @@ class Measure(NamedTuple):
             ratios = cls.of_ratios(study)
         except ValueError:
             return cls.on_link(study)
-        return cls.on_link(study) if _is_logit(study) else ratios
+        written_as_logit = study.likelihood.link.identity and ratios.kind == "Odds ratio"
+        return cls.on_link(study) if written_as_logit else ratios
 
     @classmethod
     def of_ratios(cls, study: Study) -> Self:
@@ -70,7 +66,7 @@ class Measure(NamedTuple):
         if not link.identity:
             return cls(f"the {mean_name(study)} is", ratio, "Ratio")
         inside = words.name(scales.scale_of(study.design, "response").label)
-        if _is_logit(study):
+        if ratio.label == "Odds ratio":
             return cls(f"the odds of {inside} are", ratio, "Odds ratio")
         return cls(f"the geometric mean of {inside} is", ratio, "Ratio")
 
@@ -89,9 +85,10 @@ class Measure(NamedTuple):
     def on_response(cls, study: Study, label: str) -> Self:
         """Differences between means that were taken back to the scale of the column `label`."""
         what = mean_name(study)
-        if study.likelihood.link.identity and label != study.design.response_name:
+        if not study.design.spec.trials and label != study.design.response_name:
+            geometric = study.likelihood.link.identity and cls.of(study).ratio
             what = what.replace(study.response, words.name(label))
-            what = f"{'geometric' if cls.of(study).ratio else 'back-transformed'} {what}"
+            what = f"{'geometric' if geometric else 'back-transformed'} {what}"
         return cls(f"the {what} is", SAME, "Difference", study.unit(label))
 
     @property
