@@ -1,5 +1,8 @@
 """A table whose clusters straddle its files, and whose files lack levels."""
 
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -53,3 +56,36 @@ def write(data, folder, files=3):
         part = part.assign(visit=part["visit"].cat.remove_unused_categories())
         part.to_parquet(folder / f"part-{number}.parquet", index=True)
     return folder
+
+
+def objects():
+    """Columns of Python objects, of which Dask makes text. The days are unevenly spaced."""
+    data = records()[["id", "t", "y", "x", "treated", "site"]]
+    days, person = np.array([0, 1, 3, 7, 8])[data["t"]].tolist(), data["id"].str[1:].astype(int)
+    columns = {
+        "day": [date(2024, 2, 27) + timedelta(day) for day in days],
+        "moment": [datetime(2024, 2, 27, tzinfo=UTC) + timedelta(day / 2) for day in days],
+        "span": [timedelta(day - 2, hours=day**2) for day in days],
+        "dose": [Decimal(day) / 4 for day in days],
+        "number": days,
+        "flag": data["treated"].tolist(),
+        # Neighbours differ by less than a float can show.
+        "long": (2**60 + 4096 * (person // 2) + person % 2).tolist(),
+    }
+    held = pd.DataFrame(columns, dtype=object)
+    held.iloc[::37] = None
+    return data.join(held)
+
+
+VISITS = ["Week 2", "Week 6", "Month 3", "Month 6", "End"]
+
+
+def visits():
+    """Labels that do not give their order, and columns that do."""
+    data = records()
+    number = data["id"].str[1:].astype(int)
+    return data[["id", "y", "x", "event"]].assign(
+        visit=np.array(VISITS)[data["t"]],
+        visitn=10 * data["t"],
+        seen=[date(2024, 1, 1) + timedelta(day) for day in (30 * data["t"] + number).tolist()],
+    )

@@ -9,13 +9,17 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import psutil
+import pyarrow as pa
 import pytest
-from dask_data import records, write
+from dask_data import VISITS, objects, records, visits, write
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal, assert_series_equal
+from pyarrow import parquet
 
 import bayes_gzt as gzt
+from bayes_gzt.api.model import design_of
 from bayes_gzt.api.result import behind
 from bayes_gzt.cli import main
 from bayes_gzt.io import archive
@@ -409,6 +413,311 @@ def test_levels_keep_their_order_though_each_file_lacks_some():
         common("g", [Found("numbers"), Found("text")], False)
 
 
+OBJECTS, TRIAL = objects(), visits()
+
+
+def assert_same_model(formula, frame, data, cluster="id", **options):
+    """The same terms and likelihood, which takes fewer tasks to show than the same fit."""
+    ours, theirs = (gzt.Model(formula, rows, cluster=cluster, **options) for rows in (frame, data))
+    assert_same_likelihood(ours, theirs)
+    return ours
+
+
+def assert_same_likelihood(ours, theirs):
+    assert ours.terms.equals(theirs.terms)
+    assert (ours.n_obs, ours.n_clusters) == (theirs.n_obs, theirs.n_clusters)
+    assert design_of(ours).spec.orders == design_of(theirs).spec.orders
+    theta = np.linspace(0.01, 0.3, len(theirs.terms))
+    for mine, local in zip(*(m.loglik_and_score(theta) for m in (ours, theirs)), strict=True):
+        np.testing.assert_allclose(mine, local, rtol=1e-8)
+
+
+def delayed_frame(*parts):
+    """A frame whose plan does not show what its partitions held."""
+    return dd.from_delayed(list(map(dask.delayed, parts)), parts[-1][:0], verify_meta=False)
+
+
+@pytest.mark.parametrize(
+    ("formula", "correlation"),
+    [
+        ("y ~ flag + dose", "~ ar1(day)"),
+        pytest.param("y ~ number + span", "~ exponential(moment)", marks=slow),
+        pytest.param("y ~ C(number) + (1 | long)", "~ 0 + gap(span)", marks=slow),
+    ],
+)
+def test_objects_that_dask_makes_text_of(client, formula, correlation):
+    frame = dd.from_pandas(OBJECTS, 3)
+    assert frame.dtypes["day"] == "string"
+    rows = (data[data["x"] > 35] for data in (frame, OBJECTS))
+    assert_same_model(formula, *rows, correlation=correlation)
+
+
+@slow
+@pytest.mark.parametrize("options", [{}, {"filesystem": "arrow"}, {"dtype_backend": "pyarrow"}])
+def test_objects_in_parquet_files(client, tmp_path, options):
+    data = OBJECTS.copy()
+    data.loc[:19, ["day", "flag", "dose"]] = None
+    table = pa.Table.from_pandas(data)
+    for number, part in enumerate([table[:20], table[20:37], table[37:]]):
+        parquet.write_table(part, tmp_path / f"{number}.parquet")
+    frame = dd.read_parquet(tmp_path, **options)
+    model = assert_same_model("y ~ flag + dose + span", frame, data, correlation="~ ar1(day)")
+    fit = model.fit()
+    assert_frame_equal(reopened(fit, tmp_path).table(), fit.table(), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("day", "dates"),
+        ("moment", "dates"),
+        ("span", "durations"),
+        ("dose", "numbers"),
+        ("flag", "booleans"),
+    ],
+)
+def test_text_that_may_have_been_objects_is_refused(client, name, kind):
+    frame = dd.from_pandas(OBJECTS, 2)
+    renamed = frame[["id", "y", name]].rename(columns={name: "other"})
+    replaced = frame.assign(site=frame[name])
+    cases = [(frame.persist(), name), (delayed_frame(OBJECTS), name)]
+    for rows, column in [*cases, (renamed, "other"), (replaced, "site")]:
+        with pytest.raises(ValueError, match=f"'{column}' holds text that reads as {kind}"):
+            gzt.Model(f"y ~ {column}", rows, cluster="id")
+
+
+@slow
+def test_the_remedies_for_such_text(client):
+    frame = delayed_frame(OBJECTS[:200], OBJECTS[200:])
+    converted = frame.assign(
+        day=dd.to_datetime(frame["day"]),
+        span=dd.to_timedelta(frame["span"]),
+        dose=dd.to_numeric(frame["dose"]),
+        flag=frame["flag"] == "True",
+    )
+    with dask.config.set({"dataframe.convert-string": False}):
+        kept = delayed_frame(OBJECTS[:200], OBJECTS[200:])
+    for rows in (converted, kept):
+        assert_same_model("y ~ flag + dose + span", rows, OBJECTS, correlation="~ ar1(day)")
+
+
+@slow
+def test_text_that_was_text_stays_text(client, tmp_path):
+    data = OBJECTS.assign(day=OBJECTS["day"].astype("str"))
+    data.to_parquet(tmp_path / "data.parquet")
+    data.to_csv(tmp_path / "data.csv")
+    files = dd.read_parquet(tmp_path / "data.parquet"), dd.read_csv(tmp_path / "data.csv")
+    for frame in (dd.from_pandas(data, 3), *files):
+        assert_same_model("y ~ site", frame, data, correlation="~ ar1(day)")
+    many = data.assign(day=data["x"].round(1).astype("str"))
+    for rows in (many, dd.from_pandas(many, 3)):
+        with pytest.raises(ValueError, match="numbers stored as text"):
+            gzt.Model("y ~ 1", rows, cluster="id", correlation="~ ar1(day)")
+
+
+@slow
+def test_columns_may_be_named_by_numbers(client):
+    data = OBJECTS.rename(columns={"day": 3, "site": 4})
+    options = {"correlation": "~ ar1(`3`)", "levels": {4: ["south", "rare", "north"]}}
+    assert_same_model("y ~ `4`", dd.from_pandas(data, 3), data, **options)
+
+
+def test_a_categorized_frame(client):
+    frame = dd.from_pandas(DATA, 3).categorize(["site", "id"])
+    assert_same_model("y ~ site + t", frame[frame["x"] > 35], DATA[DATA["x"] > 35])
+
+
+@slow
+def test_long_integers_keep_every_digit(client, tmp_path):
+    data = OBJECTS[["id", "y", "t", "long"]].dropna().astype({"long": "int64"})
+    data = data.assign(kind=2**60 + data["t"] % 3, late=data["t"] > 2)
+    frame = dd.from_pandas(data, 3)
+    formula = f"y ~ interaction(kind, late) + I(long == {2**60 + 1}) + (1 | long)"
+    fit = assert_same_model(formula, frame, data).fit()
+    assert_frame_equal(reopened(fit, tmp_path).predict(data), fit.predict(data), rtol=1e-7)
+    # A partition without a value has floats, which must not spread to the others.
+    blank = data[:3].assign(long=np.nan)
+    assert_same_model("y ~ t", delayed_frame(blank, data[:99], data[99:]), data, cluster="long")
+    shared = data.assign(long=data["long"].mask(data["id"] == "p89", 2**60 + 4096 * 20))
+    with pytest.raises(ValueError, match="spans clusters"):
+        gzt.Model("y ~ (1 | long)", dd.from_pandas(shared, 3), cluster="id")
+    OBJECTS.to_parquet(path := tmp_path / "data.parquet")
+    with pytest.raises(ValueError, match="Dask has rounded them"):
+        gzt.Model("y ~ t", dd.read_parquet(path), cluster="long")
+    exact = dd.read_parquet(path, dtype_backend="numpy_nullable")
+    assert_same_model("y ~ t", exact, OBJECTS, cluster="long")
+
+
+@pytest.mark.parametrize(
+    "order",
+    [
+        "visitn",
+        pytest.param(["Week 6", "Week 2", "Week 8", "End", "Month 3", "Month 6"], marks=slow),
+    ],
+)
+def test_given_levels(client, order, tmp_path):
+    options = {"correlation": "~ ar1(visit)", "levels": {"visit": order}}
+    model = assert_same_model("y ~ visit", dd.from_pandas(TRIAL, 3), TRIAL, **options)
+    assert ("mean", "visit[T.End]") in model.terms
+    fit = model.fit()
+    back, new, past = reopened(fit, tmp_path), TRIAL[-5:], TRIAL[:-5]
+    local = gzt.Model("y ~ visit", TRIAL, cluster="id", **options).fit()
+    assert_frame_equal(back.predict(new, past), local.predict(new, past), atol=1e-5)
+
+
+@slow
+def test_levels_of_numbers_booleans_and_the_response(client):
+    data = TRIAL.assign(flag=OBJECTS["flag"])
+    levels = {"visitn": [40, 30, 20, 10, 0], "flag": [True, False], "event": ["yes", "no"]}
+    options = {"family": "bernoulli", "correlation": "~ 0", "levels": levels}
+    assert_same_model("event ~ visitn + flag", dd.from_pandas(data, 3), data, **options)
+
+
+@pytest.mark.parametrize(
+    ("levels", "message"),
+    [
+        ({"visit": VISITS[1:]}, "leaves out 'Week 2'"),
+        ({"visit": "seen"}, "does not put 'visit' in one order"),
+        ({"visit": "event"}, "holds labels"),
+        ({"visit": "nothing"}, "no column 'nothing'"),
+        ({"seen": "visitn"}, "holds dates"),
+    ],
+)
+def test_bad_levels(client, levels, message):
+    with pytest.raises(ValueError, match=message):
+        gzt.Model("y ~ x", dd.from_pandas(TRIAL, 3), cluster="id", levels=levels)
+
+
+@pytest.mark.parametrize(
+    ("clocks", "source"),
+    [
+        (["seen"], "column"),
+        pytest.param(["visitn", "seen"], "column", marks=slow),
+        pytest.param([], "rows", marks=slow),
+    ],
+)
+def test_the_whole_table_decides_the_order(client, clocks, source, tmp_path):
+    data = (TRIAL if clocks else TRIAL.sort_values("visitn"))[["id", "y", "visit", *clocks]]
+    frame = dd.from_pandas(data, 3, sort=False)
+    formula = "y ~ C(visit, contr.poly)"
+    fit = assert_same_model(formula, frame, data, correlation="~ toeplitz(visit)").fit()
+    order = behind(reopened(fit, tmp_path)).design.spec.orders["visit"]
+    assert (list(order.labels), order.source) == (VISITS, source)
+
+
+@slow
+def test_planned_visits_decide_the_order(client):
+    options = {"correlation": "~ ar1(visit)", "visits": "visitn"}
+    assert_same_model("y ~ x", dd.from_pandas(TRIAL, 3), TRIAL, **options)
+
+
+def test_one_cluster_can_leave_the_order_open(client):
+    data = TRIAL.sort_values("visitn")[["id", "y", "visit"]]
+    odd = data["id"] == data["id"].value_counts().index[5]
+    data = pd.concat([data[~odd], data[odd][::-1]], ignore_index=True)
+    with pytest.warns(gzt.GZTWarning, match="the labels and the data leave open"):
+        model = gzt.Model(
+            "y ~ 1", dd.from_pandas(data, 3), cluster="id", correlation="~ ar1(visit)"
+        )
+    with pytest.warns(gzt.GZTWarning):
+        local = gzt.Model("y ~ 1", data, cluster="id", correlation="~ ar1(visit)")
+    assert_same_likelihood(model, local)
+
+
+@pytest.mark.parametrize(
+    "term", ["(0 + late || id)", pytest.param("(t + C(late) || id) + (1 | rater)", marks=slow)]
+)
+def test_independent_effects(client, term, tmp_path):
+    data = DATA.assign(late=DATA["t"] > 2)
+    ours, theirs = (
+        gzt.Model(f"y ~ t + {term}", rows, cluster="id").fit()
+        for rows in (dd.from_pandas(data, 3), data)
+    )
+    assert_same(ours, theirs)
+    assert not any("cholesky" in name for _, name in ours.coef.index)
+    for fit in (ours, reopened(ours, tmp_path)):
+        assert_series_equal(
+            fit.components()["estimate"], theirs.components()["estimate"], atol=1e-5
+        )
+    effects = ours.effects().compute()["estimate"]
+    np.testing.assert_allclose(np.sort(effects), np.sort(theirs.effects()["estimate"]), atol=1e-5)
+
+
+@slow
+def test_independent_effects_nest_in_correlated_ones(frame, tmp_path):
+    formulas = ("y ~ t + (1 | id)", "y ~ t + (t || id)", "y ~ t + (t | id)")
+    ours, theirs = zip(*(both(frame, formula, near=True) for formula in formulas), strict=True)
+    saved = [reopened(fit, tmp_path) for fit in ours]
+    for fits in (ours, saved):
+        for small in (0, 1):
+            test, local = (gzt.lrt(*each[small : small + 2]) for each in (fits, theirs))
+            assert (test.df, test.pvalue) == (local.df, pytest.approx(local.pvalue, rel=1e-4))
+    larger = both(frame, "y ~ t + x + site + (t || id)", near=True)[0]
+    with pytest.raises(ValueError, match="not nested"):
+        gzt.lrt(ours[2], larger)
+    with pytest.raises(ValueError, match="must have every term"):
+        gzt.lrt(saved[2], reopened(larger, tmp_path))
+
+
+@slow
+@pytest.mark.parametrize(
+    "response", ["factor(coded)", "factor(coded, levels=[2, 1])", "declared", "event", "truth"]
+)
+def test_the_event_of_a_binary_response(client, response, tmp_path):
+    yes = DATA["event"] == "yes"
+    data = DATA.assign(
+        coded=yes + 1,
+        declared=pd.Categorical(np.where(yes, "ill", "fit"), ["ill", "fit"]),
+        truth=yes.astype(object).mask(DATA.index % 50 == 0, None),
+    ).sort_values("event")
+    options = {"cluster": "id", "family": "bernoulli", "correlation": "~ 0"}
+    ours, theirs = (
+        gzt.Model(f"{response} ~ t", rows, **options).fit()
+        for rows in (dd.from_pandas(data, 4, sort=False), data)
+    )
+    assert_same(ours, theirs)
+    assert (ours.coef["mean", "t"] < 0) == (
+        response in ("declared", "factor(coded, levels=[2, 1])")
+    )
+    assert facts(reopened(ours, tmp_path), "Family") == facts(theirs, "Family")
+
+
+@slow
+@pytest.mark.parametrize("equal", [0, 295])
+def test_one_row_for_each_id_with_weights(client, equal, tmp_path):
+    rng = np.random.default_rng(1)
+    weight = np.append(np.ones(equal), rng.uniform(0.05, 0.5 if equal else 5, 300 - equal))
+    y = rng.normal(size=300) + rng.normal(size=300) / np.sqrt(weight)
+    data = pd.DataFrame({"id": range(300), "y": y, "w": weight})
+    models = [
+        gzt.Model("y ~ 1 + (1 | id)", rows, cluster="id", weights="w")
+        for rows in (dd.from_pandas(data, 3), data)
+    ]
+    for fixed in (None, {("variance", "Intercept"): 0}):
+        ours, theirs = (model.fit(reml=True, fixed=fixed) for model in models)
+        assert_same(ours, theirs)
+        assert_frame_equal(reopened(ours, tmp_path).table(), ours.table(), rtol=1e-7)
+
+
+@slow
+def test_the_command_line_reads_as_it_does_locally(client, tmp_path, capsys):
+    data = pl.from_pandas(TRIAL.drop(columns="seen")).with_columns(
+        pl.Series("long", OBJECTS["long"].tolist()),
+        pl.Series("site", DATA["site"].tolist(), pl.Categorical),
+    )
+    data.sort("site", descending=True).write_parquet(path := tmp_path / "data.parquet")
+    command = ["fit", str(path), "--formula", "y ~ visit + site", "--cluster", "long", "--json"]
+    for order in ("visitn", ",".join(reversed(VISITS))):
+        results = []
+        for where in ([], ["--scheduler", client.scheduler.address]):
+            assert main([*command, "--levels", f"visit={order}", *where]) == 0
+            results.append(json.loads(capsys.readouterr().out))
+        local, ours = (pd.DataFrame(result["coefficients"]) for result in results)
+        assert_frame_equal(
+            ours[["term", "estimate", "se"]], local[["term", "estimate", "se"]], **CLOSE
+        )
+
+
 def test_the_command_line(client, folder, tmp_path, capsys):
     saved, new = tmp_path / "fit.gzt", tmp_path / "new.csv"
     where = ["--scheduler", client.scheduler.address, "--save", str(saved), "--json"]
@@ -462,5 +771,11 @@ def test_killing_a_worker_changes_nothing(folder, monkeypatch):
         troubled = model.fit(reml=True)
         assert len(steps) > 3
         assert_frame_equal(troubled.table(), table, check_exact=True)
-    with pytest.raises(ValueError, match="has been closed"):
+        client.restart()
+        for needs_rows in (model.fit, troubled.residuals, lambda: model.update(variance="~ x")):
+            with pytest.raises(ValueError, match=r"has been restarted.*must be rebuilt"):
+                needs_rows()
+        again = gzt.Model("y ~ scale(x)", frame, cluster="id", correlation="~ gap(t)")
+        assert_frame_equal(again.fit(reml=True, start=calm.coef).table(), table, rtol=1e-6)
+    with pytest.raises(ValueError, match=r"has been closed.*must be rebuilt"):
         troubled.table("cr0")

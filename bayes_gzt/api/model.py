@@ -38,6 +38,7 @@ from ..runtime.errors import (
     whole_number,
 )
 from ..runtime.executors import Resources
+from ..sharded import ordering
 from ..sharded.workers import is_dask
 from .fit import Fit
 from .posterior import Posterior
@@ -182,7 +183,7 @@ class Model:
         if is_dask(data):
             from .sharded import become_sharded  # whose class is derived from this one
 
-            become_sharded(self, spec, data)
+            become_sharded(self, *ordering.with_levels(spec, data, levels))
             return
         spec, frame = _with_levels(spec, as_frame(data), levels)
         vars(self).update(_design=identification.checked(Design(spec, frame)), _data=frame)

@@ -9,14 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..api.model import Model, design_of
 from ..api.result import behind
 from ..api.sharded import ShardedFit
 from ..inference.latent import has_two_scales
+from ..io.frames import alphabetical
 from ..io.options import Options
 from ..runtime.errors import counted, tail_of, whole_number
 from ..sharded.fitted import WholeFitted
+from ..sharded.source import with_column
 from ..sharded.workers import DaskFrame
 from . import inputs
 from .means import Request
@@ -87,16 +90,38 @@ def _client(args: Namespace) -> Iterator[None]:
         yield
 
 
+def _polars_categoricals(path: Path) -> list[str]:
+    """The columns whose levels merely come in the order of the rows."""
+    from pyarrow import dataset
+
+    return [
+        field.name
+        for field in dataset.dataset(path, exclude_invalid_files=True).schema
+        if any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or {})
+    ]
+
+
+def _sorted_levels(column: pd.Series) -> pd.Series:
+    return alphabetical(column.astype("category"))
+
+
 def _read(path: str) -> DaskFrame:
+    """The files, with the values and levels that `read_table` would give."""
     import dask.dataframe as dd
     import pyarrow as pa
 
+    # Where some are missing, Dask would make floats of them, and round the long ones.
+    integers = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
     try:
-        frame = dd.read_parquet(Path(path).expanduser().resolve())
+        frame = dd.read_parquet(
+            Path(path).expanduser().resolve(), arrow_to_pandas={"types_mapper": integers.get}
+        )
     except (pa.ArrowException, ValueError, OSError) as error:
         raise ValueError(f"On Dask the data must be Parquet, and {path} is not: {error}") from None
     if not len(frame.columns):
         raise ValueError(f"There are no Parquet files in {path}.")
+    for name in _polars_categoricals(Path(path).expanduser()):
+        frame = with_column(frame, name, _sorted_levels, "category")
     return frame.reset_index() if frame.index.name not in (None, *frame.columns) else frame
 
 

@@ -41,7 +41,7 @@ class Census(NamedTuple):
         if len(kept) == len(piece):
             return cls(len(piece), len(kept), {}, 0, 0)
         usage, cluster = plan.usage, plan.spec.cluster
-        scope, dropped = scope_of(piece, usage.columns, usage.labels), np.ones(len(piece), bool)
+        scope, dropped = scope_of(piece, usage.columns, usage.exact), np.ones(len(piece), bool)
         dropped[kept] = False
         answered, known = complete(scope, usage.response), complete(scope, cluster)
         absent = {n: ~complete(scope, [n]) for n in [*usage.response, *cluster, *plan.needed]}

@@ -4,17 +4,18 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..design.columns import as_frame, clean, is_date, pick
 from ..design.values import Scope, check_not_numbers
+from ..io.frames import LARGEST_EXACT
 from ..runtime.errors import listed
 
 # Text with more distinct values than this stays text; no factor may have so many.
-_MOST_LEVELS = 10_000
+MOST_LEVELS = 10_000
 _MOST_REPEATED = 200_000
 
 
@@ -24,19 +25,22 @@ class Found(NamedTuple):
     kind: str  # empty if it has no value
     declared: pd.CategoricalDtype | None = None
     counts: dict[str, int] | None = None  # of text, unless there are too many
+    storage: Any = None  # its dtype
+    long: str = ""  # "integer" or "floating", if it has numbers too long for a float's digits
 
 
 def _found(column: pd.Series) -> Found:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return Found("categories", column.dtype) if len(column.dtype.categories) else Found("")
     if column.isna().all():
-        return Found("")
-    if is_date(column) or column.dtype.kind in "biufm":
-        return Found("dates" if is_date(column) else "numbers")
+        return Found("", storage=column.dtype)
+    if is_date(column):
+        return Found("dates", storage=column.dtype)
     if not isinstance(values := clean(column), pd.Categorical):
-        return Found("numbers")
-    few = len(values.categories) <= _MOST_LEVELS
-    return Found("text", None, values.value_counts().to_dict() if few else None)
+        long = pd.api.types.infer_dtype(column) if (np.abs(values) >= LARGEST_EXACT).any() else ""
+        return Found("numbers", storage=column.dtype, long=long)
+    few = len(values.categories) <= MOST_LEVELS
+    return Found("text", None, values.value_counts().to_dict() if few else None, column.dtype)
 
 
 def scan(columns: Sequence[str], ids: Collection[str], part: object) -> tuple[int, list[Found]]:
@@ -88,6 +92,19 @@ class Common(NamedTuple):
 
     dtype: pd.CategoricalDtype | None = None
     counts: Counter[str] | None = None  # if it was text
+    free_text: bool = False  # whether it is text still
+    storage: Any = None  # the dtype for a partition without a value
+    as_objects: bool = False  # whether joining its partitions would round long integers
+    rounded: bool = False  # whether some partition has done so already
+
+    def check_not_rounded(self, name: str) -> None:
+        """Refuse labels that have lost digits."""
+        if self.rounded:
+            raise ValueError(
+                f"Column {name!r} holds integers too long for a float, and Dask has rounded them "
+                "in the partitions that lack some, so different labels may have become one. Read "
+                'the files with dtype_backend="numpy_nullable".'
+            )
 
     def check_not_numbers(self, name: str) -> None:
         """Refuse text that is really numbers, as a design does of all its rows."""
@@ -98,25 +115,46 @@ class Common(NamedTuple):
             check_not_numbers(values, name, Scope({}, len(values), lambda _: "a row"))
 
 
-def common(name: str, each: Sequence[Found], stays_text: bool) -> Common:
-    """Text becomes categorical, so that a level has one code on every worker."""
+def _common_values(each: Sequence[Found], expected: Any) -> Common:
+    """Of numbers or dates, whose partitions may differ in type where values are missing."""
+    filled = [found.storage for found in each if found.kind]
+    long = {found.long for found in each}
+    integers = any(map(pd.api.types.is_integer_dtype, [expected, *filled]))
+    return Common(
+        storage=filled[0] if filled else None,
+        as_objects="integer" in long and len({found.storage for found in each}) > 1,
+        rounded="floating" in long and integers,
+    )
+
+
+def common(name: str, each: Sequence[Found], stays_text: bool, expected: Any = None) -> Common:
+    """Text becomes categorical, so that a level has one code on every worker.
+
+    `expected` is the dtype that Dask gives for the column.
+    """
     kinds = {found.kind: i for i, found in reversed(list(enumerate(each))) if found.kind}
     if len(kinds) > 1:
         where = " and ".join(f"{kind} in partition {i}" for kind, i in kinds.items())
         raise ValueError(f"Column {name!r} holds {where}. Give it one type in all of them.")
     if declared := [found.declared for found in each if found.declared is not None]:
         return Common(_merged(name, declared))
-    if "text" not in kinds or stays_text or any(f.kind and f.counts is None for f in each):
-        return Common()
+    if "text" not in kinds:
+        return _common_values(each, expected)
+    if stays_text or any(found.kind and found.counts is None for found in each):
+        return Common(free_text=True)
     counts = Counter[str]()
     for found in each:
         counts.update(found.counts or {})
-    few = len(counts) <= _MOST_LEVELS
-    return Common(pd.CategoricalDtype(sorted(counts)), counts) if few else Common()
+    few = len(counts) <= MOST_LEVELS
+    return Common(pd.CategoricalDtype(sorted(counts)), counts) if few else Common(free_text=True)
 
 
 def encoded(column: pd.Series, about: Common) -> pd.Series:
     """The column as it is shuffled: codes in place of labels."""
+    if about.as_objects:
+        return _plain(column).convert_dtypes().astype(object)
+    if about.storage is not None and column.isna().all():
+        return pd.Series([], dtype=about.storage).reindex(column.index)
     if about.dtype is None:
         return _plain(column)
     if column.isna().all():

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..design.formula import Formula
+from ..design.design import Design
+from ..design.formula import Formula, RandomFormula
 from ..design.spec import PARTS
 from ..design.usage import Usage
 from ..inference import comparison, nesting
@@ -80,7 +81,7 @@ def _check_same_fit(fitted: WholeFitted, again: Whole, what: str) -> None:
             return
     raise ValueError(
         f"{what} needs both fits to be of the same table, but columns of the same name differ "
-        "between their Dask frames. Fit both to one frame."
+        "between their Dask frames. Fit both to one frame, with the same levels=."
     )
 
 
@@ -115,29 +116,52 @@ def _is_written_within(small: Formula, large: Formula) -> bool:
         set(map(frozenset, small.terms)) <= set(map(frozenset, large.terms))
         and set(small.offsets) == set(large.offsets)
         and small.structure in (None, large.structure)
-        and all(
-            any(
-                mine.group == theirs.group
-                and mine.effects.intercept <= theirs.effects.intercept
-                and _is_written_within(mine.effects, theirs.effects)
-                for theirs in large.random
-            )
-            for mine in small.random
-        )
     )
+
+
+def _holds(large: RandomFormula, small: RandomFormula, correlated: bool) -> bool:
+    """Whether one random term has the effects of another, and any correlations between them."""
+    return (
+        small.group == large.group
+        and small.effects.intercept <= large.effects.intercept
+        and _is_written_within(small.effects, large.effects)
+        and not (correlated and large.effects.independent)
+    )
+
+
+def _has_every_term(large: Design, small: Design) -> bool:
+    return all(
+        _is_written_within(small.formulas[part], large.formulas[part]) for part in PARTS
+    ) and all(
+        any(
+            _holds(theirs.formula, mine.formula, len(mine.columns) > 1)
+            for theirs in large.encoder.random
+        )
+        for mine in small.encoder.random
+    )
+
+
+def _same_order(small: Design, large: Design, name: str) -> bool:
+    """Whether the larger model's column would give the smaller one the levels that it had."""
+    mine, theirs = (
+        pd.Index(column.cat.categories if column.dtype == "category" else []).map(str)
+        for column in (small.data[name], large.data[name])
+    )
+    return mine[mine.isin(theirs)].tolist() == theirs[theirs.isin(mine)].tolist()
 
 
 def _without_rows(small: WholeFitted, large: WholeFitted) -> LikelihoodRatioTest:
     """If the larger model has every term of the smaller, its witnesses can judge them both."""
     a, b = small.design, large.design
     if not (
-        all(_is_written_within(a.formulas[part], b.formulas[part]) for part in PARTS)
+        _has_every_term(b, a)
         and small.whole.census.columns.items() <= large.whole.census.columns.items()
         and set(a.usage.named) <= set(b.usage.named)
+        and all(_same_order(a, b, name) for name in a.usage.orderable)
     ):
         raise ValueError(
             "Results saved from Dask hold no rows on which to judge nesting, so the second must "
-            "have every term of the first, and the same data. Use compare."
+            "have every term of the first, and the same data and levels=. Use compare."
         )
     return comparison.likelihood_ratio(small.on(b.data), large.on(b.data))
 

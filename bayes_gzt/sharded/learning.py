@@ -17,6 +17,7 @@ from ..design import names
 from ..design.operators import Value
 from ..design.teaching import Call, taught_by
 from ..design.values import Scope, as_numbers, is_labels
+from ..runtime.errors import silenced
 from . import transforms
 from .survey import Plan, Survey
 from .table import Pieces
@@ -113,7 +114,7 @@ def _stops(survey: Survey) -> Iterator[_Unlearnt]:
 
 def _ask(plan: Plan, states: States, pieces: Pieces) -> _Asked:
     asked, tallies = _Asked({}, {}), dict[Key, list[Tally]]()
-    with taught_by(Taught(states, asking=True)):
+    with taught_by(Taught(states, asking=True)), silenced():
         for survey in filter(None, map(plan.survey, pieces)):
             for stop in _stops(survey):
                 asked.lessons.setdefault(stop.key, (stop.label, []))[1].append(stop.lesson)

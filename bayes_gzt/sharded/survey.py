@@ -76,7 +76,8 @@ class Plan:
 
     def survey(self, frame: pd.DataFrame) -> "Survey | None":
         """None if no row is complete."""
-        whole = scope_of(frame, self.usage.columns, self.usage.labels)
+        whole = scope_of(frame, self.usage.columns, self.usage.exact)
+        whole = whole._replace(orders=self.spec.orders)
         columns = [*self.needed, *self.spec.cluster, *self.usage.response, *self.usage.sizes]
         usable = complete(whole, columns).any() or (self.spec.missing == "raise" and len(frame))
         return Survey(self, frame, whole) if usable else None
@@ -107,7 +108,9 @@ class _PairRecorder(PairDesign):
         if len(a):
             values = {n: _on_pairs(term, rows[n], a, b, locate) for n, term in self.terms.items()}
             slack = {name: term.lags.slack for name, term in self.terms.items() if term.lags.slack}
-            self.scope = Scope(values, len(a), locate, scope.free_text, weights, slack)
+            self.scope = Scope(
+                values, len(a), locate, scope.free_text, weights, slack, scope.orders
+            )
         return np.zeros((0, len(a)))
 
 

@@ -4,7 +4,7 @@ The number of shards follows the workers, so that a step of a fit takes the same
 long the table is. The number of pieces follows the rows, so that no step needs much memory.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 from math import ceil
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ..core.arrays import Floats, Ints, scramble, starts_of
 from ..design.columns import as_frame, clean, pick
+from ..io.frames import LARGEST_EXACT
 from . import columns
 from .columns import Common
 from .workers import DaskFrame, Spread, current_client, setting
@@ -47,9 +48,33 @@ def hashed(values: Floats | pd.Categorical) -> Hashes:
     if not isinstance(values, pd.Categorical):
         return scramble((values + 0.0).view(np.uint64) + np.uint64(1))
     levels = values.categories
-    if levels.dtype.kind in "iufb":
-        return hashed(np.append(levels.to_numpy(float), np.nan))[values.codes]
+    if levels.dtype.kind in "iufb" or levels.inferred_type == "integer":
+        nearest = np.append(levels.to_numpy(float), np.nan)
+        mixed = hashed(nearest)
+        if levels.inferred_type == "integer":  # the digits that a float lacks count too
+            long = np.flatnonzero(np.abs(nearest) >= LARGEST_EXACT)
+            lost = [(level - int(float(level))) % 2**64 for level in levels[long].tolist()]
+            mixed[long] += np.array(lost, np.uint64)
+        return mixed[values.codes]
     return pd.util.hash_array(np.array([*map(str, levels), ""], object))[values.codes]
+
+
+def header_of(frame: DaskFrame) -> pd.DataFrame:
+    """An empty frame with the names of its columns, as text, and of its index."""
+    return as_frame(frame.dtypes.to_frame().T.iloc[:0]).rename_axis(frame.index.name)
+
+
+def own_names(frame: DaskFrame) -> dict[str, Hashable]:
+    """The frame's own name for each column, which need not be text."""
+    return {str(name): name for name in frame.columns}
+
+
+def _of_partition[T](
+    function: Callable[[pd.DataFrame], T], about: Mapping[str, Common], part: object
+) -> T:
+    frame = as_frame(part).reset_index(drop=True)
+    encoded = {name: columns.encoded(pick(frame, name), one) for name, one in about.items()}
+    return function(pd.DataFrame({n: columns.decoded(encoded[n], one) for n, one in about.items()}))
 
 
 def _numbered(
@@ -88,7 +113,7 @@ class Table:
         """The levels of `ids` do not matter, and columns in `text` do not become categorical."""
         self.source, self.cluster, self.client = source, tuple(cluster), current_client()
         self.ids, self.text = set(ids), set(text)
-        own = dict(zip(map(str, source.columns), source.columns, strict=True))
+        own = own_names(source)
         # Dask may merge partitions as it plans, so they are fixed here, once.
         self._parts = source[[own[name] for name in names]].to_delayed()
         self._read: Spread | None = Spread(self.client, self.client.compute(self._parts))
@@ -96,9 +121,16 @@ class Table:
         self.starts = starts_of(np.array(lengths))
         self.rows = int(self.starts[-1])
         self.columns = {
-            name: columns.common(name, [each[j] for each in found], name in {*ids, *text})
+            name: columns.common(
+                name, [each[j] for each in found], name in {*ids, *text}, source.dtypes[own[name]]
+            )
             for j, name in enumerate(names)
         }
+
+    def of_partitions[T](self, function: Callable[[pd.DataFrame], T]) -> list[T]:
+        """The function of each partition, in the columns' common types. It precedes `shuffle`."""
+        assert self._read
+        return self._read.each(partial(_of_partition, function, self.columns))
 
     def division(self, rows: int | None = None) -> tuple[int, int]:
         """How many shards these rows call for, and how many pieces in each."""

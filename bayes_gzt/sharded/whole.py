@@ -1,5 +1,6 @@
 """A specification and a Dask frame, turned into shards and a small local design."""
 
+import ast
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ..core.arrays import scramble
 from ..design import names
-from ..design.columns import as_frame, pick
+from ..design.columns import pick
 from ..design.spec import Spec
 from ..design.teaching import taught_by
 from ..design.usage import Usage
@@ -18,10 +19,12 @@ from ..runtime.errors import silenced, warn
 from . import shard, witnesses
 from .census import Census
 from .learning import States, Taught
+from .ordering import with_orders
 from .shard import Recipe, Shard
+from .source import check_text, restored
 from .sums import Remote
 from .survey import Plan, Survey
-from .table import Hashes, Pieces, Table, hashed, together
+from .table import Hashes, Pieces, Table, hashed, header_of, together
 from .taught import Coordinates, TaughtDesign, quietly
 from .values import Tally, merged, regrouped
 from .workers import DaskFrame, Spread, qualified
@@ -80,15 +83,25 @@ class Whole:
         return Whole, (self.design, self.census, self.witnesses)
 
 
+def _used_as_values(usage: Usage) -> set[str]:
+    """The columns whose type matters, since they do more than tell rows apart."""
+    in_formulas = (name for f in usage.formulas.values() for name in f.columns_by_use()[1])
+    return {*in_formulas, *usage.response, *usage.weights, *usage.known}
+
+
 def table_for(spec: Spec, source: DaskFrame, known: Table | None = None) -> Table:
-    """The columns of a model, shuffled; `known` itself if it has them."""
-    empty = as_frame(source.dtypes.to_frame().T.iloc[:0]).rename_axis(source.index.name)
+    """The columns of a model, shuffled; `known` itself if it is of this frame and has them."""
+    empty = header_of(source)
     usage = Usage(spec, empty.columns)
     wanted = [str(pick(empty, name).name) for name in usage.named]
     valued = names.columns_in(" ".join(c for f in usage.formulas.values() for c in f.values))
     ids, text = set(spec.cluster) - set(valued), set(usage.response) - set(usage.covariates)
-    if known and set(wanted) <= known.columns.keys() and (known.ids, known.text) == (ids, text):
+    alike = known and known.source is source and (known.ids, known.text) == (ids, text)
+    if known and alike and set(wanted) <= known.columns.keys():
+        check_text(source, _used_as_values(usage))
         return known
+    source = restored(source)
+    check_text(source, _used_as_values(usage))
     table = Table(
         source,
         list(dict.fromkeys([*wanted, *(known.columns if known else ())])),
@@ -148,12 +161,24 @@ def _report(one: Shard) -> tuple[Census, list[str]]:
     return one.census, one.warnings
 
 
+def _check_columns(usage: Usage, table: Table) -> None:
+    """What a design would refuse in the columns as they were before the shuffle."""
+    formulas = [*usage.formulas.values(), *(t.effects for t in usage.formulas["mean"].random)]
+    factors = [code for formula in formulas for code in formula.factors]
+    call = ast.parse(usage.formulas["correlation"].structure or "none()", mode="eval").body
+    assert isinstance(call, ast.Call)
+    for name in filter(None, map(names.column_of, [*factors, *map(ast.unparse, call.args)])):
+        table.columns[name].check_not_numbers(name)
+    for name in sorted(usage.exact):
+        table.columns[name].check_not_rounded(name)
+
+
 def of(spec: Spec, table: Table) -> Whole:
     """Learn from the table, and leave each shard's likelihood on a worker."""
-    plan = Plan(spec, Usage(spec, table.columns))
-    for formula in (f for part, f in plan.usage.formulas.items() if part != "correlation"):
-        for name in filter(None, map(names.column_of, formula.factors)):
-            table.columns[name].check_not_numbers(name)
+    usage = Usage(spec, table.columns)
+    _check_columns(usage, table)
+    spec = with_orders(spec, table)
+    plan = Plan(spec, usage)
     states, needed, further = witnesses.find(plan, table.shards)
     sample = together(needed, further, *_spanning(plan, states, table.shards))
     if not len(sample):  # no row is complete, and the design will say what they lack

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import CancelledError
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 from uuid import uuid4
@@ -18,6 +19,11 @@ type DaskFrame = Any
 
 _FAN_IN = 8
 _WHERE = "(Rows are numbered from 0 through the whole Dask frame; counts cover a part of it only.)"
+_LOST = (
+    "This needs the rows, and the Dask client that held them has been {}. The model must be "
+    "rebuilt: make it from the Dask frame again, and fit it with start=fit.coef. A fit that was "
+    "saved beforehand keeps its tables without a client."
+)
 
 
 def is_dask(data: object) -> bool:
@@ -88,12 +94,11 @@ class Spread:
         return len(self.futures)
 
     def check(self) -> None:
-        """Refuse to go on without a client."""
+        """Refuse to go on without the client, or once its workers have dropped the objects."""
         if self.client.status != "running":
-            raise ValueError(
-                "This needs the rows, and the Dask client that held them has been closed. Ask for "
-                "it while the client is open, or save the fit first and load it."
-            )
+            raise ValueError(_LOST.format("closed"))
+        if any(future.cancelled() for future in self.futures):
+            raise ValueError(_LOST.format("restarted, or has cancelled its tasks"))
 
     def map(self, function: Callable[..., object], *others: Sequence[Future]) -> "Spread":
         """The function of each object, and of the futures at the same place in `others`."""
@@ -133,7 +138,11 @@ class Spread:
 
     def gather(self) -> list[Any]:
         """The objects themselves, which must be small."""
-        found = self.client.gather(self.futures)
+        try:
+            found = self.client.gather(self.futures)
+        except CancelledError:
+            self.check()
+            raise
         for one in found:
             if isinstance(one, Refusal):
                 raise ValueError(one.message)
