@@ -516,6 +516,30 @@ def test_text_that_was_text_stays_text(client, tmp_path):
 
 
 @slow
+def test_predictions_from_objects_and_categories(client):
+    data = OBJECTS.dropna()
+    frame = dd.from_pandas(data, 3).categorize(["site"])
+    ours, theirs = (
+        gzt.Model(
+            "y ~ day + flag + site + (1 | id)",
+            rows,
+            cluster="id",
+            correlation="~ exponential(span)",
+        ).fit()
+        for rows in (frame, data)
+    )
+    assert_frame_equal(ours.predict().compute(), theirs.predict(), atol=1e-4)
+    assert_series_equal(ours.residuals().compute(), theirs.residuals(), atol=1e-4)
+    local = theirs.predict(data, effects=True)
+    assert_frame_equal(ours.predict(frame, effects=True).compute(), local, atol=1e-4)
+    new, past = frame[frame["t"] == 4], frame[frame["t"] < 4]
+    local = theirs.predict(data[data["t"] == 4], data[data["t"] < 4])
+    assert_frame_equal(ours.predict(new, past).compute(), local, atol=1e-4)
+    with pytest.raises(ValueError, match="holds text that reads as"):
+        ours.predict(new, delayed_frame(data))
+
+
+@slow
 def test_columns_may_be_named_by_numbers(client):
     data = OBJECTS.rename(columns={"day": 3, "site": 4})
     options = {"correlation": "~ ar1(`3`)", "levels": {4: ["south", "rare", "north"]}}
@@ -563,6 +587,28 @@ def test_given_levels(client, order, tmp_path):
     back, new, past = reopened(fit, tmp_path), TRIAL[-5:], TRIAL[:-5]
     local = gzt.Model("y ~ visit", TRIAL, cluster="id", **options).fit()
     assert_frame_equal(back.predict(new, past), local.predict(new, past), atol=1e-5)
+
+
+@slow
+def test_updating_levels(client, tmp_path):
+    options = {"cluster": "id", "correlation": "~ ar1(visit)", "levels": {"event": ["yes", "no"]}}
+    first = [gzt.Model("y ~ x", rows, **options) for rows in (dd.from_pandas(TRIAL, 3), TRIAL)]
+    mixed_up = {"visit": [VISITS[i] for i in (1, 3, 0, 4, 2)]}
+    models = first
+    for changes in (
+        {"levels": mixed_up},
+        {"formula": "y ~ event + visit"},
+        {"levels": {"visit": "visitn"}},
+    ):
+        models = [model.update(**changes) for model in models]
+        assert_same_likelihood(*models)
+    assert {("mean", "event[T.no]"), ("mean", "visit[T.End]")} <= set(models[0].terms)
+    small, large = first[0].update(levels=mixed_up).fit(), models[0].fit()
+    for fits in ((small, large), [reopened(fit, tmp_path) for fit in (small, large)]):
+        with pytest.raises(ValueError, match=r"levels=|not nested"):
+            gzt.lrt(*fits)
+    tests = [gzt.lrt(model.update(formula="y ~ visit").fit(), model.fit()) for model in models]
+    assert tests[0].statistic == pytest.approx(tests[1].statistic, abs=1e-5)
 
 
 @slow

@@ -31,7 +31,7 @@ from ..inference.residuals import Residual
 from ..inference.simulation import Seed
 from ..inference.summary import Summary
 from ..runtime.errors import checking_keywords, choose, suggestion, whole_number
-from ..sharded import description, estimate, outputs, prediction, whole
+from ..sharded import description, estimate, ordering, outputs, prediction, source, whole
 from ..sharded.existence import checked
 from ..sharded.fitted import WholeFitted
 from ..sharded.learning import Taught
@@ -83,11 +83,11 @@ class ShardedModel(Model):
     def update(self, **changes: Unpack[Changes]) -> Self:
         for name in changes.keys() - (known := Changes.__annotations__.keys()):
             raise TypeError(f"update() cannot change {name!r}. {suggestion(name, known)}")
-        spec, table = (
-            self._whole.counted.changed(changes),
-            self._whole.needing_rows("update()").table,
-        )
-        return self.of(checked(whole.of(spec, whole.table_for(spec, table.source, table))))
+        levels = changes.pop("levels", None)
+        spec = self._whole.counted.changed(changes)
+        table = self._whole.needing_rows("update()").table
+        spec, frame = ordering.with_levels(spec, table.source, levels)
+        return self.of(checked(whole.of(spec, whole.table_for(spec, frame, table))))
 
     def loglik_and_score(self, theta: Coefficients) -> tuple[float, Floats]:
         existence.check_has_response(self._design)
@@ -200,6 +200,7 @@ class ShardedFit(Fit):
     ) -> DaskFrame:
         fitted = self._inferred
         keeps_effects = has_effects(fitted.design, effects, given)
+        new, given = (source.like_fitted(rows, fitted.design.data) for rows in (new, given))
         if new is None:
             new = fitted.whole.needing_rows("predict() without new").table.source
         if not (keeps_effects or is_dask(new) or is_dask(given)):

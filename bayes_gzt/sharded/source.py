@@ -10,7 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from .workers import DaskFrame
+from ..design.columns import is_date
+from .workers import DaskFrame, is_dask
 
 # One operation in the plan of a Dask frame. Dask has no static type for it.
 type Step = Any
@@ -144,3 +145,17 @@ def check_text(frame: DaskFrame, names: Collection[str]) -> None:
                 'dask.config.set({"dataframe.convert-string": False}). If they are labels, use '
                 f'{column}.astype("category").'
             )
+
+
+def like_fitted(rows: DaskFrame, fitted: pd.DataFrame) -> DaskFrame:
+    """Rows for a prediction. Text is matched to fitted numbers by label, but never to times."""
+    if not is_dask(rows):
+        return rows
+    times = [
+        str(name)
+        for name, column in fitted.items()
+        if is_date(column) or pd.api.types.infer_dtype(column).startswith("timedelta")
+    ]
+    rows = restored(rows)
+    check_text(rows, times)
+    return rows
