@@ -186,6 +186,29 @@ def test_components_and_plots_follow_it_and_coefficients_keep_their_names():
         assert [tick.get_text() for tick in axes.get_xticklabels()] == WEEKS
 
 
+def test_the_summary_says_where_the_order_came_from():
+    summary = " ".join(str(model(trial(MIXED), visits="visit").fit().summary()).split())
+    assert summary.count(", ".join(map(repr, MIXED))) == 2
+    assert "(from the order of the rows)" in summary
+
+
+def test_a_list_of_weights_follows_the_order_or_asks_for_it():
+    trend = {"trend": [-2, -1, 0, 1, 2]}
+    ours = model(trial(MIXED), "~ 1").fit().means("visit").contrasts(trend)
+    assert ours["estimate"].item() == pytest.approx(30, abs=2)
+    unsettled = model(shuffled(trial(MIXED)), "~ 1").fit().means("visit")
+    with pytest.warns(gzt.GZTWarning, match="A list of weights depends on the order"):
+        unsettled.contrasts(trend)
+
+
+def test_numbered_labels_are_visits_only_if_they_change_within_a_cluster():
+    data = trial(["O8", "O9", "O10"]).rename(columns={"visit": "o"})
+    data["dose"] = np.where(data["arm"] == "drug", "5 mg", "10 mg")
+    fit = gzt.Model("y ~ o + dose", data, cluster="id").fit()
+    assert fit.means("o").table.index.tolist() == ["O8", "O9", "O10"]
+    assert fit.means("dose").contrasts().index.tolist() == ["5 mg - 10 mg"]
+
+
 def test_rows_do_not_order_a_treatment():
     data = trial(["victory", "golden", "marvellous"]).rename(columns={"visit": "variety"})
     means = gzt.Model("y ~ variety", data, cluster="id").fit().means("variety")

@@ -159,11 +159,14 @@ def _from_clocks(clocks: Clocks, labels: Sequence[str], known: list[Step]) -> Or
     return Order(telling[name], "rows" if name is None else "column", name)
 
 
-def _looks_like_visits(name: str, labels: Sequence[str]) -> bool:
+def _speaks_of_time(name: str, labels: Sequence[str]) -> bool:
+    return any(map(_ABOUT_TIME.search, (name, *labels))) or any(map(is_opening, labels))
+
+
+def _may_be_visits(name: str, labels: Sequence[str]) -> bool:
     if len(labels) > MOST_LEVELS:  # identifiers
         return False
-    timed = any(_ABOUT_TIME.search(text) for text in (name, *labels))
-    return timed or any(has_number(label) or is_opening(label) for label in labels)
+    return _speaks_of_time(name, labels) or any(map(has_number, labels))
 
 
 def is_open(name: str, values: Column) -> bool:
@@ -171,7 +174,7 @@ def is_open(name: str, values: Column) -> bool:
     if not isinstance(values, pd.Categorical) or is_chosen(values):
         return False
     labels = values.categories.tolist()
-    return _looks_like_visits(name, labels) and not _only_order(labels, steps_in_labels(labels))
+    return _may_be_visits(name, labels) and not _only_order(labels, steps_in_labels(labels))
 
 
 def decide(
@@ -179,19 +182,24 @@ def decide(
 ) -> Order | None:
     """By the column of planned visits, or else by the labels, the data, and custom in turn.
 
-    None for a column that has an order already, and for one such as sex that has no use for one.
+    None for a column that has an order already, and for one that does not hold visits. Sites and
+    doses may have numbers too, but do not change within a cluster.
     """
     if not isinstance(values, pd.Categorical) or is_chosen(values):
         return None
     labels = values.categories.tolist()
     is_time = name in (*usage.visits, *usage.axes)
-    if not (is_time or _looks_like_visits(name, labels)):
+    if not (is_time or _may_be_visits(name, labels)):
         return None
     clocks, in_labels = cache(clocks), steps_in_labels(labels)
     planned = clocks().get(spec.visits) if spec.visits not in (None, name) else None
     if planned and planned.planned and (order := _order_by(planned, labels, [])):
         return Order(order, "column", spec.visits)
-    if order := _only_order(labels, in_labels):
+    order = _only_order(labels, in_labels)
+    reordered = order != tuple(labels)
+    if reordered and not (is_time or _speaks_of_time(name, labels) or clocks()[None].steps):
+        return None
+    if order:
         return Order(order, "labels")
     if from_data := _from_clocks(clocks(), labels, in_labels):
         return from_data

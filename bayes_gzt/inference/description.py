@@ -6,6 +6,7 @@ import pandas as pd
 from ..core.arrays import Floats
 from ..design.columns import pick
 from ..design.design import Design
+from ..design.order import Order, is_alphabetical
 from ..design.schedule import likely_visits
 from ..design.spec import PARTS
 from ..likelihood.likelihood import Likelihood
@@ -20,6 +21,17 @@ from .summary import Facts
 _MOST_PAIRS = 200_000
 # The correlation of two responses costs more, for each row that it involves.
 _MOST_ROWS = 3_000
+
+
+def _order_source(order: Order) -> str:
+    """Where an order of visits came from, if a reader could not assume it; otherwise empty."""
+    if order.source == "given" or is_alphabetical(order.labels):
+        return ""
+    return {
+        "labels": "from the labels",
+        "column": f"from {order.column}",
+        "rows": "from the order of the rows",
+    }.get(order.source, "a guess; give it with levels=")
 
 
 def model_facts(design: Design) -> Facts:
@@ -47,11 +59,16 @@ def model_facts(design: Design) -> Facts:
         facts.append(("Marginalized", f"{counted(missed, 'row')} with no response"))
     if schedule := design.encoder.schedule:
         first = np.unique(schedule.codes(design.scope), return_index=True)[1]
+        if order := spec.orders.get(schedule.column):
+            first = first[np.argsort(order.ranks(schedule.visits))]
         values = pick(design.data, schedule.column).iloc[rows.positions[first]]
         visits = [f"{v:.10g}" for v in values] if values.dtype.kind == "f" else values.astype(str)
         planned = len(schedule.visits) * len(sizes)
         attended = f"{planned - sizes.sum():,} of {planned:,} missed"
         facts.append(("Visits", f"{spec.visits}: {listed(list(visits))} ({attended})"))
+    for name, order in spec.orders.items():
+        if source := _order_source(order):
+            facts.append(("Order", f"{name}: {listed(order.labels)} ({source})"))
     if spec.weights is not None:
         weights = np.exp(-design.likelihood.covariance.offset)
         span = f"{weights.min():.3g} to {weights.max():.3g}"

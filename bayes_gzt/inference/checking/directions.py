@@ -149,7 +149,7 @@ class Directions:
     def _groups(self) -> dict[Term, Flags]:
         """The clusters and the random terms' groups, with the pairs that each holds together."""
         found, random = {}, self._sample.likelihood.covariance.random
-        terms = self._design.formulas["mean"].random
+        terms = [term.formula for term in self._design.encoder.random]
         for term, loadings in zip(terms, random.terms if random else (), strict=True):
             group = loadings.group[self._sample.rows]
             found[term.group] = group[self._a] == group[self._b]

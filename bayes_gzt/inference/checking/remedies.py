@@ -109,7 +109,7 @@ class Remedies:
         own = [term for term in mean.random if set(term.group) == set(group)]
         terms = [t for term in own for t in term.effects.terms] + ([(code,)] if code else [])
         effects = Formula("random", None, True, tuple(dict.fromkeys(terms)), ())
-        if len(own) == 1 and own[0].effects.intercept and own[0].effects.terms == effects.terms:
+        if [term.effects for term in own] == [effects]:
             return []
         others = [term for term in mean.random if term not in own]
         if group == self.cluster:  # the random intercept takes over any common correlation

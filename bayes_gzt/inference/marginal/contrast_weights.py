@@ -47,6 +47,12 @@ def _custom(name: Hashable, given: Any, levels: Sequence[object]) -> Floats:
     return out
 
 
+def is_positional(kind: Kind) -> bool:
+    """Whether some contrast is a list of weights, whose meaning depends on the levels' order."""
+    lists = kind.values() if isinstance(kind, Mapping) else ()
+    return any(isinstance(weights, Sequence | np.ndarray) for weights in lists)
+
+
 def _written(weights: Floats, levels: Sequence[object], ratio: bool) -> str:
     """Such as `high - placebo`, or `high / placebo`."""
     text = "1" if ratio and weights.max() <= 0 else ""

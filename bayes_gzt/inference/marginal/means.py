@@ -10,9 +10,10 @@ import pandas as pd
 
 from ...core.arrays import Floats
 from ...design.design import Design
+from ...design.order import warn_of_order
 from ...runtime.errors import checking_keywords, choose, counted, warn
 from ..summary import facts_text
-from .contrast_weights import Kind, contrast_weights
+from .contrast_weights import Kind, contrast_weights, is_positional
 from .grid import Grid
 from .mean_errors import Combinations, FromDraws, FromFit
 from .mean_functions import MeanFunction, mean_function, ratio_scale
@@ -161,6 +162,8 @@ class Means:
         by = {name: self._grid.levels[name] for name in self.by}
         titles, weights = contrast_weights(kind, self._grid.compared, control, ratios)
         check_adjustment(self._grid, kind, adjust, across)
+        if is_positional(kind):
+            self._warn_of_open_orders()
         inner, outer = self._function, SAME
         if ratios:
             inner, outer = (
@@ -171,6 +174,12 @@ class Means:
         found = self._combine(every, inner, outer, adjust, len(every if across else weights))
         heading = "contrast_" if "contrast" in by else "contrast"
         return pd.DataFrame(found, _index(by | {heading: titles}))
+
+    def _warn_of_open_orders(self) -> None:
+        for name in self.factors:
+            order = self._design.spec.orders.get(name)
+            if order and order.source == "open":
+                warn_of_order(self._grid.levels[name], "A list of weights", name)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Means, (self._design, self._grid, self._errors, self._scale_name, self.level)
