@@ -1,5 +1,7 @@
 """Every registered family in the PyMC model and the samplers."""
 
+import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -63,6 +65,51 @@ def test_a_posterior_of_counts_against_the_gamma_distribution():
             [exact.mean(), exact.std(), *exact.interval(0.95)],
             atol=0.07,
         )
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.filterwarnings("ignore::bayes_gzt.ConvergenceWarning")
+def test_counts_are_integers_and_measurements_are_not(family):
+    model = model_of(family, correlation="~ 0")
+    kind = "f" if family in ("gaussian", "t", "gamma", "beta") else "i"
+    idata = model.sample(10, chains=2, sampler="laplace", seed=1, progress=False).idata
+    graph = model.to_pymc()
+    observed = [idata["observed_data"]["y"].values, graph.rvs_to_values[graph["y"]].data]
+    drawn = [idata["posterior_predictive"]["y"], pm.draw(graph["y"], random_seed=1, **QUICK)]
+    assert [values.dtype.kind for values in observed + drawn] == [kind] * 4
+    np.testing.assert_array_equal(observed, [model._data["y"]] * 2)
+
+
+def test_levels_that_are_fractions_keep_their_values():
+    data = clustered().assign(y=lambda d: np.digitize(d["y"], [2, 3, 4]) / 2)
+    model = gzt.Model("y ~ x", data, cluster="id", family="ordinal", correlation="~ 0")
+    idata = model.sample(200, sampler="laplace", seed=1, progress=False).idata
+    for group in ("observed_data", "posterior_predictive"):
+        assert np.unique(idata[group]["y"]).tolist() == [0, 0.5, 1, 1.5]
+
+
+def test_a_count_beyond_the_integers_is_not_wrapped_round():
+    graph = pm.do(model_of("poisson", correlation="~ 0").to_pymc(), {"beta": np.array([44.0, 0])})
+    with pytest.raises(ValueError, match="count too large to draw"):
+        pm.draw(graph["y"], random_seed=1, **QUICK)
+
+
+@pytest.mark.slow
+def test_arviz_draws_rootograms_of_our_draws_and_of_pymcs():
+    model = model_of("poisson", correlation="~ 0")
+    idata, graph = (
+        model.sample(100, sampler="laplace", seed=1, progress=False).idata,
+        model.to_pymc(),
+    )
+    again = pm.sample_posterior_predictive(idata, model=graph, random_seed=1, progressbar=False)
+    before = pm.sample_prior_predictive(20, model=graph, random_seed=1)
+    assert before["prior_predictive"]["y"].dtype == before["observed_data"]["y"].dtype == np.int64
+    for tree in (idata, again):
+        assert tree["posterior_predictive"]["y"].mean() == pytest.approx(
+            tree["observed_data"]["y"].mean(), rel=0.03
+        )
+        az.plot_ppc_rootogram(tree, backend="matplotlib")
+    plt.close("all")
 
 
 def test_a_flat_prior_on_the_dispersion_of_counts_is_refused():

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from ..core.arrays import Floats
 from ..estimation.prior import Prior, df_place
-from . import buckets, labels, variables
+from . import buckets, labels, observed, variables
 from .density_op import combine
 from .guards import double_precision
 from .response import Regression, observed_order, random_variable
@@ -36,9 +36,10 @@ def build(whitening: Whitening, start: Floats, layout: GraphLayout = "fused") ->
         if layout == "buckets":
             buckets.add(design, phi)
             return model
-        y = likelihood.y[np.argsort(design.positions)]
+        y = observed.values(design)
         point = pt.concatenate([phi[part] for part in blocks] or [np.zeros(0)])
-        response = random_variable(Regression(likelihood, observed_order(design)), y, point)
+        regression = Regression(likelihood, observed_order(design), y.dtype.name)
+        response = random_variable(regression, y.astype(float), point, dtype=y.dtype.name)
         model.register_rv(response, labels.response_name(design), observed=y, dims=("row",))
     return model
 

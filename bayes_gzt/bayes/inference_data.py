@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..core.arrays import Floats
 from ..design.design import Design
 from ..estimation.prior import df_place
-from . import labels
+from . import labels, observed
 from .sampled import Sampled
 from .sampling import Draws
 
@@ -84,7 +84,8 @@ def _predictive(design: Design, theta: Floats, seed: int) -> xr.Dataset:
         [design.likelihood.draw(design.to_working @ one, rng)[0, rows] for one in chain]
         for chain in theta[:, kept]
     ]
-    variables = {labels.response_name(design): ((*_SAMPLE, "row"), np.array(values))}
+    responses = observed.stored(np.array(values), observed.values(design).dtype.name)
+    variables = {labels.response_name(design): ((*_SAMPLE, "row"), responses)}
     return _group(design, variables, "row", draw=kept)
 
 
@@ -102,7 +103,7 @@ def for_loo(design: Design, draws: Draws, log_likelihood: Floats) -> xr.DataTree
 def complete(sampled: Sampled) -> xr.DataTree:
     """All the groups of `Posterior.idata`."""
     design, draws = sampled.design, sampled.draws
-    name, y = labels.response_name(design), design.likelihood.y[np.argsort(design.positions)]
+    name, y = labels.response_name(design), observed.values(design)
     statistics, densities = (
         {key: (_SAMPLE, values.copy()) for key, values in content.items()}
         for content in (draws.statistics, sampled.log_prior)

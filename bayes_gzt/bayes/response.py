@@ -18,6 +18,7 @@ from pytensor.tensor.random.op import RandomVariable
 from ..core.arrays import Floats, Ints
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
+from . import observed
 from .density_op import LogDensity
 
 type Size = int | tuple[int, ...] | None
@@ -54,7 +55,7 @@ class ClusteredRV(RandomVariable):
         natural = np.broadcast_shapes(centre.shape[:-1], point.shape[:-1])
         batch = natural if size is None else tuple(size)
         centre, point = (np.broadcast_to(p, (*batch, p.shape[-1])) for p in (centre, point))
-        out = np.empty(centre.shape)
+        out = np.empty(centre.shape, self.dtype)
         for i in np.ndindex(*batch):
             out[i] = self.response.draw(int(rng.integers(0, 2**62)), centre[i], point[i])
         return out
@@ -63,6 +64,7 @@ class ClusteredRV(RandomVariable):
 @numba_core_rv_funcify.register(ClusteredRV)
 def _compile_draw(op: ClusteredRV, node: Apply) -> tuple[Callable[..., Floats], None]:
     response = op.response
+    vector = numba.from_dtype(np.dtype(op.dtype))[:]
 
     def in_numpy(seed: np.int64, centre: Floats, point: Floats) -> Floats:
         return response.draw(int(seed), centre, point)
@@ -70,7 +72,7 @@ def _compile_draw(op: ClusteredRV, node: Apply) -> tuple[Callable[..., Floats], 
     @numba_njit
     def draw(rng: np.random.Generator, centre: Floats, point: Floats) -> Floats:
         seed, own_centre, own_point = rng.integers(0, 2**62), centre.copy(), point.copy()
-        with numba.objmode(out="float64[:]"):
+        with numba.objmode(out=vector):
             out = in_numpy(seed, own_centre, own_point)
         return out
 
@@ -89,15 +91,20 @@ def _logp(
 
 @_support_point.register(ClusteredRV)
 def _centre(op: ClusteredRV, rv: TensorVariable, *inputs: Variable) -> TensorVariable:
-    return pt.broadcast_to(inputs[-2], rv.shape)
+    return pt.broadcast_to(inputs[-2], rv.shape).astype(op.dtype)
 
 
 def random_variable(
-    response: Response, centre: TensorLike, point: TensorLike, size: Size = None
+    response: Response,
+    centre: TensorLike,
+    point: TensorLike,
+    size: Size = None,
+    dtype: str = "float64",
 ) -> TensorVariable:
     """The random variable, not yet in any PyMC model."""
     rng = pt.random.shared_rng(seed=None)
-    return ClusteredRV(response)(centre, point, rng=rng, size=size, return_next_rng=True)[1]
+    op = ClusteredRV(response, dtype=dtype)
+    return op(centre, point, rng=rng, size=size, return_next_rng=True)[1]
 
 
 def observed_order(design: Design) -> Ints:
@@ -111,6 +118,7 @@ class Regression:
 
     likelihood: Likelihood
     order: Ints  # see `observed_order`
+    dtype: str  # of the draws
 
     def value_and_gradient(self, data: Floats, point: Floats) -> tuple[float, Floats]:
         likelihood, y = self.likelihood, data[self.order]
@@ -126,4 +134,4 @@ class Regression:
     def draw(self, seed: int, centre: Floats, point: Floats) -> Floats:
         out = np.empty(len(self.order))
         out[self.order] = self.likelihood.draw(point, np.random.default_rng(seed))[0]
-        return out
+        return observed.stored(out, self.dtype)
