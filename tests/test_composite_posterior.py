@@ -308,8 +308,10 @@ def test_flat_priors_are_refused_where_the_posterior_is_improper(options, subjec
     "priors, message",
     [
         (lambda: {"sd(Days | Subject)": pm.HalfNormal.dist()}, r"not a coefficient.*\(t \|\| g\)"),
-        (lambda: {"range": pm.Normal.dist()}, "range must be a distribution on positive"),
+        (lambda: {"range": pm.Uniform.dist(-2, -1)}, r"range lies in \(0, inf\)"),
         (lambda: {"random": pm.Normal.dist(-1e3, 1)}, r"lies in \(0, inf\)"),
+        (lambda: {"range": pm.Uniform.dist(0, 0.01)}, "no mass where the search keeps log_range"),
+        (lambda: {"range": [pm.HalfNormal.dist()]}, "one coefficient; give it one prior"),
     ],
 )
 def test_bad_priors_on_components(priors, message):

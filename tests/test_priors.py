@@ -1,10 +1,12 @@
 """The user's own distributions as priors."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 from support import central_differences, clustered, dense_model
 
 import bayes_gzt as gzt
@@ -198,3 +200,144 @@ def test_every_spelling_of_flat_is_checked_for_an_improper_posterior(flat):
 def test_no_key_is_ignored(priors, message):
     with pytest.raises(ValueError, match=message):
         location_model().fit(priors=priors)
+
+
+def serial(correlation, **options):
+    return gzt.Model(
+        "y ~ x", clustered(largest=4), cluster="id", correlation=correlation, **options
+    )
+
+
+# The model, the key, the prior, its density, and the values that the model allows.
+WIDER = {
+    "normal on rho": (
+        lambda: serial("~ exchangeable()"),
+        "rho",
+        lambda: pm.Normal.dist(0.2, 0.8),
+        stats.norm(0.2, 0.8).pdf,
+        (-1 / 3, 1),
+    ),
+    "flat on rho": (
+        lambda: serial("~ exchangeable()"),
+        "rho",
+        pm.Flat.dist,
+        np.ones_like,
+        (-1 / 3, 1),
+    ),
+    "no distribution function": (
+        lambda: serial("~ exponential(t, nugget=True)"),
+        "nugget",
+        lambda: pm.SkewNormal.dist(mu=0, sigma=0.5, alpha=2),
+        stats.skewnorm(2, 0, 0.5).pdf,
+        (0, 1),
+    ),
+    "Cauchy on range": (
+        lambda: serial("~ exponential(t)"),
+        "range",
+        lambda: pm.Cauchy.dist(1, 2),
+        stats.cauchy(1, 2).pdf,
+        (0, np.inf),
+    ),
+    "normal on df": (
+        lambda: serial("~ 0", family="t"),
+        "df",
+        lambda: pm.Normal.dist(5, 10),
+        stats.norm(5, 10).pdf,
+        (0, np.inf),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "normal on rho" else SLOW) for name in WIDER]
+)
+def test_a_prior_wider_than_its_parameter_is_cut_off(name):
+    """The coefficient's density and PyMC's draws, against quadrature on the parameter's scale."""
+    make, key, given, density, (lower, upper) = WIDER[name]
+    model, natural = make(), {"rho": np.tanh, "nugget": special.expit}.get(key, np.exp)
+    ((j, marginal),) = prior_of(model._design, {key: given()}).marginals.items()
+    mass = integrate.quad(density, lower, upper)[0]
+    for value in (-0.2, 0.4, 1.5):
+        stretch = central_differences(natural, np.array([value])).item()
+        expected = np.log(density(natural(value)) * stretch / mass)
+        assert marginal.log_density(value)[0] == pytest.approx(expected, abs=2e-4)
+    variables = model.to_pymc({key: given()}).free_RVs
+    drawn = np.hstack(pm.draw(variables, 1000, random_seed=1, mode="FAST_COMPILE"))[:, j]
+    below = [integrate.quad(density, lower, x)[0] / mass for x in natural(drawn)]
+    assert stats.kstest(below, "uniform").pvalue > 0.001
+
+
+@pytest.fixture(scope="module")
+def opposed():
+    """Intercepts and slopes with a correlation of −0.8."""
+    rng = np.random.default_rng(0)
+    ids, t = np.divmod(np.arange(360), 6)
+    effects = rng.multivariate_normal([0, 0], [[9, -2.4], [-2.4, 1]], 60)[ids]
+    y = effects[:, 0] + effects[:, 1] * t + rng.normal(size=360)
+    return gzt.Model("y ~ t + (t | id)", pd.DataFrame({"y": y, "t": t, "id": ids}), cluster="id")
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        lambda: {"random": pm.HalfNormal.dist(5)},
+        lambda: {"cholesky": pm.Normal.dist(3, 1)},
+        lambda: {"random": pm.HalfFlat.dist()},
+        pytest.param(lambda: {"random": pm.Exponential.dist([1, 1, 1])}, marks=SLOW),
+        pytest.param(lambda: {"random": [pm.Gamma.dist(2, 1)] * 3}, marks=SLOW),
+    ],
+)
+def test_a_prior_for_sds_that_lands_below_the_diagonal_warns(opposed, priors):
+    with pytest.warns(gzt.GZTWarning, match=r"lands on 'cholesky\(t, Intercept \| id\)'"):
+        opposed.to_pymc(priors())
+
+
+def test_the_remedies_of_that_warning_work(opposed):
+    prior, name = pm.HalfNormal.dist(5), "cor(Intercept, t | id)"
+    with pytest.warns(gzt.GZTWarning) as caught:
+        opposed.to_pymc({"random": prior})
+    keys = re.findall(r'"([^"]+)": prior', str(caught[0].message))
+    post = opposed.sample(500, priors=dict.fromkeys(keys, prior), sampler="laplace", **QUIET)
+    expected = opposed.fit().components().loc[name, "estimate"]
+    assert expected < -0.7 and len(keys) == 2
+    assert post.components().loc[name, "estimate"] == pytest.approx(expected, abs=0.05)
+    assert opposed.update(formula="y ~ t + (t || id)").fit(priors={"random": prior}).converged
+
+
+def test_a_symmetric_prior_or_one_given_by_name_does_not_warn(opposed):
+    entry, half = "cholesky(t, Intercept | id)", pm.HalfNormal.dist(5)
+    for priors in [
+        {"random": pm.Normal.dist(0, 5)},
+        {entry: half},
+        {"random": {entry: half}},
+        {"random": half, entry: "default"},
+    ]:
+        prior_of(opposed._design, priors)
+
+
+@pytest.mark.parametrize(
+    "correlation, part, prior, remedy",
+    [
+        ("~ exponential(t)", "structure", pm.HalfNormal.dist, "range"),
+        ("~ exchangeable()", "psi", lambda: pm.Uniform.dist(0, 1), "rho"),
+        ("~ 0", "family", lambda: pm.Gamma.dist(2, 0.1), "df"),
+    ],
+)
+def test_a_prior_that_lands_on_a_transformed_parameter_warns(correlation, part, prior, remedy):
+    design = serial(correlation, family="t")._design
+    with pytest.warns(gzt.GZTWarning, match=f"not on {remedy} itself") as caught:
+        prior_of(design, {part: prior()})
+    own, transformed = re.findall(r'"([^"]+)": prior', str(caught[0].message))
+    assert any(
+        line.startswith(f"{remedy} ~") for line in prior_of(design, {own: prior()}).describe()
+    )
+    prior_of(design, {transformed: prior()})
+
+
+def test_a_prior_for_an_sd_that_lands_on_the_log_variance_warns():
+    data = clustered().assign(y=lambda d: d["y"] / 10)
+    model = gzt.Model("y ~ x", data, cluster="id", correlation="~ 0")
+    with pytest.warns(gzt.GZTWarning, match="coefficients of its logarithm.*2 . np.log"):
+        prior_of(model._design, {"variance": pm.HalfNormal.dist(5)})
+    fit = model.fit(priors={("variance", "Intercept"): pm.Normal.dist(2 * np.log(0.1), 1)})
+    np.testing.assert_allclose(fit.coef, model.fit().coef, atol=0.01)

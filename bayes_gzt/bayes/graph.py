@@ -6,8 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from ..core.arrays import Floats
+from ..core.parameters import Block
 from ..estimation.prior import Prior, df_place
 from . import buckets, labels, observed, variables
 from .density_op import combine
@@ -25,10 +27,12 @@ def build(whitening: Whitening, start: Floats, layout: GraphLayout = "fused") ->
     del coordinates["cluster"]
     # Without model=None it would become part of whichever model is open.
     with double_precision(), pm.Model(coords=coordinates, model=None) as model:
-        phi = {}
+        phi: dict[Block, TensorVariable] = {}
         for part in design.terms:
             place = blocks[part]
-            theta = variables.coefficients(whitening, part, start[place])
+            centred = part == "family" and whitening.prior.centred and design.terms["mean"]
+            origin = phi["mean"] @ likelihood.x.mean(1) if centred else 0.0
+            theta = variables.coefficients(whitening, part, start, origin)
             phi[part] = combine(theta, design.to_working[place, place].T)
         if (j := df_place(design)) is not None:  # through df, so that `pm.do` can set it
             log_df = phi["family"][j - blocks["family"].start]

@@ -5,6 +5,7 @@ import warnings
 import pymc as pm
 
 from ..core.arrays import Floats
+from ..estimation.edges import moved_inside
 from ..estimation.objective import Objective, Optimum
 from ..estimation.optimise import maximise
 from ..estimation.prior import Prior
@@ -23,7 +24,7 @@ def find_map(
     """Run L-BFGS on the PyMC model from `start`, then judge its answer by the score."""
     design = prior.design
     whitening = Whitening.at_mode(prior, design.likelihood, subspace)
-    theta, iterations = design.to_data @ whitening.subspace.project(start), 0
+    theta, iterations = design.to_data @ moved_inside(prior, start, whitening.subspace), 0
     if whitening.root.size:
         with double_precision(), interruptible(), warnings.catch_warnings():
             # The optimiser's own verdict is replaced by the score's.
@@ -41,7 +42,10 @@ def find_map(
             if name in found["posterior"]:
                 theta[design.blocks[block]] = found["posterior"][name].values.ravel()
         iterations = int(found["optimizer_result"]["nit"])
-    judged = maximise(objective, design.to_working @ theta, subspace, most=0)
+    # PyMC puts the edge of a prior infinitely far away, so L-BFGS stalls on the way to it.
+    finishing = max(most - iterations, 0) if prior.has_edges else 0
+    judged = maximise(objective, design.to_working @ theta, subspace, finishing)
+    iterations += judged.iterations
     if design.likelihood.covariance.composite and iterations < most:
         # L-BFGS stays on the first hill it meets, but the whitening has compared several.
         other = maximise(objective, design.to_working @ whitening.mode, subspace, most=0)

@@ -17,6 +17,8 @@ from .whitening import Whitening
 _TUNE, _SHORT_TUNE = 400, 150
 _ROWS_FOR_EACH, _CLUSTERS_FOR_EACH = 50, 5
 _FEWEST_PROPOSALS = 4000
+# The degrees of freedom of proposals that must cover an exponential tail.
+_PROPOSAL_DF = 4
 
 # nutpie's names for the statistics, where ArviZ's differ.
 _STATISTICS = {
@@ -192,6 +194,19 @@ def _pymc(whitening: Whitening, settings: Settings) -> Draws:
     return Draws(theta, {name: trace["sample_stats"][name].values for name in _STATISTICS})
 
 
+def _proposals(whitening: Whitening, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+    """Points z, and their log-densities up to a constant.
+
+    Mass at the edge of a prior is an exponential tail in z, which normal draws do not reach and
+    Pareto k then cannot see. So beside such a prior they are multivariate t.
+    """
+    z = rng.standard_normal((count, whitening.root.shape[1]))
+    if not whitening.prior.has_edges:
+        return z, -(z**2).sum(1) / 2
+    z /= np.sqrt(rng.chisquare(_PROPOSAL_DF, (count, 1)) / _PROPOSAL_DF)
+    return z, -(_PROPOSAL_DF + z.shape[1]) / 2 * np.log1p((z**2).sum(1) / _PROPOSAL_DF)
+
+
 def _laplace(whitening: Whitening, settings: Settings) -> Draws:
     """Propose from the normal approximation, and resample by Pareto-smoothed importance weights."""
     from arviz_stats.base import array_stats
@@ -199,9 +214,9 @@ def _laplace(whitening: Whitening, settings: Settings) -> Draws:
     if whitening.failure:
         raise ValueError(f"The Laplace approximation needs a mode; use NUTS. {whitening.failure}")
     rng, wanted = np.random.default_rng(settings.seed), settings.chains * settings.draws
-    z = rng.standard_normal((max(2 * wanted, _FEWEST_PROPOSALS), whitening.root.shape[1]))
+    z, proposed = _proposals(whitening, rng, max(2 * wanted, _FEWEST_PROPOSALS))
     proposals = progress_bar(z, desc="weighting", disable=not settings.progress)
-    ratios = np.array([whitening.log_density(point)[0] for point in proposals]) + (z**2).sum(1) / 2
+    ratios = np.array([whitening.log_density(point)[0] for point in proposals]) - proposed
     possible = np.isfinite(ratios)
     # ArviZ takes log-likelihoods, whose negatives are its log-weights.
     smoothed, k_hat = array_stats.psislw(-ratios[possible], r_eff=1.0)

@@ -28,7 +28,6 @@ type Graph = Callable[[TensorVariable], TensorVariable]
 class Scale(NamedTuple):
     """How a coefficient such as `log_range` comes from the quantity x that it is named after."""
 
-    domain: str
     forward: np.ufunc
     backward: np.ufunc
     forward_graph: Graph
@@ -42,9 +41,9 @@ class Scale(NamedTuple):
 
 
 SCALES = {
-    "log": Scale("positive numbers", np.log, np.exp, pt.log, pt.exp, (0, 1, 0)),
-    "atanh": Scale("(-1, 1)", np.arctanh, np.tanh, pt.arctanh, pt.tanh, (1, 0, -1)),
-    "logit": Scale("(0, 1)", special.logit, special.expit, pm.math.logit, pt.sigmoid, (0, 1, -1)),
+    "log": Scale(np.log, np.exp, pt.log, pt.exp, (0, 1, 0)),
+    "atanh": Scale(np.arctanh, np.tanh, pt.arctanh, pt.tanh, (1, 0, -1)),
+    "logit": Scale(special.logit, special.expit, pm.math.logit, pt.sigmoid, (0, 1, -1)),
 }
 
 
@@ -92,16 +91,8 @@ class Source:
         return float(np.exp(value_of(self.pick(logcdf))))
 
     def draw(self) -> TensorVariable:
-        """A new random variable."""
-        value, (lower, upper) = change_dist_size(self.dist, self.shape), self.cut
-        if self.log_mass and isinstance(self.dist.owner.op, NormalRV):
-            # By inversion, since PyTensor cannot compile PyMC's truncated normal.
-            least = 0.0 if lower is None else self.below(lower)
-            share = pm.Uniform.dist(least, least + np.exp(self.log_mass))
-            value = pm.icdf(self.dist, share, warn_rvs=False)
-        elif self.log_mass:
-            value = pm.Truncated.dist(value, lower, upper)
-        value = self.pick(value)
+        """A new random variable, of the distribution as it is before any cut."""
+        value = self.pick(change_dist_size(self.dist, self.shape))
         return SCALES[self.scale].forward_graph(value) if self.scale else value
 
     @cached_property
@@ -125,7 +116,8 @@ class Source:
             return float(logp), float(slope)
 
     def __call__(self, value: float) -> tuple[float, float]:
-        x = SCALES[self.scale].backward(value) if self.scale else value
+        with np.errstate(over="ignore"):
+            x = SCALES[self.scale].backward(value) if self.scale else value
         lower, upper = self.cut
         if (lower is not None and x < lower) or (upper is not None and x > upper):
             return -np.inf, 0.0

@@ -17,11 +17,14 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from ..core.arrays import Floats
+from ..core.parameters import Parameter
 from ..design import coefficients
 from ..design.coefficients import Key
 from ..design.design import Design
-from ..estimation.prior import Marginal, Prior, standard_prior, support_of
+from ..estimation.marginals import InOrder, Marginal
+from ..estimation.prior import Prior, standard_prior, support_of
 from ..runtime.errors import choose
+from . import misplaced
 from .labels import VARIABLES
 from .source import SCALES, Source, value_of
 from .support import GAP, Support, find_support
@@ -81,45 +84,62 @@ def _support(source: Source) -> Support:
     return support
 
 
-def _cut(source: Source, support: Support, ends: Floats) -> tuple[Source, Support]:
+def _mass(source: Source, whole: Support, part: Support) -> float:
+    """The integral of a density over a part of its support."""
+    if whole.proper:
+        with suppress(NotImplementedError):
+            above = 1.0 if part.upper == whole.upper else source.below(part.upper)
+            return above - (0.0 if part.lower == whole.lower else source.below(part.lower))
+    return float(np.exp(InOrder([Marginal(source.label, source.own_density, *part)]).log_mass))
+
+
+def _cut(source: Source, support: Support, ends: Floats, name: str) -> tuple[Source, Support]:
     """The part of a distribution that lies between the ends, which are on its own scale."""
     lower, upper = max(support.lower, ends[0]), min(support.upper, ends[1])
     if (lower, upper) == support[:2]:
         return source, support
-    cut = (lower if lower > support.lower else None, upper if upper < support.upper else None)
-    remedy = f"the coefficient lies in ({ends[0]:.3g}, {ends[1]:.3g}); give one that does too"
-    mass = float(lower < upper)
-    if mass and support.proper:
-        try:
-            mass = (1.0 if cut[1] is None else source.below(upper)) - (
-                0.0 if cut[0] is None else source.below(lower)
-            )
-        except NotImplementedError:
-            raise ValueError(remedy) from None
+    remedy = f"{name} lies in ({ends[0]:.3g}, {ends[1]:.3g}); give one that does too"
+    if not lower < upper:
+        raise ValueError(remedy)
+    part = find_support(
+        lambda x: source.own_density(x)[0] if lower < x < upper else -np.inf,
+        np.array([support.inside, lower, upper]),
+    )._replace(lower=lower, upper=upper)
+    mass = _mass(source, support, part) if part.proper else 1.0
     if not mass > 0:
         raise ValueError(remedy)
-    step = min((upper - lower) / 2, 1.0)
-    inside = np.clip(support.inside, lower + step, upper - step)
-    return (
-        replace(source, cut=cut, log_mass=float(np.log(mass))),
-        Support(lower, upper, float(inside), support.proper),
-    )
+    cut = (lower if lower > support.lower else None, upper if upper < support.upper else None)
+    return replace(source, cut=cut, log_mass=float(np.log(mass))), part
 
 
 def _marginal(source: Source, support: Support, term: str, ends: Floats) -> Marginal:
     """The prior of a coefficient that the model keeps between the `ends`."""
-    label, scale = source.label, SCALES.get(source.scale)
+    label, scale, name = source.label, SCALES.get(source.scale), term
     if scale:
-        name, domain = term.removeprefix(f"{source.scale}_"), scale.backward([-np.inf, np.inf])
-        if support.lower < domain[0] or support.upper > domain[1]:
-            raise ValueError(f"the prior on {name} must be a distribution on {scale.domain}")
+        name = term.removeprefix(f"{source.scale}_")
         label, ends = f"{name} ~ {label}", scale.backward(ends)
-    source, support = _cut(source, support, ends)
+    source, support = _cut(source, support, ends, name)
     if source.cut != (None, None):
         label += f" within ({support.lower:.3g}, {support.upper:.3g})"
     with np.errstate(divide="ignore"):
         lower, upper, inside = scale.forward(support[:3]) if scale else support[:3]
     return Marginal(label, source, lower, upper, inside, support.proper)
+
+
+def _within_limits(marginal: Marginal, parameter: Parameter) -> Marginal:
+    """The same prior, with its typical point where a search can go."""
+    lower = max(marginal.lower, parameter.limits[0])
+    upper = min(marginal.upper, parameter.limits[1])
+    if not lower < upper:
+        raise ValueError(
+            f"it has no mass where the search keeps {parameter.term}, within "
+            "({:.3g}, {:.3g}). Beyond that the data cannot tell values apart; widen the prior, or "
+            "fit the simpler model".format(*parameter.limits)
+        )
+    if lower < marginal.inside < upper:
+        return marginal
+    step = min((upper - lower) / 2, 1.0)
+    return marginal._replace(inside=float(np.clip(marginal.inside, lower + step, upper - step)))
 
 
 def _sources(given: object, count: int, scale: str = "") -> Choice:
@@ -177,11 +197,14 @@ def user_prior(design: Design, given: object) -> Prior:
         raise TypeError(f'priors must be "default", "flat", or a mapping {_USAGE}.')
     terms, chosen = design.terms, dict[Key, Choice]()
     sizes: dict[Key, int] = {part: len(names) for part, names in terms.items()}
+    named = set[int]()  # the coefficients that were not reached through a whole part
     for key, value in given.items():
         name, scale = _meaning(design, key)
         if name in chosen:
             raise ValueError(f"priors gives the {name} twice, once as {key!r}; keep one.")
         chosen[name] = _sources(value, sizes.get(name) or 1, scale)
+        if not sizes.get(name) or isinstance(value, Mapping) or key in ("df", "log_df"):
+            named.update(coefficients.spread(terms, {name: chosen[name]}))
     base, ends, supports = standard_prior(design), support_of(design), dict[Source, Support]()
     marginals, default = dict(base.marginals), base.default.copy()
     for j, choice in coefficients.spread(terms, chosen).items():
@@ -189,9 +212,21 @@ def user_prior(design: Design, given: object) -> Prior:
             try:
                 supports[choice] = supports.get(choice) or _support(choice)
                 marginals[j] = _marginal(choice, supports[choice], design.index[j][1], ends[:, j])
+                if j in design.likelihood.parameters:
+                    marginals[j] = _within_limits(marginals[j], design.likelihood.parameters[j])
             except ValueError as error:
                 raise ValueError(f"{choice.label} cannot be a prior: {error}.") from None
         elif choice == "flat":
             marginals.pop(j, None)
+        elif choice != "default":
+            raise ValueError(f"{design.titles[j]!r} is one coefficient; give it one prior.")
         default[j] &= choice == "default"
-    return Prior(design, marginals, default)
+    prior = Prior(design, marginals, default)
+    lower, upper = prior.threshold_ends
+    if not (lower < upper).all():
+        raise ValueError(
+            f"The thresholds {terms['family']} must increase, but their priors leave no room for "
+            "that. Let each prior reach above the lower ends of those before it."
+        )
+    misplaced.warn_of(prior, named)
+    return prior

@@ -156,9 +156,15 @@ def kfold(
     resources: Resources,
 ) -> KFold:
     """See `Posterior.kfold`."""
+    same_priors = priors is None
     if (priors := sampled.priors if priors is None else priors) is None:
         raise ValueError("A file does not hold PyMC distributions; pass the same priors= again.")
     design, n, prior = sampled.design, len(sampled.design.ids), prior_of(sampled.design, priors)
+    if same_priors and prior.centred and tuple(prior.describe()) != sampled.prior_lines:
+        warn(
+            "This posterior was drawn by an earlier bayes_gzt, whose default prior for thresholds "
+            "was another. The folds use today's; sample the model again to match them."
+        )
     sampler: sampling.Sampler = "laplace" if sampled.draws.importance else "nutpie"
     settings = sampled.settings._replace(sampler=sampler, cores=1, progress=False)
     if whole_number("k", k, least=2) > n:

@@ -1,5 +1,8 @@
 """One part's coefficients as a PyMC variable: in the data's units, but whitened underneath."""
 
+from dataclasses import dataclass
+from typing import NoReturn
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,11 +13,16 @@ from scipy import linalg, special
 
 from ..core.arrays import Floats
 from ..core.parameters import Block
-from ..estimation.prior import DF_RATE, DF_SHAPE, Prior
+from ..estimation.marginals import InOrder
+from ..estimation.prior import DF_RATE, DF_SHAPE, threshold_places
 from . import labels
 from .bounds import Bounds
+from .response import random_variable
 from .source import Source
-from .whitening import Whitening
+from .whitening import Whitening, unshear
+
+# The place of the origin among a variable's inputs, which begin with its size.
+_ORIGIN = 1
 
 
 def _interval(bounds: Bounds) -> Interval:
@@ -22,8 +30,16 @@ def _interval(bounds: Bounds) -> Interval:
     return Interval(bounds_fn=lambda *_: ends)
 
 
+def _of_part[T](by_place: dict[int, T], place: slice) -> dict[int, T]:
+    """The entries of one part, counted from its first coefficient."""
+    return {j - place.start: one for j, one in by_place.items() if place.start <= j < place.stop}
+
+
 class Whitened(Transform):
-    """`Whitening` for one part, with its marginal covariance. Fixed coefficients get no z."""
+    """`Whitening` for one part, with its marginal covariance. Fixed coefficients get no z.
+
+    Where the shear ties the part to an earlier one, it follows its variable's origin.
+    """
 
     name = "whitened"
     ndim_supp = 1
@@ -40,22 +56,23 @@ class Whitened(Transform):
         )[0]
         self.centre, self.root = whitening.centre[place], rows @ q[:, :free]
         self.shear = whitening.shear[place, place]
-        self.bounds = {
-            j - place.start: b for j, b in whitening.bounds.items() if place.start <= j < place.stop
-        }
+        self.follows = bool(whitening.shear[place, : place.start].any())
+        self.bounds = _of_part(whitening.bounds | whitening.gaps, place)
         scale = np.linalg.norm(self.root, axis=1)
         scale[scale < 1e-300] = np.inf
         self.inverse = np.linalg.pinv(self.root / scale[:, None], 1e-300) / scale
         self.log_volume = np.linalg.slogdet(self.root)[1] if free == len(rows) else 0.0
 
-    def backward(self, value: TensorVariable, *_: object) -> TensorVariable:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         theta = self.centre + value @ self.root.T
         for j, bounds in self.bounds.items():
             theta = theta[..., j].set(_interval(bounds).backward(theta[..., j]))
-        return theta + theta @ self.shear.T if self.shear.any() else theta
+        theta = theta + theta @ self.shear.T if self.shear.any() else theta
+        return theta + inputs[_ORIGIN] if self.follows else theta
 
-    def forward(self, value: TensorVariable, *_: object) -> TensorVariable:
-        value = value - value @ self.shear.T if self.shear.any() else value
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        value = value - inputs[_ORIGIN] if self.follows else value
+        value = value @ unshear(self.shear).T if self.shear.any() else value
         for j, bounds in self.bounds.items():
             value = value[..., j].set(_interval(bounds).forward(value[..., j]))
         return (value - self.centre) @ self.inverse.T
@@ -77,38 +94,74 @@ def _standard_variable(power: float, lower: float, upper: float) -> TensorVariab
     return pm.math.probit(pm.Uniform.dist(*special.ndtr([lower, upper])))
 
 
-class _PartPrior:
-    """`Prior` for one part, as graphs."""
+@dataclass(frozen=True, eq=False, repr=False)
+class _Inverted:
+    """Draws that PyMC cannot make, as a `Response` of which only the draws are used."""
 
-    def __init__(self, prior: Prior, part: Block, bounds: dict[int, Bounds]) -> None:
+    distribution: InOrder
+
+    def logp(self, y: TensorVariable, centre: TensorVariable, point: TensorVariable) -> NoReturn:
+        raise NotImplementedError
+
+    def draw(self, seed: int, centre: Floats, point: Floats) -> Floats:
+        return self.distribution.draw(np.random.default_rng(seed))
+
+
+def _drawn(distribution: InOrder) -> TensorVariable:
+    zeros = np.zeros(len(distribution.marginals))
+    return random_variable(_Inverted(distribution), zeros, zeros)
+
+
+class _PartPrior:
+    """`Prior` for one part, as graphs. Its parameter is the origin of the default prior."""
+
+    def __init__(self, whitening: Whitening, part: Block) -> None:
+        prior = whitening.prior
         design, place = prior.design, prior.design.blocks[part]
         self.standard, self.default = prior.standard_of(part), np.flatnonzero(prior.default[place])
         self.rows = self.standard.rows[:, place] @ design.to_working[place, place]
-        self.centre, self.bounds = (design.to_data @ self.standard.centre)[place], bounds
+        self.centre = (design.to_data @ self.standard.centre)[place]
+        self.bounds = _of_part(whitening.bounds, place)
+        self.marginals = _of_part(dict(prior.marginals), place)
         self.sources = {
-            j - place.start: marginal.log_density
+            j: marginal.log_density
             if isinstance(marginal.log_density, Source)
             else Source(pm.Gamma.dist(DF_SHAPE, DF_RATE), scale="log")
-            for j, marginal in prior.marginals.items()
-            if place.start <= j < place.stop
+            for j, marginal in self.marginals.items()
         }
+        self.ordered = part == "family" and len(threshold_places(design)) > 0
+        self.thresholds = prior.thresholds if self.ordered else None
 
-    def logp(self, value: TensorVariable, *_: object) -> TensorVariable:
+    def logp(self, value: TensorVariable, origin: TensorVariable) -> TensorVariable:
         flat = pt.zeros_like(value).sum(-1)
         total = sum((source.logp(value[..., j]) for j, source in self.sources.items()), flat)
         if len(self.default):
-            s, powers = (value - self.centre) @ self.rows.T, self.standard.powers
+            s, powers = (value - origin - self.centre) @ self.rows.T, self.standard.powers
             total += self.standard.constants.sum() - (s**2).sum(-1) / 2
             for i in np.flatnonzero(powers):
                 total += powers[i] * pt.log(pt.abs(s[..., i]))
         for j, (lower, upper) in self.bounds.items():
             total = pt.switch((value[..., j] < lower) | (value[..., j] > upper), -np.inf, total)
+        if self.thresholds:
+            total -= self.thresholds.log_mass
+        if self.ordered:
+            total = pt.switch((value[..., 1:] > value[..., :-1]).all(-1), total, -np.inf)
         return total
 
-    def draw(self, centre: TensorVariable, size: TensorVariable) -> TensorVariable:
-        theta = centre
-        for j in np.setdiff1d(np.arange(len(self.centre)), self.default):
-            theta = theta[j].set(self.sources[j].draw() if j in self.sources else pm.Flat.dist())
+    def _own_draw(self, j: int) -> TensorVariable:
+        """That of a coefficient that has not the default prior."""
+        if j not in self.marginals or not self.marginals[j].proper:
+            return pm.Flat.dist()
+        if self.sources[j].cut == (None, None):
+            return self.sources[j].draw()
+        return _drawn(InOrder([self.marginals[j]]))[0]
+
+    def draw(self, origin: TensorVariable, size: TensorVariable) -> TensorVariable:
+        if self.thresholds:
+            return _drawn(self.thresholds) + origin
+        theta = centre = origin + self.centre
+        for j in np.setdiff1d(np.arange(len(self.centre)), self.default).tolist():
+            theta = theta[j].set(self._own_draw(j))
         if not len(self.default):
             return theta
         s, (_, _, powers, ends, _) = pm.Normal.dist(shape=len(self.default)), self.standard
@@ -118,20 +171,31 @@ class _PartPrior:
         return theta[self.default].inc(np.linalg.inv(self.rows[:, self.default]) @ noise)
 
 
-def coefficients(whitening: Whitening, part: Block, start: Floats) -> TensorVariable:
-    """Add a part's variable to the current PyMC model. `start` is its initial value."""
+def coefficients(
+    whitening: Whitening, part: Block, start: Floats, origin: TensorVariable | float = 0.0
+) -> TensorVariable:
+    """Add a part's variable to the current PyMC model.
+
+    `start` is the initial θ of all parts, and the default prior is measured from `origin`.
+    """
     design = whitening.prior.design
     if not whitening.subspace.basis[place := design.blocks[part]].any():
         return pt.constant((design.to_data @ whitening.subspace.origin)[place])
     transform = Whitened(whitening, place)
-    prior = _PartPrior(whitening.prior, part, transform.bounds)
+    prior = _PartPrior(whitening, part)
+    earlier = slice(0, place.start)
+    initial = start[place] - whitening.shear[place, earlier] @ start[earlier]
+
+    def support_point(rv: object, size: object, origin: TensorVariable) -> TensorVariable:
+        return initial + origin if transform.follows else pt.constant(initial)
+
     # Not `initval`, even for a flat prior: `pm.do` and `pm.observe` refuse a model that has one.
     return pm.CustomDist(
         labels.variables(design)[part],
-        prior.centre,
+        np.zeros(len(initial)) + origin,
         dist=prior.draw,
         logp=prior.logp,
-        support_point=lambda *_: pt.constant(start),
+        support_point=support_point,
         signature="(k)->(k)",
         dims=labels.DIMS[part],
         default_transform=transform,

@@ -2,7 +2,9 @@
 
 θ = (I + shear) g(centre + root @ z), where g is the identity except on bounded coefficients. The
 shear lets a pivot carry the rest of its column of L along, as it does in working units. Without
-it, a random slope on a distant origin would leave the sampler a thin, curved ridge.
+it, a random slope on a distant origin would leave the sampler a thin, curved ridge. It also
+adds up the positive gaps between thresholds, which keeps those in order, and lets them follow the
+mean of η.
 """
 
 from dataclasses import dataclass, field, replace
@@ -10,14 +12,16 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import linalg
 
 from ..core.arrays import Floats
 from ..estimation import convergence, existence, modes
 from ..estimation.estimate import first_point, variance_slopes
 from ..estimation.information import inverse_root, observed_information
+from ..estimation.marginals import Marginal
 from ..estimation.objective import Objective
 from ..estimation.optimise import MAX_ITERATIONS, maximise
-from ..estimation.prior import Marginal, Prior, support_of
+from ..estimation.prior import Prior, support_of, threshold_places
 from ..estimation.subspace import Subspace
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import pooled
@@ -26,7 +30,7 @@ from .bounds import Bounds, Fold
 
 def _with_jacobian(marginal: Marginal) -> Marginal:
     """The density of u, written in θ. It is zero at a bound, so its mode is inside."""
-    ends = np.array([end for end in (marginal.lower, marginal.upper) if np.isfinite(end)])
+    ends = np.array(marginal.edges)
 
     def log_density(theta: float) -> tuple[float, float]:
         if not marginal.lower < theta < marginal.upper:
@@ -56,14 +60,32 @@ def _level_at_zero(marginal: Marginal | None, typical: Floats) -> bool:
     return bool(np.isfinite(nearer) and abs(near - nearer) < 0.01)
 
 
-def _shear(prior: Prior, bounded: list[int], subspace: Subspace) -> Floats:
-    """Its rows and its columns never meet, so the inverse of I + shear is I − shear."""
+def _gaps(prior: Prior, bounded: list[int], subspace: Subspace) -> list[int]:
+    """The thresholds that are reached from the one before; none if any is bounded or held."""
+    own = threshold_places(prior.design)
+    plain = subspace.free[own].all() and not np.isin(own, bounded).any()
+    return own[1:].tolist() if plain else []
+
+
+def _shear(prior: Prior, bounded: list[int], gaps: list[int], subspace: Subspace) -> Floats:
+    """A strictly lower triangular matrix."""
     design, out = prior.design, np.zeros((len(subspace.free),) * 2)
     places = design.blocks.places("random")
     rows = np.setdiff1d(places[subspace.free[places]], bounded)
     for j in np.intersect1d(places, bounded):
         out[rows, j] = design.to_data[rows, j] / design.to_data[j, j]
+    for j in gaps:
+        out[j, gaps[0] - 1 : j] = 1.0
+    own, mean = threshold_places(design), design.blocks["mean"]
+    if prior.centred and subspace.free[own].all():
+        out[own, mean] = design.likelihood.x.mean(1) @ design.to_working[mean, mean]
     return out
+
+
+def unshear(shear: Floats) -> Floats:
+    """The inverse of I + shear."""
+    identity = np.eye(len(shear))
+    return np.asarray(linalg.solve_triangular(identity + shear, identity, lower=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +98,7 @@ class Whitening:
     centre: Floats  # (k,)
     root: Floats  # (k, free)
     bounds: dict[int, Bounds]
+    gaps: dict[int, Bounds]  # on a threshold less the one before
     shear: Floats  # (k, k)
     failure: str  # why there is no regular mode
     folds: dict[int, Fold] = field(default_factory=dict)  # in place of those `bounds`
@@ -115,14 +138,17 @@ class Whitening:
                 root = root @ inverse_root(observed, np.eye(len(observed)))
         ends = {j: Bounds(marginal.lower, marginal.upper) for j, marginal in marginals.items()}
         bounds = {j: both for j, both in ends.items() if np.isfinite(both).any()}
-        shear = _shear(prior, list(bounds), subspace)
-        unsheared = design.to_data - shear @ design.to_data
+        gaps = dict.fromkeys(_gaps(prior, list(bounds), subspace), Bounds(0.0, np.inf))
+        shear = _shear(prior, list(bounds), list(gaps), subspace)
+        unsheared = unshear(shear) @ design.to_data
         centre, root = unsheared @ optimum.phi, unsheared @ root
-        for j, both in bounds.items():
+        for j in gaps:  # a level that a fold of the data lacks has no gap at the mode
+            centre[j] = max(centre[j], np.linalg.norm(root[j]) / 2)
+        for j, both in (bounds | gaps).items():
             centre[j] = both.unsquash(centre[j])
             root[j] /= both.squash(centre[j])[1]
         posterior = replace(objective, prior=prior)
-        return cls(prior, posterior, subspace, centre, root, bounds, shear, failure)
+        return cls(prior, posterior, subspace, centre, root, bounds, gaps, shear, failure)
 
     def folded(self) -> Self:
         """The same posterior for NUTS, with a `Fold` for the last pivot of each random term.
@@ -141,7 +167,7 @@ class Whitening:
 
     @cached_property
     def _maps(self) -> dict[int, Bounds | Fold]:
-        return {**self.bounds, **self.folds}
+        return {**self.bounds, **self.gaps, **self.folds}
 
     def theta(self, z: Floats) -> Floats:
         """Coefficients (..., k) in the data's units."""

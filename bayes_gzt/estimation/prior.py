@@ -3,21 +3,23 @@
 The default is normal and independent in the orthonormal columns of each part, so it does not
 depend on the units, origins or contrasts of the terms. For the same reason a random term's B is
 Wishart in its orthonormal columns: by Bartlett's decomposition the entries of L are independent,
-χ on the diagonal and normal below it. `docs/priors.md` gives the reasons.
+χ on the diagonal and normal below it. Thresholds are measured from the mean of η, and kept in
+order. `docs/priors.md` gives the reasons.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..core.arrays import Flags, Floats
+from ..core.arrays import Flags, Floats, Ints
 from ..core.parameters import Block
 from ..design.design import Design
 from ..structures.random_terms import triangle
+from .marginals import InOrder, Marginal
 from .start import alpha_scale, least_squares
 
 # ν ~ Gamma(2, 0.1), after Juárez and Steel (2010).
@@ -29,19 +31,15 @@ _VARIANCE_LEVEL, _VARIANCE_SLOPE = 2.0, 1.0
 _FULL_DIRECTIONS = 3
 # The root mean square of each direction's random effect, in least-squares residual sds.
 _RANDOM_SCALE = 1.5
+# How far into its prior's support a start is moved, in sds of the default prior.
+_ENTRY = 0.1
 # In these blocks each working coefficient has its own prior, whatever the others are given.
 _INDEPENDENT: tuple[Block, ...] = ("structure", "random", "family")
 
 
-class Marginal(NamedTuple):
-    """An independent prior on one coefficient, in the data's units."""
-
-    label: str
-    log_density: Callable[[float], tuple[float, float]]  # with its derivative
-    lower: float
-    upper: float
-    inside: float  # a point of the support
-    proper: bool = True
+def _normal_density(mean: float, sd: float, value: float) -> tuple[float, float]:
+    z = (value - mean) / sd
+    return -(z**2 + np.log(2 * np.pi * sd**2)) / 2, -z / sd
 
 
 def _log_df_density(log_df: float) -> tuple[float, float]:
@@ -58,6 +56,12 @@ def df_place(design: Design) -> int | None:
     """Where log ν lies among the coefficients, if it is estimated."""
     found = [j for j, one in design.likelihood.parameters.items() if one.term == "log_df"]
     return found[0] if found else None
+
+
+def threshold_places(design: Design) -> Ints:
+    """Where the thresholds of an ordinal response lie among the coefficients; they must rise."""
+    places = design.blocks.places("family")
+    return places if design.likelihood.family.labels else places[:0]
 
 
 def support_of(design: Design) -> Floats:
@@ -79,8 +83,8 @@ def _whitener(constant: Floats, level: float, slope: float, shared: bool) -> Flo
     return np.asarray(along / level + (np.eye(k) - along) / slope)
 
 
-def _default_normal(design: Design) -> tuple[Floats, Floats]:
-    """The centre m and the matrix A for which A(φ − m) is standard normal."""
+def _default_normal(design: Design, centred: bool) -> tuple[Floats, Floats]:
+    """The centre m and the matrix A for which A(φ − m) is standard normal; see `Prior.centred`."""
     likelihood = design.likelihood
     layout, start = likelihood.layout, least_squares(likelihood)
     ones = [likelihood.x.mean(1), likelihood.covariance.z.mean(1), np.zeros(0)]
@@ -105,22 +109,30 @@ def _default_normal(design: Design) -> tuple[Floats, Floats]:
         whitener[own, own] = np.sqrt(q) / _RANDOM_SCALE
     for j, parameter in likelihood.parameters.items():
         centre[j], whitener[j, j] = parameter.prior[0], 1 / parameter.prior[1]
-    if "mean" in likelihood.family.absorbs and len(ones[0]):
-        _free_of_origin(design, ones[0], whitener)
+    if len(threshold_places(design)):
+        _free_of_origin(design, centred, centre, whitener)
     return centre, whitener
 
 
-def _free_of_origin(design: Design, means: Floats, whitener: Floats) -> None:
+def _free_of_origin(design: Design, centred: bool, centre: Floats, whitener: Floats) -> None:
     """Where thresholds stand for the intercept, the columns of the mean are not centred.
 
-    So slopes get the prior that centred columns would give them, and the thresholds room to follow
-    η as the origin moves, with so much to spare that together they hardly shrink the slopes.
+    So slopes get the prior that centred columns would give them, and `centred` thresholds are
+    measured from the mean of η. Others get room to follow that mean, with so much to spare that
+    together they hardly shrink the slopes.
     """
-    mean, own = design.blocks["mean"], design.blocks.places("family")
-    root = np.linalg.cholesky(np.eye(len(means)) - np.outer(means, means))
+    x, mean, own = design.likelihood.x, design.blocks["mean"], threshold_places(design)
+    means = x.mean(1)
+    deviations = x - means[:, None]
+    root = np.linalg.cholesky(deviations @ deviations.T / x.shape[1])
     whitener[mean, mean] = root.T / _MEAN_SCALE
-    drift = _MEAN_SCALE * np.linalg.norm(np.linalg.solve(root, means))
-    whitener[own, own] = 1 / np.hypot(1 / whitener[own, own], 3 * np.sqrt(len(own)) * drift)
+    centre[mean] = 0.0
+    centre[own] += np.mean(design.likelihood.offset)
+    if centred:
+        whitener[own, mean] = -np.outer(whitener[own, own], means)
+    else:
+        drift = _MEAN_SCALE * np.linalg.norm(np.linalg.solve(root, means))
+        whitener[own, own] = 1 / np.hypot(1 / whitener[own, own], 3 * np.sqrt(len(own)) * drift)
 
 
 def _powers(design: Design) -> Floats:
@@ -159,7 +171,10 @@ class Standard(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Marginals for some coefficients, times the default for others given those; the rest flat."""
+    """Marginals for some coefficients, times the default for others given those; the rest flat.
+
+    The product is zero where thresholds are out of order.
+    """
 
     design: Design
     marginals: Mapping[int, Marginal]
@@ -178,11 +193,45 @@ class Prior:
         """Whether some coefficient has no proper prior, so that the posterior may be improper."""
         return not self.proper.all()
 
+    @property
+    def has_edges(self) -> bool:
+        """Whether the support of some marginal ends."""
+        return any(marginal.edges for marginal in self.marginals.values())
+
+    @property
+    def centred(self) -> bool:
+        """Whether thresholds are measured from the mean of η, as they are if all have the default.
+
+        The user's own priors are for thresholds as the tables show them. Beside one of those, the
+        chance of being in order would depend on the slopes, and so would change their prior.
+        """
+        own = threshold_places(self.design)
+        return bool(len(own) and self.default[own].all())
+
+    @cached_property
+    def thresholds(self) -> InOrder | None:
+        """The prior of the thresholds where every slope is zero, if they have a proper one."""
+        own = threshold_places(self.design)
+        if not (len(own) and self.proper[own].all()):
+            return None
+        centre, whitener = _default_normal(self.design, self.centred)
+
+        def default(j: int) -> Marginal:
+            density = partial(_normal_density, centre[j], 1 / whitener[j, j])
+            return Marginal("default", density, -np.inf, np.inf, centre[j])
+
+        return InOrder([self.marginals.get(j) or default(j) for j in own.tolist()])
+
+    def _of_order(self, theta: Floats) -> Floats:
+        """What keeping the thresholds in order adds to the log-density, for each θ (..., k)."""
+        rising = (np.diff(theta[..., threshold_places(self.design)]) > 0).all(-1)
+        return np.where(rising, -self.thresholds.log_mass if self.thresholds else 0.0, -np.inf)
+
     @cached_property
     def standard(self) -> Standard:
         """The prior of the default coefficients, in their order."""
         design, default = self.design, self.default
-        (centre, rows), powers = _default_normal(design), _powers(design)
+        (centre, rows), powers = _default_normal(design, self.centred), _powers(design)
         ends = (support_of(design) - centre) * np.diag(rows)  # a pivot's 0 is 0 in φ as well
         slopes = np.diag(rows) * np.diag(design.to_working)
         for name in design.blocks:
@@ -206,7 +255,10 @@ class Prior:
         """The log-density of θ, and its gradient in φ."""
         centre, rows, powers, *_ = self.standard
         s = rows @ (phi - centre)
-        if (value := float(self.standard.log_density(s))) == -np.inf:
+        value = float(self.standard.log_density(s))
+        if self.design.likelihood.family.labels:
+            value += float(self._of_order(phi))  # for thresholds, θ is φ
+        if value == -np.inf:
             return value, np.zeros(len(phi))
         score = (powers / np.where(powers, s, 1) - s) @ rows
         for j, marginal in self.marginals.items():
@@ -222,6 +274,8 @@ class Prior:
         standard, part = self.standard_of(name), self.design.blocks[name]
         phi = theta @ self.design.to_working.T
         total = standard.log_density((phi - standard.centre) @ standard.rows.T)
+        if name == "family":
+            total = total + self._of_order(theta)
         for j, marginal in self.marginals.items():
             if part.start <= j < part.stop:
                 values = [marginal.log_density(value)[0] for value in theta[..., j].ravel()]
@@ -245,6 +299,8 @@ class Prior:
                 marginal.upper - value,
                 abs(value) + 1e-3 * np.abs(row).max(),
             )
+            if not room > 0:  # an sd of zero, or a value held on the edge
+                continue
             fall, wider = (
                 marginal.log_density(value - h * room)[1]
                 - marginal.log_density(value + h * room)[1]
@@ -256,19 +312,34 @@ class Prior:
             rows.append(np.sqrt(precision) * row[None])
         return np.nan_to_num(np.vstack(rows))
 
+    @cached_property
+    def _default_sds(self) -> Floats:
+        whitener = _default_normal(self.design, self.centred)[1]
+        return np.asarray(np.linalg.norm(self.design.to_data @ np.linalg.inv(whitener), axis=1))
+
     def outside(self, phi: Floats) -> Floats:
         """A value within the support for each coefficient that is outside it; NaN for the rest."""
-        theta, out = self.design.to_data @ phi, np.full(len(phi), np.nan)
+        design = self.design
+        theta, out = design.to_data @ phi, np.full(len(phi), np.nan)
         for j, marginal in self.marginals.items():
-            # Far enough into a light tail, the density or its slope is lost to overflow.
-            within = marginal.lower < theta[j] < marginal.upper
-            if not (within and np.isfinite(marginal.log_density(theta[j])).all()):
-                out[j] = marginal.inside
+            if not marginal.allows(theta[j]):
+                out[j] = _entered(marginal, theta[j], _ENTRY * self._default_sds[j])
+        own = threshold_places(design)
+        if not (np.isnan(out[own]).all() and (np.diff(theta[own]) > 0).all()):
+            out[own] = _rising(theta[own], *self.threshold_ends)
         return out
+
+    @property
+    def threshold_ends(self) -> Floats:
+        """The least and the greatest value (2, thresholds) that the priors and the order leave."""
+        each = [self.marginals.get(j) for j in threshold_places(self.design).tolist()]
+        lower = np.maximum.accumulate([one.lower if one else -np.inf for one in each])
+        upper = np.minimum.accumulate([one.upper if one else np.inf for one in each[::-1]])
+        return np.array([lower, upper[::-1]])
 
     def describe(self) -> list[str]:
         """One line for each coefficient. The default is shown by its marginals."""
-        lines, defaults = [], _default_labels(self.design)
+        lines, defaults = [], _default_labels(self.design, self.centred)
         for j, title in enumerate(self.design.titles):
             label = defaults[j] if self.default[j] else "flat"
             label = self.marginals[j].label if j in self.marginals else label
@@ -276,8 +347,25 @@ class Prior:
         return lines
 
 
-def _default_labels(design: Design) -> list[str]:
-    centre, whitener = _default_normal(design)
+def _entered(marginal: Marginal, value: float, reach: float) -> float:
+    """A point of the support within `reach` of its nearest to `value`, if it has a density.
+
+    The middle of a wide support may be too far from the data for the likelihood to be computed.
+    """
+    edge = float(np.clip(value, marginal.lower, marginal.upper))
+    near = float(np.clip(marginal.inside, edge - reach, edge + reach))
+    return near if marginal.allows(near) else marginal.inside
+
+
+def _rising(values: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Rising values within 1 of the nearest that lie between some ends, which must not fall."""
+    nearest = np.clip(np.sort(values), lower, upper)
+    lower, upper = np.maximum(lower, nearest - 1), np.minimum(upper, nearest + 1)
+    return np.asarray(lower + (upper - lower) * np.linspace(0, 1, len(values) + 2)[1:-1])
+
+
+def _default_labels(design: Design, centred: bool) -> list[str]:
+    centre, whitener = _default_normal(design, centred)
     means, root = design.to_data @ centre, design.to_data @ np.linalg.inv(whitener)
     sds, powers = np.linalg.norm(root, axis=1), _powers(design)
     means[np.abs(means) < 1e-9 * sds] = 0.0
@@ -285,6 +373,9 @@ def _default_labels(design: Design) -> list[str]:
     for j, parameter in design.likelihood.parameters.items():
         if np.isfinite(parameter.support).any():
             found[j] += " within ({:.3g}, {:.3g})".format(*parameter.support)
+    origin = " + the mean of Xβ" if centred and design.terms["mean"] else ""
+    for j in threshold_places(design):
+        found[j] = f"Normal({means[j]:.4g}, {1 / whitener[j, j]:.3g}){origin}, in order"
     terms = design.index.get_level_values("term")
     for q, own in design.likelihood.random_places:
         rows, columns = triangle(q)
