@@ -105,8 +105,8 @@ def test_arviz_draws_rootograms_of_our_draws_and_of_pymcs():
     before = pm.sample_prior_predictive(20, model=graph, random_seed=1)
     assert before["prior_predictive"]["y"].dtype == before["observed_data"]["y"].dtype == np.int64
     for tree in (idata, again):
-        assert tree["posterior_predictive"]["y"].mean() == pytest.approx(
-            tree["observed_data"]["y"].mean(), rel=0.03
+        assert tree["posterior_predictive"]["y"].values.mean() == pytest.approx(
+            tree["observed_data"]["y"].values.mean(), rel=0.03
         )
         az.plot_ppc_rootogram(tree, backend="matplotlib")
     plt.close("all")

@@ -17,7 +17,8 @@ from .prior import Prior
 from .step import solve
 from .subspace import Subspace
 
-type Climb = Callable[[Objective, Floats, Subspace, int, float], Optimum]
+# From an objective, a start, a subspace, the most iterations, a tolerance, and any shortcuts.
+type Climb = Callable[..., Optimum]
 
 # The iterations between two looks at the edges.
 _ROUND = 25
@@ -76,15 +77,21 @@ def within_support(climb: Climb) -> Climb:
 
     @wraps(climb)
     def confined(
-        objective: Objective, start: Floats, subspace: Subspace, most: int, tolerance: float
+        objective: Objective,
+        start: Floats,
+        subspace: Subspace,
+        most: int,
+        tolerance: float,
+        *shortcuts: object,
     ) -> Optimum:
         prior = objective.prior
         if not isinstance(prior, Prior):
-            return climb(objective, start, subspace, most, tolerance)
+            return climb(objective, start, subspace, most, tolerance, *shortcuts)
         phi = moved_inside(prior, start, subspace)
         bounded = sum(bool(marginal.edges) for marginal in prior.marginals.values())
         if not bounded:
-            return climb(objective, phi, subspace, most, tolerance)
+            return climb(objective, phi, subspace, most, tolerance, *shortcuts)
+        # Shortcuts take a maximum for a round hill, which one on an edge is not.
         held, iterations = np.full(len(phi), np.nan), 0
         for _ in range(1 + most // _ROUND + 4 * bounded):  # to hold and release each one twice
             allowed = min(_ROUND, most - iterations)
