@@ -69,6 +69,13 @@ def test_the_examples_in_the_help_run(run, sleep_fit):
     )
 
 
+def test_known_subjects_keep_their_effects(run, sleep):
+    fit = gzt.Model("Reaction ~ Days + (Days | Subject)", sleep, cluster="Subject").fit()
+    fit.save("mixed.gzt")
+    printed = run("predict mixed.gzt sleep.csv --effects").out
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(printed))["mean"], fit.fitted())
+
+
 def test_sample_with_a_report(run, tmp_path):
     found = json.loads(
         run(f"sample {SLEEP} --seed 1 --json --save post.gzt --report post.html").out

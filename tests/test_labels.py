@@ -97,3 +97,10 @@ def test_zero_and_one_still_stand_for_no_and_yes():
     fit, new = gzt.Model("high ~ x", data, **options).fit(), DATA.iloc[:1, :3]
     numbered = data.assign(high=1 * (DATA["y"] > 0))
     np.testing.assert_allclose(fit.predict(new, numbered[1:]), fit.predict(new, data[1:]))
+
+
+def test_text_does_not_stand_for_durations():
+    data = DATA.assign(span=pd.to_timedelta(2 * (DATA.index % 12), unit="D"))
+    fit = gzt.Model("y ~ x", data, cluster="school", correlation="~ ar1(span)").fit()
+    with pytest.raises(ValueError, match="held durations"):
+        fit.predict(data[:1].astype({"span": str}), data[1:])

@@ -6,8 +6,9 @@ from report_pages import Page, command_page, labelled_trial, page_of, visits
 
 import bayes_gzt as gzt
 from bayes_gzt.cli import main
+from bayes_gzt.estimation import existence
 from bayes_gzt.inference import description
-from bayes_gzt.runtime.errors import silenced
+from bayes_gzt.runtime.errors import silenced, warn
 
 DATA = visits(20)
 
@@ -102,3 +103,27 @@ def test_a_failed_posterior_keeps_its_warnings_and_its_means(tmp_path, capsys):
     assert "duplicated" in page.section("Warnings")[0] and "Findings" not in page.pieces
     assert "effective sample size" not in " ".join(page.section("Warnings"))  # the alert has it
     assert list(page.table("Adjusted mean")["g"]) == ["a", "b"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["fit", "sample"])
+def test_any_warning_of_estimation_is_kept(tmp_path, monkeypatch, method):
+    def warn_once(design):
+        monkeypatch.setattr(existence, "warn_of_thin_data", lambda design: None)
+        warn("Said only once.")
+
+    monkeypatch.setattr(existence, "warn_of_thin_data", warn_once)
+    options = {"sampler": "laplace", "seed": 1, "progress": False} if method == "sample" else {}
+    with pytest.warns(gzt.GZTWarning, match="only once"):
+        result = getattr(gzt.Model("y ~ g", visits(), cluster="id"), method)(**options)
+    result.save(tmp_path / "result.gzt")
+    assert_warns_first(page_of(gzt.load(tmp_path / "result.gzt"), tmp_path), ["Said only once."])
+
+
+@pytest.mark.slow
+def test_a_command_saves_those_of_reading(tmp_path):
+    DATA.assign(x=DATA["x"].map("{:.0f}%".format)).to_csv(tmp_path / "data.csv", index=False)
+    model = ["--formula", "y ~ x", "--cluster", "id", "--save", str(tmp_path / "fit.gzt")]
+    assert main(["fit", str(tmp_path / "data.csv"), *model]) == 0
+    page = page_of(gzt.load(tmp_path / "fit.gzt"), tmp_path)
+    assert "percentages" in page.section("Warnings")[0]

@@ -142,6 +142,10 @@ def _result(design: Design, content: Archive) -> Fit | Posterior:
     return Posterior(model, _sampled(design, content))
 
 
+def _warnings(content: Archive) -> tuple[str, ...]:
+    return tuple(map(str, content.manifest.get("warnings", ())))
+
+
 def _fitted(design: Design, content: Archive) -> Fitted:
     facts, arrays, record = content.manifest, content.arrays, content.manifest["optimizer"]
     estimate = Estimate(
@@ -153,7 +157,7 @@ def _fitted(design: Design, content: Archive) -> Fitted:
         tuple(facts["priors"]),
         arrays["prior_root"] @ design.to_data if "prior_root" in arrays else None,
     )
-    return Fitted(design, estimate)
+    return Fitted(design, estimate, warnings=_warnings(content))
 
 
 def _sampled(design: Design, content: Archive) -> Sampled:
@@ -166,7 +170,9 @@ def _sampled(design: Design, content: Archive) -> Sampled:
     if name and not log_prior:  # version 1 did not store it
         log_prior = log_prior_of(standard_prior(design, name == "flat"), draws.theta)
     settings = Settings(**facts["settings"])
-    return Sampled(design, draws, settings, tuple(facts["priors"]), name, log_prior)
+    return Sampled(
+        design, draws, settings, tuple(facts["priors"]), name, log_prior, _warnings(content)
+    )
 
 
 def _checked(spec: Spec, data: pd.DataFrame, old: Collection[str]) -> Spec:

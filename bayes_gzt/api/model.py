@@ -34,6 +34,7 @@ from ..runtime.errors import (
     checking_keywords,
     choose,
     failing_on_nonconvergence,
+    recording,
     suggestion,
     whole_number,
 )
@@ -344,35 +345,36 @@ class Model:
         >>> fit.converged, round(fit.loglik, 2)
         (True, -221.69)
         """
-        flat = priors is None or (isinstance(priors, str) and priors == "flat")
-        prior = None if flat or priors is None else prior_of(self._design, priors)
-        whole_number("max_iterations", max_iterations, least=0)
-        through_pymc = None
-        if choose("method", method, ("scoring", "map")) == "map":
-            if reml:
-                raise ValueError('The PyMC model has no REML criterion; use method="scoring".')
-            from ..bayes.mode import find_map
+        with recording() as warned:
+            flat = priors is None or (isinstance(priors, str) and priors == "flat")
+            prior = None if flat or priors is None else prior_of(self._design, priors)
+            whole_number("max_iterations", max_iterations, least=0)
+            through_pymc = None
+            if choose("method", method, ("scoring", "map")) == "map":
+                if reml:
+                    raise ValueError('The PyMC model has no REML criterion; use method="scoring".')
+                from ..bayes.mode import find_map
 
-            density = prior or prior_of(self._design, "flat", proper_df=False)
-            through_pymc = partial(find_map, density, max_iterations)
-        found = estimate(
-            self._design,
-            start=start,
-            starts=whole_number("starts", starts),
-            seed=seed,
-            fixed=fixed,
-            reml=bool(reml),
-            prior=prior,
-            max_iterations=max_iterations,
-            through_pymc=through_pymc,
-        )
+                density = prior or prior_of(self._design, "flat", proper_df=False)
+                through_pymc = partial(find_map, density, max_iterations)
+            found = estimate(
+                self._design,
+                start=start,
+                starts=whole_number("starts", starts),
+                seed=seed,
+                fixed=fixed,
+                reml=bool(reml),
+                prior=prior,
+                max_iterations=max_iterations,
+                through_pymc=through_pymc,
+            )
 
-        def again(finer: Design, theta: Floats) -> Estimate:
-            return estimate(finer, start=theta, fixed=fixed, prior=prior)
+            def again(finer: Design, theta: Floats) -> Estimate:
+                return estimate(finer, start=theta, fixed=fixed, prior=prior)
 
-        design, found = refined(self._design, found, again)
+            design, found = refined(self._design, found, again)
         model = self if design is self._design else model_of(design, self._data, type(self))
-        return Fit(model, Fitted(design, found))
+        return Fit(model, Fitted(design, found, warnings=tuple(warned)))
 
     @checking_keywords
     def search(
@@ -550,7 +552,9 @@ class Model:
         settings = Settings.checked(
             draws, tune, chains, seed, sampler, cores, target_accept, progress
         )
-        return Posterior(self, sampled.sample(self._design, priors, settings))
+        with recording() as warned:
+            drawn = sampled.sample(self._design, priors, settings)
+        return Posterior(self, replace(drawn, warnings=tuple(warned)))
 
     def __repr__(self) -> str:
         lines = summary.facts_text(description.model_facts(self._design))

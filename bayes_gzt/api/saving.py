@@ -20,6 +20,7 @@ from ..sharded.fitted import WholeFitted
 
 def _of_fit(fitted: Fitted, common: Archive) -> None:
     estimate = fitted.estimate
+    common.manifest["warnings"] = fitted.warnings
     common.manifest.update(kind="fit", reml=estimate.reml, priors=estimate.priors)
     common.manifest["optimizer"] = estimate.optimizer._asdict()
     common.arrays.update(fixed=estimate.fixed, boundary=estimate.boundary)
@@ -31,6 +32,7 @@ def _of_posterior(sampled: Sampled, common: Archive) -> None:
     draws, name = sampled.draws, sampled.priors if isinstance(sampled.priors, str) else None
     common.manifest.update(kind="posterior", settings=sampled.settings._asdict(), priors_name=name)
     common.manifest.update(importance=draws.importance, priors=sampled.prior_lines)
+    common.manifest["warnings"] = sampled.warnings
     common.arrays["draws"] = draws.theta
     for group, content in {"statistics": draws.statistics, "log_prior": sampled.log_prior}.items():
         common.arrays.update({f"{group}/{key}": values for key, values in content.items()})

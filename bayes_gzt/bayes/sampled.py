@@ -37,6 +37,7 @@ class Sampled:
     prior_lines: tuple[str, ...]
     priors: Priors | None  # as the user gave them; a file keeps only their names
     log_prior: dict[str, Floats]  # by variable: (chains, draws)
+    warnings: tuple[str, ...] = ()  # raised on the way here
 
     @cached_property
     def working(self) -> Floats:

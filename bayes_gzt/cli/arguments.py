@@ -265,6 +265,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("saved", help="a file written by --save")
     add("new", help="the rows to predict")
     add("--given", metavar="FILE", help="observed rows of the same clusters, to condition on")
+    add("--effects", action="store_true", help="let the fitted groups keep their random effects")
     add("--interval", choices=["prediction", "confidence"], default="prediction")
     add("--output", metavar="FILE.csv", help="write here instead of to standard output")
 

@@ -90,8 +90,7 @@ def _deliver(
 ) -> None:
     """Files come before printing, so that a closed pipe cannot lose them."""
     if args.save:
-        result.save(args.save)
-        progress(f"saved {args.save}")
+        output.save(args, result)
     request = Request(args, design_of(result.model))
     asked = request.compute(result)
     if args.report:
@@ -223,7 +222,8 @@ def predict(args: Namespace) -> bool:
         given = inputs.rows_like(design_of(result.model), args.given, args)
         if not Path(args.given).samefile(args.new):  # equal line numbers do not make equal rows
             given.index = given.index.map(str)
-    found = result.predict(new, given, interval=args.interval, level=args.level)
+    options = inputs.given(args, "effects", "interval", "level")
+    found = result.predict(new, given, **options)
     table = pd.concat(
         [new.rename(columns={name: f"{name}_given" for name in found}), found], axis=1
     )

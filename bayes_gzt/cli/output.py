@@ -3,15 +3,20 @@
 import json
 import math
 import sys
+from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from ..api import saving
 from ..api.fit import Fit
 from ..api.model import design_of
 from ..api.posterior import Posterior
 from ..api.result import inferred_of
+from ..bayes.sampled import Sampled
 from ..inference.description import correlation_range
+from ..inference.fitted import Fitted
 from ..inference.latent import has_two_scales
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
@@ -21,6 +26,13 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def progress(message: str) -> None:
     """Say what is happening, on standard error."""
     print(f"bayes-gzt: {message}", file=sys.stderr, flush=True)
+
+
+def save(args: Namespace, result: Fit | Posterior) -> None:
+    """Write the file of `--save`, with every warning of the command so far."""
+    inferred: Fitted | Sampled = inferred_of(result)  # type: ignore[arg-type, assignment]
+    saving.save(args.save, replace(inferred, warnings=tuple(args.warnings)))
+    progress(f"saved {args.save}")
 
 
 def _plain(value: Any) -> Any:

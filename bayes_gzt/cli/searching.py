@@ -24,8 +24,7 @@ def search(args: Namespace) -> bool:
     )
     best, table = found.best, found.table
     if args.save:
-        best.save(args.save)
-        output.progress(f"saved {args.save}")
+        output.save(args, best)
     if args.json:
         facts = {"criterion": args.criterion, "reml": args.reml, "method": found.method}
         tables = {"models": table, "left_out": found.left_out, "coefficients": best.table()}

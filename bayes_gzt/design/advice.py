@@ -17,9 +17,10 @@ def reshaping(names: Iterable[str], used: Iterable[str] = ()) -> str:
     if not groups:
         return ""
     stem = max(groups, key=lambda stem: (bool(used & set(groups[stem])), len(groups[stem])))
+    wanted = stem.text or "time"  # names that are only a date have no stem
     return (
         f"If {listed(groups[stem], 4)} are repeated measurements, the data are wide: reshape them "
-        f"with bayes_gzt.to_long(data, {stem.text!r}) (--long {stem.text!r}), which gives the "
+        f"with bayes_gzt.to_long(data, {wanted!r}) (--long {wanted!r}), which gives the "
         f"columns 'time' and {stem.measure or 'value'!r}."
     )
 

@@ -80,6 +80,11 @@ def matched(column: pd.Series, fitted: pd.Series) -> pd.Series:
     if isinstance(ours, pd.Categorical):
         return _as_labels(column, ours, fitted)
     if isinstance(theirs, pd.Categorical):
+        if pd.api.types.infer_dtype(fitted).startswith("timedelta") and len(theirs.categories):
+            raise ValueError(
+                f"Column {column.name!r} held durations when the model was fitted, but now holds "
+                "labels. Convert it with pd.to_timedelta."
+            )
         return _as_numbers(column, theirs)
     return column
 

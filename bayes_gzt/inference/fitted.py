@@ -1,7 +1,7 @@
 """A design with an estimate: what every test, table and interval starts from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -63,6 +63,7 @@ class Fitted:
 
     design: Design
     estimate: Estimate
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)  # raised on the way here
 
     @property
     def phi(self) -> Floats:

@@ -19,7 +19,7 @@ def warn_of_open_order(study: Study) -> None:
 
 
 def _repeated(study: Study) -> list[str]:
-    """The warnings that a summary lacks, raised again. So a loaded result gives them too."""
+    """The warnings that a summary lacks, raised again. A search or an old file kept none."""
     with silenced(), recording() as messages:
         warn_of_open_order(study)
         existence.warn_of_thin_data(study.design)
@@ -34,7 +34,8 @@ def collect(study: Study, raised: Iterable[str], stated: list[str]) -> list[str]
     A message is left out only if it holds one of the texts `stated` in another prominent place,
     or is the family's standing description, which goes with the coefficients.
     """
-    messages = [*raised, *study.design.warnings, *_repeated(study), *study.summary.notes]
+    messages = [*raised, *study.design.warnings, *study.inferred.warnings]
+    messages += [*_repeated(study), *study.summary.notes]
     messages = [text for text in messages if text not in study.likelihood.family.notes]
     return [text for text in dict.fromkeys(messages) if not any(part in text for part in stated)]
 
