@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from .inference.marginal.means import Means
     from .inference.summary import Summary
     from .inference.wald import WaldTest
+    from .io.reshaping.wide import to_long
     from .io.table import read_table
-    from .io.wide import to_long
     from .plots import correlogram
     from .plots.empirical import Correlogram
     from .runtime.errors import ConvergenceWarning, GZTWarning
@@ -83,7 +83,7 @@ _HOMES = {
     "inference.summary": ["Summary"],
     "inference.wald": ["WaldTest"],
     "io.table": ["read_table"],
-    "io.wide": ["to_long"],
+    "io.reshaping.wide": ["to_long"],
     "plots": ["correlogram"],
     "plots.empirical": ["Correlogram"],
     "runtime.errors": ["ConvergenceWarning", "GZTWarning"],

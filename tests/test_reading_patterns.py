@@ -11,7 +11,7 @@ import pytest
 from pyarrow import parquet
 
 import bayes_gzt as gzt
-from bayes_gzt.io import batch
+from bayes_gzt.io.columns import batch
 
 
 @pytest.fixture

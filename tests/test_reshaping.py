@@ -11,7 +11,8 @@ import pytest
 
 import bayes_gzt as gzt
 from bayes_gzt.cli import main
-from bayes_gzt.io import table, wide
+from bayes_gzt.io import table
+from bayes_gzt.io.reshaping import wide
 
 
 def frame(*names):

@@ -16,8 +16,8 @@ from ..design.design import Design
 from ..design.given_levels import GivenLevels
 from ..design.usage import parse_all
 from ..io import table
-from ..io.missing import WORDS
 from ..io.options import Options
+from ..io.spelling.missing import WORDS
 from ..runtime.atomic import check_writable
 from ..runtime.errors import silenced
 from . import reshaping

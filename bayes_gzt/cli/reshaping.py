@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 
 import pandas as pd
 
-from ..io import table, wide
+from ..io import table
 from ..io.options import Options
+from ..io.reshaping import wide
 from ..runtime.errors import counted
 from .output import progress
 

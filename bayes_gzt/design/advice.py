@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from ..io.stems import repeated
+from ..io.reshaping.stems import repeated
 from ..runtime.errors import counted, listed
 from .rows import Selection
 from .spec import Spec

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from ..io.strays import MOST_NUMERIC_LEVELS, has_strays, number_like
+from ..io.spelling.strays import MOST_NUMERIC_LEVELS, has_strays, number_like
 from ..runtime.errors import listed
 from . import names
 from .columns import as_levels

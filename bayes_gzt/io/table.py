@@ -10,10 +10,14 @@ from typing import Literal, NamedTuple
 import pandas as pd
 
 from ..runtime.errors import checking_keywords, suggestion
-from . import batch, formats, grid, limits, numbers, sheet_columns, texts, typed, untyped
-from .cells import Cells, Reading
+from . import limits
+from .columns import batch, sheet_columns, typed, untyped
+from .columns.cells import Cells, Reading
+from .files import formats
 from .notes import Notes
 from .options import MAX_BYTES, MAX_COLUMNS, Case, Clock, Mark, Options, Order
+from .shape import grid
+from .spelling import numbers, texts
 
 # So much of a table is enough to show that it has two kinds of decimal mark.
 _MARK_ROWS, _MARK_COLUMNS = 300, 200

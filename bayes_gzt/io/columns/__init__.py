@@ -1,0 +1,1 @@
+"""The third stage: deciding what each column holds, and converting it."""

@@ -1,0 +1,280 @@
+"""From one row per cluster to one row per measurement."""
+
+import datetime
+import difflib
+import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...runtime.errors import checking_keywords, listed, suggestion, warn
+from ..frames import as_frame
+from .stems import Groups, Stem, Time, repeated, stems, wording
+
+# Stems or columns, with any time given for a column.
+type Wanted = Mapping[str, float | datetime.date | None]
+
+_NO_STEM = Stem("", "")  # of names that are nothing but a time
+_MISSPELLED = 0.8  # so alike, by difflib's ratio, are "week" and "wek"
+
+
+class Plan(NamedTuple):
+    """How to reshape a table."""
+
+    kept: list[str]
+    time: str
+    measures: dict[str, dict[Time, str]]  # each new column's source at each time
+
+    @property
+    def times(self) -> list[Time]:
+        """Every time, in order."""
+        return sorted({time for sources in self.measures.values() for time in sources})
+
+    def sources(self, names: Iterable[str]) -> list[str]:
+        """The wide columns behind some long ones."""
+        wide = {name: list(sources.values()) for name, sources in self.measures.items()}
+        return [s for name in names if name != self.time for s in wide.get(name, [name])]
+
+
+def _detected(names: list[str], order: str | None) -> Groups:
+    groups = repeated(names, order)
+    if not groups:
+        raise ValueError(
+            "No column names differ only in a number, as week0 and week4 do. Give each column's "
+            "time, as in columns={'before': 0, 'after': 1}."
+        )
+    if len({frozenset(times.values()) for times in groups.values()}) > 1:
+        texts = [stem.text for stem in groups]
+        raise ValueError(
+            f"The columns named like {listed(texts)} have different times. Say which are repeated "
+            f"measurements, as in columns={texts[:1]}."
+        )
+    return groups
+
+
+def _given_time(name: str, time: object) -> Time:
+    if isinstance(time, datetime.date):
+        return pd.Timestamp(time)
+    if not isinstance(time, numbers.Real) or not math.isfinite(time):
+        raise ValueError(f"The time of {name!r} must be a number or a date, not {time!r}.")
+    return float(time)
+
+
+def _chosen(names: list[str], wanted: Wanted, order: str | None) -> Groups:
+    every = stems(names, order)
+    groups: Groups = {}
+    timed: dict[str, Time] = {}
+    for name, time in wanted.items():
+        if time is not None:
+            if name not in names:
+                raise ValueError(f"The data have no column {name!r}. {suggestion(name, names)}")
+            timed[name] = _given_time(name, time)
+            continue
+        found = {s: t for s, t in every.items() if name.strip(" _.-") in (s.text, s.measure)}
+        found = {s: {name: t[name]} for s, t in every.items() if name in t} or found
+        if not found and name in ("time", "date") and _NO_STEM in every:
+            found = {_NO_STEM: every[_NO_STEM]}
+        if not found:
+            raise ValueError(
+                f"No column is named {name!r} with a number for its time. If it is a column, give "
+                f"its time, as in columns={{{name!r}: 0}} (--long {name}=0). Otherwise name a "
+                f"stem. {suggestion(name, [stem.text or 'time' for stem in repeated(names)])}"
+            )
+        for stem, times in found.items():
+            groups.setdefault(stem, {}).update(times)
+    if timed and len(groups) > 1:
+        raise ValueError(
+            f"It is not clear which measurement {listed(timed)} belongs to; rename it."
+        )
+    if timed:
+        groups.setdefault(next(iter(groups), _NO_STEM), {}).update(timed)
+    return groups
+
+
+def _check_times(groups: Groups) -> None:
+    times = {name: time for its_times in groups.values() for name, time in its_times.items()}
+    if unclear := [name for name, time in times.items() if pd.isna(time)]:
+        raise ValueError(
+            f"The date in {listed(unclear, 4)} is impossible, or could be two dates. Write it as "
+            "year-month-day, or on the command line give the order, as in --dates dmy."
+        )
+    if len(kinds := {isinstance(time, float): name for name, time in times.items()}) > 1:
+        raise ValueError(
+            f"Of {listed(kinds.values())}, one has a date for its time and one a number. Give "
+            "every column a time of one kind."
+        )
+
+
+def _check_left_behind(names: list[str], groups: Groups, order: str | None) -> None:
+    """Refuse or point out a name that is like the stacked ones, but breaks their pattern."""
+    stacked = {name: time for times in groups.values() for name, time in times.items()}
+    wordings = {wording(name) for name in stacked}
+    every = stems(names, order)
+    # Such a stem is another measurement, or was taken in part on purpose.
+    accounted = {
+        name
+        for stem, times in every.items()
+        if stem in groups or (len(times) > 1 and set(times.values()) >= set(stacked.values()))
+        for name in times
+    }
+    measures = {stem.measure for stem in groups}
+    of_measure = {
+        name for stem, times in every.items() if stem.measure in measures for name in times
+    }
+    starts = "|".join(re.escape(text) for s in groups for text in (s.before, s.measure) if text)
+    misfits, alike = [], []
+    for name in names:
+        if name in stacked or name in accounted:
+            continue
+        numbered = any(map(str.isdigit, name))
+        if numbered and wording(name) in wordings:
+            misfits.append(name)
+        elif numbered:
+            starts_alike = starts and re.match(
+                rf"(?:{starts})(?:[\W\d_]|m\d|neg)", name, re.IGNORECASE
+            )
+            misspelled = difflib.get_close_matches(wording(name), wordings, 1, _MISSPELLED)
+            alike += [name] if name in of_measure or starts_alike or misspelled else []
+        elif any(measure and re.match(rf"{re.escape(measure)}[\W_]", name) for measure in measures):
+            alike.append(name)
+    if misfits:
+        raise ValueError(
+            f"The time of {listed(misfits)} is not clear: the name does not fit the pattern of "
+            f"{listed(stacked, 3)}. Rename it, or give each column's time, as in "
+            f"columns={{{misfits[0]!r}: 0.5, ...}} (--long '{misfits[0]}=0.5'). To leave it out, "
+            "name each column to stack."
+        )
+    if alike:
+        warn(f"{listed(alike)} stayed as it is. If it is another measurement, give its time too.")
+
+
+def _check_signs(groups: Groups) -> None:
+    """R and others write day-7 as day.7 or day_7, which shows only beside a name such as day0."""
+    for stem, times in groups.items():
+        marked = [name for name in times if re.match(rf"{re.escape(stem.before)}[._]+\d", name)]
+        bare = [name for name in times if re.match(rf"{re.escape(stem.before)}\d", name)]
+        if marked and bare:
+            warn(
+                f"{listed(marked, 4)} is not written like {bare[0]!r}, and was given a positive "
+                "time. If its time is negative, give each column's time."
+            )
+
+
+def plan(
+    names: list[str], wanted: Wanted | None, time: str, value: str | None, order: str | None = None
+) -> Plan:
+    """Decide from the names alone which columns are stacked, and at what times.
+
+    `order` is that of day, month and year, for names that are dates.
+    """
+    if twice := [name for name, count in pd.Index(names).value_counts().items() if count > 1]:
+        raise ValueError(f"The data have several columns named {listed(twice)}; rename them.")
+    groups = _chosen(names, wanted, order) if wanted else _detected(names, order)
+    _check_times(groups)
+    measures: dict[str, dict[Time, str]] = {}
+    for stem, times in groups.items():
+        name = value or stem.measure or "value"
+        if name in measures:
+            raise ValueError(
+                f"Columns such as {listed([*measures[name].values()][:1] + [*times][:1])} would "
+                f"both go into {name!r}. If they are one measurement, give each column's time in "
+                "one unit, as in columns={'day7': 1, 'week2': 2} (--long day7=1 --long week2=2)."
+            )
+        measures[name] = {at: column for column, at in times.items()}
+        if lost := [column for column, at in times.items() if measures[name][at] != column]:
+            twin = measures[name][times[lost[0]]]
+            raise ValueError(f"Columns {lost[0]!r} and {twin!r} have the same time; rename one.")
+    stacked = {column for times in groups.values() for column in times}
+    kept = [name for name in names if name not in stacked]
+    for name, option in [(time, "time"), *((name, "value") for name in measures)]:
+        if [*kept, time, *measures].count(name) > 1:
+            raise ValueError(
+                f"The data already have a column {name!r}. Rename it, or name the new one with "
+                f"{option}= (--{option}-name)."
+            )
+    if not (wanted and stacked <= wanted.keys()):  # a list of the columns leaves no doubt
+        _check_left_behind(names, groups, order)
+        _check_signs(groups)
+    return Plan(kept, time, measures)
+
+
+def _stacked(frame: pd.DataFrame, sources: Mapping[Time, str], times: list[Time]) -> pd.Series:
+    present = {at: frame[name] for at, name in sources.items() if frame[name].notna().any()}
+    kinds = {"n" if c.dtype.kind in "iufb" else c.dtype.kind: c.name for c in present.values()}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"Columns {listed(kinds.values())} hold different kinds of value, such as numbers and "
+            "text. Convert them to one kind."
+        )
+    if present and all(isinstance(c.dtype, pd.CategoricalDtype) for c in present.values()):
+        fullest = sorted((column.cat.categories for column in present.values()), key=len)[::-1]
+        levels = list(dict.fromkeys(level for found in fullest for level in found))
+        present = {at: column.cat.set_categories(levels) for at, column in present.items()}
+    model = next(iter(present.values()), pd.Series(dtype=float))
+    empty = model.iloc[:0].reindex(frame.index)
+    return pd.concat([present.get(at, empty) for at in times], ignore_index=True)
+
+
+def stack(frame: pd.DataFrame, how: Plan) -> pd.DataFrame:
+    """The long table, with each row under the index label of the wide row that it came from."""
+    wide, times = frame.reset_index(drop=True), pd.Index(how.times)
+    rows, places = np.divmod(np.arange(len(wide) * len(times)), len(times))
+    long = frame[[name for name in how.kept if name in frame]].iloc[rows]
+    whole = times.dtype.kind == "f" and (times % 1 == 0).all()
+    long[how.time] = (times.astype(np.int64) if whole else times)[places]
+    for name, sources in how.measures.items():
+        if all(source in frame for source in sources.values()):
+            long[name] = _stacked(wide, sources, how.times).array.take(places * len(wide) + rows)
+    return long
+
+
+@checking_keywords
+def to_long(
+    data: object,
+    columns: str | Iterable[str] | Mapping[str, float | datetime.date] | None = None,
+    *,
+    time: str = "time",
+    value: str | None = None,
+) -> pd.DataFrame:
+    """Reshape one row per cluster into one row per measurement, with times from the names.
+
+    Parameters
+    ----------
+    data : data frame
+        A pandas, Polars or Arrow table with columns such as `week0`, `week4` or `bp_0`, `bp_4`.
+    columns : str, list of str or dict, optional
+        What to stack: stems such as `"week"`, column names, or each column's time, such as
+        `{"before": 0, "after": 6}`. By default, all names that differ only in a number or a date.
+    time : str
+        The name of the new column of times.
+    value : str, optional
+        The name of the new column of measurements, if there is one. By default it is the stem,
+        such as `bp`, or `value` where the stem is only a unit of time, such as `week`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each row and time, also where the measurement is missing. Other columns, and a
+        named index, are repeated.
+
+    Examples
+    --------
+    >>> import bayes_gzt as gzt
+    >>> wide = {"id": [1, 2], "week0": [5.1, 4.8], "week4": [5.6, 5.0]}
+    >>> gzt.to_long(wide, time="week", value="y")
+       id  week    y
+    0   1     0  5.1
+    1   1     4  5.6
+    2   2     0  4.8
+    3   2     4  5.0
+    """
+    frame = as_frame(data)
+    if named := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(named)
+    given = [columns] if isinstance(columns, str) else [] if columns is None else columns
+    wanted = {str(name): given[name] if isinstance(given, Mapping) else None for name in given}
+    return stack(frame, plan(list(frame.columns), wanted, time, value)).reset_index(drop=True)

@@ -1,0 +1,1 @@
+"""The second stage: finding the header and the rows of data in a grid of cells."""

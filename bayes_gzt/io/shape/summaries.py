@@ -1,0 +1,256 @@
+"""Finding rows such as a group's mean and SD among the rows of data.
+
+A row is suspect if its label does not fit its column. It is left out if its numbers are a statistic
+of the rows beside it, or if its label says so and it stands where summaries do.
+"""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from ...core.arrays import Flags, Floats, Ints
+from ..spelling import missing, texts
+from .footer import SUMMARY, SURE
+
+_LABEL_COLUMNS = 5  # a label stands at the left of its numbers
+_NUMBER_COLUMNS = 20
+_FEW_ROWS = 30  # so many cells show what a column holds
+_MOST_LABELS = 12  # more misfits than this are the column's own pattern
+_ROWS_TRIED = 4  # of each label
+_LARGEST_GROUP = 2000
+_LARGEST_CHANCE = 1e-3  # that the numbers under an unknown label are a statistic by coincidence
+
+_LAST_WORD = re.compile(rf".+? (?P<word>{SURE}|sd|sem?)", re.IGNORECASE)
+_SAID = f"{SUMMARY.pattern}|{_LAST_WORD.pattern}"
+_BLANK = {word.casefold() for word in missing.ANY}
+_NUMBER = re.compile(r"(-?\d+)(?:[.,](\d+))?(?: ?[(±%].*)?")
+_MEASUREMENT = r"-?\d+[.,]\d+(?:e[-+]?\d+)?|\d{4}-\d\d-\d\d.+|"
+
+# The median and the extremes are left out, because a row of data can well equal them.
+_STATISTICS: tuple[Callable[[Floats], float], ...] = (
+    np.mean,
+    np.sum,
+    np.std,
+    lambda values: np.std(values, ddof=1),
+    lambda values: np.var(values, ddof=1),
+    lambda values: np.std(values, ddof=1) / math.sqrt(len(values)),
+)
+
+
+class Summaries(NamedTuple):
+    """The places of rows, from 0, each with its label."""
+
+    sure: dict[int, str]
+    doubtful: dict[int, str]
+
+
+def _tidy(cells: pd.DataFrame, rows: Ints) -> NDArray[np.object_]:
+    chosen = cells.iloc[rows].to_numpy(object)
+    return np.asarray(np.frompyfunc(texts.tidy, 1, 1)(chosen))
+
+
+def _number(text: str) -> tuple[float, int]:
+    """A cell's first number, or NaN, and its count of decimals."""
+    if not (match := _NUMBER.fullmatch(text)):
+        return math.nan, 0
+    decimals = match[2] or ""
+    return float(f"{match[1]}.{decimals}"), len(decimals)
+
+
+def _chance(row: NDArray[np.object_], group: NDArray[np.object_]) -> float:
+    """The chance that data would agree so well with a statistic of the group; 1 if none agrees."""
+    chances: list[list[float]] = []  # by column and statistic; NaN where they disagree
+    for cell, column in zip(row, group.T, strict=True):
+        claimed, decimals = _number(cell)
+        values = np.array([_number(text)[0] for text in column])
+        values = values[~np.isnan(values)]
+        if math.isnan(claimed) or len(set(values)) < 2:
+            continue
+        rounding = max(10.0**-decimals, 1e-9 * abs(claimed))
+        chance = min(2 * rounding / np.ptp(values), 1)
+        agree = [abs(statistic(values) - claimed) < rounding for statistic in _STATISTICS]
+        chances.append([chance if agrees else math.nan for agrees in agree])
+    by_statistic = np.array(chances).T
+    mostly = [each for each in by_statistic if 3 * np.isnan(each).sum() <= len(each)]
+    return float(min(map(np.nanprod, mostly), default=1))
+
+
+def _groups(cells: pd.DataFrame, place: int, data: Ints) -> Iterator[NDArray[np.object_]]:
+    """What a row may sum up: the rows of data just above it, those just below it, or all."""
+    edges = np.r_[0, np.flatnonzero(np.diff(data) > 1) + 1, len(data)]
+    here = int(np.searchsorted(edges, np.searchsorted(data, place)))
+    runs = [data[start:stop] for start, stop in pairwise(edges[max(here - 1, 0) : here + 2])]
+    row = _tidy(cells, np.array([place]))[0]
+    for rows in [*runs, data]:
+        if len(rows) > _LARGEST_GROUP:
+            continue
+        group = _tidy(cells, rows)
+        yield group
+        # In a long table, it may be only those with the row's own visit or arm.
+        for same in (group == row).T[:_LABEL_COLUMNS]:
+            if 1 < same.sum() < len(group):
+                yield group[same]
+
+
+def _coincidence(cells: pd.DataFrame, places: Ints, data: Ints) -> float:
+    """The chance that rows of data would look as much like a statistic as these do."""
+    joint = 1.0
+    for place in places[:_ROWS_TRIED]:
+        row = _tidy(cells, np.array([place]))[0]
+        chance = min((_chance(row, group) for group in _groups(cells, place, data)), default=1)
+        if chance == 1:
+            return 1
+        joint *= chance
+    return joint
+
+
+def _statistic(label: str) -> re.Match[str] | None:
+    return SUMMARY.fullmatch(label) or _LAST_WORD.fullmatch(label)
+
+
+class _Misfits(NamedTuple):
+    codes: dict[str, list[int]]  # by kind: "WT mean" and "KO mean" are of one
+    patterned: bool  # the other labels hold a digit, or occur once
+    numbered: bool = False  # the former
+
+
+def _misfits(labels: pa.DictionaryArray, first: bool) -> _Misfits:
+    names = texts.tidied(labels.dictionary)
+    counts = np.bincount(labels.indices.to_numpy(), minlength=len(names))
+    numbered = texts.matches(names, r"\D*\d(?s:.*)")
+    said = ~numbered | texts.contains(names, " ")  # which spares most identifiers the long pattern
+    said[said] = texts.matches(names.filter(said), _SAID)
+    codes: dict[str, list[int]] = defaultdict(list)
+    pattern = None
+    for candidate in [numbered, counts == 1] if first or not numbered.any() else [numbered]:
+        if pattern is None and 2 * counts[candidate & ~said].sum() > counts[~said].sum():
+            pattern = candidate
+    for code, name in zip(np.flatnonzero(said), names.filter(said).to_pylist(), strict=True):
+        if match := _statistic(name):
+            codes[match[match.lastgroup or 0].casefold()].append(int(code))
+    if pattern is None:
+        # On their own, M, N and SD are levels.
+        return _Misfits(codes if any(re.fullmatch(SURE, kind) for kind in codes) else {}, False)
+    if (odd := ~said & ~pattern).sum() <= _MOST_LABELS:
+        for code, name in zip(np.flatnonzero(odd), names.filter(odd).to_pylist(), strict=True):
+            if first or name not in missing.ANY:
+                codes[name.casefold()].append(int(code))
+    return _Misfits(codes, True, pattern is numbered)
+
+
+class _Column:
+    """The rows whose labels do not fit one column, by kind, and the rows of data around them."""
+
+    def __init__(self, cells: pd.DataFrame, labels: pa.DictionaryArray, misfits: _Misfits) -> None:
+        codes = labels.indices.to_numpy()
+        self.cells, self.labels = cells, labels
+        self.patterned, self.numbered = misfits.patterned, misfits.numbered
+        self.rows = {
+            kind: np.flatnonzero(np.isin(codes, chosen)) for kind, chosen in misfits.codes.items()
+        }
+        self.data = np.delete(np.arange(len(codes)), np.concatenate(list(self.rows.values())))
+        self.always_filled = (_tidy(cells, self.data[: texts.SAMPLE]) != "").all(0)
+        # A subject's rows lie together, whereas a visit or a scale comes round again.
+        starts = np.diff(codes, prepend=-1) != 0
+        self.identifies = np.bincount(codes[self.data], starts[self.data], 1).max() == 1
+
+    def spelled(self, kinds: Iterable[str]) -> dict[int, str]:
+        """The label in each row of these kinds."""
+        places = [place for kind in kinds for place in self.rows[kind].tolist()]
+        labels = self.labels.take(np.array(places, int)).to_pylist()
+        return dict(zip(places, map(texts.tidy, labels), strict=True))
+
+    def recurs(self, kind: str) -> bool:
+        """Whether the label comes back further down, as no subject's does."""
+        return bool(self.identifies and (np.diff(self.rows[kind]) > 1).any())
+
+    def is_beside(self, kind: str, others: Iterable[str]) -> bool:
+        """Whether each of its rows is next to one of another kind, with no data between."""
+        gaps = {each: np.searchsorted(self.data, self.rows[each]) for each in (kind, *others)}
+        own = gaps.pop(kind)
+        return bool(gaps) and bool(np.isin(own, np.concatenate(list(gaps.values()))).all())
+
+    def verdict(self, kind: str, first: bool) -> Literal["sure", "doubtful", "data"]:
+        """What the rows of one kind are, on their own evidence."""
+        places = self.rows[kind]
+        lacks = ((_tidy(self.cells, places[:_ROWS_TRIED]) == "") & self.always_filled).any(1).all()
+        said = bool(re.fullmatch(SURE, kind))
+        # "Total" says what it is, but "Total cholesterol" does not.
+        bare = said and texts.tidy(self.labels[places[0]].as_py()).strip(":.").casefold() == kind
+        paired = self.is_beside(kind, filter(_statistic, self.rows))
+        if bare and (self.recurs(kind) or paired) and (self.patterned or lacks):
+            return "sure"
+        if _coincidence(self.cells, places, self.data) < (1 if bare else _LARGEST_CHANCE):
+            return "sure" if self.identifies or self.patterned or lacks else "doubtful"
+        lone = bare and self.identifies and self.patterned and len(places) == 1
+        # Among names that mostly occur once, some will recur by chance.
+        odd = self.numbered and (self.recurs(kind) or (first and lacks))
+        return "doubtful" if lone or (said and lacks) or (odd and kind not in _BLANK) else "data"
+
+
+def _in_column(cells: pd.DataFrame, labels: pa.DictionaryArray, first: bool) -> Summaries:
+    misfits = _misfits(labels, first)
+    if not misfits.codes or len((column := _Column(cells, labels, misfits)).data) < 2:
+        return Summaries({}, {})
+    verdicts = {kind: column.verdict(kind, first) for kind in column.rows}
+    sure = [kind for kind in verdicts if verdicts[kind] == "sure"]
+    for kind in verdicts:
+        # What stands with a summary each time, such as N or Median, is one too.
+        if (_statistic(kind) or column.recurs(kind)) and column.is_beside(kind, sure):
+            verdicts[kind] = "sure"
+    return Summaries(
+        sure=column.spelled(kind for kind in verdicts if verdicts[kind] == "sure"),
+        doubtful=column.spelled(kind for kind in verdicts if verdicts[kind] == "doubtful"),
+    )
+
+
+def _are_codes(labels: texts.Texts) -> Flags:
+    """Whether each label has a digit and no space. Reading the bytes keeps a clean file quick."""
+    _, offsets, content = labels.buffers()
+    edges = np.frombuffer(offsets, np.int64)[labels.offset :][: len(labels) + 1]
+    text = np.append(np.frombuffer(content or b"", np.uint8)[: edges[-1]], np.uint8(0))
+    digits = (text >= ord("0")) & (text <= ord("9"))
+    codes = np.logical_or.reduceat(digits, edges[:-1]) & (np.diff(edges) > 0)
+    if (spaces := text == ord(" ")).any():
+        codes &= ~np.logical_or.reduceat(spaces, edges[:-1])
+    return np.asarray(codes)
+
+
+def _can_have_misfits(labels: pa.ChunkedArray) -> bool:
+    """A quick test that spares most columns of identifiers a closer look."""
+    if not texts.matches(labels[:_FEW_ROWS], r"\S*\d\S*").any():
+        return True
+    codes = np.concatenate([_are_codes(chunk) for chunk in labels.chunks])
+    if 2 * codes.sum() <= len(codes):
+        return True
+    others = pc.unique(labels.filter(~codes))
+    return 0 < len(others) <= _MOST_LABELS or bool(texts.matches(texts.tidied(others), _SAID).any())
+
+
+def find(cells: pd.DataFrame) -> Summaries:
+    """The rows that sum up others, and those that may."""
+    sure, doubtful = dict[int, str](), dict[int, str]()
+    cells = cells.iloc[:, :_NUMBER_COLUMNS]
+    for place, (_, column) in enumerate(cells.iloc[:, :_LABEL_COLUMNS].items()):
+        whole = pa.chunked_array(pa.array(column.astype("str").array)).cast(pa.large_string())
+        # A word among measurements is refused when they are read, unless they are identifiers.
+        measured = texts.matches(whole[:_FEW_ROWS], _MEASUREMENT).all()
+        if measured and (place or pc.max(whole).as_py() < "A"):
+            continue
+        if not _can_have_misfits(whole):
+            continue
+        labels = whole.dictionary_encode().combine_chunks()
+        in_column = _in_column(cells, labels, first=place == 0)
+        sure = in_column.sure | sure
+        doubtful = in_column.doubtful | doubtful
+    doubtful = {place: label for place, label in doubtful.items() if place not in sure}
+    return Summaries(dict(sorted(sure.items())), dict(sorted(doubtful.items())))
