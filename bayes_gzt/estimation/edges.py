@@ -101,6 +101,7 @@ def within_support(climb: Climb) -> Climb:
             reached = _reached(prior, optimum)
             if not (converged or np.isnan(reached).all()):
                 held = np.where(np.isnan(held), reached, held)
+                most += optimum.iterations  # those spent on reaching an edge do not count
             elif not converged and optimum.iterations == _ROUND:
                 pass
             elif leaving := _pulled_inwards(prior, objective, optimum.phi, held):

@@ -289,7 +289,8 @@ class Prior:
         Laplace distribution with that kink; with `pinning`, as enough to hold an optimiser there.
         """
         centre, standard, powers, *_ = self.standard
-        s = np.where(powers, standard @ (phi - centre), 1)
+        s = standard @ (phi - centre)
+        s = np.where(powers * s, s, 1)  # a pivot of zero has no density, and so no curvature
         rows = [np.sqrt(1 + powers / s**2)[:, None] * standard]
         for j, marginal in self.marginals.items():
             row = self.design.to_data[j]
