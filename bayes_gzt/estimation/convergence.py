@@ -13,7 +13,7 @@ from .optimise import LOOSE_TOLERANCE, SUSPECT
 from .separation import is_certain
 
 # A correlation matrix with a larger entry in its inverse is taken to be heading for singularity.
-_NEARLY_SINGULAR = 1e10
+NEARLY_SINGULAR = 1e10
 # Variances that differ by this factor mean that some are heading for zero.
 _WIDEST_LOG_VARIANCE = np.log(1e18)
 
@@ -62,10 +62,10 @@ def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = No
             "rows exactly. Simplify the variance formula."
         )
     largest, direction = optimum.curvature.largest if optimum.curvature else np.inf, None
-    if optimum.curvature and largest <= _NEARLY_SINGULAR:
+    if optimum.curvature and largest <= NEARLY_SINGULAR and not optimum.observed:
         direction = flat_direction(optimum.curvature.information, optimum.inside.basis)
     troubled = stuck or direction is not None
-    if largest > (SUSPECT if troubled else _NEARLY_SINGULAR):
+    if largest > (SUSPECT if troubled else NEARLY_SINGULAR):
         return _singular(likelihood)
     if troubled and (covariance.variances() * covariance.inverse_sd**2).max() > SUSPECT:
         return (

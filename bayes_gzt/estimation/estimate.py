@@ -1,6 +1,8 @@
 """From a design and the options of `Model.fit` to an estimate."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,11 @@ from ..design import coefficients
 from ..design.coefficients import Coefficients
 from ..design.design import Design
 from ..families.base import Curvature
-from ..runtime.errors import report_failed_fit, warn
+from ..runtime.errors import SingularError, report_failed_fit, warn
 from ..runtime.threads import serial_blas
-from . import existence, modes
+from . import disagreement, existence, folds, modes
 from .evidence import Evidence
+from .finish import EQUAL
 from .integration import Integration
 from .objective import Objective, Optimum
 from .optimise import MAX_ITERATIONS, maximise
@@ -37,7 +40,8 @@ class Optimizer(NamedTuple):
     failure
         Why it did not converge; empty if it did.
     maxima
-        The height reached from each start.
+        The height reached from each start. If they disagree, the first is the fit's own, and the
+        starts that the fit chose for itself are included.
     """
 
     method: str
@@ -58,6 +62,7 @@ class Estimate(NamedTuple):
     prior_root: Floats | None = None  # see `Prior.information_root`
     curvature: Curvature | None = None  # of the likelihood at phi, if already known
     integration: Integration | None = None  # likewise
+    fold: Floats | None = None  # see `folds.root_on_fold`; not known for a saved fit
 
 
 def _check_reml(design: Design, fixed: Floats, prior: Prior | None) -> None:
@@ -103,6 +108,39 @@ def _further_starts(
     return points
 
 
+def _search(
+    evidence: Evidence,
+    objective: Objective,
+    prior: Prior | None,
+    start: Floats,
+    subspace: Subspace,
+    most: int,
+) -> modes.Maxima:
+    """The search of `modes`, with few points if the likelihood is integrated."""
+    slopes = variance_slopes(evidence.design)
+    if evidence.points <= _FIRST_POINTS:
+        return modes.search(objective, start, subspace, slopes, most)
+    coarse = evidence.objective(objective.reml, prior, _FIRST_POINTS)
+    rough, others = modes.search(coarse, start, subspace, slopes, most)
+    best = maximise(objective, rough.phi, subspace, most - rough.iterations)
+    best = best._replace(iterations=rough.iterations + best.iterations)
+    return modes.Maxima(best, [height + best.value - rough.value for height in others])
+
+
+def _best(optima: list[Optimum], reasons: list[str]) -> int:
+    """The highest that converged, if any did. Of equals, the first."""
+    allowed = [i for i, reason in enumerate(reasons) if not reason] or range(len(optima))
+    top = max(optima[i].value for i in allowed)
+    return next(i for i in allowed if optima[i].value >= top - EQUAL)
+
+
+def _heights(optima: list[Optimum], best: int, starts: int, others: list[float]) -> list[float]:
+    """See `Optimizer.maxima`. The user asked for the first `starts` of the optima."""
+    heights = [optimum.value for optimum in optima]
+    every = [heights[best], *heights[:best], *heights[best + 1 :], *others]
+    return every if disagreement.note(every) else heights[:starts]
+
+
 def estimate(
     design: Design,
     *,
@@ -134,47 +172,48 @@ def estimate(
         evidence.check_separation(subspace)
     objective = evidence.objective(reml, prior)
     first = first_point(design, np.where(np.isnan(held), chosen, held), prior)
-    points = [first, *_further_starts(objective, first, subspace, starts - 1, seed)]
-
-    def climb(point: Floats) -> Optimum:
-        if through_pymc:
-            return through_pymc(objective, point, subspace)
-        if point is first and np.isnan(chosen).all() and evidence.points > _FIRST_POINTS:
-            rough = evidence.objective(reml, prior, _FIRST_POINTS)
-            found = modes.highest(rough, point, subspace, variance_slopes(design), max_iterations)
-            last = maximise(objective, found.phi, subspace, max_iterations - found.iterations)
-            return last._replace(iterations=found.iterations + last.iterations)
-        if point is first and np.isnan(chosen).all():
-            return modes.highest(
-                objective, point, subspace, variance_slopes(design), max_iterations
-            )
-        return maximise(objective, point, subspace, max_iterations)
-
+    further = _further_starts(objective, first, subspace, starts - 1, seed)
+    search = partial(_search, evidence, objective, prior, subspace=subspace, most=max_iterations)
+    others: list[float] = []
     with serial_blas():
         if reml:
             evidence.check_reml(subspace)
-        optima = [climb(point) for point in points]
+        if through_pymc:
+            optima = [through_pymc(objective, point, subspace) for point in [first, *further]]
+        elif np.isnan(chosen).all():
+            optimum, others = search(first)
+            optima = [optimum, *(maximise(objective, p, subspace, max_iterations) for p in further)]
+        else:
+            optima = [maximise(objective, p, subspace, max_iterations) for p in [first, *further]]
+            # A whole start for an integrated likelihood continues a fit with more points.
+            continued = evidence.points and not np.isnan(chosen).any()
+            if max_iterations and not continued:
+                with suppress(SingularError):
+                    optimum, heights = search(first_point(design, held, prior))
+                    if not evidence.failure(optimum):
+                        optima, others = [*optima, optimum], heights
         reasons = [evidence.failure(optimum) for optimum in optima]
-    best = max(range(starts), key=lambda i: (not reasons[i], optima[i].value))
-    optimum = optima[best]
+        best = _best(optima, reasons)
+        optimum, fold = optima[best], None
+        if optimum.observed and optimum.curvature:
+            at = (optimum.phi, design.blocks, optimum.curvature.information, optimum.inside.basis)
+            fold = folds.root_on_fold(objective.score, *at)
+    constant = reml_shift(design) if reml else 0.0
+    maxima = tuple(height + constant for height in _heights(optima, best, starts, others))
     if reasons[best]:
         edge = " The mode may lie on the edge of a prior's support."
         report_failed_fit(
             f"The fit did not converge. {reasons[best]}{edge if prior and prior.marginals else ''}"
         )
-    elif max(found.value for found in optima) > optimum.value + 1e-3:
-        warn("This is only a local maximum: from another start the likelihood rose higher.")
-    constant = reml_shift(design) if reml else 0.0
-    record = Optimizer(
-        "map" if through_pymc else "scoring",
-        optimum.iterations,
-        reasons[best],
-        tuple(found.value + constant for found in optima),
-    )
-    common = (optimum.phi, held, optimum.boundary, reml, record)
+    elif disagreement.is_doubtful(maxima):
+        warn(disagreement.note(maxima))
+    method = "map" if through_pymc else "scoring"
+    record = Optimizer(method, optimum.iterations, reasons[best], maxima)
+    fit = Estimate(optimum.phi, held, optimum.boundary, reml, record, fold=fold)
     if prior is None:
-        return Estimate(*common, curvature=None if objective.sums else optimum.curvature)
-    return Estimate(*common, tuple(prior.describe()), prior.information_root(optimum.phi))
+        return fit._replace(curvature=None if objective.sums else optimum.curvature)
+    root = prior.information_root(optimum.phi)
+    return fit._replace(priors=tuple(prior.describe()), prior_root=root)
 
 
 def reml_shift(design: Design) -> float:

@@ -1,52 +1,62 @@
-"""The best of several modes.
+"""The highest of several maxima.
 
-A random slope, serial correlation, a nugget and a growing variance can each explain the same
-data. So the search also starts from the maximum of each model that lacks one of them, and cannot
-end below those.
+A random slope, serial correlation, a nugget and a growing variance can each explain the same data.
+So the models that lack some of them are fitted first, from the smallest up, and each climbs from
+the maxima of those next below it. A climb only rises, so none ends below a model that it contains.
+
+Scattered starts are added where there is a sign of several maxima: the climbs disagree, or the
+mean depends much on the covariance (see `misfit`).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from contextlib import suppress
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats
+from ..families.base import Curvature
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
-from ..structures.random_terms import triangle
-from . import boundary
-from .identification import flat_direction
+from . import boundary, convergence, misfit
+from .contained import Contained, Restricted, restrictions
+from .finish import EQUAL, NEAR, Finish, is_alone
 from .objective import Objective, Optimum
-from .optimise import approach, maximise
+from .optimise import MAX_ITERATIONS, ROUGH_TOLERANCE, approach, maximise
+from .start import far_flung
+from .step import solve
 from .subspace import Subspace
 
-# Differences in log-likelihood: that which `approach` may leave, and none to speak of.
-_NEAR, _EQUAL = 0.01, 1e-7
+# A range or a nugget this close to a limit of the search is on it.
+_AT_LIMIT = 1e-6
+# Scattered starts for a model without a variance formula, and with one; and the most that are spent
+# on reaching its best maximum a second time.
+_FEW_SCATTERED = 2
+_SCATTERED = 4
+_MOST_SCATTERED = 12
+# A scattered start that needs more steps is lost in a flat, unless it is already the highest.
+_SCATTERED_STEPS = 40
+# How many of a model's maxima are starts for the models next above it.
+_HANDED_UP = 2
+# The model itself.
+_WHOLE: Restricted = frozenset()
 
 
-def _switches(likelihood: Likelihood, variance_slopes: Flags) -> Iterator[Floats]:
-    """For each feature that has a rival, the θ that switches it off, with NaN for the rest."""
-    blocks, model = likelihood.blocks, likelihood.covariance
-    pairs = model.regress and blocks.count("correlation") > 0
-    if variance_slopes.any() and not pairs:
-        yield blocks.join({"variance": np.where(variance_slopes, 0, np.nan)}, np.nan)
-    if model.structure:
-        parameters = model.structure.parameters
-        off = np.array([np.nan if p.off is None else p.off for p in parameters])
-        nuggets = np.array([p.term.startswith("logit_nugget") for p in parameters])
-        if not pairs:
-            yield blocks.join({"structure": np.where(nuggets, off, np.nan)}, np.nan)
-        if nuggets.any() and not (pairs or model.random):  # no decay: a random intercept
-            longest = np.array([p.limits[1] for p in parameters])
-            yield blocks.join({"structure": np.where(nuggets, np.nan, longest)}, np.nan)
-        if model.random or pairs:
-            yield blocks.join({"structure": off}, np.nan)
-    if model.random and (model.structure or pairs):
-        for q, place, _ in model.random.places:
-            for first in range(min(q, 2)):  # the whole term, and then all but its first column
-                theta = np.full(model.random.size, np.nan)
-                theta[place] = np.where(triangle(q)[0] >= first, 0, np.nan)
-                yield blocks.join({"random": theta}, np.nan)
+class Maxima(NamedTuple):
+    """What a search found."""
+
+    best: Optimum
+    others: list[float]  # the heights that the other starts reached
+
+
+class _Ends(NamedTuple):
+    """Where the climbs of one model ended."""
+
+    optima: list[Optimum]  # highest first
+    maxima: list[Optimum]  # those that are maxima; see `_Search._maxima`
+    doubtful: bool  # whether this model, or one within it, shows signs of several maxima
 
 
 def _started(objective: Objective, phi: Floats, subspace: Subspace, which: Flags) -> Floats:
@@ -56,95 +66,229 @@ def _started(objective: Objective, phi: Floats, subspace: Subspace, which: Flags
         return subspace.project(phi)
     points = np.where(which, blocks.join({"structure": structure.starts()}, np.nan), np.nan)
     points = np.array([subspace.project(np.where(np.isnan(p), phi, p)) for p in points])
-    if len(points) == 1:
-        return np.asarray(points[0])
-    return np.asarray(max(np.unique(points, axis=0), key=objective.value))
+    points = np.unique(points, axis=0)
+    return np.asarray(points[0] if len(points) == 1 else max(points, key=objective.value))
 
 
-def _opposite(objective: Objective, phi: Floats, subspace: Subspace) -> list[Floats]:
+def _opposite(likelihood: Likelihood, phi: Floats, subspace: Subspace) -> list[Floats]:
     """φ with the structure's most distant starting values, since a short range has its own mode."""
-    structure, block = (
-        objective.likelihood.covariance.structure,
-        objective.likelihood.blocks["structure"],
-    )
-    if structure is None:
+    structure, block = likelihood.covariance.structure, likelihood.blocks["structure"]
+    if structure is None or not subspace.free[block].any():
         return []
     starts, point = structure.starts(), phi.copy()
-    point[block] = starts[np.argmax(np.abs(starts - phi[block]).sum(1))]
-    return [] if np.allclose(point := subspace.project(point), phi) else [point]
+    point[block] = starts[np.argmax(np.abs(starts - phi[block]) @ subspace.free[block])]
+    point = subspace.project(point)
+    return [] if np.allclose(point, phi) else [point]
 
 
 def _at_limits(likelihood: Likelihood, phi: Floats) -> Flags:
     lower, upper = boundary.limits(likelihood)
-    return np.asarray((phi < lower + 1e-6) | (phi > upper - 1e-6))
+    return np.asarray((phi < lower + _AT_LIMIT) | (phi > upper - _AT_LIMIT))
 
 
-def _inside(objective: Objective, found: Optimum, subspace: Subspace) -> Floats:
+def _inside(objective: Objective, phi: Floats, subspace: Subspace) -> Floats:
     """A simpler model's maximum, moved off the boundary where the slope is too small to follow."""
-    flat = _at_limits(objective.likelihood, found.phi)
-    return _started(objective, boundary.lifted(objective.likelihood, found.phi), subspace, flat)
+    flat = _at_limits(objective.likelihood, phi) & subspace.free
+    lifted = subspace.project(boundary.lifted(objective.likelihood, phi))
+    return _started(objective, lifted, subspace, flat)
 
 
 def nearby(objective: Objective, start: Floats, subspace: Subspace) -> Optimum:
     """Climb from a similar problem's maximum, whose range or nugget may leave its limit here."""
-    found, likelihood = maximise(objective, start, subspace), objective.likelihood
-    if (_at_limits(likelihood, found.phi) & subspace.free)[likelihood.blocks["structure"]].any():
+    optimum, likelihood = maximise(objective, start, subspace), objective.likelihood
+    if (_at_limits(likelihood, optimum.phi) & subspace.free)[likelihood.blocks["structure"]].any():
         with suppress(SingularError):
-            other = maximise(objective, _inside(objective, found, subspace), subspace)
-            return other if other.value > found.value + _EQUAL else found
-    return found
+            other = maximise(objective, _inside(objective, optimum.phi, subspace), subspace)
+            return other if other.value > optimum.value + EQUAL else optimum
+    return optimum
 
 
-def _explore(
-    objective: Objective, start: Floats, subspace: Subspace, slopes: Flags, most: int
-) -> list[Floats]:
-    """The points that the routes reach, highest first."""
-    likelihood, model = objective.likelihood, objective.likelihood.covariance
-    simpler: list[Optimum] = []
-    if model.regress and subspace.free[likelihood.blocks["correlation"]].any():
-        held = subspace.also(likelihood.blocks.join({"correlation": 0.0}, np.nan))
-        zero = not held.held[likelihood.blocks["correlation"]].any()
-        textbook = objective.without_pair_terms() if zero else objective
+def _with_its_mean(objective: Objective, phi: Floats, subspace: Subspace) -> Floats:
+    """φ with the mean that suits its covariance. Another would draw the covariance back."""
+    likelihood = objective.likelihood
+    if not likelihood.linear or (curvature := objective.curvature(phi)) is None:
+        return phi
+    basis = subspace.basis[:, subspace.basis[likelihood.blocks["mean"]].any(0)]
+    score = objective.score(phi) @ basis
+    return np.asarray(phi + basis @ solve(basis.T @ curvature.information @ basis, score))
+
+
+def _arrived(optimum: Optimum) -> bool:
+    """Whether a climb came to a stop, and not where rounding error has shaped the likelihood."""
+    singular = not optimum.curvature or optimum.curvature.largest > convergence.NEARLY_SINGULAR
+    return optimum.decrement < ROUGH_TOLERANCE and not singular
+
+
+def _distinct(optima: Iterable[Optimum]) -> list[Optimum]:
+    """One of each height, highest first."""
+    kept: list[Optimum] = []
+    for optimum in sorted(optima, key=lambda optimum: -optimum.value):
+        if not kept or optimum.value < kept[-1].value - NEAR:
+            kept.append(optimum)
+    return kept
+
+
+def _unique(optima: Iterable[Optimum]) -> list[Optimum]:
+    """Highest first, and once each: a climb that joins another returns that one's end."""
+    return sorted({id(optimum): optimum for optimum in optima}.values(), key=lambda o: -o.value)
+
+
+class _Search:
+    """The fits of a model and of those that it contains. None is fitted twice."""
+
+    def __init__(self, objective: Objective, start: Floats, models: Contained, most: int) -> None:
+        self._whole = objective
+        self._likelihood = objective.likelihood
+        self._start = start
+        self._models = models
+        self._most = most
+        self._smallest = frozenset(range(len(models.restrictions)))
+        self._ends: dict[Restricted, _Ends] = {}
+
+    @cached_property
+    def _without_pair_terms(self) -> Objective:
+        return self._whole.without_pair_terms()
+
+    def _objective(self, subspace: Subspace) -> Objective:
+        alpha = subspace.held[self._likelihood.blocks["correlation"]]
+        return self._without_pair_terms if len(alpha) and (alpha == 0).all() else self._whole
+
+    def _climb(
+        self,
+        point: Floats,
+        subspace: Subspace,
+        optima: list[Optimum],
+        nearby: Curvature | None = None,
+        most: int = MAX_ITERATIONS,
+    ) -> None:
+        """Add the end of one more climb to `optima`."""
+        known = _distinct(filter(_arrived, optima))
+        objective = self._objective(subspace)
         with suppress(SingularError):
-            simpler.append(highest(textbook, start, held, slopes, most))
-    for theta in _switches(likelihood, slopes):
-        if (subspace.free & ~np.isnan(theta)).any():
-            held = subspace.also(theta)
-            with suppress(SingularError):
-                simpler.append(
-                    approach(objective, _started(objective, start, held, held.free), held, most)
-                )
-    start = _started(objective, start, subspace, subspace.free)
-    if not simpler:
-        return [start]
-    found = list(simpler)
-    points = [start, *_opposite(objective, start, subspace)]
-    for point in [*points, *(_inside(objective, optimum, subspace) for optimum in simpler)]:
-        with suppress(SingularError):
-            found.append(approach(objective, point, subspace, most))
-    return [optimum.phi for optimum in sorted(found, key=lambda optimum: -optimum.value)]
+            optima.append(
+                approach(objective, point, subspace, min(most, self._most), nearby, known)
+            )
+
+    def usual_start(self, subspace: Subspace) -> Floats:
+        """Least squares, with the best of the structure's starting values."""
+        start, blocks = self._start.copy(), self._likelihood.blocks
+        if blocks.count("random") and (subspace.held[blocks["random"]] == 0).all():
+            # The half of the variance that was left to the random terms.
+            start[blocks["variance"]] += np.log(2) * self._likelihood.covariance.z.mean(1)
+        return _started(self._objective(subspace), start, subspace, subspace.free)
+
+    def misfits(self, model: Restricted, optimum: Optimum) -> bool:
+        """Whether a model's maximum shows one of the signs of `misfit`."""
+        if model == self._smallest or self._likelihood.family.latent:
+            return False
+        objective = self._objective(optimum.subspace)
+        if "variance" in self._models.pieces(model) and misfit.is_swayed(objective, optimum):
+            return True
+        return misfit.is_pulled(
+            objective, optimum.phi, self._start, lambda: self.of(self._smallest).optima
+        )
+
+    def _maxima(self, model: Restricted, optima: list[Optimum]) -> list[Optimum]:
+        """The ends that are maxima, and not on the plateau where a structure does nothing."""
+        arrived = sorted(filter(_arrived, optima), key=lambda optimum: -optimum.value)
+        pieces = self._models.pieces
+        plateaus = [
+            optimum.value
+            for other, ends in self._ends.items()
+            if other > model and "structure" in pieces(model) - pieces(other)
+            for optimum in ends.optima
+        ]
+        return [
+            optimum
+            for optimum in arrived
+            if optimum.value > arrived[0].value - NEAR
+            or all(abs(optimum.value - height) > NEAR for height in plateaus)
+        ]
+
+    def _from_below(self, below: list[_Ends], subspace: Subspace, optima: list[Optimum]) -> None:
+        """Climb from the best points of some smaller models."""
+        objective = self._objective(subspace)
+        handed = _unique(
+            optimum
+            for ends in below
+            for optimum in [*ends.optima[:1], *_distinct(ends.maxima)[:_HANDED_UP]]
+        )
+        for optimum in handed:
+            point = _inside(objective, optimum.phi, subspace)
+            alike = self._objective(optimum.subspace) is objective
+            unmoved = alike and np.allclose(point, optimum.phi)
+            self._climb(point, subspace, optima, optimum.curvature if unmoved else None)
+        if handed and all(optimum.value < handed[0].value for optimum in optima):
+            self._climb(handed[0].phi, subspace, optima)  # leaving the boundary has lost height
+
+    def _scatter(self, model: Restricted, subspace: Subspace, optima: list[Optimum]) -> None:
+        """Climb from scattered starts, and from more until two climbs have reached the top."""
+        fewest = _SCATTERED if "variance" in self._models.pieces(model) else _FEW_SCATTERED
+        points = islice(far_flung(self._likelihood, self._start), _MOST_SCATTERED)
+        for count, point in enumerate(points, 1):
+            point = _with_its_mean(self._objective(subspace), subspace.project(point), subspace)
+            self._climb(point, subspace, optima, most=_SCATTERED_STEPS)
+            heights = [optimum.value for optimum in self._maxima(model, optima)]
+            if count >= fewest and not is_alone(heights):
+                return
+
+    def _fit(self, model: Restricted) -> _Ends:
+        subspace = self._models.subspace(model)
+        optima: list[Optimum] = []
+        if not self._models.has_rivals(model):
+            self._climb(self.usual_start(subspace), subspace, optima)
+            if model == self._smallest or (optima and not self.misfits(model, optima[0])):
+                return _Ends(optima, self._maxima(model, optima), False)
+        below = [self.of(smaller) for smaller in self._models.below(model)]
+        self._from_below(below, subspace, optima)
+        if not optima or (self._whole.prior and model == _WHOLE):  # a prior may exclude the others
+            self._climb(self.usual_start(subspace), subspace, optima)
+        if optima and "nugget" in self._models.pieces(model):
+            for point in _opposite(self._likelihood, optima[0].phi, subspace):
+                self._climb(point, subspace, optima)
+        doubtful = (
+            any(ends.doubtful for ends in below)
+            or len(_distinct(self._maxima(model, optima))) != 1
+            or any(self.misfits(model, optimum) for optimum in _distinct(optima))
+        )
+        if doubtful:
+            self._scatter(model, subspace, optima)
+        return _Ends(_unique(optima), self._maxima(model, optima), doubtful)
+
+    def of(self, model: Restricted) -> _Ends:
+        """The ends of a model's climbs."""
+        if model not in self._ends:
+            self._ends[model] = self._fit(model)
+        return self._ends[model]
+
+    def within(self) -> list[Optimum]:
+        """The maxima of the contained models, highest first."""
+        smaller = (ends for model, ends in self._ends.items() if model != _WHOLE)
+        return _unique(optimum for ends in smaller for optimum in ends.maxima)
 
 
-def _on_a_ridge(optimum: Optimum) -> bool:
-    curvature = optimum.curvature
-    return bool(
-        curvature and flat_direction(curvature.information, optimum.inside.basis) is not None
-    )
+def search(
+    objective: Objective, start: Floats, subspace: Subspace, variance_slopes: Flags, most: int
+) -> Maxima:
+    """Maximise. `variance_slopes` marks the terms that a constant variance would lack."""
+    if not most:
+        return Maxima(maximise(objective, start, subspace, most), [])
+    models = Contained(subspace, restrictions(objective.likelihood, subspace, variance_slopes))
+    fits = _Search(objective, start, models, most)
+    if not models.has_rivals(_WHOLE):
+        only = maximise(objective, fits.usual_start(subspace), subspace, most)
+        if not (_arrived(only) and fits.misfits(_WHOLE, only)):
+            return Maxima(only, [])
+    ends = fits.of(_WHOLE)
+    finish = Finish(objective, subspace, most)
+    for end in _unique([*ends.optima, *fits.within()]):
+        finish.consider(end)
+    best = finish.best() or maximise(objective, start, subspace, most)
+    return Maxima(best, finish.other_heights(best, ends.maxima))
 
 
 def highest(
     objective: Objective, start: Floats, subspace: Subspace, variance_slopes: Flags, most: int
 ) -> Optimum:
-    """Maximise. `variance_slopes` marks the terms that a constant variance would lack."""
-    if not (objective.likelihood.covariance.composite and most):
-        return maximise(objective, start, subspace, most)
-    first, *others = _explore(objective, start, subspace, variance_slopes, most)
-    best = maximise(objective, first, subspace, most)
-    # An endless range is a random intercept. Of such equal maxima, take one that is determined.
-    for point in others if _on_a_ridge(best) else []:
-        if objective.value(point) < best.value - _NEAR:
-            break
-        other = maximise(objective, point, subspace, most)
-        if other.value > best.value - _EQUAL and not _on_a_ridge(other):
-            return other
-    return best
+    """The best maximum of `search`."""
+    return search(objective, start, subspace, variance_slopes, most).best

@@ -64,6 +64,10 @@ class Objective:
         """The value and the gradient."""
         return self.evaluate(phi)[:2]
 
+    def score(self, phi: Floats) -> Floats:
+        """The gradient."""
+        return self.evaluate(phi).score
+
     def value(self, phi: Floats) -> float:
         """The value alone, which spares the gradient where it can."""
         if self.sums or self.prior:
@@ -91,6 +95,7 @@ class Optimum(NamedTuple):
     curvature: Curvature | None
     subspace: Subspace  # that was searched
     boundary: Flags  # the free coefficients that ended on the boundary
+    observed: bool = False  # whether I is the observed information, which is positive definite
 
     @property
     def inside(self) -> Subspace:

@@ -5,6 +5,8 @@ the observed. So steps are bounded and searched along, and near the optimum BFGS
 the information. Convergence is judged by s'I⁻¹s, which has no units.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..core.arrays import Floats
@@ -13,7 +15,7 @@ from ..core.parameters import Block
 from ..families.base import Curvature
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
-from . import boundary
+from . import boundary, folds
 from .objective import Objective, Optimum
 from .start import typical_size
 from .step import bounded, line_search, solve
@@ -26,7 +28,7 @@ TOLERANCE = 1e-11
 # Enough where rounding error in the likelihood stops all progress first: 0.001 standard errors.
 LOOSE_TOLERANCE = 1e-6
 # Enough to compare the heights of maxima.
-_ROUGH_TOLERANCE = 1e-3
+ROUGH_TOLERANCE = 0.01
 
 # While a step gains this much per row, the information changes enough to compute again.
 _FAR = 0.01
@@ -39,6 +41,10 @@ _ON_LIMIT = 1e-9
 _FULL_MOVE = 0.999
 # BFGS needs the score to fall along a step: here by this share of what was expected.
 _LEAST_BEND = 1e-3
+# A step leads to a point if it leaves this share of the squared distance.
+_JOINED = 0.25
+# Newton steps with the observed information, where scoring has not converged.
+_MOST_NEWTON_STEPS = 5
 # How often a climb may start again from a saddle, and the gain that is more than rounding.
 _MOST_RELEASES = 3
 _LEAST_GAIN = 1e-9
@@ -90,17 +96,22 @@ class _Climb:
         self.phi = subspace.origin + self.basis @ within_limits
         self.value, self.score, self.in_random = objective.evaluate(self.phi)
         self.curvature: Curvature | None = None
-        if self.value > -np.inf:
-            self.refresh()
+        self.fresh = False  # whether the information is that of this point
+        self.outdated = True  # whether it is too far from that to steer by
+
+    def steer_by(self, curvature: Curvature | None) -> None:
+        """Take another information, and forget the corrections to the last one."""
+        self.curvature = curvature
+        self.outdated = False
+        if curvature is not None:
+            likelihood = self.objective.likelihood
+            self.information = _steering(likelihood, curvature, self.in_random, self.basis)
+            self.hessian = self.information
 
     def refresh(self) -> None:
-        """Compute the information here, and forget the corrections to the last one."""
-        self.curvature = self.objective.curvature(self.phi)
-        if self.curvature is not None:
-            likelihood = self.objective.likelihood
-            self.information = _steering(likelihood, self.curvature, self.in_random, self.basis)
-            self.hessian = self.information
-            self.fresh = True
+        """Compute the information here."""
+        self.steer_by(self.objective.curvature(self.phi))
+        self.fresh = True
 
     def measure(self) -> None:
         """Find the room to each limit, and s'I⁻¹s in the coefficients that no limit stops."""
@@ -129,7 +140,7 @@ class _Climb:
     def _correct(self, move: Floats, fall: Floats) -> None:
         """The BFGS update for a move, over which the score fell by `fall`."""
         pushed = self.hessian @ move
-        if move @ fall > _LEAST_BEND * (move @ pushed):
+        if move @ fall > _LEAST_BEND * (move @ pushed) > 0:
             observed = np.outer(fall, fall) / (move @ fall)
             self.hessian = self.hessian + observed - np.outer(pushed, pushed) / (move @ pushed)
 
@@ -158,9 +169,26 @@ class _Climb:
         cut = self._is_cut(fraction)
         self.cuts += cut
         far = gain > _FAR * self.objective.rows or (np.abs(move[self.boxed]) > _LONG_MOVE).any()
-        if far or cut or self.iterations % _REFRESH_EVERY == 0:
-            self.refresh()
+        self.outdated = bool(far or cut or self.iterations % _REFRESH_EVERY == 0)
         return True
+
+    def _is_on_hill(self, top: Optimum) -> bool:
+        """Whether the quadratic model around a maximum explains the height and the score here."""
+        if top.curvature is None or self.value > top.value:
+            return False
+        information = _steering(
+            self.objective.likelihood, top.curvature, self.in_random, self.basis
+        )
+        here = self.basis.T @ self.phi
+        way = self.basis.T @ top.phi - here
+        step = bounded(information, self.basis.T @ self.score, self.lower - here, self.upper - here)
+        miss = way - step
+        distance = min(way @ information @ way, 2 * (top.value - self.value))
+        return bool(miss @ information @ miss <= _JOINED * distance)
+
+    def leads_to(self, maxima: Sequence[Optimum]) -> Optimum | None:
+        """The one of some maxima to which the climb is plainly on its way."""
+        return next(filter(self._is_on_hill, maxima), None)
 
     def optimum(self) -> Optimum:
         """Where the climb stands."""
@@ -174,9 +202,22 @@ class _Climb:
 
 @remembering()
 def _climb(
-    objective: Objective, start: Floats, subspace: Subspace, most: int, tolerance: float
+    objective: Objective,
+    start: Floats,
+    subspace: Subspace,
+    most: int,
+    tolerance: float,
+    nearby: Curvature | None = None,
+    known: Sequence[Optimum] = (),
 ) -> Optimum:
     climb = _Climb(objective, start, subspace, tolerance)
+    if climb.value > -np.inf:
+        if joined := climb.leads_to(known):
+            return joined
+        if nearby:
+            climb.steer_by(nearby)
+        else:
+            climb.refresh()
     if climb.curvature is None:
         raise SingularError(
             "The log-likelihood is −∞ at the starting values: a correlation matrix is singular or "
@@ -185,24 +226,79 @@ def _climb(
     while climb.curvature is not None:
         climb.measure()
         done = climb.decrement < tolerance or climb.iterations >= most or climb.cuts >= _MOST_CUTS
-        if not done and climb.advance():
-            continue
-        if climb.fresh or (done and climb.rough):
+        if done and (climb.fresh or climb.rough):
             break
-        climb.refresh()  # only the information at this point can confirm the end
+        if done or climb.outdated:  # only the information at this point can confirm the end
+            climb.refresh()
+        elif climb.advance():
+            if joined := climb.leads_to(known):
+                return joined
+        elif climb.fresh:
+            break
+        else:
+            climb.refresh()
     return climb.optimum()
 
 
-def approach(objective: Objective, start: Floats, subspace: Subspace, most: int) -> Optimum:
-    """Climb to within about 0.001 of a maximum's height. The curvature may be out of date."""
-    return _climb(objective, start, subspace, most, _ROUGH_TOLERANCE)
+def approach(
+    objective: Objective,
+    start: Floats,
+    subspace: Subspace,
+    most: int,
+    nearby: Curvature | None = None,
+    known: Sequence[Optimum] = (),
+) -> Optimum:
+    """Climb to within about 0.01 of a maximum's height. The curvature may be out of date.
+
+    The first steps are steered by the curvature of a `nearby` point, if there is one. A climb that
+    comes to the hill of a `known` maximum stops, and returns that.
+    """
+    return _climb(objective, start, subspace, most, ROUGH_TOLERANCE, nearby, known)
+
+
+def _by_newton(objective: Objective, optimum: Optimum, most: int) -> Optimum:
+    """Finish with the observed information where the expected one fails; see `folds`."""
+    likelihood, curvature = objective.likelihood, optimum.curvature
+    if curvature is None or curvature.largest > SUSPECT or not likelihood.covariance.structure:
+        return optimum
+    basis = optimum.inside.basis
+    stuck = optimum.decrement >= LOOSE_TOLERANCE and optimum.iterations < most
+    if not (stuck or folds.is_suspected(likelihood.blocks, curvature.information, basis)):
+        return optimum
+    phi = optimum.phi
+    root = folds.observed_root(
+        objective.score, phi, likelihood.blocks, curvature.information, basis
+    )
+    if root is None:
+        return optimum
+    lower, upper = boundary.limits(likelihood)
+    value, score, _ = objective.evaluate(phi)
+    for _ in range(min(_MOST_NEWTON_STEPS, most)):
+        step = root @ (score @ root)
+        if score @ step < TOLERANCE or (np.clip(phi + step, lower, upper) != phi + step).any():
+            break
+        if (accepted := line_search(objective, phi, value, float(score @ step), step)) is None:
+            break
+        fraction, (value, score, _) = accepted
+        phi = phi + fraction * step
+    decrement = float(np.sum((score @ root) ** 2))
+    if not decrement < LOOSE_TOLERANCE:
+        return optimum
+    return optimum._replace(
+        phi=phi, value=value, decrement=decrement, curvature=objective.curvature(phi), observed=True
+    )
 
 
 def maximise(
-    objective: Objective, start: Floats, subspace: Subspace, most: int = MAX_ITERATIONS
+    objective: Objective,
+    start: Floats,
+    subspace: Subspace,
+    most: int = MAX_ITERATIONS,
+    nearby: Curvature | None = None,
 ) -> Optimum:
-    """Climb from `start` to a maximum, which may lie on the boundary."""
-    optimum = boundary.settled(objective, _climb(objective, start, subspace, most, TOLERANCE))
+    """Climb from `start` to a maximum, which may lie on the boundary. See also `approach`."""
+    optimum = _climb(objective, start, subspace, most, TOLERANCE, nearby)
+    optimum = boundary.settled(objective, optimum)
     for _ in range(_MOST_RELEASES):
         if optimum.iterations >= most or not boundary.is_saddle(objective, optimum):
             break
@@ -211,4 +307,4 @@ def maximise(
         if again.value <= optimum.value + _LEAST_GAIN:
             break
         optimum = again._replace(iterations=optimum.iterations + again.iterations)
-    return optimum
+    return _by_newton(objective, optimum, most)

@@ -46,6 +46,13 @@ def warn_of(found: Integration) -> None:
         )
 
 
+def continued(fit: Estimate, better: Estimate) -> Estimate:
+    """The fit with more points, with the record of the search that found its maximum."""
+    change = better.optimizer.maxima[0] - fit.optimizer.maxima[0]
+    maxima = tuple(height + change for height in fit.optimizer.maxima)
+    return better._replace(optimizer=fit.optimizer._replace(maxima=maxima))
+
+
 def refined(
     design: Design, fit: Estimate, again: Callable[[Design, Floats], Estimate]
 ) -> tuple[Design, Estimate]:
@@ -60,8 +67,7 @@ def refined(
             better = again(finer, design.to_data @ fit.phi)
         if better.optimizer.failure:
             break
-        record = fit.optimizer._replace(maxima=better.optimizer.maxima)
-        design, fit = finer, better._replace(optimizer=record)
+        design, fit = finer, continued(fit, better)
         found = error_of(design, fit)
     warn_of(found)
     return design, fit._replace(integration=found)

@@ -1,5 +1,8 @@
 """Starting values."""
 
+from collections.abc import Iterator
+from itertools import count
+
 import numpy as np
 
 from ..core.arrays import Floats
@@ -8,6 +11,9 @@ from ..core.parameters import Block
 from ..likelihood.likelihood import Likelihood
 from ..runtime.threads import serial_blas
 from .subspace import Subspace
+
+# The sd over the rows of a tilted log-variance: some rows then weigh thousands of times as much.
+_TILT = 2.5
 
 
 def typical_size(layout: Layout) -> float:
@@ -54,3 +60,44 @@ def scattered(likelihood: Likelihood, phi: Floats, rng: np.random.Generator) -> 
         noise = rng.standard_normal(likelihood.blocks.count(name))
         out[likelihood.blocks[name]] += scale * noise / np.sqrt(max(len(noise), 1))
     return out
+
+
+def _tilt(likelihood: Likelihood, rng: np.random.Generator) -> Floats:
+    """A change of the variance's coefficients that leaves the mean log-variance as it is."""
+    level = likelihood.covariance.z.mean(1)
+    if len(level) < 2:
+        return np.zeros(len(level))
+    tilt = rng.standard_normal(len(level))
+    tilt -= level * (level @ tilt)
+    return np.asarray(_TILT * tilt / np.linalg.norm(tilt))
+
+
+def _mean_pair(likelihood: Likelihood) -> Floats:
+    """The α that comes nearest to giving every pair 1, since the columns are orthonormal."""
+    return np.asarray(likelihood.layout.w.mean(0))
+
+
+def _other_correlations(
+    likelihood: Likelihood, phi: Floats, rng: np.random.Generator, strong: bool
+) -> Floats:
+    """φ with random correlations. `strong` ones are near 1, which weighs differences of rows."""
+    blocks, point = likelihood.blocks, phi.copy()
+    noise = blocks.split(rng.standard_normal(len(phi)))
+    alpha = alpha_scale(likelihood.layout) / np.sqrt(max(blocks.count("correlation"), 1))
+    point[blocks["correlation"]] += alpha * noise["correlation"]
+    if strong and blocks.count("correlation") and not likelihood.covariance.composite:
+        point[blocks["correlation"]] = 2 * alpha_scale(likelihood.layout) * _mean_pair(likelihood)
+    point[blocks["random"]] *= np.exp(noise["random"])
+    if structure := likelihood.covariance.structure:
+        psi = structure.strong_start() if strong else rng.choice(structure.starts())
+        point[blocks["structure"]] = psi + noise["structure"] / 2
+    return point
+
+
+def far_flung(likelihood: Likelihood, phi: Floats) -> Iterator[Floats]:
+    """Starts without end, in pairs whose variances tilt opposite ways. They are always the same."""
+    rng = np.random.default_rng(0)
+    for pair in count():
+        tilt = likelihood.blocks.join({"variance": _tilt(likelihood, rng)})
+        for sign in (1, -1):
+            yield _other_correlations(likelihood, phi, rng, strong=pair % 2 == 0) + sign * tilt

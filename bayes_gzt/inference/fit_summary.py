@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..estimation import disagreement
 from . import component_intervals, components, description, dispersion
 from .checking import run as checking
 from .errors.uncertainty import Cov
@@ -95,6 +96,8 @@ def summarise(
     if likelihood.family.latent and design.correlated:
         facts.append(("Integration", str(fitted.integration)))
     notes = list(findings.notes)
+    if fitted.converged and (of_starts := disagreement.note(estimate.optimizer.maxima)):
+        notes.append(of_starts)
     for j in design.blocks.places("family"):
         if estimate.boundary[j]:
             notes.append(likelihood.parameters[j].meaning(fitted.phi[j]))

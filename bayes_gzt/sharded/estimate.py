@@ -71,8 +71,7 @@ def fit(whole: Whole, options: Options) -> tuple[Whole, Estimate]:
             )
         if better.optimizer.failure:
             break
-        record = found.optimizer._replace(maxima=better.optimizer.maxima)
-        whole, found = finer, better._replace(optimizer=record)
+        whole, found = finer, refinement.continued(found, better)
         error = error_of(whole, found)
     refinement.warn_of(error)
     return whole, found._replace(integration=error)

@@ -15,6 +15,9 @@ type Reads = Literal["nothing", "steps", "visits", "coordinates"]
 # The scale on which an interval for a component is symmetric.
 type Scale = Literal["positive", "correlation", "proportion"]
 
+# On the scale of atanh ρ, this takes a correlation of 0.3 to 0.98.
+_STRONGER = 2.0
+
 
 class Correlations(NamedTuple):
     """R at some parameters, as the correlation of each stored pair, with its derivatives."""
@@ -87,3 +90,7 @@ class Structure(ABC):
     def starts(self) -> list[list[float]]:
         """Values of ψ, from the best of which a search begins."""
         return [[parameter.start for parameter in self.parameters]]
+
+    def strong_start(self) -> list[float]:
+        """A ψ with correlations near 1, where the likelihood may have another maximum."""
+        return [p.start + _STRONGER * (p.start > 0) for p in self.parameters]

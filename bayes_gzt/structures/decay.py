@@ -14,6 +14,8 @@ from .base import Component, Separation, Structure, Survey
 _NEGLIGIBLE = 1e-9
 # Between the logarithms of the ranges that a search may start from.
 _WIDEST_GAP = 2.0
+# The logit of a nugget that leaves a series smooth.
+_SMALL_NUGGET = -5.5
 _LOGIT_LIMIT = -float(np.log(_NEGLIGIBLE))
 
 
@@ -80,8 +82,9 @@ class Decay(Structure):
     def starts(self) -> list[list[float]]:
         if not self._nugget:
             return [[length] for length in self._ranges]
-        return [
-            [length, logit]
-            for length in self._ranges[-len(self._ranges) + 1 :]
-            for logit in (-2.5, 0.0)
-        ]
+        shortest = self._ranges[0]
+        longer = self._ranges[1:] if len(self._ranges) > 1 else self._ranges
+        return [[shortest, -2.5], *([length, logit] for length in longer for logit in (-2.5, 0.0))]
+
+    def strong_start(self) -> list[float]:
+        return [self._ranges[-1], _SMALL_NUGGET][: len(self.parameters)]

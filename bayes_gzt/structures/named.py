@@ -78,6 +78,10 @@ class Named:
         rows = range(max(map(len, each)))
         return np.array([[v for own in each for v in own[min(i, len(own) - 1)]] for i in rows])
 
+    def strong_start(self) -> Floats:
+        """See `Structure.strong_start`."""
+        return np.concatenate([structure.strong_start() for structure in self.levels])
+
 
 def _of(suffix: str) -> str:
     return f" for {suffix[1:-1]}" if suffix else ""

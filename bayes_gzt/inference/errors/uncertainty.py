@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats
 from ...design.design import Design
+from ...estimation import folds
 from ...estimation.estimate import Estimate
 from ...estimation.identification import restricted_information
 from ...estimation.information import inverse_root, observed_information
@@ -29,6 +30,13 @@ KINDS: tuple[Cov, ...] = get_args(Cov.__value__)
 CLOSE_TO_RESTRICTED = 0.8
 # Numbers held at once while degrees of freedom are computed.
 _MOST_VALUES = 4_000_000
+
+_ON_A_FOLD = (
+    "The data ask for correlations beyond those that these terms can give together, so the "
+    "estimate lies at the end of their reach. The expected information is singular there, and the "
+    "errors of the covariance's coefficients come from the observed one. For their intervals "
+    "prefer profile(), or fit a freer correlation formula."
+)
 
 
 class Uncertainty:
@@ -61,23 +69,29 @@ class Uncertainty:
             kenward_roger.check(self._design, self._estimate)
         if kind == "jackknife":
             jackknife.check(self._design, self._estimate)
+            if self._fold is not None:
+                raise ValueError(
+                    'cov="jackknife" would give errors near zero here, since the refits stay where '
+                    'the estimate is: at the end of what the correlation terms can give. Use "cr2".'
+                )
         return kind
 
     def root(self, kind: Cov | None = None) -> Floats:
         """L, with LL' the covariance."""
         kind = self.kind(kind)
         with serial_blas():
-            if kind == "fisher" or np.isnan(self._fisher).any():
-                return self._fisher
+            if kind == "fisher" or np.isnan(self._model_based).any():
+                return self._model_based
             if kind in ("cr0", "cr2"):
                 return self._robust(kind == "cr2")
-            if np.isnan(self._observed).any() and not self._estimate.optimizer.failure:
+            observed = self._observed if self._fold is None else self._fold
+            if np.isnan(observed).any() and not self._estimate.optimizer.failure:
                 raise ValueError(
                     "The observed information is not positive definite, so this point is not a "
                     "maximum. Fit again with starts=5."
                 )
-            if kind == "observed" or np.isnan(self._observed).any():
-                return self._observed
+            if kind == "observed" or np.isnan(observed).any():
+                return observed
             if kind == "kr":
                 return self._kenward_roger
             for note in self._jackknife.notes:
@@ -86,7 +100,10 @@ class Uncertainty:
 
     def notes(self, kind: Cov | None) -> tuple[str, ...]:
         """What the reader of these errors needs to be told."""
-        if self.kind(kind) != "jackknife" or np.isnan(self._fisher).any():
+        kind = self.kind(kind)
+        if self._fold is not None:
+            return (_ON_A_FOLD,)
+        if kind != "jackknife" or np.isnan(self._fisher).any():
             return ()
         with serial_blas():
             return self._jackknife.notes
@@ -112,6 +129,37 @@ class Uncertainty:
             information = found.information if found else information
         return inverse_root(information, self.subspace.basis)
 
+    def _score(self, point: Floats) -> Floats:
+        """That of what was maximised, with a prior taken to be normal around the estimate."""
+        score = Objective(self._likelihood, self._estimate.reml).score(point)
+        return score - self._prior_information @ (point - self._estimate.phi)
+
+    @cached_property
+    def _fold(self) -> Floats | None:
+        """The observed root, if the estimate lies on a fold. A saved fit must find it again."""
+        estimate = self._estimate
+        if estimate.fold is not None or estimate.curvature or estimate.optimizer.failure:
+            return estimate.fold
+        if self.curvature is None:
+            return None
+        expected = self.curvature.information + self._prior_information
+        return folds.root_on_fold(
+            self._score, estimate.phi, self._design.blocks, expected, self.subspace.basis
+        )
+
+    @cached_property
+    def _model_based(self) -> Floats:
+        """The Fisher root. On a fold only the mean has one, and the rest is the observed root."""
+        if self._fold is None:
+            return self._fisher
+        assert self.curvature is not None
+        expected = self.curvature.information + self._prior_information
+        of_mean, rest = (self.subspace.basis[:, which] for which in (self.of_mean, ~self.of_mean))
+        root = np.zeros(self._fold.shape)
+        root[:, self.of_mean] = inverse_root(expected, of_mean)
+        root[:, ~self.of_mean] = rest @ np.linalg.qr(self._fold.T @ rest, mode="r").T
+        return root
+
     @cached_property
     def mean_root(self) -> Floats:
         """The root (p, free) of the mean's model-based covariance."""
@@ -119,17 +167,13 @@ class Uncertainty:
 
     @cached_property
     def _observed(self) -> Floats:
-        objective, phi = Objective(self._likelihood, self._estimate.reml), self._estimate.phi
-
-        def score(point: Floats) -> Floats:
-            return objective.value_and_score(point)[1] - self._prior_information @ (point - phi)
-
+        phi = self._estimate.phi
         exact, known = self.of_mean & self._likelihood.linear, None
         if observed.suits(self._likelihood, phi, self._estimate.reml):
             exact = ~self._fisher[self._design.blocks["family"]].any(0)
             known = self._fisher.T @ self._analytic() @ self._fisher
         unitless = self._design.blocks.besides("mean")
-        information = observed_information(score, phi, self._fisher, exact, known, unitless)
+        information = observed_information(self._score, phi, self._fisher, exact, known, unitless)
         return self._fisher @ inverse_root(information, np.eye(len(information)))
 
     def _analytic(self) -> Floats:
@@ -189,7 +233,12 @@ class Uncertainty:
         if adjusted and not self._likelihood.family.gaussian:
             family = self._likelihood.family.name
             raise ValueError(f'CR2 assumes Gaussian errors; with family="{family}", use "cr0".')
-        return self._sandwich(self.root("observed") if self._latent else self._fisher, adjusted)
+        bread = self.root("observed") if self._latent else self._model_based
+        root = self._sandwich(bread, adjusted)
+        if self._fold is None:
+            return root
+        assert self.curvature is not None
+        return np.hstack([root, folds.across(self._fold, self.curvature.information)])
 
     def _sandwich(self, bread: Floats, adjusted: bool) -> Floats:
         assert self.curvature is not None

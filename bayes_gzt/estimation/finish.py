@@ -1,0 +1,98 @@
+"""From the ends of many rough climbs to the one maximum that a fit reports."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.errors import SingularError
+from . import convergence
+from .identification import flat_direction
+from .objective import Objective, Optimum
+from .optimise import ROUGH_TOLERANCE, maximise
+from .subspace import Subspace
+
+# Differences in log-likelihood: none to speak of; one that rough climbs of one hill may show; and
+# one that leaves a point within the 95% intervals of a profile.
+EQUAL = 1e-7
+NEAR = 0.05
+RIVAL = 2.0
+# Two points within half a standard error are on one hill.
+_SAME_POINT = 0.25
+
+
+def is_alone(heights: Sequence[float]) -> bool:
+    """Whether only the first of some climbs, highest first, reached its height."""
+    return len(heights) > 1 and heights[0] > heights[1] + NEAR
+
+
+def _on_a_ridge(optimum: Optimum) -> bool:
+    curvature = optimum.curvature
+    return bool(
+        curvature and flat_direction(curvature.information, optimum.inside.basis) is not None
+    )
+
+
+class _Finished(NamedTuple):
+    optimum: Optimum
+    converged: bool
+
+    def covers(self, end: Optimum) -> bool:
+        """Whether climbing on from `end` would only come here again."""
+        if not self.converged:
+            # An endless range is a random intercept. Of such equals, another may be determined.
+            return abs(end.value - self.optimum.value) < NEAR and not _on_a_ridge(self.optimum)
+        way = end.phi - self.optimum.phi
+        curvatures = [one.curvature for one in (end, self.optimum) if one.curvature]
+        return all(way @ curvature.information @ way < _SAME_POINT for curvature in curvatures)
+
+
+class Finish:
+    """It is given the ends of a model and of the models within it, highest first."""
+
+    def __init__(self, objective: Objective, subspace: Subspace, most: int) -> None:
+        self._objective = objective
+        self._subspace = subspace
+        self._most = most
+        self._finished: dict[int, _Finished] = {}  # by the id of the end
+        self._floor = -np.inf  # the highest maximum of a contained model, if that matters
+
+    def _climb(self, end: Optimum, subspace: Subspace) -> _Finished:
+        nearby = end.curvature if end.subspace is self._subspace else None
+        optimum = maximise(self._objective, end.phi, subspace, self._most, nearby)
+        return _Finished(optimum, not convergence.failure(self._objective.likelihood, optimum))
+
+    def _converged(self) -> list[Optimum]:
+        optima = (one.optimum for one in self._finished.values() if one.converged)
+        return [optimum for optimum in optima if optimum.value > self._floor - ROUGH_TOLERANCE]
+
+    def consider(self, end: Optimum) -> None:
+        """Climb on from an end, if it may become the best or a rival of it."""
+        own = end.subspace is self._subspace
+        top = max((optimum.value for optimum in self._converged()), default=-np.inf)
+        if end.value < max(top - (RIVAL if own else NEAR), self._floor - NEAR):
+            return
+        with suppress(SingularError):
+            earlier = next((one for one in self._finished.values() if one.covers(end)), None)
+            finished = earlier or self._climb(end, self._subspace)
+            self._finished[id(end)] = finished
+            if own or finished.converged or end.value < self._floor + NEAR:
+                return
+            if self._climb(end, end.subspace).converged:
+                self._floor = end.value
+
+    def best(self) -> Optimum | None:
+        """The highest maximum, unless a contained model has a higher; or else the highest point."""
+        optima = self._converged() or [one.optimum for one in self._finished.values()]
+        top = max((optimum.value for optimum in optima), default=np.inf)
+        return next((optimum for optimum in optima if optimum.value >= top - EQUAL), None)
+
+    def other_heights(self, best: Optimum, maxima: list[Optimum]) -> list[float]:
+        """Those of some rough maxima, but for the best's own, and of any climb that passed it."""
+        reached = [self._finished.get(id(end), _Finished(end, True)).optimum for end in maxima]
+        equal = [best.value for optimum in reached if abs(optimum.value - best.value) <= NEAR]
+        lower = [optimum.value for optimum in reached if optimum.value < best.value - NEAR]
+        every = {one.optimum.value for one in self._finished.values()}
+        higher = sorted(height for height in every if height > best.value + NEAR)
+        return [*higher, *equal[1:], *lower]

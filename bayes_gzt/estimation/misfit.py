@@ -1,0 +1,66 @@
+"""Signs that the covariance stands in for something that the mean formula lacks.
+
+It can do so in several ways, each with a maximum of its own: by fitting the early rows closely, or
+the late ones, or their differences. Under a model that is right, the estimate of the mean hardly
+depends on the covariance. Each sign has a rough form that costs no evaluation of the likelihood,
+and mostly settles the matter.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..likelihood.likelihood import Likelihood
+from .objective import Objective, Optimum
+from .step import solve
+
+# A move of the mean is large if it costs each row this much log-likelihood: a fifth of a residual
+# sd from the independent fit, or nearly half an sd for a log-variance that is tilted by 1.
+_PULLED = 0.02
+_SWAYED = 0.1
+# A tilt that is small enough for the mean to follow it in proportion.
+_SMALL_TILT = 0.01
+
+
+def _mean(likelihood: Likelihood, phi: Floats) -> Floats:
+    eta = phi[likelihood.blocks["mean"]] @ likelihood.x + likelihood.offset
+    return likelihood.link.inverse(eta)
+
+
+def is_pulled(
+    objective: Objective, phi: Floats, start: Floats, independent: Callable[[], list[Optimum]]
+) -> bool:
+    """Whether the mean is far from that of `independent` rows, which `start` is near."""
+    likelihood, block = objective.likelihood, objective.likelihood.blocks["mean"]
+    first = _mean(likelihood, start)
+    moved = np.sum((_mean(likelihood, phi) - first) ** 2)
+    if moved / 2 <= _PULLED * np.sum((likelihood.y - first) ** 2):
+        return False
+    for optimum in independent():
+        if optimum.curvature:
+            shift = (phi - optimum.phi)[block]
+            loss = shift @ optimum.curvature.information[block, block] @ shift / 2
+            return bool(loss > _PULLED * objective.rows)
+    return False
+
+
+def is_swayed(objective: Objective, optimum: Optimum) -> bool:
+    """Whether the mean would move far if the variance formula gave other rows more weight."""
+    likelihood, layout = objective.likelihood, objective.likelihood.layout
+    mean, variance = likelihood.blocks["mean"], likelihood.blocks["variance"]
+    basis = optimum.subspace.basis
+    tilts = basis[:, basis[variance].any(0)]
+    if optimum.curvature is None or not (tilts.size and len(likelihood.x)):
+        return False
+    residuals = likelihood.y - _mean(likelihood, optimum.phi)
+    residuals -= (layout.by_cluster(residuals) / layout.sizes)[layout.cluster]
+    weighted = tilts[variance].T @ likelihood.covariance.z * residuals
+    moves = np.sum((weighted @ likelihood.x.T / len(residuals)) ** 2, axis=1)
+    if moves.max() / 2 <= _PULLED * np.mean(residuals**2):
+        return False
+    free = basis[:, basis[mean].any(0)]
+    tilted = optimum.phi + _SMALL_TILT * tilts[:, np.argmax(moves)]
+    slope = (objective.score(tilted) - objective.score(optimum.phi)) @ free / _SMALL_TILT
+    loss = slope @ solve(free.T @ optimum.curvature.information @ free, slope) / 2
+    return bool(loss > _SWAYED * objective.rows)
