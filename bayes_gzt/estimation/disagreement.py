@@ -5,8 +5,10 @@ All of it is read from `Optimizer.maxima`, whose first height is then the fit's 
 
 from collections.abc import Sequence
 
-from .finish import NEAR, RIVAL, is_alone
+from .finish import NEAR, is_alone
 
+# A maximum this little lower lies within the 95% intervals of a profile.
+_RIVAL = 2.0
 _MOST_LISTED = 3
 
 
@@ -46,7 +48,7 @@ def note(maxima: Sequence[float]) -> str:
     ]
     if reached == 1:
         sentences.append("A higher one may have been missed; more starts= would look for it.")
-    if lower[0] < RIVAL:
+    if lower[0] < _RIVAL:
         sentences.append("The intervals take no account of the other estimates that fit as well.")
     sentences.append("Several maxima often mean that the mean formula misses a trend.")
     return " ".join(sentences)

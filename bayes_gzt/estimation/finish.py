@@ -13,11 +13,9 @@ from .objective import Objective, Optimum
 from .optimise import ROUGH_TOLERANCE, maximise
 from .subspace import Subspace
 
-# Differences in log-likelihood: none to speak of; one that rough climbs of one hill may show; and
-# one that leaves a point within the 95% intervals of a profile.
+# Differences in log-likelihood: none to speak of, and one that rough climbs of one hill may show.
 EQUAL = 1e-7
 NEAR = 0.05
-RIVAL = 2.0
 # Two points within half a standard error are on one hill.
 _SAME_POINT = 0.25
 
@@ -67,11 +65,14 @@ class Finish:
         optima = (one.optimum for one in self._finished.values() if one.converged)
         return [optimum for optimum in optima if optimum.value > self._floor - ROUGH_TOLERANCE]
 
-    def consider(self, end: Optimum) -> None:
-        """Climb on from an end, if it may become the best or a rival of it."""
+    def consider(self, end: Optimum, reported: bool) -> None:
+        """Climb on from an end if it may become the best, or is to be `reported` as a maximum.
+
+        A rough climb can stop in a valley, far below the top of its hill.
+        """
         own = end.subspace is self._subspace
         top = max((optimum.value for optimum in self._converged()), default=-np.inf)
-        if end.value < max(top - (RIVAL if own else NEAR), self._floor - NEAR):
+        if not reported and end.value < max(top, self._floor) - NEAR:
             return
         with suppress(SingularError):
             earlier = next((one for one in self._finished.values() if one.covers(end)), None)
@@ -90,7 +91,8 @@ class Finish:
 
     def other_heights(self, best: Optimum, maxima: list[Optimum]) -> list[float]:
         """Those of some rough maxima, but for the best's own, and of any climb that passed it."""
-        reached = [self._finished.get(id(end), _Finished(end, True)).optimum for end in maxima]
+        finished = (self._finished.get(id(end)) for end in maxima)
+        reached = [one.optimum for one in finished if one and one.converged]
         equal = [best.value for optimum in reached if abs(optimum.value - best.value) <= NEAR]
         lower = [optimum.value for optimum in reached if optimum.value < best.value - NEAR]
         every = {one.optimum.value for one in self._finished.values()}

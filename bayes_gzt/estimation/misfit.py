@@ -59,6 +59,8 @@ def is_swayed(objective: Objective, optimum: Optimum) -> bool:
     moves = np.sum((weighted @ likelihood.x.T / len(residuals)) ** 2, axis=1)
     if moves.max() / 2 <= _PULLED * np.mean(residuals**2):
         return False
+    if not optimum.subspace.free[variance].all():
+        return True  # a variance that is held need not fit the residuals, so it gives no scale
     free = basis[:, basis[mean].any(0)]
     tilted = optimum.phi + _SMALL_TILT * tilts[:, np.argmax(moves)]
     slope = (objective.score(tilted) - objective.score(optimum.phi)) @ free / _SMALL_TILT

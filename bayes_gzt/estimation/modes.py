@@ -24,7 +24,7 @@ from . import boundary, convergence, misfit
 from .contained import Contained, Restricted, restrictions
 from .finish import EQUAL, NEAR, Finish, is_alone
 from .objective import Objective, Optimum
-from .optimise import MAX_ITERATIONS, ROUGH_TOLERANCE, approach, maximise
+from .optimise import ROUGH_TOLERANCE, approach, maximise
 from .start import far_flung
 from .step import solve
 from .subspace import Subspace
@@ -36,8 +36,6 @@ _AT_LIMIT = 1e-6
 _FEW_SCATTERED = 2
 _SCATTERED = 4
 _MOST_SCATTERED = 12
-# A scattered start that needs more steps is lost in a flat, unless it is already the highest.
-_SCATTERED_STEPS = 40
 # How many of a model's maxima are starts for the models next above it.
 _HANDED_UP = 2
 # The model itself.
@@ -159,15 +157,12 @@ class _Search:
         subspace: Subspace,
         optima: list[Optimum],
         nearby: Curvature | None = None,
-        most: int = MAX_ITERATIONS,
     ) -> None:
         """Add the end of one more climb to `optima`."""
         known = _distinct(filter(_arrived, optima))
         objective = self._objective(subspace)
         with suppress(SingularError):
-            optima.append(
-                approach(objective, point, subspace, min(most, self._most), nearby, known)
-            )
+            optima.append(approach(objective, point, subspace, self._most, nearby, known))
 
     def usual_start(self, subspace: Subspace) -> Floats:
         """Least squares, with the best of the structure's starting values."""
@@ -227,7 +222,7 @@ class _Search:
         points = islice(far_flung(self._likelihood, self._start), _MOST_SCATTERED)
         for count, point in enumerate(points, 1):
             point = _with_its_mean(self._objective(subspace), subspace.project(point), subspace)
-            self._climb(point, subspace, optima, most=_SCATTERED_STEPS)
+            self._climb(point, subspace, optima)
             heights = [optimum.value for optimum in self._maxima(model, optima)]
             if count >= fewest and not is_alone(heights):
                 return
@@ -282,7 +277,7 @@ def search(
     ends = fits.of(_WHOLE)
     finish = Finish(objective, subspace, most)
     for end in _unique([*ends.optima, *fits.within()]):
-        finish.consider(end)
+        finish.consider(end, any(end is maximum for maximum in ends.maxima))
     best = finish.best() or maximise(objective, start, subspace, most)
     return Maxima(best, finish.other_heights(best, ends.maxima))
 

@@ -123,6 +123,10 @@ class _Climb:
         newton = solve(self.information[moving][:, moving], gradient[moving])
         # A negative one is rounding error, and no sign of a maximum.
         self.decrement = float(abs(gradient[moving] @ newton))
+        if self.rough and self.decrement < ROUGH_TOLERANCE:
+            # In a valley much more may remain, which only the corrected information shows.
+            newton = solve(self.hessian[moving][:, moving], gradient[moving])
+            self.decrement = max(self.decrement, float(gradient[moving] @ newton))
 
     def _propose(self) -> tuple[Floats, bool]:
         """A step in φ, and whether the radius shortened it."""
