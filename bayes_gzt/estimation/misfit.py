@@ -13,6 +13,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..likelihood.likelihood import Likelihood
 from .objective import Objective, Optimum
+from .start import LEVEL
 from .step import solve
 
 # A move of the mean is large if it costs each row this much log-likelihood: a fifth of a residual
@@ -51,11 +52,14 @@ def is_swayed(objective: Objective, optimum: Optimum) -> bool:
     mean, variance = likelihood.blocks["mean"], likelihood.blocks["variance"]
     basis = optimum.subspace.basis
     tilts = basis[:, basis[variance].any(0)]
+    sizes = (tilts[variance].T @ likelihood.covariance.z).std(1)
+    tilts = tilts[:, sizes > LEVEL] / sizes[sizes > LEVEL]
     if optimum.curvature is None or not (tilts.size and len(likelihood.x)):
         return False
     residuals = likelihood.y - _mean(likelihood, optimum.phi)
     residuals -= (layout.by_cluster(residuals) / layout.sizes)[layout.cluster]
-    weighted = tilts[variance].T @ likelihood.covariance.z * residuals
+    weights = tilts[variance].T @ likelihood.covariance.z
+    weighted = (weights - weights.mean(1, keepdims=True)) * residuals
     moves = np.sum((weighted @ likelihood.x.T / len(residuals)) ** 2, axis=1)
     if moves.max() / 2 <= _PULLED * np.mean(residuals**2):
         return False

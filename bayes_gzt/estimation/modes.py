@@ -219,9 +219,9 @@ class _Search:
     def _scatter(self, model: Restricted, subspace: Subspace, optima: list[Optimum]) -> None:
         """Climb from scattered starts, and from more until two climbs have reached the top."""
         fewest = _SCATTERED if "variance" in self._models.pieces(model) else _FEW_SCATTERED
-        points = islice(far_flung(self._likelihood, self._start), _MOST_SCATTERED)
+        points = islice(far_flung(self._likelihood, self._start, subspace), _MOST_SCATTERED)
         for count, point in enumerate(points, 1):
-            point = _with_its_mean(self._objective(subspace), subspace.project(point), subspace)
+            point = _with_its_mean(self._objective(subspace), point, subspace)
             self._climb(point, subspace, optima)
             heights = [optimum.value for optimum in self._maxima(model, optima)]
             if count >= fewest and not is_alone(heights):

@@ -14,6 +14,8 @@ from .subspace import Subspace
 
 # The sd over the rows of a tilted log-variance: some rows then weigh thousands of times as much.
 _TILT = 2.5
+# A change of the log-variance whose sd is below this is the same for all rows, but for rounding.
+LEVEL = 1e-6
 
 
 def typical_size(layout: Layout) -> float:
@@ -62,14 +64,14 @@ def scattered(likelihood: Likelihood, phi: Floats, rng: np.random.Generator) -> 
     return out
 
 
-def _tilt(likelihood: Likelihood, rng: np.random.Generator) -> Floats:
-    """A change of the variance's coefficients that leaves the mean log-variance as it is."""
-    level = likelihood.covariance.z.mean(1)
-    if len(level) < 2:
-        return np.zeros(len(level))
-    tilt = rng.standard_normal(len(level))
-    tilt -= level * (level @ tilt)
-    return np.asarray(_TILT * tilt / np.linalg.norm(tilt))
+def _tilt(likelihood: Likelihood, subspace: Subspace, rng: np.random.Generator) -> Floats:
+    """A change of φ that weighs the rows anew, and keeps the mean log-variance where it can."""
+    z, block = likelihood.covariance.z, likelihood.blocks["variance"]
+    level, slopes = z.mean(1), rng.standard_normal(len(z))
+    tilt = likelihood.blocks.join({"variance": slopes - level * (level @ slopes)})
+    tilt = subspace.basis @ (subspace.basis.T @ tilt)
+    size = np.std(tilt[block] @ z)
+    return np.asarray(tilt * (_TILT / size if size > LEVEL else 0))
 
 
 def _mean_pair(likelihood: Likelihood) -> Floats:
@@ -94,10 +96,11 @@ def _other_correlations(
     return point
 
 
-def far_flung(likelihood: Likelihood, phi: Floats) -> Iterator[Floats]:
+def far_flung(likelihood: Likelihood, phi: Floats, subspace: Subspace) -> Iterator[Floats]:
     """Starts without end, in pairs whose variances tilt opposite ways. They are always the same."""
     rng = np.random.default_rng(0)
     for pair in count():
-        tilt = likelihood.blocks.join({"variance": _tilt(likelihood, rng)})
+        tilt = _tilt(likelihood, subspace, rng)
         for sign in (1, -1):
-            yield _other_correlations(likelihood, phi, rng, strong=pair % 2 == 0) + sign * tilt
+            point = _other_correlations(likelihood, phi, rng, strong=pair % 2 == 0)
+            yield subspace.project(point + sign * tilt)
