@@ -78,7 +78,7 @@ def restrictions(
     if likelihood.covariance.regress:
         every.append(Restriction("pairs", join({"correlation": 0.0}, np.nan)))
     every += _of_structure(likelihood)
-    taken = sum(r.holds.any() and r.piece != "decay" for r in every)
+    taken = sum(bool(r.holds.any()) and r.piece != "decay" for r in every)
     every += _of_random_terms(likelihood, _MOST_RESTRICTIONS - taken)
     on_free = (r._replace(theta=np.where(subspace.free, r.theta, np.nan)) for r in every)
     distinct = {r.theta.tobytes(): r for r in on_free if r.holds.any()}

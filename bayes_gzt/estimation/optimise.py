@@ -187,7 +187,7 @@ class _Climb:
         way = self.basis.T @ top.phi - here
         step = bounded(information, self.basis.T @ self.score, self.lower - here, self.upper - here)
         miss = way - step
-        distance = min(way @ information @ way, 2 * (top.value - self.value))
+        distance = min(float(way @ information @ way), 2 * (top.value - self.value))
         return bool(miss @ information @ miss <= _JOINED * distance)
 
     def leads_to(self, maxima: Sequence[Optimum]) -> Optimum | None:
