@@ -125,7 +125,8 @@ class Writer:
         mean, correlation = design.formulas["mean"], design.formulas["correlation"]
         for random in mean.random:
             effects, group = random.effects, names.written(":".join(random.group))
-            if group == self.group and effects.intercept and EFFECTS not in recipe:
+            usual = group == self.group and effects.intercept and not effects.independent
+            if usual and EFFECTS not in recipe:
                 for term in effects.terms:
                     put("effect", _written(effects, term))
                 recipe.setdefault(EFFECTS, "1")
