@@ -20,6 +20,8 @@ from .step import solve
 # sd from the independent fit, or nearly half an sd for a log-variance that is tilted by 1.
 _PULLED = 0.02
 _SWAYED = 0.1
+# The rough form of the second takes no account of the correlations, so it passes at half.
+_MAY_BE_SWAYED = _SWAYED / 2
 # A tilt that is small enough for the mean to follow it in proportion.
 _SMALL_TILT = 0.01
 
@@ -61,7 +63,7 @@ def is_swayed(objective: Objective, optimum: Optimum) -> bool:
     weights = tilts[variance].T @ likelihood.covariance.z
     weighted = (weights - weights.mean(1, keepdims=True)) * residuals
     moves = np.sum((weighted @ likelihood.x.T / len(residuals)) ** 2, axis=1)
-    if moves.max() / 2 <= _PULLED * np.mean(residuals**2):
+    if moves.max() / 2 <= _MAY_BE_SWAYED * np.mean(residuals**2):
         return False
     if not optimum.subspace.free[variance].all():
         return True  # a variance that is held need not fit the residuals, so it gives no scale
