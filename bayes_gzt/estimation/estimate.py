@@ -14,7 +14,7 @@ from ..design.design import Design
 from ..families.base import Curvature
 from ..runtime.errors import SingularError, report_failed_fit, warn
 from ..runtime.threads import serial_blas
-from . import disagreement, existence, folds, modes
+from . import disagreement, edges, existence, folds, modes
 from .evidence import Evidence
 from .finish import EQUAL
 from .integration import Integration
@@ -212,7 +212,8 @@ def estimate(
     fit = Estimate(optimum.phi, held, optimum.boundary, reml, record, fold=fold)
     if prior is None:
         return fit._replace(curvature=None if objective.sums else optimum.curvature)
-    root = prior.information_root(optimum.phi)
+    edges.warn_of_edges(prior, optimum)
+    root = edges.information_root(prior, objective, optimum)
     return fit._replace(priors=tuple(prior.describe()), prior_root=root)
 
 

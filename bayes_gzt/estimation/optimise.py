@@ -15,7 +15,7 @@ from ..core.parameters import Block
 from ..families.base import Curvature
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
-from . import boundary, folds
+from . import boundary, edges, folds
 from .objective import Objective, Optimum
 from .start import typical_size
 from .step import bounded, line_search, solve
@@ -204,6 +204,7 @@ class _Climb:
         )
 
 
+@edges.within_support
 @remembering()
 def _climb(
     objective: Objective,
