@@ -148,7 +148,7 @@ def outputs(case: Case) -> Iterator[tuple[str, object]]:
     yield from _tables(fit, ("fisher", "observed", "cr0", "cr2", "kr"))
     yield from _rows(fit, data)
     yield "correlation", fit.correlation(0, scale="observed").iloc[:, -1]
-    yield "correlation_intervals", fit.correlation_intervals(0)
+    yield "unit/correlation_intervals", fit.correlation_intervals(0)
     yield "correlogram", gzt.correlogram(fit, "t", bins=3, ax=Figure().subplots()).table
     if "|" in case.formula:
         yield "effects", fit.effects()
