@@ -11,7 +11,7 @@ import pytest
 from pyarrow import parquet
 
 import bayes_gzt as gzt
-from bayes_gzt.io.columns import batch
+from bayes_gzt.io.columns import shortcuts
 
 
 @pytest.fixture
@@ -270,7 +270,7 @@ def test_columns_read_together_are_as_those_read_alone(tmp_path, monkeypatch, se
     rng, path = np.random.default_rng(0), tmp_path / "a.csv"
 
     def outcome(least_columns):
-        monkeypatch.setattr(batch, "_LEAST_COLUMNS", least_columns)
+        monkeypatch.setattr(shortcuts, "_LEAST_COLUMNS", least_columns)
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
                 table = gzt.read_table(path, header=1, header_rows=1, footer=0, **options)

@@ -1,6 +1,6 @@
 """A frame of any library as a pandas frame."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import narwhals as nw
@@ -22,14 +22,17 @@ def keep_long_integers(frame: pd.DataFrame, name: str, values: pa.ChunkedArray) 
         frame[name] = pd.array(values.to_pylist())
 
 
-def _declared_by_pandas(native: object) -> Iterable[str]:
-    about = native.schema.pandas_metadata if isinstance(native, pa.Table) else None
-    columns = about["columns"] if about else []
-    return [column["name"] for column in columns if column["numpy_type"].startswith("int")]
+def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with each named level of its index as a column."""
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return frame.reset_index(named) if named else frame
 
 
 def _converted(source: nw.DataFrame[Any]) -> pd.DataFrame:
-    frame, declared = source.to_pandas(), set(_declared_by_pandas(source.to_native()))
+    frame, native = source.to_pandas(), source.to_native()
+    about = native.schema.pandas_metadata if isinstance(native, pa.Table) else None
+    columns = about["columns"] if about else []
+    declared = {column["name"] for column in columns if column["numpy_type"].startswith("int")}
     for name, kind in source.schema.items():
         if name not in frame:
             continue

@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..runtime.errors import checking_keywords, suggestion
 from . import limits
-from .columns import batch, sheet_columns, typed, untyped
+from .columns import shortcuts, typed, untyped
 from .columns.cells import Cells, Reading
+from .contents import Grid
 from .files import formats
 from .notes import Notes
 from .options import MAX_BYTES, MAX_COLUMNS, Case, Clock, Mark, Options, Order
@@ -72,7 +73,7 @@ def _read(
     path: Path, options: Options, choose: Callable[[list[str]], Choice], notes: Notes
 ) -> pd.DataFrame:
     source = formats.load(path, options, notes)
-    if isinstance(source, grid.Grid):
+    if isinstance(source, Grid):
         raw = grid.table(source, options, notes)
     else:
         limits.check_shape(len(source.frame), len(source.frame.columns), options)
@@ -81,10 +82,10 @@ def _read(
     wanted, options = _chosen(path, list(raw.columns), options, choice)
     asked = set(wanted)
     chosen = {str(name): column for name, column in raw.items() if name in asked}
-    if isinstance(source, grid.Grid):
+    if isinstance(source, Grid):
         reading = Reading(options, notes, source.delimiter, source.quoted, _marks(raw, options))
-        convert = untyped.column if source.delimiter else sheet_columns.column
-        plain = batch.columns(chosen, reading) if source.delimiter else {}
+        convert = untyped.column if source.delimiter else typed.sheet_column
+        plain = shortcuts.columns(chosen, reading) if source.delimiter else {}
         columns = {
             name: convert(chosen[name], reading, name in choice.identifiers)
             for name in wanted
@@ -119,8 +120,9 @@ def read(
 
 
 def _names(given: str | float | Iterable[str | float]) -> tuple[str, ...]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    return tuple(map(str, given)) if isinstance(given, Iterable) and several else (str(given),)
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(map(str, given))
+    return (str(given),)
 
 
 @checking_keywords

@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from ...core.arrays import Flags, Ints
@@ -45,8 +44,7 @@ class Cells(NamedTuple):
         if column.dtype == object:
             exact = tuple({str(cell) for cell in column if type(cell) in (int, float)})
             column = column.map(str, na_action="ignore")
-        whole = pa.chunked_array(pa.array(column.astype("str"))).cast(pa.large_string())
-        found = whole.dictionary_encode().combine_chunks()
+        found = texts.of_column(column).dictionary_encode().combine_chunks()
         codes = found.indices.fill_null(-1).to_numpy()
         cells = cls(str(column.name), found.dictionary, codes, column.index, exact)
         return cells.respelled(texts.tidied(cells.values)) if tidy else cells
@@ -82,6 +80,10 @@ class Cells(NamedTuple):
     def where(self, value: int) -> str:
         """A value and the first row that has it."""
         return f"{self.text(value)!r} in row {self.lines[int(np.argmax(self.codes == value))]}"
+
+    def first(self, chosen: Flags) -> str:
+        """The first of the chosen values, and the first row that has it."""
+        return self.where(int(np.argmax(chosen)))
 
     def spread(self, converted: ArrayLike) -> pd.Series:
         """A column from a value for each distinct cell."""

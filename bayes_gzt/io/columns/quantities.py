@@ -51,8 +51,7 @@ def _values(cells: Cells, bare: texts.Texts, reading: Reading) -> Floats:
 
 def _are_lists(cells: Cells, reading: Reading) -> bool:
     """Whether commas separate the answers to a question, and are no decimal marks."""
-    tried = (cells.values[: texts.SAMPLE], cells.values)
-    if not all(texts.matches(some, r"\d\d?(?:, ?\d\d?)*").all() for some in tried):
+    if not texts.all_match(cells.values, r"\d\d?(?:, ?\d\d?)*"):
         return False
     if not (listing := texts.contains(cells.values, ",")).any():
         return False
@@ -71,7 +70,7 @@ def _are_lists(cells: Cells, reading: Reading) -> bool:
         return True
     if (rising and _could_be_levels(cells, listing)) or (reading.delimiter == "," and "." in marks):
         raise ValueError(
-            f"Column {cells.name!r} is ambiguous: {cells.where(int(np.argmax(listing)))} could "
+            f"Column {cells.name!r} is ambiguous: {cells.first(listing)} could "
             f"be a list of answers, or have a decimal comma. Use {option('text', cells.name)} or "
             f"{option('numeric', cells.name)}."
         )
@@ -129,7 +128,7 @@ def _as_shares(cells: Cells, values: Floats) -> Floats:
     unsigned = ~signed & (values != 0) & ~texts.among(cells.values, cells.exact)
     if unsigned.any():
         raise ValueError(
-            f"Column {cells.name!r} holds percentages, but {cells.where(int(np.argmax(unsigned)))} "
+            f"Column {cells.name!r} holds percentages, but {cells.first(unsigned)} "
             "has no % sign. Write all with the sign, or none."
         )
     return np.where(signed, values / 100, values)

@@ -1,30 +1,23 @@
-"""A column whose file says what its values are. It keeps them, and only options change it."""
+"""A column whose file says what its values are. It keeps them, and only options change it.
+
+In a worksheet, each cell has a type of its own.
+"""
 
 import datetime
-from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from ..contents import Labels
 from ..notes import Notes
 from ..options import option
-from ..spelling import missing
+from ..spelling import dates, missing, texts
 from . import labels, untyped
 from .cells import Cells, Reading
 
-type Labels = Mapping[float | str, str]  # by code
 
-
-class Typed(NamedTuple):
-    """A table with types, and the value labels of its columns."""
-
-    frame: pd.DataFrame
-    labels: Mapping[str, Labels]
-
-
-def shown(value: object) -> str:
+def _shown(value: object) -> str:
     """A value as text. A whole number has no `.0`."""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
@@ -36,7 +29,7 @@ def _since_midnight(value: datetime.time | datetime.timedelta) -> datetime.timed
     return datetime.datetime.combine(midnight, value.replace(tzinfo=None)) - midnight
 
 
-def durations(column: pd.Series) -> pd.Series:
+def _durations(column: pd.Series) -> pd.Series:
     """Times of day and lengths of time, as lengths of time."""
     return pd.to_timedelta(column.map(_since_midnight, na_action="ignore"))
 
@@ -44,7 +37,9 @@ def durations(column: pd.Series) -> pd.Series:
 def _without_missing(column: pd.Series, named: Labels, na: tuple[str, ...]) -> pd.Series:
     words, codes = missing.spellings(na), missing.codes(na)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_categories([c for c in column.cat.categories if shown(c) in words])
+        return column.cat.remove_categories(
+            [c for c in column.cat.categories if _shown(c) in words]
+        )
     if column.dtype.kind == "M":
         return missing.without_dates(column, na)
     absent = column.isin([code for code, label in named.items() if label in words])
@@ -55,7 +50,7 @@ def _without_missing(column: pd.Series, named: Labels, na: tuple[str, ...]) -> p
     elif types.infer_dtype(column) == "decimal":
         absent |= column.astype(float).isin(codes)
     elif column.dtype.kind != "b":
-        absent |= column.map(shown, na_action="ignore").isin(words)
+        absent |= column.map(_shown, na_action="ignore").isin(words)
     return column.mask(absent) if absent.any() else column
 
 
@@ -69,8 +64,8 @@ def _labelled(column: pd.Series, known: Labels, notes: Notes) -> pd.Series:
         return column.map(named).astype(pd.CategoricalDtype(list(named.values())))
     code, label = next(reversed(named.items()))
     notes.add(
-        f"the codes were kept, but {shown(code)} is labelled {label!r}. If that means missing, use "
-        f"{option('na', shown(code))}; if not, {option('numeric', column.name)}.",
+        f"the codes were kept, but {_shown(code)} is labelled {label!r}. If that means missing, "
+        f"use {option('na', _shown(code))}; if not, {option('numeric', column.name)}.",
         str(column.name),
     )
     return column
@@ -92,7 +87,7 @@ def column(raw: pd.Series, named: Labels, reading: Reading) -> pd.Series:
     options = reading.options
     kind = types.infer_dtype(raw) if raw.dtype == object else ""
     if kind == "time":
-        raw = durations(raw)
+        raw = _durations(raw)
     elif kind == "date":
         raw = raw.astype("datetime64[us]")
     if options.na:
@@ -105,5 +100,68 @@ def column(raw: pd.Series, named: Labels, reading: Reading) -> pd.Series:
     if raw.name in options.numeric and (is_text or raw.dtype == "category"):
         return untyped.column(raw.astype(object), reading, False)
     if raw.name in options.text and not is_text:
-        raw, is_text = raw.astype(object).map(shown, na_action="ignore"), True
+        raw, is_text = raw.astype(object).map(_shown, na_action="ignore"), True
     return labels.from_typed(Cells.of(raw, tidy=False), reading) if is_text else raw
+
+
+def _seeming_kind(cells: Cells, reading: Reading) -> str:
+    """NumPy's letter for what a text file with these cells would hold; empty for labels."""
+    cells = cells.without(reading.options.na)
+    sample = cells.without(missing.ANY).values[: texts.SAMPLE].to_pylist()
+    if 2 * sum(dates.is_date(text) and not text.isdecimal() for text in sample) > len(sample):
+        return "M"
+    try:
+        found = untyped.as_values(cells, reading._replace(notes=Notes()), identifier=True)
+    except ValueError:  # values, with a stray word or a doubt
+        return "m" if ":" in sample[0] else "f"
+    return "" if found is None else str(found.dtype.kind)
+
+
+def _from_text_cells(raw: pd.Series, reading: Reading, identifier: bool) -> pd.Series:
+    options, cells = reading.options, Cells.of(raw)
+    if raw.name in options.text:
+        return labels.from_typed(cells, reading, by_hand=True)
+    if not cells.without(missing.ALWAYS | {"NA"}).values or raw.name in options.numeric:
+        return untyped.column(raw, reading, identifier)
+    kind = _seeming_kind(cells, reading)
+    if kind in ("M", "m") and (options.dates if kind == "M" else options.clock):
+        return untyped.column(raw, reading, identifier)
+    remedies = {
+        "M": ("dates", f"{option('dates', 'dmy')}, or 'mdy' or 'ymd'"),
+        "m": ("times", f"{option('clock', 'h:m')}, or 'm:s'"),
+        **dict.fromkeys("if", ("numbers", option("numeric", raw.name))),
+    }
+    if kind in remedies and not identifier:
+        what, remedy = remedies[kind]
+        reading.notes.add(
+            f"{what} are stored as text, and stayed text. To convert them, use {remedy}.",
+            cells.name,
+        )
+    return labels.from_typed(cells, reading, by_hand=True)
+
+
+def sheet_column(raw: pd.Series, reading: Reading, identifier: bool) -> pd.Series:
+    """A worksheet's column. Only one that mixes types is read as text would be."""
+    values = raw.mask(raw.eq(""))
+    kinds = set(map(type, values.dropna()))
+    if kinds == {str}:
+        return _from_text_cells(raw, reading, identifier)
+    if kinds <= {int, float}:
+        values = pd.to_numeric(values)
+    elif kinds == {bool}:
+        values = values.astype("boolean" if values.hasnans else bool)
+    elif kinds <= {datetime.time, datetime.timedelta}:
+        values = _durations(values)
+    elif kinds <= {datetime.date, datetime.datetime}:
+        values = values.astype("datetime64[us]")
+    else:
+        return untyped.column(raw.map(_spelled), reading, identifier)
+    return column(values, {}, reading)
+
+
+def _spelled(cell: object) -> object:
+    """A duration in hours, minutes and seconds, as text would have it."""
+    if not isinstance(cell, datetime.timedelta):
+        return cell
+    minutes, seconds = divmod(abs(cell.total_seconds()), 60)
+    return f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

@@ -5,15 +5,10 @@ import pandas as pd
 
 from ..options import option
 from ..spelling import missing, texts
-from ..spelling.strays import MOST_NUMERIC_LEVELS, has_strays
-from . import labels, moments, plain
+from ..spelling.strays import MOST_NUMERIC_LEVELS, VALUE_START, has_strays
+from . import labels, shortcuts, times
 from .cells import Cells, Reading
 from .quantities import as_numbers
-
-# Every number, date and time starts in one of these ways.
-VALUE_START = (
-    r"[-+−(<>≤≥$€£¥₹., ]*(?:\d|inf)(?s:.*)|[a-z]{3,9}[-/.,]? ?(?:[a-z]{3,9}\.? )?\d\d?\D.+"
-)
 
 
 def _converted(cells: Cells, reading: Reading, identifier: bool) -> pd.Series | None:
@@ -29,10 +24,10 @@ def _converted(cells: Cells, reading: Reading, identifier: bool) -> pd.Series | 
         return None
     dated = texts.matches(sample, r".*\d[-/:]\d.*").all()  # which rules out numbers
     readers = [
-        *([] if identifier or dated else [moments.as_compact_dates]),
+        *([] if identifier or dated else [times.as_compact_dates]),
         *([] if dated else [as_numbers]),
-        moments.as_durations,
-        moments.as_dates,
+        times.as_durations,
+        times.as_dates,
     ]
     return next((found for read in readers if (found := read(cells, reading)) is not None), None)
 
@@ -73,7 +68,7 @@ def as_values(cells: Cells, reading: Reading, identifier: bool = False) -> pd.Se
 
 def column(raw: pd.Series, reading: Reading, identifier: bool) -> pd.Series:
     """A column with its type. An identifier is labels wherever numbers would lose something."""
-    if (found := plain.column(raw, reading)) is not None:
+    if (found := shortcuts.column(raw, reading)) is not None:
         return found
     cells, values = Cells.of(raw).without(missing.spellings(reading.options.na)), None
     if raw.name not in reading.options.text:

@@ -7,14 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.arrays import Ints
+from ..contents import Grid
 from ..options import Options
-from ..shape.grid import Grid
 from ..spelling import missing
 from ..spelling.strays import number_like
 from ..spelling.texts import SAMPLE
 from . import records
 
 _TOKEN = re.compile(r'"[^"]*"|\S+')
+_FIELD = re.compile(r'(?:^| )("[^"]*"|[^ ]*)')
 _OUTLINE = bytes(byte if chr(byte).isspace() else ord("x") for byte in range(256))
 _RULE = re.compile(r"(?m)^[-=+ ]*[-=]{2}[-=+ ]*$")
 
@@ -102,12 +103,11 @@ def read(text: str, options: Options) -> Grid:
     above = [len(row) for row in rows[: body.start] if row][-1:]
     uneven = len(counts) > 1 or (counts and above and above[0] not in counts)
     if uneven and starts[-1] == len(rows):
-        if (found := _by_position(lines, body)) is None:
+        if (recut := _by_position(lines, body)) is None:
             # With one space between fields, two in a row enclose an empty one.
-            found = {p: re.findall(r'(?:^| )("[^"]*"|[^ ]*)', lines[p]) for p in body if rows[p]}
-            found = {p: [cell.strip('"') for cell in row] for p, row in found.items()}
-            found = found if {len(row) for row in found.values()} == {max(counts)} else {}
-        return records.of_rows(
-            [found.get(place, row) for place, row in enumerate(rows)], starts, " ", options
-        )
+            fields = {place: _FIELD.findall(lines[place]) for place in body if rows[place]}
+            recut = {place: [cell.strip('"') for cell in row] for place, row in fields.items()}
+            recut = recut if set(map(len, recut.values())) == {max(counts)} else {}
+        cells = [recut.get(place, row) for place, row in enumerate(rows)]
+        return records.of_rows(cells, starts, " ", options)
     return records.of_rows(rows, starts, " ", options)

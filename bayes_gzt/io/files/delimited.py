@@ -6,9 +6,9 @@ from collections import Counter
 from contextlib import suppress
 from itertools import islice
 
+from ..contents import Grid
 from ..notes import Notes
 from ..options import Options
-from ..shape.grid import Grid
 from ..spelling.strays import number_like
 from ..spelling.texts import SAMPLE
 from . import aligned, records

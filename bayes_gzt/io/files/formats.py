@@ -1,16 +1,31 @@
-"""Telling a file's format from its content, and opening it."""
+"""Opening a file: unpacking it within the limits, and telling its format from its content."""
 
+import bz2
+import gzip
+import io
+import lzma
 import re
-from pathlib import Path
-from typing import cast
+from collections.abc import Callable
+from pathlib import Path, PurePath
+from typing import IO, cast
+from zipfile import ZipFile
 
-from ...runtime.errors import suggestion
+from ...runtime.errors import listed, suggestion
 from .. import limits
-from ..columns.typed import Typed
+from ..contents import Grid, Typed
 from ..notes import Notes
 from ..options import Options
-from ..shape.grid import Grid
-from . import delimited, packing
+from . import delimited
+
+_OPENERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
+    rb"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
+    rb"BZh\d1AY": bz2.BZ2File,
+    rb"\xfd7zXZ\0": lzma.LZMAFile,
+}
+_CHUNK = 1 << 22
+# Past this, a stream is only measured, so that refusing it takes no memory.
+_KEPT_BYTES = 1 << 27
+_UNPACKED = "Unpacked, the file"
 
 _MARKS = {
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
@@ -27,7 +42,49 @@ _SUFFIXES = {
     **dict.fromkeys((".sav", ".zsav"), "sav"),
     **{".dta": "dta", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"},
 }
-_ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
+
+
+def _inflated(stream: io.BufferedIOBase, options: Options) -> bytes:
+    size, chunks = 0, list[bytes]()
+    while chunk := stream.read(_CHUNK):
+        size += len(chunk)
+        limits.check_size(size, options, _UNPACKED)
+        chunks = [*chunks, chunk] if size <= _KEPT_BYTES else []
+    if size <= _KEPT_BYTES:
+        return b"".join(chunks)
+    stream.seek(0)
+    return stream.read(size)
+
+
+def _unzipped(content: bytes, name: PurePath, options: Options) -> tuple[bytes, PurePath]:
+    with ZipFile(io.BytesIO(content)) as archive:
+        limits.check_size(sum(each.file_size for each in archive.infolist()), options, _UNPACKED)
+        members = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if "content.xml" in members or any(member.startswith("xl/") for member in members):
+            return content, name
+        if len(members) != 1:
+            raise limits.Refused(
+                f"The file is a zip archive of {listed(members, 4) or 'nothing'}, and no workbook. "
+                "Unpack it, and name the table's file."
+            )
+        if archive.getinfo(members[0]).flag_bits & 1:
+            raise limits.Refused("The archive has a password. Unpack it first.")
+        return archive.read(members[0]), PurePath(members[0])
+
+
+def _unpacked(path: Path, options: Options) -> tuple[bytes, PurePath]:
+    """The bytes, and the name that they would have without the packing."""
+    limits.check_size(path.stat().st_size, options)
+    content, name = path.read_bytes(), PurePath(path)
+    for mark, opener in _OPENERS.items():
+        if re.match(mark, content):
+            with opener(io.BytesIO(content)) as stream:
+                content = _inflated(stream, options)
+            name = name.with_suffix("") if name.suffix.lower() in (".gz", ".bz2", ".xz") else name
+    for _ in range(2):  # a workbook inside an archive has an unpacked size of its own
+        if content.startswith(b"PK\x03\x04"):
+            content, name = _unzipped(content, name, options)
+    return content, name
 
 
 def _kind(content: bytes, suffix: str) -> str:
@@ -51,8 +108,6 @@ def _check_options(kind: str, options: Options) -> None:
 def _open(content: bytes, kind: str, stem: str, options: Options, notes: Notes) -> Grid | Typed:
     """Each library is imported when it is needed."""
     if kind == "workbook":
-        if not content.startswith(b"PK") and _ENCRYPTED in content:
-            raise limits.Refused("The workbook has a password. Save a copy without one.")
         from . import workbooks
 
         return workbooks.read(content, options, notes)
@@ -61,9 +116,9 @@ def _open(content: bytes, kind: str, stem: str, options: Options, notes: Notes) 
 
         return parquet.read(content, options)
     if kind == "r":
-        from . import r_frames
+        from . import r_data
 
-        return r_frames.read(content, stem, options, notes)
+        return r_data.read(content, stem, options, notes)
     from . import statistical
 
     return statistical.read(content, cast(statistical.Kind, kind), options, notes)
@@ -82,7 +137,7 @@ def load(path: Path, options: Options, notes: Notes) -> Grid | Typed:
             from . import parquet
 
             return parquet.read(path, options)
-        content, name = packing.unpacked(path, options)
+        content, name = _unpacked(path, options)
         kind = _kind(content, name.suffix.lower())
         _check_options(kind, options)
         if kind != "text":

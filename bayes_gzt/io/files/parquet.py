@@ -6,8 +6,8 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from .. import limits
-from ..columns.typed import Typed
-from ..frames import alphabetical, keep_long_integers
+from ..contents import Typed
+from ..frames import alphabetical, keep_long_integers, with_index_columns
 from ..options import Options
 
 
@@ -38,5 +38,4 @@ def read(source: Path | bytes, options: Options) -> Typed:
             frame[field.name] = alphabetical(frame[field.name].astype("category"))
         elif pa.types.is_integer(field.type):
             keep_long_integers(frame, field.name, table[field.name])
-    named = [name for name in frame.index.names if name is not None and name not in frame]
-    return Typed(frame.reset_index(named) if named else frame, {})
+    return Typed(with_index_columns(frame), {})

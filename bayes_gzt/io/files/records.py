@@ -15,8 +15,8 @@ from pyarrow import csv as arrow_csv
 
 from ...core.arrays import Ints
 from .. import limits
+from ..contents import Grid
 from ..options import Options
-from ..shape.grid import Grid
 from ..spelling import texts
 from ..spelling.strays import number_like
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pyreadstat
 
 from .. import limits
-from ..columns.typed import Typed
+from ..contents import Typed
 from ..limits import Refused
 from ..notes import Notes
 from ..options import Options, option
@@ -30,6 +30,7 @@ _TIME = re.compile(
     r"|%t?d|%tdD_m_Y|%tdCCYY-NN-DD))"
     r"[\d.]*"
 )
+_ABOUT_ENCODING = re.compile("encoding|character set")
 _LONGEST = 9e18  # microseconds: 285,000 years, which is about what 64 bits hold
 
 
@@ -76,10 +77,6 @@ def _read(reader: Reader, content: bytes, kind: Kind, options: Options) -> Typed
     return Typed(frame, about.variable_value_labels)
 
 
-def _is_about_encoding(error: Exception) -> bool:
-    return isinstance(error, UnicodeError) or bool(re.search("encoding|character set", str(error)))
-
-
 def read(content: bytes, kind: Kind, options: Options, notes: Notes) -> Typed:
     """The table, with the values that the file declares missing made so."""
     if content.startswith(b"**COMPRESSED**"):
@@ -93,7 +90,7 @@ def read(content: bytes, kind: Kind, options: Options, notes: Notes) -> Typed:
             named = encoding and codecs.lookup(encoding).name.replace("iso8859", "iso-8859")
             found = _read(partial(reader, encoding=named), content, kind, options)
         except (UnicodeError, LookupError, pyreadstat.ReadstatError) as error:
-            if not (_is_about_encoding(error)):
+            if not (isinstance(error, UnicodeError) or _ABOUT_ENCODING.search(str(error))):
                 raise
             continue
         if encoding != options.encoding:

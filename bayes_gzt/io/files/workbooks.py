@@ -1,13 +1,20 @@
-"""One sheet of an Excel or OpenDocument workbook as a grid of cells."""
+"""One sheet of an Excel or OpenDocument workbook as a grid of cells.
+
+A compiled reader gives the values. What it does not pass on, such as merged cells and formulas
+without a value, is taken from the workbook's XML.
+"""
 
 import datetime
 import io
+import posixpath
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import NamedTuple
+from xml.etree import ElementTree
 from zipfile import ZipFile
 
 import numpy as np
@@ -16,23 +23,114 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from ...runtime.errors import counted, listed
 from .. import limits
+from ..contents import Grid, one_of
 from ..frames import LARGEST_EXACT
 from ..notes import Notes
 from ..options import Options
-from ..shape.grid import Grid
-from . import sheet_xml
-from .choosing import one_of
-from .sheet_xml import Facts
+
+type Merge = tuple[tuple[int, int], tuple[int, int]]  # first and last (row, column), from 0
+
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_UNSTORED = re.compile(
+    rb'<c r="([A-Z]+\d+)"(?![^>]*t="str"[^>]*><f[^<]*(?:</f>)?<v)[^>]*><f[^<]*(?:</f>)?'
+    rb"(?:<v ?/>|<v></v>)?</c>"
+)
+_ERROR = re.compile(rb'<c r="([A-Z]+\d+)"[^>]*t="e"[^>]*>(?:<f[^<]*(?:</f>)?)?<v>(?!#N/A)')
+_BLANK_TEXT = re.compile(
+    rb"(<table:table-cell[^>]*)(?<!/)><text:p>(?:\s|<text:s[^>]*/>)*</text:p></table:table-cell>"
+)
+# The compiled reader allocates every cell up to the furthest, however few are in use.
+_DENSE_CELLS, _SPARSE_RATIO = 1_000_000, 30
 
 type Rows = Iterable[tuple[int, int, Sequence[object]]]  # row and first column, from 0; the cells
 
 _ERRORS = {"#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
+_ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 _EPOCH = datetime.datetime(1899, 12, 31)
 
 
-class _Sheet(NamedTuple):
-    columns: dict[int, dict[int, object]]  # the cells that hold something, by column and row
-    facts: Facts
+@dataclass
+class _Sheet:
+    """A sheet's cells that hold something, by column and row, and what its XML says of them."""
+
+    columns: dict[int, dict[int, object]] = field(default_factory=dict)
+    merges: list[Merge] = field(default_factory=list)
+    unstored: list[str] = field(default_factory=list)  # the cells whose formulas have no value
+    errors: list[str] = field(default_factory=list)
+    sparse: bool = False
+
+
+def _column(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters))) - 1
+
+
+def _member(archive: ZipFile, sheet: str) -> str:
+    book, links = (
+        ElementTree.fromstring(archive.read(name))
+        for name in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
+    )
+    entry = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == sheet)
+    link = next(value for key, value in entry.items() if key.endswith("}id"))
+    target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+    return posixpath.normpath(posixpath.join("/xl", target))[1:]
+
+
+def _described_xlsx(archive: ZipFile, name: str) -> _Sheet:
+    """What an Excel sheet's XML says, without the cells."""
+    xml = archive.read(_member(archive, name))
+    if prefix := re.search(rb"<(\w+:)worksheet", xml[:500]):
+        xml = xml.replace(b"<" + prefix[1], b"<").replace(b"</" + prefix[1], b"</")
+    merges = [
+        ((int(top) - 1, _column(left)), (int(bottom) - 1, _column(right)))
+        for left, top, right, bottom in re.findall(
+            rb'<mergeCell ref="([A-Z]+)(\d+):([A-Z]+)(\d+)"', xml
+        )
+    ]
+    last = re.search(rb' r="(\d+)"', xml[max(xml.rfind(b"<row "), 0) :][:500])
+    width = max(map(_column, set(re.findall(rb' r="([A-Z]{2,3})\d', xml))), default=25) + 1
+    area = width * (int(last[1]) if last else 1)
+    return _Sheet(
+        merges=merges,
+        unstored=[cell.decode() for cell in _UNSTORED.findall(xml)] if b"<f" in xml else [],
+        errors=[cell.decode() for cell in _ERROR.findall(xml)] if b't="e"' in xml else [],
+        sparse=area > max(_DENSE_CELLS, _SPARSE_RATIO * (xml.count(b"</c>") + 1)),
+    )
+
+
+def _described_ods(archive: ZipFile, name: str) -> _Sheet:
+    """What an OpenDocument sheet's XML says, without the cells."""
+    xml, sheet = archive.read("content.xml"), _Sheet()
+    if b"rows-spanned" not in xml and b":formula" not in xml:
+        return sheet
+    tables = ElementTree.fromstring(xml).iter(f"{_TABLE}table")
+    table = next(table for table in tables if table.get(f"{_TABLE}name") == name)
+    top = 0
+    for row in table.iter(f"{_TABLE}table-row"):
+        left = 0
+        for cell in row:
+            if (height := int(cell.get(f"{_TABLE}number-rows-spanned", 1))) > 1:
+                sheet.merges.append(((top, left), (top + height - 1, left)))
+            stored = len(cell) or any(key.endswith("value-type") for key in cell.attrib)
+            if f"{_TABLE}formula" in cell.attrib and not stored:
+                sheet.unstored.append(f"R{top + 1}C{left + 1}")
+            left += int(cell.get(f"{_TABLE}number-columns-repeated", 1))
+        top += int(row.get(f"{_TABLE}number-rows-repeated", 1))
+    return sheet
+
+
+def _without_far_spaces(content: bytes) -> bytes:
+    """An OpenDocument workbook without blank text, for which the reader would make every row."""
+    with ZipFile(io.BytesIO(content)) as source:
+        xml = source.read("content.xml") if "content.xml" in source.namelist() else b""
+        if not (re.search(rb'rows-repeated="\d{5}', xml) and _BLANK_TEXT.search(xml)):
+            return content
+        xml = _BLANK_TEXT.sub(
+            lambda cell: re.sub(rb'\S+value-type="string"', b"", cell[1]) + b"/>", xml
+        )
+        with ZipFile(copy := io.BytesIO(), "w") as target:
+            for name in source.namelist():
+                target.writestr(name, xml if name == "content.xml" else source.read(name))
+    return copy.getvalue()
 
 
 def _gathered(rows: Rows) -> dict[int, dict[int, object]]:
@@ -62,34 +160,36 @@ def _lenient_rows(content: bytes, name: str) -> Iterator[tuple[int, int, Sequenc
 
 
 def _sheet(book: CalamineWorkbook, content: bytes, name: str) -> _Sheet:
-    facts, is_xlsx = Facts([], [], [], False), False
+    sheet, is_xlsx = _Sheet(), False
     if content.startswith(b"PK"):
         with ZipFile(io.BytesIO(content)) as archive:
             if is_xlsx := "xl/workbook.xml" in archive.namelist():
-                facts = sheet_xml.of_xlsx(archive, name)
+                sheet = _described_xlsx(archive, name)
             elif "content.xml" in archive.namelist():
-                facts = sheet_xml.of_ods(archive, name)
-    if not facts.sparse:
-        try:
-            sheet = book.get_sheet_by_name(name)
-        except CalamineError:
-            # Some programs pad numbers with spaces, which Excel and the slower openpyxl accept.
-            if not is_xlsx:
-                raise
-        else:
-            if not content.startswith(b"PK"):
-                facts = facts._replace(merges=sheet.merged_cell_ranges or [])
-            if sheet.start is None:
-                return _Sheet({}, facts)
-            # The rows start at the top of the sheet, but at the first column in use.
-            rows, left = enumerate(sheet.iter_rows()), sheet.start[1]
-            return _Sheet(_gathered((i, left, r) for i, r in rows if r.count("") < len(r)), facts)
-    return _Sheet(_gathered(_lenient_rows(content, name)), facts)
+                sheet = _described_ods(archive, name)
+    try:
+        values = None if sheet.sparse else book.get_sheet_by_name(name)
+    except CalamineError:
+        # Some programs pad numbers with spaces, which Excel and the slower openpyxl accept.
+        if not is_xlsx:
+            raise
+        values = None
+    if values is None:
+        sheet.columns = _gathered(_lenient_rows(content, name))
+    elif values.start is not None:
+        # The rows start at the top of the sheet, but at the first column in use.
+        rows, left = enumerate(values.iter_rows()), values.start[1]
+        sheet.columns = _gathered((i, left, row) for i, row in rows if row.count("") < len(row))
+        if not content.startswith(b"PK"):
+            sheet.merges = values.merged_cell_ranges or []
+    return sheet
 
 
 def _chosen(content: bytes, options: Options, notes: Notes) -> _Sheet:
     if content.startswith(b"PK"):
-        content = sheet_xml.without_far_spaces(content)
+        content = _without_far_spaces(content)
+    elif _ENCRYPTED in content:
+        raise limits.Refused("The workbook has a password. Save a copy without one.")
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     about = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
     names = [each.name for each in about]
@@ -110,7 +210,7 @@ def _chosen(content: bytes, options: Options, notes: Notes) -> _Sheet:
 def _fill_merged(sheet: _Sheet, notes: Notes) -> None:
     """A cell merged down holds for each of its rows. One merged across is a heading."""
     used, filled = {row for cells in sheet.columns.values() for row in cells}, 0
-    for (top, left), (bottom, _) in sheet.facts.merges:
+    for (top, left), (bottom, _) in sheet.merges:
         if top in (cells := sheet.columns.get(left, {})):
             rows = used.intersection(range(top + 1, bottom + 1))
             cells.update(dict.fromkeys(rows, cells[top]))
@@ -131,12 +231,12 @@ def read(content: bytes, options: Options, notes: Notes) -> Grid:
     """The chosen sheet, or the only visible one that has data."""
     sheet = _chosen(content, options, notes)
     _fill_merged(sheet, notes)
-    if cells := sheet.facts.unstored:
+    if cells := sheet.unstored:
         notes.add(
             f"The formulas in {counted(len(cells), 'cell')}, first {cells[0]}, have no stored "
             "values, and were read as missing. Open the workbook in a spreadsheet and save it."
         )
-    if cells := sheet.facts.errors:
+    if cells := sheet.errors:
         notes.add(
             f"Errors in {counted(len(cells), 'cell')}, first {cells[0]}, were read as missing."
         )

@@ -84,7 +84,7 @@ def _dated(names: Iterable[str], order: str | None) -> Groups:
     groups: Groups = {}
     for stem, spelled in _spelled_dates(names).items():
         readings = dates.readings(texts.array(spelled.values()), order).values()
-        most = max(days.count() for days in map(pd.Series, readings))
+        most = max(days.notna().sum() for days in readings)
         best, *rivals = (days for days in readings if days.notna().sum() == most)
         for rival in rivals:
             best = best.where(best == rival)
@@ -101,13 +101,10 @@ def _with_points(names: Collection[str]) -> dict[str, str]:
     whole = {Stem.around(match) for name in names for match in _NUMBER.finditer(name)}
     respelled = {name: name for name in names}
     for stem, matches in spelled.items():
-        units, marks, decimals = (
-            set(part) for part in zip(*(m.groups() for m in matches), strict=True)
-        )
+        units, marks, decimals = ({match[field] for match in matches} for field in (1, 2, 3))
         # Two numbers may also be an item and a wave, or a visit and a replicate.
-        halves = all(re.fullmatch(r"0+|\d*50*", each) for each in decimals) and any(
-            map(int, decimals)
-        )
+        halves = all(re.fullmatch(r"0+|\d*50*", digits) for digits in decimals)
+        halves = halves and any(map(int, decimals))
         alone = "0" in units and len(units) > 1
         if (stem in whole or alone) and (halves or "_" not in marks):
             for match in matches:
@@ -142,17 +139,18 @@ def _numbered(names: Collection[str]) -> Groups:
     # Beside day0 and day7, day_minus7 is a week earlier.
     for stem in list(groups):
         unsigned = Stem(_MINUS_WORD.sub("", stem.before), stem.after)
-        if unsigned != stem and unsigned.before and unsigned in groups and _is_sign(stem, groups):
+        if _is_negative(stem, unsigned, groups):
             groups[unsigned] |= {name: -time for name, time in groups.pop(stem).items()}
     return dict(groups)
 
 
-def _is_sign(stem: Stem, groups: Groups) -> bool:
+def _is_negative(stem: Stem, unsigned: Stem, groups: Groups) -> bool:
     """Whether the stem's last word is a minus sign. An m is one only after a unit, as in day_m7."""
-    rest = _MINUS_WORD.sub("", stem.before)
-    after_unit = len(rest) > 1 and bool(_UNIT_BEFORE.search(rest))
+    if unsigned == stem or not unsigned.before or unsigned not in groups:
+        return False
+    after_unit = len(unsigned.before) > 1 and bool(_UNIT_BEFORE.search(unsigned.before))
     # affect_neg1 beside affect1 is another measurement, at the same times.
-    same_times = set(groups[stem].values()) == set(groups[Stem(rest, stem.after)].values())
+    same_times = set(groups[stem].values()) == set(groups[unsigned].values())
     spelled_out = not stem.before.lower().endswith("m")
     return (spelled_out or after_unit) and 0 not in groups[stem].values() and not same_times
 
@@ -162,9 +160,9 @@ def stems(names: Collection[str], order: str | None = None) -> Groups:
     dated = _dated(names, order)
     taken = {name for times in dated.values() for name in times}
     numbered = _numbered([name for name in names if name not in taken])
-    groups = dated | {stem: times for stem, times in numbered.items() if stem not in dated}
-    return groups | {
-        stem: times for stem, times in numbered.items() if len(times) > len(groups[stem])
+    # A stem that has both dates and numbers keeps the commoner kind.
+    return dated | {
+        stem: times for stem, times in numbered.items() if len(times) > len(dated.get(stem, {}))
     }
 
 

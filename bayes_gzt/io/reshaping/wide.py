@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...runtime.errors import checking_keywords, listed, suggestion, warn
-from ..frames import as_frame
+from ..frames import as_frame, with_index_columns
 from .stems import Groups, Stem, Time, repeated, stems, wording
 
 # Stems or columns, with any time given for a column.
@@ -113,34 +113,28 @@ def _check_left_behind(names: list[str], groups: Groups, order: str | None) -> N
     """Refuse or point out a name that is like the stacked ones, but breaks their pattern."""
     stacked = {name: time for times in groups.values() for name, time in times.items()}
     wordings = {wording(name) for name in stacked}
-    every = stems(names, order)
-    # Such a stem is another measurement, or was taken in part on purpose.
-    accounted = {
-        name
-        for stem, times in every.items()
-        if stem in groups or (len(times) > 1 and set(times.values()) >= set(stacked.values()))
-        for name in times
-    }
     measures = {stem.measure for stem in groups}
-    of_measure = {
-        name for stem, times in every.items() if stem.measure in measures for name in times
-    }
+    accounted, of_measure = set(stacked), set[str]()
+    for stem, times in stems(names, order).items():
+        # Such a stem is another measurement, or was taken in part on purpose.
+        if stem in groups or (len(times) > 1 and set(times.values()) >= set(stacked.values())):
+            accounted.update(times)
+        if stem.measure in measures:
+            of_measure.update(times)
     starts = "|".join(re.escape(text) for s in groups for text in (s.before, s.measure) if text)
-    misfits, alike = [], []
-    for name in names:
-        if name in stacked or name in accounted:
-            continue
-        numbered = any(map(str.isdigit, name))
-        if numbered and wording(name) in wordings:
-            misfits.append(name)
-        elif numbered:
-            starts_alike = starts and re.match(
-                rf"(?:{starts})(?:[\W\d_]|m\d|neg)", name, re.IGNORECASE
-            )
-            misspelled = difflib.get_close_matches(wording(name), wordings, 1, _MISSPELLED)
-            alike += [name] if name in of_measure or starts_alike or misspelled else []
-        elif any(measure and re.match(rf"{re.escape(measure)}[\W_]", name) for measure in measures):
-            alike.append(name)
+    left = [name for name in names if name not in accounted]
+    numbered = {name for name in left if any(map(str.isdigit, name))}
+    misfits = [name for name in left if name in numbered and wording(name) in wordings]
+
+    def is_similar(name: str) -> bool:
+        if name not in numbered:
+            return any(re.match(rf"{re.escape(text)}[\W_]", name) for text in measures if text)
+        return bool(
+            name in of_measure
+            or (starts and re.match(rf"(?:{starts})(?:[\W\d_]|m\d|neg)", name, re.IGNORECASE))
+            or difflib.get_close_matches(wording(name), wordings, 1, _MISSPELLED)
+        )
+
     if misfits:
         raise ValueError(
             f"The time of {listed(misfits)} is not clear: the name does not fit the pattern of "
@@ -148,8 +142,8 @@ def _check_left_behind(names: list[str], groups: Groups, order: str | None) -> N
             f"columns={{{misfits[0]!r}: 0.5, ...}} (--long '{misfits[0]}=0.5'). To leave it out, "
             "name each column to stack."
         )
-    if alike:
-        warn(f"{listed(alike)} stayed as it is. If it is another measurement, give its time too.")
+    if similar := list(filter(is_similar, left)):
+        warn(f"{listed(similar)} stayed as it is. If it is another measurement, give its time too.")
 
 
 def _check_signs(groups: Groups) -> None:
@@ -272,9 +266,7 @@ def to_long(
     2   2     0  4.8
     3   2     4  5.0
     """
-    frame = as_frame(data)
-    if named := [name for name in frame.index.names if name is not None and name not in frame]:
-        frame = frame.reset_index(named)
+    frame = with_index_columns(as_frame(data))
     given = [columns] if isinstance(columns, str) else [] if columns is None else columns
     wanted = {str(name): given[name] if isinstance(given, Mapping) else None for name in given}
     return stack(frame, plan(list(frame.columns), wanted, time, value)).reset_index(drop=True)

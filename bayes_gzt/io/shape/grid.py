@@ -2,40 +2,22 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from ...core.arrays import Flags, Ints
+from ...core.arrays import Flags
 from ...runtime.errors import counted, listed
+from ..contents import Grid
 from ..notes import Notes
 from ..options import Options, option
-from ..spelling.texts import SAMPLE, tidy
-from . import footer, summaries
+from ..spelling.texts import SAMPLE, tidy, tidy_cells
+from . import summaries
 from .header import Top
 
 # More columns than this tell nothing more about where the header or the footer is.
 _SAMPLE_COLUMNS = 100
 _TAIL_ROWS = 150
-
-
-class Grid(NamedTuple):
-    """Cells as a file has them, by line from 1 and by column from 0. An empty one is ""."""
-
-    cells: pd.DataFrame  # text; or in a workbook, values of any type
-    widths: Ints  # the number of fields in each row
-    delimiter: str = ""
-    quoted: bool = False  # labels have quotes and numbers have none, as R writes them
-
-    def rows(self, chosen: slice | Flags) -> "Grid":
-        """Some of the rows."""
-        return self._replace(cells=self.cells.iloc[chosen], widths=self.widths[chosen])
-
-
-def _tidy_cells(cells: pd.DataFrame) -> NDArray[np.object_]:
-    return np.asarray(np.frompyfunc(tidy, 1, 1)(cells.to_numpy(object)))
 
 
 def _tidy_row(grid: Grid, place: int) -> list[str]:
@@ -105,7 +87,7 @@ def _split_header(grid: Grid, options: Options, notes: Notes) -> tuple[list[str]
     if depth > 1 and len(lines) > first + 1 and top.is_subheading(first + 1, first):
         names = _joined(names, _tidy_row(grid, first + 1))
     elif top.spans(first):
-        filled = (_tidy_cells(grid.cells.iloc[first + depth :][:SAMPLE]) != "").any(0)
+        filled = (tidy_cells(grid.cells.iloc[first + depth :][:SAMPLE]) != "").any(0)
         names = _numbered(names, filled)
         notes.add(
             f"Line {lines[first]} is a header whose names span columns, so these were numbered: "
@@ -123,10 +105,10 @@ def _split_header(grid: Grid, options: Options, notes: Notes) -> tuple[list[str]
 def _without_footer(grid: Grid, names: list[str], options: Options, notes: Notes) -> Grid:
     if options.footer is not None:
         return grid.rows(slice(max(len(grid.cells) - options.footer, 0)))
-    tail = _tidy_cells(grid.cells.iloc[:, :_SAMPLE_COLUMNS].iloc[-_TAIL_ROWS:])
+    tail = tidy_cells(grid.cells.iloc[:, :_SAMPLE_COLUMNS].iloc[-_TAIL_ROWS:])
     lines = grid.cells.index[-_TAIL_ROWS:]
     named = np.array([bool(name) or not any(names) for name in names[:_SAMPLE_COLUMNS]])
-    if depth := footer.depth(tail, named):
+    if depth := summaries.footer_depth(tail, named):
         starts = [next(filter(None, row), "")[:30] for row in tail[-depth:]]
         notes.add(
             f"{_span(lines[-depth:])} left out ({listed(starts, 4)}) as a summary or a note; "
@@ -137,7 +119,7 @@ def _without_footer(grid: Grid, names: list[str], options: Options, notes: Notes
 
 
 def _without_summaries(grid: Grid, notes: Notes) -> Grid:
-    sure, doubtful = summaries.find(grid.cells)
+    sure, doubtful = summaries.within(grid.cells)
     lines = grid.cells.index
     if doubtful:
         place, label = next(iter(doubtful.items()))

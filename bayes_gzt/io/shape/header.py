@@ -12,7 +12,7 @@ from ...core.arrays import Flags, Ints
 from ..spelling import dates, missing
 from ..spelling.numbers import MEASURES
 from ..spelling.strays import CENSORED, NO_RESULT, NUMBER_LIKE
-from ..spelling.texts import tidy
+from ..spelling.texts import tidy_cells
 
 _UNIT = re.compile(
     rf"[(\[{{].*[)\]}}]|%|{MEASURES}|\S+/\S+|units?|(?:year|month|week|day|hour|minute|second|point)s"
@@ -58,7 +58,7 @@ class Top:
         self, raw: NDArray[np.object_], lines: Ints, widths: Ints, spaced: bool, na: Iterable[str]
     ) -> None:
         self.raw, self.lines, self.widths, self.spaced = raw, lines, widths, spaced
-        self.cells = np.asarray(np.frompyfunc(tidy, 1, 1)(raw))
+        self.cells = tidy_cells(raw)
         self.filled: Flags = self.cells != ""
         blank = self._each((missing.ANY | set(na)).__contains__)
         self.value = self._each(_is_value) & ~blank

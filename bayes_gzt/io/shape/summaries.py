@@ -1,7 +1,7 @@
-"""Finding rows such as a group's mean and SD among the rows of data.
+"""Finding the rows that are no data: summaries and notes under a table, and summaries within it.
 
-A row is suspect if its label does not fit its column. It is left out if its numbers are a statistic
-of the rows beside it, or if its label says so and it stands where summaries do.
+Within a table, a row is suspect if its label does not fit its column. It is left out if its numbers
+are a statistic of the rows beside it, or if its label says so and it stands where summaries do.
 """
 
 import math
@@ -19,7 +19,26 @@ from numpy.typing import NDArray
 
 from ...core.arrays import Flags, Floats, Ints
 from ..spelling import missing, texts
-from .footer import SUMMARY, SURE
+from ..spelling.strays import number_like
+
+_SURE = (
+    r"(?:sub)?totals?|sums?|means?|averages?|avg|median|variance|st(?:andar)?d?\.? ?dev(?:iation)?"
+    r"|st(?:andar)?d\.? ?err(?:or)?|gesamt|summe|mittelwert|moyenne|promedio"
+)
+# These can also be a name, a state or a group.
+_UNSURE = (
+    r"s\.?d\.?|std|s\.?e\.?m?\.?|n|m|mdn|p[ -]value|count|min(?:imum)?|max(?:imum)?"
+    r"|range|var|cv|iqr|overall|all"
+)
+_SUMMARY = re.compile(
+    rf"(?:(?:grand|overall|group|column|geometric) )?(?:(?P<sure>{_SURE})(?:[ :(/±].*|\.)?"
+    rf"|(?:{_UNSURE}|[257][05]%|95% ?ci)(?: ?[:=(%].*)?)",
+    re.IGNORECASE,
+)
+_NOTE = re.compile(r"(?:sources?|notes?)\b|[#*†]|\(\d+ rows?\)", re.IGNORECASE)
+
+type Verdict = Literal["sure", "doubtful", "data"]
+type Rows = dict[int, str]  # the places of rows, from 0, each with its label
 
 _LABEL_COLUMNS = 5  # a label stands at the left of its numbers
 _NUMBER_COLUMNS = 20
@@ -29,8 +48,8 @@ _ROWS_TRIED = 4  # of each label
 _LARGEST_GROUP = 2000
 _LARGEST_CHANCE = 1e-3  # that the numbers under an unknown label are a statistic by coincidence
 
-_LAST_WORD = re.compile(rf".+? (?P<word>{SURE}|sd|sem?)", re.IGNORECASE)
-_SAID = f"{SUMMARY.pattern}|{_LAST_WORD.pattern}"
+_LAST_WORD = re.compile(rf".+? (?P<word>{_SURE}|sd|sem?)", re.IGNORECASE)
+_SAID = f"{_SUMMARY.pattern}|{_LAST_WORD.pattern}"
 _BLANK = {word.casefold() for word in missing.ANY}
 _NUMBER = re.compile(r"(-?\d+)(?:[.,](\d+))?(?: ?[(±%].*)?")
 _MEASUREMENT = r"-?\d+[.,]\d+(?:e[-+]?\d+)?|\d{4}-\d\d-\d\d.+|"
@@ -46,16 +65,52 @@ _STATISTICS: tuple[Callable[[Floats], float], ...] = (
 )
 
 
-class Summaries(NamedTuple):
-    """The places of rows, from 0, each with its label."""
+def _label(row: NDArray[np.object_]) -> tuple[int, str]:
+    """A row's first cell, and its column."""
+    place = int(np.argmax(row != ""))
+    return place, str(row[place])
 
-    sure: dict[int, str]
-    doubtful: dict[int, str]
+
+def _is_note(rows: NDArray[np.object_], row: int, named: Flags) -> bool:
+    (place, text), filled = _label(rows[row]), rows[row] != ""
+    if not filled[: len(named)][named].any():
+        return bool(filled.sum() == 1)
+    if filled.sum() == 1 and len(text) > 2 and not any(map(str.isalnum, text)):
+        return True  # a rule
+    if text in rows[:row, place] or number_like([text])[0]:
+        return False
+    if _NOTE.match(text) and not (text[0] == "#" and text[1:].isdecimal()):
+        return bool(filled.sum() == 1 or not number_like(list(rows[row])).any())
+    spaced = sum(" " in other for other in rows[:row, place])
+    return bool(filled.sum() == 1 and named.sum() > 2 and " " in text and 2 * spaced < row)
 
 
-def _tidy(cells: pd.DataFrame, rows: Ints) -> NDArray[np.object_]:
-    chosen = cells.iloc[rows].to_numpy(object)
-    return np.asarray(np.frompyfunc(texts.tidy, 1, 1)(chosen))
+def _is_set_apart(rows: NDArray[np.object_], row: int, data: NDArray[np.object_]) -> bool:
+    """Whether a row lacks a value that all the data have, or has a word over their numbers."""
+    place, _ = _label(rows[row])
+    lacks = ((rows[row] == "") & (data != "").all(0)).any()
+    return bool(lacks or number_like([cell for cell in data[:, place] if cell] or [""]).all())
+
+
+def footer_depth(rows: NDArray[np.object_], named: Flags) -> int:
+    """How many of these last rows, whose cells are tidy text, are no data."""
+    start = len(rows)
+    while start > 2 and (
+        _is_note(rows, start - 1, named) or _SUMMARY.fullmatch(_label(rows[start - 1])[1])
+    ):
+        start -= 1
+    data, end = rows[:start], len(rows)
+    labels = [_label(row) for row in rows[start:]]
+    found = {text: match for _, text in labels if (match := _SUMMARY.fullmatch(text))}
+    for row in reversed(range(start, len(rows))):
+        place, text = labels[row - start]
+        if text in found and not _is_set_apart(rows, row, data):
+            # A subject called Max has several rows, or is the only such word.
+            once = (rows[:, place] == text).sum() == 1
+            if not (once and (found[text]["sure"] or len(found) > 1)):
+                break
+        end = row
+    return len(rows) - end
 
 
 def _number(text: str) -> tuple[float, int]:
@@ -84,37 +139,8 @@ def _chance(row: NDArray[np.object_], group: NDArray[np.object_]) -> float:
     return float(min(map(np.nanprod, mostly), default=1))
 
 
-def _groups(cells: pd.DataFrame, place: int, data: Ints) -> Iterator[NDArray[np.object_]]:
-    """What a row may sum up: the rows of data just above it, those just below it, or all."""
-    edges = np.r_[0, np.flatnonzero(np.diff(data) > 1) + 1, len(data)]
-    here = int(np.searchsorted(edges, np.searchsorted(data, place)))
-    runs = [data[start:stop] for start, stop in pairwise(edges[max(here - 1, 0) : here + 2])]
-    row = _tidy(cells, np.array([place]))[0]
-    for rows in [*runs, data]:
-        if len(rows) > _LARGEST_GROUP:
-            continue
-        group = _tidy(cells, rows)
-        yield group
-        # In a long table, it may be only those with the row's own visit or arm.
-        for same in (group == row).T[:_LABEL_COLUMNS]:
-            if 1 < same.sum() < len(group):
-                yield group[same]
-
-
-def _coincidence(cells: pd.DataFrame, places: Ints, data: Ints) -> float:
-    """The chance that rows of data would look as much like a statistic as these do."""
-    joint = 1.0
-    for place in places[:_ROWS_TRIED]:
-        row = _tidy(cells, np.array([place]))[0]
-        chance = min((_chance(row, group) for group in _groups(cells, place, data)), default=1)
-        if chance == 1:
-            return 1
-        joint *= chance
-    return joint
-
-
 def _statistic(label: str) -> re.Match[str] | None:
-    return SUMMARY.fullmatch(label) or _LAST_WORD.fullmatch(label)
+    return _SUMMARY.fullmatch(label) or _LAST_WORD.fullmatch(label)
 
 
 class _Misfits(NamedTuple):
@@ -139,7 +165,7 @@ def _misfits(labels: pa.DictionaryArray, first: bool) -> _Misfits:
             codes[match[match.lastgroup or 0].casefold()].append(int(code))
     if pattern is None:
         # On their own, M, N and SD are levels.
-        return _Misfits(codes if any(re.fullmatch(SURE, kind) for kind in codes) else {}, False)
+        return _Misfits(codes if any(re.fullmatch(_SURE, kind) for kind in codes) else {}, False)
     if (odd := ~said & ~pattern).sum() <= _MOST_LABELS:
         for code, name in zip(np.flatnonzero(odd), names.filter(odd).to_pylist(), strict=True):
             if first or name not in missing.ANY:
@@ -158,13 +184,14 @@ class _Column:
             kind: np.flatnonzero(np.isin(codes, chosen)) for kind, chosen in misfits.codes.items()
         }
         self.data = np.delete(np.arange(len(codes)), np.concatenate(list(self.rows.values())))
-        self.always_filled = (_tidy(cells, self.data[: texts.SAMPLE]) != "").all(0)
+        self.always_filled = (texts.tidy_cells(cells.iloc[self.data[: texts.SAMPLE]]) != "").all(0)
         # A subject's rows lie together, whereas a visit or a scale comes round again.
         starts = np.diff(codes, prepend=-1) != 0
         self.identifies = np.bincount(codes[self.data], starts[self.data], 1).max() == 1
 
-    def spelled(self, kinds: Iterable[str]) -> dict[int, str]:
-        """The label in each row of these kinds."""
+    def spelled(self, verdicts: dict[str, Verdict], wanted: Verdict) -> Rows:
+        """The label in each row of the kinds that have the wanted verdict."""
+        kinds = [kind for kind in verdicts if verdicts[kind] == wanted]
         places = [place for kind in kinds for place in self.rows[kind].tolist()]
         labels = self.labels.take(np.array(places, int)).to_pylist()
         return dict(zip(places, map(texts.tidy, labels), strict=True))
@@ -179,17 +206,44 @@ class _Column:
         own = gaps.pop(kind)
         return bool(gaps) and bool(np.isin(own, np.concatenate(list(gaps.values()))).all())
 
-    def verdict(self, kind: str, first: bool) -> Literal["sure", "doubtful", "data"]:
+    def _groups(self, place: int, row: NDArray[np.object_]) -> Iterator[NDArray[np.object_]]:
+        """What a row may sum up: the rows of data just above it, those just below it, or all."""
+        data = self.data
+        edges = np.r_[0, np.flatnonzero(np.diff(data) > 1) + 1, len(data)]
+        here = int(np.searchsorted(edges, np.searchsorted(data, place)))
+        runs = [data[start:stop] for start, stop in pairwise(edges[max(here - 1, 0) : here + 2])]
+        for rows in [*runs, data]:
+            if len(rows) > _LARGEST_GROUP:
+                continue
+            group = texts.tidy_cells(self.cells.iloc[rows])
+            yield group
+            # In a long table, it may be only those with the row's own visit or arm.
+            for same in (group == row).T[:_LABEL_COLUMNS]:
+                if 1 < same.sum() < len(group):
+                    yield group[same]
+
+    def _coincidence(self, places: Ints, rows: NDArray[np.object_]) -> float:
+        """The chance that rows of data would look as much like a statistic as these do."""
+        joint = 1.0
+        for place, row in zip(places, rows, strict=False):
+            chance = min((_chance(row, group) for group in self._groups(place, row)), default=1)
+            if chance == 1:
+                return 1
+            joint *= chance
+        return joint
+
+    def verdict(self, kind: str, first: bool) -> Verdict:
         """What the rows of one kind are, on their own evidence."""
         places = self.rows[kind]
-        lacks = ((_tidy(self.cells, places[:_ROWS_TRIED]) == "") & self.always_filled).any(1).all()
-        said = bool(re.fullmatch(SURE, kind))
+        tried = texts.tidy_cells(self.cells.iloc[places[:_ROWS_TRIED]])
+        lacks = ((tried == "") & self.always_filled).any(1).all()
+        said = bool(re.fullmatch(_SURE, kind))
         # "Total" says what it is, but "Total cholesterol" does not.
         bare = said and texts.tidy(self.labels[places[0]].as_py()).strip(":.").casefold() == kind
         paired = self.is_beside(kind, filter(_statistic, self.rows))
         if bare and (self.recurs(kind) or paired) and (self.patterned or lacks):
             return "sure"
-        if _coincidence(self.cells, places, self.data) < (1 if bare else _LARGEST_CHANCE):
+        if self._coincidence(places, tried) < (1 if bare else _LARGEST_CHANCE):
             return "sure" if self.identifies or self.patterned or lacks else "doubtful"
         lone = bare and self.identifies and self.patterned and len(places) == 1
         # Among names that mostly occur once, some will recur by chance.
@@ -197,20 +251,17 @@ class _Column:
         return "doubtful" if lone or (said and lacks) or (odd and kind not in _BLANK) else "data"
 
 
-def _in_column(cells: pd.DataFrame, labels: pa.DictionaryArray, first: bool) -> Summaries:
+def _in_column(cells: pd.DataFrame, labels: pa.DictionaryArray, first: bool) -> tuple[Rows, Rows]:
     misfits = _misfits(labels, first)
     if not misfits.codes or len((column := _Column(cells, labels, misfits)).data) < 2:
-        return Summaries({}, {})
+        return {}, {}
     verdicts = {kind: column.verdict(kind, first) for kind in column.rows}
     sure = [kind for kind in verdicts if verdicts[kind] == "sure"]
     for kind in verdicts:
         # What stands with a summary each time, such as N or Median, is one too.
         if (_statistic(kind) or column.recurs(kind)) and column.is_beside(kind, sure):
             verdicts[kind] = "sure"
-    return Summaries(
-        sure=column.spelled(kind for kind in verdicts if verdicts[kind] == "sure"),
-        doubtful=column.spelled(kind for kind in verdicts if verdicts[kind] == "doubtful"),
-    )
+    return column.spelled(verdicts, "sure"), column.spelled(verdicts, "doubtful")
 
 
 def _are_codes(labels: texts.Texts) -> Flags:
@@ -236,21 +287,19 @@ def _can_have_misfits(labels: pa.ChunkedArray) -> bool:
     return 0 < len(others) <= _MOST_LABELS or bool(texts.matches(texts.tidied(others), _SAID).any())
 
 
-def find(cells: pd.DataFrame) -> Summaries:
-    """The rows that sum up others, and those that may."""
+def within(cells: pd.DataFrame) -> tuple[Rows, Rows]:
+    """The rows that sum up others, and the rows that may."""
     sure, doubtful = dict[int, str](), dict[int, str]()
     cells = cells.iloc[:, :_NUMBER_COLUMNS]
     for place, (_, column) in enumerate(cells.iloc[:, :_LABEL_COLUMNS].items()):
-        whole = pa.chunked_array(pa.array(column.astype("str").array)).cast(pa.large_string())
+        labels = texts.of_column(column)
         # A word among measurements is refused when they are read, unless they are identifiers.
-        measured = texts.matches(whole[:_FEW_ROWS], _MEASUREMENT).all()
-        if measured and (place or pc.max(whole).as_py() < "A"):
+        measured = texts.matches(labels[:_FEW_ROWS], _MEASUREMENT).all()
+        if (measured and (place or pc.max(labels).as_py() < "A")) or not _can_have_misfits(labels):
             continue
-        if not _can_have_misfits(whole):
-            continue
-        labels = whole.dictionary_encode().combine_chunks()
-        in_column = _in_column(cells, labels, first=place == 0)
-        sure = in_column.sure | sure
-        doubtful = in_column.doubtful | doubtful
+        encoded = labels.dictionary_encode().combine_chunks()
+        new_sure, new_doubtful = _in_column(cells, encoded, first=place == 0)
+        sure = new_sure | sure
+        doubtful = new_doubtful | doubtful
     doubtful = {place: label for place, label in doubtful.items() if place not in sure}
-    return Summaries(dict(sorted(sure.items())), dict(sorted(doubtful.items())))
+    return dict(sorted(sure.items())), dict(sorted(doubtful.items()))

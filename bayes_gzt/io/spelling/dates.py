@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .texts import SAMPLE, Texts, matches
+from .texts import Texts, cast, matches
 
 MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -76,14 +76,6 @@ def _parse(texts: Sequence[str], order: str) -> pd.DatetimeIndex:
     return pd.to_datetime(spelled, format="mixed", errors="coerce", utc=True).tz_localize(None)
 
 
-def _standard(texts: Texts) -> pd.DatetimeIndex | None:
-    for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
-        with suppress(pa.ArrowInvalid):
-            texts[:SAMPLE].cast(kind)  # a cast that fails is slow
-            return pd.DatetimeIndex(texts.cast(kind).to_numpy())
-    return None
-
-
 def _seconds(parts: pa.StructArray, two_fields_are_minutes: bool = False) -> pd.TimedeltaIndex:
     def field(name: str) -> Texts:
         return pc.struct_field(parts, name).fill_null("")
@@ -101,8 +93,9 @@ def _seconds(parts: pa.StructArray, two_fields_are_minutes: bool = False) -> pd.
 
 def readings(texts: Texts, order: str | None) -> dict[str, pd.DatetimeIndex]:
     """For each order that is possible, each text's date: in UTC if it has a zone, else NaT."""
-    if (found := _standard(texts)) is not None:
-        return {"ymd": found}
+    for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        with suppress(pa.ArrowInvalid):
+            return {"ymd": pd.DatetimeIndex(cast(texts, kind).to_numpy())}
     # Days repeat where timestamps do not, so each is parsed once and its time of day added.
     parts = pc.extract_regex(
         texts,

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from ...core.arrays import Floats
 from . import missing
-from .texts import SAMPLE, Texts, among, contains, matches
+from .texts import SAMPLE, Texts, all_match, among, cast, contains, matches
 
 _SPACES = " '’\u00a0\u202f\u2009"
 _TOO_LONG = 15  # digits that a float is sure to hold
@@ -37,7 +37,7 @@ _THOUSANDS = {".": ",", ",": "."}
 
 def _plain(texts: Texts, decimal: str) -> Floats:
     texts = texts if decimal == "." else pc.replace_substring(texts, ",", ".")
-    return np.array(texts.cast(pa.float64()))
+    return np.array(cast(texts, pa.float64()))
 
 
 def parse(texts: Texts, decimal: str) -> Floats:
@@ -45,7 +45,6 @@ def parse(texts: Texts, decimal: str) -> Floats:
     thousands = _THOUSANDS[decimal]
     if decimal == "." or not contains(texts, thousands).any():
         with suppress(pa.ArrowInvalid):
-            _plain(texts[:SAMPLE], decimal)  # a cast that fails is slow
             return _plain(texts, decimal)
     values, readable = np.full(len(texts), np.nan), matches(texts, _pattern(decimal, thousands))
     bare = texts.filter(readable)
@@ -73,7 +72,7 @@ def are_codes(texts: Texts) -> bool:
 def are_choices(texts: Texts) -> bool:
     """Whether the texts read as the boxes ticked in a survey, such as 1 and 2,3 and 1,2,4."""
     item = r"[1-9]\d?"
-    if not all(matches(some, rf"0|{item}(?:, ?{item})*").all() for some in (texts[:SAMPLE], texts)):
+    if not all_match(texts, rf"0|{item}(?:, ?{item})*"):
         return False
     lists = [list(map(int, text.split(","))) for text in texts.to_pylist() if "," in text]
     if any(len(items) > 2 for items in lists):

@@ -8,6 +8,10 @@ import numpy as np
 from ...core.arrays import Flags, Ints
 
 NUMBER_LIKE = re.compile(r"[-+−($€£ ]*[.,]?\d[\d.,'’ \u00a0\u202f]*([eE][-+]?\d+)?[)%€$£]?")
+# Every number, date and time starts in one of these ways.
+VALUE_START = (
+    r"[-+−(<>≤≥$€£¥₹., ]*(?:\d|inf)(?s:.*)|[a-z]{3,9}[-/.,]? ?(?:[a-z]{3,9}\.? )?\d\d?\D.+"
+)
 
 # More distinct numbers than this are measurements rather than the levels of a factor.
 MOST_NUMERIC_LEVELS = 10

@@ -5,8 +5,10 @@ import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from ...core.arrays import Flags
 
@@ -23,6 +25,18 @@ def array(texts: Iterable[str]) -> Texts:
     return pa.array(list(texts), pa.large_string())
 
 
+def of_column(column: pd.Series) -> pa.ChunkedArray:
+    """A column's cells as text, without a copy if they are text already."""
+    cells = column.array if column.dtype == "str" else column.astype("str").array
+    return pa.chunked_array(pa.array(cells, pa.large_string()))
+
+
+def cast(texts: Texts, kind: pa.DataType) -> pa.Array:
+    """The texts converted by Arrow, which raises `ArrowInvalid` if one does not fit the type."""
+    texts[:SAMPLE].cast(kind)  # a cast that fails is slow, so a sample goes first
+    return texts.cast(kind)
+
+
 def tidy(cell: object) -> str:
     """Text without the spaces around it, and with one spelling for each accented letter."""
     text = str(cell).strip().strip("\u200b")
@@ -30,6 +44,11 @@ def tidy(cell: object) -> str:
         return text
     # Numbers typed on an East Asian keyboard have characters of their own.
     return unicodedata.normalize("NFKC" if _FULL_WIDTH.fullmatch(text) else "NFC", text)
+
+
+def tidy_cells(cells: pd.DataFrame | NDArray[np.object_]) -> NDArray[np.object_]:
+    """A matrix of cells as tidy text."""
+    return np.asarray(np.frompyfunc(tidy, 1, 1)(np.asarray(cells, dtype=object)))
 
 
 def tidied(texts: Texts) -> Texts:
@@ -48,6 +67,11 @@ def matches(texts: Texts, pattern: str) -> Flags:
         return np.array([bool(match(text)) for text in texts.to_pylist()], dtype=bool)
     found = pc.match_substring_regex(texts, f"^(?i:{pattern})$")
     return np.asarray(found.to_numpy(zero_copy_only=False))
+
+
+def all_match(texts: Texts, pattern: str) -> bool:
+    """Whether every text matches the pattern. A sample is tried first, to fail quickly."""
+    return all(matches(tried, pattern).all() for tried in (texts[:SAMPLE], texts))
 
 
 def contains(texts: Texts, piece: str) -> Flags:

@@ -49,7 +49,7 @@ def as_durations(cells: Cells, reading: Reading) -> pd.Series | None:
     if short.any() and clock is None and not tenths:
         if not short.all():
             raise ValueError(
-                f"Column {cells.name!r} is ambiguous: {cells.where(int(np.argmax(short)))} could "
+                f"Column {cells.name!r} is ambiguous: {cells.first(short)} could "
                 f"be hours or minutes. Use {option('clock', 'h:m')} or {option('clock', 'm:s')}."
             )
         reading.notes.add(
