@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_gzt as gzt
-from bayes_gzt.core import large, large_likelihood, pair_transform
+from bayes_gzt.core import large, pair_transform
 from bayes_gzt.core.memory import memory_of, remembering
 from bayes_gzt.likelihood import restricted, twin
 
@@ -37,8 +37,7 @@ def early(monkeypatch):
         sizes.append(len(g))
         decompose(self, g, stored)
 
-    for module in (large, large_likelihood):
-        monkeypatch.setattr(module, "FEWEST_CLASSES", 20)
+    monkeypatch.setattr(large, "_FEWEST_CLASSES", 20)
     monkeypatch.setattr(large.Decomposed, "__init__", counted)
     return sizes
 
@@ -89,7 +88,7 @@ def test_decomposed_patterns_give_the_kernels_reml_and_correlations(early, monke
     found, count = results(), len(early)
     for alpha in (40, -40, 1e300):
         assert likelihood.value_and_score(design.to_working @ [0, 0, 0, 0, alpha, 0])[0] == -np.inf
-    monkeypatch.setattr(large, "FEWEST_CLASSES", 1000)
+    monkeypatch.setattr(large, "_FEWEST_CLASSES", 1000)
     for mine, theirs in zip(found, results(), strict=True):
         np.testing.assert_allclose(mine, theirs, rtol=1e-8, atol=1e-9)
     assert len(early) == count > 0

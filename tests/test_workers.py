@@ -7,7 +7,7 @@ import pytest
 from distributed import Client
 
 import bayes_gzt as gzt
-from bayes_gzt.runtime import cores, processes
+from bayes_gzt.runtime import processes, threads
 from bayes_gzt.runtime.threads import thread_count
 
 QUIET = {"seed": 3, "progress": False}
@@ -90,8 +90,8 @@ def test_a_cpu_quota_limits_the_threads(group, files, expected, tmp_path, monkey
     for name, text in (files | {"proc/self/cgroup": f"3:memory:/other\n{group}"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    found = cores.quotas(tmp_path)
-    monkeypatch.setattr(cores, "quotas", lambda root: found)
+    found = threads.quotas(tmp_path)
+    monkeypatch.setattr(threads, "quotas", lambda root: found)
     monkeypatch.setattr("joblib.cpu_count", lambda: 64)
     monkeypatch.setattr("multiprocessing.parent_process", lambda: None)
     for name in ("BAYES_GZT_THREADS", "NUMBA_NUM_THREADS"):

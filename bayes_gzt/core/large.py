@@ -16,7 +16,7 @@ from .arrays import Floats, Ints
 from .layout import Layout
 
 # With fewer classes, or many more rows than classes, the kernels are quicker.
-FEWEST_CLASSES, _MOST_ROWS_PER_CLASS = 160, 1.2
+_FEWEST_CLASSES, _MOST_ROWS_PER_CLASS = 160, 1.2
 # Beyond these the kernels take over, and decide whether the matrix is singular.
 _LARGEST_EIGENVALUE, _MOST_ITERATIONS = 35.0, 15
 _TOLERANCE = 1e-12  # of log diag R
@@ -57,6 +57,12 @@ def _guess(g: Floats) -> Floats | None:
     return np.asarray(-centre - half - np.log(upper + (1 - upper) * np.exp(-2 * half)))
 
 
+def is_large(layout: Layout, pattern: int) -> bool:
+    """Whether a pattern is quicker to decompose than to leave to the kernels."""
+    k = layout.classes[pattern]
+    return bool(k >= _FEWEST_CLASSES and layout.full_sizes[pattern] <= _MOST_ROWS_PER_CLASS * k)
+
+
 class Decomposed:
     """G = Q diag(values) Q', with a row for each row of the pattern, observed or not.
 
@@ -70,9 +76,9 @@ class Decomposed:
     @classmethod
     def solving(cls, layout: Layout, pattern: int, gamma: Floats, memory: Floats) -> Self | None:
         """None if the pattern is better left to the kernels. `memory` is as for them."""
-        k = layout.classes[pattern]
-        if k < FEWEST_CLASSES or layout.full_sizes[pattern] > _MOST_ROWS_PER_CLASS * k:
+        if not is_large(layout, pattern):
             return None
+        k = layout.classes[pattern]
         own = slice(*layout.class_start[pattern : pattern + 2])
         classes = np.repeat(np.arange(k), layout.counts[own].astype(np.int64))
         stored, last = (

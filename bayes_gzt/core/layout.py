@@ -6,22 +6,13 @@ with the same pattern share one correlation matrix. A *group* is the clusters of
 also have the same number of observed rows in each class.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from .arrays import (
-    Floats,
-    Ints,
-    owners,
-    pairs_within,
-    run_starts,
-    take_segments,
-)
+from .arrays import Floats, Ints, owners, pairs_within, run_starts, take_segments
 from .margins import Margins
 
 # About three milliseconds of work, in the units of `Layout.chunks`.
@@ -145,21 +136,11 @@ class Layout:
         k, j, _ = pairs_within(self.class_start[:-1], self.classes)
         return pair_counts(self.counts, k, j)
 
-    def runs(self) -> Iterator[tuple[int, int, int]]:
-        """The first and the end of each run of patterns with K classes, and K."""
-        for first, end in pairwise(run_starts(self.classes).tolist()):
-            yield first, end, int(self.classes[first])
-
     @cached_property
     def margins(self) -> Margins:
         """The observed classes of each group."""
         cells = run_starts(self.cluster, self.row_class)
-        groups = run_starts(self.group_end)
-
-        def stored(cluster: Ints, first: Ints, second: Ints) -> Ints:
-            return self.stored(self.pattern[cluster], self.row_class[first], self.row_class[second])
-
-        return Margins.of(self.row_start, cells, groups, stored)
+        return Margins.of(self.row_start, cells, run_starts(self.group_end), self.stored_rows)
 
     def pair_weights(self) -> Floats:
         """How many pairs of rows, over all clusters, each stored pair stands for."""
@@ -173,6 +154,11 @@ class Layout:
             )
         high, low = np.maximum(first, second), np.minimum(first, second)
         return np.asarray(self.pair_start[pattern] + high * (high + 1) // 2 + low)
+
+    def stored_rows(self, first: Ints, second: Ints) -> Ints:
+        """Where the pair of two rows of one cluster is stored; the arguments broadcast."""
+        pattern = self.pattern[self.cluster[first]]
+        return self.stored(pattern, self.row_class[first], self.row_class[second])
 
     def pair_index(self, pattern: int, classes: Ints) -> Ints:
         """The stored pair for every two of some rows, given their classes: shape (m, m)."""

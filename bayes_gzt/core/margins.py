@@ -36,11 +36,11 @@ class Margins:
 
     @classmethod
     def of(
-        cls, row_start: Ints, cells: Ints, groups: Ints, stored: Callable[[Ints, Ints, Ints], Ints]
+        cls, row_start: Ints, cells: Ints, groups: Ints, stored: Callable[[Ints, Ints], Ints]
     ) -> Self:
         """`cells` and `groups` are the starts of the runs of rows alike, and of clusters alike.
 
-        `stored` takes a cluster and two of its rows.
+        `stored` gives the stored pair of two rows.
         """
         cell_start = np.searchsorted(cells, row_start)
         order = np.argsort(np.diff(cell_start)[groups[:-1]], kind="stable")
@@ -58,7 +58,7 @@ class Margins:
             positions(cell_start)[owners(cells)],
             seen,
             np.flatnonzero(left == right),
-            stored(groups[order][owner], row[left], row[right]),
+            stored(row[left], row[right]),
             np.sqrt(seen[left] * seen[right]),
         )
 

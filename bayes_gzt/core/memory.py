@@ -8,48 +8,56 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
 
+from ..runtime.errors import setting
 from .arrays import Floats
 from .layout import Layout
 
-# By the layout's id. The weak reference removes its entry before that id can be used again.
-type _Memories = dict[int, tuple[Floats, weakref.ref[Layout]]]
 
-_CURRENT: ContextVar[_Memories | None] = ContextVar("memories", default=None)
-_LAST: ContextVar[list[object] | None] = ContextVar("last", default=None)
+@dataclass
+class _Memory:
+    # By the layout's id. The weak reference removes its entry before that id can be used again.
+    starts: dict[int, tuple[Floats, weakref.ref[Layout]]] = field(default_factory=dict)
+    # The last call of `recalled`: its owner, the bytes of its point, and its result.
+    last: tuple[object, bytes, object] = (None, b"", None)
+
+
+_CURRENT: ContextVar[_Memory | None] = ContextVar("memory", default=None)
 _NONE = np.empty(0)
 
 
 @contextmanager
 def remembering() -> Iterator[None]:
     """Let this thread's evaluations start from each other's solutions."""
-    memories: _Memories = {}
-    token, last = _CURRENT.set(memories), _LAST.set([None] * 3)
+    memory = _Memory()
     try:
-        yield
+        with setting(_CURRENT, memory):
+            yield
     finally:
-        _CURRENT.reset(token)
-        _LAST.reset(last)
-        memories.clear()
+        memory.starts.clear()
 
 
 def recalled[T](owner: object, point: Floats, compute: Callable[[Floats], T]) -> T:
     """`compute(point)`, or its last result if that had the same owner and point."""
-    if (last := _LAST.get()) is None:
+    memory = _CURRENT.get()
+    if memory is None:
         return compute(point)
-    if last[0] is not owner or last[1] != point.tobytes():
-        last[:] = owner, point.tobytes(), compute(point.copy())
-    return cast(T, last[2])
+    if memory.last[0] is not owner or memory.last[1] != point.tobytes():
+        memory.last = owner, point.tobytes(), compute(point.copy())
+    return cast(T, memory.last[2])
 
 
 def memory_of(layout: Layout) -> Floats:
     """For each class, the last x less its guess, which the kernels update; or an empty array."""
-    if (memories := _CURRENT.get()) is None:
+    memory = _CURRENT.get()
+    if memory is None:
         return _NONE
-    if (key := id(layout)) not in memories:
-        forget = weakref.ref(layout, lambda _: memories.pop(key, None))
-        memories[key] = np.zeros(len(layout.counts)), forget
-    return memories[key][0]
+    starts, key = memory.starts, id(layout)
+    if key not in starts:
+        forget = weakref.ref(layout, lambda _: starts.pop(key, None))
+        starts[key] = np.zeros(len(layout.counts)), forget
+    return starts[key][0]

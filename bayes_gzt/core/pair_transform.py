@@ -5,13 +5,14 @@ reverse pass.
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime.errors import SingularError
 from ..runtime.threads import map_chunks, serial_blas
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, run_starts
 from .kernels.jit import call
 from .kernels.pack import pack_space
 from .kernels.patterns import correlate
@@ -81,7 +82,8 @@ class Logarithm:
         self.gamma, self._runs = np.empty(len(rho)), list[_Run]()
         if not np.isfinite(rho).all():
             raise SingularError("The structure's parameters are too extreme; use smaller values.")
-        for first, end, k in layout.runs():
+        for first, end in pairwise(run_starts(layout.classes).tolist()):
+            k = int(layout.classes[first])
             stored = layout.pair_start[first:end, None, None] + layout.pair_index(0, np.arange(k))
             counts = layout.counts[layout.class_start[first] : layout.class_start[end]]
             counts, block = counts.reshape(-1, k), rho[stored]

@@ -39,14 +39,14 @@ class Spectrum(NamedTuple):
             total += weight * self.power((1 + node) / 2) * self.power((1 - node) / 2)
         return total
 
-    def constrain(self, m: Floats) -> Floats:
-        """M − L_G(diag v) with Hv = diag M, so that the result has a zero diagonal."""
+    def push(self, direction: Floats) -> Floats:
+        """The change in R for a symmetric change in the off-diagonal of G. It is self-adjoint.
+
+        With M = L_G(direction) and Hv = diag M, it is M − L_G(diag v), whose diagonal is zero.
+        """
+        m = self.derivative(direction)
         v = np.linalg.solve(self.hessian(), np.diagonal(m, axis1=-2, axis2=-1)[..., None])
         return m - self.derivative(v * np.eye(m.shape[-1]))
-
-    def push(self, direction: Floats) -> Floats:
-        """The change in R for a symmetric change in the off-diagonal of G. It is self-adjoint."""
-        return self.constrain(self.derivative(direction))
 
 
 def solve(off_diagonal: Floats) -> Spectrum:

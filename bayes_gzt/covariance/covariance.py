@@ -105,17 +105,16 @@ class Covariance:
             out += random.entries(self.values["random"], rows, rows)
         return out
 
-    def _stored(self, a: Ints, b: Ints) -> Ints:
-        pattern, classes = self.layout.pattern[self.layout.cluster[a]], self.layout.row_class
-        return self.layout.stored(pattern, classes[a], classes[b])
-
     def between(self, a: Ints, b: Ints) -> Floats:
         """R at rows a and b of one cluster; the two broadcast."""
-        return np.where(a == b, 1.0, self.rho[self._stored(a, b)])
+        return np.where(a == b, 1.0, self.rho[self.layout.stored_rows(a, b)])
 
     def slopes_between(self, a: Ints, b: Ints) -> dict[Block, Floats]:
         """∂R at distinct rows a and b of one cluster: shape (..., size) for each block."""
-        found, stored = self.correlations.slopes() if self.correlations else {}, self._stored(a, b)
+        found, stored = (
+            self.correlations.slopes() if self.correlations else {},
+            self.layout.stored_rows(a, b),
+        )
         return {name: slopes[stored] for name, slopes in found.items()}
 
     def root(self, e: Floats, inverse: bool) -> Floats:

@@ -5,7 +5,6 @@ import numpy as np
 from ..core import fused
 from ..core.arrays import Floats
 from ..core.kernels.evaluate import INFORMATION, SCORE, VALUE
-from ..core.large_likelihood import Outputs
 from ..runtime.errors import SingularError
 from .covariance import NORMAL, Covariance, Gradient, Solution, Tails
 
@@ -15,7 +14,7 @@ class Fused(Covariance):
 
     def _run(
         self, e: Floats, mode: int, df: float, active: int = 1, z: Floats | None = None
-    ) -> tuple[Solution, Outputs, float]:
+    ) -> tuple[Solution, fused.Outputs, float]:
         found = fused.evaluate(self.layout, self.values["correlation"], e, mode, df, active, z)
         if found is None:
             raise SingularError("A correlation matrix is singular to working precision.")

@@ -24,7 +24,7 @@ class Residual:
     """The observed block of each cluster's R. Without correlations it is the identity."""
 
     def __init__(self, layout: Layout, rho: Floats | None) -> None:
-        self._layout, self.independent = layout, rho is None
+        self._layout, self._independent = layout, rho is None
         self.logdet, self.largest = np.zeros(len(layout.sizes)), 1.0
         if rho is None:
             return
@@ -47,11 +47,11 @@ class Residual:
 
     def solve(self, e: Floats) -> Floats:
         """R⁻¹e, for columns e (c, N)."""
-        return e if self.independent else self._layout.margins.times(self._inverse, e)
+        return e if self._independent else self._layout.margins.times(self._inverse, e)
 
     def times(self, e: Floats) -> Floats:
         """Re."""
-        return e if self.independent else self._layout.margins.times(self._matrix, e)
+        return e if self._independent else self._layout.margins.times(self._matrix, e)
 
     def change(self, slope: ByClass, e: Floats) -> Floats:
         """∂R e."""
@@ -59,7 +59,7 @@ class Residual:
 
     def hadamard(self, e: Floats) -> Floats:
         """(R⁻¹ ∘ R)e."""
-        if self.independent:
+        if self._independent:
             return e
         margins, inverse = self._layout.margins, self._inverse
         shared = inverse.shared * self._matrix.shared

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import SupportsInt, cast
 
 _PACKAGE = str(Path(__file__).parents[1])
+# These belong to one thread; a warnings filter would reach every thread.
 _STRICT, _SILENT = ContextVar("strict", default=False), ContextVar("silent", default=False)
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
@@ -50,18 +51,18 @@ def report_failed_fit(message: str) -> None:
 
 
 @contextmanager
-def _setting(flag: ContextVar[bool]) -> Iterator[None]:
-    """Set a flag in this thread; a warnings filter would reach every thread."""
-    token = flag.set(True)
+def setting[T](variable: ContextVar[T], value: T) -> Iterator[None]:
+    """Give a variable a value within the block, in this thread alone."""
+    token = variable.set(value)
     try:
         yield
     finally:
-        flag.reset(token)
+        variable.reset(token)
 
 
 def failing_on_nonconvergence() -> AbstractContextManager[None]:
     """Make a failed fit an error."""
-    return _setting(_STRICT)
+    return setting(_STRICT, True)
 
 
 @contextmanager
@@ -70,34 +71,24 @@ def silenced() -> Iterator[None]:
 
     They stay out of any record that was begun outside the block.
     """
-    token = _RECORDS.set(())
-    try:
-        with _setting(_SILENT):
-            yield
-    finally:
-        _RECORDS.reset(token)
+    with setting(_RECORDS, ()), setting(_SILENT, True):
+        yield
 
 
 @contextmanager
 def collecting() -> Iterator[list[str]]:
     """Keep our warnings in a list, for work on a worker whose user is elsewhere."""
     messages: list[str] = []
-    token = _COLLECTED.set(messages)
-    try:
+    with setting(_COLLECTED, messages):
         yield messages
-    finally:
-        _COLLECTED.reset(token)
 
 
 @contextmanager
 def recording() -> Iterator[list[str]]:
     """Note each of our warnings in a list, once, whether or not it is also shown."""
     messages: list[str] = []
-    token = _RECORDS.set((*_RECORDS.get(), messages))
-    try:
+    with setting(_RECORDS, (*_RECORDS.get(), messages)):
         yield messages
-    finally:
-        _RECORDS.reset(token)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

@@ -6,12 +6,12 @@ import pickle
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from itertools import batched
 from typing import TYPE_CHECKING
 
-from .cores import core_count
 from .errors import warn, whole_number
-from .tasks import Outcome, Task, attempt, attempt_batch, batched
-from .threads import thread_count
+from .tasks import Batch, Outcome, Task, attempt, attempt_batch, given_up
+from .threads import core_count, thread_count
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -73,7 +73,7 @@ def execute(task: Task, numbers: list[int], resources: Resources) -> Generator[l
                 workers = 1
                 continue
             size = min(int(_BATCH_SECONDS / each), left // (2 * workers))
-            yield from on_processes(pickled, batched(numbers[done:], size), workers)
+            yield from on_processes(pickled, batched(numbers[done:], max(size, 1)), workers)
             return
 
 
@@ -98,8 +98,8 @@ def _on_dask(task: Task, numbers: list[int], client: "Client") -> Iterator[list[
     threads = max(sum(client.nthreads().values()), 1)
     pending, finished = {}, as_completed(loop=client.loop)
 
-    def submit(numbers: list[int], size: int) -> None:
-        for batch in batched(numbers, size):
+    def submit(numbers: Batch, size: int) -> None:
+        for batch in batched(numbers, max(size, 1)):
             future = client.submit(attempt_batch, shared, batch, pure=False)
             pending[future] = batch
             finished.add(future)
@@ -118,8 +118,7 @@ def _on_dask(task: Task, numbers: list[int], client: "Client") -> Iterator[list[
                 elif not alone:  # Dask also blames the tasks that shared a worker with it
                     suspects += batch
                 else:
-                    reason = "KilledWorker: every worker that tried this task died"
-                    yield [Outcome(batch[0], None, reason, lost=True)]
+                    yield [given_up(batch[0])]
             if suspects and not pending:
                 alone = True
                 submit([suspects.pop()], 1)

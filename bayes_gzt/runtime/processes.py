@@ -6,13 +6,14 @@ it is known which batch was running.
 
 import os
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
+from itertools import batched
 
 from joblib.externals.loky import ProcessPoolExecutor
 
-from .tasks import Outcome, attempt_batch, batched
+from .tasks import Batch, Outcome, attempt_batch, given_up
 
 # A task is given up once this many processes have died with it. One or two may be bad luck.
 _MOST_DEATHS = 3
@@ -30,7 +31,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
 
 
-def _start(pickled: bytes, batch: list[int]) -> tuple[Future[list[Outcome]], ProcessPoolExecutor]:
+def _start(pickled: bytes, batch: Batch) -> tuple[Future[list[Outcome]], ProcessPoolExecutor]:
     with suppress(IndexError):  # until none is idle
         while pool := _idle.pop():
             with suppress(BrokenExecutor):  # it died while it waited
@@ -39,10 +40,10 @@ def _start(pickled: bytes, batch: list[int]) -> tuple[Future[list[Outcome]], Pro
     return pool.submit(attempt_batch, pickled, batch), pool
 
 
-def on_processes(pickled: bytes, batches: list[list[int]], workers: int) -> Iterator[list[Outcome]]:
+def on_processes(pickled: bytes, batches: Iterable[Batch], workers: int) -> Iterator[list[Outcome]]:
     """Outcomes as they finish. A dead process is replaced, and its tasks are tried one by one."""
     waiting, deaths, lost_in_a_row = deque(batches), Counter[int](), 0
-    running: dict[Future[list[Outcome]], tuple[ProcessPoolExecutor, list[int]]] = {}
+    running: dict[Future[list[Outcome]], tuple[ProcessPoolExecutor, Batch]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < workers:
@@ -68,8 +69,7 @@ def on_processes(pickled: bytes, batches: list[list[int]], workers: int) -> Iter
                         "use fewer workers; workers=1 runs everything in this process. A "
                         "checkpoint keeps what has finished."
                     ) from future.exception()
-                reason = "KilledWorker: every worker that tried this task died"
-                yield [Outcome(batch[0], None, reason, lost=True)]
+                yield [given_up(batch[0])]
     finally:
         for pool, _ in running.values():
             pool.shutdown(kill_workers=True)

@@ -1,13 +1,14 @@
 """A numbered task and its outcome."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .errors import failing_on_nonconvergence
 from .threads import serial_blas
 
 type Task = Callable[[int], object]
+type Batch = Sequence[int]  # the numbers of the tasks that a worker takes at once
 
 
 class Outcome(NamedTuple):
@@ -19,6 +20,11 @@ class Outcome(NamedTuple):
     lost: bool = False  # its workers died, so another attempt may succeed
 
 
+def given_up(number: int) -> Outcome:
+    """The outcome of a task that killed its workers."""
+    return Outcome(number, None, "KilledWorker: every worker that tried this task died", lost=True)
+
+
 def attempt(task: Task, number: int) -> Outcome:
     """Run one task, on one BLAS thread so that it gives the same digits wherever it runs."""
     try:
@@ -28,13 +34,7 @@ def attempt(task: Task, number: int) -> Outcome:
         return Outcome(number, None, f"{type(error).__name__}: {error}")
 
 
-def attempt_batch(pickled: bytes, numbers: list[int]) -> list[Outcome]:
+def attempt_batch(pickled: bytes, numbers: Batch) -> list[Outcome]:
     """What a worker does with a pickled task."""
     task = pickle.loads(pickled)
     return [attempt(task, number) for number in numbers]
-
-
-def batched(numbers: list[int], size: int) -> list[list[int]]:
-    """The numbers in batches of `size`, or of one if that is less."""
-    size = max(size, 1)
-    return [numbers[i : i + size] for i in range(0, len(numbers), size)]

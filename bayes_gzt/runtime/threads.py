@@ -1,27 +1,70 @@
-"""Threads for large problems.
+"""How many cores this process may use, and threads for large problems.
 
 Pools live for one call, so a forked child inherits none. A worker uses one thread,
 since its siblings hold the other cores.
 """
 
+import math
 import multiprocessing
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path, PurePosixPath
 
 from threadpoolctl import LibController, ThreadpoolController
 
-from .cores import core_count
+from .errors import setting
 
 # Fewer chunks than this take less time than starting threads saves.
 _FEWEST_CHUNKS = 4
 
 _SHARE: ContextVar[int] = ContextVar("share", default=1)
+
+
+def core_count() -> int:
+    """The machine's cores, within the process's affinity and any CPU quota, rounded up."""
+    import joblib
+
+    return min([joblib.cpu_count(), *quotas(Path("/"))])
+
+
+@cache
+def quotas(root: Path) -> tuple[int, ...]:
+    """The CPU quotas, in cores, of this process's control groups and of those above them.
+
+    joblib reads only the topmost group. That is not where systemd, a batch scheduler or a
+    container that shares its host's group namespace puts the limit.
+    """
+    found = []
+    for files in _quota_files(root):
+        try:
+            quota, period = map(int, " ".join(file.read_text() for file in files).split())
+        except (OSError, ValueError):  # no such file, or the quota is "max"
+            continue
+        if quota > 0 and period > 0:
+            found.append(math.ceil(quota / period))
+    return tuple(found)
+
+
+def _quota_files(root: Path) -> Iterator[list[Path]]:
+    try:
+        lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
+    except OSError:
+        return
+    for line in lines:
+        controllers, _, name = line.partition(":")[2].partition(":")
+        group = PurePosixPath(name.lstrip("/"))
+        for level in (group, *group.parents):
+            folder = root / "sys/fs/cgroup" / controllers / level
+            if not controllers:  # version 2 has one hierarchy for all of them
+                yield [folder / "cpu.max"]
+            elif "cpu" in controllers.split(","):
+                yield [folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"]
 
 
 def _in_worker() -> bool:
@@ -47,14 +90,9 @@ def thread_count() -> int:
     return core_count()
 
 
-@contextmanager
-def sharing_cores(callers: int) -> Iterator[None]:
+def sharing_cores(callers: int) -> AbstractContextManager[None]:
     """Leave cores for the other threads of this process that are also evaluating."""
-    token = _SHARE.set(callers)
-    try:
-        yield
-    finally:
-        _SHARE.reset(token)
+    return setting(_SHARE, callers)
 
 
 def map_chunks[T](function: Callable[[int], T], count: int) -> list[T]:
