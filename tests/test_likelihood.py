@@ -94,10 +94,10 @@ def test_t_information_is_the_variance_of_the_score():
     )
     copies["y"] = dense_model(copies, family="t").simulate(theta, seed=1)
     design = dense_model(copies, family="t")._design
-    found = design.likelihood.curvature(design.to_working @ theta)
-    scale = np.sqrt(np.outer(np.diag(found.information), np.diag(found.information)))
+    curvature = design.likelihood.curvature(design.to_working @ theta)
+    scale = np.sqrt(np.outer(np.diag(curvature.information), np.diag(curvature.information)))
     np.testing.assert_allclose(
-        found.scores.T @ found.scores / scale, found.information / scale, atol=0.03
+        curvature.scores.T @ curvature.scores / scale, curvature.information / scale, atol=0.03
     )
 
 

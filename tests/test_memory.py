@@ -68,8 +68,8 @@ def test_decomposed_patterns_match_the_twin(early, options, strength):
     curvature, size = likelihood.curvature(phi), np.abs(dense.score).max()
     assert set(early) == (set() if "missed" in options else {30})
     np.testing.assert_allclose([value, likelihood.pointwise(phi).sum()], dense.value, rtol=1e-10)
-    for found in (score, curvature.scores.sum(0)):
-        np.testing.assert_allclose(found, dense.score, rtol=0, atol=1e-8 * size)
+    for computed in (score, curvature.scores.sum(0)):
+        np.testing.assert_allclose(computed, dense.score, rtol=0, atol=1e-8 * size)
     np.testing.assert_allclose(
         curvature.information, dense.information, rtol=0, atol=1e-8 * dense.information.max()
     )
@@ -85,12 +85,13 @@ def test_decomposed_patterns_give_the_kernels_reml_and_correlations(early, monke
         reml = restricted.value_and_score([likelihood], phi)
         return *reml, *pair_transform.inverse(layout, gamma, layout.w)
 
-    found, count = results(), len(early)
+    decomposed = results()
+    count = len(early)
     for alpha in (40, -40, 1e300):
         assert likelihood.value_and_score(design.to_working @ [0, 0, 0, 0, alpha, 0])[0] == -np.inf
     monkeypatch.setattr(large, "_FEWEST_CLASSES", 1000)
-    for mine, theirs in zip(found, results(), strict=True):
-        np.testing.assert_allclose(mine, theirs, rtol=1e-8, atol=1e-9)
+    for actual, expected in zip(decomposed, results(), strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-9)
     assert len(early) == count > 0
 
 
@@ -121,12 +122,14 @@ def test_history_changes_only_the_last_digits(correlation):
 
 
 def test_nothing_outlives_a_fit_or_depends_on_the_threads(monkeypatch):
-    model, theta, found = series([160, 125, 125, 125, 125]), [0.1, 0.2, 0.001, 0.4], []
+    model = series([160, 125, 125, 125, 125])
+    theta = [0.1, 0.2, 0.001, 0.4]
+    tables = []
     assert len(model._design.likelihood.layout.chunks) > 4
     value, score = model.loglik_and_score(theta)
     for threads in "13":
         monkeypatch.setenv("BAYES_GZT_THREADS", threads)
-        found.append(model.fit().table("observed"))
-    pd.testing.assert_frame_equal(*found, check_exact=True)
+        tables.append(model.fit().table("observed"))
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
     after = model.loglik_and_score(theta)
     assert after[0] == value and (after[1] == score).all()

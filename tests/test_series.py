@@ -50,18 +50,23 @@ def test_a_long_series_is_its_dense_twin(options, monkeypatch):
 
     def results():
         fit = gzt.Model(data=data, cluster="id", **{"formula": "y ~ x"} | options).fit(reml=reml)
-        found = [fit.table("observed"), fit.table("cr0"), fit.predict(new, data), fit.mahalanobis()]
-        found += [fit.covariance(2), fit.correlation_intervals(2), fit.check().table["pvalue"]]
+        tables = [
+            fit.table("observed"),
+            fit.table("cr0"),
+            fit.predict(new, data),
+            fit.mahalanobis(),
+        ]
+        tables += [fit.covariance(2), fit.correlation_intervals(2), fit.check().table["pvalue"]]
         assert "Fitted correlations" in fit.summary()
-        return fit, [*found, gzt.correlogram(fit, "t").table]
+        return fit, [*tables, gzt.correlogram(fit, "t").table]
 
-    fit, found = results()
+    fit, tables = results()
     monkeypatch.setattr(encoder, "LONGEST_DENSE", 1000)
     dense, expected = results()
     assert [design_of(f.model).likelihood.layout.places is None for f in (fit, dense)] == [0, 1]
     np.testing.assert_allclose(fit.loglik, dense.loglik, rtol=1e-11)
-    for mine, theirs in zip(found, expected, strict=True):
-        np.testing.assert_allclose(mine, theirs, rtol=1e-4, atol=1e-5)
+    for actual, twin in zip(tables, expected, strict=True):
+        np.testing.assert_allclose(actual, twin, rtol=1e-4, atol=1e-5)
     theta = 0.9 * dense.coef
     np.testing.assert_allclose(
         fit.model.information(theta), dense.model.information(theta), rtol=1e-8, atol=1e-8
@@ -86,9 +91,9 @@ def test_very_long_series_need_no_dense_limit():
     fit = gzt.Model(
         "y ~ x + C(id)", data, cluster="id", correlation="~ exponential(t, nugget=True)"
     ).fit()
-    found = fit.components().loc[["range", "nugget"]]
-    assert (found["lower"] < [3, 0.2]).all() and (found["upper"] > [3, 0.2]).all()
-    assert (found["upper"] < 1.4 * found["lower"]).all()
+    components = fit.components().loc[["range", "nugget"]]
+    assert (components["lower"] < [3, 0.2]).all() and (components["upper"] > [3, 0.2]).all()
+    assert (components["upper"] < 1.4 * components["lower"]).all()
 
 
 def test_a_tie_in_a_long_series_names_its_cluster():
@@ -124,8 +129,8 @@ def test_pooled_clusters_give_the_same_sums_and_fit(options, reml, monkeypatch):
     sums, phi = pooled(likelihood), design_of(model).to_working @ fit.coef + 0.02
     assert sums.rows == model.n_obs > 3 * sum(len(shard.y) for shard in sums.shards)
     both = [Objective(likelihood, reml, None, each) for each in (sums, None)]
-    for mine, theirs in zip(*(objective.value_and_score(phi) for objective in both), strict=True):
-        np.testing.assert_allclose(mine, theirs, rtol=1e-9)
+    for actual, twin in zip(*(objective.value_and_score(phi) for objective in both), strict=True):
+        np.testing.assert_allclose(actual, twin, rtol=1e-9)
     np.testing.assert_allclose(*(o.curvature(phi).information for o in both), rtol=1e-9, atol=1e-7)
     monkeypatch.setattr(evidence, "pooled", lambda _: None)
     plain = model.fit(reml=reml)
@@ -148,6 +153,8 @@ def test_the_bic_of_one_series_counts_its_rows():
     data = pd.DataFrame({"id": 1, "t": range(80), "y": np.random.default_rng(0).normal(size=80)})
     with warnings.catch_warnings(action="ignore", category=gzt.GZTWarning):
         model = gzt.Model("y ~ 1", data, cluster="id", correlation="~ ar1(t)")
-        fit, found = model.fit(), model.search_covariance("t", criterion="bic", progress=False)
+        fit = model.fit()
+        search = model.search_covariance("t", criterion="bic", progress=False)
     assert fit.bic == pytest.approx(-2 * fit.loglik + 3 * np.log(80))
-    assert found.best.n_params == 2 and found.table.loc[0, "bic"] == pytest.approx(found.best.bic)
+    assert search.best.n_params == 2
+    assert search.table.loc[0, "bic"] == pytest.approx(search.best.bic)

@@ -59,13 +59,13 @@ def test_a_function_that_cannot_be_sent_runs_here():
 
 @pytest.mark.parametrize("variable", ["BAYES_GZT_THREADS", "NUMBA_NUM_THREADS"])
 def test_workers_use_one_thread_whatever_the_environment(variable, monkeypatch):
-    def threads(rng):
+    def count_threads(rng):
         with pytest.MonkeyPatch.context() as patch:  # a waiting worker has an older environment
             patch.setenv(variable, "3")
             return thread_count()
 
     monkeypatch.delenv("BAYES_GZT_THREADS", raising=False)
-    local = gzt.replicate(threads, 5, workers=2, **QUIET)
+    local = gzt.replicate(count_threads, 5, workers=2, **QUIET)
     assert list(local.table["value"]) == [3, 1, 1, 1, 1]  # the first runs here
     monkeypatch.setenv(variable, "3")
     where = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
@@ -90,8 +90,8 @@ def test_a_cpu_quota_limits_the_threads(group, files, expected, tmp_path, monkey
     for name, text in (files | {"proc/self/cgroup": f"3:memory:/other\n{group}"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    found = threads.quotas(tmp_path)
-    monkeypatch.setattr(threads, "quotas", lambda root: found)
+    quotas = threads.quotas(tmp_path)
+    monkeypatch.setattr(threads, "quotas", lambda root: quotas)
     monkeypatch.setattr("joblib.cpu_count", lambda: 64)
     monkeypatch.setattr("multiprocessing.parent_process", lambda: None)
     for name in ("BAYES_GZT_THREADS", "NUMBA_NUM_THREADS"):

@@ -55,7 +55,7 @@ def run_ends(key: Ints) -> Ints:
 
 
 def _ranks(column: Floats | Ints) -> Ints:
-    """Codes, as most columns are, can be counted, which is quicker than sorting them."""
+    """Dense ranks of one column. Small codes are counted, which is quicker than sorting them."""
     if (
         column.dtype == np.int64
         and column.size
@@ -87,7 +87,9 @@ def first_alike(starts: Ints, columns: Sequence[Floats | Ints]) -> Ints:
     Segments are matched by a hash and then compared in full, so a collision can only miss a
     match.
     """
-    place, lengths, own = positions(starts), lengths_of(starts), np.arange(len(starts) - 1)
+    place = positions(starts)
+    lengths = lengths_of(starts)
+    itself = np.arange(len(starts) - 1)
     mixed = scramble(place.astype(np.uint64) + np.uint64(1))
     for column in columns:
         mixed = scramble(mixed ^ np.ascontiguousarray(column).view(np.uint64))
@@ -95,12 +97,12 @@ def first_alike(starts: Ints, columns: Sequence[Floats | Ints]) -> Ints:
         np.add.reduceat(mixed, starts[:-1]), return_index=True, return_inverse=True
     )
     first = first[inverse]
-    first = np.where(lengths[first] == lengths, first, own)
+    first = np.where(lengths[first] == lengths, first, itself)
     twin = np.repeat(starts[first], lengths) + place
     differs = np.zeros(len(place), bool)
     for column in columns:
         differs |= column != column[twin]
-    return np.where(np.logical_or.reduceat(differs, starts[:-1]), own, first)
+    return np.where(np.logical_or.reduceat(differs, starts[:-1]), itself, first)
 
 
 def pairs_within(begins: Ints, sizes: Ints) -> tuple[Ints, Ints, Ints]:
@@ -109,6 +111,7 @@ def pairs_within(begins: Ints, sizes: Ints) -> tuple[Ints, Ints, Ints]:
     Within a segment, the pair of its k-th and l-th elements comes at k(k + 1)/2 + l.
     """
     starts = starts_of(sizes * (sizes + 1) // 2)
-    place, begin = positions(starts), np.repeat(begins, np.diff(starts))
+    place = positions(starts)
+    begin = np.repeat(begins, np.diff(starts))
     k = ((np.sqrt(8.0 * place + 1) - 1) / 2).astype(np.int64)
     return begin + k, begin + place - k * (k + 1) // 2, starts

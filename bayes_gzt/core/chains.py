@@ -36,11 +36,11 @@ def scan(carry: Numbers, x: Numbers, forward: bool = True) -> Numbers:
 
 @entry
 def _riccati(link: Numbers, signal: Numbers, seen: Flags, out: Numbers) -> None:
-    left = 0 * link[0]
+    update = 0 * link[0]  # the last state's variance given its row, less its prior variance
     for j in range(len(link)):
-        out[j] = signal[j] + link[j] * link[j] * left
+        out[j] = signal[j] + link[j] * link[j] * update
         noise = 1 - signal[j]
-        left = (out[j] * noise / (out[j] + noise) if seen[j] else out[j]) - signal[j]
+        update = (out[j] * noise / (out[j] + noise) if seen[j] else out[j]) - signal[j]
 
 
 def predicted_variances(link: Numbers, signal: Numbers, seen: Flags) -> Numbers:
@@ -64,19 +64,22 @@ class Chained(NamedTuple):
 
     def hadamard(self, other: Self) -> Self:
         """The product entry by entry. It is linear in `other`, and so takes a change in it too."""
-        return type(self)(*(mine * theirs for mine, theirs in zip(self, other, strict=True)))
+        return type(self)(*(a * b for a, b in zip(self, other, strict=True)))
 
     def times(self, x: Numbers) -> Numbers:
         """The matrix times columns x (c, N)."""
-        earlier, later = scan(self.carry, self.leave * x), scan(self.carry, self.enter * x, False)
+        earlier = scan(self.carry, self.leave * x)
+        later = scan(self.carry, self.enter * x, forward=False)
         return self.diagonal * x + self.enter * earlier + self.leave * later
 
     def changed(self, by: Self, x: Numbers) -> Numbers:
         """The derivative of `times` as the four fields move along `by`."""
-        out = by.diagonal * x
-        sides = (self.leave, by.leave), (self.enter, by.enter)
-        for forward, (source, moved), (sink, shifted) in ((True, *sides), (False, *sides[::-1])):
+        change = by.diagonal * x
+        for forward, source, source_change, sink, sink_change in (
+            (True, self.leave, by.leave, self.enter, by.enter),
+            (False, self.enter, by.enter, self.leave, by.leave),
+        ):
             total = scan(self.carry, source * x, forward)
-            change = scan(self.carry, by.carry * total + moved * x, forward)
-            out = out + shifted * total + sink * change
-        return out
+            total_change = scan(self.carry, by.carry * total + source_change * x, forward)
+            change = change + sink_change * total + sink * total_change
+        return change

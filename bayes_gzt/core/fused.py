@@ -16,7 +16,7 @@ from .memory import memory_of
 
 
 class Inputs(NamedTuple):
-    """The kernel's arguments of the same names, in its order."""
+    """The arguments of `kernels.evaluate.evaluate` of the same names, in its order."""
 
     mode: int
     gamma: Floats
@@ -48,13 +48,17 @@ def evaluate(
     z: Floats | None = None,
 ) -> tuple[Outputs, float] | None:
     """The outputs for residual columns e (c, N), and the largest entry of R⁻¹; None if singular."""
-    layout, e = layout.divided, np.ascontiguousarray(e)
+    layout = layout.divided
+    chunks = layout.chunks
+    memory = memory_of(layout)
     z = np.empty((0, 0)) if z is None else np.ascontiguousarray(z)
-    n, d, q, chunks = len(layout.sizes), len(alpha), len(z), layout.chunks
+    inputs = Inputs(mode, layout.w @ alpha, float(nu), np.ascontiguousarray(e), active, z)
+    n, d, q = len(layout.sizes), len(alpha), len(z)
     tangents = d if mode == kernel.INFORMATION else 0
-    inputs, memory = Inputs(mode, layout.w @ alpha, float(nu), e, active, z), memory_of(layout)
-    solved, logdet, quad = np.empty(e.shape), np.empty(n), np.empty(n)
+    solved = np.empty(e.shape)
+    logdet, quad = np.empty(n), np.empty(n)
     traces, scores = np.empty((n, tangents)), np.empty((n, tangents))
+    # Each chunk has its own sums, which are added in order, whatever the threads.
     score = np.zeros((len(chunks) - 1, d))
     information = np.zeros((len(chunks) - 1, q + tangents, q + tangents))
     failed: list[int] = []
@@ -65,8 +69,11 @@ def evaluate(
         first, last = chunks[chunk], chunks[chunk + 1]
         outputs = Outputs(solved, logdet, quad, score[chunk], information[chunk], traces, scores)
         # A large pattern always begins a chunk.
-        found = _evaluate_large(layout, first, inputs, outputs, memory)
-        first, largest = (first, 0.0) if found is None else (first + 1, found)
+        largest = _evaluate_large(layout, first, inputs, outputs, memory)
+        if largest is None:
+            largest = 0.0
+        else:
+            first += 1
         if first < last and largest < np.inf:
             k = int(layout.classes[first])
             work = np.empty(pack_space(k, tangents)), np.empty(group_space(k, q, tangents))
@@ -80,64 +87,82 @@ def evaluate(
     if failed:
         memory[:] = 0  # which chunks ran depends on the threads
         return None
-    whole = information.sum(0)
+    total = information.sum(0)
     if mode == kernel.INFORMATION:
-        whole += np.tril(whole, -1).T
-    return Outputs(solved, logdet, quad, score.sum(0), whole, traces, scores), largest
+        total += np.tril(total, -1).T
+    return Outputs(solved, logdet, quad, score.sum(0), total, traces, scores), largest
 
 
 def _evaluate_large(
-    layout: Layout, pattern: int, given: Inputs, out: Outputs, memory: Floats
+    layout: Layout, pattern: int, inputs: Inputs, outputs: Outputs, memory: Floats
 ) -> float | None:
-    """The largest entry of R⁻¹, or infinity; None if the pattern is left to the kernel."""
+    """Do the kernel's work by eigendecomposition, for a large pattern with every row observed.
+
+    Returns the largest entry of R⁻¹, or infinity; None if the pattern is left to the kernel.
+    """
     if not is_large(layout, pattern):
         return None
     first, last = layout.cluster_start[pattern : pattern + 2]
-    clusters, m = slice(first, last), int(layout.full_sizes[pattern])
+    clusters = slice(first, last)
+    n, m = last - first, int(layout.full_sizes[pattern])
     if (layout.sizes[clusters] < m).any():
         return None
-    if (found := Decomposed.solving(layout, pattern, given.gamma, memory)) is None:
+    eigen = Decomposed.solving(layout, pattern, inputs.gamma, memory)
+    if eigen is None:
         return None
-    q, inverse = found.vectors, np.exp(-found.values)
-    if not (largest := float((q**2 @ inverse).max())) < kernel.SINGULAR:
+    inverse_values = np.exp(-eigen.values)
+    largest = float((eigen.vectors**2 @ inverse_values).max())
+    if not largest < kernel.SINGULAR:
         return np.inf
     rows = slice(layout.row_start[first], layout.row_start[last])
-    rotated = given.e[:, rows].reshape(-1, m) @ q
-    solved = rotated * inverse
-    out.solved[:, rows] = (solved @ q.T).reshape(len(given.e), -1)
-    solved = solved[: given.active * (last - first)]
+    rotated = inputs.e[:, rows].reshape(-1, m) @ eigen.vectors
+    solved = rotated * inverse_values
+    outputs.solved[:, rows] = (solved @ eigen.vectors.T).reshape(len(inputs.e), -1)
+    solved = solved[: inputs.active * n]
     quad = np.vecdot(solved, rotated[: len(solved)])
-    out.logdet[clusters] = found.values.sum()
-    out.quad[clusters] = quad.reshape(given.active, -1).sum(0)
-    if given.nu < np.inf:
-        solved = solved * np.sqrt((given.nu + m) / (given.nu + quad))[:, None]
-    if given.mode == kernel.SCORE and len(out.score):
-        gradient = found.divided * (solved.T @ solved) - (last - first) * np.eye(m)
-        np.fill_diagonal(whole := found.restored(found.constrained(gradient)), 0)
+    outputs.logdet[clusters] = eigen.values.sum()
+    outputs.quad[clusters] = quad.reshape(inputs.active, -1).sum(0)
+    if inputs.nu < np.inf:
+        solved = solved * np.sqrt((inputs.nu + m) / (inputs.nu + quad))[:, None]
+    if inputs.mode == kernel.SCORE and len(outputs.score):
+        gradient = eigen.divided * (solved.T @ solved) - n * np.eye(m)
+        in_entries = eigen.restored(eigen.constrained(gradient))
+        np.fill_diagonal(in_entries, 0)
         begin, end = layout.pair_start[pattern : pattern + 2]
-        in_gamma = np.bincount(found.stored.ravel() - begin, whole.ravel(), end - begin)
-        out.score[:] += in_gamma @ layout.w[begin:end] / 2
-    if given.mode == kernel.INFORMATION:
-        weight = 1.0 if given.nu == np.inf else (given.nu + m) / (given.nu + m + 2)
-        z = given.z[:, rows].reshape(len(given.z), last - first, m)
-        _add_information(found, layout.w, z, solved[: last - first], weight, out, clusters)
+        in_gamma = np.bincount(eigen.stored.ravel() - begin, in_entries.ravel(), end - begin)
+        outputs.score[:] += in_gamma @ layout.w[begin:end] / 2
+    if inputs.mode == kernel.INFORMATION:
+        weight = 1.0 if inputs.nu == np.inf else (inputs.nu + m) / (inputs.nu + m + 2)
+        z = inputs.z[:, rows].reshape(len(inputs.z), n, m)
+        information, traces, scores = _large_information(eigen, layout.w, z, solved[:n])
+        outputs.information[:] += weight * information
+        outputs.traces[clusters] = traces
+        outputs.scores[clusters] = scores
     return largest
 
 
-def _add_information(
-    found: Decomposed, w: Floats, z: Floats, solved: Floats, weight: float, out: Outputs, own: slice
-) -> None:
-    """For n clusters: z (q, n, m), and the rotated R⁻¹e (n, m) times the root of its weight."""
-    (q, n, m), d, half = z.shape, w.shape[1], np.exp(-found.values / 2)
-    total, whitened = np.zeros(out.information.shape), np.empty((d, m * m))
-    coupled = z + z @ (found.power(1) * found.power(-1))
-    total[:q, :q] = np.tensordot(z, coupled, ((1, 2), (1, 2))) / 4
+def _large_information(
+    eigen: Decomposed, w: Floats, z: Floats, solved: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The Gaussian information's lower triangle, tr(R⁻¹ ∂R) (d,), and the scores in α (n, d).
+
+    For n clusters of m rows: z (q, n, m), and the rotated R⁻¹e (n, m) times the root of its weight.
+    """
+    q, n, m = z.shape
+    d = w.shape[1]
+    inverse_root = np.exp(-eigen.values / 2)
+    information = np.zeros((q + d, q + d))
+    traces = np.empty(d)
+    scores = np.empty((n, d))
+    whitened = np.empty((d, m * m))
+    coupled = z + z @ (eigen.power(1) * eigen.power(-1))
+    information[:q, :q] = np.tensordot(z, coupled, ((1, 2), (1, 2))) / 4
     for a in range(d):
-        change = found.push(w[:, a])
-        ratio = change * (half**2)[:, None]
-        total[q + a, :q] = z.sum(1) @ found.diagonal(ratio) / 2
-        out.traces[own, a] = np.trace(ratio)
-        out.scores[own, a] = (np.vecdot(solved @ change, solved) - np.trace(ratio)) / 2
-        whitened[a] = (change * half * half[:, None]).ravel()
-    total[q:, q:] = n * (whitened @ whitened.T) / 2
-    out.information[:] += weight * np.tril(total)
+        change = eigen.push(w[:, a])
+        ratio = change * (inverse_root**2)[:, None]
+        information[q + a, :q] = z.sum(1) @ eigen.diagonal(ratio) / 2
+        traces[a] = np.trace(ratio)
+        scores[:, a] = (np.vecdot(solved @ change, solved) - traces[a]) / 2
+        whitened[a] = (change * inverse_root * inverse_root[:, None]).ravel()
+    information[q:, q:] = n * (whitened @ whitened.T) / 2
+    return np.tril(information), traces, scores

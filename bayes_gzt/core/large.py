@@ -14,12 +14,20 @@ from scipy import linalg
 
 from .arrays import Floats, Ints
 from .layout import Layout
+from .spectral import SMALLEST_GAP
 
 # With fewer classes, or many more rows than classes, the kernels are quicker.
-_FEWEST_CLASSES, _MOST_ROWS_PER_CLASS = 160, 1.2
+_FEWEST_CLASSES = 160
+_MOST_ROWS_PER_CLASS = 1.2
 # Beyond these the kernels take over, and decide whether the matrix is singular.
-_LARGEST_EIGENVALUE, _MOST_ITERATIONS = 35.0, 15
-_TOLERANCE = 1e-12  # of log diag R
+_LARGEST_EIGENVALUE = 35.0
+_MOST_ITERATIONS = 15
+# Of log diag R: a little above the rounding error of a decomposition of this size.
+_TOLERANCE = 1e-12
+# Of H in a derivative, where its error is not corrected by a further step.
+_HESSIAN_TOLERANCE = 1e-10
+# Keeps an uncorrelated row from dividing zero by zero.
+_SMALLEST_VARIANCE = 1e-200
 
 
 @cache
@@ -40,14 +48,16 @@ def _on_record(digest: bytes) -> list[tuple[Floats, Floats]]:
 
 
 def _substitute(factor: Floats, v: Floats) -> Floats:
+    """H⁻¹v, given the lower Cholesky factor of H."""
     return np.asarray(linalg.cho_solve((factor.T, False), v, check_finite=False))
 
 
 def _guess(g: Floats) -> Floats | None:
-    """As `kernels.guess.start`. None if γ has too large an eigenvalue."""
+    """A start for the diagonal x, as in `kernels.guess`. None if γ has too large an eigenvalue."""
     squares = g * g
-    variance = squares.sum(1) + 1e-200
-    centre, crude = np.vecdot(g @ g.T, g) / (2 * variance), 1 - np.sqrt(1 + variance)
+    variance = squares.sum(1) + _SMALLEST_VARIANCE
+    centre = np.vecdot(g @ g.T, g) / (2 * variance)
+    crude = 1 - np.sqrt(1 + variance)
     if not (np.abs(centre) + np.sqrt(centre**2 + variance)).max() < _LARGEST_EIGENVALUE:
         return None
     centre += (squares @ crude / variance - crude) / 2
@@ -75,55 +85,60 @@ class Decomposed:
 
     @classmethod
     def solving(cls, layout: Layout, pattern: int, gamma: Floats, memory: Floats) -> Self | None:
-        """None if the pattern is better left to the kernels. `memory` is as for them."""
+        """log R of a pattern, or None if it is better left to the kernels. See `core.memory`."""
         if not is_large(layout, pattern):
             return None
         k = layout.classes[pattern]
-        own = slice(*layout.class_start[pattern : pattern + 2])
-        classes = np.repeat(np.arange(k), layout.counts[own].astype(np.int64))
-        stored, last = (
-            layout.pair_index(pattern, classes),
-            memory[own] if len(memory) else np.zeros(k),
-        )
-        np.fill_diagonal(g := gamma[stored], 0)
-        record = [] if last.any() else _on_record(hashlib.sha256(g).digest())
+        span = slice(*layout.class_start[pattern : pattern + 2])
+        classes = np.repeat(np.arange(k), layout.counts[span].astype(np.int64))
+        stored = layout.pair_index(pattern, classes)
+        correction = memory[span] if len(memory) else np.zeros(k)
+        g = gamma[stored]
+        np.fill_diagonal(g, 0)
+        record = [] if correction.any() else _on_record(hashlib.sha256(g).digest())
         # A new thread does not inherit the caller's way with overflow.
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             x, guess = record[0] if record else (None, _guess(g))
             if guess is None:
                 return None
-            if found := cls._newton(g, stored, guess + last[classes] if x is None else x):
-                record[:] = [(x := g.diagonal().copy(), guess)]
-                last[classes] = x - guess
-            return found
+            solution = cls._newton(g, stored, guess + correction[classes] if x is None else x)
+            if solution:
+                x = g.diagonal().copy()
+                record[:] = [(x, guess)]
+                correction[classes] = x - guess
+            return solution
         return None
 
     @classmethod
     def _newton(cls, g: Floats, stored: Ints, x: Floats) -> Self | None:
         """Search from x, leaving the solution on the diagonal of g."""
-        factor, roughness = np.empty(0), np.inf
+        factor = np.empty(0)
+        roughness = np.inf
         for _ in range(_MOST_ITERATIONS):
             np.fill_diagonal(g, x)
-            found = cls(g, stored)
-            diagonal = found.vectors**2 @ np.exp(found.values)
-            error = np.abs(step := np.log(diagonal)).max()
+            trial = cls(g, stored)
+            diagonal = trial.vectors**2 @ np.exp(trial.values)
+            step = np.log(diagonal)
+            error = np.abs(step).max()
             if error < _TOLERANCE:
-                return found
-            if not np.isfinite(error) or np.ptp(found.values) > 2 * _LARGEST_EIGENVALUE:
+                return trial
+            if not np.isfinite(error) or np.ptp(trial.values) > 2 * _LARGEST_EIGENVALUE:
                 break
             if error < 1:
                 # H need not be better than Newton's own error, nor than what ends the search.
                 if roughness * error > _TOLERANCE:
                     needed = min(max(error / 10, _TOLERANCE / error), 0.01)
-                    factor, roughness = found._factor(needed), max(needed, error)
+                    factor = trial._factor(needed)
+                    roughness = max(needed, error)
                 step = _substitute(factor, diagonal * step)
             x = x - step
         return None
 
     def correlations(self) -> Floats:
         """R, scaled so that what is left of the diagonal's error cannot make it indefinite."""
-        scale = np.diagonal(whole := self.power(1)) ** -0.5
-        return np.asarray(whole * scale * scale[:, None])
+        r = self.power(1)
+        scale = np.diagonal(r) ** -0.5
+        return np.asarray(r * scale * scale[:, None])
 
     def power(self, exponent: float) -> Floats:
         """R to a power."""
@@ -132,7 +147,8 @@ class Decomposed:
 
     def _factor(self, tolerance: float) -> Floats:
         """The Cholesky factor of H = ∫₀¹ Rᵗ ∘ R¹⁻ᵗ dt, to a relative tolerance."""
-        square, count = np.ptp(self.values) ** 2, 1
+        square = np.ptp(self.values) ** 2
+        count = 1
         error = square / 24  # Gauss's remainder for exp(tΔ), where Δ is the spread
         while error > tolerance:
             count += 1
@@ -146,12 +162,12 @@ class Decomposed:
 
     @cached_property
     def _exact_factor(self) -> Floats:
-        return self._factor(1e-10)
+        return self._factor(_HESSIAN_TOLERANCE)
 
     @cached_property
     def divided(self) -> Floats:
         """Ξ, the divided differences of exp."""
-        gap = np.maximum(np.abs(self.values - self.values[:, None]), 1e-300)
+        gap = np.maximum(np.abs(self.values - self.values[:, None]), SMALLEST_GAP)
         grown = np.exp(self.values)
         return np.asarray(np.maximum(grown, grown[:, None]) * (np.expm1(-gap) / -gap))
 
@@ -170,5 +186,6 @@ class Decomposed:
 
     def push(self, tangent: Floats) -> Floats:
         """The rotated change in R for a change in γ (pairs,)."""
-        np.fill_diagonal(change := tangent[self.stored], 0)
+        change = tangent[self.stored]
+        np.fill_diagonal(change, 0)
         return self.constrained(self.divided * (self.vectors.T @ change @ self.vectors))

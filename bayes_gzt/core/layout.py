@@ -47,10 +47,18 @@ class Layout:
 
     @classmethod
     def of_singles(cls, rows: int, d: int = 0) -> Self:
-        """Rows that are each a cluster."""
-        one, each = np.arange(2), np.arange(rows + 1)
-        ends, classes, pair = np.full(rows, rows), np.zeros(rows, np.int64), np.zeros((1, d))
-        return cls(one, np.ones(1), one, pair, one * rows, ends, each, classes, pair[:, :0])
+        """The layout in which every row is a cluster, with d correlation coefficients."""
+        return cls(
+            class_start=np.arange(2),
+            counts=np.ones(1),
+            pair_start=np.arange(2),
+            w=np.zeros((1, d)),
+            cluster_start=np.array([0, rows]),
+            group_end=np.full(rows, rows),
+            row_start=np.arange(rows + 1),
+            row_class=np.zeros(rows, np.int64),
+            separation=np.zeros((1, 0)),
+        )
 
     @cached_property
     def arrays(self) -> tuple[Floats | Ints, ...]:

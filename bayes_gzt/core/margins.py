@@ -14,10 +14,10 @@ from .kernels.jit import call
 
 
 class ByClass(NamedTuple):
-    """For rows r and s of classes k and l, the entry is shared_kl + [r = s] own_k."""
+    """For rows r and s of classes k and l, the entry is shared_kl + [r = s] excess_k."""
 
     shared: Floats  # (entries,)
-    own: Floats  # (classes,)
+    excess: Floats  # (classes,)
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,10 @@ class Margins:
     def of(
         cls, row_start: Ints, cells: Ints, groups: Ints, stored: Callable[[Ints, Ints], Ints]
     ) -> Self:
-        """`cells` and `groups` are the starts of the runs of rows alike, and of clusters alike.
+        """The margins of a layout's clusters.
 
-        `stored` gives the stored pair of two rows.
+        `cells` holds the first row of each class of each cluster, and `groups` the first cluster
+        of each group; both end with the total. `stored` gives the stored pair of two rows.
         """
         cell_start = np.searchsorted(cells, row_start)
         order = np.argsort(np.diff(cell_start)[groups[:-1]], kind="stable")
@@ -49,7 +50,8 @@ class Margins:
         entry_start = starts_of(sizes**2)
         owner = owners(entry_start)
         left, right = np.divmod(positions(entry_start), sizes[owner]) + class_start[owner]
-        seen, row = np.diff(cells)[chosen] * 1.0, cells[chosen]
+        seen = np.diff(cells)[chosen] * 1.0
+        row = cells[chosen]
         return cls(
             class_start,
             entry_start,
@@ -93,9 +95,9 @@ class Margins:
 
     def reduce(self, matrix: ByClass) -> Floats:
         """The matrices as they act on the class means times √seen: shape (entries,)."""
-        out = matrix.shared * self.scale
-        out[self.diagonal] += matrix.own
-        return out
+        reduced = matrix.shared * self.scale
+        reduced[self.diagonal] += matrix.excess
+        return reduced
 
     @cached_property
     def _arrays(self) -> tuple[Ints, ...]:
@@ -103,11 +105,13 @@ class Margins:
 
     def times(self, matrix: ByClass, e: Floats) -> Floats:
         """Each cluster's matrix times its rows of e (c, N)."""
-        out, work = np.empty(e.shape), np.empty((2, self.sizes[-1]))
-        call(columns.times, *self._arrays, *matrix, np.ascontiguousarray(e), out, work)
-        return out
+        product = np.empty(e.shape)
+        work = np.empty((2, self.sizes[-1]))
+        call(columns.times, *self._arrays, *matrix, np.ascontiguousarray(e), product, work)
+        return product
 
-    def add_outer(self, out: Floats, a: Floats, b: Floats) -> None:
+    def add_outer(self, total: Floats, a: Floats, b: Floats) -> None:
         """Add to each entry the sum of a'b, for columns (c, N), over its pairs of distinct rows."""
-        a, b, work = np.ascontiguousarray(a), np.ascontiguousarray(b), np.empty((2, self.sizes[-1]))
-        call(columns.outer, *self._arrays, a, b, out, work)
+        a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
+        work = np.empty((2, self.sizes[-1]))
+        call(columns.outer, *self._arrays, a, b, total, work)

@@ -56,7 +56,8 @@ def memory_of(layout: Layout) -> Floats:
     memory = _CURRENT.get()
     if memory is None:
         return _NONE
-    starts, key = memory.starts, id(layout)
+    starts = memory.starts
+    key = id(layout)
     if key not in starts:
         forget = weakref.ref(layout, lambda _: starts.pop(key, None))
         starts[key] = np.zeros(len(layout.counts)), forget

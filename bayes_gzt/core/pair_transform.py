@@ -19,6 +19,7 @@ from .kernels.patterns import correlate
 from .large import Decomposed
 from .layout import Layout
 from .memory import memory_of
+from .spectral import SMALLEST_GAP
 
 # The logarithm of a matrix with a smaller eigenvalue is mostly rounding error.
 _SMALLEST = 1e-13
@@ -27,18 +28,23 @@ _SMALLEST = 1e-13
 def inverse(layout: Layout, gamma: Floats, tangents: Floats | None = None) -> tuple[Floats, Floats]:
     """ρ (pairs,) from γ (pairs,), and its derivatives (pairs, t) along tangents (pairs, t)."""
     along = np.empty((len(gamma), 0)) if tangents is None else np.ascontiguousarray(tangents)
-    rho, slopes, chunks = np.empty(len(gamma)), np.empty(along.shape), layout.chunks
+    rho = np.empty(len(gamma))
+    slopes = np.empty(along.shape)
+    chunks = layout.chunks
     memory = memory_of(layout)
 
     def run(chunk: int) -> None:
         first, last = chunks[chunk], chunks[chunk + 1]
-        if found := Decomposed.solving(layout, first, gamma, memory):
-            lower = np.tril_indices(len(found.stored), -1)
-            own, stored = slice(*layout.pair_start[first : first + 2]), found.stored[lower]
-            rho[own], slopes[own], first = 0.0, 0.0, first + 1
-            rho[stored] = found.correlations()[lower]
+        if eigen := Decomposed.solving(layout, first, gamma, memory):
+            lower = np.tril_indices(len(eigen.stored), -1)
+            stored = eigen.stored[lower]
+            # A class of one row has a stored pair with itself, which no two rows fill.
+            pairs = slice(*layout.pair_start[first : first + 2])
+            rho[pairs] = slopes[pairs] = 0.0
+            rho[stored] = eigen.correlations()[lower]
             for t, tangent in enumerate(along.T):
-                slopes[stored, t] = found.restored(found.push(tangent))[lower]
+                slopes[stored, t] = eigen.restored(eigen.push(tangent))[lower]
+            first += 1
         if first < last:
             work = np.empty(pack_space(int(layout.classes[first]), 0))
             call(
@@ -79,44 +85,50 @@ class Logarithm:
     """
 
     def __init__(self, layout: Layout, rho: Floats) -> None:
-        self.gamma, self._runs = np.empty(len(rho)), list[_Run]()
+        self.gamma = np.empty(len(rho))
+        self._runs: list[_Run] = []
         if not np.isfinite(rho).all():
             raise SingularError("The structure's parameters are too extreme; use smaller values.")
         for first, end in pairwise(run_starts(layout.classes).tolist()):
             k = int(layout.classes[first])
             stored = layout.pair_start[first:end, None, None] + layout.pair_index(0, np.arange(k))
             counts = layout.counts[layout.class_start[first] : layout.class_start[end]]
-            counts, block = counts.reshape(-1, k), rho[stored]
-            scale, noise = np.sqrt(counts[:, None] * counts[..., None]), 1 - _diagonal(block)
+            counts = counts.reshape(-1, k)
+            block = rho[stored]
+            scale = np.sqrt(counts[:, None] * counts[..., None])
+            noise = 1 - _diagonal(block)
             values, vectors = np.linalg.eigh(block * scale + np.eye(k) * noise[:, None])
             if not min(values.min(), noise.min()) > _SMALLEST:
                 raise SingularError("The structure's correlation matrix is singular.")
             run = _Run(stored, counts, scale, noise, values, vectors)
-            whole = (vectors * np.log(values)[:, None]) @ vectors.mT
-            self.gamma[stored] = _reduced(run, whole, np.log(noise))
+            logarithm = (vectors * np.log(values)[:, None]) @ vectors.mT
+            self.gamma[stored] = _reduced(run, logarithm, np.log(noise))
             self._runs.append(run)
 
     def push(self, tangents: Floats) -> Floats:
         """The changes in γ (pairs, t) for changes in ρ (pairs, t)."""
-        out = np.empty(tangents.shape)
+        changes = np.empty(tangents.shape)
         for run in self._runs:
-            a, b, q = run.values[:, None], run.values[..., None], run.vectors
+            a, b = run.values[:, None], run.values[..., None]
+            q = run.vectors
             low = np.minimum(a, b)
-            apart = np.maximum(np.abs(a - b) / low, 1e-300)
+            apart = np.maximum(np.abs(a - b) / low, SMALLEST_GAP)
             divided = np.log1p(apart) / apart / low
             for t in range(tangents.shape[1]):
                 block = tangents[run.stored, t]
                 change = block * run.scale - np.eye(q.shape[-1]) * block
-                whole = q @ (divided * (q.mT @ change @ q)) @ q.mT
-                out[run.stored, t] = _reduced(run, whole, -_diagonal(block) / run.noise)
-        return out
+                log_change = q @ (divided * (q.mT @ change @ q)) @ q.mT
+                changes[run.stored, t] = _reduced(run, log_change, -_diagonal(block) / run.noise)
+        return changes
 
 
 def _diagonal(matrices: Floats) -> Floats:
     return np.diagonal(matrices, axis1=1, axis2=2)
 
 
-def _reduced(run: _Run, whole: Floats, within: Floats) -> Floats:
-    out, k = whole / run.scale, np.arange(whole.shape[-1])
-    out[:, k, k] = np.where(run.counts > 1, (_diagonal(whole) - within) / run.counts, 0)
-    return out
+def _reduced(run: _Run, logarithm: Floats, within: Floats) -> Floats:
+    """γ (g, K, K) from log C and log(1 − ρ_kk) `within`, or its change from theirs."""
+    gamma = logarithm / run.scale
+    k = np.arange(logarithm.shape[-1])
+    gamma[:, k, k] = np.where(run.counts > 1, (_diagonal(logarithm) - within) / run.counts, 0)
+    return gamma

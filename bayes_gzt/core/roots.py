@@ -17,8 +17,10 @@ from .layout import Layout
 
 # Matrix entries held at once.
 _BATCH = 2_000_000
-# Eigenvalues below rounding error are noise.
-_FLOOR, _ROUNDING = 1e-15, 1e-8
+# Eigenvalues below rounding error are noise, and are raised to this.
+_FLOOR = 1e-15
+# An eigenvalue further below zero than this cannot be put down to rounding.
+_ROUNDING = 1e-8
 
 
 class _Batch(NamedTuple):
@@ -45,11 +47,13 @@ class _Batch(NamedTuple):
 
 
 def _batches(layout: Layout, rho: Floats) -> Iterator[_Batch]:
-    owner, classes = layout.cluster, layout.classes[layout.pattern]
+    owner = layout.cluster
+    classes = layout.classes[layout.pattern]
     runs = run_starts(classes)
     for begin, end in pairwise(runs):
         k = int(classes[begin])
-        places, step = layout.pair_index(0, np.arange(k)), max(1, _BATCH // k**2)
+        places = layout.pair_index(0, np.arange(k))
+        step = max(1, _BATCH // k**2)
         for first in range(begin, end, step):
             clusters = slice(first, min(first + step, end))
             rows = slice(layout.row_start[first], layout.row_start[clusters.stop])
@@ -72,16 +76,17 @@ def _batches(layout: Layout, rho: Floats) -> Iterator[_Batch]:
 
 def power(layout: Layout, rho: Floats, e: Floats, exponent: float) -> Floats:
     """Each cluster's R, raised to a power, times its rows of e (c, N). The root is symmetric."""
-    out = np.empty(e.shape)
+    product = np.empty(e.shape)
     with serial_blas():
         for batch in _batches(layout, rho):
-            totals, root = batch.totals(e), np.sqrt(batch.seen.ravel()[batch.cell])
+            totals = batch.totals(e)
+            root = np.sqrt(batch.seen.ravel()[batch.cell])
             moved = batch.power(exponent)[batch.group] @ totals
             before, after = (a.reshape(-1, len(e))[batch.cell].T / root for a in (totals, moved))
             noise = 1 - np.diagonal(batch.rho, axis1=1, axis2=2)[batch.group].ravel()[batch.cell]
             contrasts = (e[:, batch.rows] - before) * np.maximum(noise, _FLOOR) ** exponent
-            out[:, batch.rows] = after + contrasts
-    return out
+            product[:, batch.rows] = after + contrasts
+    return product
 
 
 def condition(
@@ -91,14 +96,16 @@ def condition(
 
     Returns r'R⁻¹e (c, T) and 1 − r'R⁻¹r (T,), where r is a row's correlation with the observed.
     """
-    mean, variance = np.empty((len(e), len(cluster))), np.empty(len(cluster))
+    mean = np.empty((len(e), len(cluster)))
+    variance = np.empty(len(cluster))
     with serial_blas():
         for batch in _batches(layout, rho):
             leaders = run_starts(batch.group)[:-1]
             cross = batch.rho * np.sqrt(batch.seen[leaders])[:, None]
             weights = cross @ batch.power(-1)
             here = (cluster >= batch.clusters.start) & (cluster < batch.clusters.stop)
-            i, k = cluster[here] - batch.clusters.start, row_class[here]
+            i = cluster[here] - batch.clusters.start
+            k = row_class[here]
             mean[:, here] = (weights[batch.group] @ batch.totals(e))[i, k].T
             variance[here] = 1 - (weights * cross).sum(-1)[batch.group[i], k]
     return mean, np.maximum(variance, 0)

@@ -8,6 +8,12 @@ import numpy as np
 from .arrays import Floats
 
 _MOST_ITERATIONS = 2000
+# The rounding error of log diag R, for each unit of √m and of the largest eigenvalue of G.
+_ROUNDING = 2e-14
+# A rise in an error smaller than this is put down to rounding, and not to Newton's step.
+_HARMLESS = 1e-6
+# Stands for the gap between equal eigenvalues, so that a divided difference takes its limit.
+SMALLEST_GAP = 1e-300
 
 _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
@@ -24,8 +30,9 @@ class Spectrum(NamedTuple):
 
     def derivative(self, direction: Floats) -> Floats:
         """L_G(E) = Q(Ξ ∘ Q'EQ)Q', with Ξ the divided differences of exp."""
-        a, b, q = self.values[:, :, None], self.values[:, None], self.vectors
-        gap = np.maximum(np.abs(a - b), 1e-300)
+        a, b = self.values[:, :, None], self.values[:, None]
+        q = self.vectors
+        gap = np.maximum(np.abs(a - b), SMALLEST_GAP)
         xi = np.exp(np.maximum(a, b)) * -np.expm1(-gap) / gap
         return np.asarray(q @ (xi * (q.mT @ direction @ q)) @ q.mT)
 
@@ -60,26 +67,28 @@ def solve(off_diagonal: Floats) -> Spectrum:
         raise ValueError("gamma holds NaN or infinity; every entry must be finite.")
     g = off_diagonal * (1 - np.eye(m))
     result = Spectrum(np.empty((n, m)), np.empty((n, m, m)))
-    x, fallback, bound = np.zeros((n, m)), np.zeros((n, m)), np.full(n, np.inf)
-    left = np.arange(n)
+    x = np.zeros((n, m))
+    fallback = np.zeros((n, m))
+    bound = np.full(n, np.inf)  # the error before the last step, if that was Newton's
+    unsolved = np.arange(n)
     for _ in range(_MOST_ITERATIONS):
-        values, vectors = np.linalg.eigh(g[left] + x[left, None] * np.eye(m))
-        result.values[left], result.vectors[left] = values, vectors
+        values, vectors = np.linalg.eigh(g[unsolved] + x[unsolved, None] * np.eye(m))
+        result.values[unsolved], result.vectors[unsolved] = values, vectors
         with np.errstate(divide="ignore"):
             residual = np.logaddexp.reduce(values[:, None] + np.log(vectors**2), axis=-1)
         error = np.abs(residual).max(-1)
-        done = error < 2e-14 * (np.sqrt(m) + np.abs(values).max(-1))
+        done = error < _ROUNDING * (np.sqrt(m) + np.abs(values).max(-1))
         if done.all():
             return result
-        harmed = (error > bound[left]) & (error > 1e-6)
+        harmed = (error > bound[unsolved]) & (error > _HARMLESS)
         newton = (error < 1) & ~harmed
-        fallback[left[~harmed]] = (x[left] - residual)[~harmed]
+        fallback[unsolved[~harmed]] = (x[unsolved] - residual)[~harmed]
         hessian = Spectrum(values[newton], vectors[newton]).hessian()
         step = np.linalg.solve(hessian, (np.exp(residual[newton]) * residual[newton])[..., None])
-        x[left[newton]] -= step[..., 0]
-        x[left[~newton]] = fallback[left[~newton]]
-        bound[left] = np.where(newton, error, np.inf)
-        left = left[~done]
+        x[unsolved[newton]] -= step[..., 0]
+        x[unsolved[~newton]] = fallback[unsolved[~newton]]
+        bound[unsolved] = np.where(newton, error, np.inf)
+        unsolved = unsolved[~done]
     raise ValueError(
         f"The inverse transform did not converge: entries of gamma up to {np.abs(g).max():.3g} "
         "give a matrix that is singular to working precision. Use smaller values."

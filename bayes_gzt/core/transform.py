@@ -33,12 +33,13 @@ def lower_indices(m: int) -> tuple[Ints, Ints]:
 def symmetric(gamma: Floats, m: int) -> Floats:
     """Matrices (n, m, m) with γ (n, k) on both sides of a zero diagonal."""
     rows, columns = lower_indices(m)
-    out = np.zeros((len(gamma), m, m))
-    out[:, rows, columns] = out[:, columns, rows] = gamma
-    return out
+    matrices = np.zeros((len(gamma), m, m))
+    matrices[:, rows, columns] = matrices[:, columns, rows] = gamma
+    return matrices
 
 
 def _solve(gamma: ArrayLike) -> tuple[spectral.Spectrum, tuple[int, ...], int]:
+    """log R for each vector of γ, in one stack; the leading shape of γ; and m."""
     values = np.asarray(gamma, dtype=float)
     if values.ndim == 0:
         raise ValueError("gamma must be a vector; for a 2 × 2 matrix, pass [gamma].")
@@ -131,9 +132,9 @@ def jacobian(gamma: ArrayLike) -> Floats:
     spectrum, batch, m = _solve(gamma)
     rows, columns = lower_indices(m)
     k = len(rows)
-    out = np.empty((len(spectrum.values), k, k))
+    jacobians = np.empty((len(spectrum.values), k, k))
     directions = symmetric(np.eye(k), m)
-    for i in range(len(out)):
-        one = spectral.Spectrum(spectrum.values[i : i + 1], spectrum.vectors[i : i + 1])
-        out[i] = one.push(directions)[:, rows, columns]
-    return out.reshape(*batch, k, k)
+    for i in range(len(jacobians)):
+        single = spectral.Spectrum(spectrum.values[i : i + 1], spectrum.vectors[i : i + 1])
+        jacobians[i] = single.push(directions)[:, rows, columns]
+    return jacobians.reshape(*batch, k, k)

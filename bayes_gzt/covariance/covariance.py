@@ -25,7 +25,7 @@ type Products = list[tuple[Floats, Floats]]
 
 
 class Solution(NamedTuple):
-    """Columns e (c, N) solved."""
+    """What solving with S gives, for columns e (c, N) on n clusters."""
 
     solved: Floats  # (c, N), S⁻¹e
     logdet: Floats  # (n,), log|Σ|
@@ -63,10 +63,12 @@ class Pieces:
 
 
 class Covariance:
-    """Nothing is computed until it is needed."""
+    """Σ of every cluster, by the general route. Nothing is computed until it is needed."""
 
     def __init__(self, pieces: Pieces, values: Values) -> None:
-        self.pieces, self.values, self.layout = pieces, values, pieces.layout
+        self.pieces = pieces
+        self.values = values
+        self.layout = pieces.layout
         self.log_variance: Floats = values["variance"] @ pieces.z + pieces.offset
 
     @cached_property
@@ -93,17 +95,19 @@ class Covariance:
     @cached_property
     def effects(self) -> Woodbury | None:
         """The random terms, integrated out."""
-        if (random := self.pieces.random) is None:
+        random = self.pieces.random
+        if random is None:
             return None
         root = random.spread(random.factors(self.values["random"]))
         return Woodbury(self.layout.row_start, self.residual, random.z * self.inverse_sd, root)
 
     def variances(self) -> Floats:
         """The diagonal of Σ."""
-        rows, out = np.arange(len(self.log_variance)), np.exp(self.log_variance)
+        variances = np.exp(self.log_variance)
         if random := self.pieces.random:
-            out += random.entries(self.values["random"], rows, rows)
-        return out
+            rows = np.arange(len(variances))
+            variances += random.entries(self.values["random"], rows, rows)
+        return variances
 
     def between(self, a: Ints, b: Ints) -> Floats:
         """R at rows a and b of one cluster; the two broadcast."""
@@ -111,11 +115,9 @@ class Covariance:
 
     def slopes_between(self, a: Ints, b: Ints) -> dict[Block, Floats]:
         """∂R at distinct rows a and b of one cluster: shape (..., size) for each block."""
-        found, stored = (
-            self.correlations.slopes() if self.correlations else {},
-            self.layout.stored_rows(a, b),
-        )
-        return {name: slopes[stored] for name, slopes in found.items()}
+        by_block = self.correlations.slopes() if self.correlations else {}
+        stored = self.layout.stored_rows(a, b)
+        return {name: slopes[stored] for name, slopes in by_block.items()}
 
     def root(self, e: Floats, inverse: bool) -> Floats:
         """The symmetric root of R, or of its inverse, times columns e (c, N)."""
@@ -127,18 +129,21 @@ class Covariance:
 
     def entries(self, a: Ints, b: Ints) -> Floats:
         """Σ at rows a and b of one cluster; the two broadcast."""
-        out = self.between(a, b) / (self.inverse_sd[a] * self.inverse_sd[b])
+        entries = self.between(a, b) / (self.inverse_sd[a] * self.inverse_sd[b])
         if random := self.pieces.random:
-            out += random.entries(self.values["random"], a, b)
-        return out
+            entries += random.entries(self.values["random"], a, b)
+        return entries
 
     def solve(self, e: Floats) -> Solution:
-        """Solve columns e (c, N)."""
-        layout, logdet, quad = self.layout, self.residual.logdet, np.zeros(1)
+        """S⁻¹e for columns e (c, N), with each cluster's log|Σ| and quadratic form."""
+        layout = self.layout
+        logdet = self.residual.logdet
+        quad = np.zeros(1)
         if effects := self.effects:
             spherical = effects.spherical(e)
             e = e - batched.mix(layout.row_start, effects.root @ spherical, effects.z)
-            logdet, quad = logdet + effects.logdet, (spherical[..., 0] ** 2).sum(1)
+            logdet = logdet + effects.logdet
+            quad = (spherical[..., 0] ** 2).sum(1)
         solved = self.residual.solve(e)
         logdet = logdet + layout.by_cluster(self.log_variance)
         return Solution(solved, logdet, quad + layout.by_cluster(solved[0] * e[0]), e)
@@ -153,7 +158,9 @@ class Covariance:
         return self._gradient(solution, NORMAL)
 
     def _gradient(self, solution: Solution, tails: Tails) -> Gradient:
-        weighted, weights, effects = solution.solved, tails.weights(solution.quad), self.effects
+        weighted = solution.solved
+        weights = tails.weights(solution.quad)
+        effects = self.effects
         if tails.df != np.inf:
             weighted = weighted * weights[self.layout.cluster]
         in_variance = np.einsum("cn,cn->n", weighted, solution.rest)
@@ -179,26 +186,27 @@ class Covariance:
     @cached_property
     def correlation_slopes(self) -> tuple[Ints, list[ByClass]]:
         """The places of the parameters of R, and ∂R for each."""
-        found = self.correlations.slopes() if self.correlations else {}
-        columns = [column for slopes in found.values() for column in slopes.T]
-        return self.pieces.blocks.places(*found), [
-            self.layout.margins.expand(column, 0.0) for column in columns
-        ]
+        by_block = self.correlations.slopes() if self.correlations else {}
+        columns = [column for slopes in by_block.values() for column in slopes.T]
+        changes = [self.layout.margins.expand(column, 0.0) for column in columns]
+        return self.pieces.blocks.places(*by_block), changes
 
     def slopes(self, e: Floats, random: bool = True) -> Floats:
         """∂S e for each parameter, from columns e (c, N): shape (parameters, c, N).
 
         With `random=False`, those of the random terms are left at zero.
         """
-        pieces, starts = self.pieces, self.layout.row_start
-        out, moved = np.zeros((pieces.blocks.size, *e.shape)), self.residual.times(e)
+        pieces = self.pieces
+        starts = self.layout.row_start
+        slopes = np.zeros((pieces.blocks.size, *e.shape))
+        moved = self.residual.times(e)
         for a, z in zip(pieces.blocks.places("variance"), pieces.z, strict=True):
-            out[a] = (z * moved + self.residual.times(z * e)) / 2
+            slopes[a] = (z * moved + self.residual.times(z * e)) / 2
         for a, slope in zip(*self.correlation_slopes, strict=True):
-            out[a] = self.residual.change(slope, e)
+            slopes[a] = self.residual.change(slope, e)
         if random and self.effects and pieces.random:
             loads = batched.gram(starts, self.effects.z, e)
             changes = pieces.random.slopes(self.values["random"])
             for a, change in zip(pieces.blocks.places("random"), changes, strict=True):
-                out[a] = batched.mix(starts, change @ loads, self.effects.z)
-        return out
+                slopes[a] = batched.mix(starts, change @ loads, self.effects.z)
+        return slopes

@@ -21,10 +21,14 @@ class Information(NamedTuple):
 
 
 def information(covariance: Covariance, e: Floats, tails: Tails, weights: Floats) -> Information:
-    """Solve columns e (c, N) as well. `weights` (n,) scales each cluster's share, by its size."""
+    """The expected information, with the solution for columns e (c, N).
+
+    `weights` (n,) scales each cluster's share, and may depend only on the cluster's size.
+    """
     if isinstance(covariance, Fused) and tails.df is not None:
         return Information(*covariance.information(e, tails))
-    layout, solution = covariance.layout, covariance.solve(e)
+    layout = covariance.layout
+    solution = covariance.solve(e)
     products, traces = _without_effects(covariance, weights)
     if covariance.effects:
         _add_effects(covariance, weights, products, traces)
@@ -36,42 +40,53 @@ def information(covariance: Covariance, e: Floats, tails: Tails, weights: Floats
 
 
 def _without_effects(covariance: Covariance, weights: Floats) -> tuple[Floats, Floats]:
-    """The traces with R⁻¹ in place of S⁻¹."""
-    layout, residual, z = covariance.layout, covariance.residual, covariance.pieces.z
-    k, v = covariance.pieces.blocks.size, covariance.pieces.blocks.places("variance")
-    products, traces = np.zeros((k, k)), np.zeros((len(weights), k))
+    """The weighted sum of tr(R⁻¹ ∂ₐS R⁻¹ ∂ᵦS) (k, k), and each cluster's tr(R⁻¹ ∂S) (n, k)."""
+    layout = covariance.layout
+    residual = covariance.residual
+    z = covariance.pieces.z
+    k = covariance.pieces.blocks.size
+    variance = covariance.pieces.blocks.places("variance")
+    products = np.zeros((k, k))
+    traces = np.zeros((len(weights), k))
     weighted = z * weights[layout.cluster]
-    products[np.ix_(v, v)] = weighted @ (z + residual.hadamard(z)).T / 2
-    traces[:, v] = layout.by_cluster(z).T
-    c, slopes = covariance.correlation_slopes
+    products[np.ix_(variance, variance)] = weighted @ (z + residual.hadamard(z)).T / 2
+    traces[:, variance] = layout.by_cluster(z).T
+    correlation, slopes = covariance.correlation_slopes
     if slopes:
         ratios = residual.ratios(slopes, weights)
-        products[np.ix_(c, c)] = ratios.products
-        products[np.ix_(v, c)] = 2 * weighted @ ratios.diagonal.T  # made symmetric at the end
-        traces[:, c] = layout.by_cluster(ratios.diagonal).T
+        products[np.ix_(correlation, correlation)] = ratios.products
+        # Twice one side, which is made symmetric at the end.
+        products[np.ix_(variance, correlation)] = 2 * weighted @ ratios.diagonal.T
+        traces[:, correlation] = layout.by_cluster(ratios.diagonal).T
     return products, traces
 
 
 def _add_effects(covariance: Covariance, weights: Floats, products: Floats, traces: Floats) -> None:
     """Add what S⁻¹ = R⁻¹ − Y H Y' changes, and the parameters of B."""
-    layout, effects, random = covariance.layout, covariance.effects, covariance.pieces.random
+    effects = covariance.effects
+    random = covariance.pieces.random
     assert effects and random
-    blocks, values, starts = covariance.pieces.blocks, covariance.values["random"], layout.row_start
-    own, others, each = blocks.places("random"), blocks.besides("random"), weights[:, None, None]
+    blocks = covariance.pieces.blocks
+    values = covariance.values["random"]
+    starts = covariance.layout.row_start
+    of_b = blocks.places("random")
+    others = blocks.besides("random")
+    weights = weights[:, None, None]
     changes = effects.precision @ random.slopes(values)[:, None]
-    products[np.ix_(own, own)] = _inner(changes * each, changes.mT)
-    traces[:, own] = random.pull(values, effects.precision)
+    products[np.ix_(of_b, of_b)] = _inner(changes * weights, changes.mT)
+    traces[:, of_b] = random.pull(values, effects.precision)
     if not len(others):
         return
     moved = covariance.slopes(effects.y, random=False)[others]
     within = np.array([batched.gram(starts, effects.y, columns) for columns in moved])
-    solved = [batched.mix(starts, effects.h * each, covariance.residual.solve(m)) for m in moved]
+    weighted_h = effects.h * weights
+    solved = [batched.mix(starts, weighted_h, covariance.residual.solve(m)) for m in moved]
     ratios = effects.h @ within
-    products[np.ix_(others, others)] += _inner(ratios * each, ratios.mT)
+    products[np.ix_(others, others)] += _inner(ratios * weights, ratios.mT)
     products[np.ix_(others, others)] -= 2 * _inner(moved, np.array(solved))
     traces[:, others] -= np.trace(ratios, axis1=2, axis2=3).T
-    crossed = (effects.rest.mT @ within @ effects.rest * each).sum(1)
-    products[np.ix_(others, own)] = 2 * random.pull(values, crossed)
+    crossed = (effects.retained.mT @ within @ effects.retained * weights).sum(1)
+    products[np.ix_(others, of_b)] = 2 * random.pull(values, crossed)
 
 
 def _inner(a: Floats, b: Floats) -> Floats:

@@ -24,13 +24,16 @@ class Residual:
     """The observed block of each cluster's R. Without correlations it is the identity."""
 
     def __init__(self, layout: Layout, rho: Floats | None) -> None:
-        self._layout, self._independent = layout, rho is None
-        self.logdet, self.largest = np.zeros(len(layout.sizes)), 1.0
+        self._layout = layout
+        self._independent = rho is None
+        self.logdet = np.zeros(len(layout.sizes))
+        self.largest = 1.0  # entry of any R⁻¹
         if rho is None:
             return
         margins = layout.margins
         self._matrix = margins.expand(rho, 1.0)
-        noise, self._precision = self._matrix.own, margins.reduce(self._matrix)
+        noise = self._matrix.excess
+        self._precision = margins.reduce(self._matrix)
         logdet = batched.invert(self._precision, margins.entry_start, margins.sizes)
         self.largest = float(max(self._precision[margins.diagonal].max(), (1 / noise).max()))
         if not (self.largest < SINGULAR and noise.min() > 0):
@@ -40,10 +43,11 @@ class Residual:
 
     @cached_property
     def _inverse(self) -> ByClass:
-        margins, own = self._layout.margins, 1 / self._matrix.own
+        margins = self._layout.margins
+        excess = 1 / self._matrix.excess
         shared = self._precision / margins.scale
-        shared[margins.diagonal] -= own / margins.seen
-        return ByClass(shared, own)
+        shared[margins.diagonal] -= excess / margins.seen
+        return ByClass(shared, excess)
 
     def solve(self, e: Floats) -> Floats:
         """R⁻¹e, for columns e (c, N)."""
@@ -61,10 +65,11 @@ class Residual:
         """(R⁻¹ ∘ R)e."""
         if self._independent:
             return e
-        margins, inverse = self._layout.margins, self._inverse
+        margins = self._layout.margins
+        inverse = self._inverse
         shared = inverse.shared * self._matrix.shared
-        own = inverse.shared[margins.diagonal] + inverse.own - shared[margins.diagonal]
-        return margins.times(ByClass(shared, own), e)
+        excess = inverse.shared[margins.diagonal] + inverse.excess - shared[margins.diagonal]
+        return margins.times(ByClass(shared, excess), e)
 
     def pull(self, *products: tuple[Floats, Floats]) -> Floats:
         """The gradient ½(Σ a'b − R⁻¹) in R, for pairs of columns a and b, as one in ρ (pairs,)."""
@@ -75,11 +80,12 @@ class Residual:
         return np.bincount(margins.stored, total, len(self._layout.w)) / 2
 
     def ratios(self, slopes: list[ByClass], weights: Floats) -> Ratios:
-        """Given each ∂R, and a weight for each cluster that depends on its group alone."""
-        margins, k = self._layout.margins, len(slopes)
+        """The sums over R⁻¹ ∂R for each ∂R. A cluster's weight may depend only on its group."""
+        margins = self._layout.margins
+        k = len(slopes)
         totals = np.bincount(margins.group, weights)
         changes = np.array([margins.reduce(slope) for slope in slopes])
-        growth = np.array([slope.own for slope in slopes]) / self._matrix.own
+        growth = np.array([slope.excess for slope in slopes]) / self._matrix.excess
         contrasts = growth * (margins.seen - 1)
         products = (contrasts * np.repeat(totals, margins.sizes)) @ growth.T
         for groups, classes, entries, size in margins.runs():

@@ -21,7 +21,8 @@ def whiten(covariance: Covariance, e: Floats) -> Floats:
 
 def draw(covariance: Covariance, rng: np.random.Generator, size: int) -> Floats:
     """Gaussian columns (size, N) with covariance S."""
-    layout, random = covariance.layout, covariance.pieces.random
+    layout = covariance.layout
+    random = covariance.pieces.random
     e = covariance.root(rng.standard_normal((size, len(layout.row_class))), inverse=False)
     if random:
         root = random.spread(random.factors(covariance.values["random"]))
@@ -43,7 +44,7 @@ def condition(
         return covariance.regress(e, cluster, where)
     both = np.vstack([e, effects.z])
     fitted, variance = covariance.regress(both, cluster, where)
-    left = (z - fitted[len(e) :]).T[:, None]  # the part of z that R does not already predict
+    unexplained = (z - fitted[len(e) :]).T[:, None]  # what R does not already predict of z
     predicted = (effects.root @ effects.spherical(e))[cluster]
-    spread = (left @ effects.h[cluster] @ left.mT)[:, 0, 0]
-    return fitted[: len(e)] + (left @ predicted)[:, 0].T, variance + spread
+    spread = (unexplained @ effects.h[cluster] @ unexplained.mT)[:, 0, 0]
+    return fitted[: len(e)] + (unexplained @ predicted)[:, 0].T, variance + spread

@@ -20,50 +20,58 @@ def bend(covariance: Covariance, a: Floats, b: Floats, normal: Floats, steps: Fl
 
     `normal` is the Gaussian information. A parameter of R with a zero in `steps` is skipped.
     """
-    pieces, out = covariance.pieces, np.zeros(normal.shape)
-    if (effects := covariance.effects) and pieces.random:
-        starts, own = covariance.layout.row_start, pieces.blocks["random"]
+    pieces = covariance.pieces
+    effects = covariance.effects
+    term = np.zeros(normal.shape)
+    if effects and pieces.random:
+        starts = covariance.layout.row_start
+        random = pieces.blocks["random"]
         loads = [batched.gram(starts, effects.z, columns) for columns in (a, b)]
         in_b = (np.tensordot(loads[0], loads[1], ((0, 2), (0, 2))) - effects.precision.sum(0)) / 2
-        out[own, own] = [pieces.random.pull(unit, in_b) for unit in np.eye(pieces.random.size)]
+        units = np.eye(pieces.random.size)
+        term[random, random] = [pieces.random.pull(unit, in_b) for unit in units]
         # From here on S⁻¹ is R⁻¹ less further columns, as in Woodbury's identity.
         a, b = np.vstack([a, effects.shrunk]), np.vstack([b, effects.y])
         plain = Covariance(replace(pieces, random=None), covariance.values)
         normal = information(plain, b[:1], NORMAL, np.ones(len(starts) - 1)).matrix
     variance = pieces.blocks["variance"]
-    out[variance] = _of_variance(covariance, a, b) - normal[variance]
-    out[:, variance] = out[variance].T.copy()
+    term[variance] = _of_variance(covariance, a, b) - normal[variance]
+    term[:, variance] = term[variance].T.copy()
     if covariance.correlations:
-        out += _of_correlations(covariance, covariance.residual.pull((a, b)), steps)
-    return out
+        term += _of_correlations(covariance, covariance.residual.pull((a, b)), steps)
+    return term
 
 
 def _of_variance(covariance: Covariance, a: Floats, b: Floats) -> Floats:
     """The columns' share in the variance's rows (q, k): ½ Σ (z ∘ a) ∂ᵦS b'."""
-    pieces, residual, correlations = covariance.pieces, covariance.residual, covariance.correlations
-    out, moved = np.empty((len(pieces.z), pieces.blocks.size)), residual.times(b)
-    rest = residual.pull() if correlations else 0.0
+    pieces = covariance.pieces
+    residual = covariance.residual
+    correlations = covariance.correlations
+    term = np.empty((len(pieces.z), pieces.blocks.size))
+    moved = residual.times(b)
+    baseline = residual.pull() if correlations else 0.0  # the share of −R⁻¹ alone
     for j, z in enumerate(pieces.z):
         scaled = z * a
         in_rows = np.einsum("cn,cn->n", scaled, moved)
         in_rows += np.einsum("cn,cn->n", b, residual.times(scaled))
-        found = correlations.pull(residual.pull((scaled, b)) - rest) if correlations else {}
-        out[j] = pieces.blocks.join({**found, "variance": pieces.z @ in_rows / 4})
-    return out
+        pulled = correlations.pull(residual.pull((scaled, b)) - baseline) if correlations else {}
+        term[j] = pieces.blocks.join({**pulled, "variance": pieces.z @ in_rows / 4})
+    return term
 
 
 def _of_correlations(covariance: Covariance, in_rho: Floats, steps: Floats) -> Floats:
     """Central differences of the pull-back of a gradient in ρ."""
-    model, blocks = covariance.pieces.correlation, covariance.pieces.blocks
+    model = covariance.pieces.correlation
+    blocks = covariance.pieces.blocks
     assert model
     here = blocks.join({name: covariance.values[name] for name in blocks})
 
     def pulled(point: Floats) -> Floats:
         return blocks.join(model.at(covariance.layout, blocks.split(point)).pull(in_rho))
 
-    out = np.zeros((blocks.size,) * 2)
+    term = np.zeros((blocks.size,) * 2)
     for j in blocks.places(*model.sizes):
         if steps[j]:
             step = steps[j] * (np.arange(blocks.size) == j)
-            out[j] = (pulled(here + step) - pulled(here - step)) / (2 * steps[j])
-    return (out + out.T) / 2
+            term[j] = (pulled(here + step) - pulled(here - step)) / (2 * steps[j])
+    return (term + term.T) / 2

@@ -41,7 +41,11 @@ class Links(NamedTuple):
 
 
 class Filter:
-    """See Durbin and Koopman, *Time Series Analysis by State Space Methods*, chapter 4."""
+    """The variances and gains of Kalman's filter, for each row.
+
+    See Durbin and Koopman, *Time Series Analysis by State Space Methods*, chapter 4: `predicted`
+    is their P, `precision` 1/F, `gain` K, `carry` L and `later` N.
+    """
 
     def __init__(self, links: Links, seen: Flags | None = None) -> None:
         seen = np.ones(len(links.link), bool) if seen is None else seen
@@ -59,10 +63,12 @@ class Filter:
 
 
 class SeriesResidual:
-    """What `Residual` offers. A slope is the change in the links."""
+    """R of long series, with the methods of `Residual`. A slope is the change in the links."""
 
     def __init__(self, layout: Layout, links: Links) -> None:
-        self._layout, self._links, self._filter = layout, links, Filter(links)
+        self._layout = layout
+        self._links = links
+        self._filter = Filter(links)
         self.logdet: Floats = -layout.by_cluster(np.log(self._filter.precision.real))
         self.largest = float(self._filter.inverse.diagonal.real.max())
         if not (self.largest < SINGULAR and np.isfinite(self.logdet).all()):
@@ -100,11 +106,12 @@ class SeriesResidual:
         return float(self._ratio(self._filter.inverse, slope).real.sum())
 
     def ratios(self, slopes: list[Links], weights: Floats) -> Ratios:
-        """Since ∂R⁻¹ = −R⁻¹ ∂R R⁻¹, the products are derivatives of the diagonals."""
-        by_row, products = weights[self._layout.cluster], np.empty((len(slopes),) * 2)
+        """As `Residual.ratios`. Since ∂R⁻¹ = −R⁻¹ ∂R R⁻¹, each product is a trace's derivative."""
+        by_row = weights[self._layout.cluster]
+        products = np.empty((len(slopes),) * 2)
         for b, along in enumerate(slopes):
             moved = (
-                mine + 1j * _STEP * step for mine, step in zip(self._links, along, strict=True)
+                value + 1j * _STEP * step for value, step in zip(self._links, along, strict=True)
             )
             inverse = Filter(Links(*moved)).inverse
             for a, slope in enumerate(slopes[: b + 1]):
@@ -114,8 +121,8 @@ class SeriesResidual:
 
     def whiten(self, e: Floats) -> Floats:
         """Each row's standardized error of prediction from the rows before it."""
-        found = self._filter
-        return ((e - scan(found.carry, found.gain * e)) * np.sqrt(found.precision)).real
+        kalman = self._filter
+        return ((e - scan(kalman.carry, kalman.gain * e)) * np.sqrt(kalman.precision)).real
 
     def colour(self, white: Floats) -> Floats:
         """The inverse of `whiten`."""
@@ -125,14 +132,14 @@ class SeriesResidual:
 
 def smooth(links: Links, seen: Flags, e: Floats) -> tuple[Floats, Floats]:
     """The mean (c, N) and the variance (N,) of the rows not seen, given e (c, N) of the others."""
-    found = Filter(links, seen)
-    variance = found.predicted * (1 - found.predicted * found.carry**2 * found.later)
-    mean = links.matrix().times(found.inverse.times(e))
+    kalman = Filter(links, seen)
+    variance = kalman.predicted * (1 - kalman.predicted * kalman.carry**2 * kalman.later)
+    mean = links.matrix().times(kalman.inverse.times(e))
     return mean.real, np.maximum((variance + 1 - links.signal).real, 0)
 
 
 class Series(Covariance):
-    """For a layout with `places`."""
+    """The covariance of long series, whose layout has `places` and stores no pairs."""
 
     @property
     def correlations(self) -> Correlations | None:  # type: ignore[override]
@@ -163,32 +170,35 @@ class Series(Covariance):
         return rho.reshape(level.shape), slopes.reshape(*level.shape, -1)
 
     def _links(self, cluster: Ints, places: Floats) -> tuple[Links, list[Links]]:
+        """The links of rows in the order of time, and their change with each parameter."""
         joined = np.append(False, np.diff(cluster) == 0)
         rho, slopes = self._correlate(places, np.roll(places, 1, axis=0), joined)
-        signal, growth = np.ones(len(rho)), np.zeros(slopes.shape)
         if self._structure.levels[0].allows_ties:
             signal, growth = self._correlate(places, places, True)
+        else:
+            signal = np.ones(len(rho))
+            growth = np.zeros(slopes.shape)
         link = rho / signal
         moved = zip(slopes.T, growth.T, strict=True)
         return Links(link, signal), [Links((s - link * g) / signal, g) for s, g in moved]
 
     @cached_property
-    def _own_links(self) -> tuple[Links, list[Links]]:
+    def _observed_links(self) -> tuple[Links, list[Links]]:
         return self._links(self.layout.cluster, self._places)
 
     @cached_property
     def residual(self) -> SeriesResidual:  # type: ignore[override]
-        return SeriesResidual(self.layout, self._own_links[0])
+        return SeriesResidual(self.layout, self._observed_links[0])
 
     @cached_property
     def correlation_slopes(self) -> tuple[Ints, list[Links]]:  # type: ignore[override]
-        return self.pieces.blocks.places("structure"), self._own_links[1]
+        return self.pieces.blocks.places("structure"), self._observed_links[1]
 
     def _pulled(self, products: Products) -> dict[Block, Floats]:
         residual = self.residual
         fitted = [
             sum(np.vdot(a, residual.change(slope, b)) for a, b in products) - residual.trace(slope)
-            for slope in self._own_links[1]
+            for slope in self._observed_links[1]
         ]
         return {"structure": np.array(fitted) / 2}
 
@@ -206,7 +216,8 @@ class Series(Covariance):
         places = np.vstack([self._places, np.asarray(where, float)])
         clusters = np.append(self.layout.cluster, cluster)
         order = np.lexsort((places[:, POSITION], places[:, PART], clusters))
-        links, seen = self._links(clusters[order], places[order])[0], np.less(order, e.shape[1])
+        links = self._links(clusters[order], places[order])[0]
+        seen = np.less(order, e.shape[1])
         mean, variance = smooth(links, seen, np.pad(e, ((0, 0), (0, len(cluster))))[:, order])
         wanted = np.argsort(order)[e.shape[1] :]
         return mean[:, wanted], variance[wanted]

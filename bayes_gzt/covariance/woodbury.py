@@ -14,10 +14,15 @@ from .residual import Residual
 
 
 class Woodbury:
-    """`z` is (slots, N) and `root`, the L of all slots, is (slots, slots)."""
+    """The random effects of every cluster, given its rows.
+
+    A *slot* is one random effect of a cluster. `z` is (slots, N), and `root` is L, (slots, slots).
+    """
 
     def __init__(self, row_start: Ints, residual: Residual, z: Floats, root: Floats) -> None:
-        self._row_start, self.z, self.root = row_start, z, root
+        self._row_start = row_start
+        self.z = z
+        self.root = root
         self.y = residual.solve(z)
         self.cross = batched.gram(row_start, z, self.y)  # (n, slots, slots)
         self._inner = root.T @ self.cross @ root + np.eye(len(root))
@@ -38,14 +43,14 @@ class Woodbury:
         return batched.mix(self._row_start, self.h, self.y)
 
     @cached_property
-    def rest(self) -> Floats:
+    def retained(self) -> Floats:
         """J = I − H Z'Y, for which S⁻¹Z = YJ."""
         return np.asarray(np.eye(len(self.root)) - self.h @ self.cross)
 
     @cached_property
     def precision(self) -> Floats:
         """Z'S⁻¹Z of each cluster."""
-        return np.asarray(self.cross @ self.rest)
+        return np.asarray(self.cross @ self.retained)
 
     def whiten(self, z: Floats, e: Floats) -> Floats:
         """(I + UU')^(−½) e, where U = ZL for the columns z = R^(−½)Z."""

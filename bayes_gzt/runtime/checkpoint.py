@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from .atomic import check_writable, locate, replacing
 from .tasks import Outcome
 
-_FORMAT, _VERSION = "bayes_gzt checkpoint", 2
+_FORMAT = "bayes_gzt checkpoint"
+_VERSION = 2
 
 
 class Checkpoint:
@@ -41,9 +42,10 @@ class Checkpoint:
                 raise ValueError(
                     f"{self.path} was written by a newer bayes_gzt; upgrade to resume it."
                 )
-            case {"format": name, "version": int(), "seed": int(seed), **rest} if name == _FORMAT:
-                digest = rest.get("fingerprint")  # version 1 has none
-                self.seed, self.fingerprint = seed, digest if isinstance(digest, str) else None
+            case {"format": name, "version": int(), "seed": int(seed), **header} if name == _FORMAT:
+                digest = header.get("fingerprint")  # version 1 has none
+                self.seed = seed
+                self.fingerprint = digest if isinstance(digest, str) else None
             case _:
                 raise ValueError(
                     f"{self.path} is not a checkpoint, or is damaged. Use another file."
@@ -74,7 +76,8 @@ class Checkpoint:
         self._check_unchanged()
         with replacing(self.path) as file:
             file.write(content)
-        self.fingerprint, self._size = fingerprint, len(content)
+        self.fingerprint = fingerprint
+        self._size = len(content)
 
     def add(self, outcomes: list[Outcome]) -> None:
         """Append finished replicates."""

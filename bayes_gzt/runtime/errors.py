@@ -13,7 +13,8 @@ from typing import SupportsInt, cast
 
 _PACKAGE = str(Path(__file__).parents[1])
 # These belong to one thread; a warnings filter would reach every thread.
-_STRICT, _SILENT = ContextVar("strict", default=False), ContextVar("silent", default=False)
+_STRICT = ContextVar("strict", default=False)
+_SILENT = ContextVar("silent", default=False)
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
@@ -37,7 +38,8 @@ def warn(message: str, category: type[GZTWarning] = GZTWarning) -> None:
             record.append(message)
     if _SILENT.get():
         return
-    if (collected := _COLLECTED.get()) is not None:
+    collected = _COLLECTED.get()
+    if collected is not None:
         collected.append(message)
     else:
         warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE,))

@@ -1,4 +1,4 @@
-"""Running numbered tasks here, on local processes, or on a Dask cluster."""
+"""Running numbered tasks here, on local processes, or on Dask's workers."""
 
 import multiprocessing
 import os
@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 # Work shorter than this is done before worker processes would have imported the package.
 _WORTH_PROCESSES = 5.0
+# Tasks are timed for this long before that is judged, and only the latest count, since the first
+# may have compiled the kernels.
 _TRIAL_SECONDS = 0.5
+_TIMED = 20
+# A batch is long enough to repay sending it, and short enough to lose little if interrupted.
 _BATCH_SECONDS = 1.0
 
 
@@ -60,10 +64,12 @@ def execute(task: Task, numbers: list[int], resources: Resources) -> Generator[l
         began = time.perf_counter()
         yield [attempt(task, number)]
         times.append(time.perf_counter() - began)
-        if workers == 1 or (left := len(numbers) - done) < 2:
+        left = len(numbers) - done
+        if workers == 1 or left < 2:
             continue
-        each = sum(times[-20:]) / len(times[-20:])
-        if resources.workers or (each * left > _WORTH_PROCESSES and sum(times) > _TRIAL_SECONDS):
+        per_task = sum(times[-_TIMED:]) / len(times[-_TIMED:])
+        worthwhile = per_task * left > _WORTH_PROCESSES and sum(times) > _TRIAL_SECONDS
+        if resources.workers or worthwhile:
             from .processes import on_processes
 
             try:
@@ -72,7 +78,7 @@ def execute(task: Task, numbers: list[int], resources: Resources) -> Generator[l
                 warn(f"{error} Everything runs in this process instead, as with workers=1.")
                 workers = 1
                 continue
-            size = min(int(_BATCH_SECONDS / each), left // (2 * workers))
+            size = min(int(_BATCH_SECONDS / per_task), left // (2 * workers))
             yield from on_processes(pickled, batched(numbers[done:], max(size, 1)), workers)
             return
 
@@ -96,7 +102,8 @@ def _on_dask(task: Task, numbers: list[int], client: "Client") -> Iterator[list[
     # worker that has it dies.
     shared = client.submit(bytes, _pickled(task), pure=False)
     threads = max(sum(client.nthreads().values()), 1)
-    pending, finished = {}, as_completed(loop=client.loop)
+    pending = {}
+    finished = as_completed(loop=client.loop)
 
     def submit(numbers: Batch, size: int) -> None:
         for batch in batched(numbers, max(size, 1)):

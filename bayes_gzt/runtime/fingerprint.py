@@ -67,7 +67,8 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
 
 def _meaning(function: FunctionType) -> tuple[object, ...]:
     """A function's instructions and defaults, and the outside values that it reads."""
-    code, steps = function.__code__, list(_instructions(function.__code__))
+    code = function.__code__
+    steps = list(_instructions(function.__code__))
     cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
     closure = {name: cell.cell_contents for name, cell in cells}
     read = {}
@@ -104,41 +105,49 @@ class _Hasher(NumpyHasher):
             thing = type(thing).__name__, sorted(_Hasher().hash(item) for item in thing)
         elif id(thing) in self.seen:
             thing = "seen", self.seen[id(thing)][0]
-        elif (content := self._content(thing)) is not None:
+        elif (content := _content(thing)) is not None:
             self.seen[id(thing)] = len(self.seen), thing  # held, so that its id stays its own
             thing = content
         super().save(thing)
 
-    def _content(self, thing: object) -> object:
-        """What stands for an object whose pickle would not do; else None."""
-        if isinstance(thing, FunctionType):
-            if not _is_library(thing.__globals__.get("__name__")):
-                return _meaning(thing)
-            # A library's decorator may hold a function of the user's.
-            cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-            return thing.__module__, thing.__qualname__, cells
-        if isinstance(thing, ModuleType):
-            if _is_library(thing.__name__):
-                return thing.__name__
-            return {name: value for name, value in vars(thing).items() if name[:2] != "__"}
-        if isinstance(thing, type):
-            if _is_library(thing.__module__):
-                return None
-            return thing.__bases__, {k: v for k, v in vars(thing).items() if k not in _BOOKKEEPING}
-        if isinstance(thing, property):
-            return [thing.fget]
-        if isinstance(thing, functools.cached_property):
-            return [thing.func]
-        if isinstance(thing, MappingProxyType):
-            return dict(thing)
-        state = getattr(thing, "__dict__", None)
-        if isinstance(thing, staticmethod | classmethod):
-            return [thing.__func__]
-        if callable(thing) and state and "__wrapped__" in state:  # such as functools.cache
-            return [state["__wrapped__"]]
-        if state and (cached := _cached_names(thing.__class__)):  # these fill up with use
-            return type(thing), {name: value for name, value in state.items() if name not in cached}
+
+def _content(thing: object) -> object:
+    """What stands for an object whose pickle would not do; else None."""
+    if isinstance(thing, FunctionType):
+        if not _is_library(thing.__globals__.get("__name__")):
+            return _meaning(thing)
+        # A library's decorator may hold a function of the user's.
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        return thing.__module__, thing.__qualname__, cells
+    if isinstance(thing, ModuleType):
+        if _is_library(thing.__name__):
+            return thing.__name__
+        return {name: value for name, value in vars(thing).items() if name[:2] != "__"}
+    if isinstance(thing, type):
+        if _is_library(thing.__module__):
+            return None
+        return thing.__bases__, {k: v for k, v in vars(thing).items() if k not in _BOOKKEEPING}
+    return _instance_content(thing)
+
+
+def _instance_content(thing: object) -> object:
+    """What a wrapper holds, or an object's state without its cached properties; else None."""
+    if isinstance(thing, property):
+        return [thing.fget]
+    if isinstance(thing, functools.cached_property):
+        return [thing.func]
+    if isinstance(thing, MappingProxyType):
+        return dict(thing)
+    if isinstance(thing, staticmethod | classmethod):
+        return [thing.__func__]
+    state = getattr(thing, "__dict__", None)
+    if not state:
         return None
+    if callable(thing) and "__wrapped__" in state:  # such as functools.cache
+        return [state["__wrapped__"]]
+    if cached := _cached_names(thing.__class__):  # these fill up with use
+        return type(thing), {name: value for name, value in state.items() if name not in cached}
+    return None
 
 
 def _cached_names(kind: type) -> set[str]:

@@ -42,7 +42,9 @@ def _start(pickled: bytes, batch: Batch) -> tuple[Future[list[Outcome]], Process
 
 def on_processes(pickled: bytes, batches: Iterable[Batch], workers: int) -> Iterator[list[Outcome]]:
     """Outcomes as they finish. A dead process is replaced, and its tasks are tried one by one."""
-    waiting, deaths, lost_in_a_row = deque(batches), Counter[int](), 0
+    waiting = deque(batches)
+    deaths = Counter[int]()
+    lost_in_a_row = 0
     running: dict[Future[list[Outcome]], tuple[ProcessPoolExecutor, Batch]] = {}
     try:
         while waiting or running:

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 
 from tqdm import tqdm
 
-# Work that ends sooner than this says nothing.
-_BAR_DELAY, _LOG_DELAY = 1.0, 10.0
+# Work that ends sooner than these seconds says nothing.
+_BAR_DELAY = 1.0
+_LOG_DELAY = 10.0
 # A log gets a line for each quarter of the work.
 _LOG_LINES = 4
 

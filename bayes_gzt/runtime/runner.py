@@ -64,7 +64,8 @@ def run_tasks(
 ) -> list[Outcome]:
     """The outcomes of tasks 0 to count − 1, in order."""
     done = {n: outcome for n, outcome in (record.successes if record else {}).items() if n < count}
-    todo, failed = [number for number in range(count) if number not in done], 0
+    todo = [number for number in range(count) if number not in done]
+    failed = 0
     with (
         progress_bar(
             desc=label, total=count, initial=len(done), disable=not resources.progress
@@ -123,7 +124,10 @@ def run_replicates(
     seed = None if seed is None else whole_number("seed", seed, least=0)
     fresh = int(np.random.default_rng().integers(2**63))
     record = Checkpoint(resources.checkpoint, seed, fresh) if resources.checkpoint else None
-    seed = record.seed if record else fresh if seed is None else seed
+    if record:
+        seed = record.seed
+    elif seed is None:
+        seed = fresh
     task = partial(_seeded, function, seed)
     if record:
         _resume(record, function, task, count, resources)

@@ -40,15 +40,15 @@ def quotas(root: Path) -> tuple[int, ...]:
     joblib reads only the topmost group. That is not where systemd, a batch scheduler or a
     container that shares its host's group namespace puts the limit.
     """
-    found = []
+    cores = []
     for files in _quota_files(root):
         try:
             quota, period = map(int, " ".join(file.read_text() for file in files).split())
         except (OSError, ValueError):  # no such file, or the quota is "max"
             continue
         if quota > 0 and period > 0:
-            found.append(math.ceil(quota / period))
-    return tuple(found)
+            cores.append(math.ceil(quota / period))
+    return tuple(cores)
 
 
 def _quota_files(root: Path) -> Iterator[list[Path]]:
@@ -130,7 +130,8 @@ def serial_blas() -> Iterator[None]:
     with _Held.lock:
         if _Held.depth == 0:
             # The controller's own `limit` takes as long as a small model's whole evaluation.
-            _Held.counts = [(one, n) for one in _blas() if (n := one.get_num_threads() or 1) > 1]
+            counts = [(library, library.get_num_threads() or 1) for library in _blas()]
+            _Held.counts = [(library, count) for library, count in counts if count > 1]
             for library, _ in _Held.counts:
                 library.set_num_threads(1)
         _Held.depth += 1

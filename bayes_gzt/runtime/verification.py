@@ -17,12 +17,16 @@ from .progress import progress_bar
 from .tasks import Outcome, Task
 
 # How many are run again. Even an unchanged function may read a file that has changed.
-_FEWEST, _SAMPLE = 3, 20
+_FEWEST = 3
+_SAMPLE = 20
 # A result is coarse unless it has a distinct fractional value for every few replicates.
 _REPLICATES_PER_VALUE = 4
 # Another machine or release stops an optimiser elsewhere, but by far less than this share of the
 # spread among replicates, or for a result that does not vary, of its size.
-_OF_SPREAD, _OF_SIZE, _ROUNDING = 1e-3, 1e-6, 1e-12
+_OF_SPREAD = 1e-3
+_OF_SIZE = 1e-6
+# A smaller share of a result's size is rounding error.
+_ROUNDING = 1e-12
 
 
 def verify(record: Checkpoint, task: Task, fingerprint: str | None, resources: Resources) -> None:
@@ -53,7 +57,8 @@ def verify(record: Checkpoint, task: Task, fingerprint: str | None, resources: R
 
 def _tolerance(finite: pd.DataFrame) -> pd.DataFrame:
     """How far each stored value may move. It follows each result's own origin and unit."""
-    deviation, size = (finite - finite.median()).abs(), finite.abs()
+    deviation = (finite - finite.median()).abs()
+    size = finite.abs()
     spread = deviation.where(deviation > _ROUNDING * size).quantile(0.75)
     varying = _OF_SPREAD * deviation.clip(lower=spread.fillna(0), axis=1)
     steady = size * spread.isna() * _OF_SIZE
