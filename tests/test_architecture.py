@@ -12,8 +12,8 @@ import pytest
 from support import ROOT
 
 import bayes_gzt as gzt
-from bayes_gzt.design.spec import FamilyName, LinkName
-from bayes_gzt.families import FAMILIES
+from bayes_gzt.design.spec import LinkName
+from bayes_gzt.families import FAMILIES, FamilyName
 from bayes_gzt.families.links import LINKS
 
 SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "bayes_gzt").rglob("*.py")}

@@ -87,8 +87,9 @@ def test_double_bars_work_in_tests_checks_and_searches():
     model = gzt.Model("y ~ f + (f || id)", DATA, cluster="id")
     fit, correlated = model.fit(), model.update(formula="y ~ f + (f | id)").fit()
     assert gzt.lrt(fit, correlated).df == 3
-    dropped = fit.drop1("random")
-    assert dropped["df"].to_dict() == {("random", "Intercept | id"): 1, ("random", "f | id"): 2}
+    assert fit.drop1("random")["df"].to_dict() == {("random", "f | id"): 2}
+    numeric = model.update(formula="y ~ f + (on || id)").fit().drop1("random")
+    assert numeric["df"].to_dict() == {("random", "Intercept | id"): 1, ("random", "on | id"): 1}
     assert len(fit.check().table)
     searched = model.search_covariance(progress=False, workers=1).table.set_index("formula")
     assert searched.loc[["y ~ f + (f || id)"], "aic"].min() <= fit.aic + 1e-6

@@ -235,7 +235,7 @@ def test_the_reported_error_is_the_real_one():
 
 
 def test_a_fit_adds_points_and_a_file_keeps_them(monkeypatch, tmp_path):
-    monkeypatch.setattr("bayes_gzt.families.copula.POINTS", 4)
+    monkeypatch.setattr("bayes_gzt.families.joining.copula.POINTS", 4)
     fit = gzt.Model(data=responses(), **arguments("event", correlation="~ ar1(t)")).fit()
     assert fit.integration.points > 4 and fit.integration.loglik_error < 0.035
     assert fit.model.loglik_and_score(fit.coef)[0] == pytest.approx(fit.loglik, abs=1e-10)

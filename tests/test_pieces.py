@@ -11,7 +11,6 @@ import bayes_gzt as gzt
 from bayes_gzt.api.model import design_of
 from bayes_gzt.estimation.identification import ordinary_point
 from bayes_gzt.families import FAMILIES
-from bayes_gzt.families.elliptical import Elliptical
 from bayes_gzt.likelihood import mean_information, restricted, twin
 from bayes_gzt.structures import STRUCTURES
 
@@ -35,7 +34,7 @@ for name, kind in STRUCTURES.items():
         "missing": "marginalize",
     }
 for name, kind in FAMILIES.items():
-    own = {"family": name, "variance": "~ x" if kind.dispersion else "~ 1"}
+    own = {"family": name, "variance": "~ x" if "variance" in kind.predictors else "~ 1"}
     own |= {option: option for option in ("trials", "censored") if option in kind.options}
     own |= {"points": 32} if "points" in kind.options else {}
     other = {"link": kind.links[-1]}
@@ -111,7 +110,7 @@ def test_the_fast_path_is_the_twin(case):
     (value, score), curvature = likelihood.value_and_score(phi), likelihood.curvature(phi)
     np.testing.assert_allclose(likelihood.pointwise(phi).sum(), value, rtol=1e-11)
     np.testing.assert_allclose(curvature.scores.sum(0), score, atol=1e-7)
-    if not isinstance(likelihood.family, Elliptical):
+    if not likelihood.provides("elliptical errors"):
         return  # test_copula.py compares these with SciPy
     dense = twin.evaluate(likelihood, phi)
     np.testing.assert_allclose(value, dense.value, rtol=1e-11)
@@ -141,12 +140,12 @@ def test_reml_is_the_textbooks_and_a_sum_over_clusters(case):
 def test_draws_follow_the_density(case):
     """Only if they do has the score mean zero, and the information for its variance."""
     likelihood, phi = working(case)
-    copies = 40 if likelihood.family.latent else 150
+    copies = 150 if likelihood.provides("elliptical errors") else 40
     many = likelihood.take(np.repeat(np.arange(len(likelihood.layout.sizes)), copies))
     found = many.redrawn(phi, np.random.default_rng(0)).using(32).curvature(phi)
     total, spread = found.scores.sum(0), found.scores.T @ found.scores
     assert stats.chi2.sf(total @ np.linalg.solve(spread, total), len(phi)) > 1e-3
-    if likelihood.family.latent:  # its information only steers, so it need only be near
+    if not likelihood.provides("a Fisher information"):  # it only steers, so it need only be near
         ratios = np.linalg.eigvals(np.linalg.solve(found.information, spread)).real
         assert ratios.min() > 0.3 and ratios.max() < 3
         return

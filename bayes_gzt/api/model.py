@@ -18,13 +18,13 @@ from ..design.coefficients import Coefficients
 from ..design.columns import as_frame
 from ..design.design import Design
 from ..design.given_levels import GivenLevels
-from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS, FamilyName, LinkName, Missing, Part, Spec
+from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS, LinkName, Missing, Part, Spec
 from ..estimation import existence, identification
 from ..estimation.estimate import Estimate, estimate
 from ..estimation.optimise import MAX_ITERATIONS
 from ..estimation.prior import standard_prior
 from ..estimation.refinement import refined
-from ..families.copula import NO_FISHER
+from ..families import FamilyName
 from ..inference import description, simulation, summary
 from ..inference.fitted import Fitted
 from ..inference.searching import covariance_search, term_search
@@ -266,8 +266,7 @@ class Model:
             The matrix, in the data's units.
         """
         design = self._design
-        if design.likelihood.family.latent:
-            raise ValueError(NO_FISHER)
+        design.likelihood.require("a Fisher information", "information()")
         if (curvature := design.likelihood.curvature(self._working(theta))) is None:
             raise ValueError("There is no information at theta: a covariance matrix is singular.")
         return design.to_working.T @ curvature.information @ design.to_working

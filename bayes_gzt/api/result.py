@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Floats
 from ..design.design import Design
-from ..families.copula import Copula
 from ..inference import residuals, simulation
 from ..inference.errors.uncertainty import Cov
 from ..inference.inferred import Inferred
@@ -80,12 +79,7 @@ class Result[T: Inferred]:
         DataFrame
             The matrix, with any random terms included, labelled by the data's index.
         """
-        family = self._inferred.design.likelihood.family
-        if isinstance(family, Copula) and not family.normal:
-            raise ValueError(
-                f'family="{family.name}" has no scale matrix. Use covariance for that of the '
-                "responses, or correlation for that of their latent scores."
-            )
+        self._inferred.design.likelihood.require("a scale matrix", "scale_matrix()")
         cluster = Cluster(self._inferred.design, cluster_id)
         return pd.DataFrame(cluster.scale(self._inferred.phi), cluster.labels, cluster.labels)
 
@@ -102,16 +96,8 @@ class Result[T: Inferred]:
         DataFrame
             The matrix, labelled by the data's index.
         """
-        if self._inferred.design.likelihood.family.latent:
-            cluster = Cluster(self._inferred.design, cluster_id)
-            matrix = cluster.observed_covariance(self._inferred.phi)
-            return pd.DataFrame(matrix, cluster.labels, cluster.labels)
-        nu = self._inferred.design.likelihood.df(self._inferred.phi)
-        if nu <= 2:
-            raise ValueError(
-                f"t errors with {nu:.3g} degrees of freedom have no covariance; use scale_matrix."
-            )
-        return self.scale_matrix(cluster_id) / (1 - 2 / nu)
+        cluster = Cluster(self._inferred.design, cluster_id)
+        return pd.DataFrame(cluster.covariance(self._inferred.phi), cluster.labels, cluster.labels)
 
     @checking_keywords
     def predict(

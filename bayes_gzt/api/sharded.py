@@ -20,7 +20,6 @@ from ..design.teaching import taught_by
 from ..estimation import existence
 from ..estimation.estimate import reml_shift
 from ..estimation.optimise import MAX_ITERATIONS
-from ..families.copula import NO_FISHER
 from ..inference import effects, residuals, summary
 from ..inference.component_intervals import Method
 from ..inference.errors.uncertainty import Cov
@@ -97,8 +96,7 @@ class ShardedModel(Model):
 
     def information(self, theta: Coefficients) -> Floats:
         design, sums = self._design, self._whole.needing_rows("The information").sums
-        if design.likelihood.family.latent:
-            raise ValueError(NO_FISHER)
+        design.likelihood.require("a Fisher information", "information()")
         if (curvature := sums.curvature(self._working(theta))) is None:
             raise ValueError("There is no information at theta: a covariance matrix is singular.")
         return design.to_working.T @ curvature.information @ design.to_working
@@ -205,7 +203,9 @@ class ShardedFit(Fit):
             new = fitted.whole.needing_rows("predict() without new").table.source
         if not (keeps_effects or is_dask(new) or is_dask(given)):
             return Fit.predict(self, new, given, interval=interval, level=level)
-        more = interval == "confidence" or fitted.design.likelihood.family.latent
+        more = interval == "confidence" or not fitted.design.likelihood.provides(
+            "elliptical errors"
+        )
         copy = fitted.detached("fisher", *(("observed",) if more else ()))
         conditional_mean = interval == "confidence" and (keeps_effects or given is not None)
         predictor = _Predictor(copy, fitted.interior if conditional_mean else None, interval, level)

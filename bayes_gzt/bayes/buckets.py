@@ -12,7 +12,6 @@ from ..core.layout import Layout
 from ..core.parameters import Block
 from ..core.transform import lower_indices
 from ..design.design import Design
-from ..families import Gaussian, StudentT
 from ..families.links import Identity, Log
 from . import labels
 from .density_op import combine
@@ -24,7 +23,7 @@ def check(design: Design) -> None:
     likelihood, lacking = design.likelihood, ""
     if structure := likelihood.covariance.structure:
         lacking = structure.text
-    elif not isinstance(likelihood.family, Gaussian | StudentT):
+    elif not likelihood.provides("elliptical errors"):
         lacking = likelihood.family.describe()
     elif not isinstance(likelihood.link, Identity | Log):
         lacking = f"the {likelihood.link.name} link"
@@ -68,8 +67,8 @@ def add(design: Design, phi: Mapping[Block, TensorVariable]) -> None:
         if random:
             cov += loadings[rows] @ loadings[rows].mT
         name = f"{labels.response_name(design)}_size_{m}" + f"_observed_{seen}" * (seen < m)
-        if family.gaussian:
+        if likelihood.provides("Gaussian errors"):
             pm.MvNormal(name, mu[rows], cov, observed=likelihood.y[rows])
         else:
-            nu = pt.exp(phi["family"][0]) if family.parameters else family.df(np.zeros(0))
+            nu = pt.exp(phi["family"][0]) if family.parameters else likelihood.joint.df(np.zeros(0))
             pm.MvStudentT(name, nu=nu, mu=mu[rows], scale=cov, observed=likelihood.y[rows])

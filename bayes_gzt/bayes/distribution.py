@@ -14,8 +14,10 @@ from pytensor.tensor import TensorLike, TensorVariable
 from ..core.arrays import Floats, Ints
 from ..covariance.model import CovarianceModel
 from ..design.design import Design
-from ..families import Gaussian, StudentT
-from ..families.base import Family, Moments
+from ..families.gaussian import Gaussian
+from ..families.joining import Joint, joint_of
+from ..families.joining.base import Moments
+from ..families.student import StudentT
 from ..likelihood.likelihood import evaluating
 from ..runtime.errors import SingularError
 from .density_op import LogDensity, in_double
@@ -36,22 +38,22 @@ class _LocationScale:
     order: Ints  # see `observed_order`
     to_working: Floats  # for α
 
-    def _standard(self, shape: Floats) -> tuple[Family, Moments]:
+    def _standard(self, shape: Floats) -> tuple[Joint, Moments]:
         """The distribution of e, given α, ψ and ν."""
         alpha, psi, nu = np.split(shape, [len(self.to_working), len(shape) - 1])
         at = self.correlation.at(
             {"variance": np.zeros(0), "correlation": self.to_working @ alpha, "structure": psi}
         )
         family, own = (Gaussian(), nu[:0]) if nu[0] == np.inf else (StudentT(), np.log(nu))
-        return family, Moments(np.zeros(len(self.order)), at, own)
+        return joint_of(family), Moments(np.zeros(len(self.order)), at, own)
 
     def value_and_gradient(self, data: Floats, point: Floats) -> tuple[float, Floats]:
         """The log-density of e, where `point` has e in place of σ."""
         n = len(self.order)
         with evaluating(), suppress(SingularError):
-            family, at = self._standard(point[n:])
-            found, in_e = family.score(point[self.order], at), np.empty(n)
-            in_e[self.order] = -found.mean
+            joint, at = self._standard(point[n:])
+            found, in_e = joint.score(point[self.order], at), np.empty(n)
+            in_e[self.order] = -found.predictors["mean"]
             slopes = self.correlation.pieces.blocks.split(found.covariance.score)
             in_alpha, in_nu = slopes["correlation"] @ self.to_working, found.own.sum() / point[-1]
             gradient = np.concatenate([in_e, in_alpha, slopes["structure"], [in_nu]])
@@ -71,8 +73,8 @@ class _LocationScale:
         (sigma, shape), e = np.split(point, [len(self.order)]), np.empty(len(self.order))
         if not (shape[-1] > 0 and (sigma >= 0).all()):
             raise ValueError("Clustered needs a positive sigma and nu; give them positive priors.")
-        family, at = self._standard(shape)
-        e[self.order] = family.draw(at, np.random.default_rng(seed), 1)[0]
+        joint, at = self._standard(shape)
+        e[self.order] = joint.draw(at, np.random.default_rng(seed), 1)[0]
         return centre + sigma * e
 
 
@@ -95,10 +97,10 @@ def _coefficients(
 
 
 def _check_model(design: Design) -> None:
-    if not isinstance(family := design.likelihood.family, Gaussian | StudentT):
+    if not design.likelihood.provides("elliptical errors"):
         raise ValueError(
             f"Clustered is a mean plus Gaussian or t errors, but this model has "
-            f"{family.describe()}. Use model.to_pymc(), which takes every family."
+            f"{design.likelihood.family.describe()}. Use model.to_pymc(), which takes every family."
         )
     if design.encoder.random:
         raise ValueError(
@@ -109,13 +111,13 @@ def _check_model(design: Design) -> None:
 
 
 def _own_nu(design: Design) -> float:
-    if (family := design.likelihood.family).parameters:
+    if design.likelihood.family.parameters:
         raise ValueError(
             "The model has t errors with unknown degrees of freedom, so Clustered needs "
             'nu: a number, a variable such as pm.Gamma("nu", 2, 0.1), or np.inf for '
             "Gaussian errors."
         )
-    return family.df(np.zeros(0))
+    return design.likelihood.joint.df(np.zeros(0))
 
 
 def _joined(pieces: list[TensorVariable]) -> TensorVariable:

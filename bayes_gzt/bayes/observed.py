@@ -4,8 +4,6 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..design.design import Design
-from ..families import Bernoulli, Ordinal
-from ..families.counts import Counts
 
 
 def _fit_integers(y: Floats) -> bool:
@@ -15,8 +13,7 @@ def _fit_integers(y: Floats) -> bool:
 def values(design: Design) -> np.ndarray:
     """The responses in the data's order. Ordinal levels such as 0.5 keep their values."""
     y = design.likelihood.y[np.argsort(design.positions)]
-    discrete = isinstance(design.likelihood.family, Counts | Bernoulli | Ordinal)
-    return y.astype(np.int64) if discrete and _fit_integers(y) else y
+    return y.astype(np.int64) if design.likelihood.family.discrete and _fit_integers(y) else y
 
 
 def stored(draws: Floats, dtype: str) -> np.ndarray:

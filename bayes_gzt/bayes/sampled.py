@@ -113,7 +113,7 @@ class Sampled:
 
     def predict(self, targets: Targets, level: float) -> Floats:
         tail = tail_of(level)
-        if self.design.likelihood.family.latent:
+        if not self.design.likelihood.provides("elliptical errors"):
             draws = self.thinned(4 * len(targets.positions))
             return outcomes.of_draws(targets.forecast, draws, targets.for_mean, tail)
         each = (targets(phi)[0] for phi in self.thinned(len(targets.positions)))

@@ -84,7 +84,7 @@ def default_tune(design: Design, priors: object) -> int:
     """Fewer steps where the posterior is nearly normal, so that only a step size is to be found."""
     likelihood, k = design.likelihood, design.likelihood.size
     bounded = any(design.terms[part] for part in ("structure", "random", "family"))
-    regular = isinstance(priors, str) and not (bounded or likelihood.family.latent)
+    regular = isinstance(priors, str) and not bounded and likelihood.provides("elliptical errors")
     ample = len(likelihood.y) >= _ROWS_FOR_EACH * k
     ample &= len(likelihood.layout.sizes) >= _CLUSTERS_FOR_EACH * k
     return _SHORT_TUNE if regular and ample else _TUNE

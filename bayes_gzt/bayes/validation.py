@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 def loo(sampled: Sampled, name: str = "") -> "ELPDData":
     """ArviZ's PSIS-LOO over clusters, with a warning that names those it cannot handle."""
+    sampled.design.likelihood.require("independent clusters", "loo()")
     import arviz as az
 
     from .inference_data import for_loo
@@ -156,6 +157,7 @@ def kfold(
     resources: Resources,
 ) -> KFold:
     """See `Posterior.kfold`."""
+    sampled.design.likelihood.require("independent clusters", "kfold()")
     same_priors = priors is None
     if (priors := sampled.priors if priors is None else priors) is None:
         raise ValueError("A file does not hold PyMC distributions; pass the same priors= again.")

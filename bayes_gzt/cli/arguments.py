@@ -5,6 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..families import FAMILIES
 from ..runtime.errors import suggestion
 from .means_arguments import add_means
 from .search_arguments import add_search
@@ -104,8 +105,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help='a structure and pair terms, such as "~ ar1(visit) + same(rater)" (default "~ 1", or '
         '"~ 0" with random terms)',
     )
-    families = ["gaussian", "t", "bernoulli", "binomial", "poisson", "negbin", "ordinal"]
-    add("--family", choices=[*families, "gamma", "beta"], default="gaussian")
+    add("--family", choices=list(FAMILIES), default="gaussian")
     add("--df", type=float, help="hold the degrees of freedom of t errors at this value")
     add(
         "--link",

@@ -17,7 +17,6 @@ from ..api.result import inferred_of
 from ..bayes.sampled import Sampled
 from ..inference.description import correlation_range
 from ..inference.fitted import Fitted
-from ..inference.latent import has_two_scales
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -62,7 +61,7 @@ def described(result: Fit | Posterior) -> dict[str, Any]:
         **{
             name: getattr(design.spec, name) for name in ("visits", "weights", "trials", "censored")
         },
-        "correlation_scale": "latent" if has_two_scales(design.likelihood) else "observed",
+        "correlation_scale": "latent" if design.likelihood.joint.has_two_scales else "observed",
         "n_obs": result.n_obs,
         "n_clusters": result.n_clusters,
         "n_dropped": len(design.data) - len(design.selection.positions),

@@ -14,7 +14,6 @@ import pandas as pd
 from ..api.model import Model, design_of
 from ..api.result import behind
 from ..api.sharded import ShardedFit
-from ..inference.latent import has_two_scales
 from ..io.frames import alphabetical
 from ..io.options import Options
 from ..runtime.errors import counted, tail_of, whole_number
@@ -141,7 +140,7 @@ def _json(fit: ShardedFit, args: Namespace) -> dict[str, Any]:
         },
         **{name: getattr(fit, name) for name in names},
         "correlation": design.usage.texts["correlation"],
-        "correlation_scale": "latent" if has_two_scales(design.likelihood) else "observed",
+        "correlation_scale": "latent" if design.likelihood.joint.has_two_scales else "observed",
         "integration": fit.integration._asdict(),
         "n_dropped": census.rows - census.kept,
         "correlation_range": {"min": ends[0], "median": np.nan, "max": ends[1]}

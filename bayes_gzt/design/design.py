@@ -131,7 +131,7 @@ class Design:
             name: None for name in FAMILY_OPTIONS if kind and name not in kind.options
         }
         censored = {"censored": self.spec.censored, **cleared, **changes}["censored"]
-        if not ((kind or FAMILIES[self.spec.family]).latent or censored):
+        if "censored" in (kind or self.likelihood.family).options and not censored:
             cleared["points"] = None
         if kind and self.spec.link not in set(kind.links) & set(self.likelihood.family.links[1:]):
             cleared["link"] = None  # only a link that was chosen goes on to another family

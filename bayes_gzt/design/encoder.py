@@ -10,7 +10,6 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.layout import Layout
 from ..core.parameters import Block
 from ..covariance.model import CovarianceModel
-from ..families.elliptical import Elliptical
 from ..families.links import LINKS
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted
@@ -42,10 +41,11 @@ class Encoder:
             logical_columns(data, usage.covariates),
         )
         self._simulates_only = mean.response is None
-        self._family, self._link = spec.make_family(), LINKS[str(spec.link)]
-        response.check_formulas(self._family, formulas)
-        self.response = ResponseDesign(usage, context, data, self._family, self._link)
-        absorbed = {*self._family.absorbs, *["variance"] * (not self._family.dispersion)}
+        self._joint, self._link = spec.make_joint(), LINKS[str(spec.link)]
+        self._family = self._joint.family
+        response.check_formulas(self._joint, formulas)
+        self.response = ResponseDesign(usage, context, data, self._joint, self._link)
+        absorbed = {*self._family.absorbs, *["variance"] * (not self._family.has_dispersion)}
         self._offsets = [
             Expression(code, f"The offset {names.shown(code)}", context) for code in mean.offsets
         ]
@@ -133,11 +133,10 @@ class Encoder:
     def _is_series(self, cluster: Ints) -> bool:
         pairs = self._correlation.intercept or self._correlation.terms
         long = np.bincount(cluster).max() > min(LONGEST_DENSE, self._spec.max_dense_size)
-        return bool(long and not pairs and isinstance(self._family, Elliptical))
+        return bool(long and not pairs and self._joint.provides("elliptical errors"))
 
     def _arrange(self, rows: Rows, observed: Flags, name: Namer, spare: Rows | None) -> Arrangement:
-        markov = self.structure and self.structure.markov and not self._family.latent
-        if self.structure and markov and self._is_series(rows.cluster):
+        if self.structure and self.structure.markov and self._is_series(rows.cluster):
             return arrange_series(self.structure, *rows, observed, name)
         if not (self.schedule and self.keeps_places):
             return arrange(self.pairs, self.structure, *rows, observed, self._spec, name)
@@ -186,8 +185,9 @@ class Encoder:
     ) -> Likelihood:
         named = self.structure.named if self.structure else None
         covariance = CovarianceModel(layout, z, known, named, random)
-        y, family = responses.y, self._family
-        return Likelihood(y, offset, x, covariance, family, self._link, *responses[1:])
+        return Likelihood(
+            responses.y, offset, x, covariance, self._joint, self._link, *responses[1:]
+        )
 
     def columns(self, part: Block, scope: Scope) -> Floats:
         """The working columns (k, rows) of the mean or the variance, for any rows."""

@@ -62,6 +62,11 @@ class Matrix:
         self.columns = columns[self.absorbed :]
         return out[self.absorbed :]
 
+    @property
+    def has_factors(self) -> bool:
+        """Whether some term has levels, whose coding depends on the other terms."""
+        return bool(self._flags) or any(self._levels.values())
+
     def _learn(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
         """Note which terms hold a constant, and whether flags need a column for False."""
         formula = self.formula

@@ -62,6 +62,11 @@ class RandomDesign:
         return self
 
     @property
+    def separable(self) -> bool:
+        """Whether any of its formula's effects can be dropped, and leave the others as they are."""
+        return self.formula.effects.independent and not self._matrix.has_factors
+
+    @property
     def terms(self) -> list[str]:
         """The names of the entries of L. The first is the first effect's standard deviation."""
         rows, columns = triangle(len(self.columns))

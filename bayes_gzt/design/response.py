@@ -8,8 +8,9 @@ import pandas as pd
 
 from ..core.arrays import Floats, Ints, scramble
 from ..core.layout import Layout
-from ..families.base import Family
-from ..families.copula import MOST_ROWS
+from ..families import wider_families
+from ..families.joining import Joint
+from ..families.joining.copula import MOST_ROWS
 from ..families.links import Link
 from ..families.reading import Column, Reading
 from ..runtime.errors import listed
@@ -47,9 +48,10 @@ class ResponseDesign:
     """`learn` fixes the levels, and lets the family learn what it needs."""
 
     def __init__(
-        self, usage: Usage, context: Context, data: pd.DataFrame, family: Family, link: Link
+        self, usage: Usage, context: Context, data: pd.DataFrame, joint: Joint, link: Link
     ) -> None:
-        self._code, self._family, self._link = usage.formulas["mean"].response, family, link
+        self._code = usage.formulas["mean"].response
+        self._joint, self._family, self._link = joint, joint.family, link
         self.name = names.shown(self._code or "y")
         self._expression = Expression(self._code or "0", f"The response {self.name}", context)
         self._logical = logical_columns(data, [*usage.response, *usage.known])
@@ -59,7 +61,7 @@ class ResponseDesign:
 
     def _as_column(self, values: object, scope: Scope) -> Column:
         label = self._expression.label
-        if not (self._family.latent and is_labels(values)):
+        if not (self._family.discrete and is_labels(values)):
             numbers = as_numbers(values, label, scope, self._expression.code)
             return Column(numbers, self.name, scope.locate)
         if self._code in scope.free_text:
@@ -101,7 +103,7 @@ class ResponseDesign:
 
     def _keys(self, scope: Scope, known: Floats | None) -> Ints | None:
         """A hash of each row's covariates as the data have them, so no rounding moves it."""
-        if not self._family.latent:
+        if not self._joint.points:  # only integration needs them
             return None
         present = [
             token for name in self._identifying if (token := names.token(name)) in scope.values
@@ -153,20 +155,23 @@ def _in_listed_order(labels: pd.Categorical, wanted: Iterable[object], what: str
     return pd.Categorical.from_codes(np.append(known, -1)[labels.codes], order, ordered=True)
 
 
-def check_formulas(family: Family, formulas: Mapping[str, Formula]) -> None:
+def check_formulas(joint: Joint, formulas: Mapping[str, Formula]) -> None:
     """Refuse the terms that a family has no use for."""
-    what = "censored=" if family.column and family.name == "gaussian" else f'family="{family.name}"'
-    if family.latent and (random := formulas["mean"].random):
+    family, random = joint.family, formulas["mean"].random
+    what = family.argument
+    if random and not joint.provides("elliptical errors"):
         raise ValueError(
             f"Random terms such as {names.shown(random[0].code())} cannot be used with {what}, "
             "whose rows are joined by a correlation of latent scores. For a random intercept write "
             'correlation="~ exchangeable()"; for a slope in time, "~ exponential(t, nugget=True)"; '
             'and for groups within a cluster, "~ exchangeable() + same(g)".'
         )
-    if not family.dispersion and formulas["variance"].terms:
+    if not family.has_dispersion and formulas["variance"].terms:
+        wider = " or ".join(f'family="{name}"' for name in wider_families(family.name))
+        remedy = f"; for responses that vary more than that, use {wider}" if wider else ""
         raise ValueError(
             f"With {what} the mean fixes the variance, so variance= has nothing to model. Remove "
-            'it; for counts that vary more than that, use family="negbin".'
+            f"it{remedy}."
         )
 
 

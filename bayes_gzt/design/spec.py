@@ -4,16 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ..families import FAMILIES
-from ..families.base import Family
+from ..families import FAMILIES, FamilyName
+from ..families.joining import Joint, joint_of
 from ..families.links import LINKS
 from ..runtime.errors import choose, listed, whole_number
 from .order import Order
 
 type Part = Literal["mean", "variance", "correlation", "random"]
-type FamilyName = Literal[
-    "gaussian", "t", "bernoulli", "binomial", "poisson", "negbin", "ordinal", "gamma", "beta"
-]
 type LinkName = Literal["identity", "log", "logit", "probit", "cloglog"]
 type Missing = Literal["drop", "marginalize", "raise"]
 
@@ -69,7 +66,7 @@ class Spec:
             )
         if not self.cluster:
             raise ValueError("cluster must name at least one column.")
-        family = self.make_family()
+        family = self.make_joint().family
         link = family.links[0] if self.link is None else choose("link", self.link, LINKS)
         if link not in family.links:
             raise ValueError(
@@ -82,8 +79,8 @@ class Spec:
             )
         object.__setattr__(self, "link", link)
 
-    def make_family(self) -> Family:
-        """The family, with its options."""
+    def make_joint(self) -> Joint:
+        """The family with its options, and the way in which its rows are joined."""
         kind = FAMILIES[choose("family", self.family, FAMILIES)]
         given = {
             name: value for name in FAMILY_OPTIONS if (value := getattr(self, name)) is not None
@@ -94,4 +91,5 @@ class Spec:
             raise ValueError(
                 f'{name} belongs to {listed(owners)} errors; add family="{owners[0]}".'
             )
-        return kind.of(**given)
+        points = given.pop("points", None)
+        return joint_of(kind.of(**given), points)

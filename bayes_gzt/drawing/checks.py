@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats
-from ..inference import latent
 from ..inference import residuals as of_rows
 from ..inference.inferred import Inferred
 from .marks import DATA, GUIDE, MODEL, some
@@ -45,11 +44,11 @@ def draw(inferred: Inferred, kind: Check, ax: "Axes") -> None:
     at, nu = likelihood.moments(phi), likelihood.df(phi)
     count = len(likelihood.layout.sizes if kind == "clusters" else likelihood.y)
     probabilities = (np.arange(count) + 0.5) / count
-    mean, sd, name = at.mean, np.sqrt(at.covariance.variances()), "Pearson residual"
-    if likelihood.family.latent:  # Pearson residuals would lie on curves, and be skewed
-        family, rows = latent.margins(likelihood, phi)
-        mean, sd, name = family.mean_and_variance(rows)[0], np.ones(1), "quantile residual"
-    e = of_rows.residuals(likelihood, phi, "quantile" if likelihood.family.latent else "pearson")
+    plain = likelihood.joint.plain_residuals
+    mean, e = likelihood.response_means(phi), of_rows.residuals(likelihood, phi, plain)
+    sd, name = np.sqrt(at.covariance.variances()), "Pearson residual"
+    if plain == "quantile":
+        sd, name = np.ones(1), "quantile residual"
     if kind == "mean":
         _against(ax, mean, e, 0)
         ax.set(xlabel="fitted mean", ylabel=name, title="Mean")

@@ -11,7 +11,7 @@ from ..core.arrays import Flags, Floats
 from ..design import coefficients
 from ..design.coefficients import Coefficients
 from ..design.design import Design
-from ..families.base import Curvature
+from ..families.joining.base import Curvature
 from ..runtime.errors import SingularError, report_failed_fit, warn
 from ..runtime.threads import serial_blas
 from . import disagreement, edges, existence, folds, modes
@@ -66,7 +66,7 @@ class Estimate(NamedTuple):
 
 
 def _check_reml(design: Design, fixed: Floats, prior: Prior | None) -> None:
-    if design.likelihood.family.latent:
+    if not design.likelihood.provides("elliptical errors"):
         raise ValueError(
             "REML is the likelihood of residual contrasts, which are free of the mean only for "
             "Gaussian responses that are observed exactly; use reml=False."

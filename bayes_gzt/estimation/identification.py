@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..design.design import Design
-from ..families.base import Curvature
+from ..families.joining.base import Curvature
 from ..likelihood import mean_information
 from ..likelihood.likelihood import Likelihood, evaluating
 from ..likelihood.restricted import Shard
@@ -60,7 +60,8 @@ def _alone_and_determined(likelihood: Likelihood, phi: Floats) -> bool:
     The diagonal of Σ then determines the variance, so nothing is redundant.
     """
     model, layout = likelihood.covariance, likelihood.layout
-    if not model.structure or model.by_row or layout.w.shape[1] or not likelihood.family.gaussian:
+    alone = not (model.by_row or layout.w.shape[1])
+    if not (model.structure and alone and likelihood.provides("Gaussian errors")):
         return False
     psi, margins = phi[likelihood.blocks["structure"]], layout.margins
     slopes = model.structure.correlate(psi, layout.separation)[1]

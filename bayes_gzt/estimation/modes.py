@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Flags, Floats
-from ..families.base import Curvature
+from ..families.joining.base import Curvature
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
 from . import boundary, convergence, misfit
@@ -174,7 +174,7 @@ class _Search:
 
     def misfits(self, model: Restricted, optimum: Optimum) -> bool:
         """Whether a model's maximum shows one of the signs of `misfit`."""
-        if model == self._smallest or self._likelihood.family.latent:
+        if model == self._smallest or not self._likelihood.provides("a Fisher information"):
             return False
         objective = self._objective(optimum.subspace)
         if "variance" in self._models.pieces(model) and misfit.is_swayed(objective, optimum):

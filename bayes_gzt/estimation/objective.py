@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from ..core.arrays import Flags, Floats
-from ..families.base import Curvature
+from ..families.joining.base import Curvature
 from ..likelihood import restricted
 from ..likelihood.likelihood import Evaluation, Likelihood
 from ..likelihood.pooled import Sums

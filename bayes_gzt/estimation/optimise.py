@@ -12,7 +12,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.memory import remembering
 from ..core.parameters import Block
-from ..families.base import Curvature
+from ..families.joining.base import Curvature
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
 from . import boundary, edges, folds

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..design.design import Design
-from ..families.copula import MOST_POINTS
+from ..families.joining.copula import MOST_POINTS
 from ..runtime.errors import silenced, warn
 from .estimate import Estimate, estimate
 from .integration import Integration, error

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from ..core.arrays import Flags, Floats
-from ..families.copula import Copula
-from ..families.latent import Rows
+from ..core.parameters import Block
 from ..likelihood.likelihood import Likelihood, evaluating
 from .start import least_squares
 from .subspace import Subspace
@@ -18,17 +17,23 @@ from .subspace import Subspace
 _SAMPLE = 1_000
 
 
+def _sign(slopes: Floats) -> Floats:
+    return np.sign(np.nan_to_num(slopes))
+
+
 def widenings(likelihood: Likelihood, phi: Floats) -> tuple[Floats, Flags]:
     """The direction of φ that widens each finite limit, and which limits (2, N) those are."""
-    family, blocks = likelihood.family, likelihood.blocks
-    assert isinstance(family, Copula)
     with evaluating():
-        latent = family.locate(likelihood.y, Rows.of(likelihood.moments(phi)))
-    finite = np.isfinite(latent.limits)
+        scores = likelihood.margin.locate(likelihood.y, likelihood.moments(phi).rows)
+    finite = np.isfinite(scores.limits)
     side, row = np.nonzero(finite)
-    slopes = np.sign(np.nan_to_num(latent.slopes[side, :, row])) * (2 * side - 1)[:, None]
-    moves = {"mean": likelihood.x.T[row] * slopes[:, :1], "family": slopes[:, 2:]}
-    return blocks.join(moves), finite  # type: ignore[arg-type]
+    outward = (2 * side - 1)[:, None]  # a lower limit widens as it falls
+    moves: dict[Block, Floats] = {}
+    for part, design in likelihood.designs.items():
+        moves[part] = design.T[row] * _sign(scores.slopes[part][side, row, None]) * outward
+    if "family" in scores.slopes:
+        moves["family"] = _sign(scores.slopes["family"][side, :, row]) * outward
+    return likelihood.blocks.join(moves), finite
 
 
 def widest(moves: Floats) -> Floats | None:
@@ -44,7 +49,7 @@ def separating(likelihood: Likelihood, subspace: Subspace) -> tuple[Floats, Flag
     """Such a direction of φ, and the rows that it predicts ever better; None if there is none."""
     family, places = likelihood.family, likelihood.blocks.places("mean", "family")
     basis = subspace.basis[:, subspace.basis[places].any(0)]
-    if not (family.latent and basis.size) or family.exact(likelihood.y, likelihood.known).all():
+    if not basis.size or family.exact(likelihood.y, likelihood.known).all():
         return None
     moves, finite = widenings(likelihood, least_squares(likelihood))
     moves = moves @ basis
@@ -64,10 +69,9 @@ def separating(likelihood: Likelihood, subspace: Subspace) -> tuple[Floats, Flag
 
 def is_certain(likelihood: Likelihood, phi: Floats) -> bool:
     """Whether some row is fitted so well that separation may be the cause."""
-    family = likelihood.family
-    if not isinstance(family, Copula):
+    if likelihood.family.exact(likelihood.y, likelihood.known).all():
         return False
     with evaluating():
-        limits = family.locate(likelihood.y, Rows.of(likelihood.moments(phi))).limits
+        limits = likelihood.margin.locate(likelihood.y, likelihood.moments(phi).rows).limits
     outward = limits * [[-1], [1]]
     return bool((np.isfinite(outward) & (outward > 5) & (outward[::-1] > -5)).any())

@@ -1,26 +1,53 @@
-"""The distributions of a response, given its mean and the covariance."""
+"""The distribution of a response. A family describes one row; `joining` joins a cluster's rows.
 
-from .base import Family
-from .bernoulli import Bernoulli
-from .beta import Beta
-from .binomial import Binomial
-from .gamma import Gamma
-from .gaussian import Gaussian
-from .negbin import NegativeBinomial
-from .ordinal import Ordinal
-from .poisson import Poisson
-from .student import StudentT
+The registry imports a family only when it is asked for, so the command line's help can list the
+names without loading NumPy.
+"""
 
-_KINDS: list[type[Family]] = [
-    Gaussian,
-    StudentT,
-    Bernoulli,
-    Binomial,
-    Poisson,
-    NegativeBinomial,
-    Ordinal,
-    Gamma,
-    Beta,
+from collections import UserDict
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    from .base import Family
+
+type FamilyName = Literal[
+    "gaussian",
+    "t",
+    "bernoulli",
+    "binomial",
+    "poisson",
+    "negbin",
+    "ordinal",
+    "gamma",
+    "beta",
 ]
 
-FAMILIES = {kind.name: kind for kind in _KINDS}
+
+class _Registry(UserDict[str, Any]):
+    """Each entry is a class, or its place in this package."""
+
+    def __getitem__(self, name: str) -> "type[Family]":
+        entry = self.data[name]
+        if isinstance(entry, str):
+            module, _, kind = entry.partition(".")
+            entry = getattr(import_module(f".{module}", __name__), kind)
+        return entry
+
+
+FAMILIES = _Registry(
+    gaussian="gaussian.Gaussian",
+    t="student.StudentT",
+    bernoulli="bernoulli.Bernoulli",
+    binomial="binomial.Binomial",
+    poisson="poisson.Poisson",
+    negbin="negbin.NegativeBinomial",
+    ordinal="ordinal.Ordinal",
+    gamma="gamma.Gamma",
+    beta="beta.Beta",
+)
+
+
+def wider_families(name: str) -> list[str]:
+    """The families that have this one as their limit."""
+    return [other for other, kind in FAMILIES.items() if kind.limit == name]

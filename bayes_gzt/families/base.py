@@ -1,109 +1,153 @@
-"""What a family must provide."""
+"""What every family provides. A new one derives from `Margin`, `Counts` or `EllipticalFamily`."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.layout import Layout
-from ..core.parameters import Parameter
-from ..covariance.covariance import Covariance, Gradient
-from .links import LINKS, Link
-from .plan import Plan
+from ..core.parameters import Block, Parameter
+from .links import Link
 from .reading import Column, Reading
 
-
-class Moments(NamedTuple):
-    """What the parameters say about the rows."""
-
-    mean: Floats  # (N,)
-    covariance: Covariance
-    own: Floats  # the family's parameters
-    predictor: Floats | None = None  # (N,), η, unless it is the mean
-    link: Link = LINKS["identity"]
-    known: Floats | None = None  # (N,), the column that the family's option names
-    plan: Plan | None = None
+# Two formulas for one mean agree to rounding, which is far closer than this.
+_SAME_MEAN = 1e-10
 
 
-class Score(NamedTuple):
-    """The log-density of all clusters, and its gradient."""
+@dataclass(frozen=True)
+class RowParameters:
+    """All that decides the distribution of each of N rows."""
 
-    value: float
-    mean: Floats  # (N,), in η
-    covariance: Gradient
-    own: Floats
-
-
-class Curvature(NamedTuple):
-    """The expected information, and what was computed on the way to it.
-
-    A `latent` family has none that can be computed, and gives a positive definite stand-in, which
-    serves to steer and to scale but not for standard errors.
-    """
-
-    information: Floats  # (k, k)
-    scores: Floats  # (clusters, k)
-    largest: float  # the largest entry of any R⁻¹
-    values: Floats | None = None  # (clusters,), the log-densities of a `latent` family
-
-
-class Predictive(NamedTuple):
-    """Each row is mean + scale × a t variable with `df` degrees of freedom."""
-
-    mean: Floats
-    scale: Floats
-    df: Floats
+    predictors: Mapping[Block, Floats]  # (N,) each, by the name of the part
+    known: Floats  # (N,), the family's `column`, such as the number of trials
+    own: Floats  # the family's own parameters, which all rows share
+    link: Link
 
     @property
-    def sd(self) -> Floats:
-        """The standard deviation, which is infinite for two degrees of freedom or fewer."""
-        with np.errstate(divide="ignore"):
-            return np.asarray(self.scale / np.sqrt(np.maximum(1 - 2 / self.df, 0)))
+    def predictor(self) -> Floats:
+        """η, the linear predictor of the mean formula."""
+        return self.predictors["mean"]
+
+    @property
+    def log_dispersion(self) -> Floats:
+        """τ, the linear predictor of the variance formula."""
+        return self.predictors["variance"]
+
+    @property
+    def mu(self) -> Floats:
+        """The inverse link of η. The mean of the response is `Family.mean`, which may differ."""
+        return self.link.inverse(self.predictor)
+
+    def having(self, part: Block, values: Floats) -> Self:
+        """The same rows with other values of one predictor."""
+        return replace(self, predictors={**self.predictors, part: values})
+
+    def take(self, rows: Ints) -> Self:
+        """Some of the rows, in any shape, flattened."""
+        rows = rows.ravel()
+        predictors = {part: values[rows] for part, values in self.predictors.items()}
+        return replace(self, predictors=predictors, known=self.known[rows])
 
 
 class Family(ABC):
-    """The density of a cluster's responses y, given their mean and their covariance.
-
-    It is made from those arguments of `Model` that `options` names.
-    """
+    """The distribution of one row's response, given its predictors."""
 
     name: ClassVar[str]
+    # The arguments of `Model` that it takes. All but `points` go to its constructor.
     options: ClassVar[tuple[str, ...]] = ()
-    # Whether errors are Gaussian, as REML and the small-sample degrees of freedom assume.
-    gaussian: ClassVar[bool] = False
-    # What a reader of any summary needs to be told.
-    notes: ClassVar[tuple[str, ...]] = ()
-
-    # Whether R is the correlation of latent normal scores, and not of the responses.
-    latent: ClassVar[bool] = False
+    # The parts that have a linear predictor for each row.
+    predictors: ClassVar[tuple[Block, ...]] = ("mean", "variance")
     # The default comes first.
     links: ClassVar[tuple[str, ...]] = ("identity", "log")
-    # What the variance formula models, as a summary's heading; empty if there is nothing.
+    # Whether `weights=` may divide the dispersion.
+    weighted: ClassVar[bool] = True
+    # Whether responses are separate values, such as counts or levels.
+    discrete: ClassVar[bool] = False
+    # The parts whose intercept the family's own parameters stand for.
+    absorbs: ClassVar[tuple[Block, ...]] = ()
+    # The family that this one becomes on its boundary: as its dispersion goes to zero or, if that
+    # family has the same predictors, as its own parameters go to their limits.
+    limit: ClassVar[str | None] = None
+
+    # What the variance formula models, as a summary's heading.
     dispersion: ClassVar[str] = "Log-variance"
     # How components show exp(τ)ᵖ: the name, in which {} stands for the rows, and p.
     spread: ClassVar[tuple[str, float] | None] = ("sd(residual{})", 0.5)
-    # The parts whose intercept the family's own parameters stand for.
-    absorbs: ClassVar[tuple[Literal["mean", "variance"], ...]] = ()
-    # Whether `weights=` may divide the dispersion.
-    weighted: ClassVar[bool] = True
     # The heading of the family's own parameters.
-    heading: ClassVar[str] = "Degrees of freedom"
+    heading: ClassVar[str] = "Parameters of the family"
     # What the exponential of a coefficient of the mean is, by link.
     ratios: ClassVar[dict[str, str]] = {}
-    # The family that this one becomes as its dispersion goes to zero.
-    limit: ClassVar[str | None] = None
+    # What a reader of any summary needs to be told.
+    notes: ClassVar[tuple[str, ...]] = ()
 
     parameters: tuple[Parameter, ...] = ()
     # The column of the data that says more of each response, such as its number of trials.
     column: str | None = None
-    # The names of the levels, where predictions give the probability of each.
+    # For ordered levels, the name of each and the number that it counts as.
     labels: tuple[str, ...] = ()
+    level_values: Floats = np.zeros(0)
+    # For a binary response with labels, which is the event, such as "cured = yes".
+    event: str | None = None
 
     @classmethod
     def of(cls, **options: Any) -> "Family":
         """The family with these options."""
         return cls(**options)
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The family, as a summary names it."""
+
+    @abstractmethod
+    def mean_and_variance(self, rows: RowParameters) -> tuple[Floats, Floats]:
+        """Those of each response."""
+
+    def mean(self, rows: RowParameters) -> Floats:
+        """The mean of each response. Predictions, marginal means and the report all use this."""
+        return self.mean_and_variance(rows)[0]
+
+    def _trial_means(self, link: Link) -> tuple[Floats, Floats]:
+        """The mean (2, 3) under two dispersions and sets of own parameters at three η; and μ."""
+        eta = np.array([-1.0, 0.3, 1.0])
+        start = np.array([parameter.start for parameter in self.parameters])
+        means = []
+        for shift in (0.1, 0.6):
+            predictors: dict[Block, Floats] = dict.fromkeys(self.predictors, 0 * eta + shift)
+            rows = RowParameters(predictors | {"mean": eta}, 1 + 0 * eta, start + shift, link)
+            means.append(self.mean(rows))
+        return np.array(means), link.inverse(eta)
+
+    def follows_predictor(self, link: Link) -> bool:
+        """Whether `mean` is the inverse link of η, for each trial if there are trials.
+
+        Shortcuts through the link hold only then. It is found by trying, so it cannot be wrong.
+        """
+        return bool(np.allclose(*self._trial_means(link), rtol=_SAME_MEAN, atol=0))
+
+    def is_proportional(self, link: Link) -> bool:
+        """Whether `mean` is a multiple of the inverse link, so that their ratios are the same."""
+        factors = np.divide(*self._trial_means(link))
+        return bool(np.allclose(factors, factors[:, :1], rtol=_SAME_MEAN, atol=0))
+
+    def support(self, rows: RowParameters) -> tuple[Floats | float, Floats | float]:
+        """The least and the greatest value of each response."""
+        return -np.inf, np.inf
+
+    @property
+    def argument(self) -> str:
+        """What the user wrote to get this family, as messages quote it."""
+        return f'family="{self.name}"'
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether it takes a variance formula. If not, its mean fixes its variance."""
+        return "variance" in self.predictors
+
+    def is_binary(self, known: Floats | None) -> bool:
+        """Whether each response is one event, whose probability says all there is to say."""
+        return False
 
     def levels(self, response: Column) -> dict[str, float] | None:
         """The number for each label of a response, or None if it must be numbers."""
@@ -119,29 +163,17 @@ class Family(ABC):
     def learn(self, response: Reading | None) -> None:  # noqa: B027
         """Take what depends on the training responses, if the formula has any."""
 
-    def plan(self, layout: Layout, y: Floats, known: Floats | None, keys: Ints) -> Plan | None:
-        """What the density can work out once for these responses."""
-        return None
-
-    def points_for(self, plan: Plan | None) -> int:
-        """The points for each cluster that needs them under a correlation; 0 if none does."""
-        return 0
-
-    def using(self, points: int, replicate: int = 0) -> Self:
-        """The same family with so many points, from another scramble for each `replicate`."""
-        return self
-
     def exact(self, y: Floats, known: Floats | None) -> Flags:
         """The rows that count by a density, and not by a probability."""
-        return np.ones(len(y), bool)
+        return np.full(len(y), not self.discrete)
 
     def first_guess(self, y: Floats, known: Floats | None, link: Link) -> Floats:
         """Values of η for least squares to start from."""
         return link.first_guess(y)
 
-    def first_dispersion(self, y: Floats, at: Moments) -> Floats:
+    def first_dispersion(self, y: Floats, rows: RowParameters) -> Floats:
         """For each row, a value whose mean is about the dispersion."""
-        return (y - at.mean) ** 2
+        return (y - rows.mu) ** 2
 
     def least_log_dispersion(self, y: Floats) -> float:
         """Below this the family is its `limit` for every purpose."""
@@ -152,38 +184,3 @@ class Family(ABC):
     ) -> tuple[Floats, Floats | None]:
         """Draws as a study would record them, with their `known`, if it recorded y so."""
         return draws, known
-
-    @abstractmethod
-    def describe(self) -> str:
-        """The family, as a summary names it."""
-
-    @abstractmethod
-    def pointwise(self, y: Floats, at: Moments) -> Floats:
-        """The log-density of each cluster."""
-
-    @abstractmethod
-    def score(self, y: Floats, at: Moments) -> Score:
-        """The log-density and its gradient."""
-
-    @abstractmethod
-    def curvature(self, y: Floats, x: Floats, at: Moments) -> Curvature:
-        """Given ∂η/∂β (p, N). The order is β, the covariance's parameters, and the family's."""
-
-    @abstractmethod
-    def draw(self, at: Moments, rng: np.random.Generator, size: int) -> Floats:
-        """Responses (size, N)."""
-
-    @abstractmethod
-    def df(self, own: Floats) -> float:
-        """The degrees of freedom of the t that a standardized residual follows, or infinity."""
-
-    @abstractmethod
-    def given(self, own: Floats, m: Ints, quad: Floats) -> tuple[Floats, Floats]:
-        """For a further row of clusters with m rows at squared distance `quad`.
-
-        Returns the factor on the row's Gaussian conditional variance, and its degrees of freedom.
-        """
-
-    @abstractmethod
-    def outlying(self, own: Floats, m: Ints, quad: Floats) -> Floats:
-        """The chance of a greater squared Mahalanobis distance."""

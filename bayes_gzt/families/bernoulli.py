@@ -7,24 +7,26 @@ import pandas as pd
 
 from ..core.arrays import Floats
 from ..runtime.errors import listed, warn
-from .copula import Copula
-from .latent import Latent, Rows, Steps
+from .base import RowParameters
 from .links import PROBABILITY_LINKS, Link, Probability
+from .margin import Margin, ScoreLimits, Steps
 from .reading import Column, Reading
 
 # Labels that mean the event, where their order is only the alphabet's: "case" precedes "control".
 _EVENTS = {"yes", "y", "true", "t", "success", "present", "positive", "case", "event"}
 
 
-class Bernoulli(Copula):
+class Bernoulli(Margin):
     """P(y = 1) = μ."""
 
-    name, links, dispersion = "bernoulli", PROBABILITY_LINKS, ""
+    name, predictors, links, discrete = "bernoulli", ("mean",), PROBABILITY_LINKS, True
     ratios: ClassVar = {"logit": "Odds ratios", "cloglog": "Hazard ratios"}
-    _event = "1"
 
     def describe(self) -> str:
-        return f"Bernoulli for the event {self._event}"
+        return f"Bernoulli for the event {self.event or 1}"
+
+    def is_binary(self, known: Floats | None) -> bool:
+        return True
 
     def levels(self, response: Column) -> dict[str, float] | None:
         if not isinstance(response.values, pd.Categorical):
@@ -61,28 +63,28 @@ class Bernoulli(Copula):
     def learn(self, response: Reading | None) -> None:
         if response:
             level = list(response.labels or ["1"])[-1]
-            self._event = f"{response.name} = {level}"
+            self.event = f"{response.name} = {level}"
 
-    def _cut(self, rows: Rows) -> tuple[Floats, Floats]:
+    def _cut(self, rows: RowParameters) -> tuple[Floats, Floats]:
         assert isinstance(rows.link, Probability)
         z, slope = rows.link.normal_score(rows.predictor)
         return -z, -slope
 
-    def locate(self, y: Floats, rows: Rows) -> Latent:
+    def locate(self, y: Floats, rows: RowParameters) -> ScoreLimits:
         cut, slope = self._cut(rows)
         limits = np.array([np.where(y > 0, cut, -np.inf), np.where(y > 0, np.inf, cut)])
-        return Latent.between(limits, np.array([[slope, 0 * y]] * 2))
+        return ScoreLimits.between(limits, {"mean": np.array([slope, slope])})
 
-    def quantile(self, z: Floats, rows: Rows) -> Floats:
+    def quantile(self, z: Floats, rows: RowParameters) -> Floats:
         return np.asarray(z > self._cut(rows)[0], float)
 
-    def steps(self, rows: Rows, low: Floats, high: Floats) -> Steps:
+    def steps(self, rows: RowParameters, low: Floats, high: Floats) -> Steps:
         return Steps(np.outer([0.0, 1.0], np.ones(len(low))), self._cut(rows)[0][None])
 
-    def support(self, rows: Rows) -> tuple[float, float]:
+    def support(self, rows: RowParameters) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def mean_and_variance(self, rows: Rows) -> tuple[Floats, Floats]:
+    def mean_and_variance(self, rows: RowParameters) -> tuple[Floats, Floats]:
         assert isinstance(rows.link, Probability)
         log_p, log_q, _ = rows.link.logs(rows.predictor)
         return np.exp(log_p), np.exp(log_p + log_q)

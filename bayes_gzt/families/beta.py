@@ -6,19 +6,17 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats
-from .base import Moments
-from .copula import Copula
-from .latent import Latent, Rows
+from .base import RowParameters
 from .links import PROBABILITY_LINKS, Link, Probability
+from .margin import Margin, ScoreLimits
 from .reading import Reading
 from .special import beta_tail, dual, log_density, normal_score
 
 
-class Beta(Copula):
+class Beta(Margin):
     """The shapes are μ/φ and (1 − μ)/φ, so the variance is μ(1 − μ)φ/(1 + φ). τ = log φ."""
 
-    name, links, dispersion = "beta", PROBABILITY_LINKS, "Log-dispersion"
-    continuous = weighted = True
+    name, links, weighted = "beta", PROBABILITY_LINKS, True
     ratios: ClassVar = {"logit": "Odds ratios of the mean"}
 
     def describe(self) -> str:
@@ -36,41 +34,41 @@ class Beta(Copula):
             'family="binomial"; if not, move them inward, as (y (n - 1) + 0.5)/n does for n rows.',
         )
 
-    def _shapes(self, rows: Rows) -> Floats:
+    def _shapes(self, rows: RowParameters) -> Floats:
         """The two shapes, and the slope of the first in η."""
         assert isinstance(rows.link, Probability)
         return np.asarray(np.exp(rows.link.logs(rows.predictor) - rows.log_dispersion))
 
-    def locate(self, y: Floats, rows: Rows) -> Latent:
+    def locate(self, y: Floats, rows: RowParameters) -> ScoreLimits:
         (a, b, slope), logs = self._shapes(rows), np.array([np.log(y), np.log1p(-y)])
         log = a * logs[0] + b * logs[1] - special.betaln(a, b)  # of the density of logit y
         below = y < (a + 1) / (a + b + 2)
-        changes = np.array([[slope, -slope], [-a, -b]])  # of the shapes, in each channel
+        changes = np.array([[slope, -slope], [-a, -b]])  # of the shapes, in η and in τ
         slopes = (changes * (logs - special.digamma([a, b]) + special.digamma(a + b))).sum(1)
         (near, far), x = np.where(below, [a, b], [b, a]), dual(np.where(below, y, 1 - y))
         growth = slopes.copy()
-        for channel, (in_near, in_far) in enumerate(np.where(below, changes, changes[:, ::-1])):
+        for part, (in_near, in_far) in enumerate(np.where(below, changes, changes[:, ::-1])):
             tail, tail_slope = beta_tail(dual(near, in_near), dual(far, in_far), x)
-            growth[channel] += tail_slope - in_near / near
+            growth[part] += tail_slope - in_near / near
         z = normal_score(log + np.log(tail / near), ~below)
         stretch = log - log_density(z)
         moves = growth * np.where(below, tail, -tail) / near * np.exp(stretch)
-        return Latent.at(z, moves, stretch - logs.sum(0), slopes + z * moves)
+        return self.continuous(z, moves, stretch - logs.sum(0), slopes + z * moves)
 
-    def quantile(self, z: Floats, rows: Rows) -> Floats:
+    def quantile(self, z: Floats, rows: RowParameters) -> Floats:
         (a, b, _), tail = self._shapes(rows), special.ndtr(-np.minimum(abs(z), 37))
         x = special.betaincinv(np.where(z < 0, a, b), np.where(z < 0, b, a), tail)
         return np.clip(np.where(z < 0, x, 1 - x), np.finfo(float).tiny, np.nextafter(1, 0))
 
-    def support(self, rows: Rows) -> tuple[float, float]:
+    def support(self, rows: RowParameters) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def mean_and_variance(self, rows: Rows) -> tuple[Floats, Floats]:
+    def mean_and_variance(self, rows: RowParameters) -> tuple[Floats, Floats]:
         a, b, _ = self._shapes(rows)
         return a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))
 
     def first_guess(self, y: Floats, known: Floats | None, link: Link) -> Floats:
         return link.forward(0.9 * y + 0.1 * y.mean())
 
-    def first_dispersion(self, y: Floats, at: Moments) -> Floats:
-        return np.minimum((y - at.mean) ** 2 / (at.mean * (1 - at.mean)), 2)
+    def first_dispersion(self, y: Floats, rows: RowParameters) -> Floats:
+        return np.minimum((y - rows.mu) ** 2 / (rows.mu * (1 - rows.mu)), 2)

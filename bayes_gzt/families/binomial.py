@@ -9,9 +9,10 @@ from scipy import special
 
 from ..core.arrays import Floats
 from ..core.layout import Layout
+from ..core.parameters import Block
 from ..runtime.errors import whole_number
-from .counts import Counts, Mass
-from .latent import Rows
+from .base import RowParameters
+from .counts import Counts, Mass, Tail, tail_by_ratio
 from .links import PROBABILITY_LINKS, Link, Probability
 from .reading import Column, Reading
 from .special import beta_tail, dual
@@ -20,15 +21,15 @@ from .special import beta_tail, dual
 class Binomial(Counts):
     """y ~ Binomial(trials, μ). `trials` names a column, or is one number for every row."""
 
-    name, links, dispersion = "binomial", PROBABILITY_LINKS, ""
+    name, links = "binomial", PROBABILITY_LINKS
+    predictors: ClassVar[tuple[Block, ...]] = ("mean",)
     options = ("trials", "points")
     ratios: ClassVar = {"logit": "Odds ratios", "cloglog": "Hazard ratios"}
 
-    def __init__(self, trials: str | int | None = None, points: int | None = None) -> None:
-        super().__init__(points)
+    def __init__(self, trials: str | int | None = None) -> None:
         if not isinstance(trials, str | numbers.Real):
             raise ValueError(
-                'family="binomial" needs trials=: the name of a column, or one number. For one '
+                f"{self.argument} needs trials=: the name of a column, or one number. For one "
                 'trial in each row, use family="bernoulli".'
             )
         self.column = trials if isinstance(trials, str) else None
@@ -60,21 +61,35 @@ class Binomial(Counts):
         )
         response.refuse(y > response.known, "greater than its trials", "Check both columns.")
 
-    def mass(self, y: Floats, rows: Rows) -> Mass:
-        assert isinstance(rows.link, Probability)
-        n, (log_p, log_q, log_slope) = rows.known, rows.link.logs(rows.predictor)
-        log = y * log_p + (n - y) * log_q - special.betaln(y + 1, n - y + 1) - np.log1p(n)
-        in_p, in_q = np.exp(log_slope - log_p), np.exp(log_slope - log_q)
-        above = np.exp(log_p) < (y + 1.5) / (n + 3)
-        k, chance = np.where(above, y, n - y), np.exp(np.where(above, log_p, log_q))
-        tail = beta_tail(dual(k + 1), dual(n - k), dual(chance))[0] * chance * (n - k) / (k + 1)
-        return Mass(log, np.array([y * in_p - (n - y) * in_q, 0 * y]), above, tail, 0.0, in_p)
+    def is_binary(self, known: Floats | None) -> bool:
+        return known is None or bool((known == 1).all())
 
-    def support(self, rows: Rows) -> tuple[float, Floats]:
+    def _chances(self, rows: RowParameters) -> tuple[Floats, Floats, Floats, Floats]:
+        """log μ and log(1 − μ), and the slopes in η of the first and of minus the second."""
+        assert isinstance(rows.link, Probability)
+        log_p, log_q, log_slope = rows.link.logs(rows.predictor)
+        return log_p, log_q, np.exp(log_slope - log_p), np.exp(log_slope - log_q)
+
+    def mass(self, y: Floats, rows: RowParameters) -> Mass:
+        n = rows.known
+        log_p, log_q, in_p, in_q = self._chances(rows)
+        log = y * log_p + (n - y) * log_q - special.betaln(y + 1, n - y + 1) - np.log1p(n)
+        return Mass(log, {"mean": y * in_p - (n - y) * in_q})
+
+    def tail(self, y: Floats, rows: RowParameters, mass: Mass) -> Tail:
+        n = rows.known
+        log_p, log_q, in_p, _ = self._chances(rows)
+        above = np.exp(log_p) < (y + 1.5) / (n + 3)
+        k = np.where(above, y, n - y)
+        chance = np.exp(np.where(above, log_p, log_q))
+        fraction = beta_tail(dual(k + 1), dual(n - k), dual(chance))[0]
+        return tail_by_ratio(y, mass, above, fraction * chance * (n - k) / (k + 1), in_p)
+
+    def support(self, rows: RowParameters) -> tuple[float, Floats]:
         return 0.0, rows.known
 
-    def mean_and_variance(self, rows: Rows) -> tuple[Floats, Floats]:
-        p = rows.link.inverse(rows.predictor)
+    def mean_and_variance(self, rows: RowParameters) -> tuple[Floats, Floats]:
+        p = rows.mu
         return rows.known * p, rows.known * p * (1 - p)
 
     def first_guess(self, y: Floats, known: Floats | None, link: Link) -> Floats:

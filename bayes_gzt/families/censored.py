@@ -5,27 +5,26 @@ import pandas as pd
 
 from ..core.arrays import Flags, Floats
 from ..core.layout import Layout
-from .base import Family
-from .copula import Copula
-from .latent import Latent, Rows
+from .base import Family, RowParameters
+from .margin import Margin, ScoreLimits, Slopes
 from .reading import Column, Reading
 
 _SIDES = {"left": -1.0, "none": 0.0, "right": 1.0, "-1": -1.0, "0": 0.0, "1": 1.0}
 
 
-class Censored(Copula):
+class Censored(Margin):
     """y ~ N(μ, Σ). A row's `known` is −1 if its value is at most y, 1 if at least y, or 0."""
 
     name, weighted, normal = "gaussian", True, True
-    options, spread = ("censored", "points"), Family.spread
+    options = ("censored", "points")
+    dispersion, spread = Family.dispersion, Family.spread
     notes = (
         "The formulas, the predictions and simulated responses describe the values as they would "
         "be without censoring.",
     )
     _counts = ""
 
-    def __init__(self, censored: str, points: int | None = None) -> None:
-        super().__init__(points)
+    def __init__(self, censored: str) -> None:
         if not isinstance(censored, str):
             raise TypeError(
                 'censored must be the name of a column that holds "left", "none" or "right".'
@@ -34,6 +33,10 @@ class Censored(Copula):
 
     def describe(self) -> str:
         return f"Gaussian errors censored by {self.column}{self._counts}"
+
+    @property
+    def argument(self) -> str:
+        return "censored="
 
     def read_known(self, column: Column | None, size: int) -> Floats:
         if column is None:
@@ -77,28 +80,26 @@ class Censored(Copula):
     def urgency(self, layout: Layout, y: Floats, known: Floats | None) -> Floats:
         return np.zeros(len(y))
 
-    def locate(self, y: Floats, rows: Rows) -> Latent:
-        mean, shrink = rows.link.inverse(rows.predictor), np.exp(-rows.log_dispersion / 2)
-        z, exact = (y - mean) * shrink, rows.known == 0
-        limits = np.array(
-            [np.where(rows.known < 0, -np.inf, z), np.where(rows.known > 0, np.inf, z)]
-        )
-        return Latent.between(
-            limits, np.array([[-shrink * rows.link.slope(mean), -z / 2]] * 2)
-        )._replace(
+    def locate(self, y: Floats, rows: RowParameters) -> ScoreLimits:
+        shrink = np.exp(-rows.log_dispersion / 2)
+        z, exact = (y - rows.mu) * shrink, rows.known == 0
+        lower, upper = np.where(rows.known < 0, -np.inf, z), np.where(rows.known > 0, np.inf, z)
+        in_mean, in_variance = -shrink * rows.link.slope(rows.mu), -z / 2
+        slopes: Slopes = {"mean": np.array([in_mean] * 2), "variance": np.array([in_variance] * 2)}
+        return ScoreLimits.between(np.array([lower, upper]), slopes)._replace(
             exact=exact,
             log_stretch=-rows.log_dispersion / 2 * exact,
-            stretch_slopes=np.outer([0, -0.5], exact),
+            stretch_slopes={"variance": -0.5 * exact},
         )
 
-    def quantile(self, z: Floats, rows: Rows) -> Floats:
-        return rows.link.inverse(rows.predictor) + z * np.exp(rows.log_dispersion / 2)
+    def quantile(self, z: Floats, rows: RowParameters) -> Floats:
+        return rows.mu + z * np.exp(rows.log_dispersion / 2)
 
-    def support(self, rows: Rows) -> tuple[float, float]:
+    def support(self, rows: RowParameters) -> tuple[float, float]:
         return -np.inf, np.inf
 
-    def mean_and_variance(self, rows: Rows) -> tuple[Floats, Floats]:
-        return rows.link.inverse(rows.predictor), np.exp(rows.log_dispersion)
+    def mean_and_variance(self, rows: RowParameters) -> tuple[Floats, Floats]:
+        return rows.mu, np.exp(rows.log_dispersion)
 
     def recorded(self, draws: Floats, y: Floats, known: Floats | None) -> tuple[Floats, Floats]:
         assert known is not None

@@ -6,18 +6,16 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats
-from .base import Moments
-from .copula import Copula
-from .latent import Latent, Rows
+from .base import RowParameters
+from .margin import Margin, ScoreLimits
 from .reading import Reading
 from .special import dual, gamma_tail, log_density, normal_score
 
 
-class Gamma(Copula):
+class Gamma(Margin):
     """The variance is φμ², and τ = log φ. The shape is 1/φ."""
 
-    name, links, dispersion = "gamma", ("log",), "Log-dispersion"
-    continuous = weighted = True
+    name, links, weighted = "gamma", ("log",), True
     ratios: ClassVar = {"log": "Ratios of means"}
 
     def describe(self) -> str:
@@ -31,7 +29,7 @@ class Gamma(Copula):
             "detection limit, model their logarithm with censored=.",
         )
 
-    def locate(self, y: Floats, rows: Rows) -> Latent:
+    def locate(self, y: Floats, rows: RowParameters) -> ScoreLimits:
         a, log_x = np.exp(-rows.log_dispersion), np.log(y) - rows.predictor - rows.log_dispersion
         x = np.exp(log_x)
         log = a * log_x - x - special.gammaln(a)  # of the density of log y
@@ -43,16 +41,16 @@ class Gamma(Copula):
         stretch = log - log_density(z)
         in_dispersion = np.where(below, tail, -tail) * (slopes[1] + tail_slope)
         moves = np.array([-np.ones(len(y)), in_dispersion]) * np.exp(stretch)
-        return Latent.at(z, moves, stretch - np.log(y), slopes + z * moves)
+        return self.continuous(z, moves, stretch - np.log(y), slopes + z * moves)
 
-    def quantile(self, z: Floats, rows: Rows) -> Floats:
+    def quantile(self, z: Floats, rows: RowParameters) -> Floats:
         a, tail, x = np.exp(-rows.log_dispersion), special.ndtr(-np.minimum(abs(z), 37)), 0 * z
         for side, inverse in ((z < 0, special.gammaincinv), (z >= 0, special.gammainccinv)):
             x[side] = inverse(a[side], tail[side])
         return np.maximum(x / a * np.exp(rows.predictor), np.finfo(float).tiny)
 
-    def mean_and_variance(self, rows: Rows) -> tuple[Floats, Floats]:
+    def mean_and_variance(self, rows: RowParameters) -> tuple[Floats, Floats]:
         return np.exp(rows.predictor), np.exp(2 * rows.predictor + rows.log_dispersion)
 
-    def first_dispersion(self, y: Floats, at: Moments) -> Floats:
-        return np.minimum(np.log(y / at.mean) ** 2, 10)
+    def first_dispersion(self, y: Floats, rows: RowParameters) -> Floats:
+        return np.minimum(np.log(y / rows.mu) ** 2, 10)

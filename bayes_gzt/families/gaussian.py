@@ -3,23 +3,20 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ..core.arrays import Floats, Ints
 from .base import Family
 from .censored import Censored
-from .elliptical import Elliptical
+from .elliptical import EllipticalFamily
 
 
-class Gaussian(Elliptical):
+class Gaussian(EllipticalFamily):
     """y ~ N(μ, Σ)."""
 
     name, gaussian, options = "gaussian", True, ("censored", "points")
 
     @classmethod
     def of(cls, **options: Any) -> Family:
-        if options.keys() == {"points"}:
-            raise ValueError("Gaussian errors need no points= unless they are censored; remove it.")
         return Censored(**options) if options else cls()
 
     def describe(self) -> str:
@@ -42,9 +39,3 @@ class Gaussian(Elliptical):
 
     def kernel_df(self, own: Floats) -> float:
         return np.inf
-
-    def given(self, own: Floats, m: Ints, quad: Floats) -> tuple[Floats, Floats]:
-        return np.ones(len(m)), np.full(len(m), np.inf)
-
-    def outlying(self, own: Floats, m: Ints, quad: Floats) -> Floats:
-        return np.asarray(special.chdtrc(m, quad))

@@ -10,23 +10,22 @@ from scipy import special
 from ..core.arrays import Floats
 from ..core.parameters import Parameter
 from ..runtime.errors import listed
-from .base import Moments
-from .copula import Copula
-from .latent import Latent, Rows, Steps
+from .base import RowParameters
 from .links import PROBABILITY_LINKS, Link, Probability
+from .margin import Margin, ScoreLimits, Steps
 from .reading import Column, Reading
 
 _MOST_LEVELS = 50
 
 
-class Ordinal(Copula):
+class Ordinal(Margin):
     """P(y ≤ k) = F((θ_k − η)/exp τ), where F is the inverse link and θ holds the thresholds.
 
     Levels that are labels count from 1, and levels that are numbers keep their values.
     """
 
     name, links, dispersion, heading = "ordinal", PROBABILITY_LINKS, "Log-scale", "Thresholds"
-    absorbs, spread = ("mean", "variance"), None
+    absorbs, spread, discrete = ("mean", "variance"), None, True
     ratios: ClassVar = {"logit": "Odds ratios, of a higher level"}
 
     def describe(self) -> str:
@@ -42,8 +41,8 @@ class Ordinal(Copula):
         if not response.ordered and labels == sorted(labels):
             raise ValueError(
                 f"The order of the levels of {name} is not known; alphabetically it would be "
-                f"{listed(labels)}. Give it with pd.Categorical({name}, [...], ordered=True), or "
-                f"in the formula with factor({name}, levels=[...]) ~ ..."
+                f"{listed(labels)}. Give it with levels={{{name!r}: [...]}}, or with "
+                f"pd.Categorical({name}, [...], ordered=True)."
             )
         return {label: float(k) for k, label in enumerate(labels, 1)}
 
@@ -53,9 +52,9 @@ class Ordinal(Copula):
                 'family="ordinal" takes its levels from the response. To simulate, write one into '
                 "the formula; any column that has every level will do."
             )
-        self.values, counts = np.unique(response.y, return_counts=True)
-        levels = response.labels or {f"{value:.10g}": value for value in self.values}
-        if empty := [label for label, value in levels.items() if value not in self.values]:
+        self.level_values, counts = np.unique(response.y, return_counts=True)
+        levels = response.labels or {f"{value:.10g}": value for value in self.level_values}
+        if empty := [label for label, value in levels.items() if value not in self.level_values]:
             raise ValueError(
                 f"The response {response.name} has no row at the level {listed(empty)}, so the "
                 "thresholds beside it cannot be estimated. Remove the level, as "
@@ -74,10 +73,10 @@ class Ordinal(Copula):
 
     def check(self, response: Reading) -> None:
         if self.labels:
-            unknown = ~np.isin(response.y, self.values)
+            unknown = ~np.isin(response.y, self.level_values)
             response.refuse(unknown, "at no known level", f"The levels are {listed(self.labels)}.")
 
-    def _cuts(self, thresholds: Floats, rows: Rows) -> tuple[Floats, Floats, Floats]:
+    def _cuts(self, thresholds: Floats, rows: RowParameters) -> tuple[Floats, Floats, Floats]:
         """The latent scores at thresholds, their slopes in those, and their slopes in τ."""
         assert isinstance(rows.link, Probability)
         shrink = np.exp(-rows.log_dispersion) if (np.diff(rows.own) > 0).all() else np.nan
@@ -85,33 +84,33 @@ class Ordinal(Copula):
         z, slope = rows.link.normal_score(distance)
         return z, slope * shrink, -slope * distance
 
-    def locate(self, y: Floats, rows: Rows) -> Latent:
-        place, count = np.searchsorted(self.values, y) - np.array([[1], [0]]), len(rows.own)
+    def locate(self, y: Floats, rows: RowParameters) -> ScoreLimits:
+        place, count = np.searchsorted(self.level_values, y) - np.array([[1], [0]]), len(rows.own)
         z, slope, in_scale = self._cuts(rows.own[np.clip(place, 0, count - 1)], rows)
         own = slope[:, None] * (place[:, None] == np.arange(count)[:, None])
         limits = np.where(place < 0, -np.inf, np.where(place >= count, np.inf, z))
-        return Latent.between(limits, np.hstack([-slope[:, None], in_scale[:, None], own]))
+        return ScoreLimits.between(limits, {"mean": -slope, "variance": in_scale, "family": own})
 
-    def steps(self, rows: Rows, low: Floats, high: Floats) -> Steps:
+    def steps(self, rows: RowParameters, low: Floats, high: Floats) -> Steps:
         if not (np.diff(rows.own) > 0).all():
             raise ValueError(f"The thresholds must increase, but are {rows.own.tolist()}.")
         cuts = self._cuts(rows.own[:, None], rows)[0]
-        return Steps(np.outer(self.values, np.ones(len(low))), cuts)
+        return Steps(np.outer(self.level_values, np.ones(len(low))), cuts)
 
-    def quantile(self, z: Floats, rows: Rows) -> Floats:
-        return np.asarray(self.values[(z > self.steps(rows, z, z).cuts).sum(0)])
+    def quantile(self, z: Floats, rows: RowParameters) -> Floats:
+        return np.asarray(self.level_values[(z > self.steps(rows, z, z).cuts).sum(0)])
 
-    def support(self, rows: Rows) -> tuple[float, float]:
-        return self.values[0], self.values[-1]
+    def support(self, rows: RowParameters) -> tuple[float, float]:
+        return self.level_values[0], self.level_values[-1]
 
-    def mean_and_variance(self, rows: Rows) -> tuple[Floats, Floats]:
+    def mean_and_variance(self, rows: RowParameters) -> tuple[Floats, Floats]:
         values, cuts = self.steps(rows, rows.predictor, rows.predictor)
         chances = np.diff(special.ndtr(cuts), axis=0, prepend=0, append=1)
-        mean = self.values @ chances
+        mean = self.level_values @ chances
         return mean, (chances * (values - mean) ** 2).sum(0)
 
     def first_guess(self, y: Floats, known: Floats | None, link: Link) -> Floats:
         return np.zeros(len(y))
 
-    def first_dispersion(self, y: Floats, at: Moments) -> Floats:
+    def first_dispersion(self, y: Floats, rows: RowParameters) -> Floats:
         return np.ones(len(y))

@@ -6,26 +6,29 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats
-from .counts import Counts, Mass
-from .latent import Rows
+from .base import RowParameters
+from .counts import Counts, Mass, Tail, tail_by_ratio
 from .special import dual, gamma_tail
 
 
 class Poisson(Counts):
     """y ~ Poisson(μ)."""
 
-    name, links, dispersion = "poisson", ("log",), ""
+    name, predictors = "poisson", ("mean",)
     ratios: ClassVar = {"log": "Rate ratios"}
 
     def describe(self) -> str:
         return "Poisson"
 
-    def mass(self, y: Floats, rows: Rows) -> Mass:
-        mean = np.exp(rows.predictor)
-        above, log = mean < y + 1, y * rows.predictor - mean - special.gammaln(y + 1)
-        tail = gamma_tail(dual(y + above), dual(mean), above)[0]
-        tail = tail * np.where(above, mean / (y + 1), y)
-        return Mass(log, np.array([y - mean, 0 * y]), above, tail, 0.0, 1.0)
+    def mass(self, y: Floats, rows: RowParameters) -> Mass:
+        mean = rows.mu
+        return Mass(y * rows.predictor - mean - special.gammaln(y + 1), {"mean": y - mean})
 
-    def mean_and_variance(self, rows: Rows) -> tuple[Floats, Floats]:
-        return np.exp(rows.predictor), np.exp(rows.predictor)
+    def tail(self, y: Floats, rows: RowParameters, mass: Mass) -> Tail:
+        mean = rows.mu
+        above = mean < y + 1
+        series = gamma_tail(dual(y + above), dual(mean), above)[0]
+        return tail_by_ratio(y, mass, above, series * np.where(above, mean / (y + 1), y), 1.0)
+
+    def mean_and_variance(self, rows: RowParameters) -> tuple[Floats, Floats]:
+        return rows.mu, rows.mu

@@ -7,7 +7,7 @@ from scipy import special
 
 from ..core.arrays import Floats, Ints
 from ..core.parameters import Parameter
-from .elliptical import Elliptical
+from .elliptical import EllipticalFamily
 
 # Beyond this the likelihood is flat in ν, and the errors are Gaussian for every purpose.
 MOST_DF = 1000.0
@@ -20,10 +20,10 @@ _LOG_DF = Parameter(
 )
 
 
-class StudentT(Elliptical):
+class StudentT(EllipticalFamily):
     """Σ is the scale matrix. The degrees of freedom ν are `df`, or estimated if that is None."""
 
-    name, options = "t", ("df",)
+    name, options, heading = "t", ("df",), "Degrees of freedom"
     notes = (
         "With t errors the formulas describe the scale matrix. The covariance is df/(df - 2) "
         "times it, and the correlations are the same.",
@@ -78,9 +78,3 @@ class StudentT(Elliptical):
 
     def mixing(self, own: Floats, rng: np.random.Generator, shape: tuple[int, int]) -> Floats:
         return np.sqrt(self.df(own) / rng.chisquare(self.df(own), shape))
-
-    def given(self, own: Floats, m: Ints, quad: Floats) -> tuple[Floats, Floats]:
-        return 1 / self.weights(own, m, quad), np.asarray(self.df(own) + m)
-
-    def outlying(self, own: Floats, m: Ints, quad: Floats) -> Floats:
-        return np.asarray(special.fdtrc(m, self.df(own), quad / m))

@@ -99,6 +99,7 @@ def _resampled(refitter: Refitter, order: Ints, rng: np.random.Generator) -> dic
 
 def resample(fitted: Fitted, replicates: int, seed: int | None, resources: Resources) -> Bootstrap:
     """See `Fit.bootstrap`."""
+    fitted.design.likelihood.require("independent clusters", "The cluster bootstrap")
     fitted.require_likelihood("The bootstrap")
     design = fitted.design
     refitter = Refitter.of(design, fitted.estimate)

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..core.arrays import Ints
+from ..core.parameters import Block
 from ..design.design import Design
 from ..estimation.estimate import reml_shift
 from ..runtime.errors import warn
@@ -81,16 +82,19 @@ def _held_df(fitted: Fitted) -> float | None:
 def _check_margins(small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> int:
     """Refuse copula fits whose margins are not nested.
 
-    Returns the number of the larger one's dispersion terms if the smaller is its limit, or else 0.
+    If the smaller one's family is the limit of the larger one's, returns the number of
+    coefficients that go to that limit; otherwise 0.
     """
-    mine, theirs = (fitted.design.likelihood.family for fitted in (small, large))
-    terms = large.searched.free[large.design.blocks["variance"]]
-    if theirs.limit == mine.name and len(terms) and terms.all():
-        return len(terms)
-    held = [fitted.estimate.fixed[fitted.design.blocks["family"]] for fitted in (small, large)]
-    if type(mine) is not type(theirs) or not nesting.same_known(small.design, large.design, orders):
-        swap = "Pass the smaller model first." if mine.limit == theirs.name else "Use compare."
+    first, second = (fitted.design.likelihood.family for fitted in (small, large))
+    same_rows = nesting.same_known(small.design, large.design, orders)
+    vanishing: Block = "family" if first.predictors == second.predictors else "variance"
+    free = large.searched.free[large.design.blocks[vanishing]]
+    if second.limit == first.name and same_rows and len(free) and free.all():
+        return len(free)
+    if type(first) is not type(second) or not same_rows:
+        swap = "Pass the smaller model first." if first.limit == second.name else "Use compare."
         raise ValueError(f"The fits are not nested: their families differ. {swap}")
+    held = [fitted.estimate.fixed[fitted.design.blocks["family"]] for fitted in (small, large)]
     if not (np.isnan(held[1]) | (held[0] == held[1])).all():
         raise ValueError("The fits are not nested: the second holds a threshold. Use compare.")
     return 0
@@ -104,9 +108,13 @@ def check_nested(small: Fitted, large: Fitted, simulated: bool = False) -> Neste
     check_reml(small, large)
     if small.design.spec.link != large.design.spec.link:
         raise ValueError("The fits are not nested: their links differ. Use compare.")
-    latent = any(fitted.design.likelihood.family.latent for fitted in (small, large))
-    limiting = _check_margins(small, large, orders) if latent else None
-    small_df, large_df = (np.inf, np.inf) if latent else (_held_df(small), _held_df(large))
+    limiting = 0
+    small_df: float | None = np.inf
+    large_df: float | None = np.inf
+    if all(fitted.design.likelihood.provides("elliptical errors") for fitted in (small, large)):
+        small_df, large_df = _held_df(small), _held_df(large)
+    else:
+        limiting = _check_margins(small, large, orders)
     if large_df is None and small_df == np.inf and not simulated:
         raise ValueError(
             "The fits are not nested in the regular way: Gaussian errors lie on the boundary of "

@@ -43,7 +43,7 @@ class Components:
         """The names of the residual standard deviations to show, and their columns z."""
         design, z = self._design, self._design.likelihood.covariance.z
         family = design.likelihood.family
-        if not (family.dispersion and family.spread):
+        if not (family.has_dispersion and family.spread):
             return [], z[:, :0]
         name = family.spread[0]
         if not (columns := design.formulas["variance"].covariates):

@@ -100,7 +100,7 @@ def correlation_facts(design: Design, phi: Floats) -> Facts:
     if (found := correlation_range(design, phi)) is None:
         return []
     likelihood = design.likelihood
-    if not latent.has_two_scales(likelihood):
+    if not likelihood.joint.has_two_scales:
         return [("Fitted correlations", _range_text(*found))]
     assert likelihood.plan
     cluster, sizes = likelihood.layout.cluster, likelihood.layout.sizes
@@ -129,7 +129,7 @@ def headings(design: Design) -> dict[str, str]:
     family = design.likelihood.family
     found = {"variance": family.dispersion, "family": family.heading}
     found["ratios"] = family.ratios.get(design.likelihood.link.name, "")
-    if latent.has_two_scales(design.likelihood):
+    if design.likelihood.joint.has_two_scales:
         found["correlation"] = "Latent correlation (entries of log R)"
         found["components"] = "Components (correlations are latent)"
     return found

@@ -11,12 +11,9 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats
-from ..families import FAMILIES
-from ..families.base import Family
-from ..families.counts import Counts
+from ..families import wider_families
 from ..families.special import mean_square
 from ..likelihood.likelihood import Likelihood, evaluating
-from . import latent
 from .cells import with_errors
 from .description import pair_correlations
 
@@ -42,20 +39,13 @@ _KNOWN: dict[tuple[int, bytes], Excess] = {}
 
 def is_binary(likelihood: Likelihood) -> bool:
     """Whether the response is an event, whose mean says all."""
-    family = likelihood.family
-    single = likelihood.known is None or bool((likelihood.known == 1).all())
-    return family.latent and not family.dispersion and "logit" in family.links and single
+    return likelihood.family.is_binary(likelihood.known)
 
 
 def is_testable(likelihood: Likelihood) -> bool:
     """Whether the family fixes a variance that the responses could contradict."""
     family = likelihood.family
-    return isinstance(family, Counts) and not family.dispersion and not is_binary(likelihood)
-
-
-def wider_families(family: Family) -> list[str]:
-    """The names of those that add a dispersion to this one."""
-    return [name for name, kind in FAMILIES.items() if kind.limit == family.name]
+    return not (family.has_dispersion or is_binary(likelihood))
 
 
 def _pvalue_of_ratio(squares: Floats, likelihood: Likelihood) -> float:
@@ -71,8 +61,9 @@ def _pvalue_of_scores(likelihood: Likelihood, phi: Floats) -> float:
     The sum of the squared latent scores is taken to be a multiple of a χ² with the same mean and
     variance. Their expected squares given the counts vary less than that, so it is conservative.
     """
-    family, rows = latent.margins(likelihood, phi)
-    squares = mean_square(family.locate(likelihood.y, rows).limits)
+    squares = mean_square(
+        likelihood.margin.locate(likelihood.y, likelihood.moments(phi).rows).limits
+    )
     sizes, df = likelihood.layout.sizes, float(len(squares))
     if likelihood.covariance.pieces.correlation:
         rho, weights = pair_correlations(likelihood, phi)
@@ -82,8 +73,8 @@ def _pvalue_of_scores(likelihood: Likelihood, phi: Floats) -> float:
 
 
 def _measure(likelihood: Likelihood, phi: Floats) -> Excess:
-    raw, sd = latent.raw_residuals(likelihood, phi)
     with evaluating():
+        raw, sd = likelihood.joint.raw_residuals(likelihood.y, likelihood.moments(phi))
         squares = np.where(raw == 0, 0, raw / sd) ** 2
         clear = squares.mean() > _HARMLESS and (
             _pvalue_of_ratio(squares, likelihood) < _FALSE_ALARM
@@ -125,7 +116,7 @@ def notes(likelihood: Likelihood, phi: Floats) -> list[str]:
             text += f" and the data {observed:,.4g}"
     else:
         text += ", so the intervals may be too narrow"
-    options = [f'family="{name}"' for name in wider_families(likelihood.family)]
+    options = [f'family="{name}"' for name in wider_families(likelihood.family.name)]
     return [f"{text}. Use {', or '.join([*options, remedy(likelihood)])}."]
 
 

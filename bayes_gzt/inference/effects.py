@@ -28,7 +28,7 @@ def conditional(design: Design, phi: Floats) -> Conditional:
         effects, e = at.covariance.effects, likelihood.standardized(at)
         assert effects is not None
         quad = at.covariance.solve(e).quad
-        factor, df = likelihood.family.given(at.own, likelihood.layout.sizes, quad)
+        factor, df = likelihood.joint.given(at.own, likelihood.layout.sizes, quad)
         root = effects.conditional_root() * np.sqrt(factor)[:, None, None]
         return Conditional((effects.root @ effects.spherical(e))[..., 0], root, df)
 

@@ -28,7 +28,8 @@ _DISAGREEMENT = 1.75
 
 def _disagreement(fitted: Fitted) -> list[str]:
     """A note if the two informations, which a right model makes alike, are far apart."""
-    if not fitted.converged or fitted.estimate.priors or fitted.design.likelihood.family.latent:
+    has_both = fitted.design.likelihood.provides("a Fisher information")
+    if not (fitted.converged and has_both) or fitted.estimate.priors:
         return []
     try:
         ratio = np.nan_to_num(fitted.errors("observed") / fitted.errors("fisher"), nan=1.0)
@@ -93,7 +94,7 @@ def summarise(
         *findings.correlations,
         ("Standard errors", errors),
     ]
-    if likelihood.family.latent and design.correlated:
+    if likelihood.joint.points and design.correlated:
         facts.append(("Integration", str(fitted.integration)))
     notes = list(findings.notes)
     if fitted.converged and (of_starts := disagreement.note(estimate.optimizer.maxima)):

@@ -17,7 +17,7 @@ from ..estimation.integration import Integration
 from ..estimation.objective import Objective
 from ..estimation.refinement import error_of
 from ..estimation.subspace import Subspace
-from ..families.base import Predictive
+from ..families.joining.base import Predictive
 from ..runtime.errors import tail_of
 from . import outcomes, wald
 from .errors.uncertainty import Cov, Uncertainty
@@ -172,7 +172,7 @@ class Fitted:
     def delta_errors(self, function: Callable[[Floats], Floats], cov: Cov | None) -> Floats:
         """The standard errors of a function that involves the mean only under a copula."""
         root, spread = self.uncertainty.root(cov), self.design.blocks.besides("mean")
-        if self.design.likelihood.family.latent:
+        if not self.design.likelihood.provides("elliptical errors"):
             spread = np.arange(len(root))
         return _delta_errors(function, self.phi, root, spread)
 
@@ -207,7 +207,7 @@ class Fitted:
     def predict(self, targets: Targets, level: float, interior: Interior | None = None) -> Floats:
         """A copy that lacks some of the rows must be given the `interior` of the whole."""
         tail, blocks = tail_of(level), self.design.blocks
-        if self.design.likelihood.family.latent:
+        if not self.design.likelihood.provides("elliptical errors"):
             root = self.uncertainty.root() if targets.for_mean else None
             return outcomes.of_estimate(targets.forecast, self.phi, root, tail)
         at, gradient = targets(self.phi)

@@ -21,8 +21,9 @@ from ..design.columns import Column, is_missing, sortable
 from ..design.design import Design
 from ..design.rows import scope_of
 from ..design.values import Scope, as_numbers
+from ..likelihood.likelihood import evaluating
 from ..runtime.errors import warn, whole_number
-from . import latent, polychoric
+from . import latent
 from .matrices import correlations_of
 
 # Past this many pairs, large clusters are represented by a random sample of their rows.
@@ -139,8 +140,11 @@ def mean_products(
     products, rho = e[a] * e[b], correlations_of(likelihood, a, b)(phi)
     if observed:
         rho = latent.observed(likelihood, phi, a, b, rho)
-    elif likelihood.family.latent:
-        products = polychoric.pseudo_values(likelihood, phi, (a, b), rho, codes)
+    else:
+        with evaluating():
+            at = likelihood.moments(phi)
+            of_scores = likelihood.joint.score_products(likelihood.y, at, (a, b), rho, codes)
+        products = products if of_scores is None else of_scores
     each["product"], each["fitted"] = products, rho
     cells = each[codes >= 0].groupby(["stratum", "group"])
     by_stratum = cells.mean().assign(pairs=cells.size()).groupby("stratum")

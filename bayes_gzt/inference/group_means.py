@@ -13,7 +13,7 @@ from ..core.arrays import Floats, Ints, ranks
 from ..design.columns import sortable
 from ..design.design import Design
 from ..design.values import Scope
-from ..families.base import Predictive
+from ..families.joining.base import Predictive
 from ..likelihood.likelihood import Likelihood
 
 
@@ -65,9 +65,9 @@ class GroupMeans:
 
     def __call__(self, phi: Floats, for_mean: bool) -> tuple[Predictive, Floats]:
         """The distribution of each mean, or of a response about it; and its gradient in β."""
-        at, family = self._targets.moments(phi), self._targets.family
+        at, joint = self._targets.moments(phi), self._targets.joint
         mean, gradient = at.mean.copy(), self._targets.mean_slopes(at).copy()
-        df = np.full(len(mean), family.df(at.own))
+        df = np.full(len(mean), joint.df(at.own))
         variance = self._variance_of_new_groups(phi)
         if not for_mean:
             variance += np.exp(at.covariance.log_variance)
@@ -84,9 +84,9 @@ class GroupMeans:
             mean[rows] += shift[0]
             gradient[:, rows] -= shift[1:]
         variance += self._variance_of_known_groups(effects.h)
-        if not family.gaussian:
+        if not joint.provides("Gaussian errors"):
             quad = seen.covariance.solve(e[:1]).quad
-            factor, given_df = family.given(at.own, self._observed.layout.sizes, quad)
+            factor, given_df = joint.given(at.own, self._observed.layout.sizes, quad)
             rows = self._cluster >= 0
             variance[rows] *= factor[self._cluster[rows]]
             df[rows] = given_df[self._cluster[rows]]

@@ -102,11 +102,18 @@ class Cluster:
             matrix[a, b] = matrix[b, a] = latent.observed(self._rows, phi, a, b, rho)
         return matrix
 
-    def observed_covariance(self, phi: Floats) -> Floats:
-        """The covariance (m, m) of a copula family's responses."""
-        family, rows = latent.margins(self._rows, phi)
-        sd = np.sqrt(family.mean_and_variance(rows)[1])
-        return self.observed(phi) * np.outer(sd, sd)
+    def covariance(self, phi: Floats) -> Floats:
+        """The covariance (m, m) of the responses."""
+        likelihood = self._design.likelihood
+        if not likelihood.provides("a scale matrix"):
+            sd = np.sqrt(likelihood.family.mean_and_variance(self._rows.moments(phi).rows)[1])
+            return self.observed(phi) * np.outer(sd, sd)
+        nu = likelihood.df(phi)
+        if nu <= 2:
+            raise ValueError(
+                f"t errors with {nu:.3g} degrees of freedom have no covariance; use scale_matrix."
+            )
+        return self.scale(phi) / (1 - 2 / nu)
 
     def by_pair(self, columns: dict[str, Floats]) -> pd.DataFrame:
         """A table with a row for each pair, from values laid out as `correlations` are.

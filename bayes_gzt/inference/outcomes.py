@@ -7,10 +7,8 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats, Ints
-from ..families import scores
-from ..families.copula import Copula
-from ..families.latent import Rows
-from ..families.mixture import Mixture, Outcomes
+from ..families.joining import score_draws
+from ..families.joining.mixture import Mixture, Outcomes
 from ..likelihood.likelihood import Likelihood, evaluating
 
 # Points for the scores of the given rows: for an estimate, for its differences, and for each draw.
@@ -36,15 +34,9 @@ class Forecast(NamedTuple):
     rows: Likelihood
     given: Given | None
 
-    @property
-    def family(self) -> Copula:
-        """Their family."""
-        assert isinstance(self.rows.family, Copula)
-        return self.rows.family
-
     def at(self, phi: Floats, points: int = _POINTS, replicate: int = 0) -> Outcomes:
         """Their distributions at φ."""
-        family, rows = self.family, Rows.of(self.rows.moments(phi))
+        family, rows = self.rows.margin, self.rows.moments(phi).rows
         if self.given is None or not self.given.seen.covariance.pieces.correlation:
             return Outcomes(family, rows)
         seen, targets, cluster, row_class = self.given
@@ -52,8 +44,8 @@ class Forecast(NamedTuple):
             points //= 2
         at, size = seen.moments(phi), len(rows.known)
         assert at.plan
-        limits = family.locate(seen.y, Rows.of(at)).limits
-        z, weights = scores.sample(at.plan, limits, at.covariance.rho, points, replicate)
+        limits = family.locate(seen.y, at.rows).limits
+        z, weights = score_draws.sample(at.plan, limits, at.covariance.rho, points, replicate)
         centres, variance = at.covariance.regress(z, cluster, row_class)
         found = Mixture(centres, weights[:, cluster], np.sqrt(variance + 1e-24)).binned()
         count = len(found.centres)
@@ -65,18 +57,20 @@ class Forecast(NamedTuple):
 
 def _levels(outcomes: Outcomes) -> Floats:
     """The probability (levels, T) of each of a family's named levels."""
-    return outcomes.chances()[1] if outcomes.family.labels else np.empty((0, len(outcomes.rows[0])))
+    return (
+        outcomes.chances()[1] if outcomes.family.labels else np.empty((0, len(outcomes.rows.known)))
+    )
 
 
 def _interval_of_mean(forecast: Forecast, phi: Floats, root: Floats, tail: float) -> Floats:
     """The se and the limits. They are symmetric in η, or else on a scale without bounds."""
-    family, sides = forecast.family, np.array([[1], [-1]]) * special.ndtri(tail)
+    family, sides = forecast.rows.margin, np.array([[1], [-1]]) * special.ndtri(tail)
     outcomes = forecast.at(phi)
     rows, mean = outcomes.rows, outcomes.mean_and_variance()[0]
-    if outcomes.scores is None and not len(rows.own):
+    if outcomes.scores is None and family.follows_predictor(rows.link):
         se = np.linalg.norm(root[forecast.rows.blocks["mean"]].T @ forecast.rows.x, axis=0)
         lower, upper, below, above = (
-            family.mean_and_variance(rows._replace(predictor=rows.predictor + side * se))[0]
+            family.mean(rows.having("mean", rows.predictor + side * se))
             for side in (*sides, -_STEP, _STEP)
         )
         return np.array([(above - below) / (2 * _STEP), lower, upper])

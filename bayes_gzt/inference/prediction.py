@@ -15,7 +15,7 @@ from ..design.design import Design
 from ..design.rows import cluster_codes, complete, scope_of
 from ..design.values import Scope
 from ..design.weights import weights_of
-from ..families.base import Predictive
+from ..families.joining.base import Predictive
 from ..runtime.errors import counted, warn
 from . import same_rows
 from .group_means import GroupMeans, rows_in_same_group
@@ -200,19 +200,19 @@ class Targets:
         """The distribution of each target, and the gradient (p, T) of its mean in β."""
         if self._groups is not None:
             return self._groups(phi, self.for_mean)
-        at, family = self._rows.moments(phi), self._rows.family
+        at, joint = self._rows.moments(phi), self._rows.joint
         mean, scale = at.mean, np.sqrt(at.covariance.variances())
-        gradient, df = self._rows.mean_slopes(at).copy(), np.full(len(mean), family.df(at.own))
+        gradient, df = self._rows.mean_slopes(at).copy(), np.full(len(mean), joint.df(at.own))
         if self._placed is not None:
             linked, seen = self._linked, self._seen.moments(phi)
             cluster, where = self._placed.row_cluster[: len(linked)], self._placed.where
             e, sd = self._seen.standardized(seen, True), 1 / at.covariance.inverse_sd[linked]
             z = None if self._loadings is None else self._loadings / sd
             fitted, variance = roots.condition(seen.covariance, e, cluster, where[: len(linked)], z)
-            if not family.gaussian:
+            if not joint.provides("Gaussian errors"):
                 layout = self._placed.layout
                 quad = layout.by_cluster(roots.whiten(seen.covariance, e[:1])[0] ** 2)
-                factor, given_df = family.given(at.own, layout.sizes, quad)
+                factor, given_df = joint.given(at.own, layout.sizes, quad)
                 variance, df[linked] = variance * factor[cluster], given_df[cluster]
             mean[linked] += sd * fitted[0]
             gradient[:, linked] -= sd * fitted[1:]

@@ -4,14 +4,11 @@ from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..core import batched
 from ..core.arrays import Floats
-from ..covariance.roots import whiten
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood, evaluating
-from . import latent
 from .simulation import Seed
 
 type Residual = Literal["response", "pearson", "whitened", "quantile", "conditional"]
@@ -22,12 +19,9 @@ KINDS: tuple[Residual, ...] = get_args(Residual.__value__)
 def fitted_values(likelihood: Likelihood, phi: Floats) -> Floats:
     """Each row's mean, with its predicted random effects."""
     with evaluating():
-        if likelihood.family.latent:
-            family, rows = latent.margins(likelihood, phi)
-            return family.mean_and_variance(rows)[0]
         at, random = likelihood.moments(phi), likelihood.covariance.random
         if random is None:
-            return at.mean
+            return likelihood.response_means(phi)
         effects = at.covariance.effects
         assert effects is not None
         predicted = effects.root @ effects.spherical(likelihood.standardized(at))
@@ -36,24 +30,17 @@ def fitted_values(likelihood: Likelihood, phi: Floats) -> Floats:
 
 def residuals(likelihood: Likelihood, phi: Floats, kind: Residual, seed: Seed = 0) -> Floats:
     """See `Result.residuals`."""
-    at = likelihood.moments(phi)
-    if likelihood.family.latent:
-        if kind == "quantile":
-            return latent.quantile_residuals(likelihood, phi, np.random.default_rng(seed))
-        if kind == "whitened":
-            z = latent.joint_scores(likelihood, phi, np.random.default_rng(seed))
-            return np.asarray(at.covariance.root(z[None], inverse=True)[0])
-        raw, sd = latent.raw_residuals(likelihood, phi)
-        return raw / sd if kind == "pearson" else raw
-    if kind == "conditional":
+    if kind == "conditional" and likelihood.covariance.random:
         return likelihood.y - fitted_values(likelihood, phi)
-    if kind == "quantile":
-        e, df = residuals(likelihood, phi, "pearson"), likelihood.df(phi)
-        return e if df == np.inf else -np.sign(e) * special.ndtri(special.stdtr(df, -np.abs(e)))
-    if kind == "whitened":
-        return np.asarray(whiten(at.covariance, likelihood.standardized(at))[0])
-    raw = likelihood.y - at.mean
-    return raw if kind == "response" else raw / np.sqrt(at.covariance.variances())
+    joint, y = likelihood.joint, likelihood.y
+    with evaluating():
+        at = likelihood.moments(phi)
+        if kind == "quantile":
+            return joint.quantile_residuals(y, at, np.random.default_rng(seed))
+        if kind == "whitened":
+            return joint.whitened_residuals(y, at, np.random.default_rng(seed))
+        raw, sd = joint.raw_residuals(y, at)
+        return raw / sd if kind == "pearson" else raw
 
 
 def squared_distances(likelihood: Likelihood, phi: Floats) -> Floats:
@@ -63,21 +50,15 @@ def squared_distances(likelihood: Likelihood, phi: Floats) -> Floats:
 
 def mahalanobis(design: Design, phi: Floats) -> pd.DataFrame:
     """See `Result.mahalanobis`."""
+    design.likelihood.require("independent clusters", "mahalanobis()")
     likelihood, m = design.likelihood, design.likelihood.layout.sizes
     squared = squared_distances(likelihood, phi)
-    pvalue = likelihood.family.outlying(phi[design.blocks["family"]], m, squared)
+    pvalue = likelihood.joint.outlying(phi[design.blocks["family"]], m, squared)
     columns = {"size": design.by_id(m), "squared_distance": design.by_id(squared)}
     return pd.DataFrame(columns | {"pvalue": design.by_id(pvalue)}, design.ids)
 
 
 def for_products(likelihood: Likelihood, phi: Floats) -> Floats:
-    """Pearson residuals, weighted so that the product of two has expectation ρ.
-
-    Given its residuals, a cluster's t errors are Gaussian ones divided by the root of a weight
-    whose mean is known.
-    """
-    pearson, layout = residuals(likelihood, phi, "pearson"), likelihood.layout
-    if likelihood.family.gaussian or likelihood.family.latent:
-        return pearson
-    own, squared = phi[likelihood.blocks["family"]], squared_distances(likelihood, phi)
-    return pearson / np.sqrt(likelihood.family.given(own, layout.sizes, squared)[0])[layout.cluster]
+    """Residuals of which the product of two has the responses' correlation for its mean."""
+    with evaluating():
+        return likelihood.joint.product_residuals(likelihood.y, likelihood.moments(phi))

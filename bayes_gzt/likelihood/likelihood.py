@@ -14,11 +14,14 @@ import numpy as np
 from ..core.arrays import Floats, Ints, take_segments
 from ..core.layout import Layout
 from ..core.memory import recalled
-from ..core.parameters import Blocks, Parameter
+from ..core.parameters import Block, Blocks, Parameter
 from ..covariance.model import CovarianceModel
-from ..families.base import Curvature, Family, Moments
+from ..families.base import Family
+from ..families.elliptical import EllipticalFamily
+from ..families.joining.base import Curvature, Joint, Moments, Need
+from ..families.joining.integration_plan import IntegrationPlan
 from ..families.links import Link
-from ..families.plan import Plan
+from ..families.margin import Margin
 from ..runtime.errors import SingularError
 from ..runtime.threads import serial_blas
 
@@ -46,7 +49,7 @@ class Likelihood:
     offset: Floats  # (N,)
     x: Floats  # (p, N)
     covariance: CovarianceModel
-    family: Family
+    joint: Joint
     link: Link
     known: Floats | None = None  # (N,), what the family's own column says
     keys: Ints | None = None  # (N,), a hash of each row's covariates, if the family needs one
@@ -56,11 +59,42 @@ class Likelihood:
         """How the rows are arranged."""
         return self.covariance.layout
 
+    @property
+    def family(self) -> Family:
+        """The distribution of one row."""
+        return self.joint.family
+
+    @property
+    def radial(self) -> EllipticalFamily:
+        """The family of a model that has "elliptical errors"."""
+        assert isinstance(self.family, EllipticalFamily)
+        return self.family
+
+    @property
+    def margin(self) -> Margin:
+        """The family of any other model."""
+        assert isinstance(self.family, Margin)
+        return self.family
+
+    def provides(self, need: Need) -> bool:
+        """Whether the model has something that a method needs."""
+        return self.joint.provides(need)
+
+    def require(self, need: Need, what: str) -> None:
+        """Refuse `what` unless the model has what it needs."""
+        if not self.provides(need):
+            raise ValueError(self.joint.refusal(need, what))
+
+    @property
+    def designs(self) -> dict[Block, Floats]:
+        """The columns of each predictor of rows, other than the covariance's."""
+        return {"mean": self.x}
+
     @cached_property
     def blocks(self) -> Blocks:
         """The blocks of φ."""
-        own = len(self.family.parameters)
-        return Blocks.of({"mean": len(self.x), **self.covariance.sizes, "family": own})
+        sizes = {part: len(design) for part, design in self.designs.items()}
+        return Blocks.of({**sizes, **self.covariance.sizes, "family": len(self.family.parameters)})
 
     @property
     def size(self) -> int:
@@ -88,10 +122,11 @@ class Likelihood:
     @property
     def linear(self) -> bool:
         """Whether errors are Gaussian and the link is the identity."""
-        return self.family.gaussian and self.link.identity
+        return self.provides("Gaussian errors") and self.link.identity
 
     def take(self, clusters: Ints) -> Self:
         """The likelihood of some clusters, given in ascending order; repeats count."""
+        self.require("independent clusters", "Taking some of the clusters")
         rows, _ = take_segments(self.layout.row_start, clusters)
         y, offset, x = (a[..., rows] for a in (self.y, self.offset, self.x))
         known, keys = self.known, self.keys
@@ -106,20 +141,21 @@ class Likelihood:
         )
 
     @cached_property
-    def plan(self) -> Plan | None:
+    def plan(self) -> IntegrationPlan | None:
         """How each cluster is integrated, if the family integrates."""
         if self.keys is None:
             return None
-        return self.family.plan(self.layout, self.y, self.known, self.keys)
+        return self.joint.plan(self.layout, self.y, self.known, self.keys)
 
     @property
     def points(self) -> int:
         """The points for each cluster that needs them; 0 if the likelihood is exact."""
-        return self.family.points_for(self.plan) if self.covariance.pieces.correlation else 0
+        integrated = self.covariance.pieces.correlation and self.plan and self.plan.sampled.any()
+        return self.joint.points if integrated else 0
 
     def using(self, points: int, replicate: int = 0) -> Self:
         """The same with so many points, from another scramble for each `replicate`."""
-        return replace(self, family=self.family.using(points, replicate))
+        return replace(self, joint=self.joint.using(points, replicate))
 
     def without_pair_terms(self) -> Self:
         """The same with α taken to be zero; see `CovarianceModel.regress`."""
@@ -144,9 +180,13 @@ class Likelihood:
         mean, link = self.link.inverse(eta), self.link
         return Moments(mean, covariance, values["family"], eta, link, self.known, self.plan)
 
+    def response_means(self, phi: Floats) -> Floats:
+        """The mean of each response, with no random effect."""
+        return self.family.mean(self.moments(phi).rows)
+
     def df(self, phi: Floats) -> float:
         """The degrees of freedom of the errors; infinite for Gaussian ones."""
-        return self.family.df(phi[self.blocks["family"]])
+        return self.joint.df(phi[self.blocks["family"]])
 
     def mean_slopes(self, at: Moments) -> Floats:
         """∂μ/∂β: shape (p, N)."""
@@ -162,7 +202,7 @@ class Likelihood:
 
     def draw(self, phi: Floats, rng: np.random.Generator, size: int = 1) -> Floats:
         """Responses (size, N)."""
-        return self.family.draw(self.moments(phi), rng, size)
+        return self.joint.draw(self.moments(phi), rng, size)
 
     def redrawn(self, phi: Floats, rng: np.random.Generator) -> Self:
         """The likelihood of new responses, recorded as these were."""
@@ -171,8 +211,9 @@ class Likelihood:
 
     def pointwise(self, phi: Floats) -> Floats:
         """The log-likelihood of each cluster."""
+        self.require("independent clusters", "A log-likelihood for each cluster")
         with evaluating(), suppress(SingularError):
-            values = self.family.pointwise(self.y, self.moments(phi))
+            values = self.joint.pointwise(self.y, self.moments(phi))
             return np.where(np.isfinite(values), values, -np.inf)
         return np.full(len(self.layout.sizes), -np.inf)
 
@@ -183,22 +224,23 @@ class Likelihood:
     def evaluate(self, phi: Floats) -> Evaluation:
         """The log-likelihood and its gradients."""
         with evaluating(), suppress(SingularError):
-            at = self.moments(phi)
-            found = self.family.score(self.y, at)
-            score = self.blocks.join({"mean": self.x @ found.mean, "family": found.own})
-            score[self.spread] = found.covariance.score
-            if np.isfinite(found.value) and np.isfinite(score).all():
-                return Evaluation(float(found.value), score, found.covariance.in_random)
+            value, in_predictors, in_covariance, own = self.joint.score(self.y, self.moments(phi))
+            parts = {part: design @ in_predictors[part] for part, design in self.designs.items()}
+            score = self.blocks.join({**parts, "family": own})
+            score[self.spread] = in_covariance.score
+            if np.isfinite(value) and np.isfinite(score).all():
+                return Evaluation(float(value), score, in_covariance.in_random)
         return Evaluation(-np.inf, np.zeros(self.size))
 
     def curvature(self, phi: Floats) -> Curvature | None:
         """The expected information and each cluster's score; None at a singular matrix."""
         with evaluating(), suppress(SingularError):
-            at = self.moments(phi)
-            found = self.family.curvature(self.y, self.x, at)
-            places = [self.blocks.places("mean"), self.spread, self.blocks.places("family")]
+            curvature = self.joint.curvature(self.y, self.designs, self.moments(phi))
+            places = [self.blocks.places(*self.designs), self.spread, self.blocks.places("family")]
             order = np.argsort(np.concatenate(places))
-            if np.isfinite(found.information).all():
-                information = found.information[np.ix_(order, order)]
-                return found._replace(information=information, scores=found.scores[:, order])
+            if np.isfinite(curvature.information).all():
+                information = curvature.information[np.ix_(order, order)]
+                return curvature._replace(
+                    information=information, scores=curvature.scores[:, order]
+                )
         return None

@@ -11,7 +11,6 @@ from ..core.arrays import Flags, Floats
 from ..covariance import second_order
 from ..covariance.covariance import NORMAL
 from ..covariance.information import information
-from ..families.elliptical import Elliptical
 from .likelihood import Likelihood, evaluating
 
 # Numbers in one array of slopes.
@@ -23,8 +22,9 @@ _ROW_COST, _CALL_COST = 20, 5e4
 
 
 def _tail_df(likelihood: Likelihood, phi: Floats) -> float | None:
-    family, own = likelihood.family, phi[likelihood.blocks["family"]]
-    return family.kernel_df(own) if isinstance(family, Elliptical) else None
+    if not likelihood.provides("elliptical errors"):
+        return None
+    return likelihood.radial.kernel_df(phi[likelihood.blocks["family"]])
 
 
 def suits(likelihood: Likelihood, phi: Floats, reml: bool) -> bool:

@@ -12,7 +12,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from ..core.arrays import Floats, Ints, first_alike, run_starts
-from ..families.base import Curvature
+from ..families.joining.base import Curvature
 from . import restricted
 from .likelihood import Evaluation, Likelihood, evaluating
 

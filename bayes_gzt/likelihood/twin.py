@@ -8,7 +8,6 @@ from scipy import linalg
 from ..core import spectral
 from ..core.arrays import Floats
 from ..core.parameters import Block
-from ..families.elliptical import Elliptical
 from .likelihood import Likelihood
 
 
@@ -83,8 +82,7 @@ def _clusters(likelihood: Likelihood, phi: Floats) -> list[_Cluster]:
 
 def evaluate(likelihood: Likelihood, phi: Floats) -> Dense:
     """Sum over clusters, with no sharing, no block reduction and no compiled code."""
-    family, blocks, k = likelihood.family, likelihood.blocks, likelihood.size
-    assert isinstance(family, Elliptical)
+    family, blocks, k = likelihood.radial, likelihood.blocks, likelihood.size
     own, mean = phi[blocks["family"]], blocks["mean"]
     rest = np.concatenate([likelihood.spread, blocks.places("family")])
     value, score, information = 0.0, np.zeros(k), np.zeros((k, k))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..drawing.marks import DATA, GUIDE, MODEL
 from ..inference import gaps, residuals
-from ..inference.latent import CorrelationScale, has_two_scales, is_observed
+from ..inference.latent import CorrelationScale, is_observed
 from ..runtime.errors import checking_keywords, choose
 from .axes import Result, axes_or_new, contents, gap_label
 
@@ -88,7 +88,8 @@ def correlogram(
                 'kind="gamma" needs the latent score of every row, which a discrete or censored '
                 'response does not give, and has no observed scale. Use kind="products".'
             )
-        e = residuals.residuals(likelihood, phi, "quantile") if likelihood.family.latent else e
+        if likelihood.joint.plain_residuals == "quantile":
+            e = residuals.residuals(likelihood, phi, "quantile")
         table = gaps.empirical_gamma(design, data, phi, e, by, order or by)
         ax = axes_or_new(ax)
         places = table["gap"]
@@ -117,7 +118,7 @@ def correlogram(
             linewidth=2,
             label="mean ± 2 se",
         )
-        what = f"{scale} correlation" if has_two_scales(likelihood) else ""
+        what = f"{scale} correlation" if likelihood.joint.has_two_scales else ""
         ax.set_ylabel(what or "mean product of standardized residuals")
         if sum(map(len, table.index)) > 50:
             ax.tick_params("x", labelrotation=20)

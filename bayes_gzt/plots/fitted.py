@@ -182,7 +182,8 @@ def variance(
         ax.fill_between(x, lower, upper, color=DATA, alpha=0.25, linewidth=0)
         ax.plot(x, centre, color=DATA)
     family = design.likelihood.family
-    what = family.dispersion.lower() if family.gaussian or family.latent else "log squared scale"
+    heavy_tails = design.likelihood.df(inferred.phi) < np.inf
+    what = "log squared scale" if heavy_tails else family.dispersion.lower()
     what = f"residual {what}" if design.terms["random"] else what
     ax.set(xlabel=literal(by), ylabel=f"fitted {what}, {100 * level:g}% interval")
     return ax

@@ -13,7 +13,8 @@ import numpy as np
 from ..core.arrays import Floats
 from ..design import names
 from ..inference.marginal.mean_errors import Combinations
-from ..inference.marginal.scales import SAME, Scale
+from ..inference.marginal.mean_functions import MeanFunction
+from ..inference.marginal.scales import Scale
 from .study import Study
 from .variables import FEW, Variable
 
@@ -118,7 +119,7 @@ def effect(study: Study, one: Variable, scale: Scale) -> Effect:
     if twice := len(levels) == 1 and len(wanted) == 2:
         weights = np.vstack([weights, weights[1] - weights[0]])
     matrix = study.design.blocks.join({"mean": study.design.encoder.columns("mean", rows).T})
-    combinations = Combinations(matrix, study.predictors.offset(rows), weights, SAME, scale)
+    combinations = Combinations(MeanFunction(matrix, study.predictors.offset(rows)), weights, scale)
     found = study.errors.columns(combinations, study.level, None, np.arange(len(weights)))
     values = np.array([found[key] for key in ("estimate", "lower", "upper")]).T
     made = [Comparison(*pair, own) for pair, own in zip(wanted, values, strict=False)]

@@ -8,7 +8,6 @@ from ..core.arrays import Floats, Ints
 from ..drawing.marks import literal
 from ..inference import latent
 from ..inference.cells import averages, with_errors
-from ..inference.latent import has_two_scales
 from ..inference.matrices import correlations_of
 from . import pair_sets, svg, words
 from .markup import Html, Node, attempt, note, tag
@@ -39,7 +38,7 @@ def _of_responses(study: Study, a: Ints, b: Ints, place: Ints) -> Floats:
     likelihood, phi = study.sample.likelihood, study.inferred.phi
     if not study.design.correlated:
         return np.zeros(place.max() + 1)
-    if not has_two_scales(likelihood):
+    if not likelihood.joint.has_two_scales:
         return averages(correlations_of(likelihood, a, b)(phi), place)
     order = np.random.default_rng(0).permutation(len(a))
     some = np.concatenate([order[place[order] == i][:_INTEGRATED] for i in range(place.max() + 1)])
@@ -65,7 +64,7 @@ def sentences(study: Study) -> list[str]:
         return [f"The model takes {subject} to be independent."]
     a, b = study.sample.pairs()
     rho = correlations_of(study.sample.likelihood, a, b)(study.inferred.phi)
-    if scores := has_two_scales(study.likelihood):
+    if scores := study.likelihood.joint.has_two_scales:
         subject = f"the latent scores of {subject}"
     alike = bool(np.ptp(rho) < 1e-9)
     divisions = [] if alike else pair_sets.of_the_model(study)[:_MOST_SENTENCES]
@@ -120,11 +119,8 @@ def _correlogram(study: Study) -> Node:
         "cluster, by how far apart they are. If the model suits the data, the line passes through "
         "nearly all the bars. Neighbouring dots tend to stray together."
     )
-    caption += " Both are of the responses, not the latent scores." * has_two_scales(
-        study.likelihood
-    )
-    caption += " It uses a sample of the pairs." * (not study.sample.every_pair)
-    keys = [("dot", "observed ± 2 standard errors"), ("line", "fitted")]
+    if study.likelihood.joint.has_two_scales:
+        caption += " Both are of the responses, not the latent scores."
     return svg.figure([svg.panel(draw, f"Correlation against the {axis}")], caption, keys)
 
 
@@ -161,7 +157,7 @@ def _matrix(study: Study) -> Node:
         "the rows" if len(rows) == len(keys) else f"the first {len(rows)} of the {len(keys):,} rows"
     )
     caption = (
-        f"The fitted {'latent ' * has_two_scales(study.likelihood)}correlations between {which} of "
+        f"The fitted {latent.named(study.likelihood)}s between {which} of "
         f"{study.clusters} {name}. Red is positive and blue negative. Other clusters may differ."
     )
     grid = tag("div", tag("table", head, body, class_="heat"), class_="scroll")

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from ..bayes.sampled import Sampled
-from ..inference.latent import has_two_scales
 from . import contrasts, correlation, spread, unusual
 from .checks import Checks
 from .effects import Effects
@@ -55,7 +54,7 @@ def section(study: Study, effects: Effects, checks: Checks) -> Node:
         "model's other columns fixed. Whether a difference is causal depends on the study's "
         "design, which this page does not know."
     )
-    if has_two_scales(study.likelihood):
+    if study.likelihood.joint.has_two_scales:
         caveat += " Comparisons are of population averages, not within one cluster."
     if study.design.spec.censored:
         caveat += " The findings are of the values as they would be without censoring."

@@ -2,12 +2,9 @@
 
 from typing import NamedTuple, Self
 
-import numpy as np
-
 from ..core.arrays import Floats
 from ..design.design import Design
-from ..families.copula import Copula
-from ..inference import latent, residuals
+from ..likelihood.likelihood import evaluating
 
 
 class Margins(NamedTuple):
@@ -24,15 +21,10 @@ class Margins(NamedTuple):
     def of(cls, design: Design, phi: Floats) -> Self:
         """Those at some coefficients."""
         likelihood = design.likelihood
-        if isinstance(family := likelihood.family, Copula):
-            mean = family.mean_and_variance(latent.margins(likelihood, phi)[1])[0]
-            raw, sd = latent.raw_residuals(likelihood, phi)
-            standard = raw / sd
-            if family.normal:  # means beyond a limit would understate the spread
-                standard = latent.joint_scores(likelihood, phi, np.random.default_rng(0))
-        else:
+        with evaluating():
             at = likelihood.moments(phi)
-            mean, raw, sd = at.mean, likelihood.y - at.mean, np.sqrt(at.covariance.variances())
-            standard = residuals.for_products(likelihood, phi)
+            mean = likelihood.response_means(phi)
+            raw, sd = likelihood.joint.raw_residuals(likelihood.y, at)
+            standard = likelihood.joint.standard_residuals(likelihood.y, at)
         n = likelihood.known if design.spec.trials and likelihood.known is not None else 1 + 0 * sd
         return cls(likelihood.y / n, mean / n, sd / n, raw / n, standard, n)

@@ -15,8 +15,8 @@ def outcome(study: Study) -> str:
     """The response, or for a binary one, its event."""
     if not is_binary(study.likelihood):
         return study.response
-    described = study.likelihood.family.describe().partition(" for the event ")[2]
-    return words.name(described) if described else f"{study.response} = 1"
+    event = study.likelihood.family.event
+    return words.name(event) if event else f"{study.response} = 1"
 
 
 def mean_name(study: Study) -> str:
@@ -73,7 +73,9 @@ class Measure(NamedTuple):
     @classmethod
     def on_link(cls, study: Study) -> Self:
         """Differences in the linear predictor."""
-        link = study.likelihood.link
+        family, link = study.likelihood.family, study.likelihood.link
+        if not (family.labels or family.follows_predictor(link)):
+            return cls(f"the linear predictor of {study.response} is", SAME, "Difference")
         if link.identity:
             unit = study.unit(study.design.response_name)
             return cls(f"the {mean_name(study)} is", SAME, "Difference", unit)

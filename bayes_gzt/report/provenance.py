@@ -15,7 +15,6 @@ from ..bayes import diagnostics
 from ..bayes.sampled import Sampled
 from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS
 from ..inference.fitted import Fitted
-from ..inference.latent import has_two_scales
 from ..runtime.errors import counted
 from . import contrasts, words
 from .markup import Node, facts, note, tag
@@ -148,7 +147,9 @@ def methods(study: Study) -> str:
     if spec.weights:
         parts.append(f"Residual variances were inversely proportional to {spec.weights}.")
     if design.terms["correlation"] or design.encoder.structure:
-        whose = "latent scores of a Gaussian copula" if has_two_scales(likelihood) else "residuals"
+        whose = (
+            "latent scores of a Gaussian copula" if likelihood.joint.has_two_scales else "residuals"
+        )
         how = (
             ", with its regression terms acting on the matrix logarithm of the correlation matrix "
             "(Hu, Chen, Leng and Tang)"

@@ -11,7 +11,6 @@ from ..core.arrays import Floats, Ints
 from ..drawing.marks import literal
 from ..inference.cells import averages, with_errors
 from ..inference.dispersion import excess, is_binary
-from ..inference.latent import has_two_scales
 from . import data, svg, words
 from .markup import Node
 from .study import Study
@@ -35,7 +34,7 @@ class _Spread:
         self.columns = sorted((study[name] for name in found), key=lambda v: not study.is_time(v))
         self._power, self._unit = 0.5, study.unit(study.design.response_name)
         self.subject = f"the {_noun(study)} of {study.response} about its mean"
-        if has_two_scales(study.likelihood):
+        if study.likelihood.joint.has_two_scales:
             what = family.dispersion.removeprefix("Log-")
             self._power, self._unit = 1.0, ""
             self.subject = f"the {'latent ' * bool(family.labels)}{what} of {study.response}"
@@ -109,7 +108,7 @@ def sentences(study: Study) -> list[str]:
         return [
             "For a binary response the mean fixes the variance, so there is no spread to model."
         ]
-    if not likelihood.family.dispersion:
+    if not likelihood.family.has_dispersion:
         times = words.number(excess(likelihood, study.inferred.phi)[0])
         return [
             "In this model the mean fixes the variance. The squared residuals are "

@@ -46,7 +46,7 @@ def outlying_clusters(study: Study) -> tuple[Floats, Floats]:
     likelihood, phi = study.likelihood, study.inferred.phi
     squared = residuals.squared_distances(likelihood, phi)
     own = phi[likelihood.blocks["family"]]
-    return squared, likelihood.family.outlying(own, likelihood.layout.sizes, squared)
+    return squared, likelihood.joint.outlying(own, likelihood.layout.sizes, squared)
 
 
 def _clusters(study: Study) -> Node:
@@ -148,7 +148,7 @@ def influences(study: Study) -> list[Influence]:
     whole = curvature.information[mean, mean]
     sizes, axes = np.linalg.eigh(root.T @ whole @ root)
     narrow = root @ axes / np.sqrt(np.maximum(sizes, 1))
-    root = root @ axes if likelihood.family.latent else narrow  # its information is a stand-in
+    root = narrow if likelihood.provides("a Fisher information") else root @ axes
     scores, effect = curvature.scores[:, mean] @ root, (to_data @ root)[terms] / se[terms, None]
     # A cluster that decides a coefficient has no score to show for it, but its rows stand apart.
     apart = likelihood.layout.by_cluster((likelihood.x**2).sum(0))

@@ -96,7 +96,7 @@ def summarise(fitted: WholeFitted, cov: Cov | None, level: float) -> Summary:
     design, correlations = fitted.whole.counted, list[tuple[str, str]]()
     if len(ends := fitted.averages.correlations):
         low, high = (f"{value:.3f}" for value in ends)
-        label = "Latent" if design.likelihood.family.latent else "Fitted"
+        label = "Latent" if design.likelihood.joint.has_two_scales else "Fitted"
         text = f"{low} for every pair" if low == high else f"{low} to {high}"
         correlations = [(f"{label} correlations", text)]
     findings = Findings(

@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.arrays import Ints, take_segments
 from ..design import names
 from ..design.columns import Column
-from ..families.plan import Plan as Integrals
+from ..families.joining.integration_plan import IntegrationPlan
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import Pooled, pooled
 from ..runtime.errors import collecting
@@ -60,9 +60,9 @@ class _Counted(Likelihood):
     copies: Ints | None = None
 
     @cached_property
-    def plan(self) -> Integrals | None:
+    def plan(self) -> IntegrationPlan | None:
         assert self.keys is not None
-        found = self.family.plan(self.layout, self.y, self.known, self.keys)
+        found = self.joint.plan(self.layout, self.y, self.known, self.keys)
         return found and replace(found, counted=self.copies)
 
 

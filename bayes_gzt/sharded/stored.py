@@ -34,7 +34,7 @@ def _anonymous(design: TaughtDesign, rows: pd.DataFrame) -> pd.DataFrame:
         elif out[name].dtype == "category" and name not in [*stepped, *usage.response]:
             out[name] = out[name].cat.remove_unused_categories()
     response = names.column_of(usage.formulas["mean"].response or "")
-    if response and response not in valued and not design.likelihood.family.latent:
+    if response and response not in valued and design.likelihood.provides("elliptical errors"):
         out[response] = np.where(out[response].isna(), np.nan, 1 + np.sqrt(np.arange(len(out))))
     return out
 

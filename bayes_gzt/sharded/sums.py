@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.arrays import Floats
-from ..families.base import Curvature
+from ..families.joining.base import Curvature
 from ..likelihood import restricted
 from ..likelihood.likelihood import Evaluation, Likelihood, evaluating
 from ..runtime.errors import SingularError

@@ -11,7 +11,7 @@ from ..core.arrays import Floats, Ints
 from ..design.design import Design
 from ..design.spec import Spec
 from ..design.teaching import taught_by
-from ..families.base import Family
+from ..families.joining import Joint
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import silenced
 from ..structures.named import Named
@@ -52,13 +52,13 @@ class Coordinates(NamedTuple):
     to_data: Floats
     effects: list[Floats]  # each random term's `to_data`
     structure: Named | None
-    family: Family
+    joint: Joint
 
     @classmethod
     def of(cls, design: Design) -> Self:
         """Those of a design."""
         likelihood, effects = design.likelihood, [term.to_data for term in design.encoder.random]
-        shared = (likelihood.covariance.structure, likelihood.family)
+        shared = (likelihood.covariance.structure, likelihood.joint)
         return cls(design.index.tolist(), design.to_data, effects, *shared)
 
     def adopt(self, design: Design, likelihood: Likelihood) -> Likelihood:
@@ -93,4 +93,4 @@ class Coordinates(NamedTuple):
             structure=self.structure,
             random=RandomTerms(loadings) if loadings else None,
         )
-        return replace(likelihood, x=mean.T @ likelihood.x, covariance=model, family=self.family)
+        return replace(likelihood, x=mean.T @ likelihood.x, covariance=model, joint=self.joint)

@@ -11,7 +11,7 @@ from ..core.arrays import Floats
 from ..design.design import Design
 from ..estimation.estimate import Estimate
 from ..estimation.information import inverse_root, observed_information
-from ..families.base import Curvature
+from ..families.joining.base import Curvature
 from ..inference.errors.uncertainty import CLOSE_TO_RESTRICTED, Cov, Uncertainty
 from ..likelihood import mean_information
 from ..likelihood.likelihood import Likelihood

@@ -71,7 +71,7 @@ class Whole:
     @property
     def points(self) -> int:
         """See `Likelihood.points`."""
-        return getattr(self.design.likelihood.family, "points", 0) * bool(self.census.integrated)
+        return self.design.likelihood.joint.points * bool(self.census.integrated)
 
     def using(self, points: int) -> Self:
         """The same, integrated with so many points."""
@@ -187,6 +187,7 @@ def of(spec: Spec, table: Table) -> Whole:
         design = quietly(spec, sample.sort_index(), states)
     except ValueError as error:
         raise ValueError(qualified(str(error))) from None
+    design.likelihood.require("independent clusters", "A fit on Dask")
     # A piece may have too few rows for a design of its own, unless the sample comes with it.
     recipe = Recipe(plan, states, sample)
     shards = table.shards.map(partial(shard.build, recipe, Coordinates.of(design)))

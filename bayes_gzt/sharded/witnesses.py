@@ -64,7 +64,7 @@ def _of_rows(survey: Survey, choice: Choice) -> None:
         choice.ends(sizes[sizes > 1], np.flatnonzero(sizes > 1))
     response = survey.expression(usage.formulas["mean"].response or "0", "response")
     y = response(scope)
-    if is_labels(y) or survey.plan.spec.make_family().absorbs:
+    if is_labels(y) or survey.plan.spec.make_joint().family.absorbs:
         choice.each(codes_of(y), cluster, _RESPONSE_LEVELS)
     y = codes_of(y).astype(float) if is_labels(y) else response.numbers(scope)
     choice.ends(y, cluster)

@@ -12,9 +12,9 @@ from scipy import special
 
 from ...core.arrays import Floats, positions, starts_of
 from ...core.layout import Layout
-from ...families import rectangles
-from ...families.copula import Copula
-from ...families.latent import Rows
+from ...families import wider_families
+from ...families.joining import rectangles
+from ...families.margin import Slopes
 from ...families.special import mean_square
 from ...likelihood.likelihood import Likelihood
 from .. import dispersion
@@ -38,11 +38,10 @@ class _Scores:
 
     def __init__(self, sample: Sample, phi: Floats) -> None:
         likelihood, n = sample.likelihood, len(sample.sizes)
-        assert isinstance(likelihood.family, Copula)
-        self._sample, self._family, self._at = sample, likelihood.family, likelihood.moments(phi)
+        self._sample, self._family, self._at = sample, likelihood.margin, likelihood.moments(phi)
         a, b = sample.pairs
         self.lower, self.between = a >= b, (sample.rows[a], sample.rows[b])
-        self.rho, self._rows = self._at.covariance.between(*self.between), Rows.of(self._at)
+        self.rho, self._rows = self._at.covariance.between(*self.between), self._at.rows
         self.pair_start, each = starts_of(sample.sizes * (sample.sizes + 1) // 2), np.arange(n + 1)
         none, start = np.zeros((self.pair_start[-1], 0)), sample.start
         # Every row is a class of its own, so that each pair of rows gets its own derivative.
@@ -58,8 +57,8 @@ class _Scores:
         y, known = self._family.recorded(draws, likelihood.y, likelihood.known)
         return replace(likelihood, y=y, known=known)
 
-    def gradients(self, data: Likelihood, replicate: int) -> tuple[Floats, Floats, Floats]:
-        """In the channels (c, N) and in each pair's ρ; and in the spread of each latent score.
+    def gradients(self, data: Likelihood, replicate: int) -> tuple[Slopes, Floats, Floats]:
+        """In each row's predictors and in each pair's ρ; and in the spread of each latent score.
 
         The last is E(z² | y) − 1. Unlike a squared Pearson residual, it has light tails however
         small the mean.
@@ -68,14 +67,13 @@ class _Scores:
         assert data.keys is not None
         known = None if data.known is None else data.known[chosen]
         y, rows = data.y[chosen], self._rows.take(chosen)
-        rows = rows if known is None else rows._replace(known=known)
-        latent, plan = (
-            family.locate(y, rows),
-            family.plan(self._layout, y, known, data.keys[chosen]),
-        )
-        found = rectangles.integrate(plan, latent.limits, self.rho[self.lower], _POINTS, replicate)
-        channels = np.einsum("ln,lcn->cn", found.in_limits, latent.slopes) + latent.stretch_slopes
-        return channels, found.in_rho.sum(0), mean_square(latent.limits) - 1
+        scores = family.locate(y, rows if known is None else replace(rows, known=known))
+        plan = data.joint.plan(self._layout, y, known, data.keys[chosen])
+        assert plan
+        rho = self.rho[self.lower]
+        integrated = rectangles.integrate(plan, scores.limits, rho, _POINTS, replicate)
+        slopes = scores.pulled(integrated.in_limits)
+        return slopes, integrated.in_rho.sum(0), mean_square(scores.limits) - 1
 
 
 def _directions(fitted: Fitted, sample: Sample, rho: Floats) -> list[Direction]:
@@ -84,7 +82,7 @@ def _directions(fitted: Fitted, sample: Sample, rho: Floats) -> list[Direction]:
     return [
         direction
         for direction in Directions(design, sample, rho, Remedies(design, random_terms=False))
-        if (family.dispersion or direction.moves != "variance")
+        if (family.has_dispersion or direction.moves != "variance")
         and not (direction.moves == "random" and direction.one_sided)
     ]
 
@@ -101,7 +99,7 @@ def _dispersion(fitted: Fitted, more: bool) -> Direction:
     finding = f'the responses vary {"more" if more else "less"} than family="{name}" says they must'
     if more and design.correlated:
         finding += ", which biases the estimates themselves"
-    wider = [{"family": other} for other in dispersion.wider_families(likelihood.family) if more]
+    wider = [{"family": other} for other in wider_families(name) if more]
     if not wider:
         finding += f": use {dispersion.remedy(likelihood)}"
     return Direction(
@@ -154,14 +152,15 @@ def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Eviden
     def by_pair(changes: Floats, gradient: Floats) -> Floats:
         return np.add.reduceat(changes[:, scores.lower] * gradient, scores.pair_start[:-1], 1).T
 
-    def columns(data: Likelihood, replicate: int) -> Floats:
-        channels, in_rho, excess = scores.gradients(data, replicate)
+    def by_cluster(data: Likelihood, replicate: int) -> Floats:
+        in_rows, in_rho, excess = scores.gradients(data, replicate)
         own = {block: by_pair(slope.T, in_rho) for block, slope in slopes.items()}
-        own["mean"] = by_row(likelihood.x[:, sample.rows] * channels[0])
-        own["variance"] = by_row(likelihood.covariance.z[:, sample.rows] * channels[1])
-        own["family"] = by_row(channels[2:])
+        for part, columns in {**likelihood.designs, "variance": likelihood.covariance.z}.items():
+            own[part] = by_row(columns[:, sample.rows] * in_rows.get(part, 0.0))
+        if "family" in in_rows:
+            own["family"] = by_row(in_rows["family"])
         each = [
-            by_row(change * channels[1])
+            by_row(change * in_rows["variance"])
             if direction.moves == "variance"
             else by_pair(change, in_rho)
             for direction, change in zip(directions, contrasts, strict=True)
@@ -170,10 +169,10 @@ def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Eviden
 
     rng = np.random.default_rng(0)
     sets = max(_FEWEST_SETS, min(_CLUSTERS // n, _ENTRIES // len(scores.rho)))
-    drawn = np.vstack([columns(scores.drawn(rng), 1 + i) for i in range(sets)])
+    drawn = np.vstack([by_cluster(scores.drawn(rng), 1 + i) for i in range(sets)])
     # A few huge counts are what overdispersion looks like, and they do refute the family.
     decisive = [len(held)] if fixed else []
-    found = _deviates(columns(likelihood, 0), drawn, fitted.searched.basis.shape[1], decisive)
+    found = _deviates(by_cluster(likelihood, 0), drawn, fitted.searched.basis.shape[1], decisive)
     first = [_held(design.titles[j]) for j in held]
     first += [_dispersion(fitted, bool(found.strength[j] > 0)) for j in decisive]
     ends = np.cumsum([1] * len(first) + [len(change) for change in contrasts], dtype=int)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Floats
-from ...families.elliptical import Elliptical
 from ...likelihood.likelihood import evaluating
 from ...runtime.errors import whole_number
 from ..fitted import Fitted
@@ -41,7 +40,7 @@ def _held(fitted: Fitted, slopes: Floats) -> Iterator[Direction]:
 def evidence(fitted: Fitted, rows: sample.Sample) -> Iterator[tuple[Direction, Evidence]]:
     """The evidence along each direction."""
     design, likelihood, searched = fitted.design, rows.likelihood, fitted.searched
-    if not isinstance(family := likelihood.family, Elliptical):
+    if not likelihood.provides("elliptical errors"):
         yield from copula.evidence(fitted, rows)
         return
     at = likelihood.moments(fitted.phi)
@@ -50,7 +49,7 @@ def evidence(fitted: Fitted, rows: sample.Sample) -> Iterator[tuple[Direction, E
     basis = searched.basis[likelihood.spread]
     free = basis[:, basis.any(0)].T @ slopes if basis.any() else np.zeros((1, slopes.shape[1]))
     residuals, x = (likelihood.y - at.mean)[rows.rows], likelihood.mean_slopes(at)[:, rows.rows]
-    test = ScoreTest(rows, family, at.own, changes.sigma, residuals, x, free)
+    test = ScoreTest(rows, likelihood.radial, at.own, changes.sigma, residuals, x, free)
     directions = [*_held(fitted, slopes), *Directions(design, rows, changes.rho, Remedies(design))]
     for some in batched(directions, _AT_ONCE):
         each = [changes.of_direction(direction) for direction in some]
@@ -68,6 +67,7 @@ def check(
     max_pairs: int = MAX_PAIRS,
 ) -> Check:
     """See `Fit.check`. `frame` holds the columns that `along` names."""
+    fitted.design.likelihood.require("independent clusters", "check()")
     if not (isinstance(significance, numbers.Real) and 0 < significance <= 0.5):
         raise ValueError(
             f"significance must be above 0 and at most 0.5, such as 0.05; got {significance!r}."

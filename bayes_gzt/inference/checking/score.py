@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ...core.arrays import Floats
-from ...families.elliptical import Elliptical
+from ...families.elliptical import EllipticalFamily
 from ...runtime.errors import SingularError
 from .sample import Sample
 
@@ -36,7 +36,7 @@ class ScoreTest:
     def __init__(
         self,
         sample: Sample,
-        family: Elliptical,
+        family: EllipticalFamily,
         own: Floats,
         sigma: Floats,
         residuals: Floats,

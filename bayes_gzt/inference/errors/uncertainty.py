@@ -13,8 +13,7 @@ from ...estimation.identification import restricted_information
 from ...estimation.information import inverse_root, observed_information
 from ...estimation.objective import Objective
 from ...estimation.subspace import Subspace
-from ...families.base import Curvature
-from ...families.copula import NO_FISHER
+from ...families.joining.base import Curvature
 from ...likelihood import mean_information, observed
 from ...runtime.errors import choose, warn
 from ...runtime.threads import serial_blas
@@ -45,9 +44,9 @@ class Uncertainty:
     def __init__(self, design: Design, estimate: Estimate) -> None:
         self._design, self._estimate = design, estimate
         self._likelihood, self._mean = design.likelihood, design.blocks["mean"]
-        # Then `_fisher` is only a stand-in, whose root scales the differences of the score.
-        self._latent = design.likelihood.family.latent
-        self.default: Cov = "observed" if estimate.priors or self._latent else "fisher"
+        # Otherwise `_fisher` is only a stand-in, whose root scales the differences of the score.
+        self._has_fisher = design.likelihood.provides("a Fisher information")
+        self.default: Cov = "fisher" if self._has_fisher and not estimate.priors else "observed"
 
     @cached_property
     def subspace(self) -> Subspace:
@@ -63,8 +62,10 @@ class Uncertainty:
     def kind(self, kind: Cov | None) -> Cov:
         """A checked kind of covariance."""
         kind = self.default if kind is None else choose("covariance", kind, KINDS)
-        if kind == "fisher" and self._latent:
-            raise ValueError(NO_FISHER)
+        if kind == "fisher":
+            self._likelihood.require("a Fisher information", 'cov="fisher"')
+        if kind in ("cr0", "cr2", "jackknife"):
+            self._likelihood.require("independent clusters", f'cov="{kind}"')
         if kind == "kr":
             kenward_roger.check(self._design, self._estimate)
         if kind == "jackknife":
@@ -230,10 +231,10 @@ class Uncertainty:
     def _robust(self, adjusted: bool) -> Floats:
         if self._estimate.priors:
             raise ValueError("Robust covariances are not defined for a fit with priors.")
-        if adjusted and not self._likelihood.family.gaussian:
+        if adjusted and not self._likelihood.provides("Gaussian errors"):
             family = self._likelihood.family.name
             raise ValueError(f'CR2 assumes Gaussian errors; with family="{family}", use "cr0".')
-        bread = self.root("observed") if self._latent else self._model_based
+        bread = self._model_based if self._has_fisher else self.root("observed")
         root = self._sandwich(bread, adjusted)
         if self._fold is None:
             return root
@@ -260,7 +261,7 @@ class Uncertainty:
         """For each row of `contrasts` (c, k)."""
         out, kind = np.full(len(contrasts), self.common_df(kind)), self.kind(kind)
         regular = not (self._estimate.priors or self._estimate.optimizer.failure)
-        if kind == "jackknife" or not (regular and self._likelihood.family.gaussian):
+        if kind == "jackknife" or not (regular and self._likelihood.provides("Gaussian errors")):
             return out
         whitened = contrasts[:, self._mean] @ self.mean_root
         chosen = ~contrasts[:, self._design.blocks.besides("mean")].any(1) & whitened.any(1)

@@ -10,6 +10,7 @@ from ...runtime.errors import tail_of
 from ..errors.uncertainty import Cov
 from ..fitted import Fitted
 from . import multiplicity
+from .mean_functions import MeanFunction
 from .multiplicity import Adjust
 from .scales import Scale
 
@@ -18,12 +19,10 @@ _ROUNDING = 1e-11
 
 
 class Combinations(NamedTuple):
-    """The values outer(weights @ inner(η)), where η = matrix @ φ + offset."""
+    """The values outer(weights @ inner(φ))."""
 
-    matrix: Floats  # (means, k)
-    offset: Floats  # (means,)
+    inner: MeanFunction
     weights: Floats  # (rows, means)
-    inner: Scale
     outer: Scale
 
 
@@ -48,8 +47,8 @@ class FromFit:
         self, of: Combinations, level: float, adjust: Adjust | None, sets: Ints
     ) -> dict[str, Floats]:
         """Those of a table. Rows with the same number in `sets` are adjusted together."""
-        uncertainty, eta = self.fitted.uncertainty, of.matrix @ self.fitted.phi + of.offset
-        values, slopes = of.inner.value(eta), of.inner.slope(eta)[:, None] * of.matrix
+        uncertainty, phi = self.fitted.uncertainty, self.fitted.phi
+        values, slopes = of.inner.values(phi), of.inner.slopes(phi)
         endless = np.isinf(values)
         values, slopes = np.where(endless, 0, values), np.where(endless[:, None], 0, slopes)
         estimate, gradient = of.weights @ values, of.weights @ slopes
@@ -96,7 +95,7 @@ class FromDraws:
             raise ValueError(
                 "adjust corrects a fit's p-values; a posterior has none. Leave it out."
             )
-        means = of.inner.value(self.draws @ of.matrix.T + of.offset)
+        means = of.inner.values(self.draws)
         endless = np.isinf(means).any(0)
         means = np.where(endless, 0, means)
         combined = means @ of.weights.T

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from html import escape
 from typing import get_args
 
@@ -77,8 +78,8 @@ class Means:
         self.label, self.level = self._function.scale.label, level
         count = len(grid.offset)
         inner, outer = self._function, SAME
-        if len(inner.pool) == 1:  # limits are found on the scale of the link, and taken back
-            inner, outer = inner._replace(scale=SAME), inner.scale
+        if inner.monotone:  # limits are found on the scale of the link, and taken back
+            inner, outer = replace(inner, scale=SAME), inner.scale
         found = self._combine(np.eye(count), inner, outer, None, count)
         columns = {name: values for name, values in found.items() if name not in _OF_TESTS}
         for limit in ("lower", "upper"):
@@ -108,7 +109,7 @@ class Means:
         known = self._grid.estimable
         usable = ~weights[:, ~known].any(1)
         pooled = np.kron(weights[usable][:, known], inner.pool).astype(float)
-        of = Combinations(inner.matrix, inner.offset, pooled, inner.scale, outer)
+        of = Combinations(inner, pooled, outer)
         found = self._errors.columns(of, self.level, adjust, np.flatnonzero(usable) // together)
         out = np.full((len(found), len(weights)), np.nan)
         out[:, usable] = list(found.values())

@@ -10,7 +10,6 @@ from ...design import functions, names, r_functions
 from ...design.design import Design
 from ...design.expression import Context, Expression
 from ...design.values import Scope, is_labels
-from ...families.counts import Counts
 from ..dispersion import is_binary
 from .monotone import Monotone, NotMonotoneError
 
@@ -102,7 +101,7 @@ def transform_of(design: Design) -> Transform | None:
     try:
         return _read(design, code, Context(design.spec.namespace, formula.old_rules))
     except ValueError:
-        if isinstance(likelihood.family, Counts):  # as in round(y), which makes the counts
+        if likelihood.family.discrete:  # as in round(y), which makes the counts
             return None
         raise
 

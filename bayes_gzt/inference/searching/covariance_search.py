@@ -128,9 +128,9 @@ def search(
     menu = Menu(
         write.group, len(design.ids), clock, varying, variables.covariates_of(design, named)
     )
-    if design.likelihood.family.latent:
+    if not design.likelihood.provides("elliptical errors"):
         menu.exclude("effect", "random")
-    if not design.likelihood.family.dispersion:
+    if not design.likelihood.family.has_dispersion:
         menu.exclude("variance")
     own = write.own(design, menu.choices)
     menu.include(own)

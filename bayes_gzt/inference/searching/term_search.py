@@ -67,11 +67,14 @@ def _candidates(design: Design, parts: Iterable[Part]) -> list[Candidate]:
     return found
 
 
-def _hierarchical(subset: Subset, everything: list[Candidate]) -> bool:
+def _hierarchical(design: Design, subset: Subset, everything: list[Candidate]) -> bool:
     """Whether each interaction or random slope comes with the margins that the full model has."""
+    random = design.formulas["mean"].random
+    separable = [term.formula for term in design.encoder.random if term.separable]
+    bound = [c for c in subset if not (c.block == "random" and random[c.owner] in separable)]
     return not any(
         margin == kept._replace(term=margin.term) and set(margin.term) < set(kept.term)
-        for kept in subset
+        for kept in bound
         for margin in everything
         if margin not in subset
     )
@@ -132,7 +135,7 @@ def drop1(fitted: Fitted, parts: Part | Iterable[Part] | None) -> pd.DataFrame:
     chosen = _parts(usual if parts is None else parts, reml)
     everything, keys, rows = _candidates(design, chosen), [], []
     for candidate in everything:
-        if _hierarchical(frozenset(everything) - {candidate}, everything):
+        if _hierarchical(design, frozenset(everything) - {candidate}, everything):
             small = _fit(design, chosen, frozenset([candidate]), reml)
             row = [fitted.n_params - small.n_params, *[np.nan] * 4]
             if small.converged and row[0] > 0:
@@ -172,7 +175,7 @@ def search(
     tried: dict[Subset, Outcome] = {}
 
     def best_after(subsets: Iterable[Subset]) -> Subset:
-        new = [s for s in subsets if s not in tried and _hierarchical(s, everything)]
+        new = [s for s in subsets if s not in tried and _hierarchical(design, s, everything)]
         task = partial(_score, design, chosen, [whole - subset for subset in new], reml)
         tried.update(zip(new, run_tasks(task, len(new), resources, "models"), strict=True))
         return min(tried, key=lambda s: np.inf if tried[s].failure else tried[s].value[criterion])

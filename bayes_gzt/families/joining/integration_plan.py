@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.arrays import Flags, Floats, Ints, first_alike, positions, scramble, starts_of
-from ..core.layout import Layout
+from ...core.arrays import Flags, Floats, Ints, first_alike, positions, scramble, starts_of
+from ...core.layout import Layout
 
 _FEW = 16
 
@@ -27,7 +27,7 @@ def sobol(points: int, axes: int) -> NDArray[np.uint32]:
 
 
 @dataclass(frozen=True)
-class Plan:
+class IntegrationPlan:
     """Arrays of rows are in the layout's order until they are indexed by `order`."""
 
     layout: Layout

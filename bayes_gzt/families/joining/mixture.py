@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from ..core.arrays import Floats, Ints
-from .copula import Copula
-from .latent import Rows
-from .special import log_density
+from ...core.arrays import Floats, Ints
+from ..base import RowParameters
+from ..margin import Margin
+from ..special import log_density
 
 # The latent scores that matter lie within this many standard deviations.
 _REACH = 6.5
@@ -67,8 +67,8 @@ class Mixture(NamedTuple):
 class Outcomes(NamedTuple):
     """Rows with their margins, and a mixture for their scores unless those are standard."""
 
-    family: Copula
-    rows: Rows
+    family: Margin
+    rows: RowParameters
     scores: Mixture | None = None
 
     @property
@@ -103,13 +103,11 @@ class Outcomes(NamedTuple):
         return self._scores.below(self.family.locate(y, self.rows).limits[1])
 
 
-def observed_correlations(family: Copula, rows: Rows, pairs: Ints, rho: Floats) -> Floats:
+def observed_correlations(family: Margin, rows: RowParameters, pairs: Ints, rho: Floats) -> Floats:
     """Pearson's correlation of the responses of `pairs` (2, P) of rows, whose scores have ρ.
 
     By Mehler's series it is Σ ρⁿ aₙbₙ, for the two responses' coefficients in Hermite polynomials.
     """
-    if family.normal:
-        return rho
     reach = np.full(len(rows.predictor), _REACH)
     values, cuts = family.steps(rows, -reach, reach)
     chances = np.diff(special.ndtr(cuts), axis=0, prepend=0, append=1)

@@ -8,25 +8,26 @@ where the model is, and is mostly within a small factor of the truth.
 
 import numpy as np
 
-from ..core.arrays import Floats, pairs_within
-from ..covariance.covariance import Covariance
-from ..covariance.residual import Residual
-from .latent import Latent
-from .special import truncated
+from ...core.arrays import Floats, pairs_within
+from ...covariance.covariance import Covariance
+from ...covariance.residual import Residual
+from ..margin import ScoreLimits
+from ..special import truncated
 
 
 def information(
-    covariance: Covariance, latent: Latent, moves: Floats, stretches: Floats, changes: Floats
+    covariance: Covariance, scores: ScoreLimits, moves: Floats, stretches: Floats, changes: Floats
 ) -> tuple[Floats, Floats]:
     """The blocks of the margins' k parameters and of R's d.
 
     Given the derivatives of the limits (2, k, N), the log-stretch (k, N) and ρ (pairs, d).
     """
-    layout, found = covariance.layout, truncated(latent.limits[0], latent.limits[1], latent.exact)
-    lower, upper = np.clip([found.mean_in_lower, found.mean_in_upper], 0, 1)
+    layout = covariance.layout
+    within = truncated(scores.limits[0], scores.limits[1], scores.exact)
+    lower, upper = np.clip([within.mean_in_lower, within.mean_in_upper], 0, 1)
     share = np.clip(lower + upper, 1e-300, 1)
     shifts = (lower * moves[0] + upper * moves[1]) / np.sqrt(share)
-    widths = np.sqrt(lower * upper / share + found.left * found.right) * (moves[1] - moves[0])
+    widths = np.sqrt(lower * upper / share + within.left * within.right) * (moves[1] - moves[0])
     alone = (widths + stretches) @ (widths + stretches).T
     if not covariance.correlations:
         return alone + shifts @ shifts.T, np.zeros((changes.shape[1],) * 2)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.kernels.jit import call
-from ..runtime.errors import SingularError
-from ..runtime.threads import map_chunks
-from .kernels import factor, ghk, tilt
-from .plan import Plan, sobol
+from ...core.arrays import Flags, Floats, Ints
+from ...core.kernels.jit import call
+from ...runtime.errors import SingularError
+from ...runtime.threads import map_chunks
+from ..kernels import factor, ghk, tilt
+from .integration_plan import IntegrationPlan, sobol
 
 # About five milliseconds of work, in evaluations of one row at one point.
 _CHUNK_COST = 50_000
@@ -35,7 +35,7 @@ def _chunks(chosen: Ints, cost: Ints) -> list[Ints]:
 
 
 def _by_points(
-    plan: Plan,
+    plan: IntegrationPlan,
     chosen: Ints,
     rows: tuple[Floats, Floats, Flags],
     rho: Floats,
@@ -58,7 +58,7 @@ def _by_points(
 
 
 def _exactly(
-    plan: Plan,
+    plan: IntegrationPlan,
     chosen: Ints,
     rows: tuple[Floats, Floats, Flags],
     rho: Floats,
@@ -80,7 +80,9 @@ def _checked(value: Floats) -> Floats:
     return value
 
 
-def integrate(plan: Plan, limits: Floats, rho: Floats, points: int, replicate: int) -> Rectangles:
+def integrate(
+    plan: IntegrationPlan, limits: Floats, rho: Floats, points: int, replicate: int
+) -> Rectangles:
     """Given the limits (2, N). Clusters that are alike are integrated once."""
     layout, n, (starts, stored) = plan.layout, len(plan.leader), plan.pair_slots
     limits = np.take(limits, plan.order, axis=1)
@@ -117,7 +119,7 @@ def pair_slopes(limits: Floats, exact: Flags, rho: Floats) -> Floats:
 
 
 def draw(
-    plan: Plan, chosen: Ints, limits: Floats, rho: Floats, points: int, replicate: int
+    plan: IntegrationPlan, chosen: Ints, limits: Floats, rho: Floats, points: int, replicate: int
 ) -> tuple[Floats, Floats]:
     """Scores (points, N) of some clusters, and log-weights (points, n). Rows are in plan order."""
     n, rows = len(plan.layout.sizes), (limits[0], limits[1], plan.exact[plan.order])

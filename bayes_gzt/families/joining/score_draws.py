@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..core.arrays import Flags, Floats, Ints, starts_of, take_segments
+from ...core.arrays import Flags, Floats, Ints, starts_of, take_segments
+from ..special import truncated
 from . import rectangles
-from .plan import Plan
-from .special import truncated
+from .integration_plan import IntegrationPlan
 
 # Above this many rows, a cluster with one positive correlation is drawn through its common factor.
 _MANY_ROWS = 24
@@ -51,7 +51,9 @@ def _through_the_factor(
     return z, np.add.reduceat(log_mass, starts, axis=1) - factor**2 / 2 - np.log(grid * (1 - grid))
 
 
-def sample(plan: Plan, limits: Floats, rho: Floats, points: int, replicate: int) -> Sample:
+def sample(
+    plan: IntegrationPlan, limits: Floats, rho: Floats, points: int, replicate: int
+) -> Sample:
     """Given the limits (2, N). Each `replicate` is independent of the others."""
     layout, n = plan.layout, len(plan.layout.sizes)
     if plan.exact.all():
