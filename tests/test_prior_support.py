@@ -38,7 +38,11 @@ def test_a_mode_inside_the_support_is_that_of_the_profile(method, prior, log_den
         return -profile - log_density(rho) - np.log(1 - rho**2)
 
     expected = optimize.minimize_scalar(depth, bounds=(0.3, 0.9), method="bounded").x
-    fit = model.fit(method, priors={"mean": "flat", "variance": "flat", "rho": prior()}, start={"atanh_rho": -0.05})
+    fit = model.fit(
+        method,
+        priors={"mean": "flat", "variance": "flat", "rho": prior()},
+        start={"atanh_rho": -0.05},
+    )
     assert np.tanh(fit.coef["structure"].item()) == pytest.approx(expected, abs=1e-4)
 
 

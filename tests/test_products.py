@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_gzt as gzt
-from bayes_gzt.design import products
+from bayes_gzt.design.evaluation import products
 
 RNG = np.random.default_rng(4)
 N = 900
@@ -48,6 +48,6 @@ def test_products_are_the_columns_of_formulaic(terms, intercept):
 
 
 def test_a_factorial_model_needs_only_products(monkeypatch):
-    monkeypatch.delattr("bayes_gzt.design.matrix.PandasMaterializer")
+    monkeypatch.delattr("bayes_gzt.design.evaluation.matrix.PandasMaterializer")
     names, _ = built("y ~ x + arm * `site name`")
     assert names[-2:] == ["arm[T.low: 1]:site name[T.a]", "arm[T.placebo]:site name[T.a]"]

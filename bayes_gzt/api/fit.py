@@ -26,9 +26,9 @@ from ..inference.bootstrap import Bootstrap
 from ..inference.checking import run as checking
 from ..inference.checking.verdict import Check
 from ..inference.component_intervals import Method
+from ..inference.correlation_scales import CorrelationScale, is_observed
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
-from ..inference.latent import CorrelationScale, is_observed
 from ..inference.marginal import anova
 from ..inference.marginal.anova import AnovaType
 from ..inference.marginal.grid import Columns, Grid, Weights

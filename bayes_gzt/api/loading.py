@@ -12,11 +12,11 @@ from ..bayes.sampled import Sampled, log_prior_of
 from ..bayes.sampling import Draws, Settings
 from ..core.arrays import Floats
 from ..design import old_meanings
+from ..design.data.order import Order
 from ..design.design import Design, rebuilt
-from ..design.old_rules import OldText
-from ..design.order import Order
+from ..design.language.old_rules import OldText
+from ..design.selection.usage import Usage
 from ..design.spec import PARTS, Spec
-from ..design.usage import Usage
 from ..estimation.estimate import Estimate, Optimizer
 from ..estimation.prior import standard_prior
 from ..inference.fitted import Fitted

@@ -13,11 +13,12 @@ from ..bayes import sampled
 from ..bayes.choice import Priors, prior_of
 from ..bayes.sampling import Sampler, Settings, default_tune
 from ..core.arrays import Floats
-from ..design import coefficients, given_levels
+from ..design import coefficients
 from ..design.coefficients import Coefficients
-from ..design.columns import as_frame
+from ..design.data import given_levels
+from ..design.data.columns import as_frame
+from ..design.data.given_levels import GivenLevels
 from ..design.design import Design
-from ..design.given_levels import GivenLevels
 from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS, LinkName, Missing, Part, Spec
 from ..estimation import existence, identification
 from ..estimation.estimate import Estimate, estimate

@@ -12,7 +12,7 @@ from ..bayes import diagnostics, effects, posterior_summary, validation
 from ..bayes.choice import Priors
 from ..bayes.sampled import Sampled, described
 from ..bayes.validation import KFold
-from ..inference.latent import CorrelationScale, is_observed
+from ..inference.correlation_scales import CorrelationScale, is_observed
 from ..inference.marginal.grid import Columns, Grid, Weights
 from ..inference.marginal.grid_axes import At
 from ..inference.marginal.mean_errors import FromDraws

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..bayes.sampled import Sampled
-from ..design.columns import identifiers, pick
+from ..design.data.columns import identifiers, pick
 from ..design.design import Design
 from ..design.spec import PARTS
 from ..inference.fitted import Fitted

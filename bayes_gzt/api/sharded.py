@@ -15,8 +15,8 @@ import pandas as pd
 from ..bayes.choice import Priors
 from ..core.arrays import Floats
 from ..design.coefficients import Coefficients
+from ..design.evaluation.given_states import taught_by
 from ..design.spec import Spec
-from ..design.teaching import taught_by
 from ..estimation import existence
 from ..estimation.estimate import reml_shift
 from ..estimation.optimise import MAX_ITERATIONS

@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 
 from ..api.model import Model
-from ..design import chronology
-from ..design.columns import clean
+from ..design.data.columns import clean
+from ..design.data.given_levels import GivenLevels
 from ..design.design import Design
-from ..design.given_levels import GivenLevels
-from ..design.usage import parse_all
+from ..design.selection import chronology
+from ..design.selection.usage import parse_all
 from ..io import table
 from ..io.options import Options
 from ..io.spelling.missing import WORDS

@@ -15,14 +15,16 @@ from ..families import FAMILIES
 from ..io.options import option
 from ..runtime.errors import listed, recording, silenced, suggestion
 from ..runtime.threads import serial_blas
-from . import advice, chronology, labels, names, schedule
-from .columns import clean, pick
+from .data import labels
+from .data.columns import clean, pick
+from .data.order import Order
 from .encoder import Encoder
-from .order import Order
-from .rows import cluster_codes, scope_of, select
+from .evaluation.scope import Scope
+from .language import names
+from .selection import advice, chronology, schedule
+from .selection.rows import cluster_codes, scope_of, select
+from .selection.usage import Usage
 from .spec import FAMILY_OPTIONS, PARTS, Spec
-from .usage import Usage
-from .values import Scope
 
 
 class Design:

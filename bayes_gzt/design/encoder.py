@@ -14,20 +14,22 @@ from ..families.links import LINKS
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted
 from ..structures.random_terms import RandomTerms
-from . import basis, names, response, weights
-from .arrangement import Arrangement, Missed, Namer, arrange
-from .expression import Context, Expression
-from .flags import logical_columns
-from .matrix import Matrix
-from .pairs import PairDesign
-from .random_terms import RandomDesign
-from .response import ResponseDesign, Responses
-from .schedule import Rows, Schedule
-from .series import LONGEST_DENSE, arrange_series
+from .correlation.arrangement import Arrangement, Missed, Namer, arrange
+from .correlation.pairs import PairDesign
+from .correlation.series import LONGEST_DENSE, arrange_series
+from .correlation.structure import StructureDesign
+from .evaluation.expression import Context, Expression
+from .evaluation.flags import logical_columns
+from .evaluation.matrix import Matrix
+from .evaluation.scope import Scope
+from .language import names
+from .parts import basis, response
+from .parts.random_terms import RandomDesign
+from .parts.response import ResponseDesign, Responses
+from .selection import weights
+from .selection.schedule import Rows, Schedule
+from .selection.usage import Usage
 from .spec import PARTS, Spec
-from .structure import StructureDesign
-from .usage import Usage
-from .values import Scope
 
 
 class Encoder:

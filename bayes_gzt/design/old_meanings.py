@@ -11,12 +11,13 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..runtime.errors import listed
-from . import given_levels, names
+from .data import given_levels
+from .data.order import Order
 from .design import Design
-from .formula import Formula, RandomFormula
-from .order import Order
+from .language import names
+from .language.formula import Formula, RandomFormula
+from .selection.usage import Usage
 from .spec import Spec
-from .usage import Usage
 
 type Model = tuple[Spec, pd.DataFrame]
 

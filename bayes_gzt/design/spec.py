@@ -8,7 +8,7 @@ from ..families import FAMILIES, FamilyName
 from ..families.joining import Joint, joint_of
 from ..families.links import LINKS
 from ..runtime.errors import choose, listed, whole_number
-from .order import Order
+from .data.order import Order
 
 type Part = Literal["mean", "variance", "correlation", "random"]
 type LinkName = Literal["identity", "log", "logit", "probit", "cloglog"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..design.columns import row_name
+from ..design.data.columns import row_name
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import ConvergenceWarning, counted, listed

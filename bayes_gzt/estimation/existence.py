@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.arrays import ranks
-from ..design.columns import row_name
+from ..design.data.columns import row_name
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed, warn

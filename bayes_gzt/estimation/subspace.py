@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..core.arrays import Flags, Floats
-from ..design.basis import Units
+from ..design.parts.basis import Units
 
 
 class Subspace(NamedTuple):

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from ..core.arrays import Floats, ranks
-from ..design.columns import pick, sortable
+from ..design.data.columns import pick, sortable
 from ..design.design import Design
 from ..estimation.prior import df_place
 from ..structures.base import Component, Scale

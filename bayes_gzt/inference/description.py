@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
-from ..design.columns import pick
+from ..design.data.columns import pick
+from ..design.data.order import Order, is_alphabetical
 from ..design.design import Design
-from ..design.order import Order, is_alphabetical
-from ..design.schedule import likely_visits
+from ..design.selection.schedule import likely_visits
 from ..design.spec import PARTS
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed
-from . import latent
+from . import correlation_scales
 from .gaps import sampled_pairs
 from .matrices import correlations_of
 from .summary import Facts
@@ -107,7 +107,7 @@ def correlation_facts(design: Design, phi: Floats) -> Facts:
     paired = np.flatnonzero(sizes > 1)
     chosen = np.isin(cluster, paired[:: 1 + len(cluster) // _MOST_ROWS])
     a, b, _ = sampled_pairs(likelihood.plan.order[chosen], cluster, 10 * _MOST_ROWS)
-    rho = latent.observed(likelihood, phi, a, b, correlations_of(likelihood, a, b)(phi))
+    rho = correlation_scales.observed(likelihood, phi, a, b, correlations_of(likelihood, a, b)(phi))
     observed = np.quantile(rho, [0, 0.5, 1], method="inverted_cdf")
     some = ", in a sample of pairs" * bool(len(a) < (sizes * (sizes - 1)).sum() // 2)
     return [

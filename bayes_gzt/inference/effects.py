@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints, ranks
-from ..design import names
-from ..design.columns import pick
+from ..design.data.columns import pick
 from ..design.design import Design
+from ..design.language import names
 from ..likelihood.likelihood import evaluating
 
 

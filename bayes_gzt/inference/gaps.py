@@ -16,14 +16,14 @@ from ..core.arrays import (
     run_starts,
 )
 from ..core.transform import lower_indices, transform
-from ..design import names
-from ..design.columns import Column, is_missing, sortable
+from ..design.data.columns import Column, is_missing, sortable
 from ..design.design import Design
-from ..design.rows import scope_of
-from ..design.values import Scope, as_numbers
+from ..design.evaluation.scope import Scope, as_numbers
+from ..design.language import names
+from ..design.selection.rows import scope_of
 from ..likelihood.likelihood import evaluating
 from ..runtime.errors import warn, whole_number
-from . import latent
+from . import correlation_scales
 from .matrices import correlations_of
 
 # Past this many pairs, large clusters are represented by a random sample of their rows.
@@ -139,7 +139,7 @@ def mean_products(
     likelihood, a, b = design.likelihood, pairs.a, pairs.b
     products, rho = e[a] * e[b], correlations_of(likelihood, a, b)(phi)
     if observed:
-        rho = latent.observed(likelihood, phi, a, b, rho)
+        rho = correlation_scales.observed(likelihood, phi, a, b, rho)
     else:
         with evaluating():
             at = likelihood.moments(phi)

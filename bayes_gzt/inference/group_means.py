@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats, Ints, ranks
-from ..design.columns import sortable
+from ..design.data.columns import sortable
 from ..design.design import Design
-from ..design.values import Scope
+from ..design.evaluation.scope import Scope
 from ..families.joining.base import Predictive
 from ..likelihood.likelihood import Likelihood
 

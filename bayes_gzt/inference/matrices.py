@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.arrays import Floats, Ints
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
-from . import latent
+from . import correlation_scales
 
 
 def correlations_of(likelihood: Likelihood, a: Ints, b: Ints) -> Callable[[Floats], Floats]:
@@ -99,7 +99,7 @@ class Cluster:
         (a, b), matrix = np.triu_indices(len(self.members), 1), np.eye(len(self.members))
         if len(a):
             rho = self.correlations(phi)[self.pairs[a, b]]
-            matrix[a, b] = matrix[b, a] = latent.observed(self._rows, phi, a, b, rho)
+            matrix[a, b] = matrix[b, a] = correlation_scales.observed(self._rows, phi, a, b, rho)
         return matrix
 
     def covariance(self, phi: Floats) -> Floats:

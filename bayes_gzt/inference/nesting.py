@@ -17,8 +17,8 @@ from ..core.arrays import (
     run_starts,
 )
 from ..core.parameters import Block
-from ..design import names
 from ..design.design import Design
+from ..design.language import names
 from .fitted import Fitted
 
 

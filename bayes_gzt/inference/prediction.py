@@ -8,13 +8,14 @@ import pandas as pd
 
 from ..core.arrays import Floats, ranks
 from ..covariance import roots
-from ..design import names, schedule
-from ..design.arrangement import Arrangement
-from ..design.columns import as_frame, is_date, pick, row_name
+from ..design.correlation.arrangement import Arrangement
+from ..design.data.columns import as_frame, is_date, pick, row_name
 from ..design.design import Design
-from ..design.rows import cluster_codes, complete, scope_of
-from ..design.values import Scope
-from ..design.weights import weights_of
+from ..design.evaluation.scope import Scope
+from ..design.language import names
+from ..design.selection import schedule
+from ..design.selection.rows import cluster_codes, complete, scope_of
+from ..design.selection.weights import weights_of
 from ..families.joining.base import Predictive
 from ..runtime.errors import counted, warn
 from . import same_rows

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Ints, ranks
-from ..design.columns import Column, identifiers, sortable
-from ..design.usage import Usage
-from ..design.values import without_rounding
+from ..design.data.columns import Column, identifiers, sortable
+from ..design.evaluation.scope import without_rounding
+from ..design.selection.usage import Usage
 from ..runtime.errors import counted, warn
 
 

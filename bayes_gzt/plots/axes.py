@@ -7,7 +7,7 @@ import pandas as pd
 from ..api.fit import Fit
 from ..api.posterior import Posterior
 from ..api.result import data_of, inferred_of
-from ..design.columns import is_date, pick
+from ..design.data.columns import is_date, pick
 from ..drawing.marks import literal
 from ..inference.inferred import Inferred
 

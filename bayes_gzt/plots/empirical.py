@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..drawing.marks import DATA, GUIDE, MODEL
 from ..inference import gaps, residuals
-from ..inference.latent import CorrelationScale, is_observed
+from ..inference.correlation_scales import CorrelationScale, is_observed
 from ..runtime.errors import checking_keywords, choose
 from .axes import Result, axes_or_new, contents, gap_label
 

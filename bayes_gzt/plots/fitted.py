@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
-from ..design import names
-from ..design.columns import Column, as_levels, is_date, pick, sortable
+from ..design.data.columns import Column, as_levels, is_date, pick, sortable
+from ..design.evaluation.scope import Scope
+from ..design.language import names
 from ..design.spec import PARTS, Part
-from ..design.values import Scope
 from ..drawing.marks import DATA, GUIDE, literal, some
-from ..inference import gaps, latent
+from ..inference import correlation_scales, gaps
+from ..inference.correlation_scales import CorrelationScale
 from ..inference.errors.uncertainty import Cov
-from ..inference.latent import CorrelationScale
 from ..inference.matrices import Cluster, correlations_of
 from ..runtime.errors import checking_keywords, choose
 from .axes import Grid, Result, axes_or_new, contents, gap_label
@@ -80,12 +80,17 @@ def correlation(
         side * len(strata) + strata, return_inverse=True, return_counts=True
     )
 
-    likelihood, observed = design.likelihood, latent.is_observed(design.likelihood, scale)
+    likelihood, observed = (
+        design.likelihood,
+        correlation_scales.is_observed(design.likelihood, scale),
+    )
     of_scores = correlations_of(likelihood, pairs.a, pairs.b)
 
     def correlations(phi: Floats) -> Floats:
         rho = of_scores(phi)
-        return latent.observed(likelihood, phi, pairs.a, pairs.b, rho) if observed else rho
+        return (
+            correlation_scales.observed(likelihood, phi, pairs.a, pairs.b, rho) if observed else rho
+        )
 
     def mean_z(phi: Floats) -> Floats:
         return np.arctanh(np.bincount(cell, correlations(phi)) / counts)
@@ -106,7 +111,9 @@ def correlation(
         )
         ax.fill_between(x[mine], lower[mine], upper[mine], color=f"C{i}", alpha=0.25, linewidth=0)
         ax.plot(x[mine], centre[mine], "o-", color=f"C{i}", markersize=3, label=literal(label))
-    ax.set(xlabel=gap_label(data, by), ylabel=f"fitted {latent.named(likelihood, scale)}")
+    ax.set(
+        xlabel=gap_label(data, by), ylabel=f"fitted {correlation_scales.named(likelihood, scale)}"
+    )
     ax.legend(frameon=False)
     return ax
 
@@ -233,7 +240,7 @@ def matrix(
         facecolor="0.85",
         title=literal(f"{', '.join(design.spec.cluster)} {cluster_id}"),
     )
-    ax.figure.colorbar(image, ax=ax, label=f"fitted {latent.named(design.likelihood)}")
+    ax.figure.colorbar(image, ax=ax, label=f"fitted {correlation_scales.named(design.likelihood)}")
     return ax
 
 

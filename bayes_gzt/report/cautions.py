@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ..design.order import warn_of_order
+from ..design.data.order import warn_of_order
 from ..estimation import existence, refinement
 from ..inference.fitted import Fitted
 from ..runtime.errors import recording, silenced

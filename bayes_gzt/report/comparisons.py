@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats
-from ..design import names
+from ..design.language import names
 from ..inference.marginal.mean_errors import Combinations
 from ..inference.marginal.mean_functions import MeanFunction
 from ..inference.marginal.scales import Scale

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from ..core.arrays import Floats, Ints
 from ..drawing.marks import literal
-from ..inference import latent
+from ..inference import correlation_scales
 from ..inference.cells import averages, with_errors
 from ..inference.matrices import correlations_of
 from . import pair_sets, svg, words
@@ -43,7 +43,9 @@ def _of_responses(study: Study, a: Ints, b: Ints, place: Ints) -> Floats:
     order = np.random.default_rng(0).permutation(len(a))
     some = np.concatenate([order[place[order] == i][:_INTEGRATED] for i in range(place.max() + 1)])
     rho = correlations_of(likelihood, a[some], b[some])(phi)
-    return averages(latent.observed(likelihood, phi, a[some], b[some], rho), place[some])
+    return averages(
+        correlation_scales.observed(likelihood, phi, a[some], b[some], rho), place[some]
+    )
 
 
 def _sentence(study: Study, sets: PairSets, subject: str) -> str:
@@ -121,6 +123,9 @@ def _correlogram(study: Study) -> Node:
     )
     if study.likelihood.joint.has_two_scales:
         caption += " Both are of the responses, not the latent scores."
+    if not study.sample.every_pair:
+        caption += " It uses a sample of the pairs."
+    keys = [("dot", "observed ± 2 standard errors"), ("line", "fitted")]
     return svg.figure([svg.panel(draw, f"Correlation against the {axis}")], caption, keys)
 
 
@@ -157,7 +162,7 @@ def _matrix(study: Study) -> Node:
         "the rows" if len(rows) == len(keys) else f"the first {len(rows)} of the {len(keys):,} rows"
     )
     caption = (
-        f"The fitted {latent.named(study.likelihood)}s between {which} of "
+        f"The fitted {correlation_scales.named(study.likelihood)}s between {which} of "
         f"{study.clusters} {name}. Red is positive and blue negative. Other clusters may differ."
     )
     grid = tag("div", tag("table", head, body, class_="heat"), class_="scroll")

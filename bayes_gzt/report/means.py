@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..core.arrays import Floats
-from ..design.columns import clean
+from ..design.data.columns import clean
 from ..drawing.marks import literal
 from ..inference.marginal.grid import Grid
 from ..inference.marginal.mean_functions import mean_function, ratio_scale

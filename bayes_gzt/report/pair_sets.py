@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from ..design import names
+from ..design.language import names
 from ..inference import gaps
 from . import words
 from .study import Study

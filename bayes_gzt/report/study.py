@@ -10,8 +10,8 @@ import pandas as pd
 from ..bayes import posterior_summary
 from ..bayes.sampled import Sampled
 from ..core.arrays import Ints
-from ..design import names
-from ..design.values import Scope
+from ..design.evaluation.scope import Scope
+from ..design.language import names
 from ..inference import fit_summary
 from ..inference.cells import averages
 from ..inference.errors.uncertainty import Cov

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..design.formula import term_name
+from ..design.language.formula import term_name
 from ..inference import component_intervals
 from ..inference.fitted import Fitted
 from ..inference.marginal import anova

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from ..design.columns import is_date, is_missing, pick, sortable
+from ..design.data.columns import is_date, is_missing, pick, sortable
 from ..design.design import Design
-from ..design.values import without_rounding
+from ..design.evaluation.scope import without_rounding
 from ..inference.gaps import column_on_rows
 from . import words
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Ints, scramble
-from ..design.columns import Column
-from ..design.rows import cluster_codes, complete, scope_of
+from ..design.data.columns import Column
+from ..design.selection.rows import cluster_codes, complete, scope_of
 from ..likelihood.likelihood import Likelihood
 from .survey import Plan
 from .table import hashed

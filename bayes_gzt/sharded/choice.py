@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.arrays import Floats, Ints, ranks
-from ..design.columns import as_levels, sortable
-from ..design.operators import Value
-from ..design.r_functions import Coded
-from ..design.terms import Term
-from ..design.values import Scope, as_numbers, is_labels
+from ..design.data.columns import as_levels, sortable
+from ..design.evaluation.scope import Scope, as_numbers, is_labels
+from ..design.language.operators import Value
+from ..design.language.r_functions import Coded
+from ..design.language.terms import Term
 
 # One more than a factor may have, so that the design still refuses it.
 MOST_LEVELS = 3_001

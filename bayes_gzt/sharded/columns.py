@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..design.columns import as_frame, clean, is_date, pick
-from ..design.values import Scope, check_not_numbers
+from ..design.data.columns import as_frame, clean, is_date, pick
+from ..design.evaluation.scope import Scope, check_not_numbers
 from ..io.frames import LARGEST_EXACT
 from ..runtime.errors import listed
 

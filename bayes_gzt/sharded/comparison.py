@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import Design
-from ..design.formula import Formula, RandomFormula
+from ..design.language.formula import Formula, RandomFormula
+from ..design.selection.usage import Usage
 from ..design.spec import PARTS
-from ..design.usage import Usage
 from ..inference import comparison, nesting
 from ..inference.comparison import LikelihoodRatioTest
 from ..inference.fitted import Fitted

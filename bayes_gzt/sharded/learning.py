@@ -13,10 +13,10 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..design import names
-from ..design.operators import Value
-from ..design.teaching import Call, taught_by
-from ..design.values import Scope, as_numbers, is_labels
+from ..design.evaluation.given_states import Call, taught_by
+from ..design.evaluation.scope import Scope, as_numbers, is_labels
+from ..design.language import names
+from ..design.language.operators import Value
 from ..runtime.errors import silenced
 from . import transforms
 from .survey import Plan, Survey

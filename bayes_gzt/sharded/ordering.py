@@ -8,13 +8,14 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from ..design import chronology, given_levels
-from ..design.chronology import Clock, Clocks
-from ..design.columns import clean, is_date, pick, sortable
-from ..design.given_levels import GivenLevels
-from ..design.rows import cluster_codes, scope_of
+from ..design.data import given_levels
+from ..design.data.columns import clean, is_date, pick, sortable
+from ..design.data.given_levels import GivenLevels
+from ..design.selection import chronology
+from ..design.selection.chronology import Clock, Clocks
+from ..design.selection.rows import cluster_codes, scope_of
+from ..design.selection.usage import Usage
 from ..design.spec import Spec
-from ..design.usage import Usage
 from .columns import MOST_LEVELS
 from .source import restored, with_column
 from .table import Pieces, Table, header_of, own_names

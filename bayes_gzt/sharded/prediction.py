@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import scramble
-from ..design.columns import as_frame, clean, is_missing, pick
+from ..design.data.columns import as_frame, clean, is_missing, pick
 from ..design.design import Design
 from ..inference.prediction import NOTHING_GIVEN, NOTHING_KNOWN
 from ..inference.same_rows import comparable, shared_columns

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Ints, take_segments
-from ..design import names
-from ..design.columns import Column
+from ..design.data.columns import Column
+from ..design.language import names
 from ..families.joining.integration_plan import IntegrationPlan
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import Pooled, pooled

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..design.columns import is_date
+from ..design.data.columns import is_date
 from .workers import DaskFrame, is_dask
 
 # One operation in the plan of a Dask frame. Dask has no static type for it.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design import names
-from ..design.rows import cluster_codes, scope_of
+from ..design.language import names
+from ..design.selection.rows import cluster_codes, scope_of
 from ..design.spec import Spec
 from ..estimation.estimate import Estimate
 from ..estimation.integration import Integration

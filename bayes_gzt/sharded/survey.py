@@ -13,21 +13,22 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from ..design import names, schedule
-from ..design.arrangement import arrange
-from ..design.columns import Column
-from ..design.expression import Context, Expression
-from ..design.formula import Formula
-from ..design.functions import PAIR_FUNCTIONS, is_elementwise
-from ..design.pairs import PairDesign, PairTerm
-from ..design.random_terms import RandomDesign
-from ..design.rows import cluster_codes, complete, scope_of, select
-from ..design.schedule import Rows, Schedule
-from ..design.series import LONGEST_DENSE, arrange_series
+from ..design.correlation.arrangement import arrange
+from ..design.correlation.pairs import PairDesign, PairTerm
+from ..design.correlation.series import LONGEST_DENSE, arrange_series
+from ..design.correlation.structure import Places, StructureDesign
+from ..design.data.columns import Column
+from ..design.evaluation.expression import Context, Expression
+from ..design.evaluation.scope import Scope
+from ..design.language import names
+from ..design.language.formula import Formula
+from ..design.language.functions import PAIR_FUNCTIONS, is_elementwise
+from ..design.parts.random_terms import RandomDesign
+from ..design.selection import schedule
+from ..design.selection.rows import cluster_codes, complete, scope_of, select
+from ..design.selection.schedule import Rows, Schedule
+from ..design.selection.usage import Usage
 from ..design.spec import Spec
-from ..design.structure import Places, StructureDesign
-from ..design.usage import Usage
-from ..design.values import Scope
 from ..structures import STRUCTURES
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..core.arrays import Floats, Ints, scramble, starts_of
-from ..design.columns import as_frame, clean, pick
+from ..design.data.columns import as_frame, clean, pick
 from ..io.frames import LARGEST_EXACT
 from . import columns
 from .columns import Common

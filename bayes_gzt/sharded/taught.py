@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..core.arrays import Floats, Ints
 from ..design.design import Design
+from ..design.evaluation.given_states import taught_by
 from ..design.spec import Spec
-from ..design.teaching import taught_by
 from ..families.joining import Joint
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import silenced

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
-from ..design import r_functions
-from ..design.functions import FUNCTIONS, SUMMARIES
-from ..design.operators import Value
+from ..design.language import r_functions
+from ..design.language.functions import FUNCTIONS, SUMMARIES
+from ..design.language.operators import Value
 from .values import Numbers
 
 type Options = Mapping[str, Value]

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import scramble
-from ..design import names
-from ..design.columns import pick
+from ..design.data.columns import pick
+from ..design.evaluation.given_states import taught_by
+from ..design.language import names
+from ..design.selection.usage import Usage
 from ..design.spec import Spec
-from ..design.teaching import taught_by
-from ..design.usage import Usage
 from ..runtime.errors import silenced, warn
 from . import shard, witnesses
 from .census import Census

@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Ints, ranks
-from ..design import names
-from ..design.columns import sortable
-from ..design.rounding import last_digits
-from ..design.schedule import visits_of
-from ..design.teaching import taught_by
-from ..design.values import is_labels, without_rounding
+from ..design.data.columns import sortable
+from ..design.data.rounding import last_digits
+from ..design.evaluation.given_states import taught_by
+from ..design.evaluation.scope import is_labels, without_rounding
+from ..design.language import names
+from ..design.selection.schedule import visits_of
 from ..inference.components import MOST_SHOWN
 from ..runtime.errors import silenced
 from ..structures import STRUCTURES

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Ints
-from ...design import names
-from ...design.columns import Column, identifiers, pick
+from ...design.data.columns import Column, identifiers, pick
 from ...design.design import Design
+from ...design.language import names
 
 
 def named(

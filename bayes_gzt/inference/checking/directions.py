@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Flags, Floats, ranks
-from ...design import names
-from ...design.columns import Column, as_levels
+from ...design.data.columns import Column, as_levels
 from ...design.design import Design
-from ...design.terms import Term
+from ...design.language import names
+from ...design.language.terms import Term
 from .remedies import Arguments, Remedies
 from .sample import Sample
 

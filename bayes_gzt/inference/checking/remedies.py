@@ -3,10 +3,10 @@
 import ast
 from dataclasses import replace
 
-from ...design import names
 from ...design.design import Design
-from ...design.formula import Formula, RandomFormula
-from ...design.terms import Term
+from ...design.language import names
+from ...design.language.formula import Formula, RandomFormula
+from ...design.language.terms import Term
 from ...structures import STRUCTURES
 
 type Arguments = dict[str, str]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pandas.util import hash_array
 
 from ...core.arrays import Floats, Ints, owners, positions, run_starts, starts_of, take_segments
-from ...design.columns import Column, sortable
+from ...design.data.columns import Column, sortable
 from ...design.design import Design
 from ...likelihood.likelihood import Likelihood
 from . import columns

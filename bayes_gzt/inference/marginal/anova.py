@@ -16,8 +16,8 @@ from scipy import linalg
 
 from ...core.arrays import Floats, Ints
 from ...design.design import Design
-from ...design.formula import term_name
-from ...design.terms import Term
+from ...design.language.formula import term_name
+from ...design.language.terms import Term
 from ..errors.uncertainty import Cov
 from ..fitted import Fitted
 from ..wald import joint_test

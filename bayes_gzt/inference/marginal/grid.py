@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Floats, Ints
-from ...design import names
 from ...design.design import Design
-from ...design.values import Scope
+from ...design.evaluation.scope import Scope
+from ...design.language import names
 from ...runtime.errors import choose, listed, suggestion
 from .grid_axes import At, axis_of
 from .predictors import Predictors

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Ints
-from ...design import names
-from ...design.columns import Column, as_levels, clean, is_date, pick, sortable
+from ...design.data.columns import Column, as_levels, clean, is_date, pick, sortable
 from ...design.design import Design
-from ...design.values import without_rounding
+from ...design.evaluation.scope import without_rounding
+from ...design.language import names
 from ...runtime.errors import listed, suggestion
 from .predictors import Predictors
 

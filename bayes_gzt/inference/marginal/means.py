@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Floats
+from ...design.data.order import warn_of_order
 from ...design.design import Design
-from ...design.order import warn_of_order
 from ...runtime.errors import checking_keywords, choose, counted, warn
 from ..summary import facts_text
 from .contrast_weights import Kind, contrast_weights, is_positional

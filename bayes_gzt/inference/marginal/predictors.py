@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Flags, Floats
-from ...design import flags, names
-from ...design.columns import as_levels
+from ...design.data.columns import as_levels
 from ...design.design import Design
-from ...design.expression import Context, Expression
-from ...design.factors import Levels, flattened
-from ...design.operators import Value, is_logical
-from ...design.values import Scope, as_numbers, is_labels, without_rounding
+from ...design.evaluation import flags
+from ...design.evaluation.expression import Context, Expression
+from ...design.evaluation.factors import Levels, flattened
+from ...design.evaluation.scope import Scope, as_numbers, is_labels, without_rounding
+from ...design.language import names
+from ...design.language.operators import Value, is_logical
 from ...runtime.errors import silenced
 
 

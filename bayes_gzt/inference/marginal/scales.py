@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from ...core.arrays import Floats
-from ...design import names
 from ...design.design import Design
+from ...design.language import names
 from ...families.links import Link
 from ...runtime.errors import choose
 from .monotone import Function, slope_if_straight

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats
-from ...design import functions, names, r_functions
 from ...design.design import Design
-from ...design.expression import Context, Expression
-from ...design.values import Scope, is_labels
+from ...design.evaluation.expression import Context, Expression
+from ...design.evaluation.scope import Scope, is_labels
+from ...design.language import functions, names, r_functions
 from ..dispersion import is_binary
 from .monotone import Monotone, NotMonotoneError
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...design.columns import row_name
+from ...design.data.columns import row_name
 from ..fitted import Fitted
 
 # A row's variance has vanished below this share of the median row's.

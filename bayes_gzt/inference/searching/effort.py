@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Ints, ranks
-from ...design.columns import identifiers, pick, sortable
+from ...design.data.columns import identifiers, pick, sortable
 from ...design.design import Design
-from ...design.formula import Formula
+from ...design.language.formula import Formula
 from ...structures import STRUCTURES
 
 # Limits on `_work`. Pair terms need an eigendecomposition at every step of an inner iteration.

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
-from ...design import names
 from ...design.design import Design
-from ...design.formula import Formula
-from ...design.terms import Term
+from ...design.language import names
+from ...design.language.formula import Formula
+from ...design.language.terms import Term
 
 # An `effect` goes into the cluster's own random term, and a `random` is a whole further term. An
 # `option` is a keyword of the structure.

@@ -9,11 +9,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...design import names
 from ...design.design import Design, rebuilt
-from ...design.formula import RandomFormula, term_name
+from ...design.language import names
+from ...design.language.formula import RandomFormula, term_name
+from ...design.language.terms import Term
 from ...design.spec import PARTS, Part
-from ...design.terms import Term
 from ...estimation.estimate import estimate
 from ...runtime.errors import choose
 from ...runtime.executors import Resources

@@ -11,7 +11,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from ...design.design import Design, rebuilt
-from ...design.formula import parse
+from ...design.language.formula import parse
 from ...design.spec import Spec
 from ...estimation import identification
 from ...estimation.estimate import estimate

@@ -8,11 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Ints, ranks
-from ...design import names
-from ...design.columns import as_levels, clean, is_free_text, is_missing, pick, row_name, sortable
+from ...design.data.columns import (
+    as_levels,
+    clean,
+    is_free_text,
+    is_missing,
+    pick,
+    row_name,
+    sortable,
+)
+from ...design.data.order import check_order
 from ...design.design import Design
-from ...design.order import check_order
-from ...design.values import Scope, check_finite, check_not_numbers, without_rounding
+from ...design.evaluation.scope import Scope, check_finite, check_not_numbers, without_rounding
+from ...design.language import names
 from ...runtime.errors import counted
 
 # A level needs this many rows to be given a variance or a correlation of its own.

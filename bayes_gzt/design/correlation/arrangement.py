@@ -1,0 +1,189 @@
+"""Sorting rows into classes, and clusters into patterns and groups; see `core.layout`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    first_alike,
+    owners,
+    pairs_within,
+    positions,
+    ranks,
+    run_ends,
+    run_starts,
+    take_segments,
+)
+from ...core.kernels.pack import pack_space
+from ...core.layout import Layout, pair_counts
+from ..data.columns import sortable
+from ..evaluation.scope import Scope
+from ..spec import Spec
+from .pairs import PairDesign
+from .structure import StructureDesign
+
+# Measured peak while a design is built: index arrays and the hash, then copies of each column.
+_BYTES_PER_PAIR, _BYTES_PER_ENTRY = 20, 32
+
+# Names a cluster, given its code.
+type Namer = Callable[[int], str]
+
+
+class Missed(NamedTuple):
+    """The places of the schedule that have no response, whether or not they have a row."""
+
+    cluster: Ints  # in the layout
+    visit: Ints
+    row_class: Ints
+
+
+class Arrangement(NamedTuple):
+    """A layout, and where the rows that went into it have gone."""
+
+    layout: Layout
+    clusters: Ints  # the code of each of the layout's clusters
+    rows: Ints  # the layout's rows, which are the observed ones
+    row_cluster: Ints  # for every row, observed or not: its cluster in the layout
+    row_class: Ints  # and its class
+    missed: Missed | None = None  # under `visits=`, if there are pair terms
+    places: Floats | None = None  # for long series, `Layout.places` of every row
+
+    @property
+    def where(self) -> Floats | Ints:
+        """What the covariance needs to know of a row that is not observed."""
+        return self.row_class if self.places is None else self.places
+
+
+class _Classes(NamedTuple):
+    start: Ints  # (clusters + 1,)
+    counts: Ints
+    first: Ints  # a row of each class
+    second: Ints  # another one, where there is one
+    of_row: Ints
+
+
+def _find_classes(cluster: Ints, keys: list[Floats | Ints]) -> _Classes:
+    """Classes in an order that does not depend on the order of the rows: by size, then by key."""
+    key = ranks(*keys) if keys else np.zeros_like(cluster)
+    order = np.argsort(cluster * (key.max() + 1) + key, kind="stable")
+    runs = run_starts(cluster[order], key[order])
+    counts, owner = np.diff(runs), cluster[order[runs[:-1]]]
+    by_size = np.argsort(owner * (counts.max() + 1) + counts, kind="stable")
+    of_row = np.empty_like(cluster)
+    of_row[order] = np.repeat(np.argsort(by_size), counts)
+    first, second = order[runs[:-1]], order[runs[1:] - 1]
+    return _Classes(run_starts(owner), counts[by_size], first[by_size], second[by_size], of_row)
+
+
+def _by_first_appearance(labels: Floats | Ints, start: Ints) -> Ints:
+    """Labels renamed within each cluster, since `same` only asks whether they are equal."""
+    _, first, inverse = np.unique(ranks(owners(start), labels), True, True)
+    return np.asarray(positions(start)[first[inverse]])
+
+
+def _check_limits(classes: Ints, columns: int, spec: Spec, name: Namer) -> None:
+    biggest = int(np.argmax(classes))
+    size, pairs = int(classes[biggest]), int((classes * (classes + 1) // 2).sum())
+    remedy = "Round or bin the variables of the correlation formula, so that rows share values"
+    if size > spec.max_dense_size:
+        need = 8 * pack_space(size, 3 * columns) / 1e9
+        raise ValueError(
+            f"Cluster {name(biggest)} has {size:,} rows that the correlation formula tells apart; "
+            f"the limit is {spec.max_dense_size:,}. It would need about {need:.2g} GB of memory, "
+            f"and time that grows with the cube of that number. {remedy}, or raise max_dense_size."
+        )
+    if pairs > spec.max_pairs:
+        need = pairs * (_BYTES_PER_PAIR + _BYTES_PER_ENTRY * columns) / 1e9
+        raise ValueError(
+            f"The clusters have {pairs:,} distinct pairs (the most are in cluster "
+            f"{name(biggest)}); the limit is {spec.max_pairs:,}. They would need about "
+            f"{need:.2g} GB of memory. {remedy}, or raise max_pairs."
+        )
+
+
+def pair_locator(scope: Scope, cluster: Ints, a: Ints, b: Ints, name: Namer) -> Namer:
+    """Names one of the pairs of rows a and b, with its cluster."""
+
+    def locate(pair: int) -> str:
+        rows = " and ".join(map(scope.locate, sorted([int(a[pair]), int(b[pair])])))
+        return f"{rows} (cluster {name(int(cluster[a[pair]]))})"
+
+    return locate
+
+
+def arrange(
+    design: PairDesign,
+    structure: StructureDesign | None,
+    scope: Scope,
+    cluster: Ints,
+    observed: Flags,
+    spec: Spec,
+    name: Namer,
+) -> Arrangement:
+    """Lay out rows whose clusters have codes from zero, and each an observed row."""
+    features = design.on_rows(scope, cluster)
+    valued: list[Floats | Ints] = []
+    labels: list[Floats | Ints] = []
+    for key, term in design.terms.items():
+        (labels if term.kind == "same" else valued).extend(map(sortable, features[key]))
+    if places := structure and structure.on_rows(scope, cluster):
+        valued += [*places.axes, places.level]
+        labels.append(places.part)
+    classes = _find_classes(cluster, valued + labels)
+
+    # Clusters whose rows are alike need their pairs built only once.
+    marks = [classes.counts, *(values[classes.first] for values in valued)]
+    marks += [_by_first_appearance(values[classes.first], classes.start) for values in labels]
+    leaders, leader, copies = np.unique(first_alike(classes.start, marks), False, True, True)
+    chosen, class_start = take_segments(classes.start, leaders)
+    sizes, counts = np.diff(class_start), classes.counts[chosen]
+    _check_limits(sizes, 1 + len(design.terms), spec, lambda i: name(int(leaders[i])))
+
+    k, j, pair_start = pairs_within(class_start[:-1], sizes)
+    weights = pair_counts(counts.astype(float), k, j)
+    real = weights > 0
+    a, b = classes.first[chosen[k[real]]], classes.second[chosen[j[real]]]
+    weights, count_mark = (weights * copies[owners(pair_start)])[real].astype(float), counts[k]
+    del k, j
+    matrix = design.on_pairs(scope, features, a, b, weights)
+    w = np.zeros((len(real), len(matrix)))
+    w[real] = matrix.T
+    separation = np.zeros((len(real), 3 if structure else 0))
+    if structure and places:
+        locate = pair_locator(scope, cluster, a, b, name)
+        separation[real] = structure.on_pairs(places, a, b, weights, locate)
+    del weights, matrix
+
+    # Different rows can still give the same pairs, as visits at days 1, 2 and at days 5, 6 do.
+    alike = first_alike(pair_start, [count_mark, *w.T, *separation.T])
+    distinct, pattern = np.unique(alike, False, True)
+    by_size = np.argsort(-sizes[distinct], kind="stable")
+    pattern = np.argsort(by_size)[pattern][leader]
+    kept_classes, class_start = take_segments(class_start, distinct[by_size])
+    kept_pairs, pair_start = take_segments(pair_start, distinct[by_size])
+
+    group = pattern
+    if not observed.all():
+        seen = np.bincount(classes.of_row[observed], minlength=len(classes.counts))
+        group = first_alike(classes.start, [seen, pattern[owners(classes.start)]])
+    clusters = np.lexsort((group, pattern))
+    row_cluster = np.argsort(clusters)[cluster]
+    row_class = classes.of_row - classes.start[cluster]
+    rows = np.argsort(row_cluster * sizes.max() + row_class, kind="stable")
+    rows = rows[observed[rows]]
+    layout = Layout(
+        class_start,
+        counts[kept_classes].astype(float),
+        pair_start,
+        w[kept_pairs],
+        run_starts(pattern[clusters]),
+        run_ends(group[clusters]),
+        run_starts(row_cluster[rows]),
+        row_class[rows],
+        separation[kept_pairs],
+    )
+    return Arrangement(layout, clusters, rows, row_cluster, row_class)

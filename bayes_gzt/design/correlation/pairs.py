@@ -1,0 +1,250 @@
+"""Pair terms: from what each row holds to what each pair of rows shares."""
+
+import ast
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Floats, Ints
+from ..data.columns import Column, as_levels, sortable
+from ..data.rounding import Lags, last_digits, rounding_error
+from ..evaluation.expression import Context, Expression
+from ..evaluation.matrix import Matrix
+from ..evaluation.scope import (
+    Scope,
+    as_numbers,
+    complete_levels,
+    in_order,
+    is_labels,
+    known_levels,
+    order_of,
+    without_rounding,
+)
+from ..language import names
+from ..language.formula import Formula
+from ..language.functions import PAIR_FUNCTIONS, is_smooth
+from ..language.r_functions import Coded
+from .repeats import check_repeats
+
+_USAGE = {
+    "cluster_size": "cluster_size()",
+    "diff": "diff(x, order=t)",
+    "distance": "distance(x, y, ...)",
+}
+_MEASURES = ("gap", "avg", "distance", "diff")
+
+
+class PairTerm:
+    """One call such as `gap(x)`, or one bare column, whose kind is "column"."""
+
+    def __init__(self, kind: str, text: str, code: list[str], context: Context) -> None:
+        self.kind, self.label = kind, f"The correlation term {names.shown(text)}"
+        self.arguments = [Expression(argument, self.label, context) for argument in code]
+        self.repeats = False  # whether rows of a cluster are declared to share levels
+        self.stepped = False  # whether its values become levels, or are compared
+        self._exact, self.lags = context.old_rules, Lags()
+        self._levels: pd.Index | None = None
+        self._paired: Ints | None = None
+
+    def on_rows(self, scope: Scope, cluster: Ints) -> list[Column]:
+        """The arguments' values for each row."""
+        if self.kind == "cluster_size":
+            return [np.bincount(cluster)[cluster] * 1.0]
+        if self.kind in ("gap", "avg", "both", "distance"):
+            numbers = [argument.numbers(scope) for argument in self.arguments]
+            if self.kind == "both" and not np.isin(numbers[0], (0, 1)).all():
+                raise ValueError(f"{self.label} needs true or false, or 0 or 1, as in both(x > 5).")
+            return list(numbers)
+        values = self.arguments[-1](scope)
+        values = values.values if isinstance(values, Coded) else values
+        if self.kind == "diff":
+            return [self.arguments[0].numbers(scope), self._order(values, scope)]
+        if self.kind == "column":
+            self._check_constant(values, scope, cluster)
+            return [values]
+        if np.shape(values) != (scope.size,):
+            raise ValueError(f"{self.label} must give one value for each row.")
+        if not self._exact:
+            values = without_rounding(values, self._levels)
+        if self.kind == "same":
+            return [complete_levels(values, self.label, scope)]
+        if self._levels is None:
+            self._levels = as_levels(values).categories
+        return [known_levels(values, self._levels, self.label, scope)]
+
+    def on_pairs(self, rows: list[Any], a: Ints, b: Ints, locate: Callable[[int], str]) -> Any:
+        """The term's value for the pairs of rows a and b."""
+        values = self._computed(rows, a, b, locate)
+        if self.kind not in _MEASURES or self._exact:
+            return values
+        columns = rows[:1] if self.kind == "diff" else rows
+        if self.stepped:
+            return self.lags(values, max(map(rounding_error, columns)))
+        values[np.abs(values) <= max(map(last_digits, columns))] = 0
+        return values
+
+    def _computed(self, rows: list[Any], a: Ints, b: Ints, locate: Callable[[int], str]) -> Any:
+        x = rows[0]
+        match self.kind:
+            case "column" | "cluster_size":
+                return x[a]
+            case "same":
+                return (x.codes[a] == x.codes[b]) * 1.0
+            case "gap":
+                return np.abs(x[a] - x[b])
+            case "avg":
+                return (x[a] + x[b]) / 2
+            case "both":
+                return x[a] * x[b]
+            case "distance":
+                return np.sqrt(sum((axis[a] - axis[b]) ** 2 for axis in rows))
+            case "diff":
+                direction = np.sign(rows[1][a] - rows[1][b])
+                if not direction.all():
+                    tied = locate(int(np.argmin(np.abs(direction))))
+                    raise ValueError(
+                        f"{self.label} cannot tell which is later of {tied}: they are tied in "
+                        "order=. Break the tie, or use gap()."
+                    )
+                return direction * (x[a] - x[b])
+            case "within":
+                return self._within(x, np.where(x.codes[a] == x.codes[b], x.codes[a], -1), locate)
+        levels, first, second = x.categories, *np.sort([x.codes[a], x.codes[b]], 0).astype(np.int64)
+        found, codes = np.unique(first * len(levels) + second, return_inverse=True)
+        texts = [str(level) for level in levels]
+        labels = [f"{texts[i // len(levels)]},{texts[i % len(levels)]}" for i in found]
+        return pd.Categorical.from_codes(codes, pd.Index(labels))
+
+    def _within(self, x: pd.Categorical, shared: Ints, locate: Callable[[int], str]) -> Any:
+        if self._paired is None:
+            self._paired = np.unique(shared[shared >= 0])
+            if not len(self._paired):
+                raise ValueError(f"{self.label} is zero: no two rows of a cluster share a level.")
+        unseen = np.flatnonzero((shared >= 0) & ~np.isin(shared, self._paired))
+        if len(unseen):
+            raise ValueError(
+                f"{self.label} has no coefficient for the level "
+                f"{str(x.categories[shared[unseen[0]]])!r} of {locate(int(unseen[0]))}: no two "
+                "rows shared it in the training data."
+            )
+        return {x.categories[code]: (shared == code) * 1.0 for code in self._paired}
+
+    def _order(self, values: Any, scope: Scope) -> Floats:
+        code, labels = self.arguments[1].code, as_levels(values) if is_labels(values) else None
+        if labels is not None and (labels.ordered or order_of(code, labels.categories, scope)):
+            levels = in_order(labels.categories, True, code, self.label, scope)
+            return labels.reorder_categories(levels).codes * 1.0
+        order = as_numbers(values, self.label, scope, code)
+        return order if self._exact else without_rounding(order)
+
+    def _check_constant(self, values: Column, scope: Scope, cluster: Ints) -> None:
+        keys = sortable(values)
+        one = np.empty(cluster.max() + 1, keys.dtype)
+        one[cluster[::-1]] = keys[::-1]
+        if (varies := keys != one[cluster]).any():
+            name = names.written(self.arguments[0].code)
+            terms = ("same", "within", "pair") if is_labels(values) else ("gap", "avg", "same")
+            raise ValueError(
+                f"The correlation formula describes pairs of rows, but {name} varies within the "
+                f"cluster of {scope.locate(int(np.argmax(varies)))}. Use a pair term: "
+                f"{', '.join(f'{term}({name})' for term in terms)}."
+            )
+
+
+class _Extractor(ast.NodeTransformer):
+    """Replaces pair terms and bare columns by names, and collects them."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.terms: dict[str, PairTerm] = {}
+
+    def visit_Name(self, node: ast.Name) -> ast.Name:
+        if names.column_of(node.id):
+            self.terms[node.id] = PairTerm("column", node.id, [node.id], self.context)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        kind = getattr(node.func, "id", "")
+        if kind not in PAIR_FUNCTIONS:
+            return self.generic_visit(node)
+        text = ast.unparse(node)
+        repeats = kind == "pair" and list(map(ast.unparse, node.keywords)) == ["repeats=True"]
+        node.keywords = [] if repeats else node.keywords
+        keywords = [keyword.arg for keyword in node.keywords]
+        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        wanted = {"cluster_size": 0, "diff": 2, "distance": max(len(arguments), 1)}.get(kind, 1)
+        if len(arguments) != wanted or (keywords and (kind, keywords) != ("diff", ["order"])):
+            usage = _USAGE.get(kind, f"{kind}(x)")
+            raise ValueError(f"Cannot read {names.shown(text)}; write it as {usage}.")
+        inner = [getattr(n, "id", "") for argument in arguments for n in ast.walk(argument)]
+        if set(inner) & set(PAIR_FUNCTIONS):
+            raise ValueError(
+                f"{names.shown(text)} has one pair term inside another; separate them."
+            )
+        name = f"_pair_{text.encode().hex()}_"
+        self.terms[name] = PairTerm(kind, text, list(map(ast.unparse, arguments)), self.context)
+        self.terms[name].repeats = repeats
+        return ast.Name(name, ast.Load())
+
+
+class PairDesign:
+    """The correlation formula, in two steps: features of rows, then a matrix over pairs."""
+
+    def __init__(
+        self, formula: Formula, namespace: Mapping[str, Any], logical: Collection[str] = ()
+    ) -> None:
+        extractor = _Extractor(Context(namespace, formula.old_rules))
+        self.code = code = {
+            factor: ast.unparse(extractor.visit(ast.parse(factor, mode="eval")))
+            for factor in formula.factors
+        }
+        self.terms = extractor.terms
+        self.matrix = Matrix(formula, namespace, logical, code)
+        stepped = " ".join(c for c in code.values() if not is_smooth(ast.parse(c), namespace))
+        for name, term in self.terms.items():
+            term.stepped = name in stepped
+
+    def check_repeats(
+        self,
+        scope: Scope,
+        cluster: Ints,
+        frame: Callable[[], pd.DataFrame],
+        name: Callable[[int], str],
+    ) -> None:
+        """Warn of a visit that occurs twice in a cluster. `frame` gives the scope's whole rows."""
+        for term in self.terms.values():
+            if term.kind == "pair" and not term.repeats:
+                levels = as_levels(term.on_rows(scope, cluster)[0])
+                check_repeats(term.label, levels, cluster, frame, scope.locate, name)
+
+    def check_for_schedule(self, scope: Scope, cluster: Ints) -> None:
+        """Refuse the terms that no values at missed visits could mend."""
+        for term in self.terms.values():
+            if term.kind == "column":
+                term.on_rows(scope, cluster)
+            elif term.kind == "cluster_size":
+                raise ValueError(
+                    f"{term.label} is constant under visits=, where every cluster has the size of "
+                    "the schedule. Remove it, or compute the number of visits made as a column."
+                )
+
+    def on_rows(self, scope: Scope, cluster: Ints) -> dict[str, list[Column]]:
+        """All that the formula can know of each row."""
+        return {name: term.on_rows(scope, cluster) for name, term in self.terms.items()}
+
+    def on_pairs(
+        self, scope: Scope, rows: Mapping[str, list[Column]], a: Ints, b: Ints, weights: Floats
+    ) -> Floats:
+        """The matrix (columns, pairs) for the pairs of rows a and b."""
+
+        def locate(pair: int) -> str:
+            return " and ".join(map(scope.locate, sorted([int(a[pair]), int(b[pair])])))
+
+        values = {
+            name: term.on_pairs(rows[name], a, b, locate) for name, term in self.terms.items()
+        }
+        rounding = {name: term.lags.slack for name, term in self.terms.items() if term.lags.slack}
+        pairs = Scope(values, len(a), locate, scope.free_text, weights, rounding, scope.orders)
+        return self.matrix(pairs)

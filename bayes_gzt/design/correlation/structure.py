@@ -1,0 +1,183 @@
+"""A named structure in the correlation formula: from rows to how far apart each pair is."""
+
+import ast
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Floats, Ints, ranks
+from ...runtime.errors import suggestion
+from ...structures import STRUCTURES
+from ...structures.base import Separation, Survey
+from ...structures.named import DISTANCE, EARLIER, LEVEL, Named
+from ..data.columns import as_levels, sortable
+from ..data.rounding import last_digits
+from ..evaluation.expression import Context, Expression
+from ..evaluation.factors import Levels, flattened
+from ..evaluation.scope import (
+    Scope,
+    as_numbers,
+    check_not_numbers,
+    complete_levels,
+    in_order,
+    is_labels,
+    known_levels,
+    without_rounding,
+)
+from ..language import names
+from ..language.operators import Value
+from ..language.r_functions import Coded
+
+_USAGE = {"nothing": "", "steps": "visit", "visits": "visit", "coordinates": "t"}
+
+
+class Places(NamedTuple):
+    """What a structure knows of each row."""
+
+    axes: list[Floats]
+    level: Ints  # of `by=`
+    part: Ints  # of `within=`
+
+
+class StructureDesign:
+    """The first rows and pairs that it sees fix its levels and its parameters."""
+
+    def __init__(self, code: str, context: Context) -> None:
+        call = ast.parse(code, mode="eval").body
+        assert isinstance(call, ast.Call)
+        self.text, self._kind = names.shown(code), STRUCTURES[ast.unparse(call.func)]
+        self._label, reads = f"The structure {self.text}", self._kind.reads
+        if bool(call.args) != (reads != "nothing") or (
+            len(call.args) > 1 and reads != "coordinates"
+        ):
+            raise ValueError(
+                f"Cannot read {self.text}; write it as {self._kind.name}({_USAGE[reads]}). For "
+                "groups inside a cluster add within=g, and for parameters by level, by=f."
+            )
+        self._axes = [Expression(ast.unparse(node), self._label, context) for node in call.args]
+        given = {str(keyword.arg): keyword.value for keyword in call.keywords}
+        for name in given.keys() - (known := {"by", "within", *self._kind.options}):
+            hint = suggestion(name, sorted(known))
+            hint = "Use exponential(t, nugget=True)." if name == "nugget" else hint
+            raise ValueError(f"{self._label} has no option {name!r}. {hint}")
+        self._by, self._within = (
+            Expression(ast.unparse(given.pop(name)), self._label, context)
+            if name in given
+            else None
+            for name in ("by", "within")
+        )
+        try:
+            self._options = {name: ast.literal_eval(node) for name, node in given.items()}
+        except ValueError:
+            raise ValueError(f"{self._label} takes plain values, such as nugget=True.") from None
+        self._visits: pd.Index | None = None
+        self._levels: pd.Index | None = None
+        self._largest: Ints | None = None
+        self.named: Named | None = None
+
+    @property
+    def markov(self) -> bool:
+        """Whether its rows form series, which Kalman's filter can solve."""
+        return self._kind.markov and len(self._axes) == 1
+
+    def _learn_visits(self, values: Value, scope: Scope) -> pd.Index:
+        argument = self._axes[0]
+        if isinstance(values, Coded):
+            return Levels(values, argument, scope, exact=False, steps=True).levels
+        if argument.code in scope.free_text:
+            check_not_numbers(values, names.shown(argument.code), scope)
+        found = as_levels(without_rounding(values))
+        # A visit that no used row has still lies between its neighbours.
+        every = (
+            pd.Categorical(values).categories if self._kind.reads == "steps" else found.categories
+        )
+        return in_order(every, bool(found.ordered), argument.code, self._label, scope)
+
+    def _axis(self, argument: Expression, scope: Scope) -> Floats:
+        values, reads = argument(scope), self._kind.reads
+        if reads == "coordinates" or (reads == "steps" and not is_labels(values)):
+            return as_numbers(values, self._label, scope, argument.code)
+        if self._visits is None:
+            self._visits = self._learn_visits(values, scope)
+        labels = without_rounding(flattened(values).values, self._visits)
+        return known_levels(labels, self._visits, self._label, scope).codes * 1.0
+
+    def on_rows(self, scope: Scope, cluster: Ints) -> Places:
+        """Where each row lies."""
+        level = part = np.zeros(scope.size, np.int64)
+        if self._within:
+            series = flattened(self._within(scope)).values
+            part = ranks(sortable(complete_levels(series, self._label, scope)))
+        if self._by:
+            values = flattened(self._by(scope)).values
+            self._levels = as_levels(values).categories if self._levels is None else self._levels
+            level = known_levels(values, self._levels, self._label, scope).codes.astype(np.int64)
+        unit = ranks(cluster, part)
+        one = np.empty(unit.max() + 1, np.int64)
+        one[unit] = level
+        if (varies := one[unit] != level).any():
+            raise ValueError(
+                f"{self._label} needs by= to be constant in a cluster, but it varies in that of "
+                f"{scope.locate(int(np.argmax(varies)))}. To keep its levels uncorrelated, also "
+                "give it as within=."
+            )
+        if self._largest is None:
+            self._largest = np.zeros(level.max() + 1, np.int64)
+            np.maximum.at(self._largest, one, np.bincount(unit))
+        return Places([self._axis(argument, scope) for argument in self._axes], level, part)
+
+    def on_pairs(
+        self, rows: Places, a: Ints, b: Ints, weights: Floats, locate: Callable[[int], str]
+    ) -> Floats:
+        """The rows of `Layout.separation` for the pairs of rows a and b."""
+        out, linked = np.zeros((len(a), 3)), rows.part[a] == rows.part[b]
+        distance = np.sqrt(sum(((x[a] - x[b]) ** 2 for x in rows.axes), np.zeros(len(a)))) * linked
+        distance[distance <= sum(map(last_digits, rows.axes))] = 0
+        if self._kind.reads == "steps":
+            if (uneven := np.abs(distance - np.rint(distance)) > 1e-8).any():
+                pair = int(np.argmax(uneven))
+                column = names.written(self._axes[0].code)
+                raise ValueError(
+                    f"{self._label} counts whole steps, but {locate(pair)} are "
+                    f"{distance[pair]:.4g} apart. Write exponential({column}) for continuous time, "
+                    f"or {self._kind.name}(C({column})) to count the distinct values."
+                )
+            distance = np.rint(distance)
+        if self._kind.reads == "visits":
+            out[:, EARLIER] = np.minimum(rows.axes[0][a], rows.axes[0][b])
+        out[:, DISTANCE], out[:, LEVEL] = distance, (1 + rows.level[a]) * linked
+        tied = linked & (distance == 0)
+        if self._kind.reads in ("steps", "visits") and tied.any():
+            self._refuse_tie(locate(int(np.argmax(tied))))
+        self.named = self.named or self._learn(out, weights)
+        if tied.any() and not self.named.levels[0].allows_ties:
+            self._refuse_tie(locate(int(np.argmax(tied))))
+        return out
+
+    def _refuse_tie(self, rows: str) -> None:
+        remedy = "use exponential(t, nugget=True)"
+        raise ValueError(
+            f"{self._label} would give {rows} a correlation of 1: they are in one cluster at the "
+            "same place. If a row is duplicated, remove it; if ids repeat across groups, add the "
+            "group to cluster=; if a cluster holds several series, name them in within=; if the "
+            f"tie is real, {'add nugget=True' if 'nugget' in self._kind.options else remedy}."
+        )
+
+    def _learn(self, separation: Floats, weights: Floats) -> Named:
+        assert self._largest is not None
+        suffixes = [""] if self._levels is None else [f"[{level}]" for level in self._levels]
+        visits, levels = [] if self._visits is None else list(map(str, self._visits)), []
+        for level, (suffix, largest) in enumerate(zip(suffixes, self._largest, strict=True), 1):
+            mine, label = separation[:, LEVEL] == level, f"{self._label} {suffix}".strip()
+            if not mine.any():
+                raise ValueError(f"{label} has no pair of rows to estimate a correlation from.")
+            pairs = Separation(separation[mine, DISTANCE], separation[mine, EARLIER])
+            try:
+                levels.append(
+                    self._kind(Survey(pairs, weights[mine], int(largest), visits), **self._options)
+                )
+            except ValueError as error:
+                raise ValueError(f"{label} cannot be used: {error}") from None
+        return Named(self.text, tuple(levels), tuple(suffixes))

@@ -1,0 +1,155 @@
+"""The design matrix of one part."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.materializers import FactorValues, PandasMaterializer
+from formulaic.parser.types import Factor
+from formulaic.parser.types import Term as FormulaicTerm
+
+from ...core.arrays import Floats
+from ..language import names
+from ..language.formula import Formula
+from ..language.operators import is_logical
+from . import flags, products
+from .expression import Context, Expression
+from .factors import Levels, treated
+from .scope import Scope, as_numbers, check_finite, is_labels
+
+
+class Matrix:
+    """Turns rows into columns. The first call fixes levels, knots and centres for later ones."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        namespace: Mapping[str, Any],
+        logical: Collection[str] = (),
+        code: Mapping[str, str] | None = None,
+        absorbed: bool = False,
+    ) -> None:
+        """`logical` names the true-or-false columns. `code` replaces the code of some factors.
+
+        An `absorbed` intercept decides the contrasts as any other does, but has no column.
+        """
+        self.formula = replace(formula, intercept=True) if absorbed else formula
+        self._logical, self.absorbed = logical, absorbed
+        self._factors = {
+            factor: Expression(
+                (code or {}).get(factor, factor),
+                f"The {formula.part} term {names.shown(factor)}",
+                Context(namespace, formula.old_rules),
+            )
+            for factor in formula.factors
+        }
+        self._levels: dict[str, Levels | None] = {}
+        self._flags: set[str] = set()  # the logical factors
+        self._flags_as_levels: bool | None = None
+        self.columns: list[str] = []
+
+    def __call__(self, scope: Scope) -> Floats:
+        """The matrix, transposed: shape (columns, rows)."""
+        values = {factor: self._values(factor, scope) for factor in self._factors}
+        if self._flags_as_levels is None:
+            columns, out = self._learn(values, scope)
+        elif self._flags_as_levels:
+            columns, out = self._by_level(values, scope)
+        else:
+            columns, out = self._multiply(values, scope)
+        self.columns = columns[self.absorbed :]
+        return out[self.absorbed :]
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether some term has levels, whose coding depends on the other terms."""
+        return bool(self._flags) or any(self._levels.values())
+
+    def _learn(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
+        """Note which terms hold a constant, and whether flags need a column for False."""
+        formula = self.formula
+        if not formula.intercept:
+            whole = {
+                f for f in values if f in self._flags or self._levels[f] or _adds_to_one(values[f])
+            }
+            constant = tuple(term for term in formula.terms if whole.issuperset(term))
+            self.formula = replace(formula, constant_terms=constant)
+        plain = self._multiply(values, scope)
+        self._flags_as_levels = False
+        if formula.lacks_margin(self._flags):
+            by_level = self._by_level(values, scope)
+            if flags.spans_more(by_level[1], plain[1]):
+                self._flags_as_levels = True
+                return by_level
+        return plain
+
+    def _by_level(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
+        coded = {flag: flags.as_factor(values[flag]) for flag in self._flags}
+        return self._multiply({**values, **coded}, scope)
+
+    def _multiply(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
+        formula = self.formula
+        if products.suffice(formula, values):
+            columns, out = products.multiplied(formula, values, scope.size)
+        else:
+            columns, out = self._encode(values, scope.size)
+        if not np.isfinite(out).all():
+            for name, row in zip(columns, out, strict=True):
+                check_finite(row, f"The {formula.part} term {name}", scope)
+        return columns, out
+
+    def _encode(self, values: Mapping[str, Any], size: int) -> tuple[list[str], Floats]:
+        """Let formulaic choose contrasts and multiply out the interactions."""
+        formula = self.formula
+        terms = [FormulaicTerm([Factor("1", eval_method="literal")])] * formula.intercept
+        terms += [
+            FormulaicTerm([Factor(f, eval_method="lookup") for f in t]) for t in formula.terms
+        ]
+        context = {f: treated(v) if type(v) is pd.Categorical else v for f, v in values.items()}
+        materializer = PandasMaterializer(pd.DataFrame(index=range(size)), context=context)
+        try:
+            matrix = materializer.get_model_matrix(
+                formulaic.Formula(terms), output="numpy", na_action="ignore"
+            )
+        except (ValueError, formulaic.errors.FormulaicError) as error:
+            reason = names.shown(str(error))
+            raise ValueError(f"Cannot build the {formula.part} terms: {reason}") from error
+        for term, _, columns in matrix.model_spec.structure:
+            if not columns:
+                raise ValueError(
+                    f"The {formula.part} term {names.shown(str(term))} has only one level in the "
+                    "rows used, or repeats earlier terms, so it is aliased. Remove it."
+                )
+        columns = [names.shown(name) for name in matrix.model_spec.column_names]
+        return columns, np.ascontiguousarray(np.asarray(matrix, dtype=float).T)
+
+    def _values(self, factor: str, scope: Scope) -> Any:
+        expression = self._factors[factor]
+        values, label = expression(scope), expression.label
+        if factor not in self._levels:
+            old = self.formula.old_rules
+            self._levels[factor] = (
+                Levels(values, expression, scope, old) if is_labels(values) else None
+            )
+            if not old and flags.is_flag(factor, is_logical(values), self._logical):
+                self._flags.add(factor)
+        if levels := self._levels[factor]:
+            return levels.coded(values, scope)
+        if isinstance(values, FactorValues):
+            return values
+        if isinstance(values, dict):
+            return FactorValues(values, kind="numerical")
+        if np.ndim(values) == 2:
+            return np.asarray(values, dtype=float)
+        return as_numbers(values, label, scope, expression.code)
+
+
+def _adds_to_one(values: Any) -> bool:
+    """Whether a factor has several columns that sum to 1 in each row, as some splines do."""
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, dict):
+        values = np.column_stack([v for k, v in values.items() if not str(k).startswith("__")])
+    return np.ndim(values) == 2 and np.allclose(np.sum(values, axis=1), 1)

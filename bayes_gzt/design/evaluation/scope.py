@@ -1,0 +1,159 @@
+"""The values of a term as numbers or as labels, with errors that name the row at fault."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Floats, Ints
+from ...io.spelling.strays import MOST_NUMERIC_LEVELS, has_strays, number_like
+from ...runtime.errors import listed
+from ..data.columns import as_levels
+from ..data.labels import places
+from ..data.order import Order, check_order, warn_of_order
+from ..data.rounding import merged_levels
+from ..language import names
+from ..language.r_functions import Coded
+
+
+class Scope(NamedTuple):
+    """The rows, or pairs, that code is run on."""
+
+    values: Mapping[str, Any]  # by token
+    size: int
+    locate: Callable[[int], str]  # names one of them
+    free_text: frozenset[str] = frozenset()  # the tokens that hold undeclared text
+    weights: Floats | None = None  # how many pairs each stands for
+    rounding: Mapping[str, float] | None = None  # for pairs, the error in each term's values
+    orders: Mapping[str, Order] | None = None  # by column, where an order has been decided
+
+    def take(self, chosen: Ints) -> "Scope":
+        """Some of the rows."""
+        values = {
+            name: {k: v[chosen] for k, v in value.items()}
+            if isinstance(value, dict)
+            else value[chosen]
+            for name, value in self.values.items()
+        }
+        return self._replace(
+            values=values,
+            size=len(chosen),
+            locate=lambda i: self.locate(int(chosen[i])),
+            weights=None,
+        )
+
+
+def order_of(code: str, levels: pd.Index, scope: Scope) -> Order | None:
+    """The order of the column whose labels some code gives, as `visit` and `C(visit)` do."""
+    columns = names.columns_in(code)
+    order = (scope.orders or {}).get(columns[0]) if len(columns) == 1 else None
+    return order if order and set(map(str, levels)) <= set(order.labels) else None
+
+
+def in_order(levels: pd.Index, declared: bool, code: str, label: str, scope: Scope) -> pd.Index:
+    """The levels of some code, for a term whose meaning depends on their order."""
+    if (order := order_of(code, levels, scope)) is None:
+        check_order(levels, label, declared)
+        return levels
+    if order.source == "open" and len(levels) > 1:
+        warn_of_order(order.arranged(levels), label, names.columns_in(code)[0])
+    return order.arranged(levels)
+
+
+def is_labels(values: Any) -> bool:
+    """Whether computed values are labels rather than numbers."""
+    return isinstance(values, Coded) or getattr(getattr(values, "dtype", 0), "kind", "") in set(
+        "OUST"
+    )
+
+
+def as_numbers(values: Any, label: str, scope: Scope, code: str = "") -> Floats:
+    """One finite number for each row, or an error that names the row at fault."""
+    if is_labels(values):
+        levels = as_levels(values.values if isinstance(values, Coded) else values)
+        if levels.categories.dtype.kind not in "iufb":
+            check_not_numbers(levels, names.shown(code) or label, scope)
+            raise ValueError(
+                f"{label} needs numbers, but has labels such as {listed(levels.categories, 3)}. "
+                "Convert them to numbers or dates."
+            )
+        values = np.asarray(levels)
+    if np.iscomplexobj(values):
+        raise ValueError(f"{label} is not a real number. Is a negative number raised to a power?")
+    out = np.asarray(values, dtype=float)
+    if out.ndim == 0:
+        out = np.full(scope.size, out)
+    if out.shape != (scope.size,):
+        raise ValueError(f"{label} must give one value for each row, but has shape {out.shape}.")
+    check_finite(out, label, scope)
+    return out
+
+
+def check_finite(values: Floats, label: str, scope: Scope) -> None:
+    """Name the first row at which a term is infinite or undefined."""
+    bad = np.flatnonzero(~np.isfinite(values))
+    if len(bad):
+        value = "undefined" if np.isnan(values[bad[0]]) else str(values[bad[0]])
+        others = f" and {len(bad) - 1} more" if len(bad) > 1 else ""
+        remedy = "Correct or remove those values, or change the term."
+        if "gap(" in label and "log" in label:
+            remedy = "Tied values have a gap of 0; try log1p(gap(x))."
+        raise ValueError(f"{label} is {value} at {scope.locate(int(bad[0]))}{others}. {remedy}")
+
+
+def check_not_numbers(values: Any, column: str, scope: Scope) -> None:
+    """Refuse text that is really numbers, naming the value that kept it from being read so."""
+    levels = as_levels(values)
+    texts = [str(level) for level in levels.categories.tolist()]
+    numeric = number_like(texts)
+    if has_strays(numeric, np.bincount(levels.codes[levels.codes >= 0], minlength=len(texts))):
+        row = int(np.flatnonzero(~numeric[levels.codes])[0])
+        raise ValueError(
+            f"Column {column!r} holds numbers, but {scope.locate(row)} has {levels[row]!r}. "
+            "Correct it or make it missing; if the values are labels, write "
+            f"C({names.quoted(column)})."
+        )
+    dated = all(re.match(r"\d{1,4}[-/]\d{1,2}[-/]\d{2,4}\b", text) for text in texts)
+    if (numeric.all() or dated) and len(texts) > MOST_NUMERIC_LEVELS:
+        kind = "dates" if dated else "numbers"
+        raise ValueError(
+            f"Column {column!r} holds {kind} stored as text, such as {listed(texts, 3)}. Convert "
+            f"it to {kind}; if the values are labels, write C({names.quoted(column)})."
+        )
+
+
+def without_rounding(values: Any, levels: pd.Index | None = None) -> Any:
+    """Values to be used as labels; numbers that differ by rounding from each other, or from the
+    training data's `levels`, become equal."""
+    if getattr(getattr(values, "dtype", None), "kind", "") != "f":
+        return values
+    known = levels.to_numpy(float) if levels is not None and levels.dtype.kind in "if" else None
+    return merged_levels(np.asarray(values, dtype=float), known)
+
+
+def complete_levels(values: Any, label: str, scope: Scope) -> pd.Categorical:
+    """Values as labels, none of them missing."""
+    found = as_levels(values)
+    if (found.codes < 0).any():
+        raise ValueError(f"{label} has no value at {scope.locate(int(np.argmin(found.codes)))}.")
+    return found
+
+
+def known_levels(values: Any, levels: pd.Index, label: str, scope: Scope) -> pd.Categorical:
+    """Values as labels with the levels of the training data."""
+    found = complete_levels(values, label, scope)
+    if found.categories is levels and not found.ordered:
+        return found
+    known = levels.get_indexer(found.categories)
+    if (known < 0).any():  # a file may give "3" where the training frame had 3
+        known = places(levels.tolist(), found.categories.tolist(), label)
+    codes = known[found.codes]
+    if (codes < 0).any():
+        row = int(np.argmin(codes))
+        raise ValueError(
+            f"{label} has the level {str(found[row])!r} at {scope.locate(row)}, which the model "
+            f"has not seen. Its levels are {listed(levels)}."
+        )
+    return pd.Categorical.from_codes(codes, levels)

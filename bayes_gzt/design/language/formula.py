@@ -1,0 +1,262 @@
+"""Parsing and checking one formula. Nothing in it is run here."""
+
+import ast
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+from ...structures import STRUCTURES
+from . import names, old_rules, syntax
+from .functions import unknown_code
+from .terms import Term, TermReader
+from .vocabulary import check_factor, check_response
+
+# The functions, methods and options of structures that only tell values apart.
+_LABEL_FUNCTIONS = ("same", "within", "pair", "C", "factor", "relevel", "interaction")
+_LABEL_OPTIONS = ("by", "within")
+
+
+class RandomFormula(NamedTuple):
+    """One random term. `(a | g/h)` is several."""
+
+    effects: "Formula"
+    group: Term
+
+    def code(self) -> str:
+        """The term, written out."""
+        bar = "||" if self.effects.independent else "|"
+        group = ":".join(map(_enclosed, self.group))
+        return f"({self.effects.right_side()} {bar} {group})"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The pieces of one part's formula, with tokens for columns."""
+
+    part: str
+    response: str | None
+    intercept: bool
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...]
+    old_rules: bool = False
+    # The terms whose columns add up to a constant, as a factor's do. Only the data can tell.
+    constant_terms: tuple[Term, ...] = ()
+    random: tuple[RandomFormula, ...] = ()
+    structure: str | None = None
+    independent: bool = False  # whether these are the effects of a random term with `||`
+
+    @property
+    def factors(self) -> list[str]:
+        """The distinct factors of the terms."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def values(self) -> list[str]:
+        """The code of the right-hand side, except the groups of random terms."""
+        effects = [factor for term in self.random for factor in term.effects.factors]
+        return [*self.factors, *self.offsets, *effects, *filter(None, [self.structure])]
+
+    @property
+    def groups(self) -> list[str]:
+        """The code of the random terms' groups."""
+        return [factor for term in self.random for factor in term.group]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns on the right-hand side."""
+        return names.columns_in(" ".join([*self.values, *self.groups]))
+
+    @property
+    def axes(self) -> list[str]:
+        """The columns along which the structure runs."""
+        call = ast.parse(self.structure or "none()", mode="eval").body
+        assert isinstance(call, ast.Call)
+        return names.columns_in(" ".join(map(ast.unparse, call.args)))
+
+    def _name_nodes(self) -> Iterator[tuple[str, ast.AST | None]]:
+        """Each use of a column, with the operation that it is an argument of."""
+        for code in [*self.values, *(f"C({g})" for g in self.groups), self.response or "0"]:
+            if column := names.column_of(code):
+                yield column, None
+            else:
+                yield from _uses(ast.parse(code, mode="eval").body, None)
+
+    def columns_by_use(self) -> tuple[list[str], list[str]]:
+        """The columns that a function takes as labels, and those that are used in any other way."""
+        uses = [(column, _takes_labels(parent)) for column, parent in self._name_nodes()]
+        as_labels = dict.fromkeys(column for column, labelled in uses if labelled)
+        as_values = dict.fromkeys(column for column, labelled in uses if not labelled)
+        return list(as_labels), list(as_values)
+
+    @property
+    def exact_columns(self) -> set[str]:
+        """The columns of which every digit counts: labels, and those tested for equality."""
+        uses = self._name_nodes()
+        return {column for column, parent in uses if _takes_labels(parent) or _is_exact(parent)}
+
+    def lacks_margin(self, factors: Collection[str]) -> bool:
+        """Whether some term has one of the factors, while the same term without it is absent."""
+        present = {frozenset(term) for term in [*self.terms, *[()] * self.intercept]}
+        return any(term - {f} not in present for term in present for f in term & set(factors))
+
+    def keeping(self, terms: Collection[Term]) -> Self:
+        """This formula with only some of its terms. If it could fit a constant, it still can."""
+        kept = tuple(term for term in self.terms if term in terms)
+        constant = tuple(term for term in self.constant_terms if term in kept)
+        intercept = self.intercept or bool(self.constant_terms and not constant)
+        return replace(self, intercept=intercept, terms=kept, constant_terms=constant)
+
+    def right_side(self) -> str:
+        """What follows the `~`, written out term by term."""
+        pieces = [self.structure] if self.structure else []
+        pieces += [":".join(map(_enclosed, term)) for term in self.terms]
+        pieces += [f"offset({offset})" for offset in self.offsets]
+        if not pieces or self.intercept == bool(self.structure):
+            pieces.insert(0, str(int(self.intercept)))
+        return " + ".join([*pieces, *(term.code() for term in self.random)])
+
+    def text(self) -> str:
+        """The whole formula."""
+        left = _enclosed(self.response) if self.response else ""
+        text = names.written(f"{left} ~ {self.right_side()}".strip())
+        return old_rules.OldText(text) if self.old_rules else text
+
+    def check_known(self, extra: Collection[str]) -> None:
+        """Refuse any code but arithmetic and known functions."""
+        for code in [*self.values, *self.groups, self.response or "0"]:
+            if node := unknown_code(ast.parse(code, mode="eval"), [*extra, *STRUCTURES]):
+                raise ValueError(
+                    f"The {self.part} formula uses {names.shown(ast.unparse(node))}, which is not "
+                    "among the functions that a saved formula may run. Compute it as a column of "
+                    "the data instead."
+                )
+
+
+def _called(node: ast.AST | None) -> str:
+    return ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else ""
+
+
+def _uses(node: ast.AST, parent: ast.AST | None) -> Iterator[tuple[str, ast.AST | None]]:
+    if isinstance(node, ast.Name) and (column := names.column_of(node.id)):
+        yield column, parent
+    # Brackets spelt I(x), and the dot of x.isin(...), do nothing to x.
+    transparent = _called(node) == "I" or isinstance(node, ast.Attribute)
+    for child in ast.iter_child_nodes(node):
+        yield from _uses(child, parent if transparent else node)
+
+
+def _takes_labels(node: ast.AST | None) -> bool:
+    if isinstance(node, ast.keyword):
+        return node.arg in _LABEL_OPTIONS
+    return _called(node) in _LABEL_FUNCTIONS
+
+
+def _is_exact(node: ast.AST | None) -> bool:
+    if isinstance(node, ast.Compare):
+        return isinstance(node.ops[0], ast.Eq | ast.NotEq)
+    return _called(node) == "isin" or isinstance(getattr(node, "op", None), ast.Mod)
+
+
+def term_name(term: Term) -> str:
+    """A term as tables show it."""
+    return names.shown(":".join(term))
+
+
+def _enclosed(code: str) -> str:
+    node = ast.parse(code, mode="eval").body
+    named = isinstance(node, ast.Call) and re.fullmatch(r"[\w.]+", ast.unparse(node.func))
+    return code if named or isinstance(node, ast.Name) else f"{{{code}}}"
+
+
+def parse(part: str, text: str, columns: Collection[str], namespace: Collection[str]) -> Formula:
+    """Parse a formula, checking every name in it against the columns and the functions."""
+    if not isinstance(text, str):
+        raise TypeError(f'The {part} formula must be text such as "~ x", not {text!r}.')
+    code, old = names.protect(text, columns), isinstance(text, old_rules.OldText)
+    try:
+        items = syntax.read(code)
+        if "~" not in items:
+            if part == "mean":
+                raise ValueError(f"The formula {text!r} needs a '~', as in 'y ~ x'.")
+            code, items = f"~ {code}", ["~", *items]
+        formula = _of(part, *old_rules.sides(code), True) if old else _read(part, items, namespace)
+    except SyntaxError as error:
+        raise ValueError(
+            f"Cannot read the {part} formula {text!r}: {names.shown(str(error))}"
+            + _backticks(text, columns)
+        ) from None
+    check_response(formula.response or "", namespace)
+    for factor in [*formula.values, *formula.groups, formula.response or "0"]:
+        if factor == formula.structure:  # its arguments are values of rows
+            check_factor("structure", f"I({factor.partition('(')[2]}", columns, namespace)
+        elif not names.column_of(factor):
+            check_factor(part, factor, columns, namespace)
+    if formula.response and part != "mean":
+        raise ValueError(f"The {part} formula {text!r} must have nothing before its '~'.")
+    if formula.response and not names.columns_in(formula.response):
+        raise ValueError(f"The response of {text!r} uses no column. Name one before the '~'.")
+    if formula.offsets and part != "mean":
+        raise ValueError(
+            f"offset() belongs in the mean. For a known {part} term, add it and hold its "
+            "coefficient with fixed=."
+        )
+    if formula.response and (formula.response,) in formula.terms:
+        raise ValueError(f"The response is also a term of {text!r}; remove it from the right.")
+    return formula
+
+
+def _of(part: str, response: str | None, terms: Collection[Term], old: bool = False) -> Formula:
+    offsets = [term for term in terms if len(term) == 1 and term[0].startswith("offset(")]
+    return Formula(
+        part,
+        response,
+        () in terms,
+        tuple(term for term in terms if term and term not in offsets),
+        tuple(term[0].removeprefix("offset(")[:-1] for term in offsets),
+        old,
+    )
+
+
+def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Formula:
+    """The response is arithmetic, and the right side a sum of terms."""
+    at = items.index("~")
+    left, right = items[:at], items[at + 1 :]
+    if "~" in right:
+        raise SyntaxError("it has more than one '~'. To negate a value, write I(!x).")
+    # Braces around an expression are only brackets.
+    left = [
+        i._replace(opener="(") if isinstance(i, syntax.Group) and i.opener == "{" else i
+        for i in left
+    ]
+    response = syntax.as_python(left, namespace) if left else None
+    if "," in left:
+        raise SyntaxError("there must be one response.")
+    reader = TermReader(part, namespace)
+    terms, known = reader.read(right), STRUCTURES.keys() - set(namespace)
+    structures = [
+        t for t in terms if len(t) == 1 and re.match(rf"({'|'.join(known)})\(.*\)$", t[0])
+    ]
+    if structures and part == "correlation":
+        if len(structures) > 1:
+            raise SyntaxError(
+                f"it has {len(structures)} structures, and takes one. Put a random term in the "
+                "mean for what rows share, or add pair terms such as same(g)."
+            )
+        terms = [t for t in reader.read(right, intercept=False) if t not in structures]
+        return replace(_of(part, response, terms), structure=structures[0][0])
+    random = [
+        RandomFormula(replace(_of("random", None, effects), independent=independent), group)
+        for effects, group, independent in reader.random
+    ]
+    if any(term.effects.offsets for term in random):
+        raise SyntaxError("offset() cannot be a random effect.")
+    return replace(_of(part, response, terms), random=tuple(random))
+
+
+def _backticks(text: str, columns: Collection[str]) -> str:
+    """Advice for a column with symbols in its name that the formula has without quotes."""
+    for name in columns:
+        if re.search(r"[^\w. ]", name) and name in text and names.quoted(name) not in text:
+            return f" A name with symbols in it needs backticks: {names.quoted(name)}."
+    return ""

@@ -1,0 +1,79 @@
+"""Working coordinates, in which each part's columns are orthonormal, and aliasing.
+
+Fitting in them makes every tolerance independent of the units and origins of the data.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import linalg
+
+from ...core.arrays import Floats
+from ...core.parameters import Blocks, Values
+from ...runtime.errors import listed
+
+# A column is aliased if earlier ones explain all but this much of its size, or of its spread.
+# The first allows for a calendar year cubed, the second for data stored in single precision.
+_OF_SIZE, _OF_SPREAD = 1e-11, 2e-7
+
+
+class Units(NamedTuple):
+    """The map between working coefficients φ and those in the data's units, θ."""
+
+    blocks: Blocks
+    to_working: Floats
+    to_data: Floats
+
+    @classmethod
+    def of(cls, blocks: Blocks, factors: Values, inverses: Values) -> Self:
+        """From each block's map to φ, and its inverse. For any other block θ is φ."""
+        return cls(blocks, blocks.diagonal(factors), blocks.diagonal(inverses))
+
+
+def triangular_factor(
+    part: str, columns: list[str], matrix: Floats, weights: Floats | None = None
+) -> Floats:
+    """R such that the columns of `matrix` (k, n), times R⁻¹, are orthogonal with mean square 1."""
+    k, n = matrix.shape
+    if k == 0:
+        return np.zeros((0, 0))
+    root = np.sqrt(1 / n if weights is None else weights / weights.sum())
+    r = np.zeros((k, k))
+    r[: min(k, n)] = np.linalg.qr((matrix * root).T, mode="r")
+    size = np.linalg.norm(r, axis=0)
+    spread = np.linalg.norm(r[1:], axis=0) if columns[0] == "Intercept" else 0 * size
+    aliased = np.abs(np.diag(r)) <= np.maximum(_OF_SIZE * size, _OF_SPREAD * spread)
+    if aliased.any():
+        raise ValueError(_explain(part, columns, r, size, int(np.argmax(aliased))))
+    return np.asarray(r * np.sign(np.diag(r))[:, None])
+
+
+def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> str:
+    unit = "pair" if part == "correlation" else "row"
+    start = f"The {part} term {columns[j]!r}"
+    if size[j] == 0:
+        empty = " (an empty cell of the interaction)" if ":" in columns[j] else ""
+        remedy = "Remove it, or merge levels."
+        if empty and part == "mean":
+            remedy += " To fit the cells that have rows, write interaction(a, b) for a * b."
+        return f"{start} is aliased: it is zero for every {unit}{empty}. {remedy}"
+    share = np.abs(linalg.solve_triangular(r[:j, :j], r[:j, j])) * size[:j] / size[j]
+    others = [name for name, value in zip(columns, share, strict=False) if value > 1e-6]
+    if others == ["Intercept"]:
+        return (
+            f"{start} is constant over all {unit}s, so it is aliased with 'Intercept'. Remove it."
+        )
+    if columns[j].startswith(("cr(", "cs(", "cc(")):
+        return f'{start} is aliased, as its spline spans a constant. Add constraints="center".'
+    hint = ""
+    if part == "mean" and columns[j].count("[T.") > 1:
+        hint = " If two factors have an empty cell, write interaction(a, b) for a * b."
+    return (
+        f"{start} is aliased with {listed(others)}: it is a linear combination of them, so their "
+        f"coefficients cannot be told apart. Remove one of them.{hint}"
+    )
+
+
+def inverse(factor: Floats) -> Floats:
+    """The inverse of a triangular factor."""
+    return np.asarray(linalg.solve_triangular(factor, np.eye(len(factor)), check_finite=False))

@@ -1,0 +1,103 @@
+"""Which rows of a frame are used, and which cluster each belongs to."""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Flags, Ints, ranks
+from ...runtime.errors import counted
+from ..data.columns import clean, identifiers, is_free_text, is_missing, pick, row_name, sortable
+from ..evaluation.scope import Scope
+from ..language import names
+from .schedule import visits_of
+
+
+class Selection(NamedTuple):
+    """The rows that have a place in a cluster's matrix."""
+
+    positions: Ints  # in the frame
+    observed: Flags  # whether each has a response
+    cluster: Ints  # codes from zero, in the order of the identifiers
+    missing: dict[str, int]  # the dropped rows that lack each column
+    lost_clusters: int
+    lost_responses: int  # rows of the remaining clusters that lack only their response
+
+
+def scope_of(frame: pd.DataFrame, columns: Iterable[str], labels: Collection[str]) -> Scope:
+    """Some columns of a frame, cleaned. Those in `labels` serve to tell rows apart."""
+    series = {names.token(name): pick(frame, name) for name in dict.fromkeys(columns)}
+    values = {
+        name: (identifiers if column.name in labels else clean)(column)
+        for name, column in series.items()
+    }
+    text = frozenset(name for name, column in series.items() if is_free_text(column))
+    return Scope(values, len(frame), lambda i: row_name(frame.index, i), text)
+
+
+def complete(scope: Scope, columns: Iterable[str]) -> Flags:
+    """The rows with a value in each of the columns."""
+    present = np.ones(scope.size, bool)
+    for name in columns:
+        present &= ~is_missing(scope.values[names.token(name)])
+    return present
+
+
+def cluster_codes(scope: Scope, cluster: Iterable[str]) -> Ints:
+    """A code for each row's cluster, or −1 where its identifier is missing."""
+    known, codes = complete(scope, cluster), np.full(scope.size, -1)
+    codes[known] = ranks(*(sortable(scope.values[names.token(name)])[known] for name in cluster))
+    return codes
+
+
+def select(
+    scope: Scope,
+    cluster: tuple[str, ...],
+    covariates: list[str],
+    response: list[str],
+    mode: str,
+    weights: Collection[str] = (),
+    visits: str | None = None,
+) -> Selection:
+    """Apply one mask for missing values to all formulas and the cluster columns.
+
+    Only a row with a response needs a weight. A visit at which nobody has one keeps no place.
+    """
+    columns = list(dict.fromkeys([*response, *cluster, *covariates]))
+    absent = {name: is_missing(scope.values[names.token(name)]) for name in columns}
+    answered = complete(scope, response)
+    for name in weights:
+        absent.setdefault(name, answered & ~complete(scope, [name]))
+    if mode == "raise":
+        for name, rows in absent.items():
+            if rows.any():
+                raise ValueError(
+                    f"Column {name!r} is missing in {counted(rows.sum(), 'row')}, first at "
+                    f'{scope.locate(int(np.argmax(rows)))}. Fill them, or use missing="drop" or '
+                    '"marginalize".'
+                )
+    placed = complete(scope, [*cluster, *covariates]) & (complete(scope, weights) | ~answered)
+    observed = placed & answered
+    if not observed.any():
+        worst = max(absent, key=lambda name: absent[name].sum())
+        detail = f"{worst!r} is missing in {absent[worst].sum()} of {scope.size}"
+        raise ValueError(
+            f"No row is complete: {detail}." if scope.size else "The data have no rows."
+        )
+    codes = cluster_codes(scope, cluster)
+    alive = np.bincount(codes[observed], minlength=codes.max() + 1) > 0
+    placed &= alive[codes]
+    if visits is not None:
+        visit = visits_of(scope, visits).codes
+        placed &= np.isin(visit, visit[observed])
+    kept = placed if mode == "marginalize" else observed
+    missing = {name: count for name, rows in absent.items() if (count := int((rows & ~kept).sum()))}
+    return Selection(
+        np.flatnonzero(kept),
+        observed[kept],
+        (np.cumsum(alive) - 1)[codes[kept]],
+        missing,
+        int((~alive).sum()),
+        int((placed & ~observed).sum()),
+    )

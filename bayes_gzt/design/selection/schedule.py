@@ -1,0 +1,210 @@
+"""`visits=`: the schedule, and the places that clusters keep for the visits they missed.
+
+Pair terms act on log R, whose margins are not those of R. So R is built for the whole schedule,
+and each cluster takes its margin. A structure or a random term alone needs none of this.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Flags, Ints, ranks
+from ...runtime.errors import counted, listed, warn
+from ..data.columns import Column, as_levels, is_missing, sortable
+from ..data.labels import places
+from ..evaluation.scope import Scope, without_rounding
+from ..language import names
+from ..spec import Spec
+
+
+class Rows(NamedTuple):
+    """Some rows, with the code of each one's cluster."""
+
+    scope: Scope
+    cluster: Ints
+
+
+def set_aside(scope: Scope, codes: Ints, chosen: Ints, cluster: Ints) -> Rows:
+    """The other rows of the clusters of `chosen`, whose `codes` have become `cluster`."""
+    renamed = np.full(codes.max() + 2, -1)  # the last is for rows without a cluster
+    renamed[codes[chosen]] = cluster
+    rest = np.setdiff1d(np.flatnonzero(renamed[codes] >= 0), chosen, assume_unique=True)
+    return Rows(scope.take(rest), renamed[codes[rest]])
+
+
+def visits_of(scope: Scope, column: str, known: pd.Index | None = None) -> pd.Categorical:
+    """Each row's visit, as a label."""
+    values = scope.values[names.token(column)]
+    if isinstance(values, np.ndarray) and (present := ~is_missing(values)).any():
+        values = values.copy()
+        values[present] = without_rounding(values[present], known)
+    return as_levels(values)
+
+
+def check_distinct(scope: Scope, column: str, cluster: Ints, name: Callable[[int], str]) -> None:
+    """Refuse a visit that a cluster has twice. `name` names the cluster of a row."""
+    visits = visits_of(scope, column)
+    rows = np.flatnonzero((cluster >= 0) & (visits.codes >= 0))
+    cell = cluster[rows] * len(visits.categories) + visits.codes[rows]
+    if (repeated := pd.Index(cell).duplicated(keep=False)).any():
+        first, second = rows[cell == cell[np.argmax(repeated)]][:2].tolist()
+        others = len(np.unique(cluster[rows[repeated]])) - 1
+        more = f", and visits repeat in {counted(others, 'other cluster')}" * bool(others)
+        raise ValueError(
+            f"Cluster {name(first)} has the visit {str(visits[first])!r} of {column!r} more than "
+            f"once, at {scope.locate(first)} and {scope.locate(second)}{more}. If a row is "
+            "duplicated, remove it; if ids repeat across groups, add the group's column to "
+            "cluster=; if a visit has several rows, give visits= a column that tells them apart."
+        )
+
+
+def _shared(values: Column, group: Ints, groups: int) -> Ints:
+    """For each group, a row with the value that all its rows share, or −1 if they differ."""
+    keys, source = sortable(without_rounding(values)), np.full(groups, -1)
+    source[group] = np.arange(len(group))
+    source[group[keys != keys[source[group]]]] = -1
+    return source
+
+
+def _places(levels: pd.Index, labels: pd.Index) -> Ints:
+    return places(levels.tolist(), labels.tolist(), "The visit")
+
+
+def _like(values: Column, trained: Column) -> Column:
+    """Values in the type of a training column, whose levels come first."""
+    if isinstance(trained, np.ndarray):
+        return np.asarray(pd.to_numeric(np.asarray(values), errors="coerce"), dtype=float)
+    found, levels = as_levels(values), trained.categories
+    if len(new := found.categories[_places(levels, found.categories) < 0]):
+        levels = levels.append(new)
+    codes = np.append(_places(levels, found.categories), -1)[found.codes]
+    return pd.Categorical.from_codes(codes, levels, ordered=trained.ordered)
+
+
+def _joined(pieces: list[Column]) -> Column:
+    if isinstance(pieces[0], np.ndarray):
+        return np.concatenate(pieces)
+    return pd.Categorical(pd.concat(map(pd.Series, pieces), ignore_index=True))
+
+
+class Schedule:
+    """The visits at which some response was seen, and what the correlation knows of each."""
+
+    def __init__(self, spec: Spec, column: str, needed: list[str], seen: Rows) -> None:
+        self._spec, self.column, self._needed = spec, column, needed
+        visits = visits_of(seen.scope, column)
+        self.visits: pd.Index = visits.categories
+        codes, clusters = visits.codes.astype(np.int64), int(seen.cluster.max()) + 1
+        self._by_visit: dict[str, Column] = {}
+        self._by_cluster: set[str] = set()
+        for name in needed:
+            values = seen.scope.values[names.token(name)]
+            if name != column and (_shared(values, seen.cluster, clusters) >= 0).all():
+                self._by_cluster.add(name)
+            elif ((source := _shared(values, codes, len(self.visits))) >= 0).all():
+                self._by_visit[name] = values[source]
+        self._attendance = np.bincount(codes)
+
+    def check_shared(self, clusters: int) -> None:
+        """Refuse or doubt a column that is a measured time rather than a planned visit."""
+        count, spec = len(self.visits), self._spec
+        remedy = "Give visits= the planned visit, and not a measured time"
+        if count > spec.max_dense_size or count * clusters > spec.max_pairs:
+            limit = "max_dense_size" if count > spec.max_dense_size else "max_pairs"
+            raise ValueError(
+                f"visits={self.column!r} has {count:,} values, and every cluster would keep a "
+                f"place for each. {remedy}, or raise {limit}."
+            )
+        if clusters > 3 and (alone := int((self._attendance == 1).sum())) > count / 2:
+            warn(
+                f"{alone:,} of the {count:,} values of visits={self.column!r} occur in one cluster "
+                f"only, yet every cluster keeps a place for each. {remedy}."
+            )
+
+    def codes(self, scope: Scope) -> Ints:
+        """Each row's place in the schedule, or −1."""
+        found = visits_of(scope, self.column, self.visits)
+        return np.append(_places(self.visits, found.categories), -1)[found.codes]
+
+    def completed(
+        self, rows: Rows, spare: Rows | None, name: Callable[[int], str]
+    ) -> tuple[Rows, Ints]:
+        """The rows, followed by one for each visit that a cluster lacks; and the visit of each.
+
+        The scope has only the correlation's columns. `spare` rows may supply their values.
+        """
+        scope, cluster = rows
+        visit = self.codes(scope)
+        if (visit < 0).any():
+            row = int(np.argmin(visit))
+            raise ValueError(
+                f"The visit {str(visits_of(scope, self.column)[row])!r} at {scope.locate(row)} is "
+                f"not in the schedule of {self.column!r}, which is {listed(self.visits)}. Pair "
+                "terms describe that schedule only; to go beyond it, fit a structure alone, or "
+                "fit without visits=."
+            )
+        attended = np.zeros((cluster.max() + 1, len(self.visits)), bool)
+        attended[cluster, visit] = True
+        owner, missed = np.nonzero(~attended)
+        spare = spare or Rows(scope.take(cluster[:0]), cluster[:0])
+        at, own = self.codes(spare.scope), np.full(attended.shape, -1)
+        own[spare.cluster[at >= 0], at[at >= 0]] = np.flatnonzero(at >= 0)
+
+        def locate(row: int) -> str:
+            if row < scope.size:
+                return scope.locate(row)
+            label, code = self.visits[missed[row - scope.size]], int(owner[row - scope.size])
+            return f"the missed visit {str(label)!r} of cluster {name(code)}"
+
+        values = {}
+        for column in self._needed:
+            found = self._filled(column, rows, spare.scope, own[owner, missed], owner, missed)
+            if (lacking := is_missing(found)).any():
+                self._refuse(column, lacking, locate)
+            values[names.token(column)] = found
+        whole = scope._replace(values=values, size=scope.size + len(owner), locate=locate)
+        return Rows(whole, np.append(cluster, owner)), np.append(visit, missed)
+
+    def _filled(
+        self, column: str, rows: Rows, spare: Scope, own: Ints, owner: Ints, missed: Ints
+    ) -> Column:
+        """A column with the missed visits' values: their own, or their cluster's or visit's."""
+        token, size = names.token(column), rows.scope.size
+        pieces = [_joined([rows.scope.values[token], spare.values[token]])]
+        source = np.full(len(owner), -1)
+        if column in self._by_cluster:
+            source = _shared(pieces[0][:size], rows.cluster, int(rows.cluster.max()) + 1)[owner]
+        elif (table := self._by_visit.get(column)) is not None:
+            found, source = _like(pieces[0], table), size + spare.size + missed
+            pieces = [found, _like(table, found)]
+        has_own = np.append(~is_missing(spare.values[token]), False)[own]
+        source = np.append(np.arange(size), np.where(has_own, size + own, source))
+        return pd.api.extensions.take(_joined(pieces), source, allow_fill=True)
+
+    def _refuse(self, column: str, lacking: Flags, locate: Callable[[int], str]) -> None:
+        others = int(lacking.sum()) - 1
+        more = f" and {counted(others, 'other')}" * bool(others)
+        raise ValueError(
+            f"The correlation formula needs {column!r} at {locate(int(np.argmax(lacking)))}{more}, "
+            f"but it has no value there: {column!r} is neither constant in a cluster nor the same "
+            f"for everyone at a visit. Add a row for each missed visit with {column!r} filled in "
+            "and the response empty, use the planned value in its place, or drop visits=. A "
+            "structure without pair terms, such as exponential(t), needs no such values."
+        )
+
+
+def likely_visits(scope: Scope, cluster: Ints, columns: list[str]) -> str | None:
+    """One of the columns that looks like a schedule of which some clusters lack a part."""
+    clusters = int(cluster.max()) + 1
+    labels_first = sorted(
+        columns, key=lambda name: isinstance(scope.values[names.token(name)], np.ndarray)
+    )
+    for column in labels_first:
+        codes = visits_of(scope, column).codes.astype(np.int64)
+        places = clusters * (int(codes.max()) + 1)
+        # Measured times, and the members of clusters, fill far fewer of the places.
+        if places / 3 <= scope.size < places and ranks(cluster, codes).max() + 1 == scope.size:
+            return column
+    return None
