@@ -1,4 +1,4 @@
-# The figures of tests/test_visits.py: Rscript tests/peers/visits.R > tests/peers/visits.json
+# The figures of tests/design/test_visits.py: Rscript tests/peers/visits.R > tests/peers/visits.json
 library(nlme)
 d <- as.data.frame(Orthodont)
 number <- as.integer(substring(d$Subject, 2))

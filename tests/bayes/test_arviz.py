@@ -55,7 +55,7 @@ def test_the_log_prior_survives_a_file_and_is_rebuilt_for_an_old_one(post, tmp_p
     loaded = gzt.load(tmp_path / "a.gzt").idata
     for group in ("log_prior", "sample_stats"):
         xr.testing.assert_equal(loaded[group].dataset, post.idata[group].dataset)
-    old = gzt.load(Path(__file__).parent / "fixtures" / "posterior-v1.gzt")
+    old = gzt.load(Path(__file__).parents[1] / "fixtures" / "posterior-v1.gzt")
     graph, alpha = old.model.to_pymc(), old.idata["posterior"]["alpha"].values[0, 0]
     assert old.idata["log_prior"]["alpha"][0, 0].item() == pytest.approx(
         pm.logp(graph["alpha"], alpha).eval(mode="FAST_COMPILE")

@@ -17,7 +17,7 @@ import pytest
 import bayes_gzt as gzt
 from bayes_gzt.runtime.fingerprint import fingerprint
 
-FIXTURES = Path(__file__).parent / "fixtures" / "checkpoints"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "checkpoints"
 HERE = {"seed": 3, "workers": 1, "progress": False}
 replicate = partial(gzt.replicate, **HERE)
 

@@ -15,7 +15,7 @@ import pytest
 
 import bayes_gzt as gzt
 
-TABLES = Path(__file__).parent / "fixtures" / "tables"
+TABLES = Path(__file__).parents[1] / "fixtures" / "tables"
 HOURS = [datetime.timedelta(hours=hours) for hours in (0, 12, 24, 36)]
 
 WRITERS = {

@@ -10,7 +10,7 @@ from support import assert_same_fit, fit_of
 
 import bayes_gzt as gzt
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def clean():

@@ -10,7 +10,7 @@ from support import clustered, dense_model, fit_of, run_python
 
 import bayes_gzt as gzt
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def rich_model():

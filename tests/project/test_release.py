@@ -16,7 +16,7 @@ import bayes_gzt as gzt
 from bayes_gzt.cli.arguments import build_parser
 
 FIRST, SECOND = (
-    json.loads((Path(__file__).parent / "release" / f"{commit}.json").read_text("utf-8"))
+    json.loads((Path(__file__).parents[1] / "release" / f"{commit}.json").read_text("utf-8"))
     for commit in ("051ae65", "3d79d96")
 )
 # Relative errors: of arithmetic alone, and of what follows from where an optimiser stopped.

@@ -11,7 +11,7 @@ import pytest
 
 import bayes_gzt as gzt
 
-FIXTURES = Path(__file__).parent / "fixtures" / "old-meanings"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "old-meanings"
 RELEASED = json.loads((FIXTURES / "values.json").read_text())
 ROWS = pd.DataFrame(RELEASED["rows"])
 ALPHABETICAL = "'visit' in alphabetical order: 'Week 12', 'Week 2'"

@@ -10,7 +10,7 @@ import pytest
 
 import bayes_gzt as gzt
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASED = json.loads((FIXTURES / "old-rules.json").read_text())
 CHANGED = {
     "response": ["mean"],

@@ -192,7 +192,7 @@ def test_a_distant_origin_in_the_scale_warns_and_centring_is_the_remedy():
 @pytest.fixture
 def old():
     """Saved by 0.2 from simulated data, when the thresholds' prior had an sd of 60.5."""
-    return gzt.load(Path(__file__).parent / "fixtures" / "ordinal-posterior-v2.gzt")
+    return gzt.load(Path(__file__).parents[1] / "fixtures" / "ordinal-posterior-v2.gzt")
 
 
 def test_an_old_posterior_keeps_its_draws_and_its_prior(old):
