@@ -1,7 +1,8 @@
 """Record what a release computes, through its public interface alone.
 
-`project/test_release.py` computes the same outputs with today's code. To write the record, put a checkout
-of the release on PYTHONPATH and run `python tests/release/record.py tests/release/051ae65.json`.
+`project/test_release.py` computes the same outputs with today's code. To write the record, put a
+checkout of the release on PYTHONPATH, and run
+`python tests/release/record.py tests/release/051ae65.json`.
 """
 
 import argparse

@@ -14,9 +14,8 @@ def check_response(code: str, namespace: Collection[str]) -> None:
     """Answer R's ways to write a kind of response with ours."""
     name = code.partition("(")[0]
     if name in other_packages.RESPONSES and name not in namespace:
-        raise ValueError(
-            f"The response calls {name}(), which is not a known function. {other_packages.RESPONSES[name]}"
-        )
+        hint = other_packages.RESPONSES[name]
+        raise ValueError(f"The response calls {name}(), which is not a known function. {hint}")
 
 
 def check_factor(
