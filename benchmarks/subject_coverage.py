@@ -16,6 +16,7 @@ import pandas as pd
 import bayes_gzt as gzt
 
 VISITS, BETWEEN = np.arange(5.0), 3.5
+METHODS = ["ML", "REML", "NUTS", "laplace"]
 
 
 class Case(NamedTuple):
@@ -77,8 +78,10 @@ def covered(case: Case, method: str, seed: int) -> float:
     data, new = study(case, np.random.default_rng(seed))
     formula = " + ".join(filter(None, ["y ~ t", case.terms]))
     model = gzt.Model(formula, data, **({"cluster": "id"} | (case.options or {})))
-    if method == "posterior":
-        result = model.sample(draws=300, tune=300, chains=1, seed=seed, progress=False)
+    if method == "NUTS":
+        result = model.sample(draws=200, tune=150, chains=1, seed=seed, progress=False)
+    elif method == "laplace":
+        result = model.sample(sampler="laplace", draws=300, chains=1, seed=seed, progress=False)
     else:
         result = model.fit(reml=method == "REML")
     interval = result.predict(new, given=data, interval="confidence")
@@ -89,7 +92,7 @@ def main() -> None:
     """Print the coverage of each case and method, with its Monte Carlo error."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=400)
-    parser.add_argument("--methods", nargs="+", default=["ML", "REML", "posterior"])
+    parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", gzt.GZTWarning)  # every study counts, warned of or not

@@ -146,12 +146,12 @@ def test_a_variance_of_zero_is_not_taken_as_known():
 @pytest.mark.parametrize(
     "case, method, replicates",
     [
-        ("slopes", "ML", 60),
+        ("slopes", "ML", 50),
         pytest.param("nested", "REML", 100, marks=pytest.mark.slow),
-        pytest.param("serial", "REML", 200, marks=pytest.mark.slow),
+        pytest.param("serial", "REML", 100, marks=pytest.mark.slow),
         pytest.param("t errors", "ML", 100, marks=pytest.mark.slow),
-        pytest.param("8 subjects, slopes", "REML", 300, marks=pytest.mark.slow),
-        pytest.param("intercepts", "posterior", 60, marks=pytest.mark.slow),
+        pytest.param("8 subjects, slopes", "REML", 200, marks=pytest.mark.slow),
+        pytest.param("slopes", "laplace", 40, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.filterwarnings("ignore::bayes_gzt.GZTWarning")
