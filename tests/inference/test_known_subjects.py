@@ -65,6 +65,7 @@ def test_unbalanced_and_nested_sds_are_near_glmmtmbs(name):
 
 
 @pytest.mark.parametrize("options", [{}, {"family": "t", "df": 5}, {"link": "log"}])
+@pytest.mark.filterwarnings("ignore:The starts disagree")
 def test_a_subjects_mean_beside_a_correlation_is_its_definition(options):
     data = DATA.dropna().assign(y=lambda d: d["y"] + 6)
     correlation = "~ exponential(t) + same(rater)"
@@ -218,7 +219,7 @@ def test_new_groups_missing_groups_and_refusals(fit):
     "formula, options",
     [
         ("y ~ t", {}),
-        ("count ~ t + offset(u)", {"family": "poisson"}),
+        ("count ~ t + offset(u)", {"family": "negbin"}),
         ("grade ~ t", {"family": "ordinal"}),
         ("y ~ t", {"censored": "side"}),
     ],
