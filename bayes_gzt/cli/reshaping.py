@@ -41,25 +41,27 @@ def read(
     """The columns that `choose` picks from those that the table has once it is reshaped."""
     if not args.long and (args.time_name or args.value_name):
         raise ValueError("--time-name and --value-name name the columns that --long makes; add it.")
-    how, offered = None, list[str]()
+    stacking = None
+    offered: list[str] = []
 
     def choose_wide(names: list[str]) -> table.Choice:
-        nonlocal how, offered
+        nonlocal stacking, offered
         if args.long:
             time = args.time_name or "time"
-            how = wide.plan(names, _wanted(args.long), time, args.value_name, options.dates)
-        offered = [*how.kept, how.time, *how.measures] if how else names
+            wanted = _wanted(args.long)
+            stacking = wide.stacking_of(names, wanted, time, args.value_name, options.dates)
+        offered = [*stacking.kept, stacking.time, *stacking.measures] if stacking else names
         choice = choose(offered)
-        choice = table.Choice(*map(how.sources, choice)) if how else choice
+        choice = table.Choice(*map(stacking.sources, choice)) if stacking else choice
         filled = [*cluster, *args.fill] if args.fill else []
         return choice._replace(columns=list(dict.fromkeys([*choice.columns, *filled])))
 
     frame = table.read(path, options, choose_wide)
     _fill(frame, args.fill, cluster)
-    if how:
-        frame = wide.stack(frame, how)
-        times = zip(frame.index, frame[how.time], strict=True)
-        frame.index = pd.Index([f"{line} at {how.time} {time}" for line, time in times])
+    if stacking:
+        frame = wide.stack(frame, stacking)
+        times = zip(frame.index, frame[stacking.time], strict=True)
+        frame.index = pd.Index([f"{line} at {stacking.time} {time}" for line, time in times])
     if cluster[0] in frame and frame[cluster[0]].dropna().is_unique:
         frame.attrs["names"] = offered  # for the advice on wide data
     return frame

@@ -18,7 +18,8 @@ from ..runtime.atomic import replacing
 
 FORMAT, VERSION = "bayes_gzt", 3
 
-_MANIFEST, _DATA = "manifest.json", "data.arrow"
+_MANIFEST = "manifest.json"
+_DATA = "data.arrow"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, pa.ArrowException, EOFError, OSError, RuntimeError)
 
 
@@ -31,7 +32,8 @@ class Archive(NamedTuple):
 
 
 def _to_arrow(frame: pd.DataFrame) -> bytes:
-    table, sink = pa.Table.from_pandas(frame), io.BytesIO()
+    table = pa.Table.from_pandas(frame)
+    sink = io.BytesIO()
     with pa.ipc.new_file(sink, table.schema) as writer:
         writer.write_table(table)
     return sink.getvalue()
@@ -59,12 +61,12 @@ def write(path: str | PathLike[str], archive: Archive) -> None:
     text = json.dumps(header | manifest, indent=1, default=lambda number: number.item())
     with (
         replacing(path) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as out,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as target,
     ):
-        out.writestr(_MANIFEST, text)
-        out.writestr(_DATA, _to_arrow(frame))
+        target.writestr(_MANIFEST, text)
+        target.writestr(_DATA, _to_arrow(frame))
         for name, array in arrays.items():
-            with out.open(f"{name}.npy", "w", force_zip64=True) as member:
+            with target.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
 
 

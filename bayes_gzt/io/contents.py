@@ -33,8 +33,10 @@ class Typed(NamedTuple):
     labels: Mapping[str, Labels]
 
 
-def one_of(names: Collection[str], chosen: str | int | None, noun: str, likely: str = "") -> str:
-    """The chosen name, or the only one."""
+def chosen_table(
+    names: Collection[str], chosen: str | int | None, noun: str, likely: str = ""
+) -> str:
+    """The name of the chosen table, or of the only one. An error suggests the `likely` one."""
     if not names:
         raise Refused(f"The file has no {noun} with data.")
     if chosen is None and len(names) > 1:

@@ -29,7 +29,9 @@ def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _converted(source: nw.DataFrame[Any]) -> pd.DataFrame:
-    frame, native = source.to_pandas(), source.to_native()
+    """The pandas frame, with sorted levels unless pandas itself declared their order."""
+    frame = source.to_pandas()
+    native = source.to_native()
     about = native.schema.pandas_metadata if isinstance(native, pa.Table) else None
     columns = about["columns"] if about else []
     declared = {column["name"] for column in columns if column["numpy_type"].startswith("int")}

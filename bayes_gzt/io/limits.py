@@ -35,7 +35,8 @@ def free_memory() -> float:
     free = [float(os.sysconf("SC_PHYS_PAGES") * page)]
     with suppress(OSError, ValueError):  # no such file, or no limit in it
         mapped, held = (int(n) * page for n in Path("/proc/self/statm").read_text().split()[:2])
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        cap, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if cap != resource.RLIM_INFINITY:
             free.append(cap - mapped)
         free.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - held)
     return max(min(free), 0)
@@ -48,7 +49,8 @@ def check_size(size: int, options: Options, what: str = "The file") -> None:
             f"{what} takes at least {_size(size)}, over the limit of {_size(options.max_bytes)}. "
             f"If you have the memory, raise it, as in {option('max_bytes', 2 * size)}."
         )
-    if _COPIES * size > (free := free_memory()):
+    free = free_memory()
+    if _COPIES * size > free:
         raise Refused(
             f"{what} takes at least {_size(size)}, too large to read in the {_size(free)} of "
             f"memory that is free. {SMALLER}"

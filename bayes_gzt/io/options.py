@@ -17,6 +17,13 @@ _CHOICES = {"decimal": Mark, "dates": Order, "case": Case, "clock": Clock}
 _LEAST = {"header_rows": 1, "footer": 0, "max_bytes": 1, "max_columns": 1}
 
 
+def _check_delimiter(delimiter: str | None) -> None:
+    if delimiter is not None and len(delimiter) != 1:
+        raise ValueError(f"delimiter must be one character, not {delimiter!r}.")
+    if delimiter in ('"', "\n", "\r"):
+        raise ValueError(f"{delimiter!r} cannot be the delimiter.")
+
+
 @dataclass(frozen=True)
 class Options:
     """See `read_table`."""
@@ -52,10 +59,7 @@ class Options:
             raise ValueError("A file without a header has no header_rows; leave out one option.")
         if self.row_names is not None and not isinstance(self.row_names, bool):
             raise ValueError(f"row_names must be True or False, not {self.row_names!r}.")
-        if self.delimiter is not None and len(self.delimiter) != 1:
-            raise ValueError(f"delimiter must be one character, not {self.delimiter!r}.")
-        if self.delimiter in ('"', "\n", "\r"):
-            raise ValueError(f"{self.delimiter!r} cannot be the delimiter.")
+        _check_delimiter(self.delimiter)
         if both := set(self.text) & set(self.numeric):
             raise ValueError(f"Column {min(both)!r} is named in both text and numeric; choose one.")
 

@@ -1,6 +1,5 @@
 """One reader for every format."""
 
-import re
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from os import PathLike
@@ -11,18 +10,14 @@ import pandas as pd
 
 from ..runtime.errors import checking_keywords, suggestion
 from . import limits
-from .columns import shortcuts, typed, untyped
-from .columns.cells import Cells, Reading
+from .columns import quantities, shortcuts, typed, untyped
+from .columns.cells import Reading
 from .contents import Grid
 from .files import formats
 from .notes import Notes
 from .options import MAX_BYTES, MAX_COLUMNS, Case, Clock, Mark, Options, Order
 from .shape import grid
-from .spelling import numbers, texts
-
-# So much of a table is enough to show that it has two kinds of decimal mark.
-_MARK_ROWS, _MARK_COLUMNS = 300, 200
-_GROUPED = re.compile(r"[.,]\d{3}[.,]\d")
+from .spelling import texts
 
 
 class Choice(NamedTuple):
@@ -34,30 +29,8 @@ class Choice(NamedTuple):
     numeric: Collection[str] = ()
 
 
-def _marks(raw: pd.DataFrame, options: Options) -> tuple[tuple[str, str], ...]:
-    """Columns of numbers that prove a decimal mark, each with that mark.
-
-    Two for each mark are enough, because every column then has another beside it.
-    """
-    proofs: list[tuple[str, str]] = []
-    for name, column in raw.iloc[:, :_MARK_COLUMNS].items():
-        text = "\n".join(map(str, column.array[:_MARK_ROWS].tolist()))
-        proven = [mark for _, mark in proofs]
-        # 1.234.567 proves a decimal comma, without having one.
-        has_marks = {mark for mark in ".," if mark in text or _GROUPED.search(text)}
-        if name in options.text or all(proven.count(mark) > 1 for mark in has_marks):
-            continue
-        cells = Cells.of(column.iloc[:_MARK_ROWS])
-        values = cells.without([*options.na, *cells.exact]).values
-        lists = texts.matches(values, r"(?:\d\d?(?:,\d\d?)*)?").all()  # or small numbers
-        if not (lists and numbers.are_choices(values)):
-            proofs += [(cells.name, mark) for mark in numbers.only_mark(values) or ""]
-    return tuple(proofs)
-
-
-def _chosen(
-    path: Path, names: list[str], options: Options, choice: Choice
-) -> tuple[list[str], Options]:
+def _with_choice(path: Path, names: list[str], options: Options, choice: Choice) -> Options:
+    """The options with what the caller knows added, once every column named is known to exist."""
     counts = pd.Index(names).value_counts().to_dict()
     for name in (*choice.columns, *options.text, *options.numeric):
         if name not in counts:
@@ -66,7 +39,7 @@ def _chosen(
             raise ValueError(f"{path} has {counts[name]} columns named {name!r}; rename them.")
     text = (*options.text, *(name for name in choice.text if name not in options.numeric))
     numeric = (*options.numeric, *(name for name in choice.numeric if name not in text))
-    return choice.columns, replace(options, text=text, numeric=numeric)
+    return replace(options, text=text, numeric=numeric)
 
 
 def _read(
@@ -79,26 +52,30 @@ def _read(
         limits.check_shape(len(source.frame), len(source.frame.columns), options)
         raw = source.frame.set_axis(range(1, len(source.frame) + 1)).rename(columns=texts.tidy)
     choice = choose(list(raw.columns))
-    wanted, options = _chosen(path, list(raw.columns), options, choice)
+    options = _with_choice(path, list(raw.columns), options, choice)
+    wanted = choice.columns
     asked = set(wanted)
     chosen = {str(name): column for name, column in raw.items() if name in asked}
+    plain: dict[str, object] = {}
     if isinstance(source, Grid):
-        reading = Reading(options, notes, source.delimiter, source.quoted, _marks(raw, options))
+        proofs = quantities.proven_marks(raw, options)
+        reading = Reading(options, notes, source.delimiter, source.quoted, proofs)
         convert = untyped.column if source.delimiter else typed.sheet_column
-        plain = shortcuts.columns(chosen, reading) if source.delimiter else {}
+        if source.delimiter:
+            plain = shortcuts.columns(chosen, reading)
         columns = {
             name: convert(chosen[name], reading, name in choice.identifiers)
             for name in wanted
             if name not in plain
         }
     else:
-        reading, plain = Reading(options, notes), {}
+        reading = Reading(options, notes)
         labels = {texts.tidy(name): named for name, named in source.labels.items()}
         columns = {
             name: typed.column(chosen[name], labels.get(name, {}), reading) for name in wanted
         }
-    every = plain | columns
-    frame = pd.DataFrame({name: every[name] for name in wanted}, raw.index, copy=False)
+    converted = plain | columns
+    frame = pd.DataFrame({name: converted[name] for name in wanted}, raw.index, copy=False)
     merged = {name: column.attrs["merged"] for name, column in columns.items() if column.attrs}
     frame.attrs = {"merged": merged} if merged else {}
     return frame

@@ -29,7 +29,7 @@ class Reading(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """A column of text."""
+    """A column of text, as its distinct values and the place among them of each row's value."""
 
     name: str
     values: texts.Texts
@@ -44,22 +44,25 @@ class Cells(NamedTuple):
         if column.dtype == object:
             exact = tuple({str(cell) for cell in column if type(cell) in (int, float)})
             column = column.map(str, na_action="ignore")
-        found = texts.of_column(column).dictionary_encode().combine_chunks()
-        codes = found.indices.fill_null(-1).to_numpy()
-        cells = cls(str(column.name), found.dictionary, codes, column.index, exact)
+        encoded = texts.of_column(column).dictionary_encode().combine_chunks()
+        codes = encoded.indices.fill_null(-1).to_numpy()
+        cells = cls(str(column.name), encoded.dictionary, codes, column.index, exact)
         return cells.respelled(texts.tidied(cells.values)) if tidy else cells
 
     def respelled(self, values: texts.Texts) -> Self:
         """With a new spelling for each value. Those that now agree are one."""
         if values.equals(self.values):
             return self
-        found = values.dictionary_encode()
-        codes = np.append(found.indices.to_numpy(), -1)[self.codes]
-        return self._replace(values=found.dictionary, codes=codes)
+        encoded = values.dictionary_encode()
+        codes = np.append(encoded.indices.to_numpy(), -1)[self.codes]
+        return self._replace(values=encoded.dictionary, codes=codes)
 
     def without(self, words: Collection[str]) -> Self:
         """With these words missing."""
-        if not words or (kept := ~texts.among(self.values, words)).all():
+        if not words:
+            return self
+        kept = ~texts.among(self.values, words)
+        if kept.all():
             return self
         codes = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[self.codes]
         return self._replace(values=self.values.filter(kept), codes=codes)

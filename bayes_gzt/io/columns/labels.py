@@ -26,12 +26,14 @@ def _one_case(cells: Cells, reading: Reading, typed: bool) -> Cells:
     """Merge, refuse or report the labels that differ only in case."""
     if reading.options.case == "keep":
         return cells
-    if (folded := _folded(cells)).equals(cells.values):
+    folded = _folded(cells)
+    if folded.equals(cells.values):
         return cells
     groups = folded.dictionary_encode()
     if len(groups.dictionary) == len(cells.values):
         return cells
-    group, order = groups.indices.to_numpy(), np.argsort(-cells.counts, kind="stable")
+    group = groups.indices.to_numpy()
+    order = np.argsort(-cells.counts, kind="stable")
     commonest = order[np.unique(group[order], return_index=True)[1]][group]
     if reading.options.case == "merge":
         return cells.respelled(cells.values.take(commonest))
@@ -60,6 +62,7 @@ def _is_code(word: str, cells: Cells) -> bool:
 
 
 def _without_words(cells: Cells, reading: Reading) -> Cells:
+    """With words such as NA missing, unless they can be a level beside the other labels."""
     kept = set(reading.options.not_na)
     cells = cells.without(missing.ALWAYS - kept)
     words = cells.having(missing.WORDS - kept)
@@ -106,8 +109,8 @@ def from_typed(cells: Cells, reading: Reading, *, by_hand: bool = False) -> pd.S
     """The labels of a format that can say when a value is missing. Only blanks are."""
     blank = cells.values.filter(texts.matches(cells.values, r"\s*")).to_pylist()
     cells = cells.without([*blank, *missing.spellings(reading.options.na)])
-    if by_hand and (
-        words := cells.having((missing.WORDS | missing.ALWAYS) - set(reading.options.not_na))
-    ):
-        _note_kept(cells, words, reading, routine=all(_is_code(word, cells) for word in words))
+    if by_hand:  # someone who types NA may mean that the value is missing
+        words = cells.having((missing.WORDS | missing.ALWAYS) - set(reading.options.not_na))
+        if words:
+            _note_kept(cells, words, reading, routine=all(_is_code(word, cells) for word in words))
     return _one_case(cells, reading, typed=True).labels()

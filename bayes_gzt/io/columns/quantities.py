@@ -1,14 +1,42 @@
 """Whether a column of text holds numbers, and which."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from ...core.arrays import Flags, Floats
 from ..frames import LARGEST_EXACT
-from ..options import option
+from ..options import Options, option
 from ..spelling import missing, numbers, texts
 from ..spelling.strays import CENSORED, FEW_WORDS, MOST_NUMERIC_LEVELS
 from .cells import Cells, Reading
+
+# So much of a table is enough to show that it has two kinds of decimal mark.
+_MARK_ROWS, _MARK_COLUMNS = 300, 200
+_GROUPED = re.compile(r"[.,]\d{3}[.,]\d")
+
+
+def proven_marks(raw: pd.DataFrame, options: Options) -> tuple[tuple[str, str], ...]:
+    """Columns of numbers that prove a decimal mark, each with that mark.
+
+    Two for each mark are enough, because every column then has another beside it.
+    """
+    proofs: list[tuple[str, str]] = []
+    for name, column in raw.iloc[:, :_MARK_COLUMNS].items():
+        text = "\n".join(map(str, column.array[:_MARK_ROWS].tolist()))
+        proven = [mark for _, mark in proofs]
+        # 1.234.567 proves a decimal comma, without having one.
+        has_marks = {mark for mark in ".," if mark in text or _GROUPED.search(text)}
+        if name in options.text or all(proven.count(mark) > 1 for mark in has_marks):
+            continue
+        cells = Cells.of(column.iloc[:_MARK_ROWS])
+        values = cells.without([*options.na, *cells.exact]).values
+        lists = texts.matches(values, r"(?:\d\d?(?:,\d\d?)*)?").all()  # or small numbers
+        if not (lists and numbers.are_choices(values)):
+            mark = numbers.only_mark(values)
+            proofs += [(cells.name, mark)] if mark else []
+    return tuple(proofs)
 
 
 def _could_be_levels(cells: Cells, chosen: Flags) -> bool:
@@ -18,6 +46,7 @@ def _could_be_levels(cells: Cells, chosen: Flags) -> bool:
 
 
 def _parsed(cells: Cells, bare: texts.Texts, mark: str) -> Floats:
+    """Each value under this decimal mark, or NaN. A workbook's own numbers have a point."""
     values = numbers.parse(bare, mark)
     if cells.exact:
         typed = texts.among(cells.values, cells.exact)
@@ -29,8 +58,9 @@ def _values(cells: Cells, bare: texts.Texts, reading: Reading) -> Floats:
     """The numbers under the decimal mark that the column itself shows."""
     if reading.options.decimal:
         return _parsed(cells, bare, reading.options.decimal)
-    for mark in numbers.only_mark(bare[: texts.SAMPLE]) or "":
-        if not np.isnan(values := _parsed(cells, bare, mark)).any():
+    if mark := numbers.only_mark(bare[: texts.SAMPLE]):
+        values = _parsed(cells, bare, mark)
+        if not np.isnan(values).any():
             return values
     point, comma = _parsed(cells, bare, "."), _parsed(cells, bare, ",")
     lead = cells.counts[~np.isnan(comma)].sum() - cells.counts[~np.isnan(point)].sum()
@@ -53,7 +83,8 @@ def _are_lists(cells: Cells, reading: Reading) -> bool:
     """Whether commas separate the answers to a question, and are no decimal marks."""
     if not texts.all_match(cells.values, r"\d\d?(?:, ?\d\d?)*"):
         return False
-    if not (listing := texts.contains(cells.values, ",")).any():
+    listing = texts.contains(cells.values, ",")
+    if not listing.any():
         return False
     if reading.options.decimal == "." or texts.matches(cells.values, ".*(?:,.*,|, ).*").any():
         return True
@@ -88,7 +119,8 @@ def _are_measurements(cells: Cells, values: Floats) -> bool:
     readable = ~np.isnan(values)
     if readable.all() or not readable.any():
         return False
-    levels, whole = _could_be_levels(cells, readable), (values[readable] % 1 == 0).all()
+    levels = _could_be_levels(cells, readable)
+    whole = (values[readable] % 1 == 0).all()
     words = cells.values.filter(~readable)
     if all(map(CENSORED.fullmatch, words[: texts.SAMPLE].to_pylist())):
         return not (levels and whole)  # 0, 1, 2 and >2 are labels
@@ -96,6 +128,7 @@ def _are_measurements(cells: Cells, values: Floats) -> bool:
 
 
 def _without_unit(cells: Cells, demanded: bool) -> tuple[texts.Texts, str | None]:
+    """The values without the unit that most of them carry, and that unit, if there is one."""
     sign = numbers.unit(cells.without(cells.exact).values)
     if sign is None:
         return cells.values, None
@@ -112,7 +145,10 @@ def _without_unit(cells: Cells, demanded: bool) -> tuple[texts.Texts, str | None
 def _with_accounts_signs(cells: Cells, bare: texts.Texts, reading: Reading) -> Floats:
     """The numbers, of which the negative ones may be written as (1.5) or 1.5-."""
     values = _values(cells, bare, reading)
-    if not np.isnan(values).any() or (signed := numbers.with_leading_minus(bare)).equals(bare):
+    if not np.isnan(values).any():
+        return values
+    signed = numbers.with_leading_minus(bare)
+    if signed.equals(bare):
         return values
     again = _values(cells, signed, reading)
     grades = _could_be_levels(cells, ~np.isnan(again)) and (again % 1 == 0).all()  # 1, 2-, 2
@@ -154,6 +190,7 @@ def as_numbers(cells: Cells, reading: Reading) -> pd.Series | None:
     whole = (np.abs(values) < LARGEST_EXACT).all() and (values == np.floor(values)).all()
     column = cells.spread(values.astype(np.int64) if whole and cells.codes.min() >= 0 else values)
     ordered = np.sort(values)
-    if not demanded and len(same := ordered[1:][ordered[1:] == ordered[:-1]]):
+    same = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not demanded and len(same):  # two spellings of a number, which may be two identifiers
         column.attrs["merged"] = [cells.text(int(i)) for i in np.flatnonzero(values == same[0])[:2]]
     return column

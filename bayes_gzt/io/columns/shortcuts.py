@@ -48,14 +48,15 @@ def _mark(sample: texts.Texts, name: str, reading: Reading) -> str | None:
 
 
 def _decimals(cells: pa.ChunkedArray, mark: str, na: tuple[str, ...]) -> Floats | None:
+    """The numbers, unless all are whole or one has two spellings: such may be identifiers."""
     if mark == ",":
         if pc.any(pc.match_substring(cells, ".")).as_py():
             return None
         cells = pc.replace_substring(cells, ",", ".")
-    found = texts.cast(cells, pa.float64())
-    values = found.to_numpy()
+    parsed = texts.cast(cells, pa.float64())
+    values = parsed.to_numpy()
     whole = not (values > np.floor(values)).any()
-    if whole or np.isnan(values).sum() > found.null_count or _has_twins(cells, found):
+    if whole or np.isnan(values).sum() > parsed.null_count or _has_twins(cells, parsed):
         return None
     return np.where(np.isin(values, missing.codes(na)), np.nan, values)
 
@@ -63,7 +64,7 @@ def _decimals(cells: pa.ChunkedArray, mark: str, na: tuple[str, ...]) -> Floats 
 def _whole_numbers(cells: pa.ChunkedArray, na: tuple[str, ...]) -> Ints | None:
     """The numbers, if each cell is a few digits with no leading zero."""
     tried = (cells[: texts.SAMPLE], cells)
-    if na or not all(pc.all(pc.ascii_is_decimal(some), skip_nulls=False).as_py() for some in tried):
+    if na or not all(pc.all(pc.ascii_is_decimal(part), skip_nulls=False).as_py() for part in tried):
         return None
     lengths = pc.binary_length(cells)
     padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(lengths, 1))
@@ -77,8 +78,10 @@ def column(raw: pd.Series, reading: Reading) -> pd.Series | None:
     options = reading.options
     if raw.dtype == object or raw.name in options.text:
         return None
-    cells, absent = texts.of_column(raw), missing.ANY | set(options.na)
-    if (whole := _whole_numbers(cells, options.na)) is not None:
+    cells = texts.of_column(raw)
+    absent = missing.ANY | set(options.na)
+    whole = _whole_numbers(cells, options.na)
+    if whole is not None:
         return pd.Series(whole, raw.index, name=raw.name, copy=False)
     sample = pc.unique(cells[: texts.SAMPLE])
     sample = sample.filter(~texts.among(sample, absent))
@@ -89,7 +92,8 @@ def column(raw: pd.Series, reading: Reading) -> pd.Series | None:
     mark = None if dated else _mark(sample, str(raw.name), reading)
     if not (dated or mark):
         return None
-    if pc.any(blank := pc.is_in(cells, texts.array(absent))).as_py():
+    blank = pc.is_in(cells, texts.array(absent))
+    if pc.any(blank).as_py():
         cells = pc.if_else(blank, None, cells)
     try:
         if mark is None:
@@ -118,8 +122,8 @@ class _Batch(NamedTuple):
         """
         spellings = np.where(meanings < 0, -1, np.arange(len(meanings)))
         counts = [
-            np.count_nonzero(np.diff(np.sort(each[self.codes])), axis=1)
-            for each in (meanings, spellings)
+            np.count_nonzero(np.diff(np.sort(keys[self.codes])), axis=1)
+            for keys in (meanings, spellings)
         ]
         return np.asarray(counts[0] != counts[1])
 
@@ -136,7 +140,8 @@ def _decimal_mark(reading: Reading) -> tuple[str, bool]:
 
 def _numbers(batch: _Batch, reading: Reading) -> Iterator[tuple[int, object]]:
     """The place and the values of each column of plain numbers."""
-    cells, na = batch.cells, reading.options.na
+    cells = batch.cells
+    na = reading.options.na
     mark, needs_proof = _decimal_mark(reading)
     absent = texts.among(cells, missing.ANY | missing.spellings(na))
     decimal = texts.matches(cells, rf"(?:{_WHOLE}|-0)[{mark}]\d+(?:e-\d\d?)?") & ~absent
@@ -177,11 +182,11 @@ def columns(raw: dict[str, pd.Series], reading: Reading) -> dict[str, object]:
         return {}
     converted = {}
     for start in range(0, len(names), width):
-        some = names[start : start + width]
-        chunks = [chunk for name in some for chunk in texts.of_column(raw[name]).chunks]
+        together = names[start : start + width]
+        chunks = [chunk for name in together for chunk in texts.of_column(raw[name]).chunks]
         encoded = pa.concat_arrays(chunks).dictionary_encode()
-        codes = encoded.indices.to_numpy().reshape(len(some), -1)
+        codes = encoded.indices.to_numpy().reshape(len(together), -1)
         batch = _Batch(texts.tidied(encoded.dictionary), codes)
         for place, values in (*_numbers(batch, reading), *_labels(batch, reading)):
-            converted[some[place]] = values
+            converted[together[place]] = values
     return converted

@@ -24,21 +24,23 @@ def as_compact_dates(cells: Cells, reading: Reading) -> pd.Series | None:
         return None
     if not texts.matches(cells.values, r"(?:19|20)\d\d[01]\d[0-3]\d").all():
         return None
-    if (found := dates.readings(cells.values, "ymd")["ymd"]).hasnans:
+    days = dates.readings(cells.values, "ymd")["ymd"]
+    if days.hasnans:
         return None
     reading.notes.add(
         f"eight digits were read as a date; if they are not, use {option('numeric', cells.name)}.",
         cells.name,
         routine=bool(_DATED.search(cells.name)),
     )
-    return cells.spread(found.array)
+    return cells.spread(days.array)
 
 
 def as_durations(cells: Cells, reading: Reading) -> pd.Series | None:
     """Times of day, or lengths of time."""
     if not texts.matches(cells.values[: texts.SAMPLE], r"-?\d+:\d\d.*").any():
         return None
-    short, clock = texts.matches(cells.values, r"-?\d+:[\d.]+"), reading.options.clock
+    short = texts.matches(cells.values, r"-?\d+:[\d.]+")
+    clock = reading.options.clock
     tenths = (short & texts.contains(cells.values, ".")).any()
     spans = dates.durations(cells.values, clock == "m:s" or bool(clock is None and tenths))
     if (short & spans.isna()).any() and not texts.matches(cells.values, r".*:.*:.*").any():
@@ -64,19 +66,21 @@ def as_dates(cells: Cells, reading: Reading) -> pd.Series | None:
     """Dates, with or without times."""
     if not any(map(dates.is_date, cells.values[: texts.SAMPLE].to_pylist())):
         return None
-    readings, counts = dates.readings(cells.values, reading.options.dates), cells.counts
-    scores = {order: counts[found.notna()].sum() for order, found in readings.items()}
+    readings = dates.readings(cells.values, reading.options.dates)
+    counts = cells.counts
+    scores = {order: counts[days.notna()].sum() for order, days in readings.items()}
     best = [order for order in scores if scores[order] == max(scores.values())]
-    found = readings[best[0]]
-    cells.refuse_strays(found.notna(), "dates")
-    if found.hasnans:
+    days = readings[best[0]]
+    cells.refuse_strays(days.notna(), "dates")
+    if days.hasnans:
         return None
     for other in best[1:]:
-        if (differs := found != readings[other]).any():
+        differs = days != readings[other]
+        if differs.any():
             i = int(np.argmax(differs))
             raise ValueError(
                 f"Column {cells.name!r} is ambiguous: {cells.where(i)} could be "
-                f"{found[i]:%d %B %Y} or {readings[other][i]:%d %B %Y}. Say whether the day or the "
+                f"{days[i]:%d %B %Y} or {readings[other][i]:%d %B %Y}. Say whether the day or the "
                 f"month comes first: {option('dates', best[0])} or {option('dates', other)}."
             )
-    return missing.without_dates(cells.spread(found.array), reading.options.na)
+    return missing.without_dates(cells.spread(days.array), reading.options.na)

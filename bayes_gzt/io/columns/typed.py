@@ -35,7 +35,8 @@ def _durations(column: pd.Series) -> pd.Series:
 
 
 def _without_missing(column: pd.Series, named: Labels, na: tuple[str, ...]) -> pd.Series:
-    words, codes = missing.spellings(na), missing.codes(na)
+    words = missing.spellings(na)
+    codes = missing.codes(na)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_categories(
             [c for c in column.cat.categories if _shown(c) in words]
@@ -56,11 +57,11 @@ def _without_missing(column: pd.Series, named: Labels, na: tuple[str, ...]) -> p
 
 def _labelled(column: pd.Series, known: Labels, notes: Notes) -> pd.Series:
     """A factor if every code has a label of its own; otherwise the codes."""
-    found = sorted(column.dropna().unique())
-    named = {code: known[code] for code in found if code in known}
+    codes = sorted(column.dropna().unique())
+    named = {code: known[code] for code in codes if code in known}
     if not named:
         return column
-    if len(set(named.values())) == len(found):
+    if len(set(named.values())) == len(codes):
         return column.map(named).astype(pd.CategoricalDtype(list(named.values())))
     code, label = next(reversed(named.items()))
     notes.add(
@@ -74,7 +75,8 @@ def _labelled(column: pd.Series, known: Labels, notes: Notes) -> pd.Series:
 def _check_years(column: pd.Series) -> None:
     """Refuse a date outside the years 1 to 9999, as after a slip in typing it."""
     years = column.dt.tz_localize(None).to_numpy().astype("datetime64[Y]").astype(np.int64) + 1970
-    if (impossible := column.notna().to_numpy() & ((years < 1) | (years > 9999))).any():
+    impossible = column.notna().to_numpy() & ((years < 1) | (years > 9999))
+    if impossible.any():
         place = int(np.argmax(impossible))
         raise ValueError(
             f"Column {column.name!r} holds dates, but the one in row {column.index[place]} lies in "
@@ -100,7 +102,8 @@ def column(raw: pd.Series, named: Labels, reading: Reading) -> pd.Series:
     if raw.name in options.numeric and (is_text or raw.dtype == "category"):
         return untyped.column(raw.astype(object), reading, False)
     if raw.name in options.text and not is_text:
-        raw, is_text = raw.astype(object).map(_shown, na_action="ignore"), True
+        raw = raw.astype(object).map(_shown, na_action="ignore")
+        is_text = True
     return labels.from_typed(Cells.of(raw, tidy=False), reading) if is_text else raw
 
 
@@ -111,14 +114,16 @@ def _seeming_kind(cells: Cells, reading: Reading) -> str:
     if 2 * sum(dates.is_date(text) and not text.isdecimal() for text in sample) > len(sample):
         return "M"
     try:
-        found = untyped.as_values(cells, reading._replace(notes=Notes()), identifier=True)
+        values = untyped.as_values(cells, reading._replace(notes=Notes()), identifier=True)
     except ValueError:  # values, with a stray word or a doubt
         return "m" if ":" in sample[0] else "f"
-    return "" if found is None else str(found.dtype.kind)
+    return "" if values is None else str(values.dtype.kind)
 
 
 def _from_text_cells(raw: pd.Series, reading: Reading, identifier: bool) -> pd.Series:
-    options, cells = reading.options, Cells.of(raw)
+    """A worksheet's column of text. It stays text, unless an option says what it holds."""
+    options = reading.options
+    cells = Cells.of(raw)
     if raw.name in options.text:
         return labels.from_typed(cells, reading, by_hand=True)
     if not cells.without(missing.ALWAYS | {"NA"}).values or raw.name in options.numeric:
@@ -164,4 +169,5 @@ def _spelled(cell: object) -> object:
     if not isinstance(cell, datetime.timedelta):
         return cell
     minutes, seconds = divmod(abs(cell.total_seconds()), 60)
-    return f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    sign = "-" if cell.days < 0 else ""
+    return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

@@ -29,7 +29,8 @@ def _converted(cells: Cells, reading: Reading, identifier: bool) -> pd.Series | 
         times.as_durations,
         times.as_dates,
     ]
-    return next((found for read in readers if (found := read(cells, reading)) is not None), None)
+    attempts = (read(cells, reading) for read in readers)
+    return next((column for column in attempts if column is not None), None)
 
 
 def _are_doses(cells: Cells, column: pd.Series) -> bool:
@@ -68,9 +69,11 @@ def as_values(cells: Cells, reading: Reading, identifier: bool = False) -> pd.Se
 
 def column(raw: pd.Series, reading: Reading, identifier: bool) -> pd.Series:
     """A column with its type. An identifier is labels wherever numbers would lose something."""
-    if (found := shortcuts.column(raw, reading)) is not None:
-        return found
-    cells, values = Cells.of(raw).without(missing.spellings(reading.options.na)), None
+    plain = shortcuts.column(raw, reading)
+    if plain is not None:
+        return plain
+    cells = Cells.of(raw).without(missing.spellings(reading.options.na))
+    values = None
     if raw.name not in reading.options.text:
         try:
             values = as_values(cells, reading, identifier)

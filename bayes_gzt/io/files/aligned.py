@@ -20,7 +20,8 @@ _OUTLINE = bytes(byte if chr(byte).isspace() else ord("x") for byte in range(256
 _RULE = re.compile(r"(?m)^[-=+ ]*[-=]{2}[-=+ ]*$")
 
 
-def _numbers(row: list[str]) -> int:
+def _number_count(row: list[str]) -> int:
+    """How many of the cells are numbers, or missing."""
     return int(number_like(row).sum()) + sum(cell in missing.ANY for cell in row)
 
 
@@ -28,22 +29,24 @@ def _body(rows: list[list[str]]) -> range:
     """The rows from the first to the last that have about as many numbers as most."""
     sample = [row for row in rows[:SAMPLE] if row]
     sample = sample[len(sample) // 2 :]
-    least = max(min(map(_numbers, sample[: len(sample) // 2 + 1])) - 1, 1)
-    most = max(len(row) - _numbers(row) for row in sample[: len(sample) // 2 + 1]) + 1
+    least = max(min(map(_number_count, sample[: len(sample) // 2 + 1])) - 1, 1)
+    most = max(len(row) - _number_count(row) for row in sample[: len(sample) // 2 + 1]) + 1
 
     def is_data(place: int) -> bool:
-        count = _numbers(rows[place])
+        count = _number_count(rows[place])
         return count >= least and len(rows[place]) - count <= most and len(rows[place]) > 1
 
     # A title may hold a year, but it lies above the last row of nothing but names.
     top = rows[: min(len(rows), SAMPLE) // 2]
-    names = [i for i, row in enumerate(top) if len(row) >= len(sample[0]) and not _numbers(row)]
+    names = [
+        i for i, row in enumerate(top) if len(row) >= len(sample[0]) and not _number_count(row)
+    ]
     places = range(names[-1] + 1 if names else 0, len(rows))
     return range(next(filter(is_data, places), 0), next(filter(is_data, places[::-1]), -1) + 1)
 
 
 def _spans(lines: list[str]) -> Ints:
-    """Where each run of positions (start, stop) lies that some line has a character in."""
+    """The start and stop of each column: a run of positions that are not blank in every line."""
     text = "\n".join(lines)
     if '"' in text or not text.isascii():
         text = _TOKEN.sub(lambda match: "x" * len(match[0]), text)
@@ -56,7 +59,8 @@ def _spans(lines: list[str]) -> Ints:
 def _column(lines: list[str], start: int, stop: int) -> list[str]:
     """The cells at these positions."""
     cells = [line[start:stop].strip() for line in lines]
-    if '"' in (text := "".join(cells)) or "  " in text:
+    text = "".join(cells)
+    if '"' in text or "  " in text:
         return [" ".join(word.strip('"') for word in _TOKEN.findall(cell)) for cell in cells]
     return cells
 
@@ -74,7 +78,8 @@ def _by_position(lines: list[str], body: range) -> dict[int, Sequence[str]] | No
     """The rows of the body and the line above it, if the columns are aligned."""
     above = [place for place in range(body.start) if lines[place].strip()][-1:]
     places = [place for place in body if lines[place].strip()]
-    heading, data = [lines[place] for place in above], [lines[place] for place in places]
+    heading = [lines[place] for place in above]
+    data = [lines[place] for place in places]
     # The header counts, so that a column with no values, or a label of two words, is one column.
     for with_heading in (True, False):
         spans = _spans(heading + data if with_heading else data)
@@ -103,7 +108,8 @@ def read(text: str, options: Options) -> Grid:
     above = [len(row) for row in rows[: body.start] if row][-1:]
     uneven = len(counts) > 1 or (counts and above and above[0] not in counts)
     if uneven and starts[-1] == len(rows):
-        if (recut := _by_position(lines, body)) is None:
+        recut = _by_position(lines, body)
+        if recut is None:
             # With one space between fields, two in a row enclose an empty one.
             fields = {place: _FIELD.findall(lines[place]) for place in body if rows[place]}
             recut = {place: [cell.strip('"') for cell in row] for place, row in fields.items()}

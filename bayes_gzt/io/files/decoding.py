@@ -47,8 +47,8 @@ def _guess_encoding(content: bytes, notes: Notes) -> str:
         words = b" ".join(
             dict.fromkeys(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", content[:200_000]))
         )
-        found = from_bytes(words, cp_isolation=_CODE_PAGES).best()
-        encoding = found.encoding if found else "latin-1"
+        likeliest = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+        encoding = likeliest.encoding if likeliest else "latin-1"
     if b"\0" not in content:
         example = re.split(rb"[,;\t\r\n]", content[max(first - 20, 0) : first])[-1]
         example += re.split(rb"[,;\t\r\n]", content[first : first + 20])[0]
@@ -63,7 +63,8 @@ def _guess_encoding(content: bytes, notes: Notes) -> str:
 def as_utf8(content: bytes, encoding: str | None, notes: Notes) -> bytes:
     """The text, without byte-order marks, and with a line feed after every line."""
     if encoding or not content.isascii() or b"\0" in content:
-        given, encoding = encoding, encoding or _guess_encoding(content, notes)
+        given = encoding
+        encoding = given or _guess_encoding(content, notes)
         checked = not given and encoding == "utf-8"
         try:
             content = content if checked else content.decode(encoding).encode()
@@ -73,7 +74,8 @@ def as_utf8(content: bytes, encoding: str | None, notes: Notes) -> bytes:
                 f"{option('encoding', 'cp1252')}."
             ) from None
         content = content.replace(codecs.BOM_UTF8, b"")
-    if (null := content.find(b"\0")) >= 0:
+    null = content.find(b"\0")
+    if null >= 0:
         raise ValueError(
             f"The file is not text: line {_line(content, null)} has a null character. Remove it, "
             "or if the file is in another format, export it as CSV."

@@ -37,6 +37,7 @@ def _regularity(rows: list[list[str]]) -> float:
 
 
 def _is_spaced(sample: str, rival: float) -> bool:
+    """Whether spaces set the columns apart, given the regularity of the best other delimiter."""
     rows = _rows(re.sub(r"(?m)^ +| +$", "", sample), " ")
     lower = rows[len(rows) // 2 :]
     several = [row for row in lower if len(row) > 1]
@@ -51,10 +52,11 @@ def _is_spaced(sample: str, rival: float) -> bool:
 
 
 def _delimiter(sample: str) -> str:
-    scores = {each: _regularity(_rows(sample, each)) for each in _DELIMITERS}
-    best = max(scores, key=lambda each: scores[each])
+    scores = {candidate: _regularity(_rows(sample, candidate)) for candidate in _DELIMITERS}
+    best = max(scores, key=lambda candidate: scores[candidate])
     # Decimal commas can be more regular than the delimiter, which a title or a note upsets.
-    if best == "," and scores[rival := max("\t;|", key=lambda each: scores[each])] > 0.8:
+    rival = max("\t;|", key=lambda candidate: scores[candidate])
+    if best == "," and scores[rival] > 0.8:
         return rival
     if (scores[best] < 0.5 or best == ",") and _is_spaced(sample, scores[best]):
         return " "
@@ -71,9 +73,11 @@ def _quotes_labels(sample: str, delimiter: str) -> bool:
 
 def read(content: bytes, options: Options, notes: Notes) -> Grid:
     """The rows of a delimited file, with their line numbers."""
-    content, delimiter = as_utf8(content, options.encoding, notes), options.delimiter
+    content = as_utf8(content, options.encoding, notes)
+    delimiter = options.delimiter
     if declared := re.match(rb'"?sep=(.)"?\n', content):
-        content, delimiter = content[declared.end() - 1 :], delimiter or declared[1].decode()
+        content = content[declared.end() - 1 :]
+        delimiter = delimiter or declared[1].decode()
     end = content.find(b"\n", max(_SAMPLE_BYTES, 5 * content.find(b"\n")))
     sample = content[: end if end > 0 else None].decode()
     if re.match(r"\s*<(?:\?xml|!doctype|html|table)", sample, re.IGNORECASE):
@@ -86,7 +90,8 @@ def read(content: bytes, options: Options, notes: Notes) -> Grid:
         )
     delimiter = delimiter or _delimiter(sample)
     quoted = "NA" not in options.not_na and _quotes_labels(sample, delimiter)
-    if both := quoted and b'"NA"' in content:
+    has_label_na = quoted and b'"NA"' in content
+    if has_label_na:
         # R writes a missing label as NA and the label "NA" in quotes, which parsing would lose.
         mark = re.escape(delimiter.encode())
         bare = rb"(?<![^%b\n])NA(?![^%b\n])" % (mark, mark)
@@ -96,6 +101,6 @@ def read(content: bytes, options: Options, notes: Notes) -> Grid:
     else:
         widths = Counter(map(len, _rows(sample, delimiter))).most_common(1)
         grid = records.read(content, delimiter, widths[0][0] if widths else 1, options)
-    if quoted and not both:
+    if quoted and not has_label_na:
         grid = grid._replace(cells=grid.cells.replace("NA", "<NA>"))
     return grid._replace(quoted=quoted)

@@ -45,7 +45,8 @@ _SUFFIXES = {
 
 
 def _inflated(stream: io.BufferedIOBase, options: Options) -> bytes:
-    size, chunks = 0, list[bytes]()
+    size = 0
+    chunks = list[bytes]()
     while chunk := stream.read(_CHUNK):
         size += len(chunk)
         limits.check_size(size, options, _UNPACKED)
@@ -57,8 +58,9 @@ def _inflated(stream: io.BufferedIOBase, options: Options) -> bytes:
 
 
 def _unzipped(content: bytes, name: PurePath, options: Options) -> tuple[bytes, PurePath]:
+    """The content and name of a zip archive's only file. A workbook stays as it is."""
     with ZipFile(io.BytesIO(content)) as archive:
-        limits.check_size(sum(each.file_size for each in archive.infolist()), options, _UNPACKED)
+        limits.check_size(sum(info.file_size for info in archive.infolist()), options, _UNPACKED)
         members = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
         if "content.xml" in members or any(member.startswith("xl/") for member in members):
             return content, name
@@ -75,7 +77,8 @@ def _unzipped(content: bytes, name: PurePath, options: Options) -> tuple[bytes, 
 def _unpacked(path: Path, options: Options) -> tuple[bytes, PurePath]:
     """The bytes, and the name that they would have without the packing."""
     limits.check_size(path.stat().st_size, options)
-    content, name = path.read_bytes(), PurePath(path)
+    content = path.read_bytes()
+    name = PurePath(path)
     for mark, opener in _OPENERS.items():
         if re.match(mark, content):
             with opener(io.BytesIO(content)) as stream:
@@ -106,7 +109,7 @@ def _check_options(kind: str, options: Options) -> None:
 
 
 def _open(content: bytes, kind: str, stem: str, options: Options, notes: Notes) -> Grid | Typed:
-    """Each library is imported when it is needed."""
+    """The contents of a file that is not text. Each library is imported when it is needed."""
     if kind == "workbook":
         from . import workbooks
 

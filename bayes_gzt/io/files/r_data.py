@@ -11,7 +11,7 @@ from rdata import parser
 from rdata.parser import CharFlags, RObject, RObjectInfo, RObjectType
 
 from ...core.arrays import Floats
-from ..contents import Labels, Typed, one_of
+from ..contents import Labels, Typed, chosen_table
 from ..limits import Refused
 from ..notes import Notes
 from ..options import Options, option
@@ -26,13 +26,13 @@ def _info(kind: RObjectType) -> RObjectInfo:
 
 
 def _integer_sequence(state: RObject) -> tuple[RObjectInfo, object]:
-    """The package's own version stops short when the sequence descends."""
+    """A compact sequence such as 8:1, written out. In rdata, one that descends stops short."""
     count, start, step = map(int, state.value)
     return _info(RObjectType.INT), (start + step * np.arange(count)).astype(np.int32)
 
 
 def _numbers_as_text(state: RObject) -> tuple[RObjectInfo, object]:
-    """The package's own version turns a missing number into the text "nan"."""
+    """The text that R's as.character left for later. In rdata, a missing number becomes "nan"."""
     scipen = int(state.value[1].value[0])
 
     def spelled(number: float) -> bytes | None:
@@ -95,7 +95,8 @@ class _Decoder:
     """Gives R's strings as text."""
 
     def __init__(self, encoding: str, notes: Notes) -> None:
-        self._encoding, self._notes = encoding, notes
+        self._encoding = encoding
+        self._notes = notes
 
     def _text(self, item: RObject) -> str | None:
         if item.value is None:
@@ -132,6 +133,7 @@ def _spans(seconds: Floats) -> pd.Series:
 
 
 def _plain(thing: RObject, text: _Decoder) -> pd.Series:
+    """A vector's values as they are stored, whatever its class."""
     match thing.info.type:
         case RObjectType.STR:
             return pd.Series(text.strings(thing), dtype="str")
@@ -171,7 +173,9 @@ def _calendar(thing: RObject, text: _Decoder) -> pd.Series:
 
 
 def _vector(thing: RObject, text: _Decoder) -> pd.Series:
-    classes, about = set(text.attribute(thing, "class")), _attributes(thing)
+    """A vector as a column, of the type that its R class calls for."""
+    classes = set(text.attribute(thing, "class"))
+    about = _attributes(thing)
     if "factor" in classes:
         places, levels = pd.factorize(pd.Series(text.strings(about["levels"]), dtype="str"))
         codes = np.append(-1, places)[np.nan_to_num(_floats(thing)).astype(int)]
@@ -199,7 +203,8 @@ def _vector(thing: RObject, text: _Decoder) -> pd.Series:
 
 def _labels(thing: RObject, text: _Decoder) -> Labels:
     """The value labels that haven keeps from SPSS, Stata or SAS."""
-    if (codes := _attributes(thing).get("labels")) is None:
+    codes = _attributes(thing).get("labels")
+    if codes is None:
         return {}
     return dict(zip(_plain(codes, text), text.attribute(codes, "names"), strict=False))
 
@@ -230,18 +235,19 @@ def _columns(frame: RObject, text: _Decoder) -> Iterator[tuple[str, pd.Series, L
 def read(content: bytes, name: str, options: Options, notes: Notes) -> Typed:
     """The chosen data frame, or the only one. The file's other objects are not converted."""
     parsed = _parse(content)
-    text, top = _Decoder(options.encoding or parsed.extra.encoding or "utf-8", notes), parsed.object
+    text = _Decoder(options.encoding or parsed.extra.encoding or "utf-8", notes)
+    top = parsed.object
     objects = dict(_pairs(top)) or {name: top}
     if top.info.type is RObjectType.VEC and not _is_frame(top, text):
         titles = text.attribute(top, "names") or map(str, range(1, len(top.value) + 1))
         objects = dict(zip(titles, top.value, strict=True))
     frames = {title: thing for title, thing in objects.items() if _is_frame(thing, text)}
-    frame = frames[one_of(frames, options.sheet, "data frame")]
-    found = list(_columns(frame, text))
-    table = pd.DataFrame(dict(enumerate(column for _, column, _ in found)))
-    table.columns = pd.Index([title for title, _, _ in found])
+    frame = frames[chosen_table(frames, options.sheet, "data frame")]
+    columns = list(_columns(frame, text))
+    table = pd.DataFrame(dict(enumerate(column for _, column, _ in columns)))
+    table.columns = pd.Index([title for title, _, _ in columns])
     if options.row_names:
         stored = _plain(_attributes(frame)["row.names"], text)
         # R stores the row names 1, 2, ... as a missing value and their count.
         table.insert(0, "column_1", np.arange(1, len(table) + 1) if stored.hasnans else stored)
-    return Typed(table, {title: labels for title, _, labels in found})
+    return Typed(table, {title: labels for title, _, labels in columns})

@@ -71,7 +71,10 @@ def of_rows(
 
 def one_by_one(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
     """The records, and the line on which each starts."""
-    rows, starts, line, lines = list[list[str]](), [], 1, text.split("\n")
+    rows = list[list[str]]()
+    starts = []
+    line = 1
+    lines = text.split("\n")
     try:
         for row in split(text, delimiter):
             if breaks := "".join(row).count("\n"):
@@ -86,6 +89,7 @@ def one_by_one(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
 
 
 def _parse(content: bytes, delimiter: str, width: int, options: Options) -> tuple[pa.Table, Ints]:
+    """The records as columns of text, padded with blanks, and each record's count of fields."""
     odd: dict[int, str] = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -109,7 +113,8 @@ def _parse(content: bytes, delimiter: str, width: int, options: Options) -> tupl
     widths = np.full(len(table) + len(odd), width)
     if not odd:
         return table, widths
-    rows, places = [next(split(text + "\n", delimiter), []) for text in odd.values()], list(odd)
+    rows = [next(split(text + "\n", delimiter), []) for text in odd.values()]
+    places = list(odd)
     widths[places] = list(map(len, rows))
     limits.check_shape(len(widths), int(widths.max()), options)
     others = _table(rows, width)

@@ -39,21 +39,24 @@ def _times(column: pd.Series, form: str, kind: Kind) -> pd.Series:
 
     The library would wrap a duration at 24 hours, and fail the whole file for one impossible date.
     """
-    match, is_spss = _TIME.fullmatch(form), kind in ("sav", "por")
+    match = _TIME.fullmatch(form)
+    is_spss = kind in ("sav", "por")
     meaning = match and match.lastgroup
-    unit = 86_400e6 if meaning == "day" and not is_spss else 1e3 if kind == "dta" else 1e6
+    if meaning == "day" and not is_spss:
+        unit = 86_400e6  # in microseconds
+    else:
+        unit = 1e3 if kind == "dta" else 1e6
     counts = np.clip(column.to_numpy(float, na_value=np.nan), -_LONGEST / unit, _LONGEST / unit)
     fraction, whole = np.modf(counts)
-    spans = whole.astype("timedelta64[us]") * int(unit) + np.round(fraction * unit).astype(
-        "timedelta64[us]"
-    )
+    spans = whole.astype("timedelta64[us]") * int(unit)
+    spans += np.round(fraction * unit).astype("timedelta64[us]")
     if meaning == "duration":
         return pd.Series(spans, column.index)
     return pd.Series(np.datetime64("1582-10-14" if is_spss else "1960-01-01") + spans, column.index)
 
 
 def _check_whole(content: bytes, row_bytes: int) -> None:
-    """The format does not count its rows, so a file that was cut short reads without an error."""
+    """Refuse a transport file that was cut short. It would read, as it does not count its rows."""
     start = content.rfind(b"HEADER RECORD*******OBS") + _RECORD
     spare = (len(content) - start) % max(row_bytes, 1)
     if len(content) % _RECORD:
@@ -88,7 +91,7 @@ def read(content: bytes, kind: Kind, options: Options, notes: Notes) -> Typed:
         try:
             # iconv knows Python's standard names, but not all of its aliases.
             named = encoding and codecs.lookup(encoding).name.replace("iso8859", "iso-8859")
-            found = _read(partial(reader, encoding=named), content, kind, options)
+            table = _read(partial(reader, encoding=named), content, kind, options)
         except (UnicodeError, LookupError, pyreadstat.ReadstatError) as error:
             if not (isinstance(error, UnicodeError) or _ABOUT_ENCODING.search(str(error))):
                 raise
@@ -98,7 +101,7 @@ def read(content: bytes, kind: Kind, options: Options, notes: Notes) -> Typed:
                 f"The file is not UTF-8, and was read as {encoding}. If that is wrong, name its "
                 f"code page, as in {option('encoding', 'cp1250')}."
             )
-        return found
+        return table
     raise Refused(
         f"Cannot read the file's text as {options.encoding or 'UTF-8 or cp1252'}. Name its "
         f"encoding, as in {option('encoding', 'cp1251')}."

@@ -23,7 +23,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from ...runtime.errors import counted, listed
 from .. import limits
-from ..contents import Grid, one_of
+from ..contents import Grid, chosen_table
 from ..frames import LARGEST_EXACT
 from ..notes import Notes
 from ..options import Options
@@ -40,7 +40,8 @@ _BLANK_TEXT = re.compile(
     rb"(<table:table-cell[^>]*)(?<!/)><text:p>(?:\s|<text:s[^>]*/>)*</text:p></table:table-cell>"
 )
 # The compiled reader allocates every cell up to the furthest, however few are in use.
-_DENSE_CELLS, _SPARSE_RATIO = 1_000_000, 30
+_DENSE_CELLS = 1_000_000
+_SPARSE_RATIO = 30
 
 type Rows = Iterable[tuple[int, int, Sequence[object]]]  # row and first column, from 0; the cells
 
@@ -65,13 +66,14 @@ def _column(letters: bytes) -> int:
 
 
 def _member(archive: ZipFile, sheet: str) -> str:
+    """The path of a sheet's XML within the workbook."""
     book, links = (
         ElementTree.fromstring(archive.read(name))
         for name in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
     )
-    entry = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == sheet)
+    entry = next(node for node in book.iterfind(".//{*}sheet") if node.get("name") == sheet)
     link = next(value for key, value in entry.items() if key.endswith("}id"))
-    target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+    target = next(node.attrib["Target"] for node in links if node.get("Id") == link)
     return posixpath.normpath(posixpath.join("/xl", target))[1:]
 
 
@@ -99,7 +101,8 @@ def _described_xlsx(archive: ZipFile, name: str) -> _Sheet:
 
 def _described_ods(archive: ZipFile, name: str) -> _Sheet:
     """What an OpenDocument sheet's XML says, without the cells."""
-    xml, sheet = archive.read("content.xml"), _Sheet()
+    xml = archive.read("content.xml")
+    sheet = _Sheet()
     if b"rows-spanned" not in xml and b":formula" not in xml:
         return sheet
     tables = ElementTree.fromstring(xml).iter(f"{_TABLE}table")
@@ -108,7 +111,8 @@ def _described_ods(archive: ZipFile, name: str) -> _Sheet:
     for row in table.iter(f"{_TABLE}table-row"):
         left = 0
         for cell in row:
-            if (height := int(cell.get(f"{_TABLE}number-rows-spanned", 1))) > 1:
+            height = int(cell.get(f"{_TABLE}number-rows-spanned", 1))
+            if height > 1:
                 sheet.merges.append(((top, left), (top + height - 1, left)))
             stored = len(cell) or any(key.endswith("value-type") for key in cell.attrib)
             if f"{_TABLE}formula" in cell.attrib and not stored:
@@ -127,7 +131,8 @@ def _without_far_spaces(content: bytes) -> bytes:
         xml = _BLANK_TEXT.sub(
             lambda cell: re.sub(rb'\S+value-type="string"', b"", cell[1]) + b"/>", xml
         )
-        with ZipFile(copy := io.BytesIO(), "w") as target:
+        copy = io.BytesIO()
+        with ZipFile(copy, "w") as target:
             for name in source.namelist():
                 target.writestr(name, xml if name == "content.xml" else source.read(name))
     return copy.getvalue()
@@ -160,10 +165,12 @@ def _lenient_rows(content: bytes, name: str) -> Iterator[tuple[int, int, Sequenc
 
 
 def _sheet(book: CalamineWorkbook, content: bytes, name: str) -> _Sheet:
-    sheet, is_xlsx = _Sheet(), False
+    sheet = _Sheet()
+    is_xlsx = False
     if content.startswith(b"PK"):
         with ZipFile(io.BytesIO(content)) as archive:
-            if is_xlsx := "xl/workbook.xml" in archive.namelist():
+            is_xlsx = "xl/workbook.xml" in archive.namelist()
+            if is_xlsx:
                 sheet = _described_xlsx(archive, name)
             elif "content.xml" in archive.namelist():
                 sheet = _described_ods(archive, name)
@@ -178,7 +185,8 @@ def _sheet(book: CalamineWorkbook, content: bytes, name: str) -> _Sheet:
         sheet.columns = _gathered(_lenient_rows(content, name))
     elif values.start is not None:
         # The rows start at the top of the sheet, but at the first column in use.
-        rows, left = enumerate(values.iter_rows()), values.start[1]
+        rows = enumerate(values.iter_rows())
+        left = values.start[1]
         sheet.columns = _gathered((i, left, row) for i, row in rows if row.count("") < len(row))
         if not content.startswith(b"PK"):
             sheet.merges = values.merged_cell_ranges or []
@@ -191,17 +199,18 @@ def _chosen(content: bytes, options: Options, notes: Notes) -> _Sheet:
     elif _ENCRYPTED in content:
         raise limits.Refused("The workbook has a password. Save a copy without one.")
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    about = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
-    names = [each.name for each in about]
+    about = [entry for entry in book.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
+    names = [entry.name for entry in about]
     if options.sheet is not None:
-        return _sheet(book, content, one_of(names, options.sheet, "sheet"))
-    hidden = [each.name for each in about if each.visible != SheetVisibleEnum.Visible]
+        return _sheet(book, content, chosen_table(names, options.sheet, "sheet"))
+    hidden = [entry.name for entry in about if entry.visible != SheetVisibleEnum.Visible]
     for group in ([name for name in names if name not in hidden], hidden):
-        sheets = {name: s for name in group if (s := _sheet(book, content, name)).columns}
+        sheets = {name: _sheet(book, content, name) for name in group}
+        sheets = {name: sheet for name, sheet in sheets.items() if sheet.columns}
         if sheets:
             break
     sizes = {name: sum(map(len, sheet.columns.values())) for name, sheet in sheets.items()}
-    name = one_of(sheets, None, "sheet", max(sizes, key=lambda name: sizes[name], default=""))
+    name = chosen_table(sheets, None, "sheet", max(sizes, key=lambda name: sizes[name], default=""))
     if hidden and name not in hidden:
         notes.add(f"Sheet {name!r} was read, and not the hidden {listed(hidden)}.", routine=True)
     return sheets[name]
@@ -209,9 +218,11 @@ def _chosen(content: bytes, options: Options, notes: Notes) -> _Sheet:
 
 def _fill_merged(sheet: _Sheet, notes: Notes) -> None:
     """A cell merged down holds for each of its rows. One merged across is a heading."""
-    used, filled = {row for cells in sheet.columns.values() for row in cells}, 0
+    used = {row for cells in sheet.columns.values() for row in cells}
+    filled = 0
     for (top, left), (bottom, _) in sheet.merges:
-        if top in (cells := sheet.columns.get(left, {})):
+        cells = sheet.columns.get(left, {})
+        if top in cells:
             rows = used.intersection(range(top + 1, bottom + 1))
             cells.update(dict.fromkeys(rows, cells[top]))
             filled += len(rows)
@@ -220,7 +231,7 @@ def _fill_merged(sheet: _Sheet, notes: Notes) -> None:
 
 
 def _mend_long_times(cells: dict[int, object]) -> None:
-    """Under a format such as h:mm, 36 hours come as noon on the first of January 1900."""
+    """Make durations of times over a day: as h:mm, 36 hours come as noon on 1 January 1900."""
     if any(isinstance(cell, datetime.time) for cell in cells.values()):
         for row, cell in cells.items():
             if isinstance(cell, datetime.date) and cell.year <= _EPOCH.year + 1:
@@ -243,8 +254,8 @@ def read(content: bytes, options: Options, notes: Notes) -> Grid:
     rows = sorted({row for cells in sheet.columns.values() for row in cells})
     limits.check_shape(len(rows), len(sheet.columns), options)
     columns = {}
-    for place, found in sorted(sheet.columns.items()):
-        _mend_long_times(found)
-        columns[place] = [found.get(row, "") for row in rows]
+    for place, column in sorted(sheet.columns.items()):
+        _mend_long_times(column)
+        columns[place] = [column.get(row, "") for row in rows]
     frame = pd.DataFrame(columns, np.array(rows, np.int64) + 1, dtype=object)
     return Grid(frame, np.full(len(rows), len(columns)))

@@ -59,7 +59,8 @@ class Stem(NamedTuple):
     @property
     def measure(self) -> str:
         """What was measured: `bp` for `bp_week4` or `bp_6m`, and nothing for `week4`."""
-        before, after = _UNIT_BEFORE.sub("", self.before), self.after
+        before = _UNIT_BEFORE.sub("", self.before)
+        after = self.after
         if before == self.before:
             after = _UNIT_AFTER.sub("", after)
         return Stem(before.strip(_JOINS), after.strip(_JOINS)).text
@@ -75,7 +76,8 @@ def _spelled_dates(names: Iterable[str]) -> dict[Stem, dict[str, str]]:
         if match := _DAY.search(name):
             spelled[Stem.around(match)][name] = re.sub("[._]", "/", match[0])
         elif match := _WHOLE_MONTH.search(name):
-            year, month = match["year"] or match["its_year"], match["month"] or match["name"][:3]
+            year = match["year"] or match["its_year"]
+            month = match["month"] or match["name"][:3]
             spelled[Stem.around(match)][name] = f"{year}-{month}-01"
     return spelled
 

@@ -22,8 +22,8 @@ _NO_STEM = Stem("", "")  # of names that are nothing but a time
 _MISSPELLED = 0.8  # so alike, by difflib's ratio, are "week" and "wek"
 
 
-class Plan(NamedTuple):
-    """How to reshape a table."""
+class Stacking(NamedTuple):
+    """Which wide columns are repeated as they are, and which are stacked, at what times."""
 
     kept: list[str]
     time: str
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     def sources(self, names: Iterable[str]) -> list[str]:
         """The wide columns behind some long ones."""
         wide = {name: list(sources.values()) for name, sources in self.measures.items()}
-        return [s for name in names if name != self.time for s in wide.get(name, [name])]
+        return [source for name in names if name != self.time for source in wide.get(name, [name])]
 
 
 def _detected(names: list[str], order: str | None) -> Groups:
@@ -64,8 +64,20 @@ def _given_time(name: str, time: object) -> Time:
     return float(time)
 
 
+def _named(name: str, groups: Groups) -> Groups:
+    """The column of this name, or else all the columns whose stem or measure it is."""
+    if column := {stem: {name: times[name]} for stem, times in groups.items() if name in times}:
+        return column
+    bare = name.strip(" _.-")
+    named = {stem: times for stem, times in groups.items() if bare in (stem.text, stem.measure)}
+    if not named and name in ("time", "date") and _NO_STEM in groups:
+        return {_NO_STEM: groups[_NO_STEM]}
+    return named
+
+
 def _chosen(names: list[str], wanted: Wanted, order: str | None) -> Groups:
-    every = stems(names, order)
+    """The columns that the user asked to stack, by stem, each with its time."""
+    by_stem = stems(names, order)
     groups: Groups = {}
     timed: dict[str, Time] = {}
     for name, time in wanted.items():
@@ -74,17 +86,14 @@ def _chosen(names: list[str], wanted: Wanted, order: str | None) -> Groups:
                 raise ValueError(f"The data have no column {name!r}. {suggestion(name, names)}")
             timed[name] = _given_time(name, time)
             continue
-        found = {s: t for s, t in every.items() if name.strip(" _.-") in (s.text, s.measure)}
-        found = {s: {name: t[name]} for s, t in every.items() if name in t} or found
-        if not found and name in ("time", "date") and _NO_STEM in every:
-            found = {_NO_STEM: every[_NO_STEM]}
-        if not found:
+        named = _named(name, by_stem)
+        if not named:
             raise ValueError(
                 f"No column is named {name!r} with a number for its time. If it is a column, give "
                 f"its time, as in columns={{{name!r}: 0}} (--long {name}=0). Otherwise name a "
                 f"stem. {suggestion(name, [stem.text or 'time' for stem in repeated(names)])}"
             )
-        for stem, times in found.items():
+        for stem, times in named.items():
             groups.setdefault(stem, {}).update(times)
     if timed and len(groups) > 1:
         raise ValueError(
@@ -102,7 +111,8 @@ def _check_times(groups: Groups) -> None:
             f"The date in {listed(unclear, 4)} is impossible, or could be two dates. Write it as "
             "year-month-day, or on the command line give the order, as in --dates dmy."
         )
-    if len(kinds := {isinstance(time, float): name for name, time in times.items()}) > 1:
+    kinds = {isinstance(time, float): name for name, time in times.items()}
+    if len(kinds) > 1:
         raise ValueError(
             f"Of {listed(kinds.values())}, one has a date for its time and one a number. Give "
             "every column a time of one kind."
@@ -114,14 +124,17 @@ def _check_left_behind(names: list[str], groups: Groups, order: str | None) -> N
     stacked = {name: time for times in groups.values() for name, time in times.items()}
     wordings = {wording(name) for name in stacked}
     measures = {stem.measure for stem in groups}
-    accounted, of_measure = set(stacked), set[str]()
+    accounted = set(stacked)
+    of_measure = set[str]()
     for stem, times in stems(names, order).items():
         # Such a stem is another measurement, or was taken in part on purpose.
         if stem in groups or (len(times) > 1 and set(times.values()) >= set(stacked.values())):
             accounted.update(times)
         if stem.measure in measures:
             of_measure.update(times)
-    starts = "|".join(re.escape(text) for s in groups for text in (s.before, s.measure) if text)
+    starts = "|".join(
+        re.escape(text) for stem in groups for text in (stem.before, stem.measure) if text
+    )
     left = [name for name in names if name not in accounted]
     numbered = {name for name in left if any(map(str.isdigit, name))}
     misfits = [name for name in left if name in numbered and wording(name) in wordings]
@@ -147,7 +160,7 @@ def _check_left_behind(names: list[str], groups: Groups, order: str | None) -> N
 
 
 def _check_signs(groups: Groups) -> None:
-    """R and others write day-7 as day.7 or day_7, which shows only beside a name such as day0."""
+    """Warn of a name such as day.7 beside day0: R and others write day-7 in that way."""
     for stem, times in groups.items():
         marked = [name for name in times if re.match(rf"{re.escape(stem.before)}[._]+\d", name)]
         bare = [name for name in times if re.match(rf"{re.escape(stem.before)}\d", name)]
@@ -158,9 +171,9 @@ def _check_signs(groups: Groups) -> None:
             )
 
 
-def plan(
+def stacking_of(
     names: list[str], wanted: Wanted | None, time: str, value: str | None, order: str | None = None
-) -> Plan:
+) -> Stacking:
     """Decide from the names alone which columns are stacked, and at what times.
 
     `order` is that of day, month and year, for names that are dates.
@@ -178,8 +191,8 @@ def plan(
                 f"both go into {name!r}. If they are one measurement, give each column's time in "
                 "one unit, as in columns={'day7': 1, 'week2': 2} (--long day7=1 --long week2=2)."
             )
-        measures[name] = {at: column for column, at in times.items()}
-        if lost := [column for column, at in times.items() if measures[name][at] != column]:
+        measures[name] = {when: column for column, when in times.items()}
+        if lost := [column for column, when in times.items() if measures[name][when] != column]:
             twin = measures[name][times[lost[0]]]
             raise ValueError(f"Columns {lost[0]!r} and {twin!r} have the same time; rename one.")
     stacked = {column for times in groups.values() for column in times}
@@ -193,36 +206,42 @@ def plan(
     if not (wanted and stacked <= wanted.keys()):  # a list of the columns leaves no doubt
         _check_left_behind(names, groups, order)
         _check_signs(groups)
-    return Plan(kept, time, measures)
+    return Stacking(kept, time, measures)
 
 
 def _stacked(frame: pd.DataFrame, sources: Mapping[Time, str], times: list[Time]) -> pd.Series:
-    present = {at: frame[name] for at, name in sources.items() if frame[name].notna().any()}
-    kinds = {"n" if c.dtype.kind in "iufb" else c.dtype.kind: c.name for c in present.values()}
+    """One measurement's columns end to end, missing at each time that has no column."""
+    present = {time: frame[name] for time, name in sources.items() if frame[name].notna().any()}
+    kinds = {
+        "n" if source.dtype.kind in "iufb" else source.dtype.kind: source.name
+        for source in present.values()
+    }
     if len(kinds) > 1:
         raise ValueError(
             f"Columns {listed(kinds.values())} hold different kinds of value, such as numbers and "
             "text. Convert them to one kind."
         )
-    if present and all(isinstance(c.dtype, pd.CategoricalDtype) for c in present.values()):
+    if present and all(column.dtype == "category" for column in present.values()):
         fullest = sorted((column.cat.categories for column in present.values()), key=len)[::-1]
-        levels = list(dict.fromkeys(level for found in fullest for level in found))
-        present = {at: column.cat.set_categories(levels) for at, column in present.items()}
+        levels = list(dict.fromkeys(level for categories in fullest for level in categories))
+        present = {time: column.cat.set_categories(levels) for time, column in present.items()}
     model = next(iter(present.values()), pd.Series(dtype=float))
     empty = model.iloc[:0].reindex(frame.index)
-    return pd.concat([present.get(at, empty) for at in times], ignore_index=True)
+    return pd.concat([present.get(time, empty) for time in times], ignore_index=True)
 
 
-def stack(frame: pd.DataFrame, how: Plan) -> pd.DataFrame:
+def stack(frame: pd.DataFrame, stacking: Stacking) -> pd.DataFrame:
     """The long table, with each row under the index label of the wide row that it came from."""
-    wide, times = frame.reset_index(drop=True), pd.Index(how.times)
+    wide = frame.reset_index(drop=True)
+    times = pd.Index(stacking.times)
     rows, places = np.divmod(np.arange(len(wide) * len(times)), len(times))
-    long = frame[[name for name in how.kept if name in frame]].iloc[rows]
+    long = frame[[name for name in stacking.kept if name in frame]].iloc[rows]
     whole = times.dtype.kind == "f" and (times % 1 == 0).all()
-    long[how.time] = (times.astype(np.int64) if whole else times)[places]
-    for name, sources in how.measures.items():
+    long[stacking.time] = (times.astype(np.int64) if whole else times)[places]
+    for name, sources in stacking.measures.items():
         if all(source in frame for source in sources.values()):
-            long[name] = _stacked(wide, sources, how.times).array.take(places * len(wide) + rows)
+            stacked = _stacked(wide, sources, stacking.times)
+            long[name] = stacked.array.take(places * len(wide) + rows)
     return long
 
 
@@ -269,4 +288,5 @@ def to_long(
     frame = with_index_columns(as_frame(data))
     given = [columns] if isinstance(columns, str) else [] if columns is None else columns
     wanted = {str(name): given[name] if isinstance(given, Mapping) else None for name in given}
-    return stack(frame, plan(list(frame.columns), wanted, time, value)).reset_index(drop=True)
+    stacking = stacking_of(list(frame.columns), wanted, time, value)
+    return stack(frame, stacking).reset_index(drop=True)

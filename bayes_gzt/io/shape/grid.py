@@ -28,20 +28,21 @@ def _has_text(cells: pd.DataFrame) -> Flags:
     """The rows that are not empty."""
     empty = np.arange(len(cells))
     for _, column in cells.items():
-        rest = column if len(empty) == len(cells) else column.iloc[empty]
-        empty = empty[rest.astype("str").str.strip().eq("").to_numpy()]
+        remaining = column if len(empty) == len(cells) else column.iloc[empty]
+        empty = empty[remaining.astype("str").str.strip().eq("").to_numpy()]
         if not len(empty):
             break
     return np.bincount(empty, minlength=len(cells)) == 0
 
 
-def _span(lines: Sequence[int]) -> str:
+def _rows_were(lines: Sequence[int]) -> str:
     return f"Row {lines[0]} was" if len(lines) == 1 else f"Rows {lines[0]} to {lines[-1]} were"
 
 
 def _joined(names: list[str], below: list[str]) -> list[str]:
     """Names from headings that span columns, and the row that tells those columns apart."""
-    joined, heading = [], ""
+    joined = []
+    heading = ""
     for name, following, part in zip(names, [*names[1:], "end"], below, strict=True):
         heading = name or heading
         spans = part and part != name and not (name and following)
@@ -61,7 +62,9 @@ def _numbered(names: list[str], filled: Flags) -> list[str]:
 
 
 def _split_header(grid: Grid, options: Options, notes: Notes) -> tuple[list[str], Grid]:
-    lines, first = grid.cells.index, 0
+    """The column names, and the rows under the header."""
+    lines = grid.cells.index
+    first = 0
     if options.header is False:
         return [""] * int(grid.widths.max()), grid
     if options.header is not None:
@@ -74,14 +77,16 @@ def _split_header(grid: Grid, options: Options, notes: Notes) -> tuple[list[str]
     raw = grid.cells.iloc[:, :_SAMPLE_COLUMNS].iloc[:SAMPLE].to_numpy(object)
     top = Top(raw, lines[:SAMPLE].to_numpy(), grid.widths, grid.delimiter == " ", options.na)
     if options.header is None:
-        if (found := top.names()) is None:
+        header = top.names()
+        if header is None:
             raise ValueError(
                 f"The file seems to have no header: no line above the data, from line {lines[0]}, "
                 f"is a row of column names. Add one, or use {option('header', False)} for the "
                 "names column_1, column_2, ... If names look like data, give header= their line."
             )
-        if first := found:
-            notes.add(f"{_span(lines[:first])} skipped as a title.", routine=True)
+        first = header
+        if first:
+            notes.add(f"{_rows_were(lines[:first])} skipped as a title.", routine=True)
     depth = options.header_rows or top.depth(first)
     names = headings = _tidy_row(grid, first)
     if depth > 1 and len(lines) > first + 1 and top.is_subheading(first + 1, first):
@@ -95,8 +100,8 @@ def _split_header(grid: Grid, options: Options, notes: Notes) -> tuple[list[str]
         )
     if depth > 1 and options.header_rows is None:
         notes.add(
-            f"{_span(lines[first + 1 : first + depth])} taken as part of the header; if that is "
-            f"data, use {option('header_rows', 1)}."
+            f"{_rows_were(lines[first + 1 : first + depth])} taken as part of the header; if that "
+            f"is data, use {option('header_rows', 1)}."
         )
     names = [" ".join(name.splitlines()) for name in names[: grid.widths[first]]]
     return names, grid.rows(slice(first + depth, None))
@@ -111,7 +116,7 @@ def _without_footer(grid: Grid, names: list[str], options: Options, notes: Notes
     if depth := summaries.footer_depth(tail, named):
         starts = [next(filter(None, row), "")[:30] for row in tail[-depth:]]
         notes.add(
-            f"{_span(lines[-depth:])} left out ({listed(starts, 4)}) as a summary or a note; "
+            f"{_rows_were(lines[-depth:])} left out ({listed(starts, 4)}) as a summary or a note; "
             f"if that is data, use {option('footer', 0)}."
         )
         return grid.rows(slice(-depth))
@@ -160,16 +165,19 @@ def _has_row_names(grid: Grid, names: list[str], options: Options, notes: Notes)
 
 
 def _check_widths(grid: Grid, names: list[str], notes: Notes) -> None:
-    lines, extra = grid.cells.index, grid.cells.iloc[:, len(names) :]
-    if extra.shape[1] and (long := _has_text(extra)).any():
+    lines = grid.cells.index
+    extra = grid.cells.iloc[:, len(names) :]
+    long = _has_text(extra)
+    if long.any():
         row = int(np.argmax(long))
-        hint = f" If rows start with a name, use {option('row_names', True)}." * bool(long.all())
+        hint = f" If rows start with a name, use {option('row_names', True)}." if long.all() else ""
         raise ValueError(
             f"Line {lines[row]} has {grid.widths[row]} fields, but the header has {len(names)}. "
             f"Put quotes around any value that contains the delimiter.{hint}"
         )
     named = max((i + 1 for i, name in enumerate(names) if name), default=len(names))
-    if len(short := lines[grid.widths < named]):
+    short = lines[grid.widths < named]
+    if len(short):
         if grid.delimiter == " ":
             raise ValueError(
                 f"Line {short[0]} has fewer fields than the header, and the spaces do not show "
@@ -184,7 +192,8 @@ def _check_widths(grid: Grid, names: list[str], notes: Notes) -> None:
 
 def table(grid: Grid, options: Options, notes: Notes) -> pd.DataFrame:
     """The cells under their names, indexed by line. Empty rows and nameless empty columns go."""
-    if not (kept := _has_text(grid.cells)).any():
+    kept = _has_text(grid.cells)
+    if not kept.any():
         raise ValueError("The file is empty.")
     names, grid = _split_header(grid if kept.all() else grid.rows(kept), options, notes)
     if len(grid.cells):

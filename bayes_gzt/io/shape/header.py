@@ -34,6 +34,7 @@ _TIME = re.compile(r"\d+:\d\d.*")
 
 
 def _shape(text: str) -> str:
+    """The text with a 9 for each run of digits: the same for S1 and S20."""
     return _DIGITS.sub("9", text)
 
 
@@ -52,26 +53,35 @@ def _is_value(text: str) -> bool:
 
 
 class Top:
-    """The first rows of a grid, and what each cell looks like."""
+    """The first rows of a grid, and what each cell looks like.
+
+    Each cell is a `value` (a number, date or time), a `word`, or missing. The `body` is the rows
+    that are surely data. In it, a column is `measured` if it holds mostly values, and `dense` if
+    it is mostly filled; `usual` is the commonest count of filled cells in a row.
+    """
 
     def __init__(
         self, raw: NDArray[np.object_], lines: Ints, widths: Ints, spaced: bool, na: Iterable[str]
     ) -> None:
-        self.raw, self.lines, self.widths, self.spaced = raw, lines, widths, spaced
+        self.raw = raw
+        self.lines = lines
+        self.widths = widths
+        self.spaced = spaced
         self.cells = tidy_cells(raw)
         self.filled: Flags = self.cells != ""
-        blank = self._each((missing.ANY | set(na)).__contains__)
-        self.value = self._each(_is_value) & ~blank
+        blank = self._flags((missing.ANY | set(na)).__contains__)
+        self.value = self._flags(_is_value) & ~blank
         self.word = ~blank & ~self.value
         # Titles and headings lie above, so the lower half shows what the data are like.
         broad = np.flatnonzero(self.filled.sum(1) >= min(2, int(self.filled.sum(1).max())))
         self.body = broad[len(broad) // 2 :]
-        values, words = self.value[self.body].sum(0), self.word[self.body].sum(0)
+        values = self.value[self.body].sum(0)
+        words = self.word[self.body].sum(0)
         self.measured: Flags = values >= np.maximum(words, 1)
         self.dense: Flags = 2 * self.filled[self.body].sum(0) > len(self.body)
         self.usual = Counter(self.filled[self.body].sum(1)).most_common(1)[0][0]
 
-    def _each(self, test: Callable[[str], bool]) -> Flags:
+    def _flags(self, test: Callable[[str], bool]) -> Flags:
         known = {text: test(text) for text in set(self.cells.ravel())}
         return np.frompyfunc(known.get, 1, 1)(self.cells).astype(bool)
 
@@ -80,17 +90,19 @@ class Top:
         # Only rows of data are evidence: a header may be repeated, or have several rows.
         valued = self.value[row + 1 :].any(1) | ~self.measured.any()
         below = self.cells[row + 1 :][valued & (self.cells[row + 1 :] != self.cells[row]).any(1)]
-        found = np.zeros(len(self.word[row]), bool)
+        familiar = np.zeros(len(self.word[row]), bool)
         for column in np.flatnonzero(self.word[row]):
-            text, others = self.cells[row, column], below[:, column]
-            shape, near = _shape(text), others[:_LIKE_ROWS]
-            alike = sum(_shape(other) == shape for other in near) if "9" in shape else 0
-            found[column] = (
+            text = self.cells[row, column]
+            others = below[:, column]
+            shape = _shape(text)
+            near = others[:_LIKE_ROWS]
+            similar = sum(_shape(other) == shape for other in near) if "9" in shape else 0
+            familiar[column] = (
                 text in others
-                or 2 * alike > len(near)
+                or 2 * similar > len(near)
                 or bool(self.measured[column] and NO_RESULT.fullmatch(text))
             )
-        return found
+        return familiar
 
     def _fit(self, row: int) -> tuple[int, int]:
         """How many of a row's cells follow the pattern of their column, and how many break it.
@@ -115,6 +127,7 @@ class Top:
         return follow, breaks
 
     def _is_like_data(self, row: int) -> bool:
+        """Whether a would-be row of names follows the patterns of its columns after all."""
         if (self.word[row] & self.measured & ~self._familiar(row)).any():
             return False
         follow, breaks = self._fit(row)
@@ -165,6 +178,7 @@ class Top:
         return unlike or named
 
     def _is_data(self, row: int) -> bool:
+        """Whether the data can start at this row: it is broad, and mostly like the body."""
         like = (self.value[row] & self.measured).sum() + self._familiar(row).sum()
         odd = (self.word[row] & self.measured & ~self._familiar(row)).sum()
         named = self.word[row, 0] and not self.cells[row, 0][0].isdigit()
@@ -212,14 +226,14 @@ class Top:
         """Whether a row names the columns that a heading above it spans."""
         unnamed = self.dense & ~self.filled[names]
         unnamed[: np.argmax(self.filled[names])] = False
-        own = self.filled[row] & (self.cells[row] != self.cells[names])
+        new = self.filled[row] & (self.cells[row] != self.cells[names])
         repeats = len(set(self.cells[row, self.dense])) < self.dense.sum()
         return bool(
             unnamed.any()
-            and own[unnamed].all()
+            and new[unnamed].all()
             and self.word[names].sum() == self.filled[names].sum() > 1
             and self.widths[names] >= self.widths[row]
-            and (not own[np.argmax(self.dense)] or (repeats and self.word[row, self.dense].all()))
+            and (not new[np.argmax(self.dense)] or (repeats and self.word[row, self.dense].all()))
             and not self._familiar(row).any()
         )
 
@@ -263,6 +277,7 @@ class Top:
         return row
 
     def _is_heading(self, row: int, names: int) -> bool:
+        """Whether a row under the names is part of the header, as units or questions are."""
         if row == names + 1 and self.is_subheading(row, names):
             return True
         if not "".join(self.cells[row]).strip("-–—=_:"):

@@ -46,10 +46,11 @@ _FEW_ROWS = 30  # so many cells show what a column holds
 _MOST_LABELS = 12  # more misfits than this are the column's own pattern
 _ROWS_TRIED = 4  # of each label
 _LARGEST_GROUP = 2000
+_SUM_ROUNDING = 1e-9  # relative; well above what adding floats in another order changes
 _LARGEST_CHANCE = 1e-3  # that the numbers under an unknown label are a statistic by coincidence
 
 _LAST_WORD = re.compile(rf".+? (?P<word>{_SURE}|sd|sem?)", re.IGNORECASE)
-_SAID = f"{_SUMMARY.pattern}|{_LAST_WORD.pattern}"
+_STATISTIC_NAME = f"{_SUMMARY.pattern}|{_LAST_WORD.pattern}"
 _BLANK = {word.casefold() for word in missing.ANY}
 _NUMBER = re.compile(r"(-?\d+)(?:[.,](\d+))?(?: ?[(±%].*)?")
 _MEASUREMENT = r"-?\d+[.,]\d+(?:e[-+]?\d+)?|\d{4}-\d\d-\d\d.+|"
@@ -72,7 +73,8 @@ def _label(row: NDArray[np.object_]) -> tuple[int, str]:
 
 
 def _is_note(rows: NDArray[np.object_], row: int, named: Flags) -> bool:
-    (place, text), filled = _label(rows[row]), rows[row] != ""
+    place, text = _label(rows[row])
+    filled = rows[row] != ""
     if not filled[: len(named)][named].any():
         return bool(filled.sum() == 1)
     if filled.sum() == 1 and len(text) > 2 and not any(map(str.isalnum, text)):
@@ -99,15 +101,17 @@ def footer_depth(rows: NDArray[np.object_], named: Flags) -> int:
         _is_note(rows, start - 1, named) or _SUMMARY.fullmatch(_label(rows[start - 1])[1])
     ):
         start -= 1
-    data, end = rows[:start], len(rows)
+    data = rows[:start]
+    end = len(rows)
     labels = [_label(row) for row in rows[start:]]
-    found = {text: match for _, text in labels if (match := _SUMMARY.fullmatch(text))}
+    matches = (_SUMMARY.fullmatch(text) for _, text in labels)
+    statistics = {match.string: match for match in matches if match}
     for row in reversed(range(start, len(rows))):
         place, text = labels[row - start]
-        if text in found and not _is_set_apart(rows, row, data):
+        if text in statistics and not _is_set_apart(rows, row, data):
             # A subject called Max has several rows, or is the only such word.
             once = (rows[:, place] == text).sum() == 1
-            if not (once and (found[text]["sure"] or len(found) > 1)):
+            if not (once and (statistics[text]["sure"] or len(statistics) > 1)):
                 break
         end = row
     return len(rows) - end
@@ -115,7 +119,8 @@ def footer_depth(rows: NDArray[np.object_], named: Flags) -> int:
 
 def _number(text: str) -> tuple[float, int]:
     """A cell's first number, or NaN, and its count of decimals."""
-    if not (match := _NUMBER.fullmatch(text)):
+    match = _NUMBER.fullmatch(text)
+    if not match:
         return math.nan, 0
     decimals = match[2] or ""
     return float(f"{match[1]}.{decimals}"), len(decimals)
@@ -130,12 +135,12 @@ def _chance(row: NDArray[np.object_], group: NDArray[np.object_]) -> float:
         values = values[~np.isnan(values)]
         if math.isnan(claimed) or len(set(values)) < 2:
             continue
-        rounding = max(10.0**-decimals, 1e-9 * abs(claimed))
+        rounding = max(10.0**-decimals, _SUM_ROUNDING * abs(claimed))
         chance = min(2 * rounding / np.ptp(values), 1)
         agree = [abs(statistic(values) - claimed) < rounding for statistic in _STATISTICS]
         chances.append([chance if agrees else math.nan for agrees in agree])
     by_statistic = np.array(chances).T
-    mostly = [each for each in by_statistic if 3 * np.isnan(each).sum() <= len(each)]
+    mostly = [line for line in by_statistic if 3 * np.isnan(line).sum() <= len(line)]
     return float(min(map(np.nanprod, mostly), default=1))
 
 
@@ -144,29 +149,35 @@ def _statistic(label: str) -> re.Match[str] | None:
 
 
 class _Misfits(NamedTuple):
+    """The labels that name a statistic, or break the pattern of their column."""
+
     codes: dict[str, list[int]]  # by kind: "WT mean" and "KO mean" are of one
     patterned: bool  # the other labels hold a digit, or occur once
-    numbered: bool = False  # the former
+    numbered: bool = False  # the other labels hold a digit
 
 
 def _misfits(labels: pa.DictionaryArray, first: bool) -> _Misfits:
     names = texts.tidied(labels.dictionary)
     counts = np.bincount(labels.indices.to_numpy(), minlength=len(names))
     numbered = texts.matches(names, r"\D*\d(?s:.*)")
-    said = ~numbered | texts.contains(names, " ")  # which spares most identifiers the long pattern
-    said[said] = texts.matches(names.filter(said), _SAID)
+    # Most identifiers are spared the long pattern.
+    statistical = ~numbered | texts.contains(names, " ")
+    statistical[statistical] = texts.matches(names.filter(statistical), _STATISTIC_NAME)
     codes: dict[str, list[int]] = defaultdict(list)
     pattern = None
+    ordinary = np.where(statistical, 0, counts)
     for candidate in [numbered, counts == 1] if first or not numbered.any() else [numbered]:
-        if pattern is None and 2 * counts[candidate & ~said].sum() > counts[~said].sum():
+        if pattern is None and 2 * ordinary[candidate].sum() > ordinary.sum():
             pattern = candidate
-    for code, name in zip(np.flatnonzero(said), names.filter(said).to_pylist(), strict=True):
+    statistics = names.filter(statistical).to_pylist()
+    for code, name in zip(np.flatnonzero(statistical), statistics, strict=True):
         if match := _statistic(name):
             codes[match[match.lastgroup or 0].casefold()].append(int(code))
     if pattern is None:
         # On their own, M, N and SD are levels.
         return _Misfits(codes if any(re.fullmatch(_SURE, kind) for kind in codes) else {}, False)
-    if (odd := ~said & ~pattern).sum() <= _MOST_LABELS:
+    odd = ~statistical & ~pattern
+    if odd.sum() <= _MOST_LABELS:
         for code, name in zip(np.flatnonzero(odd), names.filter(odd).to_pylist(), strict=True):
             if first or name not in missing.ANY:
                 codes[name.casefold()].append(int(code))
@@ -178,8 +189,10 @@ class _Column:
 
     def __init__(self, cells: pd.DataFrame, labels: pa.DictionaryArray, misfits: _Misfits) -> None:
         codes = labels.indices.to_numpy()
-        self.cells, self.labels = cells, labels
-        self.patterned, self.numbered = misfits.patterned, misfits.numbered
+        self.cells = cells
+        self.labels = labels
+        self.patterned = misfits.patterned
+        self.numbered = misfits.numbered
         self.rows = {
             kind: np.flatnonzero(np.isin(codes, chosen)) for kind, chosen in misfits.codes.items()
         }
@@ -202,9 +215,9 @@ class _Column:
 
     def is_beside(self, kind: str, others: Iterable[str]) -> bool:
         """Whether each of its rows is next to one of another kind, with no data between."""
-        gaps = {each: np.searchsorted(self.data, self.rows[each]) for each in (kind, *others)}
-        own = gaps.pop(kind)
-        return bool(gaps) and bool(np.isin(own, np.concatenate(list(gaps.values()))).all())
+        gaps = {name: np.searchsorted(self.data, self.rows[name]) for name in (kind, *others)}
+        its_gaps = gaps.pop(kind)
+        return bool(gaps) and bool(np.isin(its_gaps, np.concatenate(list(gaps.values()))).all())
 
     def _groups(self, place: int, row: NDArray[np.object_]) -> Iterator[NDArray[np.object_]]:
         """What a row may sum up: the rows of data just above it, those just below it, or all."""
@@ -237,9 +250,10 @@ class _Column:
         places = self.rows[kind]
         tried = texts.tidy_cells(self.cells.iloc[places[:_ROWS_TRIED]])
         lacks = ((tried == "") & self.always_filled).any(1).all()
-        said = bool(re.fullmatch(_SURE, kind))
+        statistical = bool(re.fullmatch(_SURE, kind))
         # "Total" says what it is, but "Total cholesterol" does not.
-        bare = said and texts.tidy(self.labels[places[0]].as_py()).strip(":.").casefold() == kind
+        label = texts.tidy(self.labels[places[0]].as_py())
+        bare = statistical and label.strip(":.").casefold() == kind
         paired = self.is_beside(kind, filter(_statistic, self.rows))
         if bare and (self.recurs(kind) or paired) and (self.patterned or lacks):
             return "sure"
@@ -248,12 +262,17 @@ class _Column:
         lone = bare and self.identifies and self.patterned and len(places) == 1
         # Among names that mostly occur once, some will recur by chance.
         odd = self.numbered and (self.recurs(kind) or (first and lacks))
-        return "doubtful" if lone or (said and lacks) or (odd and kind not in _BLANK) else "data"
+        suspect = lone or (statistical and lacks) or (odd and kind not in _BLANK)
+        return "doubtful" if suspect else "data"
 
 
 def _in_column(cells: pd.DataFrame, labels: pa.DictionaryArray, first: bool) -> tuple[Rows, Rows]:
+    """The sure and the doubtful summaries that one column's labels show."""
     misfits = _misfits(labels, first)
-    if not misfits.codes or len((column := _Column(cells, labels, misfits)).data) < 2:
+    if not misfits.codes:
+        return {}, {}
+    column = _Column(cells, labels, misfits)
+    if len(column.data) < 2:
         return {}, {}
     verdicts = {kind: column.verdict(kind, first) for kind in column.rows}
     sure = [kind for kind in verdicts if verdicts[kind] == "sure"]
@@ -271,7 +290,8 @@ def _are_codes(labels: texts.Texts) -> Flags:
     text = np.append(np.frombuffer(content or b"", np.uint8)[: edges[-1]], np.uint8(0))
     digits = (text >= ord("0")) & (text <= ord("9"))
     codes = np.logical_or.reduceat(digits, edges[:-1]) & (np.diff(edges) > 0)
-    if (spaces := text == ord(" ")).any():
+    spaces = text == ord(" ")
+    if spaces.any():
         codes &= ~np.logical_or.reduceat(spaces, edges[:-1])
     return np.asarray(codes)
 
@@ -284,12 +304,15 @@ def _can_have_misfits(labels: pa.ChunkedArray) -> bool:
     if 2 * codes.sum() <= len(codes):
         return True
     others = pc.unique(labels.filter(~codes))
-    return 0 < len(others) <= _MOST_LABELS or bool(texts.matches(texts.tidied(others), _SAID).any())
+    if 0 < len(others) <= _MOST_LABELS:
+        return True
+    return bool(texts.matches(texts.tidied(others), _STATISTIC_NAME).any())
 
 
 def within(cells: pd.DataFrame) -> tuple[Rows, Rows]:
     """The rows that sum up others, and the rows that may."""
-    sure, doubtful = dict[int, str](), dict[int, str]()
+    sure = dict[int, str]()
+    doubtful = dict[int, str]()
     cells = cells.iloc[:, :_NUMBER_COLUMNS]
     for place, (_, column) in enumerate(cells.iloc[:, :_LABEL_COLUMNS].items()):
         labels = texts.of_column(column)

@@ -18,11 +18,9 @@ MONTHS = (
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?"
 _TIME = rf"(?:(?:[T:]|,? +)(?P<time>{_CLOCK}(?: ?[ap]m)?(?: ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?))?))?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-_DAY, _MONTH, _YEAR = (
-    r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?",
-    r"(?P<m>[a-z]{3,9})\.?",
-    r"(?P<y>\d{4}|\d\d)",
-)
+_DAY = r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?"
+_MONTH = r"(?P<m>[a-z]{3,9})\.?"
+_YEAR = r"(?P<y>\d{4}|\d\d)"
 _CLEAR = [
     re.compile(_WEEKDAY + pattern + _TIME, re.IGNORECASE)
     for pattern in (
@@ -41,13 +39,15 @@ _PIVOT = 69
 
 
 def _iso(text: str, order: str) -> str | None:
+    """The date as year-month-day and a time, or None. `order` settles one such as 01/02/03."""
     if match := _UNCLEAR.fullmatch(text):
         parts = dict(zip(order, match.group(1, 3, 4), strict=True)) | {"time": match["time"]}
     elif match := next(filter(None, (pattern.fullmatch(text) for pattern in _CLEAR)), None):
         parts = match.groupdict()
     else:
         return None
-    year, month = int(parts["y"]), parts["m"].lower()
+    year = int(parts["y"])
+    month = parts["m"].lower()
     if year < 100:
         year += 1900 if year >= _PIVOT else 2000
     if not month.isdecimal():
@@ -103,10 +103,11 @@ def readings(texts: Texts, order: str | None) -> dict[str, pd.DatetimeIndex]:
         r"(?::(?P<c>[0-5]\d(?:\.\d+)?))? ?(?:(?P<half>[ap])m)?$",
     )
     days = pc.coalesce(pc.struct_field(parts, "day"), texts).dictionary_encode()
-    distinct, clock = days.dictionary.to_pylist(), _seconds(parts)
+    distinct = days.dictionary.to_pylist()
+    clock = _seconds(parts)
     return {
-        each: _parse(distinct, each)[days.indices.to_numpy()] + clock
-        for each in ([order] if order else _orders(distinct))
+        candidate: _parse(distinct, candidate)[days.indices.to_numpy()] + clock
+        for candidate in ([order] if order else _orders(distinct))
     }
 
 

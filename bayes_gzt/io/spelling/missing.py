@@ -33,8 +33,8 @@ def among_codes(labels: Iterable[str]) -> bool:
 
 def codes(na: Iterable[str]) -> Floats:
     """The spellings of missing that are numbers."""
-    found = np.array(pd.to_numeric(list(na), errors="coerce"), dtype=float)
-    return found[~np.isnan(found)]
+    numbers = np.array(pd.to_numeric(list(na), errors="coerce"), dtype=float)
+    return numbers[~np.isnan(numbers)]
 
 
 def spellings(na: Iterable[str]) -> frozenset[str]:

@@ -46,7 +46,8 @@ def parse(texts: Texts, decimal: str) -> Floats:
     if decimal == "." or not contains(texts, thousands).any():
         with suppress(pa.ArrowInvalid):
             return _plain(texts, decimal)
-    values, readable = np.full(len(texts), np.nan), matches(texts, _pattern(decimal, thousands))
+    values = np.full(len(texts), np.nan)
+    readable = matches(texts, _pattern(decimal, thousands))
     bare = texts.filter(readable)
     for separator in thousands + _SPACES if len(bare) else "":
         bare = pc.replace_substring(bare, separator, "")
@@ -85,8 +86,8 @@ def are_choices(texts: Texts) -> bool:
 def unit(texts: Texts) -> str | None:
     """The sign or the unit that most of the texts carry, such as % or kg."""
     sample = texts[:SAMPLE].to_pylist()
-    found = Counter(m[1] or m[2] for text in sample if (m := _UNIT.fullmatch(text)))
-    return next((sign for sign, count in found.most_common(1) if 2 * count >= len(sample)), None)
+    signs = Counter(match[1] or match[2] for match in map(_UNIT.fullmatch, sample) if match)
+    return next((sign for sign, count in signs.most_common(1) if 2 * count >= len(sample)), None)
 
 
 def without_unit(texts: Texts, sign: str) -> Texts:

@@ -34,7 +34,8 @@ def has_strays(numeric: Flags, counts: Ints) -> bool:
 
     Doses of 0, 10, 20 and "placebo" are labels: few values, and each of them common.
     """
-    strays, total = counts[~numeric].sum(), counts.sum()
+    strays = counts[~numeric].sum()
+    total = counts.sum()
     if 0 < (~numeric).sum() <= FEW_WORDS and numeric.sum() > MOST_NUMERIC_LEVELS:
         return True
     if strays == 0 or 2 * strays >= total:

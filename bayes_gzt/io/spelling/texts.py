@@ -65,8 +65,8 @@ def matches(texts: Texts, pattern: str) -> Flags:
     if len(texts) <= SAMPLE:  # Arrow compiles the pattern at every call, and Python only once
         match = re.compile(pattern, re.IGNORECASE | re.ASCII).fullmatch
         return np.array([bool(match(text)) for text in texts.to_pylist()], dtype=bool)
-    found = pc.match_substring_regex(texts, f"^(?i:{pattern})$")
-    return np.asarray(found.to_numpy(zero_copy_only=False))
+    matched = pc.match_substring_regex(texts, f"^(?i:{pattern})$")
+    return np.asarray(matched.to_numpy(zero_copy_only=False))
 
 
 def all_match(texts: Texts, pattern: str) -> bool:
