@@ -3,30 +3,13 @@
 import math
 from typing import NamedTuple
 
+from . import slots
 from .algebra import add, clear, dot
-from .exponential import Plan, stage
-from .group import (
-    BLOCK,
-    FRACTION,
-    HALF,
-    MEAN,
-    NOISE,
-    PRECISION,
-    SCALE,
-    SEEN,
-    SOLVED,
-    SPARE,
-    SQUARES,
-    SQUARES_SUM,
-    SUM,
-    Group,
-    U,
-    extract,
-    invert,
-)
+from .exponential import Scaling, stage
+from .group import Group, extract, invert
 from .hessian import STIFF
 from .jit import kernel
-from .pack import ADJOINT, COMPLETE, COUNT, DELTA, LOG, OUTER, TAIL, Pack, matrix, vector
+from .pack import Pack, matrix, vector
 from .simd import Pointer, at, nonliteral
 
 
@@ -47,48 +30,50 @@ class Rows(NamedTuple):
 
 @kernel
 def prepare(
-    pack: Pack, plan: Plan, group: Group, rows: Rows, cluster: int
+    pack: Pack, scaling: Scaling, group: Group, rows: Rows, cluster: int
 ) -> tuple[float, float, bool]:
     """Invert the observed block. Returns log|R|, the largest entry of R⁻¹, and the route taken.
 
     Inverting B loses digits as it nears singularity, so a stiff pattern with every row observed
     takes the direct route: R⁻¹ = exp(−A) and log|R| = tr A.
     """
-    seen, fraction = vector(group, SEEN), vector(group, FRACTION)
-    scale, noise = vector(group, SCALE), vector(group, NOISE)
-    precision, block = matrix(group, PRECISION), matrix(group, BLOCK)
+    seen, fraction = vector(group, slots.SEEN), vector(group, slots.FRACTION)
+    scale, noise = vector(group, slots.SCALE), vector(group, slots.NOISE)
+    precision, block = matrix(group, slots.PRECISION), matrix(group, slots.BLOCK)
     clear(seen, group.row)
     for r in range(rows.row_start[cluster], rows.row_start[cluster + 1]):
         seen[rows.row_class[r]] += 1
-    direct, logdet, largest = plan.squarings >= STIFF, 0.0, 0.0
+    direct = scaling.squarings >= STIFF
+    logdet, largest = 0.0, 0.0
     for k in range(group.n):
         i = k * pack.lanes + group.lane
-        count = vector(pack, COUNT)[i]
+        count = vector(pack, slots.COUNT)[i]
         direct = direct and seen[k] == count
         fraction[k] = 1.0 if seen[k] == count else math.sqrt(seen[k] / count)
         scale[k] = 1.0
-        noise[k] = vector(pack, DELTA)[i] if seen[k] > 0 else 1.0
+        noise[k] = vector(pack, slots.DELTA)[i] if seen[k] > 0 else 1.0
         if seen[k] > 1:
             scale[k] = 1 / math.sqrt(seen[k])
             logdet += (seen[k] - 1) * math.log(noise[k])
             largest = max(largest, 1 / noise[k])
-    extract(pack, group, stage(pack, plan, nonliteral(0)), fraction, block)
+    extract(pack, group, stage(pack, scaling, nonliteral(0)), fraction, block)
     for k in range(group.n):
         block[k * group.row + k] += (1 - fraction[k] * fraction[k]) * noise[k]
     if direct:
-        backward = Plan(plan.horner, plan.squarings, -1.0)
+        backward = Scaling(scaling.horner, scaling.squarings, -1.0)
         extract(pack, group, stage(pack, backward, nonliteral(0)), fraction, precision)
-        extract(pack, group, stage(pack, backward, nonliteral(1)), fraction, matrix(group, HALF))
+        inverse_root = stage(pack, backward, nonliteral(1))
+        extract(pack, group, inverse_root, fraction, matrix(group, slots.HALF))
         for k in range(group.n):
-            logdet += matrix(pack, LOG)[k * (pack.row + pack.lanes) + group.lane]
+            logdet += matrix(pack, slots.LOG)[k * (pack.row + pack.lanes) + group.lane]
     else:
         for i in range(group.size):
             precision[i] = block[i]
         logdet += invert(group, precision)
     for k in range(group.n):
         largest = max(largest, precision[k * group.row + k])
-    clear(matrix(group, SUM), group.size)
-    clear(vector(group, SQUARES_SUM), group.row)
+    clear(matrix(group, slots.SUM), group.size)
+    clear(vector(group, slots.SQUARES_SUM), group.row)
     return logdet, largest if math.isfinite(logdet) else math.inf, direct
 
 
@@ -103,8 +88,12 @@ def multiply(group: Group, out: Pointer, m: Pointer, v: Pointer) -> None:
 def solve_column(group: Group, rows: Rows, cluster: int, column: int, direct: bool) -> float:
     """Write R⁻¹e for one column of residuals, and return e'R⁻¹e."""
     e, out = at(rows.e, column * rows.n_rows), at(rows.solved, column * rows.n_rows)
-    scale, noise, mean = vector(group, SCALE), vector(group, NOISE), vector(group, MEAN)
-    u, solved, squares = vector(group, U), vector(group, SOLVED), vector(group, SQUARES)
+    scale = vector(group, slots.SCALE)
+    noise = vector(group, slots.NOISE)
+    mean = vector(group, slots.MEAN)
+    u = vector(group, slots.U)
+    solved = vector(group, slots.SOLVED)
+    squares = vector(group, slots.SQUARES)
     begin, end = rows.row_start[cluster], rows.row_start[cluster + 1]
     clear(u, group.row)
     clear(squares, group.row)
@@ -114,12 +103,12 @@ def solve_column(group: Group, rows: Rows, cluster: int, column: int, direct: bo
         u[k] *= scale[k]
         mean[k] = u[k] * scale[k]
     if direct:
-        spare = vector(group, SPARE)
-        multiply(group, spare, matrix(group, HALF), u)
-        multiply(group, solved, matrix(group, HALF), spare)
+        spare = vector(group, slots.SPARE)
+        multiply(group, spare, matrix(group, slots.HALF), u)
+        multiply(group, solved, matrix(group, slots.HALF), spare)
         quad = dot(spare, spare, group.row)
     else:
-        multiply(group, solved, matrix(group, PRECISION), u)
+        multiply(group, solved, matrix(group, slots.PRECISION), u)
         quad = dot(solved, u, group.row)
     for r in range(begin, end):
         k = rows.row_class[r]
@@ -133,10 +122,10 @@ def solve_column(group: Group, rows: Rows, cluster: int, column: int, direct: bo
 @kernel
 def accumulate(group: Group, weight: float, direct: bool) -> None:
     """Add the column just solved to the group's sums of squares and products."""
-    v = vector(group, U if direct else SOLVED)
+    v = vector(group, slots.U if direct else slots.SOLVED)
     for k in range(group.n):
-        add(at(matrix(group, SUM), k * group.row), weight * v[k], v, group.row)
-    add(vector(group, SQUARES_SUM), weight, vector(group, SQUARES), group.row)
+        add(at(matrix(group, slots.SUM), k * group.row), weight * v[k], v, group.row)
+    add(vector(group, slots.SQUARES_SUM), weight, vector(group, slots.SQUARES), group.row)
 
 
 @kernel
@@ -145,11 +134,13 @@ def flush(pack: Pack, group: Group, members: int, direct: bool) -> None:
 
     The direct route leaves its derivative in exp(−A) instead, and a count of log-determinants.
     """
-    seen, fraction, noise = vector(group, SEEN), vector(group, FRACTION), vector(group, NOISE)
-    sums, precision = matrix(group, SUM), matrix(group, PRECISION)
-    out = at(matrix(pack, OUTER if direct else ADJOINT), group.lane)
+    seen = vector(group, slots.SEEN)
+    fraction = vector(group, slots.FRACTION)
+    noise = vector(group, slots.NOISE)
+    sums, precision = matrix(group, slots.SUM), matrix(group, slots.PRECISION)
+    out = at(matrix(pack, slots.OUTER if direct else slots.ADJOINT), group.lane)
     if direct:
-        vector(pack, COMPLETE)[group.lane] += members
+        vector(pack, slots.COMPLETE)[group.lane] += members
     else:
         add(sums, -float(members), precision, group.size)
     half = -0.5 if direct else 0.5
@@ -159,5 +150,5 @@ def flush(pack: Pack, group: Group, members: int, direct: bool) -> None:
             out[k * pack.row + j * pack.lanes] += weight * sums[k * group.row + j]
         if seen[k] > 0:
             between = (1 - fraction[k] * fraction[k]) * noise[k] * sums[k * group.row + k]
-            within = vector(group, SQUARES_SUM)[k] - members * (seen[k] - 1)
-            vector(pack, TAIL)[k * pack.lanes + group.lane] += (between + within) / 2
+            within = vector(group, slots.SQUARES_SUM)[k] - members * (seen[k] - 1)
+            vector(pack, slots.TAIL)[k * pack.lanes + group.lane] += (between + within) / 2

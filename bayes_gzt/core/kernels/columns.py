@@ -10,7 +10,8 @@ from .jit import entry
 def sweep(entry_start: Ints, sizes: Ints, last: int, flat: Floats, logdet: Floats) -> None:
     """Invert the first `last` matrices in place. One that is not positive definite gets NaN."""
     for g in range(last):
-        k, total = sizes[g], 0.0
+        k = sizes[g]
+        total = 0.0
         m = flat[entry_start[g] : entry_start[g + 1]]
         for p in range(k):
             pivot = m[p * k + p]
@@ -38,28 +39,30 @@ def times(
     row_start: Ints,
     row_class: Ints,
     shared: Floats,
-    own: Floats,
+    excess: Floats,
     columns: Floats,
     out: Floats,
     work: Floats,
 ) -> None:
-    """out_r = own_k e_r + Σ_l shared_kl (the sum of e over class l), for row r of class k."""
+    """out_r = excess_k e_r + Σ_l shared_kl (the sum of e over class l), for r in class k."""
     sums, mixed = work[0], work[1]
     for c in range(columns.shape[0]):
         e, result = columns[c], out[c]
         for i in range(len(group)):
-            first, begin = class_start[group[i]], entry_start[group[i]]
+            first = class_start[group[i]]
+            begin = entry_start[group[i]]
             k = class_start[group[i] + 1] - first
             for j in range(k):
                 sums[j] = mixed[j] = 0.0
             for r in range(row_start[i], row_start[i + 1]):
                 sums[row_class[r]] += e[r]
             for l in range(k):
-                weight, line = sums[l], shared[begin + l * k : begin + l * k + k]
+                weight = sums[l]
+                line = shared[begin + l * k : begin + l * k + k]
                 for j in range(k):
                     mixed[j] += weight * line[j]
             for r in range(row_start[i], row_start[i + 1]):
-                result[r] = mixed[row_class[r]] + own[first + row_class[r]] * e[r]
+                result[r] = mixed[row_class[r]] + excess[first + row_class[r]] * e[r]
 
 
 @entry
@@ -78,7 +81,8 @@ def outer(
     left, right = work[0], work[1]
     for c in range(a.shape[0]):
         for i in range(len(group)):
-            begin, k = entry_start[group[i]], class_start[group[i] + 1] - class_start[group[i]]
+            begin = entry_start[group[i]]
+            k = class_start[group[i] + 1] - class_start[group[i]]
             for j in range(k):
                 left[j] = right[j] = 0.0
             for r in range(row_start[i], row_start[i + 1]):
@@ -86,7 +90,8 @@ def outer(
                 right[row_class[r]] += b[c, r]
                 out[begin + row_class[r] * (k + 1)] -= a[c, r] * b[c, r]
             for l in range(k):
-                weight, line = left[l], out[begin + l * k : begin + l * k + k]
+                weight = left[l]
+                line = out[begin + l * k : begin + l * k + k]
                 for j in range(k):
                     line[j] += weight * right[j]
 

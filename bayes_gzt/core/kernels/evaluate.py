@@ -3,28 +3,15 @@
 import math
 
 from ..arrays import Floats, Ints
+from . import slots
 from .algebra import add, clear, rescale
 from .clusters import Rows, accumulate, flush, prepare, solve_column
-from .exponential import Plan, differentiate, exponentiate
+from .exponential import Scaling, differentiate, exponentiate
 from .group import Group, new_group
 from .hessian import STIFF
 from .information import Information, cluster_information, coupling, group_information
 from .jit import kernel, quad_entry
-from .pack import (
-    ADJOINT,
-    COMPLETE,
-    COUNT,
-    OUTER,
-    RESULT,
-    ROOT,
-    TAIL,
-    TAILS,
-    TANGENTS,
-    Pack,
-    matrix,
-    new_pack,
-    vector,
-)
+from .pack import Pack, matrix, new_pack, vector
 from .patterns import Patterns, gather, pack_size, solve_pack
 from .simd import Pointer, address, aligned, at, nonliteral
 from .solver import constrain, push
@@ -41,7 +28,7 @@ _WIDEST_SPREAD = 49.0
 @kernel
 def _run_group(
     pack: Pack,
-    plan: Plan,
+    scaling: Scaling,
     group: Group,
     rows: Rows,
     out: Information,
@@ -49,7 +36,8 @@ def _run_group(
     last: int,
     mode: int,
 ) -> float:
-    logdet, largest, direct = prepare(pack, plan, group, rows, first)
+    """Evaluate the clusters `first` to `last` of one group; return the largest entry of R⁻¹."""
+    logdet, largest, direct = prepare(pack, scaling, group, rows, first)
     m = rows.row_start[first + 1] - rows.row_start[first]
     gaussian = rows.nu == math.inf
     weight = 1.0 if gaussian else (rows.nu + m) / (rows.nu + m + 2)
@@ -57,7 +45,9 @@ def _run_group(
         group_information(pack, group, out, weight * (last - first))
         coupling(group)
     for cluster in range(first, last):
-        rows.logdet[cluster], rows.quad[cluster], robust = logdet, 0.0, 1.0
+        rows.logdet[cluster] = logdet
+        rows.quad[cluster] = 0.0
+        robust = 1.0
         # Column 0 goes last, since the information reads what it leaves behind.
         for back in range(rows.columns):
             column = rows.columns - 1 - back
@@ -75,28 +65,32 @@ def _run_group(
 
 
 @kernel
-def _pull_back(pack: Pack, plan: Plan) -> None:
+def _pull_back(pack: Pack, scaling: Scaling) -> None:
     """Carry the derivative in B and log δ back to A, into slot RESULT."""
-    m = matrix(pack, RESULT)
-    rescale(m, 1.0, differentiate(pack, plan, matrix(pack, ADJOINT), nonliteral(2)), pack.size)
-    if plan.squarings >= STIFF:
-        backward = Plan(plan.horner, plan.squarings, -1.0)
-        add(m, 1.0, differentiate(pack, backward, matrix(pack, OUTER), nonliteral(2)), pack.size)
+    m = matrix(pack, slots.RESULT)
+    forward_share = differentiate(pack, scaling, matrix(pack, slots.ADJOINT), nonliteral(2))
+    rescale(m, 1.0, forward_share, pack.size)
+    if scaling.squarings >= STIFF:
+        backward = Scaling(scaling.horner, scaling.squarings, -1.0)
+        backward_share = differentiate(pack, backward, matrix(pack, slots.OUTER), nonliteral(2))
+        add(m, 1.0, backward_share, pack.size)
         for k in range(pack.n):
             for lane in range(pack.lanes):
-                m[k * (pack.row + pack.lanes) + lane] -= vector(pack, COMPLETE)[lane] / 2
-    constrain(pack, plan, m, vector(pack, TAIL))
+                m[k * (pack.row + pack.lanes) + lane] -= vector(pack, slots.COMPLETE)[lane] / 2
+    constrain(pack, scaling, m, vector(pack, slots.TAIL))
 
 
 @kernel
 def _add_score(pack: Pack, lane: int, classes: int, w: Pointer, d: int, score: Pointer) -> None:
-    m, root = matrix(pack, RESULT), vector(pack, ROOT)
+    """score (d,) += Σ ∂ℓ/∂c_kl w_kl over a lane's pairs k ≥ l, from the derivative in RESULT."""
+    m, root = matrix(pack, slots.RESULT), vector(pack, slots.ROOT)
     for k in range(classes):
         i = k * pack.lanes + lane
         for other in range(k + 1):
             j = other * pack.lanes + lane
             if other == k:
-                slope = (vector(pack, COUNT)[i] - 1) * m[k * pack.row + i] - vector(pack, TAIL)[i]
+                slope = (vector(pack, slots.COUNT)[i] - 1) * m[k * pack.row + i]
+                slope -= vector(pack, slots.TAIL)[i]
             else:
                 slope = 2 * root[i] * root[j] * m[k * pack.row + j]
             for a in range(d):
@@ -167,32 +161,34 @@ def evaluate(
         taken = pack_size(patterns, first, last)
         n = class_start[first + 1] - class_start[first]
         pack = new_pack(aligned(address(pack_work)), n, taken, tangents)
-        plan = solve_pack(
+        scaling = solve_pack(
             pack, patterns, first, taken, address(gamma), _WIDEST_SPREAD, mode != VALUE
         )
-        if plan.squarings == 0:
+        if scaling.squarings == 0:
             return math.inf
-        if plan.squarings >= STIFF:
-            exponentiate(pack, Plan(plan.horner, plan.squarings, -1.0))
-            clear(matrix(pack, OUTER), pack.size)
-            clear(vector(pack, COMPLETE), pack.row)
-        clear(matrix(pack, ADJOINT), pack.size)
-        clear(vector(pack, TAIL), pack.row)
+        if scaling.squarings >= STIFF:
+            exponentiate(pack, Scaling(scaling.horner, scaling.squarings, -1.0))
+            clear(matrix(pack, slots.OUTER), pack.size)
+            clear(vector(pack, slots.COMPLETE), pack.row)
+        clear(matrix(pack, slots.ADJOINT), pack.size)
+        clear(vector(pack, slots.TAIL), pack.row)
         for a in range(tangents):
-            gather(pack, matrix(pack, TANGENTS + a), patterns, first, taken, at(address(w), a), d)
-            push(pack, plan, matrix(pack, TANGENTS + a), vector(pack, TAILS + a))
+            tangent = matrix(pack, slots.TANGENTS + a)
+            gather(pack, tangent, patterns, first, taken, at(address(w), a), d)
+            push(pack, scaling, tangent, vector(pack, slots.TAILS + a))
         for p in range(first, first + taken):
             classes = class_start[p + 1] - class_start[p]
             group = new_group(aligned(address(group_work)), classes, p - first, q, tangents)
             cluster = cluster_start[p]
             while cluster < cluster_start[p + 1]:
                 end = group_end[cluster]
-                largest = max(largest, _run_group(pack, plan, group, rows, out, cluster, end, mode))
+                in_group = _run_group(pack, scaling, group, rows, out, cluster, end, mode)
+                largest = max(largest, in_group)
                 cluster = end
         if not largest < SINGULAR:
             return math.inf
         if mode == SCORE:
-            _pull_back(pack, plan)
+            _pull_back(pack, scaling)
             for p in range(first, first + taken):
                 classes = class_start[p + 1] - class_start[p]
                 source = at(address(w), pair_start[p] * d)

@@ -11,24 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
+from . import slots
 from .algebra import product, rescale
 from .jit import kernel
 from .lanewise import exp
-from .pack import (
-    BACKWARD,
-    BACKWARD_GAIN,
-    FORWARD,
-    GAIN,
-    LOG,
-    SCRATCH,
-    SHIFT,
-    SQUARE,
-    Pack,
-    get,
-    matrix,
-    put,
-    vector,
-)
+from .pack import Pack, get, matrix, put, vector
 from .simd import Pointer, Quad, at, nonliteral, quads, splat
 
 # The norms of X up to which the polynomials of degree 6, 9 and 12 have a derivative good to 2e-14.
@@ -50,19 +37,19 @@ def _coefficients() -> list[float]:
 _COEFFICIENTS = np.array(_coefficients())
 
 
-class Plan(NamedTuple):
-    """How one exponential is taken: h, s, and the sign of the exponent."""
+class Scaling(NamedTuple):
+    """The choices of scaling and squaring for one exponential."""
 
-    horner: int
-    squarings: int
-    sign: float
+    horner: int  # h, the products in Horner's rule
+    squarings: int  # s; zero marks a pack that could not be solved
+    sign: float  # of the exponent
 
 
 @kernel
-def stage(pack: Pack, plan: Plan, back: int) -> Pointer:
+def stage(pack: Pack, scaling: Scaling, back: int) -> Pointer:
     """exp(±A / 2^back)."""
-    bank = FORWARD if plan.sign > 0 else BACKWARD
-    return matrix(pack, bank + 3 + plan.horner + plan.squarings - back)
+    bank = slots.FORWARD if scaling.sign > 0 else slots.BACKWARD
+    return matrix(pack, bank + 3 + scaling.horner + scaling.squarings - back)
 
 
 @kernel
@@ -88,26 +75,28 @@ def _add_diagonal(pack: Pack, out: Pointer, value: Quad) -> None:
 
 
 @kernel
-def exponentiate(pack: Pack, plan: Plan) -> None:
+def exponentiate(pack: Pack, scaling: Scaling) -> None:
     """Fill a bank with the stages of exp(±A), from the slots LOG, SHIFT and SQUARE."""
-    x1 = matrix(pack, FORWARD if plan.sign > 0 else BACKWARD)
-    size, one, factor = pack.size, nonliteral(1), plan.sign / (1 << plan.squarings)
+    x1 = matrix(pack, slots.FORWARD if scaling.sign > 0 else slots.BACKWARD)
+    size = pack.size
+    one = nonliteral(1)
+    factor = scaling.sign / (1 << scaling.squarings)
     x2, x3, current = at(x1, size), at(x1, 2 * size), at(x1, 3 * size)
-    shift = splat(factor) * quads(vector(pack, SHIFT))[0]
+    shift = splat(factor) * quads(vector(pack, slots.SHIFT))[0]
     gain = exp(shift)
-    quads(vector(pack, GAIN if plan.sign > 0 else BACKWARD_GAIN))[0] = gain
-    rescale(x1, factor, matrix(pack, LOG), size)
+    quads(vector(pack, slots.GAIN if scaling.sign > 0 else slots.BACKWARD_GAIN))[0] = gain
+    rescale(x1, factor, matrix(pack, slots.LOG), size)
     _add_diagonal(pack, x1, splat(0.0) - shift)
-    rescale(x2, factor * factor, matrix(pack, SQUARE), size)
+    rescale(x2, factor * factor, matrix(pack, slots.SQUARE), size)
     product(pack, x3, x2, x1, x1, x1, one)
-    for i in range(plan.horner + 1):
+    for i in range(scaling.horner + 1):
         if i > 0:
             product(pack, at(current, size), x3, current, x1, x1, one)
             current = at(current, size)
-        place = 13 * plan.horner + 3 * (plan.horner - i)
+        place = 13 * scaling.horner + 3 * (scaling.horner - i)
         _add_powers(pack, current, x1, gain, place, i == 0)
         _add_diagonal(pack, current, splat(_COEFFICIENTS[place]) * gain)
-    for _ in range(plan.squarings):
+    for _ in range(scaling.squarings):
         product(pack, at(current, size), current, current, x1, x1, one)
         current = at(current, size)
 
@@ -116,44 +105,53 @@ def exponentiate(pack: Pack, plan: Plan) -> None:
 def _powers_along_diagonal(pack: Pack, x1: Pointer, factor: float, v: Pointer) -> None:
     """The changes in X, X² and X³ for V = factor · diag v: V, XV + VX and X²V + VX² + XVX."""
     width, count = pack.row >> 2, pack.size >> 2
-    d1, d2, d3 = matrix(pack, SCRATCH), matrix(pack, SCRATCH + 1), matrix(pack, SCRATCH + 2)
+    d1 = matrix(pack, slots.SCRATCH)
+    d2 = matrix(pack, slots.SCRATCH + 1)
+    d3 = matrix(pack, slots.SCRATCH + 2)
     first, second, third, x = quads(d1), quads(d2), quads(d3), quads(x1)
     for k in range(pack.n):
         for j in range(width):
             first[k * width + j] = splat(factor) * quads(v)[j] * x[k * width + j]
     product(pack, d3, d1, x1, x1, x1, nonliteral(1))
     for k in range(pack.n):
-        own = get(pack, v, k)
+        v_k = get(pack, v, k)
         for j in range(width):
-            i, both = k * width + j, splat(factor) * (own + quads(v)[j])
+            i = k * width + j
+            both = splat(factor) * (v_k + quads(v)[j])
             first[i], second[i], third[i] = splat(0.0), both * x[i], third[i] + both * x[count + i]
-        put(pack, at(d1, k * pack.row), k, splat(factor) * own)
+        put(pack, at(d1, k * pack.row), k, splat(factor) * v_k)
 
 
 @kernel
-def differentiate(pack: Pack, plan: Plan, direction: Pointer, axes: int) -> Pointer:
+def differentiate(pack: Pack, scaling: Scaling, direction: Pointer, axes: int) -> Pointer:
     """The derivative of exp(±A) as A moves along `direction`, in scratch space.
 
     A direction of two `axes` is a matrix. One of a single axis stands for a diagonal.
     """
-    x1 = matrix(pack, FORWARD if plan.sign > 0 else BACKWARD)
-    gain = quads(vector(pack, GAIN if plan.sign > 0 else BACKWARD_GAIN))[0]
-    size, two, factor = pack.size, nonliteral(2), plan.sign / (1 << plan.squarings)
+    x1 = matrix(pack, slots.FORWARD if scaling.sign > 0 else slots.BACKWARD)
+    gain = quads(vector(pack, slots.GAIN if scaling.sign > 0 else slots.BACKWARD_GAIN))[0]
+    size = pack.size
+    two = nonliteral(2)
+    factor = scaling.sign / (1 << scaling.squarings)
     x2, x3, current = at(x1, size), at(x1, 2 * size), at(x1, 3 * size)
-    d1, d2, d3 = matrix(pack, SCRATCH), matrix(pack, SCRATCH + 1), matrix(pack, SCRATCH + 2)
-    result, spare = matrix(pack, SCRATCH + 3), matrix(pack, SCRATCH + 4)
+    d1 = matrix(pack, slots.SCRATCH)
+    d2 = matrix(pack, slots.SCRATCH + 1)
+    d3 = matrix(pack, slots.SCRATCH + 2)
+    result, spare = matrix(pack, slots.SCRATCH + 3), matrix(pack, slots.SCRATCH + 4)
     if axes == 1:
         _powers_along_diagonal(pack, x1, factor, direction)
     else:
         rescale(d1, factor, direction, size)
         product(pack, d2, x1, d1, d1, x1, two)
         product(pack, d3, x2, d1, d2, x1, two)
-    for i in range(plan.horner + 1):
+    for i in range(scaling.horner + 1):
         if i > 0:
             product(pack, spare, x3, result, d3, current, two)
-            result, spare, current = spare, result, at(current, size)
-        _add_powers(pack, result, d1, gain, 13 * plan.horner + 3 * (plan.horner - i), i == 0)
-    for _ in range(plan.squarings):
+            result, spare = spare, result
+            current = at(current, size)
+        _add_powers(pack, result, d1, gain, 13 * scaling.horner + 3 * (scaling.horner - i), i == 0)
+    for _ in range(scaling.squarings):
         product(pack, spare, current, result, result, current, two)
-        result, spare, current = spare, result, at(current, size)
+        result, spare = spare, result
+        current = at(current, size)
     return result

@@ -12,12 +12,10 @@ from .algebra import add, clear, rescale
 from .jit import kernel
 from .pack import Pack
 from .simd import Pointer, at, quads, splat
+from .slots import MORE, SLOPES
 
-# Matrix slots. Two more for each correlation coefficient follow the last.
-PRECISION, BLOCK, HALF, SUM, SLOPES = range(5)
-# Vector slots. Two more for each correlation coefficient, and one for each variance
-# coefficient, follow the last.
-SEEN, FRACTION, SCALE, NOISE, MEAN, U, SOLVED, SPARE, SQUARES, SQUARES_SUM, MORE = range(11)
+# The product of pivots is turned into a logarithm beyond these, long before it could overflow.
+_SMALLEST_PRODUCT, _LARGEST_PRODUCT = 1e-100, 1e100
 
 
 class Group(NamedTuple):
@@ -59,14 +57,15 @@ def extract(pack: Pack, group: Group, m: Pointer, fraction: Pointer, out: Pointe
 @kernel
 def invert(group: Group, m: Pointer) -> float:
     """Invert a positive definite matrix in place by sweeping; return its log-determinant."""
-    logdet, running = 0.0, 1.0
+    logdet = 0.0
+    running = 1.0
     for k in range(group.n):
         pivot_row = at(m, k * group.row)
         pivot = pivot_row[k]
         if not pivot > 0:
             return math.nan
         running *= pivot
-        if not 1e-100 < running < 1e100:
+        if not _SMALLEST_PRODUCT < running < _LARGEST_PRODUCT:
             logdet += math.log(running)
             running = 1.0
         pivot_row[k] = 1.0

@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
+from . import slots
 from .algebra import add_hadamard, clear, product
-from .exponential import Plan, stage
+from .exponential import Scaling, stage
 from .jit import kernel
-from .pack import COUNT, DELTA, HESSIAN, PIVOT, SCRATCH, Pack, gathered, get, matrix, put, vector
+from .pack import Pack, gathered, get, matrix, put, vector
 from .simd import Pointer, at, nonliteral, quads, splat
 
 # From this many squarings on, the eigenvalues may lie too far apart for equally spaced nodes.
@@ -21,7 +22,8 @@ _LOG_2 = math.log(2)
 
 def _rule(eighths: list[int]) -> list[float]:
     """The weights at t = 0, ⅛, ..., ½ (mirror images included) of the rule on some of those."""
-    powers, weights = 2 * np.arange(len(eighths))[:, None], np.zeros(5)
+    powers = 2 * np.arange(len(eighths))[:, None]
+    weights = np.zeros(5)
     weights[eighths] = np.linalg.solve(
         (1 - np.array(eighths) / 4) ** powers, 1 / (powers[:, 0] + 1)
     )
@@ -33,11 +35,15 @@ _WEIGHTS = np.array(_rule([0, 1, 2, 3, 4]) + _rule([0, 1, 2, 4]))
 
 
 @kernel
-def _even(pack: Pack, plan: Plan, h: Pointer, rough: bool) -> float:
+def _even(pack: Pack, scaling: Scaling, h: Pointer, rough: bool) -> float:
     """A rule on the multiples of ⅛; returns the weight of its two ends."""
-    one, size, rule = nonliteral(1), pack.size, 5 if rough else 0
-    e4, e2, e1 = stage(pack, plan, one), stage(pack, plan, one + 1), stage(pack, plan, one + 2)
-    left, right = matrix(pack, SCRATCH), matrix(pack, SCRATCH + 1)
+    one = nonliteral(1)
+    size = pack.size
+    rule = 5 if rough else 0  # where its weights begin
+    e4 = stage(pack, scaling, one)
+    e2 = stage(pack, scaling, one + 1)
+    e1 = stage(pack, scaling, one + 2)
+    left, right = matrix(pack, slots.SCRATCH), matrix(pack, slots.SCRATCH + 1)
     add_hadamard(h, _WEIGHTS[rule + 4], e4, e4, size)
     if not rough:
         product(pack, left, e1, e2, e1, e1, one)
@@ -51,21 +57,23 @@ def _even(pack: Pack, plan: Plan, h: Pointer, rough: bool) -> float:
 
 
 @kernel
-def _graded(pack: Pack, plan: Plan, h: Pointer) -> float:
+def _graded(pack: Pack, scaling: Scaling, h: Pointer) -> float:
     """The trapezoid rule in log t, on nodes 2⁻ʲ; returns the weight of its two ends.
 
     It is within a few per cent however far apart the eigenvalues are. The nodes below 2⁻ˢ are
     shared between 2⁻ˢ and 0 so as to keep their weight and their mean.
     """
-    rest = stage(pack, plan, nonliteral(1))
+    complement = stage(pack, scaling, nonliteral(1))
     weight = _LOG_2
-    add_hadamard(h, 1 - weight, rest, rest, pack.size)
-    for j in range(2, plan.squarings + 1):
-        node, grown = stage(pack, plan, j), matrix(pack, SCRATCH + (j & 1))
-        product(pack, grown, rest, node, node, node, nonliteral(1))
-        rest = grown
+    add_hadamard(h, 1 - weight, complement, complement, pack.size)
+    for j in range(2, scaling.squarings + 1):
+        node = stage(pack, scaling, j)
+        grown = matrix(pack, slots.SCRATCH + (j & 1))
+        product(pack, grown, complement, node, node, node, nonliteral(1))
+        complement = grown
         weight /= 2
-        add_hadamard(h, weight * 4 / 3 if j == plan.squarings else weight, node, rest, pack.size)
+        share = weight * 4 / 3 if j == scaling.squarings else weight
+        add_hadamard(h, share, node, complement, pack.size)
     return weight * 2 / 3
 
 
@@ -76,28 +84,32 @@ def _factorise(pack: Pack, h: Pointer) -> None:
     In the quad where a row's share of DL' begins, the entries before it are set to zero.
     """
     for k in range(pack.n):
-        line, after = at(h, k * pack.row), (k + 1) * pack.lanes
+        line = at(h, k * pack.row)
+        after = (k + 1) * pack.lanes
         inverse = splat(1.0) / get(pack, line, k)
-        put(pack, vector(pack, PIVOT), k, inverse)
+        put(pack, vector(pack, slots.PIVOT), k, inverse)
         for j in range(after & -4, after):
             line[j] = 0.0
         for i in range(k + 1, pack.n):
-            weight, target = get(pack, line, i) * inverse, quads(at(h, i * pack.row))
+            weight = get(pack, line, i) * inverse
+            target = quads(at(h, i * pack.row))
             for j in range(i * pack.lanes >> 2, pack.row >> 2):
                 target[j] = target[j] - weight * quads(line)[j]
 
 
 @kernel
-def factorise_hessian(pack: Pack, plan: Plan, rough: bool) -> None:
+def factorise_hessian(pack: Pack, scaling: Scaling, rough: bool) -> None:
     """Build and factorise H."""
-    h, whole = matrix(pack, HESSIAN), stage(pack, plan, nonliteral(0))
-    count, delta = vector(pack, COUNT), vector(pack, DELTA)
+    h = matrix(pack, slots.HESSIAN)
+    b = stage(pack, scaling, nonliteral(0))
+    count, delta = vector(pack, slots.COUNT), vector(pack, slots.DELTA)
     clear(h, pack.size)
-    ends = _graded(pack, plan, h) if plan.squarings >= STIFF else _even(pack, plan, h, rough)
+    stiff = scaling.squarings >= STIFF
+    ends = _graded(pack, scaling, h) if stiff else _even(pack, scaling, h, rough)
     for k in range(pack.n):
         line = at(h, k * pack.row)
         within = (get(pack, count, k) - splat(1.0)) * get(pack, delta, k)
-        outer = splat(ends) * get(pack, at(whole, k * pack.row), k)
+        outer = splat(ends) * get(pack, at(b, k * pack.row), k)
         put(pack, line, k, get(pack, line, k) + outer + within)
     _factorise(pack, h)
 
@@ -105,14 +117,18 @@ def factorise_hessian(pack: Pack, plan: Plan, rough: bool) -> None:
 @kernel
 def solve_hessian(pack: Pack, v: Pointer) -> None:
     """v = H⁻¹v. Its padding must be finite."""
-    h, pivot, whole = matrix(pack, HESSIAN), vector(pack, PIVOT), quads(v)
+    h = matrix(pack, slots.HESSIAN)
+    pivot = vector(pack, slots.PIVOT)
+    v_quads = quads(v)
     for k in range(pack.n):
-        weight, line = get(pack, v, k) * get(pack, pivot, k), quads(at(h, k * pack.row))
+        weight = get(pack, v, k) * get(pack, pivot, k)
+        line = quads(at(h, k * pack.row))
         for j in range((k + 1) * pack.lanes >> 2, pack.row >> 2):
-            whole[j] = whole[j] - weight * line[j]
+            v_quads[j] = v_quads[j] - weight * line[j]
     for back in range(pack.n):
         k = pack.n - 1 - back
-        known, line = splat(0.0), quads(at(h, k * pack.row))
+        known = splat(0.0)
+        line = quads(at(h, k * pack.row))
         for j in range((k + 1) * pack.lanes >> 2, pack.row >> 2):
-            known = known + line[j] * whole[j]
+            known = known + line[j] * v_quads[j]
         put(pack, v, k, (get(pack, v, k) - gathered(pack, known)) * get(pack, pivot, k))

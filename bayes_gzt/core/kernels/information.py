@@ -2,25 +2,12 @@
 
 from typing import NamedTuple
 
+from . import slots
 from .algebra import add, clear, dot
 from .clusters import Rows, multiply
-from .group import (
-    BLOCK,
-    FRACTION,
-    MEAN,
-    MORE,
-    NOISE,
-    PRECISION,
-    SEEN,
-    SLOPES,
-    SOLVED,
-    SPARE,
-    SQUARES,
-    Group,
-    extract,
-)
+from .group import Group, extract
 from .jit import kernel
-from .pack import COUNT, TAILS, TANGENTS, Pack, matrix, vector
+from .pack import Pack, matrix, vector
 from .simd import Pointer, at
 
 
@@ -42,15 +29,19 @@ def group_information(pack: Pack, group: Group, out: Information, weight: float)
     Leaves, for each coefficient a: dC and C⁻¹dC in the matrix slots; d log δ and the diagonal
     of R⁻¹dR, by class, in the vector slots.
     """
-    seen, fraction, noise = vector(group, SEEN), vector(group, FRACTION), vector(group, NOISE)
-    precision, n, row = matrix(group, PRECISION), group.n, group.row
+    seen = vector(group, slots.SEEN)
+    fraction = vector(group, slots.FRACTION)
+    noise = vector(group, slots.NOISE)
+    precision = matrix(group, slots.PRECISION)
+    n = group.n
+    row = group.row
     for a in range(out.d):
-        slope, ratio = matrix(group, SLOPES + 2 * a), matrix(group, SLOPES + 2 * a + 1)
-        growth, diagonal = vector(group, MORE + 2 * a), vector(group, MORE + 2 * a + 1)
-        extract(pack, group, matrix(pack, TANGENTS + a), fraction, slope)
+        slope, ratio = matrix(group, slots.SLOPES + 2 * a), matrix(group, slots.SLOPES + 2 * a + 1)
+        growth, diagonal = vector(group, slots.MORE + 2 * a), vector(group, slots.MORE + 2 * a + 1)
+        extract(pack, group, matrix(pack, slots.TANGENTS + a), fraction, slope)
         for k in range(n):
             i = k * pack.lanes + group.lane
-            change = vector(pack, TAILS + a)[i] / max(vector(pack, COUNT)[i] - 1, 1.0)
+            change = vector(pack, slots.TAILS + a)[i] / max(vector(pack, slots.COUNT)[i] - 1, 1.0)
             growth[k] = change / noise[k] if seen[k] > 0 else 0.0
             slope[k * row + k] += (1 - fraction[k] * fraction[k]) * noise[k] * growth[k]
         clear(ratio, group.size)
@@ -59,9 +50,10 @@ def group_information(pack: Pack, group: Group, out: Information, weight: float)
                 add(at(ratio, k * row), precision[k * row + j], at(slope, j * row), row)
             diagonal[k] = (ratio[k * row + k] + (seen[k] - 1) * growth[k]) / max(seen[k], 1.0)
         for b in range(a + 1):
-            other, trace = matrix(group, SLOPES + 2 * b + 1), 0.0
+            other = matrix(group, slots.SLOPES + 2 * b + 1)
+            trace = 0.0
             for k in range(n):
-                trace += (seen[k] - 1) * growth[k] * vector(group, MORE + 2 * b)[k]
+                trace += (seen[k] - 1) * growth[k] * vector(group, slots.MORE + 2 * b)[k]
                 for j in range(n):
                     trace += ratio[k * row + j] * other[j * row + k]
             out.total[(out.q + a) * (out.q + out.d) + out.q + b] += weight * trace / 2
@@ -70,13 +62,13 @@ def group_information(pack: Pack, group: Group, out: Information, weight: float)
 @kernel
 def coupling(group: Group) -> None:
     """Overwrite BLOCK with the entries of R⁻¹ ∘ R between distinct rows, by class."""
-    seen, noise = vector(group, SEEN), vector(group, NOISE)
-    block, precision = matrix(group, BLOCK), matrix(group, PRECISION)
+    seen, noise = vector(group, slots.SEEN), vector(group, slots.NOISE)
+    block, precision = matrix(group, slots.BLOCK), matrix(group, slots.PRECISION)
     for k in range(group.n):
         i = k * group.row + k
-        own = (precision[i] - 1 / noise[k]) * (block[i] - noise[k]) if seen[k] > 1 else 0.0
+        within = (precision[i] - 1 / noise[k]) * (block[i] - noise[k]) if seen[k] > 1 else 0.0
         for j in range(group.n):
-            value = own if j == k else block[k * group.row + j] * precision[k * group.row + j]
+            value = within if j == k else block[k * group.row + j] * precision[k * group.row + j]
             block[k * group.row + j] = value / max(seen[k] * seen[j], 1.0)
 
 
@@ -88,30 +80,35 @@ def cluster_information(
 
     `weight` scales the information and `robust` the residuals; both are 1 for Gaussian errors.
     """
-    seen, noise, row = vector(group, SEEN), vector(group, NOISE), group.row
-    spare, own, solved = vector(group, SPARE), vector(group, MEAN), vector(group, SOLVED)
-    sums, width = vector(group, MORE + 2 * out.d), out.q + out.d
+    seen = vector(group, slots.SEEN)
+    noise = vector(group, slots.NOISE)
+    row = group.row
+    spare = vector(group, slots.SPARE)
+    excess = vector(group, slots.MEAN)
+    solved = vector(group, slots.SOLVED)
+    sums = vector(group, slots.MORE + 2 * out.d)
+    width = out.q + out.d
     begin, end = rows.row_start[cluster], rows.row_start[cluster + 1]
     for k in range(group.n):
-        inverse = matrix(group, PRECISION)[k * row + k] + (seen[k] - 1) / noise[k]
-        own[k] = 1 + inverse / max(seen[k], 1.0) - matrix(group, BLOCK)[k * row + k]
+        inverse = matrix(group, slots.PRECISION)[k * row + k] + (seen[k] - 1) / noise[k]
+        excess[k] = 1 + inverse / max(seen[k], 1.0) - matrix(group, slots.BLOCK)[k * row + k]
     clear(sums, out.q * row)
     for a in range(out.q):
         z = at(out.z, a * rows.n_rows)
         for r in range(begin, end):
             sums[a * row + rows.row_class[r]] += z[r]
-        multiply(group, spare, matrix(group, BLOCK), at(sums, a * row))
+        multiply(group, spare, matrix(group, slots.BLOCK), at(sums, a * row))
         for b in range(a + 1):
             value = dot(spare, at(sums, b * row), row)
             for r in range(begin, end):
-                value += z[r] * out.z[b * rows.n_rows + r] * own[rows.row_class[r]]
+                value += z[r] * out.z[b * rows.n_rows + r] * excess[rows.row_class[r]]
             out.total[a * width + b] += weight * value / 4
     for a in range(out.d):
-        growth, diagonal = vector(group, MORE + 2 * a), vector(group, MORE + 2 * a + 1)
+        growth, diagonal = vector(group, slots.MORE + 2 * a), vector(group, slots.MORE + 2 * a + 1)
         for b in range(out.q):
             out.total[(out.q + a) * width + b] += weight * dot(diagonal, at(sums, b * row), row) / 2
         trace = dot(diagonal, seen, row)
-        multiply(group, spare, matrix(group, SLOPES + 2 * a), solved)
-        fitted = dot(spare, solved, row) + dot(growth, vector(group, SQUARES), row)
+        multiply(group, spare, matrix(group, slots.SLOPES + 2 * a), solved)
+        fitted = dot(spare, solved, row) + dot(growth, vector(group, slots.SQUARES), row)
         out.traces[cluster * out.d + a] = trace
         out.scores[cluster * out.d + a] = (robust * fitted - trace) / 2

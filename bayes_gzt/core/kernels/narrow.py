@@ -44,7 +44,8 @@ def narrow_product(_: object, n: Type, out: Type, a: Type, b: Type, adding: Type
         done = builder.append_basic_block()
         switch = builder.switch(args[0], done)
         for order in range(1, NARROW + 1):
-            switch.add_case(args[0].type(order), block := builder.append_basic_block())
+            block = builder.append_basic_block()
+            switch.add_case(args[0].type(order), block)
             builder.position_at_end(block)
             _emit(builder, order, *args[1:])
             builder.branch(done)

@@ -12,28 +12,10 @@ from numba import types
 from .jit import kernel
 from .signatures import Builder, Context, Intrinsic, Signature, Type, Value, Values
 from .simd import Pointer, Quad, at, first_lane, primitive, quads, splat, total
+from .slots import TAILS, TANGENTS
 
 # Above this many classes, four interleaved matrices no longer fit the level-2 cache.
 WIDEST_IN_LANES = 48
-
-# Each squaring doubles the reach of the Taylor polynomial; a twelfth could overflow.
-MOST_SQUARINGS = 11
-
-# A bank holds one exponential: X, X², X³, up to four Horner stages, then the squarings.
-BANK = 7 + MOST_SQUARINGS
-
-# Matrix slots. The tangents, one per correlation coefficient, follow the last.
-# OFF_SQUARE is the square of A without its diagonal, and SQUARE that of A − μI.
-LOG, OFF_SQUARE, SQUARE, HESSIAN, ADJOINT, OUTER, RESULT, SCRATCH = range(8)
-FORWARD = SCRATCH + 5
-BACKWARD = FORWARD + BANK
-TANGENTS = BACKWARD + BANK
-
-# Vector slots, one entry per class and lane. The tangents' tails follow the last.
-COUNT, ROOT, WITHIN, REACH, X, DELTA, STEP, FALLBACK, PIVOT, TAIL = range(10)
-# Vector slots with one entry per lane. A pattern that is alone repeats its entry in all four.
-SHIFT, GAIN, BACKWARD_GAIN, SQUARES, BOUND, TRUSTED, COMPLETE = range(10, 17)
-TAILS = 17
 
 
 class Pack(NamedTuple):
@@ -41,10 +23,10 @@ class Pack(NamedTuple):
 
     matrices: Pointer
     vectors: Pointer
-    n: int
-    lanes: int
-    row: int
-    size: int
+    n: int  # the classes of the largest pattern
+    lanes: int  # 1 or 4
+    row: int  # the doubles in a vector, or in a row of a matrix
+    size: int  # the doubles in a matrix
 
 
 @primitive

@@ -7,24 +7,12 @@ import math
 from typing import NamedTuple
 
 from ..arrays import Floats, Ints
+from . import slots
 from .algebra import clear
-from .exponential import Plan, stage
+from .exponential import Scaling, stage
 from .guess import start
 from .jit import kernel, quad_entry
-from .pack import (
-    COUNT,
-    DELTA,
-    LOG,
-    RESULT,
-    ROOT,
-    TAIL,
-    WIDEST_IN_LANES,
-    Pack,
-    X,
-    matrix,
-    new_pack,
-    vector,
-)
+from .pack import WIDEST_IN_LANES, Pack, matrix, new_pack, vector
 from .simd import Pointer, address, aligned, at, nonliteral
 from .solver import push, solve
 
@@ -74,19 +62,22 @@ def gather(
 @kernel
 def _recall(pack: Pack, patterns: Patterns, first: int, taken: int) -> bool:
     """Correct the guess by the memory, which holds the guess meanwhile. False if it was blank."""
-    x, found = vector(pack, X), False
+    x = vector(pack, slots.X)
+    corrected = False
     for lane in range(taken):
         begin = patterns.class_start[first + lane]
         for k in range(patterns.class_start[first + lane + 1] - begin):
             guess, correction = x[k * pack.lanes + lane], patterns.memory[begin + k]
-            x[k * pack.lanes + lane], patterns.memory[begin + k] = guess + correction, guess
-            found = found or correction != 0
-    return found
+            x[k * pack.lanes + lane] = guess + correction
+            patterns.memory[begin + k] = guess
+            corrected = corrected or correction != 0
+    return corrected
 
 
 @kernel
 def _remember(pack: Pack, patterns: Patterns, first: int, taken: int, solved: bool) -> None:
-    x, memory = vector(pack, X), patterns.memory
+    """Turn the guess that the memory holds into x less that guess; blank it after a failure."""
+    x, memory = vector(pack, slots.X), patterns.memory
     for lane in range(taken):
         begin = patterns.class_start[first + lane]
         for k in range(patterns.class_start[first + lane + 1] - begin):
@@ -102,37 +93,37 @@ def solve_pack(
     gamma: Pointer,
     limit: float,
     derivatives: bool,
-) -> Plan:
+) -> Scaling:
     """Load patterns and solve them, giving up early if the eigenvalues of log R span `limit`."""
-    count = vector(pack, COUNT)
+    count = vector(pack, slots.COUNT)
     for i in range(pack.row):
         count[i] = 1.0
     for lane in range(taken):
         begin = patterns.class_start[first + lane]
         for k in range(patterns.class_start[first + lane + 1] - begin):
             count[k * pack.lanes + lane] = patterns.counts[begin + k]
-    gather(pack, matrix(pack, LOG), patterns, first, taken, gamma, nonliteral(1))
+    gather(pack, matrix(pack, slots.LOG), patterns, first, taken, gamma, nonliteral(1))
     if not start(pack) < limit:
-        return Plan(0, 0, 1.0)
-    plan = solve(pack, patterns.remembers and _recall(pack, patterns, first, taken), derivatives)
+        return Scaling(0, 0, 1.0)
+    scaling = solve(pack, patterns.remembers and _recall(pack, patterns, first, taken), derivatives)
     if patterns.remembers:
-        _remember(pack, patterns, first, taken, plan.squarings > 0)
-    return plan
+        _remember(pack, patterns, first, taken, scaling.squarings > 0)
+    return scaling
 
 
 @kernel
 def _scatter(
-    pack: Pack, m: Pointer, lane: int, classes: int, own: Pointer, out: Pointer, stride: int
+    pack: Pack, m: Pointer, lane: int, classes: int, delta: Pointer, out: Pointer, stride: int
 ) -> None:
     """Write the correlations that B (or dB) and δ (or dδ) stand for."""
-    root, count = vector(pack, ROOT), vector(pack, COUNT)
+    root, count = vector(pack, slots.ROOT), vector(pack, slots.COUNT)
     for k in range(classes):
         i = k * pack.lanes + lane
         for other in range(k + 1):
             j = other * pack.lanes + lane
             value = m[k * pack.row + j]
             if other == k:
-                value = value - own[i] if count[i] > 1 else 0.0
+                value = value - delta[i] if count[i] > 1 else 0.0
             out[0] = value / (root[i] * root[j])
             out = at(out, stride)
 
@@ -159,31 +150,35 @@ def correlate(
     patterns = Patterns(
         address(class_start), address(counts), address(pair_start), address(memory), memory.size > 0
     )
-    width, alone_until = tangents.shape[1], first
+    width = tangents.shape[1]
+    alone_until = first  # a pack that fails is tried again, one pattern at a time
     while first < last:
         taken = 1 if first < alone_until else pack_size(patterns, first, last)
         n = class_start[first + 1] - class_start[first]
         pack = new_pack(aligned(address(work)), n, taken, nonliteral(0))
-        plan = solve_pack(pack, patterns, first, taken, address(gamma), math.inf, width > 0)
-        if plan.squarings == 0 and taken > 1:
+        scaling = solve_pack(pack, patterns, first, taken, address(gamma), math.inf, width > 0)
+        if scaling.squarings == 0 and taken > 1:
             alone_until = first + taken
             continue
-        m, tail, count = matrix(pack, RESULT), vector(pack, TAIL), vector(pack, COUNT)
+        m = matrix(pack, slots.RESULT)
+        tail = vector(pack, slots.TAIL)
+        count = vector(pack, slots.COUNT)
         for t in range(-1, width):
             out, stride = (address(rho), 1) if t < 0 else (at(address(slopes), t), width)
-            if plan.squarings == 0:
+            if scaling.squarings == 0:
                 for pair in range(pair_start[first], pair_start[first + 1]):
                     out[pair * stride] = math.nan
                 continue
-            source, own = stage(pack, plan, nonliteral(0)), vector(pack, DELTA)
+            source, delta = stage(pack, scaling, nonliteral(0)), vector(pack, slots.DELTA)
             if t >= 0:
                 gather(pack, m, patterns, first, taken, at(address(tangents), t), width)
-                push(pack, plan, m, tail)
+                push(pack, scaling, m, tail)
                 for i in range(n * pack.lanes):
                     tail[i] /= max(count[i] - 1, 1.0)
-                source, own = m, tail
+                source, delta = m, tail
             for lane in range(taken):
                 p = first + lane
                 classes = class_start[p + 1] - class_start[p]
-                _scatter(pack, source, lane, classes, own, at(out, pair_start[p] * stride), stride)
+                target = at(out, pair_start[p] * stride)
+                _scatter(pack, source, lane, classes, delta, target, stride)
         first += taken

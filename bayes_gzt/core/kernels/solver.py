@@ -7,43 +7,28 @@ B_kk + (n_k − 1) δ_k = n_k. A dense cluster is the case of every n_k = 1.
 
 import math
 
+from . import slots
 from .algebra import add, rescale
-from .exponential import REACH_6, REACH_9, REACH_12, Plan, differentiate, exponentiate, stage
+from .exponential import REACH_6, REACH_9, REACH_12, Scaling, differentiate, exponentiate, stage
 from .hessian import STIFF, factorise_hessian, solve_hessian
 from .jit import kernel
 from .lanewise import all_below, exp, fabs, highest, if_below, larger, log, sqrt
-from .pack import (
-    BOUND,
-    COUNT,
-    DELTA,
-    FALLBACK,
-    LOG,
-    MOST_SQUARINGS,
-    OFF_SQUARE,
-    PIVOT,
-    REACH,
-    ROOT,
-    SCRATCH,
-    SHIFT,
-    SQUARE,
-    SQUARES,
-    STEP,
-    TRUSTED,
-    WITHIN,
-    Pack,
-    X,
-    gathered,
-    get,
-    matrix,
-    put,
-    vector,
-)
+from .pack import Pack, gathered, get, matrix, put, vector
 from .simd import Pointer, at, nonliteral, quads, splat
 
 _MOST_ITERATIONS = 300
 _MOST_REFINEMENTS = 20
 # Below this, a step on the rough H is expected to be the last.
 _ROUGH_ENOUGH = 2e-4
+# The search ends when log diag R is this near zero, plus its rounding error, which doubles with
+# each squaring.
+_TOLERANCE = 1e-12
+_ROUNDING = 4e-15
+# A derivative's diagonal is refined to this share of its first error, or to rounding error.
+_REFINED_SHARE = 1e-9
+_REFINED_FLOOR = 1e-14
+# Keeps the weights of Collatz's bound positive where a row is zero.
+_SMALLEST_WEIGHT = 1e-100
 
 
 @kernel
@@ -52,23 +37,26 @@ def _place_diagonal(pack: Pack) -> float:
 
     Leaves the diagonal of A − μI in STEP.
     """
-    a, one, shift = matrix(pack, LOG), splat(1.0), splat(0.0)
+    a = matrix(pack, slots.LOG)
+    one = splat(1.0)
+    shift = splat(0.0)
     for k in range(pack.n):
-        x, n = get(pack, vector(pack, X), k), get(pack, vector(pack, COUNT), k)
-        within = get(pack, vector(pack, WITHIN), k)
+        x, n = get(pack, vector(pack, slots.X), k), get(pack, vector(pack, slots.COUNT), k)
+        within = get(pack, vector(pack, slots.WITHIN), k)
         diagonal = x + (n - one) * within
         put(pack, at(a, k * pack.row), k, diagonal)
         delta = one if all_below(n, splat(1.5)) else if_below(one, n, exp(x - within), one)
-        put(pack, vector(pack, DELTA), k, delta)
+        put(pack, vector(pack, slots.DELTA), k, delta)
         shift = shift + diagonal
     shift = shift / splat(pack.n)
-    quads(vector(pack, SHIFT))[0] = shift
-    by_rows, squares = splat(0.0), quads(vector(pack, SQUARES))[0]
+    quads(vector(pack, slots.SHIFT))[0] = shift
+    by_rows = splat(0.0)
+    squares = quads(vector(pack, slots.OFF_SUM))[0]
     for k in range(pack.n):
         centred = get(pack, at(a, k * pack.row), k) - shift
-        by_rows = larger(by_rows, get(pack, vector(pack, REACH), k) + fabs(centred))
+        by_rows = larger(by_rows, get(pack, vector(pack, slots.REACH), k) + fabs(centred))
         squares = squares + centred * centred
-        put(pack, vector(pack, STEP), k, centred)
+        put(pack, vector(pack, slots.STEP), k, centred)
     norm = sqrt(squares)
     return highest(if_below(by_rows, norm, by_rows, norm))  # type: ignore[no-any-return]
 
@@ -76,13 +64,17 @@ def _place_diagonal(pack: Pack) -> float:
 @kernel
 def _square(pack: Pack) -> None:
     """(N + E)² = N² + NE + EN + E², for the off-diagonal N and the diagonal E of A − μI."""
-    e, width = vector(pack, STEP), pack.row >> 2
-    a, known, out = quads(matrix(pack, LOG)), matrix(pack, OFF_SQUARE), matrix(pack, SQUARE)
+    e = vector(pack, slots.STEP)
+    width = pack.row >> 2
+    a = quads(matrix(pack, slots.LOG))
+    known = matrix(pack, slots.OFF_SQUARE)
+    out = matrix(pack, slots.SQUARE)
     for k in range(pack.n):
-        own, first = get(pack, e, k), k * width
+        e_k = get(pack, e, k)
+        first = k * width
         for j in range(width):
-            quads(out)[first + j] = quads(known)[first + j] + (own + quads(e)[j]) * a[first + j]
-        put(pack, at(out, k * pack.row), k, get(pack, at(known, k * pack.row), k) + own * own)
+            quads(out)[first + j] = quads(known)[first + j] + (e_k + quads(e)[j]) * a[first + j]
+        put(pack, at(out, k * pack.row), k, get(pack, at(known, k * pack.row), k) + e_k * e_k)
 
 
 @kernel
@@ -91,14 +83,16 @@ def _closer_bound(pack: Pack) -> float:
 
     For any positive r, no eigenvalue of S exceeds the largest (|S| r)_k / r_k (Collatz).
     """
-    weights, moved, width = vector(pack, STEP), vector(pack, PIVOT), pack.row >> 2
+    weights, moved = vector(pack, slots.STEP), vector(pack, slots.PIVOT)
+    width = pack.row >> 2
     bound = splat(0.0)
     for k in range(pack.n):
         put(pack, weights, k, splat(1.0))
     for _ in range(2):
         bound = splat(0.0)
         for k in range(pack.n):
-            line, sums = quads(at(matrix(pack, SQUARE), k * pack.row)), splat(1e-100)
+            line = quads(at(matrix(pack, slots.SQUARE), k * pack.row))
+            sums = splat(_SMALLEST_WEIGHT)
             for j in range(width):
                 sums = sums + fabs(line[j]) * quads(weights)[j]
             sums = gathered(pack, sums)
@@ -109,23 +103,28 @@ def _closer_bound(pack: Pack) -> float:
 
 
 @kernel
-def _measure(pack: Pack, plan: Plan) -> float:
+def _measure(pack: Pack, scaling: Scaling) -> float:
     """The largest |log diag R|, with Newton's right-hand side in STEP.
 
     A lane far from its solution, or whose last Newton step did harm, takes the fixed-point step
     here instead (from the point before the harm), and is not TRUSTED with Newton's.
     """
-    b, residuals = stage(pack, plan, nonliteral(0)), matrix(pack, SCRATCH)
-    x, fallback, bound = vector(pack, X), vector(pack, FALLBACK), quads(vector(pack, BOUND))
-    zero, one, infinite, error = splat(0.0), splat(1.0), splat(math.inf), splat(0.0)
+    b = stage(pack, scaling, nonliteral(0))
+    residuals = matrix(pack, slots.SCRATCH)
+    x = vector(pack, slots.X)
+    fallback = vector(pack, slots.FALLBACK)
+    bound = quads(vector(pack, slots.BOUND))
+    zero, one, infinite = splat(0.0), splat(1.0), splat(math.inf)
+    error = splat(0.0)
     for k in range(pack.n):
-        n, delta = get(pack, vector(pack, COUNT), k), get(pack, vector(pack, DELTA), k)
+        n, delta = get(pack, vector(pack, slots.COUNT), k), get(pack, vector(pack, slots.DELTA), k)
         diagonal = get(pack, at(b, k * pack.row), k) + (n - one) * delta
         u = (diagonal - n) / (diagonal + n)
+        # log(diagonal / n) = 2 artanh u, whose series is quicker near the solution.
         near = all_below(fabs(u), splat(0.01))
         residual = u * (splat(2.0) + splat(2 / 3) * u * u) if near else log(diagonal / n)
         put(pack, residuals, k, residual)
-        put(pack, vector(pack, STEP), k, diagonal * residual)
+        put(pack, vector(pack, slots.STEP), k, diagonal * residual)
         error = larger(error, fabs(residual))
     error = if_below(error, infinite, error, infinite)
     unharmed = if_below(bound[0], error, zero, one)
@@ -136,26 +135,30 @@ def _measure(pack: Pack, plan: Plan) -> float:
         put(pack, fallback, k, safe)
         put(pack, x, k, if_below(zero, newton, here, safe))
     bound[0] = if_below(zero, newton, larger(error, splat(0.01)), infinite)
-    quads(vector(pack, TRUSTED))[0] = newton
+    quads(vector(pack, slots.TRUSTED))[0] = newton
     return highest(error)  # type: ignore[no-any-return]
 
 
 @kernel
-def solve(pack: Pack, close: bool, derivatives: bool) -> Plan:
-    """Find x from the one in place, which may be `close`. A plan of no squarings is a failure.
+def solve(pack: Pack, close: bool, derivatives: bool) -> Scaling:
+    """Find x by Newton's method, from the one in place, which may be `close`.
 
-    Leaves B's stages and δ, and for `derivatives` the factorised H.
+    Leaves B's stages and δ, and for `derivatives` the factorised H. Returns the scaling of B, which
+    has no squarings if the search failed.
     """
-    x, step, zero = vector(pack, X), vector(pack, STEP), splat(0.0)
-    quads(vector(pack, BOUND))[0] = splat(math.inf)
+    x = vector(pack, slots.X)
+    step = vector(pack, slots.STEP)
+    zero = splat(0.0)
+    quads(vector(pack, slots.BOUND))[0] = splat(math.inf)
     error = 0.0 if close else math.inf
     for iteration in range(_MOST_ITERATIONS):
-        radius, squarings = _place_diagonal(pack), 3
+        radius = _place_diagonal(pack)
+        squarings = 3
         _square(pack)
         if radius > REACH_9 * (1 << squarings):
             closer = _closer_bound(pack)
             radius = closer if closer < radius else radius
-        if not radius <= REACH_12 * (1 << MOST_SQUARINGS):
+        if not radius <= REACH_12 * (1 << slots.MOST_SQUARINGS):
             break
         while radius > REACH_12 * (1 << squarings):
             squarings += 1
@@ -163,34 +166,35 @@ def solve(pack: Pack, close: bool, derivatives: bool) -> Plan:
         exact = 1 if norm < REACH_6 else 2 if norm < REACH_9 else 3
         # The first step is too coarse to profit from an exact exponential.
         coarse = iteration < 2 and squarings < STIFF and error > 0.1 and exact > 1
-        plan = Plan(1 if coarse else exact, squarings, 1.0)
-        exponentiate(pack, plan)
-        error = _measure(pack, plan)
-        # Rounding error in the diagonal doubles with each squaring.
-        solved = not coarse and error < 1e-12 + 4e-15 * (1 << squarings)
+        scaling = Scaling(1 if coarse else exact, squarings, 1.0)
+        exponentiate(pack, scaling)
+        error = _measure(pack, scaling)
+        solved = not coarse and error < _TOLERANCE + _ROUNDING * (1 << squarings)
         if derivatives or not solved:
             # The rough rule's own error grows as the eighth power of the radius.
             fourth = radius * radius * radius * radius
             rough = coarse or error * fourth * fourth < _ROUGH_ENOUGH
-            factorise_hessian(pack, plan, rough and not solved)
+            factorise_hessian(pack, scaling, rough and not solved)
         if solved:
-            return plan
-        trusted = quads(vector(pack, TRUSTED))[0]
+            return scaling
+        trusted = quads(vector(pack, slots.TRUSTED))[0]
         if highest(trusted) > 0:
             solve_hessian(pack, step)
             for k in range(pack.n):
                 put(pack, x, k, get(pack, x, k) - if_below(zero, trusted, get(pack, step, k), zero))
-    return Plan(0, 0, 1.0)
+    return Scaling(0, 0, 1.0)
 
 
 @kernel
-def constrain(pack: Pack, plan: Plan, m: Pointer, tail: Pointer) -> None:
+def constrain(pack: Pack, scaling: Scaling, m: Pointer, tail: Pointer) -> None:
     """Subtract the effect of the change in x that keeps the diagonal of R at one.
 
     Solves Hv = diag M + tail, then M −= L_A(diag v) and tail −= (n − 1)δv. The forward and the
     reverse derivative both end with this step.
     """
-    count, delta, v = vector(pack, COUNT), vector(pack, DELTA), vector(pack, STEP)
+    count = vector(pack, slots.COUNT)
+    delta = vector(pack, slots.DELTA)
+    v = vector(pack, slots.STEP)
     enough = 0.0
     for refinement in range(_MOST_REFINEMENTS):
         error = splat(0.0)
@@ -200,26 +204,29 @@ def constrain(pack: Pack, plan: Plan, m: Pointer, tail: Pointer) -> None:
             put(pack, v, k, value)
             error = larger(error, fabs(value))
         if refinement == 0:
-            enough = 1e-9 * highest(error) + 1e-14
+            enough = _REFINED_SHARE * highest(error) + _REFINED_FLOOR
         if not highest(error) > enough:
             break
         solve_hessian(pack, v)
         for k in range(pack.n):
             within = (get(pack, count, k) - splat(1.0)) * get(pack, delta, k)
             put(pack, tail, k, get(pack, tail, k) - within * get(pack, v, k))
-        add(m, -1.0, differentiate(pack, plan, v, nonliteral(1)), pack.size)
+        add(m, -1.0, differentiate(pack, scaling, v, nonliteral(1)), pack.size)
 
 
 @kernel
-def push(pack: Pack, plan: Plan, m: Pointer, tail: Pointer) -> None:
+def push(pack: Pack, scaling: Scaling, m: Pointer, tail: Pointer) -> None:
     """Replace a change in c, given in `m`, by the change in B; `tail` gets (n − 1) dδ."""
-    count, root, delta = vector(pack, COUNT), vector(pack, ROOT), vector(pack, DELTA)
+    count = vector(pack, slots.COUNT)
+    root = vector(pack, slots.ROOT)
+    delta = vector(pack, slots.DELTA)
     for k in range(pack.n):
-        line, own = at(m, k * pack.row), get(pack, root, k)
+        line = at(m, k * pack.row)
+        root_k = get(pack, root, k)
         within = (get(pack, count, k) - splat(1.0)) * get(pack, line, k)
         for j in range(pack.row >> 2):
-            quads(line)[j] = quads(line)[j] * (own * quads(root)[j])
+            quads(line)[j] = quads(line)[j] * (root_k * quads(root)[j])
         put(pack, line, k, within)
         put(pack, tail, k, splat(0.0) - within * get(pack, delta, k))
-    rescale(m, 1.0, differentiate(pack, plan, m, nonliteral(2)), pack.size)
-    constrain(pack, plan, m, tail)
+    rescale(m, 1.0, differentiate(pack, scaling, m, nonliteral(2)), pack.size)
+    constrain(pack, scaling, m, tail)
