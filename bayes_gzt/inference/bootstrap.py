@@ -2,20 +2,66 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Ints
+from ..core.arrays import Flags, Floats, Ints
+from ..design.design import Design
+from ..estimation import convergence, disagreement, modes
+from ..estimation.estimate import Estimate, variance_slopes
+from ..estimation.objective import Objective, Optimum
+from ..estimation.optimise import MAX_ITERATIONS, maximise
+from ..estimation.start import least_squares
+from ..estimation.subspace import Subspace
+from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import tail_of
 from ..runtime.executors import Resources
 from ..runtime.runner import run_replicates
 from .comparison import check_nested, ratio, ratio_of
 from .fitted import Fitted
-from .refit import Refitter
+from .nesting import likelihood_rows
 
 # More than integration by points can cost the larger model in log-likelihood.
 _NOISE = 0.25
+# Over resamples, a gap G between two maxima varies with an sd of about √(2G). This one is 3.5 sds.
+_WITHIN_REACH = 25.0
+
+
+class _Refitter(NamedTuple):
+    """A fit as bare arrays. Knots, levels and centres stay those of the original data."""
+
+    likelihood: Likelihood
+    phi: Floats
+    subspace: Subspace
+    reml: bool
+    variance_slopes: Flags
+    contested: bool  # whether another maximum may be the highest in other data
+
+    @classmethod
+    def of(cls, design: Design, estimate: Estimate) -> Self:
+        """What a refit needs of a fit."""
+        subspace = Subspace.holding(design.units, estimate.fixed)
+        gaps = disagreement.gaps(estimate.optimizer.maxima)
+        contested = any(gap < _WITHIN_REACH for gap in gaps)
+        slopes = variance_slopes(design)
+        return cls(design.likelihood, estimate.phi, subspace, estimate.reml, slopes, contested)
+
+    def fit(self, likelihood: Likelihood, explore: bool = False) -> Optimum:
+        """Climb from the estimate, or search as the first fit did. A failure raises.
+
+        It searches if asked to `explore`, and if the first fit met another maximum within reach.
+        """
+        objective = Objective(likelihood, self.reml)
+        if self.contested or (explore and likelihood.covariance.composite):
+            start = least_squares(likelihood, self.subspace)
+            optimum = modes.highest(
+                objective, start, self.subspace, self.variance_slopes, MAX_ITERATIONS
+            )
+        else:
+            optimum = maximise(objective, self.phi, self.subspace)
+        return convergence.required(likelihood, optimum)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +138,7 @@ class BootstrapTest:
         )
 
 
-def _resampled(refitter: Refitter, order: Ints, rng: np.random.Generator) -> dict[int, float]:
+def _resampled(refitter: _Refitter, order: Ints, rng: np.random.Generator) -> dict[int, float]:
     found = refitter.fit(refitter.likelihood.take(np.sort(rng.choice(order, len(order)))))
     return dict(enumerate(refitter.subspace.units.to_data @ found.phi))
 
@@ -102,14 +148,14 @@ def resample(fitted: Fitted, replicates: int, seed: int | None, resources: Resou
     fitted.design.likelihood.require("independent clusters", "The cluster bootstrap")
     fitted.require_likelihood("The bootstrap")
     design = fitted.design
-    refitter = Refitter.of(design, fitted.estimate)
+    refitter = _Refitter.of(design, fitted.estimate)
     task = partial(_resampled, refitter, np.argsort(design.arrangement.clusters))
     study = run_replicates(task, replicates, seed, resources)
     coef = pd.Series(fitted.theta, design.index, name="estimate")
     return Bootstrap(coef, study.table.set_axis(design.index, axis=1), study.failures)
 
 
-def _null_ratio(small: Refitter, large: Refitter, rows: Ints, rng: np.random.Generator) -> float:
+def _null_ratio(small: _Refitter, large: _Refitter, rows: Ints, rng: np.random.Generator) -> float:
     drawn = small.likelihood.redrawn(small.phi, rng)
     known = None if drawn.known is None else drawn.known[rows]
     null = small.fit(drawn, explore=True)
@@ -123,14 +169,13 @@ def simulate_ratio(
     small: Fitted, large: Fitted, replicates: int, seed: int | None, resources: Resources
 ) -> BootstrapTest:
     """See `bootstrap_lrt`."""
-    mine, theirs = check_nested(small, large, simulated=True).orders
-    place, partner = (np.empty(len(f.design.selection.positions), np.int64) for f in (small, large))
-    place[small.design.arrangement.rows] = np.arange(len(small.design.likelihood.y))
-    partner[theirs] = mine
-    rows = place[partner[large.design.arrangement.rows]]
+    orders = check_nested(small, large, simulated=True).orders
+    # The small model's row for each of the large one's.
+    rows = likelihood_rows(small.design, orders[0])
+    rows = rows[np.argsort(likelihood_rows(large.design, orders[1]))]
     statistic = ratio_of(small, large)
     small.design.likelihood.redrawn(small.phi, np.random.default_rng(0))  # refuse before any work
-    null, free = (Refitter.of(fitted.design, fitted.estimate) for fitted in (small, large))
+    null, free = (_Refitter.of(fitted.design, fitted.estimate) for fitted in (small, large))
     study = run_replicates(partial(_null_ratio, null, free, rows), replicates, seed, resources)
     draws = study.table["value"].rename("statistic")
     # On the boundary both fits are often the same, and then rounding must not break the tie.

@@ -10,20 +10,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from ..core import subsample
 from ..core.arrays import Floats, Ints
-from ..design.design import Design
 from ..estimation import boundary
 from ..estimation.identification import ordinary_point
 from ..estimation.start import least_squares
 from ..runtime.errors import SingularError
 from ..runtime.threads import serial_blas
 from .fitted import Fitted
-from .gaps import sampled_pairs
+from .nesting import likelihood_rows
 
 _MOST_PAIRS = 20_000
 # In the correlations: an error that is only the optimiser's, and a change that is a real one.
 _MATCH, _EFFECT = 2e-6, 1e-4
-_MOST_EVALUATIONS = 80
+# The search stops when the errors cease to fall, and not because its steps or slopes are small.
+_STOPPING = {"ftol": 1e-6, "xtol": 1e-14, "gtol": 1e-15, "max_nfev": 80}
 
 
 class Embedding(NamedTuple):
@@ -31,13 +32,6 @@ class Embedding(NamedTuple):
 
     edges: int  # how many constraints put it on the boundary
     unidentified: bool  # whether some parameter of the larger then has no effect
-
-
-def _rows(design: Design, order: Ints) -> Ints:
-    """The likelihood's row for each of some places in the selection that have a response."""
-    place = np.full(len(design.selection.observed), -1)
-    place[design.arrangement.rows] = np.arange(len(design.arrangement.rows))
-    return place[order][place[order] >= 0]
 
 
 def _null_point(small: Fitted) -> Floats:
@@ -53,11 +47,14 @@ class _Match:
     """The two models' entries of Σ, at every row and at many pairs, over the smaller one's sds."""
 
     def __init__(self, small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> None:
-        mine, theirs = _rows(small.design, orders[0]), _rows(large.design, orders[1])
+        mine, theirs = (
+            likelihood_rows(small.design, orders[0]),
+            likelihood_rows(large.design, orders[1]),
+        )
         self._likelihood, cluster = large.design.likelihood, small.design.likelihood.layout.cluster
-        a, b, _ = sampled_pairs(np.arange(len(mine)), cluster[mine], _MOST_PAIRS)
+        a, b, _ = subsample.sampled_pairs(np.arange(len(mine)), cluster[mine], _MOST_PAIRS)
         a, b = (np.append(np.arange(len(mine)), side) for side in (a, b))
-        kept = np.random.default_rng(0).permutation(len(a))[: 2 * _MOST_PAIRS]
+        kept = subsample.shuffled(len(a))[: 2 * _MOST_PAIRS]
         null = small.design.likelihood.moments(_null_point(small)).covariance
         a, b, variances = a[kept], b[kept], null.variances()[mine]
         self._a, self._b, self._scale = theirs[a], theirs[b], np.sqrt(variances[a] * variances[b])
@@ -129,13 +126,7 @@ def embed(small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> Embedding 
             u = np.clip(basis.T @ start, *limits)
             if len(u) and np.abs(errors(u)).max() > _MATCH:
                 u = np.clip(basis.T @ boundary.lifted(likelihood, start), *limits)
-                options = {
-                    "ftol": 1e-6,
-                    "xtol": 1e-14,
-                    "gtol": 1e-15,
-                    "max_nfev": _MOST_EVALUATIONS,
-                }
-                u = optimize.least_squares(errors, u, bounds=limits, **options).x
+                u = optimize.least_squares(errors, u, bounds=limits, **_STOPPING).x
             if np.abs(errors(u)).max() <= _MATCH:
                 return _describe(large, match, subspace.origin + basis @ u)
     return None

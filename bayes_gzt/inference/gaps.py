@@ -6,15 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    first_alike,
-    pairs_within,
-    ranks,
-    run_starts,
-)
+from ..core.arrays import Flags, Floats, Ints, first_alike, ranks
+from ..core.subsample import sampled_pairs as sampled_pairs
 from ..core.transform import lower_indices, transform
 from ..design.data.columns import Column, is_missing, sortable
 from ..design.design import Design
@@ -77,20 +70,6 @@ def pairs_of(design: Design, data: pd.DataFrame, by: str, within: str | None = N
     if not len(a):
         raise ValueError(f"No two rows of a cluster both have {by!r}, so there is no gap to show.")
     return Pairs(a, b, group[a], np.abs(values[a] - values[b]))
-
-
-def sampled_pairs(rows: Ints, group: Ints, limit: int) -> tuple[Ints, Ints, int]:
-    """Pairs of distinct rows within groups, about `limit` at most.
-
-    The last value is the most rows that a group gave, or 0 if every row was used.
-    """
-    rows = rows[np.lexsort((np.random.default_rng(0).random(len(rows)), group[rows]))]
-    starts = run_starts(group[rows])
-    sizes = whole = np.diff(starts)
-    while (sizes * (sizes - 1) // 2).sum() > limit and sizes.max() > 10:
-        sizes = np.minimum(sizes, int(0.9 * sizes.max()))
-    k, j, _ = pairs_within(starts[:-1], sizes - 1)  # with k + 1 for k, the pairs of distinct rows
-    return rows[k + 1], rows[j], int(sizes.max()) if (sizes < whole).any() else 0
 
 
 def strata(gap: Floats, bins: int | Sequence[float] | None) -> tuple[Ints, list[str]]:

@@ -8,14 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import (
-    Floats,
-    Ints,
-    first_alike,
-    pairs_within,
-    ranks,
-    run_starts,
-)
+from ..core.arrays import Floats, Ints, first_alike, pairs_within, ranks, run_starts
 from ..core.parameters import Block
 from ..design.design import Design
 from ..design.language import names
@@ -27,6 +20,13 @@ def _on_selection(design: Design, values: Floats) -> Floats:
     out = np.zeros((*values.shape[:-1], len(design.selection.positions)))
     out[..., design.arrangement.rows] = values
     return out
+
+
+def likelihood_rows(design: Design, order: Ints) -> Ints:
+    """The likelihood's row for each of some places in the selection that have a response."""
+    place = np.full(len(design.selection.observed), -1)
+    place[design.arrangement.rows] = np.arange(len(design.arrangement.rows))
+    return place[order][place[order] >= 0]
 
 
 def _content_order(design: Design, columns: list[str]) -> Ints:

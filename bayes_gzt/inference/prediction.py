@@ -19,7 +19,7 @@ from ..design.selection.weights import weights_of
 from ..families.joining.base import Predictive
 from ..runtime.errors import counted, warn
 from . import same_rows
-from .group_means import GroupMeans, rows_in_same_group
+from .effects import GroupMeans, rows_in_same_group
 from .outcomes import Forecast, Given
 
 # Where a target's groups are looked for among the fitted rows.

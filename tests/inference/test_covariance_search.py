@@ -10,10 +10,10 @@ import bayes_gzt as gzt
 from bayes_gzt.api.model import design_of
 from bayes_gzt.api.result import inferred_of
 from bayes_gzt.cli import main
-from bayes_gzt.inference.searching import effort, variables
-from bayes_gzt.inference.searching.degeneracy import degeneracy
+from bayes_gzt.inference.searching import covariance_search, trials, variables
 from bayes_gzt.inference.searching.menu import Menu
 from bayes_gzt.inference.searching.recipes import STRUCTURE, Writer
+from bayes_gzt.inference.searching.trials import degeneracy
 
 ARGUMENTS = ["formula", "variance", "correlation"]
 QUIET = {"progress": False, "workers": 1}
@@ -171,7 +171,7 @@ def test_a_converged_fit_on_a_vanishing_variance_is_degenerate():
 
 
 def test_large_data_are_screened_on_a_sample_and_ranked_on_all_rows(monkeypatch):
-    monkeypatch.setattr(effort, "_SAMPLE_ROWS", 200)
+    monkeypatch.setattr(covariance_search, "_SAMPLE_ROWS", 200)
     model = gzt.Model("y ~ arm", panel(200), cluster="id")
     found = model.search_covariance(criterion="bic", **QUIET)
     assert found.method == "screened" and found.best.n_obs == 800
@@ -187,7 +187,7 @@ def test_long_series_get_no_dense_matrices():
     assert "arm" in found.table.loc[0, "variance"]
     assert "~ exponential(t, nugget=True)" in set(found.table["correlation"])
     assert not found.table["correlation"].str.contains("gaussian|gap").any()
-    assert effort.TOO_SLOW in set(found.left_out["reason"])
+    assert trials.TOO_SLOW in set(found.left_out["reason"])
 
 
 @pytest.mark.parametrize(

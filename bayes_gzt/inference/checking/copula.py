@@ -19,11 +19,11 @@ from ...families.special import mean_square
 from ...likelihood.likelihood import Likelihood
 from .. import dispersion
 from ..fitted import Fitted
-from .directions import Direction, Directions
+from .directions import Direction, Directions, held_fixed
 from .remedies import Remedies
 from .sample import Sample
 from .score import unskewed
-from .verdict import Evidence
+from .verdict import Evidence, by_direction
 
 # Points for a cluster. Their noise is in the drawn scores too, so the test allows for it.
 _POINTS = 16
@@ -85,11 +85,6 @@ def _directions(fitted: Fitted, sample: Sample, rho: Floats) -> list[Direction]:
         if (family.has_dispersion or direction.moves != "variance")
         and not (direction.moves == "random" and direction.one_sided)
     ]
-
-
-def _held(title: str) -> Direction:
-    finding = f"the value at which {title} is held does not suit the data"
-    return Direction(title, "held fixed", finding, "variance", lambda: np.empty(0), lambda *_: [])
 
 
 def _dispersion(fitted: Fitted, more: bool) -> Direction:
@@ -173,8 +168,7 @@ def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Eviden
     # A few huge counts are what overdispersion looks like, and they do refute the family.
     decisive = [len(held)] if fixed else []
     found = _deviates(by_cluster(likelihood, 0), drawn, fitted.searched.basis.shape[1], decisive)
-    first = [_held(design.titles[j]) for j in held]
+    first = [held_fixed(design.titles[j], np.empty(0)) for j in held]
     first += [_dispersion(fitted, bool(found.strength[j] > 0)) for j in decisive]
-    ends = np.cumsum([1] * len(first) + [len(change) for change in contrasts], dtype=int)
-    parts = np.split(np.array(found), ends, axis=1)[:-1]
-    yield from zip([*first, *directions], (Evidence(*part) for part in parts), strict=True)
+    counts = [1] * len(first) + [len(change) for change in contrasts]
+    yield from by_direction([*first, *directions], counts, found)

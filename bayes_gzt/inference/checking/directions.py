@@ -38,6 +38,12 @@ class Direction(NamedTuple):
     urgent: bool = False  # whether it must be put right before the others mean anything
 
 
+def held_fixed(title: str, change: Floats, advice: str = "") -> Direction:
+    """Whether a coefficient should be freed, which would change Σ by `change` (1, E)."""
+    finding = f"the value at which {title} is held does not suit the data{advice}"
+    return Direction(title, "held fixed", finding, "random", change.copy, lambda *_: [])
+
+
 class Directions:
     """Those of a sample, whose fitted R has entries `rho` (E,)."""
 
@@ -218,8 +224,7 @@ class Directions:
             "variance",
             contrasts,
             lambda *_: remedy(code),
-            False,
-            between,
+            between=between,
         )
 
     def _levels(self, name: str, values: Column, varies: bool, tied: bool) -> Iterator[Direction]:

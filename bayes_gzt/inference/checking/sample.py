@@ -1,30 +1,66 @@
 """The rows that a check reads: all of them, or a sample of bounded size.
 
 Any rows of a cluster have the matching block of its Σ as their covariance, so a test on a sample
-is as valid as one on the whole. The draw is a hash of the contents, and so ignores the rows' order.
+is as valid as one on the whole. It does not depend on the order of the rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from pandas.util import hash_array
 
+from ...core import subsample
 from ...core.arrays import Floats, Ints, owners, positions, run_starts, starts_of, take_segments
-from ...design.data.columns import Column, sortable
+from ...design.data.columns import Column, identifiers, pick, sortable
 from ...design.design import Design
+from ...design.language import names
 from ...likelihood.likelihood import Likelihood
-from . import columns
 
 # Clusters are cut down to this many rows before any cluster is left out.
 _FEWEST_ROWS = 32
 # R is computed for whole clusters, however few of their rows are kept. This bounds the entries of
 # the distinct matrices, as a multiple of those that are kept.
 _WHOLE = 40
+
+
+def named_columns(
+    design: Design, frame: pd.DataFrame, columns: str | Iterable[str] | None
+) -> dict[str, pd.Series]:
+    """The columns of the user's frame that they asked for."""
+    listed = isinstance(columns, Iterable) and not isinstance(columns, str)
+    wanted = [] if columns is None else list(columns) if listed else [columns]
+    if isinstance(columns, pd.DataFrame) or not all(isinstance(name, str) for name in wanted):
+        raise TypeError("columns must be the name of a column of the data, or a list of names.")
+    found = {name: pick(frame, name) for name in map(str, wanted)}
+    for name in found:
+        if name in design.usage.response and name not in design.usage.covariates:
+            raise ValueError(
+                f"{name!r} is the response, and residuals always depend on it. Name a covariate."
+            )
+        if (name,) == design.spec.cluster:
+            raise ValueError(f"{name!r} names the clusters. Name a column that describes them.")
+    return found
+
+
+def _of_model(design: Design, columns: Iterable[str], rows: Ints) -> dict[str, Column]:
+    """Columns that the model uses, on some of the likelihood's rows."""
+    places = design.arrangement.rows[rows]
+    return {name: design.scope.values[names.token(name)][places] for name in columns}
+
+
+def _on_rows(design: Design, extra: dict[str, pd.Series], rows: Ints) -> dict[str, Column]:
+    """The user's columns and then the model's, with those likeliest to be a time first."""
+    found: dict[str, Column] = {}
+    for name, series in extra.items():
+        values = identifiers(series.iloc[design.positions[rows]])
+        labels = isinstance(values, pd.Categorical)
+        found[name] = values if labels else np.where(np.isfinite(values), values, np.nan)
+    usage, paired = design.usage, design.formulas["correlation"].covariates
+    used = dict.fromkeys([*usage.visits, *paired, *usage.covariates, *usage.weights])
+    return found | _of_model(design, (n for n in used if (n,) != design.spec.cluster), rows)
 
 
 @dataclass(frozen=True)
@@ -82,11 +118,12 @@ def _clusters(design: Design, budget: int) -> tuple[Ints, int]:
     layout = design.likelihood.layout
     if (layout.sizes**2).sum() <= budget:
         return np.arange(len(layout.sizes)), int(layout.sizes.max())
-    order = np.argsort(hash_array(design.arrangement.clusters + 1))[:budget]
+    order = np.argsort(design.arrangement.clusters)[subsample.shuffled(len(layout.sizes))[:budget]]
+    # The first cluster of each pattern pays for the R that they share.
     patterns, first = np.unique(layout.pattern[order], return_index=True)
-    whole = np.bincount(first, layout.classes[patterns] ** 2, len(order)).cumsum()
-    kept = (np.minimum(layout.sizes[order], _FEWEST_ROWS) ** 2).cumsum()
-    order = order[: max(1, int(((whole <= _WHOLE * budget) & (kept <= budget)).sum()))]
+    computed = np.bincount(order[first], layout.classes[patterns] ** 2, len(layout.sizes))
+    kept = np.minimum(layout.sizes, _FEWEST_ROWS) ** 2
+    order = subsample.affordable(order, 1, (computed, _WHOLE * budget), (kept, budget))
     sizes = layout.sizes[order]
     cap = min(int(sizes.max()), max(int(np.sqrt(budget)), _FEWEST_ROWS))
     while cap > _FEWEST_ROWS and (np.minimum(sizes, cap) ** 2).sum() > budget:
@@ -94,33 +131,31 @@ def _clusters(design: Design, budget: int) -> tuple[Ints, int]:
     return np.sort(order), cap
 
 
-def _keys(codes: Ints, values: list[Column]) -> NDArray[np.uint64]:
-    """A pseudo-random key for each row. Copies of a row get different ones."""
-    key = hash_array(codes)
-    for column in values:
-        key = hash_array(key ^ hash_array(np.nan_to_num(sortable(column) + 0.0)))
-    order, copy = np.argsort(key), np.empty(len(key), np.uint64)
-    copy[order] = positions(run_starts(key[order].view(np.int64)))
-    return np.asarray(hash_array(key + copy))
-
-
-def _time(start: Ints, values: list[Column]) -> Floats | None:
+def _time(cluster: Ints, columns: list[Floats]) -> Floats | None:
     """The first column that looks like a time: few rows of a cluster share a value."""
-    cluster = owners(start)
-    for column in values:
-        time = np.nan_to_num(sortable(column) + 0.0)
+    for time in columns:
         if (np.diff(time[np.lexsort((time, cluster))]) != 0).mean() > 0.2:
             return time
     return None
 
 
-def _rows(start: Ints, key: NDArray[np.uint64], time: Floats | None, cap: int) -> Ints:
+def _rows(
+    start: Ints, codes: Ints, columns: list[Column], response: list[Column], cap: int
+) -> Ints:
     """At most `cap` rows of each cluster. Half are a run in time, or few would be neighbours."""
-    cluster, place, later = owners(start), positions(start), np.ones(len(key), bool)
+    cluster = owners(start)
+    place = positions(start)
+    values = [np.nan_to_num(sortable(column) + 0.0) for column in (*columns, *response)]
+    by_content = np.lexsort((*values, codes[cluster]))
+    order = by_content[subsample.shuffled_within(cluster[by_content])]
+    time = _time(cluster, values[: len(columns)])
     if time is not None:
         begin = np.maximum(np.diff(start) - cap // 2, 0)[cluster] // 2
-        later[np.lexsort((key, time, cluster))] = (place < begin) | (place >= begin + cap // 2)
-    return np.lexsort((key, later, cluster))[place < cap]
+        outside_run = np.empty(len(order), bool)
+        by_time = order[np.lexsort((time[order], cluster))]
+        outside_run[by_time] = (place < begin) | (place >= begin + cap // 2)
+        order = order[np.lexsort((outside_run[order], cluster))]
+    return order[place < cap]
 
 
 def draw(design: Design, extra: dict[str, pd.Series], budget: int) -> Sample:
@@ -129,11 +164,11 @@ def draw(design: Design, extra: dict[str, pd.Series], budget: int) -> Sample:
     whole, start = take_segments(likelihood.layout.row_start, clusters)
     if len(whole) < len(likelihood.y):
         likelihood = likelihood.take(clusters)
-    found, rows = columns.on_rows(design, extra, whole), np.arange(len(whole))
+    found, rows = _on_rows(design, extra, whole), np.arange(len(whole))
     if np.diff(start).max() > cap:
-        codes, values = design.arrangement.clusters[clusters][owners(start)], list(found.values())
-        response = columns.of_model(design, design.usage.response, whole).values()
-        rows = _rows(start, _keys(codes, [*values, *response]), _time(start, values), cap)
+        response = list(_of_model(design, design.usage.response, whole).values())
+        codes = design.arrangement.clusters[clusters]
+        rows = _rows(start, codes, list(found.values()), response, cap)
     sizes = np.minimum(np.diff(start), cap)
     order, start = take_segments(starts_of(sizes), np.argsort(sizes, kind="stable"))
     rows = rows[order]

@@ -5,20 +5,73 @@ score is ½ tr A(uu' − I + H). Each A is first made orthogonal to the changes 
 parameters can make, so it does not matter how those were estimated, or that one is on a boundary.
 """
 
+from collections.abc import Iterator
+from itertools import batched
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ...core.arrays import Floats
+from ...covariance.covariance import Covariance
 from ...families.elliptical import EllipticalFamily
 from ...runtime.errors import SingularError
+from ..fitted import Fitted
+from .directions import Direction, Directions, held_fixed
+from .remedies import Remedies
 from .sample import Sample
+from .verdict import Evidence, by_direction
 
 # A change that keeps a smaller share of its information is one that the model can already make.
 _SPANNED = 1e-8
 # The most numbers in one temporary array.
 _ROOM = 4_000_000
+# How many directions are held in memory together.
+_AT_ONCE = 8
+
+
+class _Changes:
+    """Entries (E,) of the sample's matrices, from the covariance of its whole clusters."""
+
+    def __init__(self, sample: Sample, covariance: Covariance) -> None:
+        self._sample, self._covariance = sample, covariance
+        self._a, self._b = a, b = [sample.rows[rows] for rows in sample.pairs]
+        self.rho = covariance.between(a, b)
+        scale = 1 / (covariance.inverse_sd[a] * covariance.inverse_sd[b])
+        self._residual, self._off_diagonal = self.rho * scale, scale * (a != b)
+        self.sigma = covariance.entries(a, b)
+
+    def _of_variance(self, z: Floats) -> Floats:
+        a, b = self._sample.pairs
+        return np.asarray((z[:, a] + z[:, b]) / 2 * self._residual)
+
+    def of_direction(self, direction: Direction) -> Floats:
+        """∂Σ (c, E) for each contrast."""
+        contrasts = direction.contrasts()
+        if direction.moves == "variance":
+            return self._of_variance(contrasts)
+        return contrasts * self._off_diagonal if direction.moves == "correlation" else contrasts
+
+    def of_parameters(self, any_random: bool) -> Floats:
+        """∂Σ (k, E) for the covariance's parameters.
+
+        With `any_random`, those of the random terms span every change in B, which at a singular B
+        the derivatives in its Cholesky factor do not.
+        """
+        sample, covariance, pieces = self._sample, self._covariance, self._covariance.pieces
+        out = np.zeros((pieces.blocks.size, len(self.rho)))
+        out[pieces.blocks["variance"]] = self._of_variance(pieces.z[:, sample.rows])
+        for block, slopes in covariance.slopes_between(self._a, self._b).items():
+            out[pieces.blocks[block]] = slopes.T * self._off_diagonal
+        if pieces.random:
+            random, (a, b) = pieces.random.take(sample.rows), sample.pairs
+            at = random.pivots * 1.0 if any_random else covariance.values["random"]
+            # B is quadratic in the parameters, so the central difference is exact.
+            out[pieces.blocks["random"]] = [
+                (random.entries(at + step, a, b) - random.entries(at - step, a, b)) / 2
+                for step in np.eye(random.size)
+            ]
+        return out
 
 
 class _Whitened(NamedTuple):
@@ -30,7 +83,7 @@ class _Whitened(NamedTuple):
     traces: Floats  # (c, n)
 
 
-class ScoreTest:
+class _ScoreTest:
     """For a sample with Σ (E,), residuals (N,), ∂μ/∂β (p, N) and free changes in Σ (k, E)."""
 
     def __init__(
@@ -176,3 +229,27 @@ def _basis(x: Floats) -> Floats:
     """Orthonormal columns that span those of x (N, p), which a sample can leave dependent."""
     vectors, values, _ = np.linalg.svd(x, full_matrices=False)
     return np.asarray(vectors[:, values > 1e-10 * values.max(initial=0.0)])
+
+
+def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Evidence]]:
+    """The evidence along each direction."""
+    design, likelihood, searched = fitted.design, sample.likelihood, fitted.searched
+    at = likelihood.moments(fitted.phi)
+    changes = _Changes(sample, at.covariance)
+    slopes = changes.of_parameters(bool(searched.free[design.blocks["random"]].all()))
+    basis = searched.basis[likelihood.spread]
+    free = basis[:, basis.any(0)].T @ slopes if basis.any() else np.zeros((1, slopes.shape[1]))
+    residuals, x = (likelihood.y - at.mean)[sample.rows], likelihood.mean_slopes(at)[:, sample.rows]
+    test = _ScoreTest(sample, likelihood.radial, at.own, changes.sigma, residuals, x, free)
+    directions = [
+        held_fixed(
+            design.titles[j], (design.to_working[likelihood.spread, j] @ slopes)[None], ": free it"
+        )
+        for j in likelihood.spread[~searched.free[likelihood.spread]]
+    ]
+    directions += Directions(design, sample, changes.rho, Remedies(design))
+    for some in batched(directions, _AT_ONCE):
+        each = [changes.of_direction(direction) for direction in some]
+        counts = [len(contrasts) for contrasts in each]
+        found = test.deviates(np.vstack(each), np.repeat([d.between for d in some], counts))
+        yield from by_direction(some, counts, Evidence(*found))

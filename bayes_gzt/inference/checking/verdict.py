@@ -1,7 +1,7 @@
 """From the evidence along each direction to a verdict and advice."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from scipy import special
 
 from ...core.arrays import Floats
 from ...runtime.errors import counted, listed
+from ..marginal.multiplicity import holm
 from .directions import Direction
 from .remedies import Arguments, spelled
 
@@ -24,6 +25,14 @@ class Evidence(NamedTuple):
 
     strength: Floats  # the plain score statistic, whose square foretells the gain in deviance
     deviate: Floats  # standard normal if the model is right
+
+
+def by_direction(
+    directions: Sequence[Direction], counts: list[int], evidence: Evidence
+) -> Iterator[tuple[Direction, Evidence]]:
+    """Each direction with its share of the evidence, given how many contrasts each has."""
+    shares = np.split(np.array(evidence), np.cumsum(counts, dtype=int), axis=1)[:-1]
+    return zip(directions, (Evidence(*share) for share in shares), strict=True)
 
 
 class _Test(NamedTuple):
@@ -84,12 +93,6 @@ class Check:
         return "\n".join(lines)
 
 
-def _holm(p: Floats) -> Floats:
-    order, out = np.argsort(p), np.empty(len(p))
-    out[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)), 1)
-    return out
-
-
 def _tests(found: Iterable[tuple[Direction, Evidence]], significance: float) -> list[_Test]:
     """A direction is as significant as its strongest contrast, by Bonferroni's bound."""
     rows = []
@@ -101,8 +104,8 @@ def _tests(found: Iterable[tuple[Direction, Evidence]], significance: float) -> 
             )
             gain = np.inf if direction.urgent else float(np.nanmax(np.abs(strength)))
             rows.append((direction, best, float(z[best]), min(1.0, count * float(tail)), gain))
-    tests, holm = [], _holm(np.array([row[3] for row in rows])).tolist()
-    for (d, best, statistic, p, gain), adjusted in zip(rows, holm, strict=True):
+    tests, corrected = [], holm(np.array([row[3] for row in rows])).tolist()
+    for (d, best, statistic, p, gain), adjusted in zip(rows, corrected, strict=True):
         rejects = adjusted < significance
         remedies = d.remedies(best, statistic > 0) if rejects else []
         test = _Test(d.column, d.name, statistic, p, adjusted, d.finding, remedies)

@@ -79,6 +79,13 @@ def _critical(tail: Tail, df: float, level: float, least: float, most: float) ->
     return most if excess(most) >= 0 else float(optimize.brentq(excess, least, most, xtol=1e-9))
 
 
+def holm(pvalues: Floats) -> Floats:
+    """P-values adjusted by Holm's step-down method."""
+    order = np.argsort(pvalues)
+    steps = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(steps, 1)[np.argsort(order)]
+
+
 def adjusted(
     adjust: Adjust | None, statistic: Floats, df: Floats, root: Floats, level: float
 ) -> tuple[Floats, Floats]:
@@ -91,9 +98,7 @@ def adjusted(
     if adjust == "bonferroni":
         return bonferroni, most
     if adjust == "holm":
-        order = np.argsort(single)
-        steps = np.maximum.accumulate(single[order] * np.arange(count, 0, -1))
-        return np.minimum(steps, 1)[np.argsort(order)], most
+        return holm(single), most
     means = int(np.ceil((1 + np.sqrt(1 + 8 * count)) / 2))  # those that have this many pairs
     tail = largest_range(means) if adjust == "tukey" else largest_t(root)
     pvalue = np.array([tail(value, nu) for value, nu in zip(abs(statistic), df, strict=True)])

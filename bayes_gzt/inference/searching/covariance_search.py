@@ -4,14 +4,17 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from ...core import subsample
+from ...core.arrays import Ints
 from ...design.design import Design
 from ...estimation import existence
 from ...runtime.errors import choose
 from ...runtime.executors import Resources
 from ...runtime.progress import progress_bar
-from . import effort, variables
+from . import variables
 from .menu import Menu
 from .recipes import Arguments, Kind, Recipe, Slot, Writer, moved
 from .term_search import Criterion
@@ -29,6 +32,9 @@ _LEAST_GAIN = 1e-3
 _HOPELESS = 1.5
 # The best models of a sample, which are then fitted to all the rows.
 _FINALISTS = 4
+# Above twice this many rows, models are screened on a sample of clusters with about this many.
+_SAMPLE_ROWS = 5_000
+_FEWEST_SAMPLED = 50
 
 
 class Ranking(NamedTuple):
@@ -106,6 +112,17 @@ def _ranking(trials: Trials, left_out: dict[Arguments, str], method: str) -> Ran
     )
 
 
+def _sample_of(design: Design) -> Ints | None:
+    """The positions in the frame of a fixed sample of whole clusters; None if all are needed."""
+    rows = design.selection
+    sizes = np.bincount(rows.cluster)
+    order = subsample.shuffled(len(sizes))
+    chosen = subsample.affordable(order, _FEWEST_SAMPLED, (sizes, _SAMPLE_ROWS - 1))
+    if 2 * len(chosen) > len(sizes):
+        return None
+    return rows.positions[np.isin(rows.cluster, chosen)]
+
+
 def search(
     design: Design,
     data: pd.DataFrame,
@@ -123,7 +140,7 @@ def search(
     slopes = [x for x in ([slopes] if isinstance(slopes, str) else slopes) if x != time]
     write = Writer.of(design)
     clock = None if time is None else variables.time_of(design, data, time)
-    varying = variables.slopes_of(design, data, slopes)
+    varying = [variables.named(design, data, name, "slopes") for name in slopes]
     named = slopes if time is None else [time, *slopes]
     menu = Menu(
         write.group, len(design.ids), clock, varying, variables.covariates_of(design, named)
@@ -141,7 +158,7 @@ def search(
     with progress_bar(desc="models", total=guess, disable=not resources.progress) as bar:
         setting = Setting(spec, used, criterion, reml)
         screen = final = Trials(setting, used.iloc[design.selection.positions], resources, bar)
-        if (sample := effort.sample_of(design)) is not None:
+        if (sample := _sample_of(design)) is not None:
             rows = used.iloc[sample]
             screen = Trials(setting._replace(data=rows), rows, resources, bar)
         textbook = _explore(screen, write, menu, own)

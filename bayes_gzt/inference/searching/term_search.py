@@ -27,6 +27,7 @@ type Strategy = Literal["auto", "exhaustive", "stepwise"]
 
 # Up to this many terms, every subset is fitted.
 _MOST_EXHAUSTIVE = 10
+_FIGURES = ("loglik", "n_params", "aic", "bic")
 
 
 class Candidate(NamedTuple):
@@ -147,11 +148,15 @@ def drop1(fitted: Fitted, parts: Part | Iterable[Part] | None) -> pd.DataFrame:
     return pd.DataFrame(rows, index, ["df", "loglik", "aic", "statistic", "pvalue"])
 
 
+def figures_of(fitted: Fitted) -> dict[str, float]:
+    """The figures that a search shows for each model."""
+    return {name: getattr(fitted, name) for name in _FIGURES}
+
+
 def _score(
     design: Design, parts: list[Part], subsets: list[Subset], reml: bool, number: int
 ) -> dict[str, float]:
-    fitted = _fit(design, parts, subsets[number], reml)
-    return {name: getattr(fitted, name) for name in ("loglik", "n_params", "aic", "bic")}
+    return figures_of(_fit(design, parts, subsets[number], reml))
 
 
 def search(
@@ -196,5 +201,5 @@ def search(
     table = pd.DataFrame(rows).sort_values(criterion, kind="stable", ignore_index=True)
     table["delta"] = table[criterion] - table[criterion].min()
     shown = [p for p in PARTS if p in chosen or (p == "mean" and "random" in chosen)]
-    table = table[[*shown, "loglik", "n_params", "aic", "bic", "delta", "failure"]]
+    table = table[[*shown, *_FIGURES, "delta", "failure"]]
     return Choice(_changes(design, chosen, whole - best), table, method)

@@ -1,4 +1,8 @@
-"""Fitting the models of a search for a covariance, and keeping what came of each."""
+"""Fitting the models of a search for a covariance, and keeping what came of each.
+
+Models that are too slow or degenerate are left out. The limits count work and not time, so that
+results repeat.
+"""
 
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -10,8 +14,10 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from ...core.arrays import Ints, first_alike, ranks, run_starts
+from ...design.data.columns import identifiers, pick, row_name, sortable
 from ...design.design import Design, rebuilt
-from ...design.language.formula import parse
+from ...design.language.formula import Formula, parse
 from ...design.spec import Spec
 from ...estimation import identification
 from ...estimation.estimate import estimate
@@ -21,14 +27,65 @@ from ...estimation.step import solve
 from ...runtime.errors import SingularError, silenced
 from ...runtime.executors import Resources, execute
 from ...runtime.tasks import Outcome, Task
+from ...structures import STRUCTURES
 from ..fitted import Fitted, bic_penalty
-from . import effort
-from .degeneracy import degeneracy
 from .recipes import Arguments
-from .term_search import Criterion
+from .term_search import Criterion, figures_of
 
 # A model is not fitted if the score test expects it to gain less than this in the criterion.
 _UNPROMISING = -1.0
+# A row's variance has vanished below this share of the median row's.
+_VANISHED = 1e-6
+# So has its residual variance, below this share of both its own total and the median residual.
+_RESIDUAL_VANISHED = 1e-3
+# An entry of R⁻¹ this large leaves a row only its reciprocal of its variance, given the others.
+_DETERMINED = 1e7
+# Limits on `_work`. Pair terms need an eigendecomposition at every step of an inner iteration.
+_MOST_FOR_STRUCTURE, _MOST_FOR_PAIRS = 3e6, 1e6
+
+TOO_SLOW = "The clusters are too large to try this in a search; it can be fitted on its own."
+
+
+def _work(rows: pd.DataFrame, cluster: tuple[str, ...], columns: list[str]) -> float:
+    """The sum, over distinct clusters, of the cube of how many rows the columns tell apart."""
+
+    def codes(chosen: list[str]) -> Ints:
+        return ranks(*(sortable(identifiers(pick(rows, name))) for name in chosen))
+
+    owner, kind = codes(list(cluster)), codes(columns)
+    _, first, copies = np.unique(ranks(owner, kind), return_index=True, return_counts=True)
+    starts = run_starts(owner[first])
+    # Clusters whose rows are alike share their matrix.
+    distinct = np.unique(first_alike(starts, [kind[first], copies]))
+    return float((np.diff(starts)[distinct].astype(float) ** 3).sum())
+
+
+def _too_slow(rows: pd.DataFrame, cluster: tuple[str, ...], correlation: Formula) -> bool:
+    """Whether a correlation formula would take a search too long on these rows."""
+    if not correlation.covariates:
+        return False
+    if correlation.terms or correlation.intercept:
+        return _work(rows, cluster, correlation.covariates) > _MOST_FOR_PAIRS
+    markov = STRUCTURES[str(correlation.structure).partition("(")[0]].markov  # takes linear time
+    return not markov and _work(rows, cluster, correlation.covariates) > _MOST_FOR_STRUCTURE
+
+
+def degeneracy(fitted: Fitted) -> str:
+    """Why a fit should not be chosen; empty if it may be."""
+    design, curvature = fitted.design, fitted.estimate.curvature
+    covariance = design.likelihood.moments(fitted.phi).covariance
+    total, residual = covariance.variances(), np.exp(covariance.log_variance)
+    shares = {
+        "variance": total / np.median(total) / _VANISHED,
+        "residual variance": residual / np.minimum(total, np.median(residual)) / _RESIDUAL_VANISHED,
+    }
+    for what, share in shares.items():
+        if share.min() < 1:
+            row = row_name(design.data.index, design.positions[np.argmin(share)])
+            return f"The fit rests on a vanishing {what}, as at {row}."
+    if curvature and curvature.largest > _DETERMINED:
+        return "The fit rests on a correlation matrix that is all but singular."
+    return ""
 
 
 class Trial(NamedTuple):
@@ -65,10 +122,8 @@ def _fit(setting: Setting, model: Arguments) -> Trial:
     fitted = Fitted(design, found)
     if reason := degeneracy(fitted):
         raise ValueError(reason)
-    figures = {name: getattr(fitted, name) for name in ("loglik", "n_params", "aic", "bic")}
-    return Trial(
-        figures, pd.Series(fitted.theta, design.index), design.index[fitted.estimate.boundary]
-    )
+    on_boundary = design.index[fitted.estimate.boundary]
+    return Trial(figures_of(fitted), pd.Series(fitted.theta, design.index), on_boundary)
 
 
 def _forecast(smaller: Trial, setting: Setting, model: Arguments) -> float | None:
@@ -121,8 +176,8 @@ class Trials:
         spec, new = self.setting.spec, self._new(models)
         for model in new:
             formula = parse("correlation", model.correlation, self.rows.columns, spec.namespace)
-            if effort.too_slow(self.rows, spec.cluster, formula):
-                self.left_out[model] = effort.TOO_SLOW
+            if _too_slow(self.rows, spec.cluster, formula):
+                self.left_out[model] = TOO_SLOW
         return self._new(new)
 
     def _each[T](

@@ -1,7 +1,7 @@
 """What a search for a covariance needs to know of the columns that it may use."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -86,7 +86,7 @@ def _variable(design: Design, data: pd.DataFrame, name: str) -> Variable:
     return Variable(names.quoted(name), numeric, codes, rows.cluster[rows.observed], labelled)
 
 
-def _named(design: Design, data: pd.DataFrame, name: str, argument: str) -> Variable:
+def named(design: Design, data: pd.DataFrame, name: str, argument: str) -> Variable:
     """A column that the user named, which must be usable in every row of the model."""
     if not isinstance(name, str):
         raise TypeError(f"{argument} takes the name of a column, not {type(name).__name__}.")
@@ -113,7 +113,7 @@ def _named(design: Design, data: pd.DataFrame, name: str, argument: str) -> Vari
 
 def time_of(design: Design, data: pd.DataFrame, name: str) -> Variable:
     """The column of times. Numbers stay numbers, even where the mean takes them as labels."""
-    time = _named(design, data, name, "time")
+    time = named(design, data, name, "time")
     if not time.varies:
         raise ValueError(
             f"time={name!r} is constant within every cluster, so it cannot order their rows. "
@@ -122,12 +122,7 @@ def time_of(design: Design, data: pd.DataFrame, name: str) -> Variable:
     if time.labelled:
         levels = as_levels(clean(pick(data, name))[design.selection.positions])
         check_order(levels.categories, f"The search over {name}", bool(levels.ordered))
-    return Variable(time.text, not time.labelled, time.codes, time.cluster, time.labelled)
-
-
-def slopes_of(design: Design, data: pd.DataFrame, chosen: Sequence[str]) -> list[Variable]:
-    """The columns whose effects may differ between clusters."""
-    return [_named(design, data, name, "slopes") for name in chosen]
+    return replace(time, numeric=not time.labelled)
 
 
 def covariates_of(design: Design, besides: Sequence[str]) -> list[Variable]:
