@@ -7,8 +7,6 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..families import FAMILIES
 from ..runtime.errors import suggestion
-from .means_arguments import add_means
-from .search_arguments import add_search
 from .sharded_arguments import add_dask
 
 _OVERVIEW = """\
@@ -55,6 +53,74 @@ _COMMANDS = {
         ],
     ),
 }
+
+
+def _add_search(parser: argparse.ArgumentParser) -> None:
+    """What to search over, and how."""
+    parser.add_argument("data", help="a data file, as for fit")
+    parser.add_argument("--save", metavar="FILE", help="save the best fit")
+    add = parser.add_argument_group("search").add_argument
+    add("--time", metavar="COLUMN", help="numbers, dates or visits that order a cluster's rows")
+    add(
+        "--slopes",
+        metavar="COLUMN",
+        action="append",
+        default=[],
+        help="a column whose effect may differ between clusters; repeat it for more",
+    )
+    add("--criterion", choices=["aic", "bic"], default="aic", help="what to minimise")
+    add("--reml", action="store_true", help="use restricted maximum likelihood")
+    add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+
+
+def _add_means(parser: argparse.ArgumentParser, tests: bool) -> None:
+    """`tests` says that the result may be a fit, which has p-values."""
+    add = parser.add_argument_group("marginal means and their differences").add_argument
+    add(
+        "--means",
+        metavar="COLUMN",
+        action="append",
+        help="the factor, such as the arm; repeat it for a combination",
+    )
+    add("--by", metavar="COLUMN", action="append", help="compare within each of its levels")
+    add(
+        "--at",
+        metavar="COLUMN=VALUE",
+        action="append",
+        help="hold a covariate, or keep to a level; repeat it for more values or columns",
+    )
+    add(
+        "--means-weights",
+        choices=["equal", "proportional"],
+        help="how other factors are averaged over (default equal)",
+    )
+    add("--scale", choices=["link", "response"], help="of the means (default link)")
+    add(
+        "--contrasts",
+        choices=["control", "pairwise", "none"],
+        help="the differences (default control)",
+    )
+    add("--control", metavar="LEVEL", help="the control (default the first level)")
+    add(
+        "--contrast",
+        metavar="LEVEL=WEIGHT,...",
+        action="append",
+        help='a contrast of your own, such as "low=0.5,high=0.5,placebo=-1"; may be repeated',
+    )
+    add("--ratios", action="store_true", help="ratios or odds ratios instead of differences")
+    add("--means-csv", metavar="FILE.csv", help="write the means and the differences")
+    add("--means-plot", metavar="FILE.png", help="write their plot, as PNG, SVG or PDF")
+    if not tests:
+        parser.set_defaults(adjust=None, across=False, anova=None, cov=None)
+        return
+    add(
+        "--adjust",
+        choices=["dunnett", "tukey", "holm", "bonferroni"],
+        help="for the number of contrasts in each level of --by",
+    )
+    add("--across", action="store_true", help="adjust over all levels of --by together")
+    add("--anova", action="store_const", const=3, help="type III tests of the mean's terms")
+    add("--anova-type", dest="anova", type=int, choices=[2, 3], help="type II or type III tests")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -274,7 +340,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name in ("fit", "sample", "correlogram", "predict"):
         _add_reading(parsers[name])
     for name in ("fit", "sample", "means"):
-        add_means(parsers[name], tests=name != "sample")
-    for add_group in (add_search, _add_model, _add_reading):
+        _add_means(parsers[name], tests=name != "sample")
+    for add_group in (_add_search, _add_model, _add_reading):
         add_group(parsers["search"])
     return top

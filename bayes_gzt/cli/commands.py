@@ -1,28 +1,37 @@
 """The commands. Each returns whether what it fitted converged."""
 
+import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from .. import plots
 from ..api import comparing
 from ..api.fit import Fit
 from ..api.loading import load
 from ..api.model import Model, design_of
 from ..api.posterior import Posterior
-from ..api.result import inferred_of
+from ..api.result import data_of, inferred_of
+from ..bayes.sampled import Sampled
 from ..inference.checking import run as checking
 from ..inference.errors.uncertainty import Cov
-from ..runtime.atomic import replacing
-from ..runtime.errors import choose, counted, tail_of
+from ..inference.fitted import Fitted
+from ..report.asked import Asked
+from ..report.study import Choices, Study
+from ..runtime.errors import counted, tail_of
 from . import inputs, output, sharded
-from .demo import fit_demo
+from .demo import Demo
 from .means import Request
 from .output import print_json, progress
-from .searching import search as search
+
+# The models that are printed; `--json` has them all.
+_SHOWN = 10
 
 
 def _check_json(fit: Fit) -> dict[str, Any]:
@@ -54,13 +63,17 @@ def _fit_json(
 
 def demo(args: Namespace) -> bool:
     """`bayes-gzt demo`. Its JSON describes the fit whose correlation is `~ gap(Days)`."""
-    found = fit_demo()
+    found = Demo()
     if args.json:
         tests = {"lrt": vars(found.test_of_gap), "lrt_beyond_ar1": vars(found.test_beyond_ar1)}
         print_json(_fit_json(found.gap) | tests | {"models": found.table})
     else:
         print(found)
-    return all(each.converged for each in found)
+    return all(fit.converged for fit in found.fits)
+
+
+def _size(model: Model) -> str:
+    return f"{counted(model.n_obs, 'row')} in {counted(model.n_clusters, 'cluster')}"
 
 
 def _model(args: Namespace, doing: str) -> Model:
@@ -73,13 +86,24 @@ def _model(args: Namespace, doing: str) -> Model:
         design_of(model).check_storable()
     if args.effects_csv and not design_of(model).terms["random"]:
         raise ValueError("--effects-csv needs a random term in the formula, such as (1 | id).")
-    if args.unit:
-        from . import report
-
-        report.units(args, design_of(model))
+    inputs.units(args, design_of(model))
     Request(args, design_of(model))
-    progress(f"{doing} {counted(model.n_obs, 'row')} in {counted(model.n_clusters, 'cluster')}")
+    progress(f"{doing} {_size(model)}")
     return model
+
+
+def _write_report(args: Namespace, result: Fit | Posterior, asked: Asked) -> None:
+    """The factor of `--means` is the report's group, if it can serve as one."""
+    from ..report import page  # Matplotlib is slow to import
+
+    inferred: Fitted | Sampled = inferred_of(result)  # type: ignore[arg-type, assignment]
+    data = data_of(result)  # type: ignore[arg-type]
+    choices = Choices(units=inputs.units(args, inferred.design), level=args.level, cov=args.cov)
+    if len(args.means or ()) == 1 and Study(inferred, data, choices).suits_group(args.means[0]):
+        choices = replace(choices, group=args.means[0])
+    origin = page.Origin(Path(args.data).expanduser(), args.typed, tuple(args.warnings))
+    page.write(args.report, inferred, data, choices, origin, asked=asked)
+    progress(f"wrote {args.report}")
 
 
 def _deliver(
@@ -94,14 +118,9 @@ def _deliver(
     request = Request(args, design_of(result.model))
     asked = request.compute(result)
     if args.report:
-        from . import report
-
-        report.write(args, result, asked)
-        progress(f"wrote {args.report}")
+        _write_report(args, result, asked)
     if args.effects_csv:
-        with replacing(args.effects_csv) as file:
-            file.write(output.csv_text(result.effects().reset_index()).encode())
-        progress(f"wrote {args.effects_csv}")
+        output.write_csv(args.effects_csv, result.effects().reset_index())
     texts, tables = request.present(asked)
     if args.json:
         print_json(content() | tables)
@@ -136,18 +155,16 @@ def sample(args: Namespace) -> bool:
     result = _model(args, "sampling for").sample(**inputs.given(args, *names))
 
     def content() -> dict[str, Any]:
-        facts = {
+        return output.described(result) | {
             "converged": result.converged,
             "problems": inferred_of(result).problems,
             "priors": inferred_of(result).prior_lines,
             "components": result.components(level=args.level) if _has_components(result) else None,
-        }
-        facts |= {
             "sampler": args.sampler,
             "seed": inferred_of(result).settings.seed,
             "pareto_k": result.pareto_k,
+            "coefficients": result.table(args.level),
         }
-        return output.described(result) | facts | {"coefficients": result.table(args.level)}
 
     _deliver(args, result, lambda: result.summary(args.level), content)
     return result.converged
@@ -186,24 +203,15 @@ def means(args: Namespace) -> bool:
 
 def correlogram(args: Namespace) -> bool:
     """`bayes-gzt correlogram`."""
-    from matplotlib.figure import Figure
-
-    from .. import plots
-
     inputs.check_outputs([args.plot], [args.data])
-    kind = args.plot and choose(
-        "plot format", Path(args.plot).suffix[1:].lower(), ("png", "svg", "pdf")
-    )
+    if args.plot:
+        output.plot_format(args.plot)
     labels = [name for name in (args.within, args.order) if name]
     result = inputs.model(args, [args.by], labels).fit() if args.formula else load(args.data)
     bins = int(args.bins[0]) if args.bins and len(args.bins) == 1 else args.bins
-    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     options = inputs.given(args, "kind", "within", "order", "scale")
-    table = plots.correlogram(result, args.by, bins=bins, ax=figure.subplots(), **options).table
-    if args.plot:
-        with replacing(args.plot) as file:
-            figure.savefig(file, format=kind, dpi=150)
-        progress(f"wrote {args.plot}")
+    draw = partial(plots.correlogram, result, args.by, bins=bins, **options)
+    table = output.plot(args.plot, draw).table
     if args.json:
         print_json(
             {"by": args.by, "kind": args.kind, "converged": result.converged, "table": table}
@@ -228,11 +236,40 @@ def predict(args: Namespace) -> bool:
         [new.rename(columns={name: f"{name}_given" for name in found}), found], axis=1
     )
     if args.output:
-        with replacing(args.output) as file:
-            file.write(output.csv_text(table).encode())
-        progress(f"wrote {args.output}")
+        output.write_csv(args.output, table)
     if args.json:
         print_json({"converged": result.converged, "predictions": table})
     elif not args.output:
         sys.stdout.write(output.csv_text(table))
     return result.converged
+
+
+def search(args: Namespace) -> bool:
+    """Rank covariance models, and give the best as options for `bayes-gzt fit`."""
+    inputs.check_outputs([args.save], [args.data])
+    model = inputs.model(args, [*filter(None, [args.time]), *args.slopes])
+    if args.save:
+        design_of(model).check_storable()
+    progress(f"searching for the covariance of {_size(model)}")
+    found = model.search_covariance(
+        **inputs.given(args, "time", "slopes", "criterion", "reml", "workers")
+    )
+    best, table = found.best, found.table
+    if args.save:
+        output.save(args, best)
+    if args.json:
+        facts = {"criterion": args.criterion, "reml": args.reml, "method": found.method}
+        tables = {"models": table, "left_out": found.left_out, "coefficients": best.table()}
+        print_json(output.described(best) | facts | tables)
+        return best.converged
+    names = ["formula", "variance", "correlation"]
+    options = [f"--{name} {shlex.quote(table.loc[0, name])}" for name in names]
+    print(
+        f"The best of {counted(len(table), 'model')} by {args.criterion.upper()}, with "
+        f"{len(found.left_out)} more left out:",
+        table.head(_SHOWN)[[*names, "n_params", args.criterion, "delta"]].round(2).to_string(),
+        f"To fit the first: {' '.join(options + ['--reml'] * args.reml)}",
+        best.summary(),
+        sep="\n\n",
+    )
+    return best.converged

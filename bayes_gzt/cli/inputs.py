@@ -18,9 +18,13 @@ from ..design.selection.usage import parse_all
 from ..io import table
 from ..io.options import Options
 from ..io.spelling.missing import WORDS
+from ..report.study import check_units
 from ..runtime.atomic import check_writable
 from ..runtime.errors import silenced
 from . import reshaping
+
+_OF_MODEL = ("cluster", "variance", "correlation", "family", "df", "link")
+_OF_ROWS = ("missing", "visits", "weights", "trials", "censored")
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -62,26 +66,24 @@ def _levels(items: list[str]) -> GivenLevels:
     return levels
 
 
+def units(args: Namespace, design: Design) -> dict[str, str]:
+    """The unit of each column named by `--unit`, checked."""
+    if args.unit and not args.report:
+        raise ValueError("--unit labels the report; add --report FILE.html.")
+    by_column = {}
+    for text in args.unit or ():
+        name, sign, unit = text.rpartition("=")
+        if not sign:
+            raise ValueError(f"--unit takes COLUMN=UNIT, such as weight=kg, not {text!r}.")
+        by_column[name.strip()] = unit.strip()
+    check_units(by_column, [*design.usage.columns, design.response_name])
+    return by_column
+
+
 def settings(args: Namespace) -> dict[str, Any]:
     """The keywords of `Model` that the user set."""
     levels = {"levels": _levels(args.levels)} if args.levels else {}
-    return levels | given(
-        args,
-        "cluster",
-        "variance",
-        "correlation",
-        "family",
-        "df",
-        "link",
-        "missing",
-        "visits",
-        "weights",
-        "trials",
-        "censored",
-        "points",
-        "max_dense_size",
-        "max_pairs",
-    )
+    return levels | given(args, *_OF_MODEL, *_OF_ROWS, "points", "max_dense_size", "max_pairs")
 
 
 def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = ()) -> Model:
@@ -95,8 +97,8 @@ def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = 
             as_labels.append(name)
             as_values += [order] if isinstance(order, str) else []
         as_labels += filter(None, [args.visits])
-        as_values += filter(None, [args.weights])
-        as_values += [name for name in (args.trials, args.censored) if isinstance(name, str)]
+        columns = (args.weights or None, args.trials, args.censored)
+        as_values += [name for name in columns if isinstance(name, str)]
         _, formulas = parse_all(args.formula, args.variance, args.correlation, names, ())
         for formula in formulas.values():
             first, second = formula.columns_by_use()

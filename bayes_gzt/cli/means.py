@@ -1,23 +1,22 @@
 """Marginal means, their differences and tests of terms, for any command that has a result."""
 
 from argparse import Namespace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from .. import plots
 from ..api.fit import Fit
 from ..api.posterior import Posterior
 from ..design.design import Design
 from ..inference.marginal.contrast_weights import Kind, contrast_weights
 from ..inference.marginal.grid import Grid
 from ..inference.marginal.mean_functions import mean_function, ratio_scale
-from ..inference.marginal.means import Means, check_adjustment, table_text
+from ..inference.marginal.means import check_adjustment, table_text
 from ..inference.marginal.scales import ScaleName
 from ..report.asked import Anova, Asked, Contrasts, Marginal
-from ..runtime.atomic import replacing
-from ..runtime.errors import choose
-from . import output
+from . import inputs, output
 
 _OF_CONTRASTS = ("control", "contrast", "ratios", "adjust", "across")
 _OF_MEANS = ("by", "at", "means_weights", "scale", "contrasts", "means_csv", "means_plot")
@@ -62,10 +61,6 @@ def _kind(args: Namespace, grid_levels: int) -> Kind | None:
     return args.contrasts or ("control" if grid_levels > 1 else None)
 
 
-def _plot_format(path: str) -> str:
-    return choose("plot format", Path(path).suffix[1:].lower(), ("png", "svg", "pdf"))
-
-
 class Request:
     """What was asked for. Making it checks all that can be checked before a long fit."""
 
@@ -75,7 +70,7 @@ class Request:
             _refuse(args, (*_OF_MEANS, *_OF_CONTRASTS), "needs --means, which names the factor")
             return
         if args.means_plot:
-            _plot_format(args.means_plot)
+            output.plot_format(args.means_plot)
         grid = Grid(design, args.means, args.by, _at(args), args.means_weights or "equal")
         if kind := _kind(args, len(grid.compared)):
             contrast_weights(kind, grid.compared, args.control, args.ratios)
@@ -105,15 +100,8 @@ class Request:
         options |= {"cov": args.cov} if isinstance(result, Fit) else {}
         means = result.means(args.means, args.by, scale=scale, **options)
         if self._kind:
-            contrasts = Contrasts.of(
-                means,
-                self._grid,
-                self._kind,
-                control=args.control,
-                ratios=args.ratios,
-                adjust=args.adjust,
-                across=args.across,
-            )
+            options = inputs.given(args, "control", "ratios", "adjust", "across")
+            contrasts = Contrasts.of(means, self._grid, self._kind, **options)
         return Marginal(self._grid, scale, means, contrasts)
 
     def present(self, asked: Asked) -> tuple[list[str], dict[str, Any]]:
@@ -128,7 +116,10 @@ class Request:
             if marginal.contrasts:
                 content["contrasts"] = marginal.contrasts.table
                 texts += [self._heading(), table_text(marginal.contrasts.table)]
-            self._write(marginal.means, content.get("contrasts"))
+            if self._args.means_csv:
+                output.write_csv(self._args.means_csv, _stacked(marginal))
+            if self._args.means_plot:
+                output.plot(self._args.means_plot, partial(plots.means, marginal.means))
         return texts, content
 
     def answer(self, result: Fit | Posterior) -> tuple[list[str], dict[str, Any]]:
@@ -143,30 +134,12 @@ class Request:
         where = f" {'across' if args.across else 'within each'} {', '.join(args.by or ())}"
         return f"{title}, with {args.adjust.title()}'s adjustment{where * bool(args.by)}"
 
-    def _write(self, means: Means, contrasts: pd.DataFrame | None) -> None:
-        if path := self._args.means_csv:
-            tables = {
-                "mean": means.table,
-                "ratio" if self._args.ratios else "difference": contrasts,
-            }
-            with replacing(path) as file:
-                file.write(output.csv_text(_stacked(tables)).encode())
-            output.progress(f"wrote {path}")
-        if path := self._args.means_plot:
-            from matplotlib.figure import Figure
 
-            from .. import plots
-
-            figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-            plots.means(means, ax=figure.subplots())
-            with replacing(path) as file:
-                figure.savefig(file, format=_plot_format(path), dpi=150)
-            output.progress(f"wrote {path}")
-
-
-def _stacked(tables: dict[str, pd.DataFrame | None]) -> pd.DataFrame:
-    """One table: the kind of each row, its labels, and its numbers."""
-    given = {kind: table for kind, table in tables.items() if table is not None}
+def _stacked(marginal: Marginal) -> pd.DataFrame:
+    """The means and contrasts in one table: the kind of each row, its labels, and its numbers."""
+    given = {"mean": marginal.means.table}
+    if marginal.contrasts:
+        given["ratio" if marginal.contrasts.ratios else "difference"] = marginal.contrasts.table
     labels = pd.concat([t.index.to_frame(index=False).astype(object) for t in given.values()])
     numbers = pd.concat(given.values(), ignore_index=True)[list(given.values())[-1].columns]
     labels = labels.rename(columns={name: f"{name}_level" for name in ("kind", *numbers)})

@@ -1,10 +1,12 @@
-"""Results as JSON and as CSV."""
+"""What the commands write: progress, JSON, CSV, plots and saved results."""
 
 import json
 import math
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -17,6 +19,8 @@ from ..api.result import inferred_of
 from ..bayes.sampled import Sampled
 from ..inference.description import correlation_range
 from ..inference.fitted import Fitted
+from ..runtime.atomic import replacing
+from ..runtime.errors import choose
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -55,12 +59,10 @@ def described(result: Fit | Posterior) -> dict[str, Any]:
     """What the JSON says of any result."""
     design = design_of(result.model)
     names = ("formula", "cluster", "variance", "correlation", "family", "link", "missing")
+    columns = ("visits", "weights", "trials", "censored")
     found = correlation_range(design, inferred_of(result).phi)
-    return {name: getattr(design.spec, name) for name in names} | {
+    return {name: getattr(design.spec, name) for name in (*names, *columns)} | {
         "correlation": design.usage.texts["correlation"],
-        **{
-            name: getattr(design.spec, name) for name in ("visits", "weights", "trials", "censored")
-        },
         "correlation_scale": "latent" if design.likelihood.joint.has_two_scales else "observed",
         "n_obs": result.n_obs,
         "n_clusters": result.n_clusters,
@@ -75,9 +77,30 @@ def _as_text(cell: Any) -> Any:
 
 def csv_text(table: pd.DataFrame) -> str:
     """CSV in which names and labels from the data stay text when a spreadsheet opens it."""
-    safe = table.apply(
-        lambda column: (
-            column if column.dtype.kind in "ifbMm" else column.astype(object).map(_as_text)
-        )
-    )
+    safe = table.apply(lambda c: c if c.dtype.kind in "ifbMm" else c.astype(object).map(_as_text))
     return str(safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
+
+
+def write_csv(path: str, table: pd.DataFrame) -> None:
+    """Write a table, and say so."""
+    with replacing(path) as file:
+        file.write(csv_text(table).encode())
+    progress(f"wrote {path}")
+
+
+def plot_format(path: str) -> str:
+    """The format that a file's suffix asks for, if it is one that can be written."""
+    return choose("plot format", Path(path).suffix[1:].lower(), ("png", "svg", "pdf"))
+
+
+def plot[T](path: str | None, draw: Callable[..., T]) -> T:
+    """What `draw(ax=...)` returns. Its figure is written to the path, if there is one."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    drawn = draw(ax=figure.subplots())
+    if path:
+        with replacing(path) as file:
+            figure.savefig(file, format=plot_format(path), dpi=150)
+        progress(f"wrote {path}")
+    return drawn

@@ -7,6 +7,7 @@ from scipy import special
 
 from ..core.arrays import Floats
 from ..inference import residuals as of_rows
+from ..inference.cells import averages
 from ..inference.inferred import Inferred
 from .marks import DATA, GUIDE, MODEL, some
 
@@ -27,9 +28,12 @@ def _against(ax: "Axes", x: Floats, y: Floats, reference: float) -> None:
     ax.axhline(reference, color=GUIDE, linewidth=1)
     edges = np.unique(np.quantile(x, np.linspace(0, 1, _TREND_BINS + 1)[1:-1]))
     bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
-    ax.plot(
-        *(np.bincount(bins, v) / np.bincount(bins) for v in (x, y)), "o-", color=MODEL, markersize=3
-    )
+    ax.plot(averages(x, bins), averages(y, bins), "o-", color=MODEL, markersize=3)
+
+
+def _probabilities(count: int) -> Floats:
+    """Evenly spaced, for the expected quantiles of so many values."""
+    return (np.arange(count) + 0.5) / count
 
 
 def _quantiles(ax: "Axes", expected: Floats, observed: Floats) -> None:
@@ -42,8 +46,6 @@ def draw(inferred: Inferred, kind: Check, ax: "Axes") -> None:
     """One check."""
     likelihood, phi = inferred.design.likelihood, inferred.phi
     at, nu = likelihood.moments(phi), likelihood.df(phi)
-    count = len(likelihood.layout.sizes if kind == "clusters" else likelihood.y)
-    probabilities = (np.arange(count) + 0.5) / count
     plain = likelihood.joint.plain_residuals
     mean, e = likelihood.response_means(phi), of_rows.residuals(likelihood, phi, plain)
     sd, name = np.sqrt(at.covariance.variances()), "Pearson residual"
@@ -55,24 +57,18 @@ def draw(inferred: Inferred, kind: Check, ax: "Axes") -> None:
     elif kind == "variance":
         constant = np.ptp(sd) < 1e-9 * sd.max()
         x = mean if constant else sd
-        expected = np.sqrt(np.abs(special.stdtrit(nu, (np.arange(2000) + 0.5) / 2000))).mean()
+        expected = np.sqrt(np.abs(special.stdtrit(nu, _probabilities(2000)))).mean()
         _against(ax, x, np.sqrt(np.abs(e)), expected)
-        ax.set(
-            xlabel="fitted mean" if constant else "fitted σ",
-            ylabel=f"√|{name}|",
-            title="Spread",
-        )
+        label = "fitted mean" if constant else "fitted σ"
+        ax.set(xlabel=label, ylabel=f"√|{name}|", title="Spread")
     elif kind == "rows":
-        _quantiles(
-            ax, special.stdtrit(nu, probabilities), of_rows.residuals(likelihood, phi, "whitened")
-        )
+        whitened = of_rows.residuals(likelihood, phi, "whitened")
+        _quantiles(ax, special.stdtrit(nu, _probabilities(len(whitened))), whitened)
         reference = "normal" if nu == np.inf else f"t({nu:.3g})"
         ax.set(xlabel=f"{reference} quantile", ylabel="whitened residual", title="Tails of rows")
     else:
-        pvalues = np.clip(
-            of_rows.mahalanobis(inferred.design, phi)["pvalue"].to_numpy(), 1e-300, 1 - 1e-16
-        )
-        _quantiles(ax, special.ndtri(probabilities), -special.ndtri(pvalues))
-        ax.set(
-            xlabel="normal quantile", ylabel="Mahalanobis distance, as z", title="Outlying clusters"
-        )
+        pvalues = of_rows.mahalanobis(inferred.design, phi)["pvalue"].to_numpy()
+        z = -special.ndtri(pvalues.clip(1e-300, 1 - 1e-16))
+        _quantiles(ax, special.ndtri(_probabilities(len(z))), z)
+        label = "Mahalanobis distance, as z"
+        ax.set(xlabel="normal quantile", ylabel=label, title="Outlying clusters")

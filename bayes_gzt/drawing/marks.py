@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.arrays import Ints
+from ..core.arrays import Floats, Ints
 
 DATA, MODEL, GUIDE = "C0", "C1", "0.6"
 
@@ -17,3 +17,10 @@ def literal(text: object) -> str:
 def some(count: int) -> Ints:
     """Evenly spaced places, no more than a scatter plot can show."""
     return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
+
+
+def dodge(x: Floats, count: int) -> tuple[Floats, tuple[float, float]]:
+    """Shifts that keep the intervals of `count` lines over x apart, and limits for the axis."""
+    step = np.diff(np.sort(x)).min() if len(x) > 1 else 1.0
+    shifts = (np.arange(count) - (count - 1) / 2) * step * min(0.08, 0.5 / count)
+    return shifts, (x.min() - 0.4 * step, x.max() + 0.4 * step)

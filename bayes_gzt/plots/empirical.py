@@ -1,4 +1,4 @@
-"""The GZT-correlogram."""
+"""What the residuals show: the GZT-correlogram, and four checks of the model."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..drawing.checks import KINDS, Check, draw
 from ..drawing.marks import DATA, GUIDE, MODEL
-from ..inference import gaps, residuals
+from ..inference import gaps
+from ..inference import residuals as of_rows
 from ..inference.correlation_scales import CorrelationScale, is_observed
 from ..runtime.errors import checking_keywords, choose
-from .axes import Result, axes_or_new, contents, gap_label
+from .axes import Grid, Result, axes_or_new, contents, gap_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,7 +81,7 @@ def correlogram(
     inferred, data = contents(result)
     design, phi = inferred.design, inferred.phi
     likelihood, observed = design.likelihood, is_observed(design.likelihood, scale)
-    e = residuals.for_products(likelihood, phi)
+    e = of_rows.for_products(likelihood, phi)
     if choose("kind", kind, ("products", "gamma")) == "gamma":
         if bins is not None or within is not None:
             raise ValueError('bins and within belong to kind="products"; leave them out.')
@@ -89,7 +91,7 @@ def correlogram(
                 'response does not give, and has no observed scale. Use kind="products".'
             )
         if likelihood.joint.plain_residuals == "quantile":
-            e = residuals.residuals(likelihood, phi, "quantile")
+            e = of_rows.residuals(likelihood, phi, "quantile")
         table = gaps.empirical_gamma(design, data, phi, e, by, order or by)
         ax = axes_or_new(ax)
         places = table["gap"]
@@ -109,29 +111,43 @@ def correlogram(
             showfliers=False,
             medianprops={"color": "0.2"},
         )
-        ax.errorbar(
-            places,
-            table["mean"],
-            2 * table["se"],
-            fmt="o",
-            color=DATA,
-            linewidth=2,
-            label="mean ± 2 se",
-        )
+        reach = 2 * table["se"]
+        ax.errorbar(places, table["mean"], reach, fmt="o", color=DATA, lw=2, label="mean ± 2 se")
         what = f"{scale} correlation" if likelihood.joint.has_two_scales else ""
         ax.set_ylabel(what or "mean product of standardized residuals")
         if sum(map(len, table.index)) > 50:
             ax.tick_params("x", labelrotation=20)
     if overlay:
-        ax.plot(
-            places,
-            table["fitted"],
-            "x" if kind == "gamma" else "x--",
-            color=MODEL,
-            label="fitted model",
-            zorder=5,
-        )
+        style = "x" if kind == "gamma" else "x--"
+        ax.plot(places, table["fitted"], style, color=MODEL, label="fitted model", zorder=5)
     ax.axhline(0, color=GUIDE, linewidth=0.8, zorder=0)
     ax.set_xlabel(gap_label(data, by))
     ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return Correlogram(table, ax)
+
+
+@checking_keywords
+def residuals(result: Result, kind: Check | None = None, *, ax: Grid = None) -> Grid:
+    """Four checks: the `"mean"`, the `"variance"`, tails of `"rows"`, outlying `"clusters"`.
+
+    Parameters
+    ----------
+    result
+        A fit or a posterior.
+    kind
+        One of them, to draw alone.
+    ax
+        Four axes, or with `kind` one.
+
+    Returns
+    -------
+    Axes, or an array of them
+    """
+    kinds = KINDS if kind is None else [choose("check", kind, KINDS)]
+    inferred = contents(result)[0]
+    ax = axes_or_new(ax) if kind else axes_or_new(ax, 2, 2, size=(8.5, 6.4))
+    if np.size(ax) != len(kinds):
+        raise ValueError(f"ax must hold four axes, or kind must name one of {list(KINDS)}.")
+    for one, name in zip(np.ravel(ax), kinds, strict=True):
+        draw(inferred, name, one)
+    return ax

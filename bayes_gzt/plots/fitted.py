@@ -13,6 +13,7 @@ from ..design.language import names
 from ..design.spec import PARTS, Part
 from ..drawing.marks import DATA, GUIDE, literal, some
 from ..inference import correlation_scales, gaps
+from ..inference.cells import averages
 from ..inference.correlation_scales import CorrelationScale
 from ..inference.errors.uncertainty import Cov
 from ..inference.matrices import Cluster, correlations_of
@@ -66,49 +67,33 @@ def correlation(
     inferred, data = contents(result)
     design = inferred.design
     pairs = gaps.pairs_of(design, data, by)
-    few = len(np.unique(pairs.gap)) <= 4 * _FEW_VALUES
-    strata = (
-        np.unique(pairs.gap, return_inverse=True)[1]
-        if few
-        else gaps.strata(pairs.gap, _CURVE_BINS)[0]
-    )
+    strata = np.unique(pairs.gap, return_inverse=True)[1]
+    if strata.max() >= 4 * _FEW_VALUES:
+        strata = gaps.strata(pairs.gap, _CURVE_BINS)[0]
     side, labels = np.zeros(len(strata), int), [f"mean, {100 * level:g}% interval"]
     if split is not None:
         keys = sortable(gaps.column_on_rows(design, data, split)[0])
         side, labels = (keys[pairs.a] != keys[pairs.b]) * 1, [f"same {split}", f"different {split}"]
-    cells, cell, counts = np.unique(
-        side * len(strata) + strata, return_inverse=True, return_counts=True
-    )
-
-    likelihood, observed = (
-        design.likelihood,
-        correlation_scales.is_observed(design.likelihood, scale),
-    )
+    cells, cell = np.unique(side * len(strata) + strata, return_inverse=True)
+    likelihood = design.likelihood
+    observed = correlation_scales.is_observed(likelihood, scale)
     of_scores = correlations_of(likelihood, pairs.a, pairs.b)
 
     def correlations(phi: Floats) -> Floats:
         rho = of_scores(phi)
-        return (
-            correlation_scales.observed(likelihood, phi, pairs.a, pairs.b, rho) if observed else rho
-        )
+        if observed:
+            return correlation_scales.observed(likelihood, phi, pairs.a, pairs.b, rho)
+        return rho
 
     def mean_z(phi: Floats) -> Floats:
-        return np.arctanh(np.bincount(cell, correlations(phi)) / counts)
+        return np.arctanh(averages(correlations(phi), cell))
 
     centre, lower, upper = np.tanh(inferred.band(mean_z, level, cov))
-    x, rho = np.bincount(cell, pairs.gap) / counts, correlations(inferred.phi)
+    x, rho = averages(pairs.gap, cell), correlations(inferred.phi)
     ax, dots = axes_or_new(ax), some(len(cell))
     for i, label in enumerate(labels):
         mine, own = cells // len(strata) == i, dots[side[dots] == i]
-        ax.plot(
-            pairs.gap[own],
-            rho[own],
-            ".",
-            color=f"C{i}",
-            alpha=0.15,
-            markersize=3,
-            markeredgewidth=0,
-        )
+        ax.plot(pairs.gap[own], rho[own], ".", color=f"C{i}", alpha=0.15, markersize=3, mew=0)
         ax.fill_between(x[mine], lower[mine], upper[mine], color=f"C{i}", alpha=0.25, linewidth=0)
         ax.plot(x[mine], centre[mine], "o-", color=f"C{i}", markersize=3, label=literal(label))
     ax.set(
@@ -121,12 +106,11 @@ def correlation(
 def _typical(values: Column, size: int) -> Column:
     """The lower median of numbers, or the commonest label, repeated."""
     keys = sortable(values)
-    middle = (
-        np.bincount(values.codes).argmax()
-        if isinstance(values, pd.Categorical)
-        else np.quantile(keys, 0.5, method="lower")
-    )
-    return values[np.full(size, np.argmax(keys == middle))]
+    if isinstance(values, pd.Categorical):
+        is_typical = keys == np.bincount(values.codes).argmax()
+    else:
+        is_typical = keys == np.quantile(keys, 0.5, method="lower")
+    return values[np.full(size, np.argmax(is_typical))]
 
 
 @checking_keywords
@@ -162,18 +146,15 @@ def variance(
     columns = design.formulas["variance"].covariates
     choose("variance covariate", by, columns)
     found = {names.token(name): gaps.column_on_rows(design, data, name)[0] for name in columns}
-    levels = as_levels(found[names.token(by)])
-    labelled = isinstance(found[names.token(by)], pd.Categorical)
-    discrete = (
-        labelled
-        or len(levels.categories) <= _FEW_VALUES
-        or by in design.formulas["variance"].columns_by_use()[0]
-    )
-    grid = found[names.token(by)][np.unique(levels.codes, return_index=True)[1]]
+    column = found[names.token(by)]
+    levels = as_levels(column)
+    labelled = isinstance(column, pd.Categorical)
+    as_labels = design.formulas["variance"].columns_by_use()[0]
+    discrete = labelled or len(levels.categories) <= _FEW_VALUES or by in as_labels
+    grid = column[np.unique(levels.codes, return_index=True)[1]]
     grid = grid if discrete else np.linspace(grid[0], grid[-1], 100)
-    values = {token: _typical(column, len(grid)) for token, column in found.items()} | {
-        names.token(by): grid
-    }
+    values = {token: _typical(other, len(grid)) for token, other in found.items()}
+    values[names.token(by)] = grid
     z = design.encoder.columns("variance", Scope(values, len(grid), lambda i: f"{by} = {grid[i]}"))
     centre, lower, upper = inferred.band(lambda phi: phi[design.blocks["variance"]] @ z, level, cov)
     x = list(map(literal, grid)) if labelled else grid

@@ -1,10 +1,14 @@
 """Marginal means, visit by visit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
 
 from ..api.fit import Fit
-from ..drawing import marginal
+from ..drawing.marks import dodge, literal
 from ..inference.errors.uncertainty import Cov
+from ..inference.marginal.contrast_weights import level_name
 from ..inference.marginal.grid import Columns
 from ..inference.marginal.means import Means
 from ..runtime.errors import checking_keywords
@@ -12,6 +16,42 @@ from .axes import Result, axes_or_new, contents
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MARKERS = "osD^vPX"
+_MOST_TICKS, _MOST_INSIDE = 15, 4
+
+
+def _draw(means: Means, ax: "Axes") -> None:
+    """Estimates and intervals along the last column, with a line for each level of the others."""
+    table = means.table
+    along = (means.by or means.factors)[-1]
+    others = [name for name in table.index.names if name != along]
+    place, ticks = pd.factorize(table.index.get_level_values(along))
+    numeric = ticks.dtype.kind in "iuf"
+    x = ticks.to_numpy(float) if numeric else np.arange(len(ticks), dtype=float)
+    line, titles = pd.factorize(table.index.droplevel(along) if others else np.zeros(len(table)))
+    shifts, limits = dodge(x, len(titles))
+    handles = []
+    joined = "-" if means.by or numeric else ""
+    for i, shift in enumerate(shifts):
+        rows = np.flatnonzero(line == i)[np.argsort(x[place[line == i]])]
+        own, at = table.iloc[rows], x[place[rows]] + shift
+        ax.vlines(at, own["lower"], own["upper"], color=f"C{i}", linewidth=1.2)
+        style = _MARKERS[i % len(_MARKERS)] + joined
+        handles += ax.plot(at, own["estimate"], style, color=f"C{i}", markersize=5)
+    if not numeric or len(x) <= _MOST_TICKS:
+        texts = ticks.astype(str) if not numeric else [f"{tick:g}" for tick in x]
+        crowded = len(x) * max(map(len, texts)) > 60
+        turned: dict[str, Any] = {"rotation": 35, "ha": "right"} if crowded else {}
+        ax.set_xticks(x, [literal(text) for text in texts], **turned)
+    label = f"mean of {means.label}, {100 * means.level:g}% interval"
+    ax.set(xlim=limits, xlabel=literal(along), ylabel=literal(label))
+    if others:
+        labels = [literal(level_name(title)) for title in titles]
+        legend = ax.legend(handles, labels, title=literal(", ".join(others)), frameon=False)
+        if len(labels) > _MOST_INSIDE:
+            legend.set_loc("upper left")
+            legend.set_bbox_to_anchor((1, 1))
 
 
 def _means_of(
@@ -56,5 +96,5 @@ def means(
     Axes
     """
     found, ax = _means_of(result, factor, by, level, cov), axes_or_new(ax)
-    marginal.draw(found, ax)
+    _draw(found, ax)
     return ax

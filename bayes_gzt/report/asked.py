@@ -28,7 +28,7 @@ class Contrasts(NamedTuple):
         grid: Grid,
         kind: Kind,
         *,
-        control: object,
+        control: object = None,
         ratios: bool,
         adjust: Adjust | None = None,
         across: bool = False,

@@ -132,7 +132,7 @@ class Labelled:
             text = measure.phrase(values, interval, test)
         else:
             lead = f"For {measure.noun}, the contrast “{self.contrast_name(place)}” is"
-            centre, span = words.cells(values[0], values[1], values[2], measure.null)
+            centre, span = words.cells(values, measure.null)
             text = centre + measure.unit + f" ({interval} {span}{test})" * bool(span)
         return f"{lead} {'not estimable' if np.isnan(values[0]) else text}{where}."
 

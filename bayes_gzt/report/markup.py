@@ -30,6 +30,11 @@ def note(text: Node) -> Html:
     return tag("p", text, class_="note")
 
 
+def subsection(title: str, *children: Node) -> Html:
+    """A heading and what follows it, which are printed on one page."""
+    return tag("div", tag("h3", title), children, class_="together")
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Node] | str], words: int = 1) -> Html:
     """The first columns hold `words`, and the rest numbers. A row that is a string is a heading."""
 
@@ -42,9 +47,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Node] | str], words: in
     return tag("div", whole, class_="scroll")
 
 
-def facts(items: Iterable[tuple[str, Node]]) -> Html:
+def facts(items: Iterable[tuple[str, Node]], class_: str = "") -> Html:
     """Labelled lines."""
-    return tag("dl", ([tag("dt", label), tag("dd", text)] for label, text in items))
+    return tag("dl", ([tag("dt", label), tag("dd", text)] for label, text in items), class_=class_)
 
 
 def attempt(make: Callable[[], Node], what: str) -> Html:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ..core.arrays import Floats
 from ..design.data.columns import clean
-from ..drawing.marks import literal
+from ..drawing.marks import dodge, literal
 from ..inference.marginal.grid import Grid
 from ..inference.marginal.mean_functions import mean_function, ratio_scale
 from ..inference.marginal.means import Means
@@ -140,19 +140,17 @@ class _Section:
             x = np.arange(float(len(series)))
             svg.label_places(ax, x, [one.name for one in series])
             ax.set_xlabel(literal(self.labelled.factor))
-        step = np.diff(np.sort(x)).min() if len(x) > 1 else 1.0
+        shifts, limits = dodge(x, len(series))
         joined = along is not None and self.study[along] is self.study.visit
         for i, one in enumerate(series):
             rows = [self.labelled.row(numbers, cell, one.place)[_LIMITS] for cell in cells]
             estimate, lower, upper = np.array(rows).T
-            # Lines are set a little apart, so that their intervals do not hide each other.
-            shift = (i - (len(series) - 1) / 2) * step * min(0.08, 0.5 / len(series))
-            places = x + shift if along else x[[i]]
+            places = x + shifts[i] if along else x[[i]]
             colour = svg.COLOURS[one.colour % len(svg.COLOURS)]
             style = _MARKERS[one.colour % len(_MARKERS)] + "-" * joined
             ax.vlines(places, lower, upper, color=colour, linewidth=1.2)
             ax.plot(places, estimate, style, color=colour, markersize=5)
-        ax.set_xlim(x.min() - 0.4 * step, x.max() + 0.4 * step)
+        ax.set_xlim(limits)
         if numbers is self.marginal.means.table:
             ax.set_ylabel(literal(self.what + self.bracket))
         else:
@@ -220,7 +218,7 @@ class _Section:
         for cell in labelled.cell_order if by else [0]:
             for place, name in names.items():
                 row = labelled.row(numbers, cell, place)
-                centre, span = words.cells(row["estimate"], row["lower"], row["upper"], null)
+                centre, span = words.cells(row[_LIMITS].tolist(), null)
                 rest = [cell_text(column, row[column]) if span else "" for column in further]
                 labels = [*labelled.cells[cell][: len(by)], name]
                 rows.append([*labels, centre or "not estimable", span, *rest])

@@ -12,18 +12,7 @@ from ..inference.fitted import Fitted
 from ..likelihood.likelihood import evaluating
 from ..runtime.atomic import check_writable, replacing
 from ..runtime.errors import recording, silenced
-from . import (
-    cautions,
-    correlation,
-    data,
-    findings,
-    means,
-    posterior,
-    provenance,
-    spread,
-    tables,
-    unusual,
-)
+from . import correlation, data, findings, means, posterior, provenance, spread, tables, unusual
 from .asked import Asked
 from .checks import Checks
 from .effects import Effects
@@ -66,7 +55,7 @@ def page(study: Study, choices: Choices, origin: Origin, title: str | None) -> s
         makers["How to reproduce it"] = partial(provenance.section, study, choices, origin)
         sections = {heading: attempt(make, "This") for heading, make in makers.items()}
     stated = checks.stated if checks else findings.failures(study)
-    warnings = cautions.collect(study, [*origin.warnings, *raised], stated)
+    warnings = findings.warnings(study, [*origin.warnings, *raised], stated)
     title = title or study.response + (f" in {origin.source.name}" if origin.source else "")
     facts = dict(study.summary.facts)
     dropped = f" Left out: {facts['Dropped']}." if "Dropped" in facts else ""
@@ -74,7 +63,7 @@ def page(study: Study, choices: Choices, origin: Origin, title: str | None) -> s
         tag("h1", title),
         note([tag("code", facts["Mean"]), f" on {facts['Data']}.{dropped}"]),
         None if study.inferred.converged else findings.withheld(study),
-        cautions.box(warnings),
+        warnings,
         [tag("section", tag("h2", heading), text) for heading, text in sections.items() if text],
     ]
     style = Html(resources.files(__package__).joinpath("style.css").read_text("utf-8"))
@@ -104,4 +93,4 @@ def write(
         text = page(study, choices, origin, title)
     with replacing(path) as file:
         file.write(text.encode(errors="replace"))
-    cautions.warn_of_open_order(study)
+    findings.warn_of_open_order(study)

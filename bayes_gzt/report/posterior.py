@@ -19,20 +19,15 @@ _MOST_OF_MEAN, _MOST, _MOST_STEPS = 6, 12, 500
 def _quantities(sampled: Sampled) -> tuple[dict[str, Floats], int]:
     """The draws (chains, draws) to show, and how many quantities there are."""
     design, draws = sampled.design, np.moveaxis(sampled.draws.theta, -1, 0)
-    found, composite = (
-        dict(zip(design.titles, draws, strict=True)),
-        design.likelihood.covariance.composite,
-    )
+    found = dict(zip(design.titles, draws, strict=True))
     mean = [design.titles[j] for j in design.blocks.places("mean")]
     hidden = ("structure", "random", *["variance"] * (design.terms["variance"] == ["Intercept"]))
-    for j in design.blocks.places(*hidden) if composite else ():  # type: ignore[arg-type]
-        del found[design.titles[j]]
-    found |= sampled.components if composite else {}
-    order = [
-        *mean[:_MOST_OF_MEAN],
-        *(name for name in found if name not in mean),
-        *mean[_MOST_OF_MEAN:],
-    ]
+    if design.likelihood.covariance.composite:
+        for j in design.blocks.places(*hidden):  # type: ignore[arg-type]
+            del found[design.titles[j]]
+        found |= sampled.components
+    others = [name for name in found if name not in mean]
+    order = [*mean[:_MOST_OF_MEAN], *others, *mean[_MOST_OF_MEAN:]]
     return {name: found[name] for name in found if name in order[:_MOST]}, len(found)
 
 
@@ -51,10 +46,8 @@ def _draw(chains: Floats, level: float, traced: bool, ax: Axes) -> None:
     if traced:
         grid = ax.figure.add_gridspec(1, 2)
         ax.set_subplotspec(grid[0])
-        trace, steps = (
-            ax.figure.add_subplot(grid[1]),
-            np.arange(0, chains.shape[1], -(-chains.shape[1] // _MOST_STEPS)),
-        )
+        trace = ax.figure.add_subplot(grid[1])
+        steps = np.arange(0, chains.shape[1], -(-chains.shape[1] // _MOST_STEPS))
         trace.plot(steps, chains.T[steps], linewidth=0.4, alpha=0.6)
         trace.set(yticks=[], xticks=[0, chains.shape[1]])
 

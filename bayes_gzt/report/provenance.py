@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from .. import __version__
 from ..bayes import diagnostics
 from ..bayes.sampled import Sampled
 from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS
@@ -41,10 +42,6 @@ class Origin:
     source: Path | None = None  # the file of data
     command: str | None = None
     warnings: tuple[str, ...] = ()  # those that the command raised, from reading the file on
-
-
-def _version() -> str:
-    return metadata.version("bayes_gzt")
 
 
 def _literal(value: object) -> str:
@@ -86,10 +83,8 @@ def _result_call(inferred: Fitted | Sampled) -> str:
         arguments = _keywords(options | {"priors": inferred.priors if named else None})
         method, own = "sample", not named
     else:
-        estimate, each = (
-            inferred.estimate,
-            zip(inferred.design.index, inferred.estimate.fixed, strict=True),
-        )
+        estimate = inferred.estimate
+        each = zip(inferred.design.index, estimate.fixed, strict=True)
         fixed = {key: value for key, value in each if not np.isnan(value)}
         arguments = ['"map"'] * bool(estimate.priors)
         arguments += _keywords({"reml": estimate.reml or None, "fixed": fixed or None})
@@ -167,7 +162,7 @@ def methods(study: Study) -> str:
         parts.append(f"We left out {counted(unused, 'row')} with missing values; none was imputed.")
     adjusted = contrasts.adjustment(study.asked.marginal)
     parts += [_estimation(study), adjusted or "No adjustment was made for multiple comparisons."]
-    return " ".join([*parts, f"The analysis used bayes_gzt {_version()}."])
+    return " ".join([*parts, f"The analysis used bayes_gzt {__version__}."])
 
 
 def _checksums(study: Study, origin: Origin) -> list[tuple[str, Node]]:
@@ -190,7 +185,7 @@ def _checksums(study: Study, origin: Origin) -> list[tuple[str, Node]]:
 def section(study: Study, choices: Choices, origin: Origin) -> Node:
     """The command or the call, versions and checksums, a methods paragraph, and the citation."""
     libraries = _LIBRARIES + ("pymc", "nutpie") * isinstance(study.inferred, Sampled)
-    versions = [f"bayes_gzt {_version()}", f"Python {platform.python_version()}"]
+    versions = [f"bayes_gzt {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in libraries]
     made = [
         ("Date", f"{datetime.now().astimezone():%Y-%m-%d %H:%M %z}"),
@@ -208,5 +203,5 @@ def section(study: Study, choices: Choices, origin: Origin) -> Node:
         else None,
         tag("h3", "Citation"),
         tag("p", _CITATION),
-        tag("p", f"The bayes_gzt developers. bayes_gzt, version {_version()}. Software."),
+        tag("p", f"The bayes_gzt developers. bayes_gzt, version {__version__}. Software."),
     ]

@@ -43,9 +43,8 @@ class _Spread:
     def _logs(self, one: Variable | None, levels: list[int]) -> Callable[[Floats], Floats]:
         typical = {other: other.typical for other in self.columns}
         rows = self._study.rows([typical | ({one: level} if one else {}) for level in levels])
-        model = replace(
-            self._study.design.encoder.rows(rows).covariance, offset=np.zeros(rows.size)
-        )
+        covariance = self._study.design.encoder.rows(rows).covariance
+        model = replace(covariance, offset=np.zeros(rows.size))
 
         def logs(phi: Floats) -> Floats:
             variances = model.at(self._study.design.blocks.split(phi)).variances()
@@ -94,7 +93,7 @@ class _Spread:
             text = f"with {words.series(held)}, {text}"
         if extreme or (len(levels) > 2 and not (one.numeric or study.is_time(one))):
             return words.sentence(text)
-        centre, span = words.cells(ratio[0], ratio[1], ratio[2], 1.0)
+        centre, span = words.cells(ratio, 1.0)
         doubt = ", so the direction is uncertain" * (ratio[1] <= 1 <= ratio[2])
         span = f" ({study.interval} {span}{doubt})" * bool(span)
         last = "last" if len(levels) > 2 else "second"

@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..bayes import posterior_summary
 from ..bayes.sampled import Sampled
-from ..core.arrays import Ints
+from ..core.arrays import Floats, Ints
 from ..design.evaluation.scope import Scope
 from ..design.language import names
 from ..inference import fit_summary
@@ -20,10 +21,10 @@ from ..inference.marginal.grid_axes import axis_of, place_of
 from ..inference.marginal.mean_errors import FromDraws, FromFit
 from ..inference.marginal.predictors import Predictors
 from ..inference.summary import Content
+from ..likelihood.likelihood import evaluating
 from ..runtime.errors import suggestion, tail_of
 from . import words
 from .asked import Asked
-from .margins import Margins
 from .sample import Sample
 from .variables import FEW, Variable
 
@@ -31,6 +32,17 @@ from .variables import FEW, Variable
 _USUAL_GROUPS, _MOST_GROUPS = 6, 12
 # The most labels along an axis.
 _MOST_LABELS = 40
+
+
+class Margins(NamedTuple):
+    """Each row's response, mean and spread, as (N,) arrays. Successes out of trials are shares."""
+
+    y: Floats
+    mean: Floats
+    sd: Floats  # for t errors, the scale
+    raw: Floats  # y less its mean; a censored row counts as its mean beyond the limit
+    standard: Floats  # residuals whose squares average 1, and whose products the correlation
+    trials: Floats
 
 
 @dataclass(frozen=True)
@@ -63,10 +75,9 @@ class Study:
         self.clusters = ", ".join(map(words.name, self.design.spec.cluster))
         self._variables: dict[str, Variable] = {}
         tail_of(self.level)
+        self.errors: FromFit | FromDraws
         if isinstance(inferred, Fitted):
-            self.errors: FromFit | FromDraws = FromFit(
-                inferred, inferred.uncertainty.kind(self.cov)
-            )
+            self.errors = FromFit(inferred, inferred.uncertainty.kind(self.cov))
         elif self.cov is None:
             self.errors = FromDraws(inferred.working)
         else:
@@ -160,11 +171,8 @@ class Study:
 
     def _group(self) -> Variable | None:
         """A factor of the mean: best, one that interacts with time and is a cluster's own."""
-        found = [
-            one
-            for one in map(self.__getitem__, self.columns)
-            if 2 <= one.count <= _USUAL_GROUPS and self.suits_group(one.name)
-        ]
+        few = [self[name] for name in self.columns if self[name].count <= _USUAL_GROUPS]
+        found = [one for one in few if self.suits_group(one.name)]
         return min(
             found, key=lambda v: (self.visit not in self.partners(v), v.varies), default=None
         )
@@ -232,7 +240,20 @@ class Study:
     @cached_property
     def margins(self) -> Margins:
         """Each row's response beside what the model says of it."""
-        return Margins.of(self.design, self.inferred.phi)
+        likelihood = self.likelihood
+        with evaluating():
+            moments = likelihood.moments(self.inferred.phi)
+            mean = likelihood.response_means(self.inferred.phi)
+            raw, sd = likelihood.joint.raw_residuals(likelihood.y, moments)
+            standard = likelihood.joint.standard_residuals(likelihood.y, moments)
+        known = likelihood.known
+        n = known if self.design.spec.trials and known is not None else 1 + 0 * sd
+        return Margins(likelihood.y / n, mean / n, sd / n, raw / n, standard, n)
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether every response has a density, so that its residual is not drawn at random."""
+        return bool(self.likelihood.family.exact(self.likelihood.y, self.likelihood.known).all())
 
     @cached_property
     def sample(self) -> Sample:
@@ -275,7 +296,7 @@ class Study:
 
     def estimate(self, values: Sequence[float], unit: str = "", null: float = 0.0) -> str:
         """An estimate, its unit, and its interval in brackets if it has one."""
-        centre, span = words.cells(values[0], values[1], values[2], null)
+        centre, span = words.cells(values, null)
         return f"{centre}{unit} ({self.interval} {span})" if span else f"{centre}{unit}"
 
 

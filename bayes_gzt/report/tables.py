@@ -11,12 +11,10 @@ from ..inference.fitted import Fitted
 from ..inference.marginal import anova
 from ..inference.summary import TITLES
 from . import words
-from .markup import Node, attempt, facts, note, table, tag
+from .markup import Node, attempt, facts, note, subsection, table
 from .study import Study
 
-_PARTS = TITLES | {
-    "components": "Standard deviations and correlations",
-}
+_PARTS = TITLES | {"components": "Standard deviations and correlations"}
 COLUMNS = {
     "se": "Standard error",
     "sd": "Posterior SD",
@@ -46,7 +44,7 @@ def _rows(study: Study, found: pd.DataFrame, columns: list[str]) -> Iterator[lis
     for (part, term), row in found.iterrows():
         if part != last:
             yield titles.get(last := part, part)
-        numbers = words.cells(row.iloc[0], row["lower"], row["upper"], float(part == "ratios"))
+        numbers = words.cells([row.iloc[0], row["lower"], row["upper"]], float(part == "ratios"))
         yield [term, *numbers, *(cell_text(column, row[column]) for column in columns)]
 
 
@@ -62,7 +60,7 @@ def _tests(title: str, text: str, tests: pd.DataFrame) -> Node:
         for term, row in tests.iterrows()
     ]
     header = ["Term", "F", "Coefficients", "Degrees of freedom", "p-value"]
-    return tag("div", tag("h3", title), note(text), table(header, rows), class_="together")
+    return subsection(title, note(text), table(header, rows))
 
 
 def _joint_tests(study: Study) -> Node:

@@ -12,7 +12,7 @@ from ..inference import residuals
 from ..inference.dispersion import is_binary
 from ..runtime.errors import counted
 from . import words
-from .markup import Node, attempt, note, table, tag
+from .markup import Node, attempt, note, subsection, table
 from .study import Study
 
 _SHOWN, _CANDIDATES, _SIGNIFICANCE = 5, 20, 0.05
@@ -31,11 +31,6 @@ def _ties(values: Floats) -> str:
     return f" The last is tied with {counted(count, 'other')}." * bool(count)
 
 
-def _is_exact(study: Study) -> bool:
-    """Whether every response has a density, so that its residual is not drawn at random."""
-    return bool(study.likelihood.family.exact(study.likelihood.y, study.likelihood.known).all())
-
-
 def _anywhere(chance: Floats, count: int) -> Floats:
     """The chance that any of so many is as extreme."""
     return np.asarray(-np.expm1(count * np.log1p(-np.minimum(chance, 1 - 1e-16))))
@@ -51,7 +46,7 @@ def outlying_clusters(study: Study) -> tuple[Floats, Floats]:
 
 def _clusters(study: Study) -> Node:
     sizes = study.likelihood.layout.sizes
-    if not _is_exact(study):
+    if not study.exact:
         each = study.likelihood.pointwise(study.inferred.phi) / sizes
         rows = [
             [study.cluster_name(i), f"{sizes[i]:,}", words.number(each[i])] for i in _highest(-each)
@@ -63,14 +58,10 @@ def _clusters(study: Study) -> Node:
         return [note(text), table([study.clusters, "Rows", "Log-likelihood per row"], rows)]
     squared, chance = outlying_clusters(study)
     adjusted, worst = _anywhere(chance, len(sizes)), np.lexsort((-squared / sizes, chance))[:_SHOWN]
+    distance = squared / sizes
     rows = [
-        [
-            study.cluster_name(i),
-            f"{sizes[i]:,}",
-            f"{squared[i] / sizes[i]:.2f}",
-            words.probability(adjusted[i]),
-        ]
-        for i in worst
+        [study.cluster_name(i), f"{sizes[i]:,}", f"{distance[i]:.2f}", words.probability(p)]
+        for i, p in zip(worst, adjusted[worst], strict=True)
     ]
     text = (
         "Distance is the squared Mahalanobis distance from the fitted mean, per row; about 1 is "
@@ -82,7 +73,7 @@ def _clusters(study: Study) -> Node:
 
 def _rows(study: Study) -> Node:
     likelihood, phi, margins, time = study.likelihood, study.inferred.phi, study.margins, study.time
-    if exact := _is_exact(study):
+    if exact := study.exact:
         e = residuals.residuals(likelihood, phi, "whitened")
         text = (
             "The residual is in standard deviations, after allowing for the rest of the row's "
@@ -132,10 +123,8 @@ def influences(study: Study) -> list[Influence]:
         root = np.linalg.qr(inferred.working[:, mean] - inferred.phi[mean], mode="r").T
         root = shown = root / np.sqrt(len(inferred.working) - 1)
     else:
-        curvature, shown = (
-            inferred.uncertainty.curvature,
-            inferred.uncertainty.root(study.cov)[mean],
-        )
+        curvature = inferred.uncertainty.curvature
+        shown = inferred.uncertainty.root(study.cov)[mean]
         root = inferred.uncertainty.root()[mean]
     to_data = study.design.to_data[mean, mean]
     se = np.linalg.norm(to_data @ shown, axis=1)
@@ -202,7 +191,7 @@ def _influential(study: Study) -> Node:
 def sentences(study: Study) -> list[str]:
     """The clusters that a reader should be told of at once."""
     found = []
-    if _is_exact(study):
+    if study.exact:
         chance = outlying_clusters(study)[1]
         if count := int((_anywhere(chance, len(chance)) < _SIGNIFICANCE).sum()):
             named = [study.cluster_name(i) for i in _highest(-chance, min(count, 3))]
@@ -223,15 +212,9 @@ def sentences(study: Study) -> list[str]:
 
 def section(study: Study) -> Node:
     """Three short tables."""
-    parts = {
-        "Unusual clusters": _clusters,
-        "Unusual rows": _rows,
-        "Influential clusters": _influential,
-    }
     return [
         note("Check these against the records. Being unusual is no reason to remove one."),
-        [
-            tag("div", tag("h3", title), attempt(partial(make, study), "They"), class_="together")
-            for title, make in parts.items()
-        ],
+        subsection("Unusual clusters", attempt(partial(_clusters, study), "They")),
+        subsection("Unusual rows", attempt(partial(_rows, study), "They")),
+        subsection("Influential clusters", attempt(partial(_influential, study), "They")),
     ]

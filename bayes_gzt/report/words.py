@@ -1,7 +1,7 @@
 """Numbers and names, as a sentence gives them."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -72,8 +72,9 @@ def numbers(estimate: float, lower: float, upper: float, null: float = 0.0) -> l
     return [one(value) for value in values]
 
 
-def cells(estimate: float, lower: float, upper: float, null: float = 0.0) -> list[str]:
-    """For a table: the estimate, and its interval if it has one."""
+def cells(values: Sequence[float], null: float = 0.0) -> list[str]:
+    """From an estimate and its limits: the estimate as text, and its interval if it has one."""
+    estimate, lower, upper = values
     centre, low, high = numbers(estimate, lower, upper, null)
     return [centre, f"{low} to {high}" if upper > lower else ""]
 

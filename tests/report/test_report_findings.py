@@ -7,8 +7,8 @@ from report_pages import assert_states, study_of, visits
 
 import bayes_gzt as gzt
 from bayes_gzt.inference import cells
-from bayes_gzt.report import comparisons, correlation, spread, unusual, words
-from bayes_gzt.report.effects import Effects
+from bayes_gzt.report import correlation, spread, unusual, words
+from bayes_gzt.report.effects import Effects, effect_of
 from bayes_gzt.report.measure import Measure
 
 DATA, ENDS = visits(), ["estimate", "lower", "upper"]
@@ -63,7 +63,7 @@ def test_an_interaction_is_stated_at_each_level_whatever_the_coding():
 def test_a_curve_is_never_given_a_slope(term):
     fit = fit_of(f"y ~ {term}")
     study = study_of(fit)
-    effect = comparisons.effect(study, study["t"], Measure.of(study).scale)
+    effect = effect_of(study, study["t"], Measure.of(study).scale)
     t = study["t"].at[[effect.reference, *(one.level for one in effect.comparisons)]]
     means = fit.predict({"id": [0] * 3, "t": t})["mean"].to_numpy()
     np.testing.assert_allclose([one.values[0] for one in effect.comparisons], means[1:] - means[0])
