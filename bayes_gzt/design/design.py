@@ -45,9 +45,14 @@ class Design:
         whole = whole._replace(orders=spec.orders)
         self.data = data.take(np.flatnonzero(data.columns.isin(usage.named)), axis=1)
         self._check_identifiers()
-        needed = [*usage.covariates, *spec.required, *usage.visits]
         self.selection = rows = select(
-            whole, spec.cluster, needed, usage.response, spec.missing, usage.sizes, spec.visits
+            whole,
+            spec.cluster,
+            usage.needed,
+            usage.response,
+            spec.missing,
+            usage.sizes,
+            spec.visits,
         )
         spare = self._check_visits(whole)
         self.scope, self.encoder = whole.take(rows.positions), Encoder(spec, usage, data)
@@ -76,8 +81,7 @@ class Design:
     def _check_clusters(self, data: pd.DataFrame) -> None:
         """The checks whose advice looks at columns that the model does not use."""
         spec, rows, encoder = self.spec, self.selection, self.encoder
-        correlation = self.usage.formulas["correlation"]
-        paired = bool(correlation.intercept or correlation.terms or encoder.structure)
+        paired = self.usage.formulas["correlation"].has_columns or encoder.structure
         if np.bincount(rows.cluster[rows.observed]).max() == 1:
             # Single rows show a random term if their variances differ by weight or by its slope.
             intercepts = [term for term in encoder.random if term.formula.effects.intercept]
@@ -126,8 +130,7 @@ class Design:
     def changed(self, changes: Mapping[str, Any]) -> Spec:
         """The specification with some changes, under which dropped rows stay dropped."""
         usage, kind = self.usage, FAMILIES.get(changes.get("family", ""))
-        used = [*usage.covariates, *self.spec.required, *usage.visits]
-        used += [name for name in usage.weights if changes.get("weights", name) != name]
+        used = usage.needed + [w for w in usage.weights if changes.get("weights", w) != w]
         required = tuple(column for column in self.selection.missing if column in used)
         cleared: dict[str, Any] = {
             name: None for name in FAMILY_OPTIONS if kind and name not in kind.options

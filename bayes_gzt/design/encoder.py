@@ -14,14 +14,14 @@ from ..families.links import LINKS
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted
 from ..structures.random_terms import RandomTerms
-from .correlation.arrangement import Arrangement, Missed, Namer, arrange
+from .correlation.arrangement import Arrangement, Missed, arrange
 from .correlation.pairs import PairDesign
 from .correlation.series import LONGEST_DENSE, arrange_series
 from .correlation.structure import StructureDesign
 from .evaluation.expression import Context, Expression
 from .evaluation.flags import logical_columns
 from .evaluation.matrix import Matrix
-from .evaluation.scope import Scope
+from .evaluation.scope import Namer, Scope
 from .language import names
 from .parts import basis, response
 from .parts.random_terms import RandomDesign
@@ -123,7 +123,7 @@ class Encoder:
     @property
     def keeps_places(self) -> bool:
         """Whether missed visits have a place in a cluster's matrix, as only pair terms need."""
-        return bool(self.schedule and (self._correlation.intercept or self._correlation.terms))
+        return bool(self.schedule and self._correlation.has_columns)
 
     def _learn_schedule(self, seen: Rows) -> None:
         if (column := self._spec.visits) is not None:
@@ -133,7 +133,7 @@ class Encoder:
                 self.schedule.check_shared(int(seen.cluster.max()) + 1)
 
     def _is_series(self, cluster: Ints) -> bool:
-        pairs = self._correlation.intercept or self._correlation.terms
+        pairs = self._correlation.has_columns
         long = np.bincount(cluster).max() > min(LONGEST_DENSE, self._spec.max_dense_size)
         return bool(long and not pairs and self._joint.provides("elliptical errors"))
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_gzt as gzt
-from bayes_gzt.design.evaluation import products
+from bayes_gzt.design.evaluation import matrix
 
 RNG = np.random.default_rng(4)
 N = 900
@@ -41,7 +41,7 @@ def test_products_are_the_columns_of_formulaic(terms, intercept):
     formula = f"y ~ {int(intercept)} + " + " + ".join(sign.join(term) for term, sign in terms)
     names, columns = built(formula)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(products, "suffice", lambda formula, _: not formula.terms)
+        patch.setattr(matrix, "products_suffice", lambda formula, _: not formula.terms)
         twin_names, twin = built(formula)
     assert names == twin_names
     np.testing.assert_array_equal(columns, twin)

@@ -1,6 +1,5 @@
 """Sorting rows into classes, and clusters into patterns and groups; see `core.layout`."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,16 +20,13 @@ from ...core.arrays import (
 from ...core.kernels.pack import pack_space
 from ...core.layout import Layout, pair_counts
 from ..data.columns import sortable
-from ..evaluation.scope import Scope
+from ..evaluation.scope import Namer, Scope
 from ..spec import Spec
 from .pairs import PairDesign
 from .structure import StructureDesign
 
 # Measured peak while a design is built: index arrays and the hash, then copies of each column.
 _BYTES_PER_PAIR, _BYTES_PER_ENTRY = 20, 32
-
-# Names a cluster, given its code.
-type Namer = Callable[[int], str]
 
 
 class Missed(NamedTuple):
@@ -107,12 +103,7 @@ def _check_limits(classes: Ints, columns: int, spec: Spec, name: Namer) -> None:
 
 def pair_locator(scope: Scope, cluster: Ints, a: Ints, b: Ints, name: Namer) -> Namer:
     """Names one of the pairs of rows a and b, with its cluster."""
-
-    def locate(pair: int) -> str:
-        rows = " and ".join(map(scope.locate, sorted([int(a[pair]), int(b[pair])])))
-        return f"{rows} (cluster {name(int(cluster[a[pair]]))})"
-
-    return locate
+    return lambda pair: f"{scope.locate_pair(a, b, pair)} (cluster {name(int(cluster[a[pair]]))})"
 
 
 def arrange(

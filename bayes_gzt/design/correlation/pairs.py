@@ -2,17 +2,21 @@
 
 import ast
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Floats, Ints, ranks
+from ...runtime.errors import counted, warn
 from ..data.columns import Column, as_levels, sortable
 from ..data.rounding import Lags, last_digits, rounding_error
 from ..evaluation.expression import Context, Expression
 from ..evaluation.matrix import Matrix
 from ..evaluation.scope import (
+    Namer,
     Scope,
     as_numbers,
     complete_levels,
@@ -26,7 +30,6 @@ from ..language import names
 from ..language.formula import Formula
 from ..language.functions import PAIR_FUNCTIONS, is_smooth
 from ..language.r_functions import Coded
-from .repeats import check_repeats
 
 _USAGE = {
     "cluster_size": "cluster_size()",
@@ -34,6 +37,10 @@ _USAGE = {
     "distance": "distance(x, y, ...)",
 }
 _MEASURES = ("gap", "avg", "distance", "diff")
+# A count is too low for chance if it is below this share of what chance gives, at this p-value.
+_RARE_REPEATS = (0.3, 0.1)
+_FEW_REPEATS = (0.7, 1e-3)
+_EVEN_COUNTS = (0.5, 1e-3)
 
 
 class PairTerm:
@@ -74,7 +81,7 @@ class PairTerm:
             self._levels = as_levels(values).categories
         return [known_levels(values, self._levels, self.label, scope)]
 
-    def on_pairs(self, rows: list[Any], a: Ints, b: Ints, locate: Callable[[int], str]) -> Any:
+    def on_pairs(self, rows: list[Any], a: Ints, b: Ints, locate: Namer) -> Any:
         """The term's value for the pairs of rows a and b."""
         values = self._computed(rows, a, b, locate)
         if self.kind not in _MEASURES or self._exact:
@@ -85,7 +92,7 @@ class PairTerm:
         values[np.abs(values) <= max(map(last_digits, columns))] = 0
         return values
 
-    def _computed(self, rows: list[Any], a: Ints, b: Ints, locate: Callable[[int], str]) -> Any:
+    def _computed(self, rows: list[Any], a: Ints, b: Ints, locate: Namer) -> Any:
         x = rows[0]
         match self.kind:
             case "column" | "cluster_size":
@@ -117,7 +124,7 @@ class PairTerm:
         labels = [f"{texts[i // len(levels)]},{texts[i % len(levels)]}" for i in found]
         return pd.Categorical.from_codes(codes, pd.Index(labels))
 
-    def _within(self, x: pd.Categorical, shared: Ints, locate: Callable[[int], str]) -> Any:
+    def _within(self, x: pd.Categorical, shared: Ints, locate: Namer) -> Any:
         if self._paired is None:
             self._paired = np.unique(shared[shared >= 0])
             if not len(self._paired):
@@ -207,17 +214,12 @@ class PairDesign:
             term.stepped = name in stepped
 
     def check_repeats(
-        self,
-        scope: Scope,
-        cluster: Ints,
-        frame: Callable[[], pd.DataFrame],
-        name: Callable[[int], str],
+        self, scope: Scope, cluster: Ints, frame: Callable[[], pd.DataFrame], name: Namer
     ) -> None:
         """Warn of a visit that occurs twice in a cluster. `frame` gives the scope's whole rows."""
         for term in self.terms.values():
             if term.kind == "pair" and not term.repeats:
-                levels = as_levels(term.on_rows(scope, cluster)[0])
-                check_repeats(term.label, levels, cluster, frame, scope.locate, name)
+                _check_repeats(term, scope, cluster, frame, name)
 
     def check_for_schedule(self, scope: Scope, cluster: Ints) -> None:
         """Refuse the terms that no values at missed visits could mend."""
@@ -238,9 +240,7 @@ class PairDesign:
         self, scope: Scope, rows: Mapping[str, list[Column]], a: Ints, b: Ints, weights: Floats
     ) -> Floats:
         """The matrix (columns, pairs) for the pairs of rows a and b."""
-
-        def locate(pair: int) -> str:
-            return " and ".join(map(scope.locate, sorted([int(a[pair]), int(b[pair])])))
+        locate = partial(scope.locate_pair, a, b)
 
         values = {
             name: term.on_pairs(rows[name], a, b, locate) for name, term in self.terms.items()
@@ -248,3 +248,57 @@ class PairDesign:
         rounding = {name: term.lags.slack for name, term in self.terms.items() if term.lags.slack}
         pairs = Scope(values, len(a), locate, scope.free_text, weights, rounding, scope.orders)
         return self.matrix(pairs)
+
+
+def _check_repeats(
+    term: PairTerm, scope: Scope, cluster: Ints, frame: Callable[[], pd.DataFrame], name: Namer
+) -> None:
+    """Warn of repeated levels, unless the levels are plainly kinds of row rather than visits."""
+    levels = as_levels(term.on_rows(scope, cluster)[0])
+    codes = levels.codes.astype(np.int64)
+    cell = ranks(cluster, codes)
+    counts = np.bincount(cell)
+    if counts.max() == 1:
+        return
+    column = _separating_column(frame(), cell, int(counts.max()))
+    if column is None and _scattered(cluster, codes, counts[cell]):
+        return
+    repeated = counts[cell] > 1
+    first, second = np.flatnonzero(cell == cell[repeated].min())[:2].tolist()
+    clusters = len(np.unique(cluster[repeated]))
+    others = f", and levels repeat in {counted(clusters - 1, 'other cluster')}" * (clusters > 1)
+    remedy = f"add {column!r} to cluster=" if column else "add the group's column to cluster="
+    warn(
+        f"{term.label} finds the level {str(levels[first])!r} more than once in cluster "
+        f"{name(int(cluster[first]))}, at {scope.locate(first)} and {scope.locate(second)}"
+        f"{others}. If a row is duplicated, remove it; if ids repeat across groups, {remedy}. If "
+        "rows are meant to share a level, write pair(x, repeats=True)."
+    )
+
+
+def _separating_column(frame: pd.DataFrame, cell: Ints, most: int) -> str | None:
+    """A column of few values that tells the repeated rows apart, as a site or an arm would."""
+    for name, column in frame.items():
+        try:
+            codes, values = pd.factorize(column, use_na_sentinel=False)
+        except (TypeError, NotImplementedError):  # a column of lists, which no formula uses
+            continue
+        if len(values) <= 2 * most and ranks(cell, codes).max() + 1 == len(cell):
+            return str(name)
+    return None
+
+
+def _scattered(cluster: Ints, codes: Ints, count: Ints) -> bool:
+    """Whether levels repeat as often, and as unevenly, as if each row drew its own at random.
+
+    Visits do not: a duplicate is rare, and clusters that were merged repeat every visit alike.
+    `count` is the number of rows that share each row's cluster and level.
+    """
+    sizes, shares = np.bincount(cluster), np.bincount(codes) / len(codes)
+    repeats, expected = (count - 1).sum() / 2, (sizes * (sizes - 1)).sum() / 2 * (shares**2).sum()
+    chi_square = (count / (sizes[cluster] * shares[codes])).sum() - len(codes)
+    df = (len(sizes) - 1) * (len(shares) - 1)
+    few = repeats / expected, special.pdtr(repeats, expected)
+    even = (chi_square / df, special.chdtr(df, max(chi_square, 0))) if df else (1, 1)
+    tests = ((few, _RARE_REPEATS), (few, _FEW_REPEATS), (even, _EVEN_COUNTS))
+    return not any(share < most and p < level for (share, p), (most, level) in tests)

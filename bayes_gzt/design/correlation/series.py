@@ -4,8 +4,8 @@ import numpy as np
 
 from ...core.arrays import Flags, Ints, positions, run_starts
 from ...core.layout import Layout
-from ..evaluation.scope import Scope
-from .arrangement import Arrangement, Namer, pair_locator
+from ..evaluation.scope import Namer, Scope
+from .arrangement import Arrangement, pair_locator
 from .structure import StructureDesign
 
 # Up to this many rows in a cluster, dense matrices are as quick, and clusters can share them.
@@ -31,10 +31,8 @@ def arrange_series(
     a, b, weights = order[later], order[later - lags], lags * np.repeat(steps, counts) * 1.0
     structure.on_pairs(found, a, b, weights, pair_locator(scope, cluster, a, b, name))
 
-    places, rows = (
-        np.column_stack([found.axes[0], found.part, 1 + found.level]),
-        order[observed[order]],
-    )
+    places = np.column_stack([found.axes[0], found.part, 1 + found.level])
+    rows = order[observed[order]]
     each, sizes = np.arange(cluster.max() + 2), np.bincount(cluster).astype(float)
     none, classes = np.zeros((len(sizes), 0)), np.zeros(len(cluster), np.int64)
     layout = Layout(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...runtime.errors import listed, suggestion
 from .columns import as_levels, clean, identifiers, is_date, pick
-from .labels import number_of, places
+from .labels import codes_among, number_of, places
 from .order import Order
 
 # For each column, its labels in order, or the name of a column of numbers or dates that has it.
@@ -53,8 +53,7 @@ def with_categories(frame: pd.DataFrame, categories: Mapping[str, pd.Index]) -> 
     """The frame with those columns as ordered categoricals."""
     frame = frame.copy(deep=False)
     for name, levels in categories.items():
-        values = _as_labels(frame[name])
-        codes = np.append(places(levels, values.categories.tolist(), name), -1)[values.codes]
+        codes = codes_among(levels, _as_labels(frame[name]), name)
         frame[name] = pd.Categorical.from_codes(codes, levels, ordered=True)
     return frame
 

@@ -44,8 +44,12 @@ def places(levels: Iterable[object], values: Iterable[object], what: str) -> Int
         number = number_of(value)
         if number is None or (isinstance(value, str) and value in by_text):
             return by_text.get(str(value), -1)
-        if isinstance(value, float) and abs(value) >= LARGEST_EXACT:
-            _check_not_rounded(value, levels, what)
+        rounded = isinstance(value, float) and abs(value) >= LARGEST_EXACT
+        if rounded and not any(isinstance(level, float) for level in levels):
+            raise ValueError(
+                f"{what} has {value!r}, a float too large to hold every digit of a label. Give the "
+                "labels as integers or as text."
+            )
         equal = by_number.get(number, [])
         if isinstance(value, str):
             equal = [place for place in equal if not isinstance(levels[place], str)]
@@ -59,13 +63,9 @@ def places(levels: Iterable[object], values: Iterable[object], what: str) -> Int
     return np.array([place_of(value) for value in values], np.int64)
 
 
-def _check_not_rounded(value: float, levels: list[object], what: str) -> None:
-    """Refuse a float that stands where the levels have integers too long for one."""
-    if not any(isinstance(level, float) for level in levels):
-        raise ValueError(
-            f"{what} has {value!r}, a float too large to hold every digit of a label. Give the "
-            "labels as integers or as text."
-        )
+def codes_among(levels: Iterable[object], values: pd.Categorical, what: str) -> Ints:
+    """`places` for each row of some labels; −1 also where the label is missing."""
+    return np.append(places(levels, values.categories.tolist(), what), -1)[values.codes]
 
 
 def matched(column: pd.Series, fitted: pd.Series) -> pd.Series:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.arrays import Floats
+from ...io.frames import LARGEST_EXACT
 
 # Subtraction loses the origin's last digits; a text file with 15 of them loses some more.
 _ULPS, _TEXT = 4, 2e-14
@@ -12,13 +13,12 @@ _OF_LAG = 1e-9
 _CLEARANCE = 20
 _PARTS_OF_DAY = (1_440, 86_400, 86_400_000)
 _SAME_LEVEL = 1e-13
-_LARGEST_EXACT = 2.0**53
 
 
 def last_digits(column: Floats) -> float:
     """How far double precision can move a difference of two values of the column."""
     size = float(np.abs(column).max())
-    exact = size < _LARGEST_EXACT and (column == np.rint(column)).all()
+    exact = size < LARGEST_EXACT and (column == np.rint(column)).all()
     return 0.0 if exact else _ULPS * float(np.spacing(size))
 
 

@@ -2,23 +2,26 @@
 
 import ast
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Ints
+from ..data.columns import sortable
 from ..language import names, old_rules, operators
 from ..language.functions import FUNCTIONS, SUMMARIES, call, is_elementwise, may_see_other_rows
 from ..language.operators import Value
+from ..language.r_functions import Coded
 from .given_states import TEACHER, Call
-from .rowwise import same_rows, treats_rows_alone
 from .scope import Scope, as_numbers, check_finite, check_not_numbers
 
 # Pairs are repeated by their weight to learn knots and centres; past this many, in proportion.
 _MOST_REPEATED = 5_000_000
+# Unfamiliar code is tried on so many single rows, and on sets of at most so many.
+_SINGLE_ROWS, _MOST_ROWS = 5, 2_000
 
 _LOGIC = {ast.BitAnd: "_both", ast.BitOr: "_either", ast.Invert: "_negation"}
 _COMPARISONS = {
@@ -129,7 +132,7 @@ class Expression:
             result = self._run(scope)
             if self._rowwise(scope, result):
                 return result
-        elif same_rows(self._only[0], scope):
+        elif _same_rows(self._only[0], scope):
             return self._only[1]
         raise ValueError(
             f"{self.label} depends on other rows than its own, so it cannot be computed for new "
@@ -158,7 +161,7 @@ class Expression:
         return result
 
     def _rowwise(self, scope: Scope, result: Value) -> bool:
-        return not self._unfamiliar or treats_rows_alone(self._run, scope, result)
+        return not self._unfamiliar or _treats_rows_alone(self._run, scope, result)
 
     def _call(
         self,
@@ -230,3 +233,62 @@ class Expression:
     def numbers(self, scope: Scope) -> Floats:
         """Run, expecting one finite number for each row."""
         return as_numbers(self(scope), self.label, scope, self.code)
+
+
+def _table(result: Value) -> pd.DataFrame:
+    while isinstance(result, Coded):
+        result = result.values
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, dict):
+        return pd.DataFrame(result)
+    return pd.DataFrame(np.atleast_1d(np.asarray(result)))
+
+
+def _same(whole: pd.DataFrame, part: pd.DataFrame) -> bool:
+    if whole.shape != part.shape:
+        return False
+    a, b = whole.to_numpy(), part.to_numpy()
+    if a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
+        noise = 1e-13 * np.abs(a[np.isfinite(a)] * 1.0).max(initial=0)
+        return bool(np.allclose(a, b, rtol=1e-9, atol=noise, equal_nan=True))
+    return bool((a.astype(str) == b.astype(str)).all())
+
+
+def _trials(scope: Scope, whole: pd.DataFrame) -> Iterator[Ints]:
+    """Sets of rows that differ from the whole in their order, size, centre and extremes."""
+    rows = np.arange(scope.size)
+    yield np.roll(rows[::-1], 1)
+    keys = [sortable(value) for value in scope.values.values() if not isinstance(value, dict)]
+    keys.append(pd.factorize(whole.iloc[:, 0], sort=whole.iloc[:, 0].dtype != object)[0])
+    for key in keys:
+        order = np.argsort(key, kind="stable")
+        for place in np.unique(np.linspace(0, scope.size - 1, _SINGLE_ROWS).astype(int)):
+            yield order[place : place + 1]
+        third = min(scope.size // 3 + 1, _MOST_ROWS)
+        yield order[:third]
+        yield order[-third:]
+
+
+def _treats_rows_alone(run: Callable[[Scope], Value], scope: Scope, result: Value) -> bool:
+    """Whether `run`, which gave `result` for the scope, agrees with it on some of the rows."""
+    whole = _table(result)
+    if len(whole) != scope.size or scope.size == 1:
+        return True  # a constant, or a wrong shape, which is reported where it is used
+    for number, chosen in enumerate(_trials(scope, whole)):
+        try:
+            part = _table(run(scope.take(chosen)))
+        except ValueError:
+            if number == 0:
+                return False
+            continue  # it would refuse such rows in a prediction too
+        if not _same(whole.iloc[chosen], part):
+            return False
+    return True
+
+
+def _same_rows(a: Scope, b: Scope) -> bool:
+    """Whether two scopes of rows hold the same values in the same order."""
+    return a.size == b.size and all(
+        np.array_equal(np.asarray(value), np.asarray(b.values[name]))
+        for name, value in a.values.items()
+    )

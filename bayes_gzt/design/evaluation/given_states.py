@@ -1,10 +1,10 @@
 """Code that learns from all the rows can run on some, if it is told what it would learn."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
+from ...runtime.errors import setting
 from ..language.operators import Value
 from .scope import Scope
 
@@ -34,11 +34,6 @@ class Teacher(Protocol):
 TEACHER: ContextVar[Teacher | None] = ContextVar("teacher", default=None)
 
 
-@contextmanager
-def taught_by(teacher: Teacher) -> Iterator[None]:
+def taught_by(teacher: Teacher) -> AbstractContextManager[None]:
     """Expressions that first run in this thread meanwhile learn from the teacher."""
-    token = TEACHER.set(teacher)
-    try:
-        yield
-    finally:
-        TEACHER.reset(token)
+    return setting(TEACHER, teacher)

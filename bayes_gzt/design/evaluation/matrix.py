@@ -1,4 +1,9 @@
-"""The design matrix of one part."""
+"""The design matrix of one part.
+
+Where every term's margins are present, each factor loses its first level, and a term's columns are
+plain products. That spares the fixed cost of a call to formulaic, which builds all other matrices
+and is the twin of the products.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -15,7 +20,7 @@ from ...core.arrays import Floats
 from ..language import names
 from ..language.formula import Formula
 from ..language.operators import is_logical
-from . import flags, products
+from . import flags
 from .expression import Context, Expression
 from .factors import Levels, treated
 from .scope import Scope, as_numbers, check_finite, is_labels
@@ -92,8 +97,8 @@ class Matrix:
 
     def _multiply(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
         formula = self.formula
-        if products.suffice(formula, values):
-            columns, out = products.multiplied(formula, values, scope.size)
+        if products_suffice(formula, values):
+            columns, out = _products(formula, values, scope.size)
         else:
             columns, out = self._encode(values, scope.size)
         if not np.isfinite(out).all():
@@ -153,3 +158,34 @@ def _adds_to_one(values: Any) -> bool:
     if isinstance(values, dict):
         values = np.column_stack([v for k, v in values.items() if not str(k).startswith("__")])
     return np.ndim(values) == 2 and np.allclose(np.sum(values, axis=1), 1)
+
+
+def products_suffice(formula: Formula, values: Mapping[str, object]) -> bool:
+    """Whether products are all that the formula needs, given the values of its factors."""
+    labels = {
+        f for f, v in values.items() if isinstance(v, pd.Categorical) and v.categories.size > 1
+    }
+    numbers = {f for f, v in values.items() if type(v) is np.ndarray and v.ndim == 1}
+    return len(labels) + len(numbers) == len(values) and not formula.lacks_margin(labels)
+
+
+def _columns(factor: str, values: Floats | pd.Categorical) -> list[tuple[str, Floats]]:
+    name = names.shown(factor)
+    if not isinstance(values, pd.Categorical):
+        return [(name, values)]
+    levels = enumerate(values.categories.tolist()[1:], 1)
+    return [(f"{name}[T.{level}]", 1.0 * (values.codes == code)) for code, level in levels]
+
+
+def _products(
+    formula: Formula, values: Mapping[str, Floats | pd.Categorical], size: int
+) -> tuple[list[str], Floats]:
+    """The names and the columns (k, rows). In a term, the first factor's levels change fastest."""
+    each = {factor: _columns(factor, value) for factor, value in values.items()}
+    found = [("Intercept", np.ones(size))] * formula.intercept
+    for first, *others in formula.terms:
+        term = each[first]
+        for factor in others:
+            term = [(f"{a}:{b}", x * y) for b, y in each[factor] for a, x in term]
+        found += term
+    return [name for name, _ in found], np.array([x for _, x in found]).reshape(len(found), size)

@@ -17,17 +17,28 @@ from ..data.rounding import merged_levels
 from ..language import names
 from ..language.r_functions import Coded
 
+# Names a row, a pair or a cluster in a message, given its number.
+type Namer = Callable[[int], str]
+
 
 class Scope(NamedTuple):
     """The rows, or pairs, that code is run on."""
 
     values: Mapping[str, Any]  # by token
     size: int
-    locate: Callable[[int], str]  # names one of them
+    locate: Namer
     free_text: frozenset[str] = frozenset()  # the tokens that hold undeclared text
     weights: Floats | None = None  # how many pairs each stands for
     rounding: Mapping[str, float] | None = None  # for pairs, the error in each term's values
     orders: Mapping[str, Order] | None = None  # by column, where an order has been decided
+
+    def column(self, name: str) -> Any:
+        """The values of a column of the data."""
+        return self.values[names.token(name)]
+
+    def locate_pair(self, a: Ints, b: Ints, pair: int) -> str:
+        """Name one of the pairs of rows a and b."""
+        return " and ".join(map(self.locate, sorted([int(a[pair]), int(b[pair])])))
 
     def take(self, chosen: Ints) -> "Scope":
         """Some of the rows."""

@@ -8,9 +8,8 @@ from typing import NamedTuple, Self
 
 from ...structures import STRUCTURES
 from . import names, old_rules, syntax
-from .functions import unknown_code
+from .functions import check_factor, check_response, unknown_code
 from .terms import Term, TermReader
-from .vocabulary import check_factor, check_response
 
 # The functions, methods and options of structures that only tell values apart.
 _LABEL_FUNCTIONS = ("same", "within", "pair", "C", "factor", "relevel", "interaction")
@@ -61,6 +60,16 @@ class Formula:
     def groups(self) -> list[str]:
         """The code of the random terms' groups."""
         return [factor for term in self.random for factor in term.group]
+
+    @property
+    def expressions(self) -> list[str]:
+        """All the code that is run, on either side."""
+        return [*self.values, *self.groups, self.response or "0"]
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether its design matrix has a column. A structure or a random term gives none."""
+        return self.intercept or bool(self.terms)
 
     @property
     def covariates(self) -> list[str]:
@@ -124,7 +133,7 @@ class Formula:
 
     def check_known(self, extra: Collection[str]) -> None:
         """Refuse any code but arithmetic and known functions."""
-        for code in [*self.values, *self.groups, self.response or "0"]:
+        for code in self.expressions:
             if node := unknown_code(ast.parse(code, mode="eval"), [*extra, *STRUCTURES]):
                 raise ValueError(
                     f"The {self.part} formula uses {names.shown(ast.unparse(node))}, which is not "
@@ -187,7 +196,7 @@ def parse(part: str, text: str, columns: Collection[str], namespace: Collection[
             + _backticks(text, columns)
         ) from None
     check_response(formula.response or "", namespace)
-    for factor in [*formula.values, *formula.groups, formula.response or "0"]:
+    for factor in formula.expressions:
         if factor == formula.structure:  # its arguments are values of rows
             check_factor("structure", f"I({factor.partition('(')[2]}", columns, namespace)
         elif not names.column_of(factor):

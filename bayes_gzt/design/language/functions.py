@@ -1,14 +1,16 @@
-"""The functions that a formula may call, and which of them are safe to run from a file."""
+"""The names that a formula may use, and which of its functions are safe to run from a file."""
 
 import ast
+import keyword
 from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ...runtime.errors import counted
-from . import operators, r_functions
+from ...runtime.errors import counted, suggestion
+from ...structures import STRUCTURES
+from . import names, operators, other_packages, r_functions
 from .operators import Value
 from .r_functions import Coded
 
@@ -132,3 +134,63 @@ def call(
         if not function.__name__.startswith(_LOGICAL_UFUNCS):
             args = tuple(map(operators.number, args))
     return function(*args, **kwargs)
+
+
+def check_response(code: str, namespace: Collection[str]) -> None:
+    """Answer R's ways to write a kind of response with ours."""
+    name = code.partition("(")[0]
+    if name in other_packages.RESPONSES and name not in namespace:
+        hint = other_packages.RESPONSES[name]
+        raise ValueError(f"The response calls {name}(), which is not a known function. {hint}")
+
+
+def check_factor(
+    part: str, factor: str, columns: Collection[str], namespace: Collection[str]
+) -> None:
+    """Refuse a name that the code of a factor may not use."""
+    if keyword.iskeyword(factor):
+        raise _not_a_column(part, factor, columns)
+    try:
+        nodes = list(ast.walk(ast.parse(factor, mode="eval")))
+    except SyntaxError:
+        raise ValueError(
+            f"Cannot read {names.shown(factor)!r} in the {part} formula. "
+            f"{suggestion(names.shown(factor), columns)} A name with symbols needs `backticks`."
+        ) from None
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    for node in sorted(nodes, key=lambda node: node not in called):
+        if not isinstance(node, ast.Name) or names.column_of(node.id):
+            continue
+        if node.id != factor and (node.id in namespace or node.id in FUNCTIONS):
+            continue
+        if node not in called:
+            raise _not_a_column(part, node.id, columns)
+        _check_pair_function(part, node.id, namespace)
+
+
+def _not_a_column(part: str, name: str, columns: Collection[str]) -> ValueError:
+    hint = suggestion(name, columns)
+    if name == "NA":
+        hint = "Make the values missing in the data instead."
+    return ValueError(f"The {part} formula uses {name!r}, which is not a column. {hint}")
+
+
+def _check_pair_function(part: str, name: str, namespace: Collection[str]) -> None:
+    """Refuse a call of any other function than a pair term of the correlation formula."""
+    if name in STRUCTURES:
+        raise ValueError(
+            f"{name}() is a structure, so it must be a term of its own in the correlation formula. "
+            f"For parameters that differ between groups, write {name}(..., by=group)."
+        )
+    if name not in PAIR_FUNCTIONS:
+        paired = (*PAIR_FUNCTIONS, *STRUCTURES) if part == "correlation" else ()
+        known = [*paired, *FUNCTIONS, *namespace]
+        hint = other_packages.FUNCTIONS.get(name) or suggestion(name, known)
+        raise ValueError(
+            f"The {part} formula calls {name}(), which is not a known function. {hint} "
+            "Pass functions of your own in namespace=."
+        )
+    if part == "structure":
+        raise ValueError(f"A structure takes columns, not pair terms: write x for {name}(x).")
+    if part != "correlation":
+        raise ValueError(f"{name}() compares two rows, so it belongs in the correlation formula.")

@@ -77,11 +77,8 @@ class TermReader:
                 "the mean formula. For rows that share g, the correlation term is same(g)."
             )
         bars = [i for i, item in enumerate(items) if item in ("|", "||")]
-        left, right, inner = (
-            items[: bars[0]],
-            items[bars[0] + 1 :],
-            TermReader("random", self._namespace),
-        )
+        left, right = items[: bars[0]], items[bars[0] + 1 :]
+        inner = TermReader("random", self._namespace)
         if len(bars) > 1 or not left or not right:
             raise SyntaxError(f"({spelt(items)}) is not a random term such as (1 | g) or (t | g).")
         effects, groups = inner.read(left), inner.read(right, intercept=False)

@@ -94,10 +94,8 @@ class RandomDesign:
         values = self.to_data.T @ self._matrix(scope)[self._own]
         group = np.zeros(scope.size, np.int64)
         if cluster is not None:
-            group, first = (
-                ranks(cluster, self._codes(scope)),
-                np.full(cluster.max() + 1, scope.size),
-            )
+            group = ranks(cluster, self._codes(scope))
+            first = np.full(cluster.max() + 1, scope.size)
             np.minimum.at(first, cluster, group)
             group -= first[cluster]
         return Loadings(values, group, int(group.max()) + 1)

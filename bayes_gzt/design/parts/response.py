@@ -14,14 +14,13 @@ from ...families.joining.copula import MOST_ROWS
 from ...families.links import Link
 from ...families.reading import Column, Reading
 from ...runtime.errors import listed
-from ..correlation.arrangement import Namer
 from ..data.columns import as_levels, sortable
 from ..data.labels import number_of, places
 from ..data.order import is_chosen
 from ..evaluation.expression import Context, Expression
 from ..evaluation.factors import flattened, with_reference
 from ..evaluation.flags import logical_columns
-from ..evaluation.scope import Scope, as_numbers, check_not_numbers, is_labels
+from ..evaluation.scope import Namer, Scope, as_numbers, check_not_numbers, is_labels
 from ..language import names
 from ..language.formula import Formula
 from ..selection.usage import Usage
@@ -36,12 +35,7 @@ class Responses(NamedTuple):
 
     def take(self, rows: Ints) -> "Responses":
         """Some of the rows."""
-        known, keys = self.known, self.keys
-        return Responses(
-            self.y[rows],
-            None if known is None else known[rows],
-            None if keys is None else keys[rows],
-        )
+        return self._make(None if values is None else values[rows] for values in self)
 
 
 class ResponseDesign:

@@ -26,7 +26,6 @@ from ..data.order import (
 )
 from ..evaluation.factors import MOST_LEVELS
 from ..evaluation.scope import Scope
-from ..language import names
 from ..spec import Spec
 from .rows import cluster_codes, scope_of
 from .usage import Usage
@@ -215,6 +214,6 @@ def with_orders(spec: Spec, usage: Usage, frame: pd.DataFrame, scope: Scope) -> 
     for name in usage.orderable:
         if name not in orders:
             clocks = partial(clocks_in, frame, name, spec, usage)
-            if order := decide(name, scope.values[names.token(name)], spec, usage, clocks):
+            if order := decide(name, scope.column(name), spec, usage, clocks):
                 orders[name] = order
     return spec if orders == spec.orders else replace(spec, orders=orders)

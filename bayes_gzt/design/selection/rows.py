@@ -40,14 +40,14 @@ def complete(scope: Scope, columns: Iterable[str]) -> Flags:
     """The rows with a value in each of the columns."""
     present = np.ones(scope.size, bool)
     for name in columns:
-        present &= ~is_missing(scope.values[names.token(name)])
+        present &= ~is_missing(scope.column(name))
     return present
 
 
 def cluster_codes(scope: Scope, cluster: Iterable[str]) -> Ints:
     """A code for each row's cluster, or −1 where its identifier is missing."""
     known, codes = complete(scope, cluster), np.full(scope.size, -1)
-    codes[known] = ranks(*(sortable(scope.values[names.token(name)])[known] for name in cluster))
+    codes[known] = ranks(*(sortable(scope.column(name))[known] for name in cluster))
     return codes
 
 
@@ -65,7 +65,7 @@ def select(
     Only a row with a response needs a weight. A visit at which nobody has one keeps no place.
     """
     columns = list(dict.fromkeys([*response, *cluster, *covariates]))
-    absent = {name: is_missing(scope.values[names.token(name)]) for name in columns}
+    absent = {name: is_missing(scope.column(name)) for name in columns}
     answered = complete(scope, response)
     for name in weights:
         absent.setdefault(name, answered & ~complete(scope, [name]))

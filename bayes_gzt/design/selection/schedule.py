@@ -4,7 +4,6 @@ Pair terms act on log R, whose margins are not those of R. So R is built for the
 and each cluster takes its margin. A structure or a random term alone needs none of this.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,8 @@ import pandas as pd
 from ...core.arrays import Flags, Ints, ranks
 from ...runtime.errors import counted, listed, warn
 from ..data.columns import Column, as_levels, is_missing, sortable
-from ..data.labels import places
-from ..evaluation.scope import Scope, without_rounding
+from ..data.labels import codes_among, places
+from ..evaluation.scope import Namer, Scope, without_rounding
 from ..language import names
 from ..spec import Spec
 
@@ -36,14 +35,14 @@ def set_aside(scope: Scope, codes: Ints, chosen: Ints, cluster: Ints) -> Rows:
 
 def visits_of(scope: Scope, column: str, known: pd.Index | None = None) -> pd.Categorical:
     """Each row's visit, as a label."""
-    values = scope.values[names.token(column)]
+    values = scope.column(column)
     if isinstance(values, np.ndarray) and (present := ~is_missing(values)).any():
         values = values.copy()
         values[present] = without_rounding(values[present], known)
     return as_levels(values)
 
 
-def check_distinct(scope: Scope, column: str, cluster: Ints, name: Callable[[int], str]) -> None:
+def check_distinct(scope: Scope, column: str, cluster: Ints, name: Namer) -> None:
     """Refuse a visit that a cluster has twice. `name` names the cluster of a row."""
     visits = visits_of(scope, column)
     rows = np.flatnonzero((cluster >= 0) & (visits.codes >= 0))
@@ -68,18 +67,14 @@ def _shared(values: Column, group: Ints, groups: int) -> Ints:
     return source
 
 
-def _places(levels: pd.Index, labels: pd.Index) -> Ints:
-    return places(levels.tolist(), labels.tolist(), "The visit")
-
-
 def _like(values: Column, trained: Column) -> Column:
     """Values in the type of a training column, whose levels come first."""
     if isinstance(trained, np.ndarray):
         return np.asarray(pd.to_numeric(np.asarray(values), errors="coerce"), dtype=float)
     found, levels = as_levels(values), trained.categories
-    if len(new := found.categories[_places(levels, found.categories) < 0]):
-        levels = levels.append(new)
-    codes = np.append(_places(levels, found.categories), -1)[found.codes]
+    new = found.categories[places(levels, found.categories.tolist(), "The visit") < 0]
+    levels = levels.append(new) if len(new) else levels
+    codes = codes_among(levels, found, "The visit")
     return pd.Categorical.from_codes(codes, levels, ordered=trained.ordered)
 
 
@@ -100,7 +95,7 @@ class Schedule:
         self._by_visit: dict[str, Column] = {}
         self._by_cluster: set[str] = set()
         for name in needed:
-            values = seen.scope.values[names.token(name)]
+            values = seen.scope.column(name)
             if name != column and (_shared(values, seen.cluster, clusters) >= 0).all():
                 self._by_cluster.add(name)
             elif ((source := _shared(values, codes, len(self.visits))) >= 0).all():
@@ -125,12 +120,9 @@ class Schedule:
 
     def codes(self, scope: Scope) -> Ints:
         """Each row's place in the schedule, or −1."""
-        found = visits_of(scope, self.column, self.visits)
-        return np.append(_places(self.visits, found.categories), -1)[found.codes]
+        return codes_among(self.visits, visits_of(scope, self.column, self.visits), "The visit")
 
-    def completed(
-        self, rows: Rows, spare: Rows | None, name: Callable[[int], str]
-    ) -> tuple[Rows, Ints]:
+    def completed(self, rows: Rows, spare: Rows | None, name: Namer) -> tuple[Rows, Ints]:
         """The rows, followed by one for each visit that a cluster lacks; and the visit of each.
 
         The scope has only the correlation's columns. `spare` rows may supply their values.
@@ -183,7 +175,7 @@ class Schedule:
         source = np.append(np.arange(size), np.where(has_own, size + own, source))
         return pd.api.extensions.take(_joined(pieces), source, allow_fill=True)
 
-    def _refuse(self, column: str, lacking: Flags, locate: Callable[[int], str]) -> None:
+    def _refuse(self, column: str, lacking: Flags, locate: Namer) -> None:
         others = int(lacking.sum()) - 1
         more = f" and {counted(others, 'other')}" * bool(others)
         raise ValueError(
@@ -198,9 +190,7 @@ class Schedule:
 def likely_visits(scope: Scope, cluster: Ints, columns: list[str]) -> str | None:
     """One of the columns that looks like a schedule of which some clusters lack a part."""
     clusters = int(cluster.max()) + 1
-    labels_first = sorted(
-        columns, key=lambda name: isinstance(scope.values[names.token(name)], np.ndarray)
-    )
+    labels_first = sorted(columns, key=lambda name: isinstance(scope.column(name), np.ndarray))
     for column in labels_first:
         codes = visits_of(scope, column).codes.astype(np.int64)
         places = clusters * (int(codes.max()) + 1)

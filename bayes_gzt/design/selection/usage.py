@@ -49,9 +49,10 @@ class Usage:
         own = names.columns_in(" ".join(mean.values))
         self.row_covariates = [*own, *self.formulas["variance"].covariates]
         used = [*self.response, *spec.cluster, *self.covariates, *spec.required]
-        self.visits, self.weights = (
-            [] if name is None else [name] for name in (spec.visits, spec.weights)
-        )
+        self.visits = [] if spec.visits is None else [spec.visits]
+        self.weights = [] if spec.weights is None else [spec.weights]
+        # The columns without which a row has no place in its cluster.
+        self.needed = [*self.covariates, *spec.required, *self.visits]
         # The family's own column, and those without which a response is dropped.
         self.known = [name for name in (spec.trials, spec.censored) if isinstance(name, str)]
         self.sizes = [*self.weights, *(name for name in self.known if name == spec.trials)]
