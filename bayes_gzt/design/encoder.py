@@ -8,7 +8,7 @@ from scipy import linalg
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.layout import Layout
-from ..core.parameters import Block
+from ..core.parameters import Block, Values
 from ..covariance.model import CovarianceModel
 from ..families.links import LINKS
 from ..likelihood.likelihood import Likelihood
@@ -29,36 +29,36 @@ from .parts.response import ResponseDesign, Responses
 from .selection import weights
 from .selection.schedule import Rows, Schedule
 from .selection.usage import Usage
-from .spec import PARTS, Spec
+from .spec import ROW_PARTS, Spec
 
 
 class Encoder:
     """Levels, knots and working coordinates. `learn` fixes them, and must be called first."""
 
     def __init__(self, spec: Spec, usage: Usage, data: pd.DataFrame) -> None:
-        self._spec, formulas = spec, usage.formulas
+        self._spec = spec
+        formulas = usage.formulas
         mean, correlation = formulas["mean"], formulas["correlation"]
-        context, logical = (
-            Context(spec.namespace, mean.old_rules),
-            logical_columns(data, usage.covariates),
-        )
+        context = Context(spec.namespace, mean.old_rules)
+        logical = logical_columns(data, usage.covariates)
         self._simulates_only = mean.response is None
         self._joint, self._link = spec.make_joint(), LINKS[str(spec.link)]
         self._family = self._joint.family
         response.check_formulas(self._joint, formulas)
         self.response = ResponseDesign(usage, context, data, self._joint, self._link)
-        absorbed = {*self._family.absorbs, *["variance"] * (not self._family.has_dispersion)}
+        # The parts whose intercept the family fixes, or replaces with parameters of its own.
+        absorbed = {*self._family.absorbs}
+        if not self._family.has_dispersion:
+            absorbed.add("variance")
         self._offsets = [
             Expression(code, f"The offset {names.shown(code)}", context) for code in mean.offsets
         ]
         self.pairs = PairDesign(correlation, spec.namespace, logical)
         self.matrices: dict[Block, Matrix] = {
-            "mean": Matrix(mean, spec.namespace, logical, absorbed="mean" in absorbed),
-            "variance": Matrix(
-                formulas["variance"], spec.namespace, logical, absorbed="variance" in absorbed
-            ),
-            "correlation": self.pairs.matrix,
+            part: Matrix(formulas[part], spec.namespace, logical, absorbed=part in absorbed)
+            for part in ROW_PARTS
         }
+        self.matrices["correlation"] = self.pairs.matrix
         self.random = [RandomDesign(term, context, logical) for term in mean.random]
         self.schedule: Schedule | None = None
         self._correlation = correlation
@@ -70,55 +70,72 @@ class Encoder:
     ) -> tuple[Arrangement, Likelihood, basis.Units]:
         """The training rows' layout and likelihood, and the map to the data's units."""
         seen = scope.take(np.flatnonzero(observed))
-        responses, offset = self.response.learn(seen), self._offset(seen)
-        y = responses.y
-        x, z = self.matrices["mean"](seen), self.matrices["variance"](seen)
+        responses = self.response.learn(seen)
+        offset = self._offset(seen)
+        columns: Values = {part: self.matrices[part](seen) for part in ROW_PARTS}
         weights.check_observed(seen, self._spec.weights)
         self._learn_schedule(Rows(seen, cluster[observed]))
         placed = self._arrange(Rows(scope, cluster), observed, name, spare)
-        layout, count = placed.layout, len(x) + len(z) + placed.layout.w.shape[1]
-        count += len(self._family.parameters)
-        if count > len(y) and not self._simulates_only:
-            raise ValueError(
-                f"The model has {count} coefficients, more than {counted(len(y), 'row')} can "
-                "support. Remove terms."
-            )
-        columns = {
-            "mean": (x, None),
-            "variance": (z, None),
-            "correlation": (layout.w.T, layout.pair_weights()),
-        }
-        for part, values in zip(PARTS, (x, z), strict=False):
-            if self.matrices[part].absorbed:  # a constant term is aliased with what absorbs it
-                terms = ["Intercept", *self.matrices[part].columns]
-                basis.triangular_factor(part, terms, np.vstack([np.ones(len(y)), values]))
-        factors = {
-            part: basis.triangular_factor(part, matrix.columns, *columns[part])
-            for part, matrix in self.matrices.items()
-        }
+        self._check_count(seen.size)
+
+        factors = self._triangular_factors(columns, placed.layout)
         self._inverses = {part: basis.inverse(factor) for part, factor in factors.items()}
-        x, z, placed = (
-            self._inverses["mean"].T @ x,
-            self._inverses["variance"].T @ z,
-            self._working(placed),
-        )
+        columns = {part: self._inverses[part].T @ values for part, values in columns.items()}
+        placed = self._working(placed)
         if self.random:
-            left = y - offset if self._link.identity else y
-            left = left - (x @ left) @ x / len(y) if self._link.identity else left - left.mean()
-            scale = float(np.sqrt(np.mean(left**2))) or 1.0
-            self.random = [part for term in self.random for part in term.learn(seen, scale)]
+            scale = self._residual_scale(responses.y, offset, columns["mean"])
+            self.random = [piece for term in self.random for piece in term.learn(seen, scale)]
             factors["random"] = linalg.block_diag(*(term.factor for term in self.random))
             self._inverses["random"] = basis.inverse(factors["random"].T).T
+
         order = (np.cumsum(observed) - 1)[placed.rows]
         random = self._random(seen, cluster[observed])
-        arrays = (offset[order], x[:, order], z[:, order], self._known(seen)[order])
         likelihood = self._likelihood(
-            responses.take(order), *arrays, placed.layout, random and random.take(order)
+            responses.take(order),
+            {part: values[:, order] for part, values in columns.items()},
+            offset[order],
+            weights.log_variance_offset(seen, self._spec.weights)[order],
+            placed.layout,
+            random and random.take(order),
         )
         if likelihood.points and likelihood.plan and not self._simulates_only:
             sampled = np.flatnonzero(likelihood.plan.sampled)
-            response.check_sizes(layout, sampled, lambda i: name(int(placed.clusters[i])))
+            response.check_sizes(placed.layout, sampled, lambda i: name(int(placed.clusters[i])))
         return placed, likelihood, basis.Units.of(likelihood.blocks, factors, self._inverses)
+
+    def _check_count(self, rows: int) -> None:
+        count = sum(len(matrix.columns) for matrix in self.matrices.values())
+        count += len(self._family.parameters)
+        if count > rows and not self._simulates_only:
+            raise ValueError(
+                f"The model has {count} coefficients, more than {counted(rows, 'row')} can "
+                "support. Remove terms."
+            )
+
+    def _triangular_factors(self, columns: Values, layout: Layout) -> dict[Block, Floats]:
+        """Each part's map from the data's units to working ones. Aliased terms are refused."""
+        terms = {part: matrix.columns for part, matrix in self.matrices.items()}
+        for part, values in columns.items():
+            if self.matrices[part].absorbed:  # a constant term is aliased with what absorbs it
+                with_constant = np.vstack([np.ones(values.shape[1]), values])
+                basis.triangular_factor(part, ["Intercept", *terms[part]], with_constant)
+        factors = {
+            part: basis.triangular_factor(part, terms[part], values)
+            for part, values in columns.items()
+        }
+        factors["correlation"] = basis.triangular_factor(
+            "correlation", terms["correlation"], layout.w.T, layout.pair_weights()
+        )
+        return factors
+
+    def _residual_scale(self, y: Floats, offset: Floats, x: Floats) -> float:
+        """The unit of working random effects: the root mean square of rough residuals."""
+        if self._link.identity:
+            residuals = y - offset
+            residuals = residuals - (x @ residuals) @ x / len(y)
+        else:
+            residuals = y - y.mean()
+        return float(np.sqrt(np.mean(residuals**2))) or 1.0
 
     @property
     def keeps_places(self) -> bool:
@@ -151,9 +168,6 @@ class Encoder:
             missed=Missed(placed.row_cluster[~seen], visit[~seen], placed.row_class[~seen]),
         )
 
-    def _known(self, scope: Scope) -> Floats:
-        return weights.log_variance_offset(scope, self._spec.weights)
-
     def _offset(self, scope: Scope) -> Floats:
         return sum((offset.numbers(scope) for offset in self._offsets), np.zeros(scope.size))
 
@@ -178,29 +192,30 @@ class Encoder:
     def _likelihood(
         self,
         responses: Responses,
+        columns: Values,
         offset: Floats,
-        x: Floats,
-        z: Floats,
-        known: Floats,
+        variance_offset: Floats,
         layout: Layout,
         random: RandomTerms | None,
     ) -> Likelihood:
         named = self.structure.named if self.structure else None
-        covariance = CovarianceModel(layout, z, known, named, random)
+        covariance = CovarianceModel(layout, columns["variance"], variance_offset, named, random)
+        y, known, keys = responses
         return Likelihood(
-            responses.y, offset, x, covariance, self._joint, self._link, *responses[1:]
+            y, offset, columns["mean"], covariance, self._joint, self._link, known, keys
         )
 
     def columns(self, part: Block, scope: Scope) -> Floats:
-        """The working columns (k, rows) of the mean or the variance, for any rows."""
+        """The working columns (k, rows) of one of `ROW_PARTS`, for any rows."""
         return np.asarray(self._inverses[part].T @ self.matrices[part](scope))
 
     def _new(self, scope: Scope, layout: Layout, random: RandomTerms | None) -> Likelihood:
-        x, z = self.columns("mean", scope), self.columns("variance", scope)
+        """The likelihood of other rows, whose responses are left at zero."""
+        columns: Values = {part: self.columns(part, scope) for part in ROW_PARTS}
         unseen = Responses(np.zeros(scope.size), self.response.known(scope), None)
-        return self._likelihood(
-            unseen, self._offset(scope), x, z, self._known(scope), layout, random
-        )
+        offset = self._offset(scope)
+        variance_offset = weights.log_variance_offset(scope, self._spec.weights)
+        return self._likelihood(unseen, columns, offset, variance_offset, layout, random)
 
     def rows(self, scope: Scope, cluster: Ints | None = None) -> Likelihood:
         """Other rows, each alone and with no response. `cluster` only groups their random terms."""

@@ -14,8 +14,10 @@ type Part = Literal["mean", "variance", "correlation", "random"]
 type LinkName = Literal["identity", "log", "logit", "probit", "cloglog"]
 type Missing = Literal["drop", "marginalize", "raise"]
 
+# The parts that have a value for each row. The correlation has one for each pair.
+ROW_PARTS: tuple[Part, ...] = ("mean", "variance")
 # The parts that have a formula. Random terms are written in that of the mean.
-PARTS: tuple[Literal["mean", "variance", "correlation"], ...] = ("mean", "variance", "correlation")
+PARTS: tuple[Part, ...] = (*ROW_PARTS, "correlation")
 
 MAX_DENSE_SIZE = 2_000
 MAX_PAIRS = 50_000_000
@@ -78,6 +80,11 @@ class Spec:
                 'Give a number of trials with family="binomial", and an exposure with offset().'
             )
         object.__setattr__(self, "link", link)
+
+    @property
+    def texts(self) -> dict[str, str | None]:
+        """The formula of each part as it was given; None where it was left to the default."""
+        return {part: getattr(self, "formula" if part == "mean" else part) for part in PARTS}
 
     def make_joint(self) -> Joint:
         """The family with its options, and the way in which its rows are joined."""

@@ -178,7 +178,7 @@ def _enclosed(code: str) -> str:
     return code if named or isinstance(node, ast.Name) else f"{{{code}}}"
 
 
-def parse(part: str, text: str, columns: Collection[str], namespace: Collection[str]) -> Formula:
+def parse(part: str, text: object, columns: Collection[str], namespace: Collection[str]) -> Formula:
     """Parse a formula, checking every name in it against the columns and the functions."""
     if not isinstance(text, str):
         raise TypeError(f'The {part} formula must be text such as "~ x", not {text!r}.')

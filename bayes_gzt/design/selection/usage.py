@@ -1,12 +1,35 @@
-"""A model's three formulas together, and the columns that they use."""
+"""A model's formulas together, and the columns that they use."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from ..language import names
 from ..language.formula import Formula, parse
-from ..spec import Spec
+from ..spec import PARTS, ROW_PARTS, Spec
 from . import advice
+
+type Parsed = tuple[dict[str, str], dict[str, Formula]]  # the text of each part, and its formula
+
+
+def parse_parts(
+    given: Mapping[str, str | None], columns: Collection[str], namespace: Collection[str]
+) -> Parsed:
+    """Parse the formula of each part, the mean first. The default correlation is filled in."""
+    texts: dict[str, str] = {}
+    formulas: dict[str, Formula] = {}
+    for part, text in given.items():
+        if part == "correlation" and text is None:
+            text = "~ 0" if formulas["mean"].random else "~ 1"
+        try:
+            formulas[part] = parse(part, text, columns, namespace)
+        except ValueError as error:
+            unknown_column = re.search("no column|not a column", str(error))
+            if unknown_column and advice.reshaping(columns):
+                raise ValueError(f"{error} {advice.reshaping(columns)}") from None
+            raise
+        assert text is not None
+        texts[part] = text
+    return texts, formulas
 
 
 def parse_all(
@@ -15,39 +38,27 @@ def parse_all(
     correlation: str | None,
     columns: Collection[str],
     namespace: Collection[str],
-) -> tuple[dict[str, str], dict[str, Formula]]:
-    """The text of each part, with the default correlation filled in, and its formula."""
-
-    def read(part: str, text: str) -> Formula:
-        try:
-            return parse(part, text, columns, namespace)
-        except ValueError as error:
-            if re.search("no column|not a column", str(error)) and (
-                wide := advice.reshaping(columns)
-            ):
-                raise ValueError(f"{error} {wide}") from None
-            raise
-
-    formulas = {"mean": read("mean", mean)}
-    if correlation is None:
-        correlation = "~ 0" if formulas["mean"].random else "~ 1"
-    texts = {"mean": mean, "variance": variance, "correlation": correlation}
-    formulas |= {p: read(p, texts[p]) for p in ("variance", "correlation")}
-    return texts, formulas
+) -> Parsed:
+    """`parse_parts` for formulas given by position."""
+    given = dict(zip(PARTS, (mean, variance, correlation), strict=True))
+    return parse_parts(given, columns, namespace)
 
 
 class Usage:
     """The formulas of a specification, and how they use a table's columns."""
 
     def __init__(self, spec: Spec, columns: Collection[str]) -> None:
-        parts = (spec.formula, spec.variance, spec.correlation)
-        self.texts, self.formulas = parse_all(*parts, columns, spec.namespace)
-        mean, every = self.formulas["mean"], self.formulas.values()
+        self.texts, self.formulas = parse_parts(spec.texts, columns, spec.namespace)
+        mean = self.formulas["mean"]
+        every = self.formulas.values()
         self.response = names.columns_in(mean.response or "")
         self.covariates = list(dict.fromkeys(c for f in every for c in f.covariates))
-        # What a row's mean and variance need, without the rest of its cluster.
-        own = names.columns_in(" ".join(mean.values))
-        self.row_covariates = [*own, *self.formulas["variance"].covariates]
+        # What the parts of a row need, without the rest of its cluster.
+        self.row_covariates = [
+            name
+            for part in ROW_PARTS
+            for name in names.columns_in(" ".join(self.formulas[part].values))
+        ]
         used = [*self.response, *spec.cluster, *self.covariates, *spec.required]
         self.visits = [] if spec.visits is None else [spec.visits]
         self.weights = [] if spec.weights is None else [spec.weights]
@@ -57,6 +68,7 @@ class Usage:
         self.known = [name for name in (spec.trials, spec.censored) if isinstance(name, str)]
         self.sizes = [*self.weights, *(name for name in self.known if name == spec.trials)]
         self.columns = list(dict.fromkeys([*used, *self.visits, *self.weights, *self.known]))
+        # The columns that are taken as labels, and those of which every digit counts.
         self.labels = {*spec.cluster, *(c for f in every for c in f.columns_by_use()[0])}
         self.exact = {*spec.cluster, *self.visits, *(c for f in every for c in f.exact_columns)}
         # The columns along which a structure runs, and all those whose order anything may show.
