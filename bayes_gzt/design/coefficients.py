@@ -33,13 +33,13 @@ def locate(terms: Terms, key: object) -> int:
                 f"The {part} has no term {key[1]!r}. {suggestion(key[1], terms[part])}"
             )
         return pairs.index(key)
-    found = [pair for pair in pairs if pair[1] == key]
-    if len(found) > 1:
-        raise ValueError(f"More than one part has the term {key!r}; write it as {found[0]!r}.")
-    if not found:
+    matches = [pair for pair in pairs if pair[1] == key]
+    if len(matches) > 1:
+        raise ValueError(f"More than one part has the term {key!r}; write it as {matches[0]!r}.")
+    if not matches:
         known = dict.fromkeys([*(term for _, term in pairs), *(part for part, _ in pairs)])
         raise ValueError(f"The model has no term {key!r}. {suggestion(key, known)}")
-    return pairs.index(found[0])
+    return pairs.index(matches[0])
 
 
 def _part(terms: Terms, key: object, value: Sized | None = None) -> Block | None:
@@ -69,20 +69,21 @@ def places(terms: Terms, key: object) -> list[int]:
 
 
 def spread(terms: Terms, given: Mapping[Any, Any] | pd.Series) -> dict[int, Any]:
-    """What a mapping gives to each position. A part's entry is by term, in order, or for all.
+    """The value that a mapping gives to each position.
 
-    An entry for one coefficient overrides that of its part.
+    A part's entry is a mapping by term, a list in order, or one value for all its terms. An entry
+    for one coefficient overrides that of its part.
     """
-    whole: dict[int, Any] = {}
+    by_part: dict[int, Any] = {}
     single: list[tuple[int, Any]] = []
     for key, value in given.items():
         several = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
-        shape = list(value) if several else value if isinstance(value, Mapping) else None
-        if (
-            part := _part(terms, key, dict(value) if isinstance(value, pd.Series) else shape)
-        ) is None:
+        by_term = isinstance(value, Mapping | pd.Series)
+        entries = list(value) if several else None
+        part = _part(terms, key, dict(value) if by_term else entries)
+        if part is None:
             single.append((locate(terms, key), value))
-        elif isinstance(value, Mapping | pd.Series):
+        elif by_term:
             single += [(locate(terms, (part, term)), item) for term, item in value.items()]
         else:
             items = list(value) if several else [value] * len(terms[part])
@@ -91,49 +92,53 @@ def spread(terms: Terms, given: Mapping[Any, Any] | pd.Series) -> dict[int, Any]
                     f"The {part} has {len(terms[part])} coefficients, {terms[part]}, but "
                     f"{len(items)} values were given."
                 )
-            whole |= {locate(terms, (part, t)): v for t, v in zip(terms[part], items, strict=True)}
+            by_part |= {
+                locate(terms, (part, t)): v for t, v in zip(terms[part], items, strict=True)
+            }
     positions = [j for j, _ in single]
     for j in {j for j in positions if positions.count(j) > 1}:
         raise ValueError(f"{_pairs(terms)[j]} is given twice; give it once.")
-    return whole | dict(single)
+    return by_part | dict(single)
 
 
 def partial(terms: Terms, given: Coefficients | None, what: str) -> Floats:
     """The coefficients given, with NaN for the others."""
-    out = np.full(sum(map(len, terms.values())), np.nan)
+    theta = np.full(sum(map(len, terms.values())), np.nan)
     if given is None:
-        return out
+        return theta
     if isinstance(given, Mapping) or (
         isinstance(given, pd.Series) and given.index.dtype.kind not in "iu"
     ):
         values = spread(terms, given)
-    elif np.shape(given) == out.shape:
+    elif np.shape(given) == theta.shape:
         values = dict(enumerate(np.asarray(given)))
     else:
         sizes = ", ".join(f"{len(names)} for the {part}" for part, names in terms.items() if names)
         raise ValueError(
-            f"{what} must be {len(out)} numbers ({sizes}), or a mapping such as {_EXAMPLE}; "
+            f"{what} must be {len(theta)} numbers ({sizes}), or a mapping such as {_EXAMPLE}; "
             f"its shape is {np.shape(given)}."
         )
     try:
-        out[list(values)] = list(values.values())
+        theta[list(values)] = list(values.values())
     except (TypeError, ValueError):
         raise ValueError(f"{what} must hold numbers, as in {_EXAMPLE}.") from None
-    if not np.isfinite(out[list(values)]).all():
+    if not np.isfinite(theta[list(values)]).all():
         raise ValueError(f"{what} holds NaN or infinity; every value must be finite.")
-    return out
+    return theta
 
 
 def complete(terms: Terms, given: Coefficients | None, what: str) -> Floats:
     """A value for every coefficient."""
-    whole = (sum(map(len, terms.values())),)
+    shape = (sum(map(len, terms.values())),)
     if (
         type(given) is np.ndarray
-        and (given.shape, given.dtype) == (whole, float)
+        and (given.shape, given.dtype) == (shape, float)
         and np.isfinite(given).all()
     ):
         return given.copy()
-    out = partial(terms, given, what)
-    if np.isnan(out).any():
-        raise ValueError(f"{what} has no value for {_pairs(terms)[int(np.argmax(np.isnan(out)))]}.")
-    return out
+    theta = partial(terms, given, what)
+    if np.isnan(theta).any():
+        raise ValueError(
+            f"{what} has no value for {_pairs(terms)[int(np.argmax(np.isnan(theta)))]}."
+        )
+    return theta

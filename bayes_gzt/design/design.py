@@ -26,6 +26,9 @@ from .selection.rows import cluster_codes, scope_of, select
 from .selection.usage import Usage
 from .spec import FAMILY_OPTIONS, PARTS, Spec
 
+# A term is named for a direction if it has this share of the largest term's part in it.
+_NOTABLE_SHARE = 0.05
+
 
 class Design:
     """The arrays of a model, with their names. Of the frame it keeps only the columns it uses.
@@ -40,13 +43,13 @@ class Design:
 
     def _build(self, spec: Spec, data: pd.DataFrame) -> None:
         self.usage = usage = Usage(spec, data.columns)
-        whole = scope_of(data, usage.columns, usage.exact)
-        self.spec = spec = chronology.with_orders(spec, usage, data, whole)
-        whole = whole._replace(orders=spec.orders)
+        all_rows = scope_of(data, usage.columns, usage.exact)
+        self.spec = spec = chronology.with_orders(spec, usage, data, all_rows)
+        all_rows = all_rows._replace(orders=spec.orders)
         self.data = data.take(np.flatnonzero(data.columns.isin(usage.named)), axis=1)
         self._check_identifiers()
         self.selection = rows = select(
-            whole,
+            all_rows,
             spec.cluster,
             usage.needed,
             usage.response,
@@ -54,8 +57,9 @@ class Design:
             usage.sizes,
             spec.visits,
         )
-        spare = self._check_visits(whole)
-        self.scope, self.encoder = whole.take(rows.positions), Encoder(spec, usage, data)
+        spare = self._check_visits(all_rows)
+        self.scope = all_rows.take(rows.positions)
+        self.encoder = Encoder(spec, usage, data)
         with serial_blas():
             self._check_clusters(data)
             self.arrangement, self.likelihood, self.units = self.encoder.learn(
@@ -65,28 +69,31 @@ class Design:
         self.formulas = {part: self.encoder.matrices[part].formula for part in PARTS}
         self.response_name = self.encoder.response.name
 
-    def _check_visits(self, whole: Scope) -> schedule.Rows | None:
+    def _check_visits(self, all_rows: Scope) -> schedule.Rows | None:
         """Refuse a repeated visit, and give the dropped rows, which may describe missed ones."""
         if self.spec.visits is None:
             return None
 
         def name(row: int) -> str:
-            found = [pick(self.data, c).iloc[[row]].tolist()[0] for c in self.spec.cluster]
-            return repr(tuple(found) if len(found) > 1 else found[0])
+            identifier = [pick(self.data, c).iloc[[row]].tolist()[0] for c in self.spec.cluster]
+            return repr(tuple(identifier) if len(identifier) > 1 else identifier[0])
 
-        codes, rows = cluster_codes(whole, self.spec.cluster), self.selection
-        schedule.check_distinct(whole, self.spec.visits, codes, name)
-        return schedule.set_aside(whole, codes, rows.positions, rows.cluster)
+        codes = cluster_codes(all_rows, self.spec.cluster)
+        rows = self.selection
+        schedule.check_distinct(all_rows, self.spec.visits, codes, name)
+        return schedule.set_aside(all_rows, codes, rows.positions, rows.cluster)
 
     def _check_clusters(self, data: pd.DataFrame) -> None:
         """The checks whose advice looks at columns that the model does not use."""
-        spec, rows, encoder = self.spec, self.selection, self.encoder
+        spec = self.spec
+        rows = self.selection
+        encoder = self.encoder
         paired = self.usage.formulas["correlation"].has_columns or encoder.structure
         if np.bincount(rows.cluster[rows.observed]).max() == 1:
             # Single rows show a random term if their variances differ by weight or by its slope.
             intercepts = [term for term in encoder.random if term.formula.effects.intercept]
-            alike = spec.weights is None and not self.usage.formulas["variance"].terms
-            if paired or (intercepts and alike):
+            equal_variances = spec.weights is None and not self.usage.formulas["variance"].terms
+            if paired or (intercepts and equal_variances):
                 random = [] if paired else [term.text for term in intercepts]
                 raise ValueError(advice.no_pairs(data, spec, self.usage.columns, rows, random))
 
@@ -129,16 +136,19 @@ class Design:
 
     def changed(self, changes: Mapping[str, Any]) -> Spec:
         """The specification with some changes, under which dropped rows stay dropped."""
-        usage, kind = self.usage, FAMILIES.get(changes.get("family", ""))
+        usage = self.usage
+        family = FAMILIES.get(changes.get("family", ""))
         used = usage.needed + [w for w in usage.weights if changes.get("weights", w) != w]
         required = tuple(column for column in self.selection.missing if column in used)
         cleared: dict[str, Any] = {
-            name: None for name in FAMILY_OPTIONS if kind and name not in kind.options
+            name: None for name in FAMILY_OPTIONS if family and name not in family.options
         }
         censored = {"censored": self.spec.censored, **cleared, **changes}["censored"]
-        if "censored" in (kind or self.likelihood.family).options and not censored:
+        if "censored" in (family or self.likelihood.family).options and not censored:
             cleared["points"] = None
-        if kind and self.spec.link not in set(kind.links) & set(self.likelihood.family.links[1:]):
+        if family and self.spec.link not in set(family.links) & set(
+            self.likelihood.family.links[1:]
+        ):
             cleared["link"] = None  # only a link that was chosen goes on to another family
         if "visits" in changes:  # which may settle an order otherwise
             orders = self.spec.orders.items()
@@ -147,11 +157,11 @@ class Design:
 
     def using(self, points: int) -> "Design":
         """The same design, integrated with so many points."""
-        other = object.__new__(Design)
-        vars(other).update(vars(self))
-        other.spec = replace(self.spec, points=points)
-        other.likelihood = self.likelihood.using(points)
-        return other
+        design = object.__new__(Design)
+        vars(design).update(vars(self))
+        design.spec = replace(self.spec, points=points)
+        design.likelihood = self.likelihood.using(points)
+        return design
 
     @property
     def correlated(self) -> bool:
@@ -162,17 +172,18 @@ class Design:
     @cached_property
     def terms(self) -> dict[Block, list[str]]:
         """The names of each block's coefficients."""
-        found = {part: matrix.columns for part, matrix in self.encoder.matrices.items()}
-        found["random"] = [name for term in self.encoder.random for name in term.terms]
+        terms = {part: matrix.columns for part, matrix in self.encoder.matrices.items()}
+        terms["random"] = [name for term in self.encoder.random for name in term.terms]
         for block in ("structure", "family"):
-            found[block] = [self.likelihood.parameters[j].term for j in self.blocks.places(block)]
-        return {block: found[block] for block in BLOCKS}
+            terms[block] = [self.likelihood.parameters[j].term for j in self.blocks.places(block)]
+        return {block: terms[block] for block in BLOCKS}
 
     @cached_property
     def sources(self) -> list[str]:
         """What the user wrote to get each coefficient, as messages name it."""
         pairs = replace(self.formulas["correlation"], structure=None).right_side()
-        structure, titles = self.encoder.structure, self.titles
+        structure = self.encoder.structure
+        titles = self.titles
         written: dict[Block, list[str]] = {
             "variance": ["the residual variance"] * self.blocks.count("variance"),
             "correlation": [f"correlation ~ {names.shown(pairs)}"]
@@ -186,24 +197,27 @@ class Design:
 
     @cached_property
     def testable(self) -> Flags:
-        """Whether zero is an ordinary value of each coefficient, which a Wald test can test."""
-        out = np.ones(self.blocks.size, bool)
-        out[self.blocks["random"]] = False
-        out[self.blocks["family"]] = not self.likelihood.family.labels  # thresholds have no zero
+        """Whether zero is an ordinary value of each coefficient, so that a Wald test applies."""
+        testable = np.ones(self.blocks.size, bool)
+        testable[self.blocks["random"]] = False
+        testable[
+            self.blocks["family"]
+        ] = not self.likelihood.family.labels  # thresholds have no zero
         for j in self.blocks.places("structure"):
-            out[j] = self.likelihood.parameters[j].off == 0
-        return out
+            testable[j] = self.likelihood.parameters[j].off == 0
+        return testable
 
     def terms_along(self, direction: Floats) -> list[str]:
-        """The terms that matter in a direction of the working coefficients."""
+        """The terms that take part in a direction of the working coefficients."""
         sizes = np.abs(self.to_data @ direction) * np.linalg.norm(self.to_working, axis=0)
-        return self.index.get_level_values("term")[sizes > 0.05 * sizes.max()].tolist()
+        return self.index.get_level_values("term")[sizes > _NOTABLE_SHARE * sizes.max()].tolist()
 
     @cached_property
     def index(self) -> pd.MultiIndex:
         """The part and term of each coefficient."""
         pairs = [(part, term) for part, terms in self.terms.items() for term in terms]
-        parts, terms = (list(dict.fromkeys(pair[i] for pair in pairs)) for i in range(2))
+        parts = list(dict.fromkeys(part for part, _ in pairs))
+        terms = list(dict.fromkeys(term for _, term in pairs))
         codes = [[parts.index(p) for p, _ in pairs], [terms.index(t) for _, t in pairs]]
         return pd.MultiIndex([parts, terms], codes, names=["part", "term"], verify_integrity=False)
 
@@ -235,17 +249,17 @@ class Design:
         """The rows of a cluster, as places in the selection."""
         key = tuple(cluster_id) if isinstance(cluster_id, list) else cluster_id
         ids = self.ids.tolist()
-        found = [i for i, value in enumerate(ids) if value == key]
-        found = found or [i for i, value in enumerate(ids) if str(value) == str(key)]
-        if not found:
+        codes = [i for i, value in enumerate(ids) if value == key]
+        codes = codes or [i for i, value in enumerate(ids) if str(value) == str(key)]
+        if not codes:
             raise KeyError(f"No cluster {key!r} is among the rows used. {suggestion(key, ids)}")
-        return np.flatnonzero(self.selection.cluster == found[0])
+        return np.flatnonzero(self.selection.cluster == codes[0])
 
     def on_index(self, values: Floats) -> Floats:
         """Values (..., N) for the likelihood's rows, in the frame's order; NaN for the others."""
-        out = np.full((*values.shape[:-1], len(self.data)), np.nan)
-        out[..., self.positions] = values
-        return out
+        on_frame = np.full((*values.shape[:-1], len(self.data)), np.nan)
+        on_frame[..., self.positions] = values
+        return on_frame
 
     def by_id[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
         """Values (..., clusters) in the layout's order, put in the order of `ids`."""

@@ -1,4 +1,4 @@
-"""What a model learns from its training rows, and so the arrays of any rows."""
+"""Turning rows into arrays, with the levels, knots and coordinates of the training rows."""
 
 from dataclasses import replace
 
@@ -38,11 +38,13 @@ class Encoder:
     def __init__(self, spec: Spec, usage: Usage, data: pd.DataFrame) -> None:
         self._spec = spec
         formulas = usage.formulas
-        mean, correlation = formulas["mean"], formulas["correlation"]
+        mean = formulas["mean"]
+        correlation = formulas["correlation"]
         context = Context(spec.namespace, mean.old_rules)
         logical = logical_columns(data, usage.covariates)
         self._simulates_only = mean.response is None
-        self._joint, self._link = spec.make_joint(), LINKS[str(spec.link)]
+        self._joint = spec.make_joint()
+        self._link = LINKS[str(spec.link)]
         self._family = self._joint.family
         response.check_formulas(self._joint, formulas)
         self.response = ResponseDesign(usage, context, data, self._joint, self._link)
@@ -143,13 +145,16 @@ class Encoder:
         return bool(self.schedule and self._correlation.has_columns)
 
     def _learn_schedule(self, seen: Rows) -> None:
-        if (column := self._spec.visits) is not None:
-            self.schedule = Schedule(self._spec, column, self._correlation.covariates, seen)
+        if self._spec.visits is not None:
+            self.schedule = Schedule(
+                self._spec, self._spec.visits, self._correlation.covariates, seen
+            )
             if self.keeps_places:
                 self.pairs.check_for_schedule(*seen)
                 self.schedule.check_shared(int(seen.cluster.max()) + 1)
 
     def _is_series(self, cluster: Ints) -> bool:
+        """Whether clusters are better solved as series than as dense matrices."""
         pairs = self._correlation.has_columns
         long = np.bincount(cluster).max() > min(LONGEST_DENSE, self._spec.max_dense_size)
         return bool(long and not pairs and self._joint.provides("elliptical errors"))
@@ -159,9 +164,10 @@ class Encoder:
             return arrange_series(self.structure, *rows, observed, name)
         if not (self.schedule and self.keeps_places):
             return arrange(self.pairs, self.structure, *rows, observed, self._spec, name)
-        whole, visit = self.schedule.completed(rows, spare, name)
-        size, seen = len(observed), np.pad(observed, (0, len(visit) - len(observed)))
-        placed = arrange(self.pairs, self.structure, *whole, seen, self._spec, name)
+        completed, visit = self.schedule.completed(rows, spare, name)
+        size = len(observed)
+        seen = np.pad(observed, (0, len(visit) - len(observed)))
+        placed = arrange(self.pairs, self.structure, *completed, seen, self._spec, name)
         return placed._replace(
             row_cluster=placed.row_cluster[:size],
             row_class=placed.row_class[:size],
@@ -172,13 +178,15 @@ class Encoder:
         return sum((offset.numbers(scope) for offset in self._offsets), np.zeros(scope.size))
 
     def _working(self, placed: Arrangement) -> Arrangement:
+        """The arrangement with the pairs' columns in working coordinates."""
         w = placed.layout.w @ self._inverses["correlation"]
         return placed._replace(layout=replace(placed.layout, w=w))
 
     def _random(self, scope: Scope, cluster: Ints | None) -> RandomTerms | None:
         if not self.random:
             return None
-        random, spec = RandomTerms(tuple(term(scope, cluster) for term in self.random)), self._spec
+        random = RandomTerms(tuple(term(scope, cluster) for term in self.random))
+        spec = self._spec
         if random.width > spec.max_dense_size or random.width * scope.size > spec.max_pairs:
             limit = "max_dense_size" if random.width > spec.max_dense_size else "max_pairs"
             raise ValueError(
@@ -232,7 +240,8 @@ class Encoder:
 
         weights.check_observed(scope.take(np.flatnonzero(observed)), self._spec.weights)
         placed = self._arrange(Rows(scope, cluster), observed, name, spare)
-        placed, random = self._working(placed), self._random(scope, cluster)
+        placed = self._working(placed)
+        random = self._random(scope, cluster)
         seen = self._new(
             scope.take(placed.rows), placed.layout, random and random.take(placed.rows)
         )

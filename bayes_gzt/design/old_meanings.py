@@ -73,7 +73,8 @@ def candidates(today: Design) -> list[OldMeaning]:
         for column, order in today.spec.orders.items()
         if list(order.labels) != sorted(order.labels)
     ]
-    if bars := [term for term in today.formulas["mean"].random if term.effects.independent]:
+    bars = [term for term in today.formulas["mean"].random if term.effects.independent]
+    if bars:
         written = ", ".join(names.shown(term.code()) for term in bars)
         warning = f"left the columns of each term in {written} correlated with each other"
         meanings.append(OldMeaning(_double_bar, warning))

@@ -56,7 +56,8 @@ class Spec:
         whole_number("max_dense_size", self.max_dense_size)
         whole_number("max_pairs", self.max_pairs)
         for name in ("visits", "weights"):
-            if not isinstance(value := getattr(self, name), str | None):
+            value = getattr(self, name)
+            if not isinstance(value, str | None):
                 raise TypeError(
                     f"{name} must be the name of one column, not a {type(value).__name__}. Put "
                     "the values in the data, and pass their column's name."
@@ -89,12 +90,12 @@ class Spec:
     def make_joint(self) -> Joint:
         """The family with its options, and the way in which its rows are joined."""
         kind = FAMILIES[choose("family", self.family, FAMILIES)]
-        given = {
-            name: value for name in FAMILY_OPTIONS if (value := getattr(self, name)) is not None
-        }
+        options = {name: getattr(self, name) for name in FAMILY_OPTIONS}
+        given = {name: value for name, value in options.items() if value is not None}
         for name in given.keys() - set(kind.options):
             owners = [other.name for other in FAMILIES.values() if name in other.options]
-            owners = owners[len(owners) > 1 :]  # Gaussian errors take points only with censoring
+            if len(owners) > 1:  # Gaussian errors come first, and take points only with censoring
+                owners = owners[1:]
             raise ValueError(
                 f'{name} belongs to {listed(owners)} errors; add family="{owners[0]}".'
             )

@@ -1,1 +1,1 @@
-"""The fifth stage: the correlation formula on pairs of rows, and the layout of clusters."""
+"""The correlation formula on pairs of rows, and the layout of clusters."""

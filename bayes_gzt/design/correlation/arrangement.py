@@ -67,7 +67,8 @@ def _find_classes(cluster: Ints, keys: list[Floats | Ints]) -> _Classes:
     key = ranks(*keys) if keys else np.zeros_like(cluster)
     order = np.argsort(cluster * (key.max() + 1) + key, kind="stable")
     runs = run_starts(cluster[order], key[order])
-    counts, owner = np.diff(runs), cluster[order[runs[:-1]]]
+    counts = np.diff(runs)
+    owner = cluster[order[runs[:-1]]]
     by_size = np.argsort(owner * (counts.max() + 1) + counts, kind="stable")
     of_row = np.empty_like(cluster)
     of_row[order] = np.repeat(np.argsort(by_size), counts)
@@ -77,13 +78,16 @@ def _find_classes(cluster: Ints, keys: list[Floats | Ints]) -> _Classes:
 
 def _by_first_appearance(labels: Floats | Ints, start: Ints) -> Ints:
     """Labels renamed within each cluster, since `same` only asks whether they are equal."""
-    _, first, inverse = np.unique(ranks(owners(start), labels), True, True)
+    _, first, inverse = np.unique(
+        ranks(owners(start), labels), return_index=True, return_inverse=True
+    )
     return np.asarray(positions(start)[first[inverse]])
 
 
 def _check_limits(classes: Ints, columns: int, spec: Spec, name: Namer) -> None:
     biggest = int(np.argmax(classes))
-    size, pairs = int(classes[biggest]), int((classes * (classes + 1) // 2).sum())
+    size = int(classes[biggest])
+    pairs = int((classes * (classes + 1) // 2).sum())
     remedy = "Round or bin the variables of the correlation formula, so that rows share values"
     if size > spec.max_dense_size:
         need = 8 * pack_space(size, 3 * columns) / 1e9
@@ -115,13 +119,14 @@ def arrange(
     spec: Spec,
     name: Namer,
 ) -> Arrangement:
-    """Lay out rows whose clusters have codes from zero, and each an observed row."""
+    """Lay out rows with their pairs. Clusters have codes from zero, and each an observed row."""
     features = design.on_rows(scope, cluster)
     valued: list[Floats | Ints] = []
     labels: list[Floats | Ints] = []
     for key, term in design.terms.items():
         (labels if term.kind == "same" else valued).extend(map(sortable, features[key]))
-    if places := structure and structure.on_rows(scope, cluster):
+    places = structure.on_rows(scope, cluster) if structure else None
+    if places:
         valued += [*places.axes, places.level]
         labels.append(places.part)
     classes = _find_classes(cluster, valued + labels)
@@ -129,16 +134,20 @@ def arrange(
     # Clusters whose rows are alike need their pairs built only once.
     marks = [classes.counts, *(values[classes.first] for values in valued)]
     marks += [_by_first_appearance(values[classes.first], classes.start) for values in labels]
-    leaders, leader, copies = np.unique(first_alike(classes.start, marks), False, True, True)
+    leaders, leader, copies = np.unique(
+        first_alike(classes.start, marks), return_inverse=True, return_counts=True
+    )
     chosen, class_start = take_segments(classes.start, leaders)
-    sizes, counts = np.diff(class_start), classes.counts[chosen]
+    sizes = np.diff(class_start)
+    counts = classes.counts[chosen]
     _check_limits(sizes, 1 + len(design.terms), spec, lambda i: name(int(leaders[i])))
 
     k, j, pair_start = pairs_within(class_start[:-1], sizes)
     weights = pair_counts(counts.astype(float), k, j)
     real = weights > 0
     a, b = classes.first[chosen[k[real]]], classes.second[chosen[j[real]]]
-    weights, count_mark = (weights * copies[owners(pair_start)])[real].astype(float), counts[k]
+    weights = (weights * copies[owners(pair_start)])[real].astype(float)
+    count_mark = counts[k]
     del k, j
     matrix = design.on_pairs(scope, features, a, b, weights)
     w = np.zeros((len(real), len(matrix)))
@@ -150,8 +159,8 @@ def arrange(
     del weights, matrix
 
     # Different rows can still give the same pairs, as visits at days 1, 2 and at days 5, 6 do.
-    alike = first_alike(pair_start, [count_mark, *w.T, *separation.T])
-    distinct, pattern = np.unique(alike, False, True)
+    first_twin = first_alike(pair_start, [count_mark, *w.T, *separation.T])
+    distinct, pattern = np.unique(first_twin, return_inverse=True)
     by_size = np.argsort(-sizes[distinct], kind="stable")
     pattern = np.argsort(by_size)[pattern][leader]
     kept_classes, class_start = take_segments(class_start, distinct[by_size])

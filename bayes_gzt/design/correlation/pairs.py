@@ -47,11 +47,13 @@ class PairTerm:
     """One call such as `gap(x)`, or one bare column, whose kind is "column"."""
 
     def __init__(self, kind: str, text: str, code: list[str], context: Context) -> None:
-        self.kind, self.label = kind, f"The correlation term {names.shown(text)}"
+        self.kind = kind
+        self.label = f"The correlation term {names.shown(text)}"
         self.arguments = [Expression(argument, self.label, context) for argument in code]
         self.repeats = False  # whether rows of a cluster are declared to share levels
         self.stepped = False  # whether its values become levels, or are compared
-        self._exact, self.lags = context.old_rules, Lags()
+        self._exact = context.old_rules
+        self.lags = Lags()
         self._levels: pd.Index | None = None
         self._paired: Ints | None = None
 
@@ -118,10 +120,11 @@ class PairTerm:
                 return direction * (x[a] - x[b])
             case "within":
                 return self._within(x, np.where(x.codes[a] == x.codes[b], x.codes[a], -1), locate)
-        levels, first, second = x.categories, *np.sort([x.codes[a], x.codes[b]], 0).astype(np.int64)
-        found, codes = np.unique(first * len(levels) + second, return_inverse=True)
+        levels = x.categories
+        first, second = np.sort([x.codes[a], x.codes[b]], 0).astype(np.int64)
+        cells, codes = np.unique(first * len(levels) + second, return_inverse=True)
         texts = [str(level) for level in levels]
-        labels = [f"{texts[i // len(levels)]},{texts[i % len(levels)]}" for i in found]
+        labels = [f"{texts[i // len(levels)]},{texts[i % len(levels)]}" for i in cells]
         return pd.Categorical.from_codes(codes, pd.Index(labels))
 
     def _within(self, x: pd.Categorical, shared: Ints, locate: Namer) -> Any:
@@ -139,7 +142,8 @@ class PairTerm:
         return {x.categories[code]: (shared == code) * 1.0 for code in self._paired}
 
     def _order(self, values: Any, scope: Scope) -> Floats:
-        code, labels = self.arguments[1].code, as_levels(values) if is_labels(values) else None
+        code = self.arguments[1].code
+        labels = as_levels(values) if is_labels(values) else None
         if labels is not None and (labels.ordered or order_of(code, labels.categories, scope)):
             levels = in_order(labels.categories, True, code, self.label, scope)
             return labels.reorder_categories(levels).codes * 1.0
@@ -148,9 +152,10 @@ class PairTerm:
 
     def _check_constant(self, values: Column, scope: Scope, cluster: Ints) -> None:
         keys = sortable(values)
-        one = np.empty(cluster.max() + 1, keys.dtype)
-        one[cluster[::-1]] = keys[::-1]
-        if (varies := keys != one[cluster]).any():
+        first_value = np.empty(cluster.max() + 1, keys.dtype)
+        first_value[cluster[::-1]] = keys[::-1]
+        varies = keys != first_value[cluster]
+        if varies.any():
             name = names.written(self.arguments[0].code)
             terms = ("same", "within", "pair") if is_labels(values) else ("gap", "avg", "same")
             raise ValueError(
@@ -233,7 +238,7 @@ class PairDesign:
                 )
 
     def on_rows(self, scope: Scope, cluster: Ints) -> dict[str, list[Column]]:
-        """All that the formula can know of each row."""
+        """The arguments of each pair term, for each row."""
         return {name: term.on_rows(scope, cluster) for name, term in self.terms.items()}
 
     def on_pairs(
@@ -266,7 +271,9 @@ def _check_repeats(
     repeated = counts[cell] > 1
     first, second = np.flatnonzero(cell == cell[repeated].min())[:2].tolist()
     clusters = len(np.unique(cluster[repeated]))
-    others = f", and levels repeat in {counted(clusters - 1, 'other cluster')}" * (clusters > 1)
+    others = (
+        f", and levels repeat in {counted(clusters - 1, 'other cluster')}" if clusters > 1 else ""
+    )
     remedy = f"add {column!r} to cluster=" if column else "add the group's column to cluster="
     warn(
         f"{term.label} finds the level {str(levels[first])!r} more than once in cluster "
@@ -294,8 +301,10 @@ def _scattered(cluster: Ints, codes: Ints, count: Ints) -> bool:
     Visits do not: a duplicate is rare, and clusters that were merged repeat every visit alike.
     `count` is the number of rows that share each row's cluster and level.
     """
-    sizes, shares = np.bincount(cluster), np.bincount(codes) / len(codes)
-    repeats, expected = (count - 1).sum() / 2, (sizes * (sizes - 1)).sum() / 2 * (shares**2).sum()
+    sizes = np.bincount(cluster)
+    shares = np.bincount(codes) / len(codes)
+    repeats = (count - 1).sum() / 2
+    expected = (sizes * (sizes - 1)).sum() / 2 * (shares**2).sum()
     chi_square = (count / (sizes[cluster] * shares[codes])).sum() - len(codes)
     df = (len(sizes) - 1) * (len(shares) - 1)
     few = repeats / expected, special.pdtr(repeats, expected)

@@ -18,33 +18,38 @@ _MOST_AT_A_LAG = 5_000
 def arrange_series(
     structure: StructureDesign, scope: Scope, cluster: Ints, observed: Flags, name: Namer
 ) -> Arrangement:
-    """Lay out rows whose clusters have codes from zero, and each an observed row."""
-    found = structure.on_rows(scope, cluster)
-    order = np.lexsort((found.axes[0], found.part, cluster))
-    place = positions(run_starts(cluster[order], found.part[order]))
+    """Lay out rows as series. Clusters have codes from zero, and each has an observed row."""
+    places = structure.on_rows(scope, cluster)
+    order = np.lexsort((places.axes[0], places.part, cluster))
+    place = positions(run_starts(cluster[order], places.part[order]))
     ends = [np.flatnonzero(place >= lag) for lag in _LAGS]
     # Every two neighbours, since a tie or a broken step is an error; and a sample of the rest.
     steps = [1, *(1 + len(later) // _MOST_AT_A_LAG for later in ends[1:])]
     ends = [later[::step] for later, step in zip(ends, steps, strict=True)]
     counts = [len(later) for later in ends]
-    later, lags = np.concatenate(ends), np.repeat(_LAGS, counts)
-    a, b, weights = order[later], order[later - lags], lags * np.repeat(steps, counts) * 1.0
-    structure.on_pairs(found, a, b, weights, pair_locator(scope, cluster, a, b, name))
+    later = np.concatenate(ends)
+    lags = np.repeat(_LAGS, counts)
+    a, b = order[later], order[later - lags]
+    weights = lags * np.repeat(steps, counts) * 1.0
+    structure.on_pairs(places, a, b, weights, pair_locator(scope, cluster, a, b, name))
 
-    places = np.column_stack([found.axes[0], found.part, 1 + found.level])
+    coordinates = np.column_stack([places.axes[0], places.part, 1 + places.level])
     rows = order[observed[order]]
-    each, sizes = np.arange(cluster.max() + 2), np.bincount(cluster).astype(float)
-    none, classes = np.zeros((len(sizes), 0)), np.zeros(len(cluster), np.int64)
+    # Every cluster is a pattern of its own, with one class.
+    singly = np.arange(cluster.max() + 2)
+    sizes = np.bincount(cluster).astype(float)
+    no_columns = np.zeros((len(sizes), 0))
+    classes = np.zeros(len(cluster), np.int64)
     layout = Layout(
-        each,
-        sizes,
-        each,
-        none,
-        each,
-        each[1:],
-        run_starts(cluster[rows]),
-        classes[rows],
-        none,
-        places[rows],
+        class_start=singly,
+        counts=sizes,
+        pair_start=singly,
+        w=no_columns,
+        cluster_start=singly,
+        group_end=singly[1:],
+        row_start=run_starts(cluster[rows]),
+        row_class=classes[rows],
+        separation=no_columns,
+        places=coordinates[rows],
     )
-    return Arrangement(layout, each[:-1], rows, cluster, classes, places=places)
+    return Arrangement(layout, singly[:-1], rows, cluster, classes, places=coordinates)

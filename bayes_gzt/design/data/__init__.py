@@ -1,1 +1,1 @@
-"""The first stage: a column of a frame as numbers or as labels, and the order of labels."""
+"""A column of a frame as numbers or as labels, and the order of labels."""

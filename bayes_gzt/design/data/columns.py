@@ -107,9 +107,9 @@ def as_levels(values: Any) -> pd.Categorical:
         levels = levels.remove_unused_categories()
     if levels.categories.dtype.kind != "f":
         return levels
-    found = levels.categories.to_numpy(float)
-    if (abs(found) < LARGEST_EXACT).all() and (found % 1 == 0).all():
-        return levels.rename_categories(found.astype(np.int64))
+    numbers = levels.categories.to_numpy(float)
+    if (abs(numbers) < LARGEST_EXACT).all() and (numbers % 1 == 0).all():
+        return levels.rename_categories(numbers.astype(np.int64))
     return levels
 
 

@@ -59,7 +59,7 @@ def with_categories(frame: pd.DataFrame, categories: Mapping[str, pd.Index]) -> 
 
 
 def orders_of(categories: Mapping[str, pd.Index]) -> dict[str, Order]:
-    """The record that a `Spec` keeps of them."""
+    """The given orders, as a `Spec` records them."""
     return {name: Order(tuple(map(str, levels)), "given") for name, levels in categories.items()}
 
 
@@ -72,7 +72,8 @@ def _listed(present: pd.Index, name: str, wanted: list[object]) -> pd.Index:
     """A listed label that no row has is kept, as a planned visit that everyone missed."""
     labels = present.tolist()
     known = places(labels, wanted, f"levels[{name!r}]")
-    if lacking := [label for place, label in enumerate(labels) if place not in known]:
+    lacking = [label for place, label in enumerate(labels) if place not in known]
+    if lacking:
         unused = [label for label, place in zip(wanted, known, strict=True) if place < 0]
         hint = suggestion(lacking[0], unused).replace("Did you mean", "Is it the one listed as")
         raise ValueError(
@@ -94,7 +95,8 @@ def _listed(present: pd.Index, name: str, wanted: list[object]) -> pd.Index:
 def _absent(label: object, name: str, textual: bool) -> object:
     if textual:
         return str(label)
-    if (number := number_of(label)) is None:
+    number = number_of(label)
+    if number is None:
         raise ValueError(f"levels[{name!r}] has {label!r}, but the column holds numbers.")
     return number
 
@@ -110,7 +112,8 @@ def _sorted_by(values: pd.Categorical, name: str, by: pd.Series) -> pd.Index:
             )
         times = np.where(times.codes < 0, np.nan, times.codes)
     spans = pd.Series(times).groupby(values, observed=False).agg(["min", "max"]).sort_values("min")
-    if len(unplaced := spans.index[spans["min"].isna()]):
+    unplaced = spans.index[spans["min"].isna()]
+    if len(unplaced):
         raise ValueError(
             f"{by.name!r} is missing wherever {name!r} is {listed(unplaced)}, so it cannot order "
             f"that label. Fill it, or list the labels in levels[{name!r}]."

@@ -76,16 +76,17 @@ def matched(column: pd.Series, fitted: pd.Series) -> pd.Series:
     plain_numbers = column.dtype.kind in "iub" and fitted.dtype.kind in "iub"
     if plain_numbers or is_date(column) or is_date(fitted):
         return column
-    ours, theirs = identifiers(fitted), identifiers(column)
-    if isinstance(ours, pd.Categorical):
-        return _as_labels(column, ours, fitted)
-    if isinstance(theirs, pd.Categorical):
-        if pd.api.types.infer_dtype(fitted).startswith("timedelta") and len(theirs.categories):
+    trained = identifiers(fitted)
+    new = identifiers(column)
+    if isinstance(trained, pd.Categorical):
+        return _as_labels(column, trained, fitted)
+    if isinstance(new, pd.Categorical):
+        if pd.api.types.infer_dtype(fitted).startswith("timedelta") and len(new.categories):
             raise ValueError(
                 f"Column {column.name!r} held durations when the model was fitted, but now holds "
                 "labels. Convert it with pd.to_timedelta."
             )
-        return _as_numbers(column, theirs)
+        return _as_numbers(column, new)
     return column
 
 
@@ -97,9 +98,9 @@ def _distinct(column: pd.Series) -> tuple[Ints, list[object]]:
     return np.where(np.array([*blank, True])[codes], -1, codes), values
 
 
-def _as_labels(column: pd.Series, ours: pd.Categorical, fitted: pd.Series) -> pd.Series:
+def _as_labels(column: pd.Series, trained: pd.Categorical, fitted: pd.Series) -> pd.Series:
     codes, values = _distinct(column)
-    levels = ours.categories.tolist()
+    levels = trained.categories.tolist()
     known = places(levels, values, f"Column {column.name!r}")
     textual = all(isinstance(level, str) for level in levels)
     spelt = [
@@ -111,7 +112,7 @@ def _as_labels(column: pd.Series, ours: pd.Categorical, fitted: pd.Series) -> pd
         return pd.Series(rows, column.index, "str" if textual else object, column.name)
     unseen = {spelt[code]: None for code in np.unique(codes[codes >= 0]) if known[code] < 0}
     # A new level has no place in an order.
-    kind = pd.CategoricalDtype([*levels, *unseen], bool(ours.ordered) and not unseen)
+    kind = pd.CategoricalDtype([*levels, *unseen], bool(trained.ordered) and not unseen)
     return pd.Series(rows, column.index, kind, column.name)
 
 
@@ -124,10 +125,10 @@ def _unseen(value: object, textual: bool) -> object:
     return str(label) if textual else label
 
 
-def _as_numbers(column: pd.Series, theirs: pd.Categorical) -> pd.Series:
+def _as_numbers(column: pd.Series, labels: pd.Categorical) -> pd.Series:
     """Labels where the fit had numbers. Any word among them is a label that it has not seen."""
-    spelt = [_unseen(label, textual=False) for label in theirs.categories.tolist()]
+    spelt = [_unseen(label, textual=False) for label in labels.categories.tolist()]
     if not any(isinstance(label, numbers.Real) for label in spelt):
         return column
-    rows = np.array([*spelt, None], object)[theirs.codes]
+    rows = np.array([*spelt, None], object)[labels.codes]
     return pd.Series(rows, column.index, object, column.name)

@@ -5,13 +5,15 @@ import numpy as np
 from ...core.arrays import Floats
 from ...io.frames import LARGEST_EXACT
 
-# Subtraction loses the origin's last digits; a text file with 15 of them loses some more.
-_ULPS, _TEXT = 4, 2e-14
+_ULPS = 4  # the units in the last place of the origin that subtraction can lose
+_TEXT = 2e-14  # the relative error that a text file with 15 digits can leave
 # What an origin that was subtracted before we saw the column may have left, per unit of lag.
 _OF_LAG = 1e-9
 # A coarser precision is believed only if the column's usual step is this many times as large.
 _CLEARANCE = 20
-_PARTS_OF_DAY = (1_440, 86_400, 86_400_000)
+_PARTS_OF_DAY = (1_440, 86_400, 86_400_000)  # minutes, seconds and milliseconds
+# Numbers used as labels are one level if they differ by this share of the largest: a few hundred
+# units in the last place, as some steps of arithmetic can leave.
 _SAME_LEVEL = 1e-13
 
 
@@ -24,7 +26,8 @@ def last_digits(column: Floats) -> float:
 
 def rounding_error(column: Floats) -> float:
     """As `last_digits`, but allowing for a column that was stored with fewer."""
-    size, least = float(np.abs(column).max()), last_digits(column)
+    size = float(np.abs(column).max())
+    least = last_digits(column)
     if not least:
         return 0.0
     candidates = [_TEXT * size]
@@ -41,28 +44,33 @@ def simplest(values: Floats, error: float) -> Floats:
     """The short decimal, or the fraction such as 1/24, that each value stands for."""
     size = np.abs(values)
     # A candidate's cost is proportional to the chance of lying that near by accident.
-    out, cost = size.copy(), np.full(len(size), np.inf)
+    simple = size.copy()
+    cost = np.full(len(size), np.inf)
     for digits in range(int(-np.log10(error)), min(0, int(-np.log10(size.max() + error))) - 1, -1):
         rounded = np.round(size, digits)
         near = np.abs(rounded - size) <= error
-        out[near], cost[near] = rounded[near], 10.0**digits
+        simple[near] = rounded[near]
+        cost[near] = 10.0**digits
     for parts in _PARTS_OF_DAY:
         rounded = np.rint(size * parts) / parts
         near = (np.abs(rounded - size) <= error) & (parts < cost) & (_CLEARANCE * error * parts < 1)
-        out[near], cost[near] = rounded[near], parts
+        simple[near] = rounded[near]
+        cost[near] = parts
     # The convergents p/q of each value's continued fraction.
-    places, rest = np.arange(len(size)), size
+    places = np.arange(len(size))
+    remainder = size
     p, q, earlier_p, earlier_q = (np.full(len(size), start) for start in (1.0, 0.0, 0.0, 1.0))
     while len(places):
-        whole = np.floor(rest)
+        whole = np.floor(remainder)
         p, q, earlier_p, earlier_q = whole * p + earlier_p, whole * q + earlier_q, p, q
         cheap = q * q < np.minimum(cost[places], 100 / error)
         near = np.abs(p / q - size[places]) <= error
-        out[places[cheap & near]] = (p / q)[cheap & near]
-        on = cheap & ~near & (rest > whole)
-        places, rest = places[on], 1 / (rest - whole)[on]
-        p, q, earlier_p, earlier_q = p[on], q[on], earlier_p[on], earlier_q[on]
-    return np.asarray(np.copysign(out, values) + 0.0)
+        simple[places[cheap & near]] = (p / q)[cheap & near]
+        going = cheap & ~near & (remainder > whole)
+        places = places[going]
+        remainder = 1 / (remainder - whole)[going]
+        p, q, earlier_p, earlier_q = p[going], q[going], earlier_p[going], earlier_q[going]
+    return np.asarray(np.copysign(simple, values) + 0.0)
 
 
 def snapped(values: Floats, known: Floats, error: float) -> Floats:
@@ -74,7 +82,7 @@ def snapped(values: Floats, known: Floats, error: float) -> Floats:
 
 
 class Lags:
-    """Merges the values of a pair term. The first call fixes the values that later ones take."""
+    """Merges values of a pair term that differ by rounding. The first call fixes those values."""
 
     def __init__(self) -> None:
         self._known: Floats | None = None
@@ -94,7 +102,8 @@ class Lags:
             values = np.where(narrow, simplest((low + high) / 2, error)[run], distinct)[place]
         self.slack = 2 * max(error, self._error)
         if self._known is None:
-            self._known, self._error = np.unique(values), error
+            self._known = np.unique(values)
+            self._error = error
             return values
         return snapped(values, self._known, self.slack)
 

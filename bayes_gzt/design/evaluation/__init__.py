@@ -1,1 +1,1 @@
-"""The third stage: running a formula on rows, to give a design matrix."""
+"""Running a formula on rows, to give a design matrix."""

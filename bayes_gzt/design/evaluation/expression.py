@@ -22,6 +22,9 @@ from .scope import Scope, as_numbers, check_finite, check_not_numbers
 _MOST_REPEATED = 5_000_000
 # Unfamiliar code is tried on so many single rows, and on sets of at most so many.
 _SINGLE_ROWS, _MOST_ROWS = 5, 2_000
+# Two trials agree to within these shares of a value and of the largest one, since vectorised code
+# may round a row differently in another position.
+_OF_VALUE, _OF_LARGEST = 1e-9, 1e-13
 
 _LOGIC = {ast.BitAnd: "_both", ast.BitOr: "_either", ast.Invert: "_negation"}
 _COMPARISONS = {
@@ -62,7 +65,8 @@ class _Rewriter(ast.NodeTransformer):
     """Turns the i-th call f(...) into _call(i, f, ...), and gives operators R's meanings."""
 
     def __init__(self, old: bool) -> None:
-        self._old, self._count = old, 0
+        self._old = old
+        self._count = 0
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
         node = super().generic_visit(node)
@@ -100,7 +104,9 @@ class Expression:
     """
 
     def __init__(self, code: str, label: str, context: Context) -> None:
-        self.code, self.label, self._context = code, label, context
+        self.code = code
+        self.label = label
+        self._context = context
         self._state: dict[int, Value] = {}
         self._learnt = False
         # If the code depends on other rows: the only rows it has values for, and those values.
@@ -172,6 +178,7 @@ class Expression:
         *args: Value,
         **kwargs: Value,
     ) -> Value:
+        """Make the call with this `number` in the code, or recall what it has learnt."""
         stateful = getattr(function, "__is_stateful_transform__", False)
         # What learns from all the rows would spread one infinite value over all of them.
         if stateful or getattr(function, "__name__", "") in SUMMARIES:
@@ -181,16 +188,17 @@ class Expression:
         teacher = None if self._learnt else TEACHER.get()
         if teacher:
             asked = Call(self.label, self.code, number, function, args, kwargs, scope)
-            if (state := teacher.state(asked)) is not None:
+            state = teacher.state(asked)
+            if state is not None:
                 self._state[number] = state
         if stateful:
             return function(*args, **kwargs, _state=self._state.setdefault(number, {}))
         if number in self._state:
             return self._state[number]
-        old = self._context.old_rules
-        result = (
-            function(*args, **kwargs) if old else call(function, args, kwargs, _slack(scope, args))
-        )
+        if self._context.old_rules:
+            result = function(*args, **kwargs)
+        else:
+            result = call(function, args, kwargs, _slack(scope, args))
         if not self._learnt and isinstance(result, numbers.Number):
             given = (getattr(function, "__self__", None), *args, *kwargs.values())
             if teacher and any(isinstance(value, pd.Series | np.ndarray) for value in given):
@@ -244,22 +252,22 @@ def _table(result: Value) -> pd.DataFrame:
     return pd.DataFrame(np.atleast_1d(np.asarray(result)))
 
 
-def _same(whole: pd.DataFrame, part: pd.DataFrame) -> bool:
-    if whole.shape != part.shape:
+def _same(expected: pd.DataFrame, trial: pd.DataFrame) -> bool:
+    if expected.shape != trial.shape:
         return False
-    a, b = whole.to_numpy(), part.to_numpy()
+    a, b = expected.to_numpy(), trial.to_numpy()
     if a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
-        noise = 1e-13 * np.abs(a[np.isfinite(a)] * 1.0).max(initial=0)
-        return bool(np.allclose(a, b, rtol=1e-9, atol=noise, equal_nan=True))
+        noise = _OF_LARGEST * np.abs(a[np.isfinite(a)] * 1.0).max(initial=0)
+        return bool(np.allclose(a, b, rtol=_OF_VALUE, atol=noise, equal_nan=True))
     return bool((a.astype(str) == b.astype(str)).all())
 
 
-def _trials(scope: Scope, whole: pd.DataFrame) -> Iterator[Ints]:
+def _trials(scope: Scope, values: pd.DataFrame) -> Iterator[Ints]:
     """Sets of rows that differ from the whole in their order, size, centre and extremes."""
     rows = np.arange(scope.size)
     yield np.roll(rows[::-1], 1)
     keys = [sortable(value) for value in scope.values.values() if not isinstance(value, dict)]
-    keys.append(pd.factorize(whole.iloc[:, 0], sort=whole.iloc[:, 0].dtype != object)[0])
+    keys.append(pd.factorize(values.iloc[:, 0], sort=values.iloc[:, 0].dtype != object)[0])
     for key in keys:
         order = np.argsort(key, kind="stable")
         for place in np.unique(np.linspace(0, scope.size - 1, _SINGLE_ROWS).astype(int)):
@@ -271,17 +279,17 @@ def _trials(scope: Scope, whole: pd.DataFrame) -> Iterator[Ints]:
 
 def _treats_rows_alone(run: Callable[[Scope], Value], scope: Scope, result: Value) -> bool:
     """Whether `run`, which gave `result` for the scope, agrees with it on some of the rows."""
-    whole = _table(result)
-    if len(whole) != scope.size or scope.size == 1:
+    values = _table(result)
+    if len(values) != scope.size or scope.size == 1:
         return True  # a constant, or a wrong shape, which is reported where it is used
-    for number, chosen in enumerate(_trials(scope, whole)):
+    for number, chosen in enumerate(_trials(scope, values)):
         try:
-            part = _table(run(scope.take(chosen)))
+            trial = _table(run(scope.take(chosen)))
         except ValueError:
             if number == 0:
                 return False
             continue  # it would refuse such rows in a prediction too
-        if not _same(whole.iloc[chosen], part):
+        if not _same(values.iloc[chosen], trial):
             return False
     return True
 

@@ -66,11 +66,13 @@ class Levels:
 
         `steps` says that the term depends on their order, whatever its contrasts.
         """
-        self._label, self._exact, coded = expression.label, exact, flattened(values)
+        self._label = expression.label
+        self._exact = exact
+        coded = flattened(values)
         if expression.code in scope.free_text:
             check_not_numbers(values, names.shown(expression.code), scope)
-        found = as_levels(coded.values if exact else without_rounding(coded.values))
-        levels = found.categories
+        labels = as_levels(coded.values if exact else without_rounding(coded.values))
+        levels = labels.categories
         if len(levels) > MOST_LEVELS:
             raise ValueError(
                 f"{self._label} has {len(levels):,} levels, each with a coefficient of its "
@@ -80,7 +82,7 @@ class Levels:
         if coded.levels is not None:
             levels = shown = self._listed(coded.levels, levels)
         elif ordered:
-            levels = shown = in_order(levels, found.ordered, expression.code, self._label, scope)
+            levels = shown = in_order(levels, labels.ordered, expression.code, self._label, scope)
         else:
             order = order_of(expression.code, levels, scope)
             shown = order.arranged(levels) if order else levels
@@ -97,14 +99,12 @@ class Levels:
         kind = contrast if inspect.isclass(contrast) else type(contrast)
         return contrast is not None and not issubclass(kind, _UNORDERED)
 
-    def _listed(self, wanted: Value, found: pd.Index) -> pd.Index:
+    def _listed(self, wanted: Value, present: pd.Index) -> pd.Index:
         """The levels that occur, in the order that `levels=` gives."""
-        known = places(found.tolist(), wanted, f"levels= of {self._label}")
-        levels = found[known[known >= 0]]
-        if (
-            len(lacking := [level for level in found if level not in levels])
-            or not levels.is_unique
-        ):
+        known = places(present.tolist(), wanted, f"levels= of {self._label}")
+        levels = present[known[known >= 0]]
+        lacking = [level for level in present if level not in levels]
+        if lacking or not levels.is_unique:
             problem = f"leaves out {str(lacking[0])!r}" if lacking else "repeats a level"
             raise ValueError(f"{self._label} {problem} in levels=. List each level once.")
         return levels
@@ -117,5 +117,6 @@ class Levels:
 
     def coded(self, values: Value, scope: Scope) -> pd.Categorical | FactorValues:
         """`labels`, as formulaic takes a factor if they have contrasts of their own."""
-        known, contrast = self.labels(values, scope), flattened(values).contrasts
+        known = self.labels(values, scope)
+        contrast = flattened(values).contrasts
         return known if contrast is None else C(pd.Series(known), contrast)

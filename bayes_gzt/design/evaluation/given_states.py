@@ -1,4 +1,7 @@
-"""Code that learns from all the rows can run on some, if it is told what it would learn."""
+"""Centres, knots and summaries that are given to a formula, and not learnt from its rows.
+
+A shard has only some of the rows, so `center(x)` or `bs(x)` must be told what all would give.
+"""
 
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
@@ -22,13 +25,13 @@ class Call(NamedTuple):
 
 
 class Teacher(Protocol):
-    """Knows what the whole table would give."""
+    """Supplies the centres, knots and summaries of the whole table."""
 
     def state(self, call: Call) -> Value | None:
         """A transform's state or a summary's value; None for a call that learns nothing."""
 
     def refuse(self, label: str) -> None:
-        """Raise, because a term has learnt from these rows what it was not told."""
+        """Raise, because a term needs something of the whole table that cannot be supplied."""
 
 
 TEACHER: ContextVar[Teacher | None] = ContextVar("teacher", default=None)

@@ -42,7 +42,8 @@ class Matrix:
         An `absorbed` intercept decides the contrasts as any other does, but has no column.
         """
         self.formula = replace(formula, intercept=True) if absorbed else formula
-        self._logical, self.absorbed = logical, absorbed
+        self._logical = logical
+        self.absorbed = absorbed
         self._factors = {
             factor: Expression(
                 (code or {}).get(factor, factor),
@@ -60,13 +61,14 @@ class Matrix:
         """The matrix, transposed: shape (columns, rows)."""
         values = {factor: self._values(factor, scope) for factor in self._factors}
         if self._flags_as_levels is None:
-            columns, out = self._learn(values, scope)
+            columns, matrix = self._learn(values, scope)
         elif self._flags_as_levels:
-            columns, out = self._by_level(values, scope)
+            columns, matrix = self._by_level(values, scope)
         else:
-            columns, out = self._multiply(values, scope)
-        self.columns = columns[self.absorbed :]
-        return out[self.absorbed :]
+            columns, matrix = self._multiply(values, scope)
+        first = 1 if self.absorbed else 0
+        self.columns = columns[first:]
+        return matrix[first:]
 
     @property
     def has_factors(self) -> bool:
@@ -77,10 +79,10 @@ class Matrix:
         """Note which terms hold a constant, and whether flags need a column for False."""
         formula = self.formula
         if not formula.intercept:
-            whole = {
+            spanning = {
                 f for f in values if f in self._flags or self._levels[f] or _adds_to_one(values[f])
             }
-            constant = tuple(term for term in formula.terms if whole.issuperset(term))
+            constant = tuple(term for term in formula.terms if spanning.issuperset(term))
             self.formula = replace(formula, constant_terms=constant)
         plain = self._multiply(values, scope)
         self._flags_as_levels = False
@@ -98,18 +100,18 @@ class Matrix:
     def _multiply(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
         formula = self.formula
         if products_suffice(formula, values):
-            columns, out = _products(formula, values, scope.size)
+            columns, matrix = _products(formula, values, scope.size)
         else:
-            columns, out = self._encode(values, scope.size)
-        if not np.isfinite(out).all():
-            for name, row in zip(columns, out, strict=True):
+            columns, matrix = self._encode(values, scope.size)
+        if not np.isfinite(matrix).all():
+            for name, row in zip(columns, matrix, strict=True):
                 check_finite(row, f"The {formula.part} term {name}", scope)
-        return columns, out
+        return columns, matrix
 
     def _encode(self, values: Mapping[str, Any], size: int) -> tuple[list[str], Floats]:
         """Let formulaic choose contrasts and multiply out the interactions."""
         formula = self.formula
-        terms = [FormulaicTerm([Factor("1", eval_method="literal")])] * formula.intercept
+        terms = [FormulaicTerm([Factor("1", eval_method="literal")])] if formula.intercept else []
         terms += [
             FormulaicTerm([Factor(f, eval_method="lookup") for f in t]) for t in formula.terms
         ]
@@ -133,7 +135,8 @@ class Matrix:
 
     def _values(self, factor: str, scope: Scope) -> Any:
         expression = self._factors[factor]
-        values, label = expression(scope), expression.label
+        values = expression(scope)
+        label = expression.label
         if factor not in self._levels:
             old = self.formula.old_rules
             self._levels[factor] = (
@@ -181,11 +184,13 @@ def _products(
     formula: Formula, values: Mapping[str, Floats | pd.Categorical], size: int
 ) -> tuple[list[str], Floats]:
     """The names and the columns (k, rows). In a term, the first factor's levels change fastest."""
-    each = {factor: _columns(factor, value) for factor, value in values.items()}
-    found = [("Intercept", np.ones(size))] * formula.intercept
+    by_factor = {factor: _columns(factor, value) for factor, value in values.items()}
+    columns = [("Intercept", np.ones(size))] if formula.intercept else []
     for first, *others in formula.terms:
-        term = each[first]
+        term = by_factor[first]
         for factor in others:
-            term = [(f"{a}:{b}", x * y) for b, y in each[factor] for a, x in term]
-        found += term
-    return [name for name, _ in found], np.array([x for _, x in found]).reshape(len(found), size)
+            term = [(f"{a}:{b}", x * y) for b, y in by_factor[factor] for a, x in term]
+        columns += term
+    return [name for name, _ in columns], np.array([x for _, x in columns]).reshape(
+        len(columns), size
+    )

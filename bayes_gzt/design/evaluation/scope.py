@@ -65,7 +65,8 @@ def order_of(code: str, levels: pd.Index, scope: Scope) -> Order | None:
 
 def in_order(levels: pd.Index, declared: bool, code: str, label: str, scope: Scope) -> pd.Index:
     """The levels of some code, for a term whose meaning depends on their order."""
-    if (order := order_of(code, levels, scope)) is None:
+    order = order_of(code, levels, scope)
+    if order is None:
         check_order(levels, label, declared)
         return levels
     if order.source == "open" and len(levels) > 1:
@@ -75,9 +76,8 @@ def in_order(levels: pd.Index, declared: bool, code: str, label: str, scope: Sco
 
 def is_labels(values: Any) -> bool:
     """Whether computed values are labels rather than numbers."""
-    return isinstance(values, Coded) or getattr(getattr(values, "dtype", 0), "kind", "") in set(
-        "OUST"
-    )
+    kind = getattr(getattr(values, "dtype", None), "kind", "")
+    return isinstance(values, Coded) or kind in ("O", "U", "S", "T")
 
 
 def as_numbers(values: Any, label: str, scope: Scope, code: str = "") -> Floats:
@@ -93,13 +93,15 @@ def as_numbers(values: Any, label: str, scope: Scope, code: str = "") -> Floats:
         values = np.asarray(levels)
     if np.iscomplexobj(values):
         raise ValueError(f"{label} is not a real number. Is a negative number raised to a power?")
-    out = np.asarray(values, dtype=float)
-    if out.ndim == 0:
-        out = np.full(scope.size, out)
-    if out.shape != (scope.size,):
-        raise ValueError(f"{label} must give one value for each row, but has shape {out.shape}.")
-    check_finite(out, label, scope)
-    return out
+    numbers = np.asarray(values, dtype=float)
+    if numbers.ndim == 0:
+        numbers = np.full(scope.size, numbers)
+    if numbers.shape != (scope.size,):
+        raise ValueError(
+            f"{label} must give one value for each row, but has shape {numbers.shape}."
+        )
+    check_finite(numbers, label, scope)
+    return numbers
 
 
 def check_finite(values: Floats, label: str, scope: Scope) -> None:
@@ -136,8 +138,7 @@ def check_not_numbers(values: Any, column: str, scope: Scope) -> None:
 
 
 def without_rounding(values: Any, levels: pd.Index | None = None) -> Any:
-    """Values to be used as labels; numbers that differ by rounding from each other, or from the
-    training data's `levels`, become equal."""
+    """Labels, with numbers made equal that differ by rounding from each other or from `levels`."""
     if getattr(getattr(values, "dtype", None), "kind", "") != "f":
         return values
     known = levels.to_numpy(float) if levels is not None and levels.dtype.kind in "if" else None
@@ -146,25 +147,25 @@ def without_rounding(values: Any, levels: pd.Index | None = None) -> Any:
 
 def complete_levels(values: Any, label: str, scope: Scope) -> pd.Categorical:
     """Values as labels, none of them missing."""
-    found = as_levels(values)
-    if (found.codes < 0).any():
-        raise ValueError(f"{label} has no value at {scope.locate(int(np.argmin(found.codes)))}.")
-    return found
+    labels = as_levels(values)
+    if (labels.codes < 0).any():
+        raise ValueError(f"{label} has no value at {scope.locate(int(np.argmin(labels.codes)))}.")
+    return labels
 
 
 def known_levels(values: Any, levels: pd.Index, label: str, scope: Scope) -> pd.Categorical:
     """Values as labels with the levels of the training data."""
-    found = complete_levels(values, label, scope)
-    if found.categories is levels and not found.ordered:
-        return found
-    known = levels.get_indexer(found.categories)
+    labels = complete_levels(values, label, scope)
+    if labels.categories is levels and not labels.ordered:
+        return labels
+    known = levels.get_indexer(labels.categories)
     if (known < 0).any():  # a file may give "3" where the training frame had 3
-        known = places(levels.tolist(), found.categories.tolist(), label)
-    codes = known[found.codes]
+        known = places(levels.tolist(), labels.categories.tolist(), label)
+    codes = known[labels.codes]
     if (codes < 0).any():
         row = int(np.argmin(codes))
         raise ValueError(
-            f"{label} has the level {str(found[row])!r} at {scope.locate(row)}, which the model "
+            f"{label} has the level {str(labels[row])!r} at {scope.locate(row)}, which the model "
             f"has not seen. Its levels are {listed(levels)}."
         )
     return pd.Categorical.from_codes(codes, levels)

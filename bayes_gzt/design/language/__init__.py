@@ -1,1 +1,1 @@
-"""The second stage: reading a formula, and the functions that it may call. No data are used."""
+"""Reading a formula, and the functions that it may call. No data are used."""

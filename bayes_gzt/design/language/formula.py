@@ -106,7 +106,9 @@ class Formula:
 
     def lacks_margin(self, factors: Collection[str]) -> bool:
         """Whether some term has one of the factors, while the same term without it is absent."""
-        present = {frozenset(term) for term in [*self.terms, *[()] * self.intercept]}
+        present = {frozenset(term) for term in self.terms}
+        if self.intercept:
+            present.add(frozenset())
         return any(term - {f} not in present for term in present for f in term & set(factors))
 
     def keeping(self, terms: Collection[Term]) -> Self:
@@ -134,7 +136,8 @@ class Formula:
     def check_known(self, extra: Collection[str]) -> None:
         """Refuse any code but arithmetic and known functions."""
         for code in self.expressions:
-            if node := unknown_code(ast.parse(code, mode="eval"), [*extra, *STRUCTURES]):
+            node = unknown_code(ast.parse(code, mode="eval"), [*extra, *STRUCTURES])
+            if node:
                 raise ValueError(
                     f"The {self.part} formula uses {names.shown(ast.unparse(node))}, which is not "
                     "among the functions that a saved formula may run. Compute it as a column of "
@@ -182,25 +185,42 @@ def parse(part: str, text: object, columns: Collection[str], namespace: Collecti
     """Parse a formula, checking every name in it against the columns and the functions."""
     if not isinstance(text, str):
         raise TypeError(f'The {part} formula must be text such as "~ x", not {text!r}.')
-    code, old = names.protect(text, columns), isinstance(text, old_rules.OldText)
+    code = names.protect(text, columns)
+    old = isinstance(text, old_rules.OldText)
     try:
         items = syntax.read(code)
         if "~" not in items:
             if part == "mean":
                 raise ValueError(f"The formula {text!r} needs a '~', as in 'y ~ x'.")
-            code, items = f"~ {code}", ["~", *items]
-        formula = _of(part, *old_rules.sides(code), True) if old else _read(part, items, namespace)
+            code = f"~ {code}"
+            items = ["~", *items]
+        formula = (
+            _from_terms(part, *old_rules.sides(code), True)
+            if old
+            else _read(part, items, namespace)
+        )
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read the {part} formula {text!r}: {names.shown(str(error))}"
             + _backticks(text, columns)
         ) from None
+    _check_names(formula, columns, namespace)
+    _check_sides(formula, text)
+    return formula
+
+
+def _check_names(formula: Formula, columns: Collection[str], namespace: Collection[str]) -> None:
     check_response(formula.response or "", namespace)
     for factor in formula.expressions:
         if factor == formula.structure:  # its arguments are values of rows
             check_factor("structure", f"I({factor.partition('(')[2]}", columns, namespace)
         elif not names.column_of(factor):
-            check_factor(part, factor, columns, namespace)
+            check_factor(formula.part, factor, columns, namespace)
+
+
+def _check_sides(formula: Formula, text: str) -> None:
+    """Refuse a response or an offset where it does not belong."""
+    part = formula.part
     if formula.response and part != "mean":
         raise ValueError(f"The {part} formula {text!r} must have nothing before its '~'.")
     if formula.response and not names.columns_in(formula.response):
@@ -212,10 +232,11 @@ def parse(part: str, text: object, columns: Collection[str], namespace: Collecti
         )
     if formula.response and (formula.response,) in formula.terms:
         raise ValueError(f"The response is also a term of {text!r}; remove it from the right.")
-    return formula
 
 
-def _of(part: str, response: str | None, terms: Collection[Term], old: bool = False) -> Formula:
+def _from_terms(
+    part: str, response: str | None, terms: Collection[Term], old: bool = False
+) -> Formula:
     offsets = [term for term in terms if len(term) == 1 and term[0].startswith("offset(")]
     return Formula(
         part,
@@ -229,8 +250,8 @@ def _of(part: str, response: str | None, terms: Collection[Term], old: bool = Fa
 
 def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Formula:
     """The response is arithmetic, and the right side a sum of terms."""
-    at = items.index("~")
-    left, right = items[:at], items[at + 1 :]
+    tilde = items.index("~")
+    left, right = items[:tilde], items[tilde + 1 :]
     if "~" in right:
         raise SyntaxError("it has more than one '~'. To negate a value, write I(!x).")
     # Braces around an expression are only brackets.
@@ -242,7 +263,8 @@ def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Fo
     if "," in left:
         raise SyntaxError("there must be one response.")
     reader = TermReader(part, namespace)
-    terms, known = reader.read(right), STRUCTURES.keys() - set(namespace)
+    terms = reader.read(right)
+    known = STRUCTURES.keys() - set(namespace)
     structures = [
         t for t in terms if len(t) == 1 and re.match(rf"({'|'.join(known)})\(.*\)$", t[0])
     ]
@@ -253,14 +275,14 @@ def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Fo
                 "mean for what rows share, or add pair terms such as same(g)."
             )
         terms = [t for t in reader.read(right, intercept=False) if t not in structures]
-        return replace(_of(part, response, terms), structure=structures[0][0])
+        return replace(_from_terms(part, response, terms), structure=structures[0][0])
     random = [
-        RandomFormula(replace(_of("random", None, effects), independent=independent), group)
+        RandomFormula(replace(_from_terms("random", None, effects), independent=independent), group)
         for effects, group, independent in reader.random
     ]
     if any(term.effects.offsets for term in random):
         raise SyntaxError("offset() cannot be a random effect.")
-    return replace(_of(part, response, terms), random=tuple(random))
+    return replace(_from_terms(part, response, terms), random=tuple(random))
 
 
 def _backticks(text: str, columns: Collection[str]) -> str:

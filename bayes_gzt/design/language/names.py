@@ -31,7 +31,7 @@ def token(column: str) -> str:
 
 def columns_in(code: str) -> list[str]:
     """The columns that some code refers to, in order."""
-    return list(dict.fromkeys(bytes.fromhex(found).decode() for found in _TOKEN.findall(code)))
+    return list(dict.fromkeys(bytes.fromhex(digits).decode() for digits in _TOKEN.findall(code)))
 
 
 def column_of(code: str) -> str | None:
@@ -59,11 +59,15 @@ def written(code: str) -> str:
 def protect(text: str, columns: Collection[str]) -> str:
     """Replace the columns in a formula by tokens, and R's `^` by `**`."""
     spaced = sorted(filter(_SPACED.fullmatch, columns), key=len, reverse=True)
-    out, position = [], 0
+    pieces = []
+    position = 0
     while match := _PIECE.match(text, position):
-        piece, end = match[0], match.end()
-        if long := next((name for name in spaced if _starts(text, position, name)), None):
-            piece, end = token(long), position + len(long)
+        piece = match[0]
+        end = match.end()
+        long = next((name for name in spaced if _starts(text, position, name)), None)
+        if long:
+            piece = token(long)
+            end = position + len(long)
         elif match["quoted"] is not None or match["q"]:
             name = ast.literal_eval(match["q"]) if match["q"] else match["quoted"]
             if name not in columns:
@@ -71,9 +75,9 @@ def protect(text: str, columns: Collection[str]) -> str:
             piece = token(name)
         elif match["name"] and not text[:position].endswith((")", "]", "`")):
             piece = _name(piece, bool(_CALL_OR_KEYWORD.match(text, end)), columns)
-        out.append({"^": "**", "\n": " "}.get(piece, piece))
+        pieces.append({"^": "**", "\n": " "}.get(piece, piece))
         position = end
-    return "".join(out)
+    return "".join(pieces)
 
 
 def _starts(text: str, position: int, name: str) -> bool:
@@ -82,16 +86,17 @@ def _starts(text: str, position: int, name: str) -> bool:
 
 
 def _name(name: str, called: bool, columns: Collection[str]) -> str:
+    """A word of a formula, with a token for the column that it is, or whose method it calls."""
     if name in columns and not called:
         return token(name)
     if re.fullmatch(r"\d+L", name):
         return name[:-1]
-    owner, dot, rest = name.rpartition(".")
+    owner, dot, attribute = name.rpartition(".")
     while owner and owner not in columns:
         owner, dot, more = owner.rpartition(".")
-        rest = f"{more}.{rest}"
+        attribute = f"{more}.{attribute}"
     if called and owner and owner not in _MODULES:
-        return token(owner) + dot + rest
+        return token(owner) + dot + attribute
     if not called and name.split(".")[0] not in _MODULES and not name.isidentifier():
         if name == ".":
             raise ValueError("A formula cannot use '.' for the other columns; name each one.")

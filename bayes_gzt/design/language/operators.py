@@ -44,7 +44,7 @@ def _kind(value: Value) -> Literal["numbers", "text", "other"]:
     return "numbers" if numeric else "other"
 
 
-def _check_alike(left: Value, right: Value) -> None:
+def _check_same_kind(left: Value, right: Value) -> None:
     if {_kind(left), _kind(right)} == {"numbers", "text"}:
         raise TypeError(
             "it compares text with numbers. Put a label in quotes, and a number without them; "
@@ -60,7 +60,7 @@ def _logical(result: Value, undefined: Value) -> Value:
 
 def compare(how: Comparison, left: Value, right: Value, slack: float | None = None) -> Value:
     """One comparison, row by row. Pairs have a `slack`: the rounding error in their values."""
-    _check_alike(left, right)
+    _check_same_kind(left, right)
     labels = [side.dtype for side in (left, right) if str(getattr(side, "dtype", "")) == "category"]
     if how in ("eq", "ne") and len(labels) == 2:
         left, right = np.asarray(left), np.asarray(right)
@@ -78,7 +78,7 @@ def compare(how: Comparison, left: Value, right: Value, slack: float | None = No
 def is_in(values: Value, choices: Value, slack: float | None = None) -> Value:
     """R's `%in%`."""
     choices = list(choices) if isinstance(choices, set | dict) else choices
-    _check_alike(values, choices)
+    _check_same_kind(values, choices)
     if slack is not None and _kind(values) == "numbers":
         near = np.isclose(np.asarray(values)[..., None], choices, rtol=_PAIR_ROUNDING, atol=slack)
         return _logical(near.any(-1), False)
@@ -97,13 +97,15 @@ def _truths(value: Value) -> tuple[Value, Value]:
 
 def both(left: Value, right: Value) -> Value:
     """R's `&`."""
-    (a, not_a), (b, not_b) = _truths(left), _truths(right)
+    a, not_a = _truths(left)
+    b, not_b = _truths(right)
     return _logical(a & b, ~(a & b | not_a | not_b))
 
 
 def either(left: Value, right: Value) -> Value:
     """R's `|`."""
-    (a, not_a), (b, not_b) = _truths(left), _truths(right)
+    a, not_a = _truths(left)
+    b, not_b = _truths(right)
     return _logical(a | b, ~(a | b | not_a & not_b))
 
 
@@ -115,7 +117,8 @@ def negation(value: Value) -> Value:
 
 def ifelse(test: Value, yes: Value, no: Value) -> Value:
     """R's `ifelse`."""
-    undefined, result = pd.isna(test), np.where(test, yes, no)
+    undefined = pd.isna(test)
+    result = np.where(test, yes, no)
     if _kind(test) == "text":
         raise TypeError('the test must be true or false. Compare labels, as in g == "a".')
     if np.any(undefined):

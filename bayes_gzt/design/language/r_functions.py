@@ -42,11 +42,13 @@ def relevel(x: Value, ref: Value) -> Coded:
 
 def interaction(*columns: Value) -> pd.Series:
     """R's `interaction` with drop=TRUE: a level for each combination that occurs."""
-    each = [as_levels(factor(column).values) for column in columns]
-    cells, codes = np.unique([x.codes for x in reversed(each)], axis=1, return_inverse=True)
+    factors = [as_levels(factor(column).values) for column in columns]
+    cells, codes = np.unique([x.codes for x in reversed(factors)], axis=1, return_inverse=True)
     if (cells < 0).any():
         raise TypeError("interaction() has a missing value.")
-    texts = [x.categories.astype(str)[places] for x, places in zip(each, cells[::-1], strict=True)]
+    texts = [
+        x.categories.astype(str)[places] for x, places in zip(factors, cells[::-1], strict=True)
+    ]
     labels = [".".join(cell) for cell in zip(*texts, strict=True)]
     if len(set(labels)) < len(labels):
         raise TypeError("two combinations get the same label; rename the levels that hold a '.'.")

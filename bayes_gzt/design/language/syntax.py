@@ -65,12 +65,12 @@ def read(code: str) -> list[Item]:
 
 def spelt(items: list[Item]) -> str:
     """Items as a message quotes them."""
-    out = ""
+    text = ""
     for before, item in pairwise(["", *items]):
         called = isinstance(item, Group) and re.fullmatch(r"[\w.]+", str(before))
-        out += "" if called or item in (",", "**", ":") or before in ("**", ":") else " "
-        out += item if isinstance(item, str) else _bracketed(item, spelt(item.items))
-    return names.written(out.strip())
+        text += "" if called or item in (",", "**", ":") or before in ("**", ":") else " "
+        text += item if isinstance(item, str) else _bracketed(item, spelt(item.items))
+    return names.written(text.strip())
 
 
 def as_python(items: list[Item], namespace: Collection[str]) -> str:
@@ -93,7 +93,7 @@ def _bracketed(group: Group, inside: str) -> str:
 
 
 def _translated(items: list[Item], namespace: Collection[str]) -> str:
-    out: list[str] = []
+    pieces: list[str] = []
     run: list[str] = []
     for item in items:
         if isinstance(item, Group):
@@ -101,25 +101,26 @@ def _translated(items: list[Item], namespace: Collection[str]) -> str:
         elif item in _REFUSED:
             raise SyntaxError(_REFUSED[item])
         elif item in _SEPARATORS:
-            out, run = [*out, _logic(run), item], []
+            pieces += [_logic(run), item]
+            run = []
         else:
             run.append(item if item in namespace else _WORDS.get(item, item))
-    return " ".join([*out, _logic(run)])
+    return " ".join([*pieces, _logic(run)])
 
 
 def _logic(run: list[str]) -> str:
     """In R, `|`, `&` and `!` bind more loosely than comparisons; in Python, more tightly."""
     for operator in "|&":
         if operator in run:
-            at = len(run) - 1 - run[::-1].index(operator)
-            if not (run[:at] and run[at + 1 :]):
+            place = len(run) - 1 - run[::-1].index(operator)
+            if not (run[:place] and run[place + 1 :]):
                 raise SyntaxError(f"{operator!r} needs a value on each side.")
-            return f"({_logic(run[:at])}) {operator} ({_logic(run[at + 1 :])})"
+            return f"({_logic(run[:place])}) {operator} ({_logic(run[place + 1 :])})"
     if run[:1] == ["~"] and _COMPARISONS & set(run):
         raise SyntaxError("use brackets to show what '~' negates, as in ~(x > 0).")
     if "!" in run:
-        at = run.index("!")
-        run = [*run[:at], f"(~({_logic(run[at + 1 :])}))"]
+        place = run.index("!")
+        run = [*run[:place], f"(~({_logic(run[place + 1 :])}))"]
     return _infix(run)
 
 
@@ -128,17 +129,20 @@ def _infix(run: list[str]) -> str:
     binary = [
         i for i in range(1, len(run)) if run[i] in _OPERATORS and run[i - 1] not in _OPERATORS
     ]
-    if loose := [i for i in binary if run[i] in _ARITHMETIC | _COMPARISONS]:
+    loose = [i for i in binary if run[i] in _ARITHMETIC | _COMPARISONS]
+    if loose:
         return f"{_infix(run[: loose[0]])} {run[loose[0]]} {_infix(run[loose[0] + 1 :])}"
-    if tight := [i for i in binary if run[i] in _INFIX]:
-        at = tight[-1]
-        return _INFIX[run[at]].format(_infix(run[:at]), " ".join(run[at + 1 :]))
+    tight = [i for i in binary if run[i] in _INFIX]
+    if tight:
+        place = tight[-1]
+        return _INFIX[run[place]].format(_infix(run[:place]), " ".join(run[place + 1 :]))
     return " ".join(run)
 
 
 def _check_python(tree: ast.AST) -> None:
     """Refuse Python that does not act on each row of a column, or that R reads otherwise."""
-    code, problem = ast.unparse(tree), ""
+    code = ast.unparse(tree)
+    problem = ""
     match tree:
         case ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
             problem = "write '&', '|' and '!' for 'and', 'or' and 'not'"

@@ -19,10 +19,10 @@ _WORD = re.compile(r"[\w.]+")
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
-    found: dict[frozenset[str], Term] = {}
+    by_factors: dict[frozenset[str], Term] = {}
     for term in terms:
-        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-    return list(found.values())
+        by_factors.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    return list(by_factors.values())
 
 
 def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
@@ -31,17 +31,19 @@ def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
 
 def _summands(items: list[Item]) -> list[tuple[bool, list[Item]]]:
     """The pieces of a sum, each with whether it is added."""
-    out: list[tuple[bool, list[Item]]] = []
-    added, piece = True, list[Item]()
+    summands: list[tuple[bool, list[Item]]] = []
+    added = True
+    piece = list[Item]()
     for item in items:
         if item not in ("+", "-") or (piece and piece[-1] in tuple(_KNOWN)):
             piece.append(item)
         elif piece:
-            out.append((added, piece))
-            added, piece = item == "+", []
+            summands.append((added, piece))
+            added = item == "+"
+            piece = []
         else:
             added = added == (item == "+")
-    return [*out, (added, piece)]
+    return [*summands, (added, piece)]
 
 
 def _random_term(items: list[Item]) -> list[Item] | None:
@@ -56,11 +58,22 @@ def _arithmetic(items: list[Item], problem: str) -> NoReturn:
     raise SyntaxError(f"{problem}. For arithmetic, write I({spelt(items)}).")
 
 
+def _check_call(items: list[Item], outer: list[Item]) -> None:
+    """Refuse items that are not a name followed by brackets and methods."""
+    words = [item for item in items if isinstance(item, str)]
+    for word in words:
+        if not _WORD.fullmatch(word):
+            _arithmetic(outer, f"{word} has no meaning between terms")
+    if words[:1] != items[:1] or not all(word.startswith(".") for word in words[1:]):
+        raise SyntaxError(f"{spelt(items)} lacks an operator, such as '+'.")
+
+
 class TermReader:
     """Reads the right side of one part's formula."""
 
     def __init__(self, part: str, namespace: Collection[str]) -> None:
-        self._part, self._namespace = part, namespace
+        self._part = part
+        self._namespace = namespace
         # Each random term's effects, its group, and whether it has `||`.
         self.random: list[tuple[list[Term], Term, bool]] = []
 
@@ -81,7 +94,8 @@ class TermReader:
         inner = TermReader("random", self._namespace)
         if len(bars) > 1 or not left or not right:
             raise SyntaxError(f"({spelt(items)}) is not a random term such as (1 | g) or (t | g).")
-        effects, groups = inner.read(left), inner.read(right, intercept=False)
+        effects = inner.read(left)
+        groups = inner.read(right, intercept=False)
         if not effects or not groups or () in groups:
             raise SyntaxError(
                 f"({spelt(items)}) needs an effect before its '|', and a group after."
@@ -101,9 +115,11 @@ class TermReader:
                 wanted = added == (piece == ["1"])
                 if outer and not wanted:
                     _arithmetic(outer, "to remove the intercept, put '0 +' outside all brackets")
-                terms = [()] * wanted + [term for term in terms if term]
+                others = [term for term in terms if term]
+                terms = [(), *others] if wanted else others
                 continue
-            if added and not outer and (inside := _random_term(piece)):
+            inside = _random_term(piece)
+            if inside and added and not outer:
                 self._add_random(inside)
                 continue
             new = self._product(piece, outer or piece)
@@ -123,12 +139,13 @@ class TermReader:
 
     def _product(self, items: list[Item], outer: list[Item]) -> list[Term]:
         for level in _OPERATORS:
-            if places := [i for i, item in enumerate(items) if item in level]:
-                at = places[-1]
-                if items[at] == "**":
-                    return self._power(items[:at], items[at + 1 :], outer)
-                left, right = (self._product(s, outer) for s in (items[:at], items[at + 1 :]))
-                return self._combined(str(items[at]), left, right, outer)
+            places = [i for i, item in enumerate(items) if item in level]
+            if places:
+                place = places[-1]
+                if items[place] == "**":
+                    return self._power(items[:place], items[place + 1 :], outer)
+                left, right = (self._product(s, outer) for s in (items[:place], items[place + 1 :]))
+                return self._combined(str(items[place]), left, right, outer)
         return self._atom(items, outer)
 
     def _combined(
@@ -164,6 +181,7 @@ class TermReader:
         return crossed
 
     def _atom(self, items: list[Item], outer: list[Item]) -> list[Term]:
+        """The terms of items that have no operator between them."""
         match items:
             case []:
                 raise SyntaxError("an operator lacks a term on one side.")
@@ -184,9 +202,5 @@ class TermReader:
                 raise SyntaxError("offset() takes one value, as in offset(a + b).")
             case [str(name), Group("(", inside)] if name not in self._namespace:
                 other_packages.check_covariance_call(name, inside)
-        words = [item for item in items if isinstance(item, str)]
-        if symbol := next((word for word in words if not _WORD.fullmatch(word)), None):
-            _arithmetic(outer, f"{symbol} has no meaning between terms")
-        if words[:1] != items[:1] or not all(word.startswith(".") for word in words[1:]):
-            raise SyntaxError(f"{spelt(items)} lacks an operator, such as '+'.")
+        _check_call(items, outer)
         return [(as_python(items, self._namespace),)]

@@ -1,1 +1,1 @@
-"""The sixth stage: the response, the random terms, and the working coordinates of each part."""
+"""The response, the random terms, and the working coordinates of each part."""

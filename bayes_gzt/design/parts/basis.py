@@ -15,6 +15,8 @@ from ...runtime.errors import listed
 # A column is aliased if earlier ones explain all but this much of its size, or of its spread.
 # The first allows for a calendar year cubed, the second for data stored in single precision.
 _OF_SIZE, _OF_SPREAD = 1e-11, 2e-7
+# An earlier column is named if it explains this share of an aliased one; less may be rounding.
+_NAMED_SHARE = 1e-6
 
 
 class Units(NamedTuple):
@@ -49,6 +51,7 @@ def triangular_factor(
 
 
 def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> str:
+    """The message for column j, which is aliased with those before it."""
     unit = "pair" if part == "correlation" else "row"
     start = f"The {part} term {columns[j]!r}"
     if size[j] == 0:
@@ -58,7 +61,7 @@ def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> 
             remedy += " To fit the cells that have rows, write interaction(a, b) for a * b."
         return f"{start} is aliased: it is zero for every {unit}{empty}. {remedy}"
     share = np.abs(linalg.solve_triangular(r[:j, :j], r[:j, j])) * size[:j] / size[j]
-    others = [name for name, value in zip(columns, share, strict=False) if value > 1e-6]
+    others = [name for name, value in zip(columns, share, strict=False) if value > _NAMED_SHARE]
     if others == ["Intercept"]:
         return (
             f"{start} is constant over all {unit}s, so it is aliased with 'Intercept'. Remove it."

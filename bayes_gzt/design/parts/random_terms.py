@@ -31,10 +31,11 @@ def _is_numbers(values: object, size: int) -> bool:
 
 
 class RandomDesign:
-    """Working effects are those of orthonormal columns, in units of `scale`."""
+    """One random term. Its working effects are those of orthonormal columns, times a scale."""
 
     def __init__(self, formula: RandomFormula, context: Context, logical: Collection[str]) -> None:
-        self.formula, self.text = formula, names.shown(formula.code())
+        self.formula = formula
+        self.text = names.shown(formula.code())
         self.group_name = names.shown(":".join(formula.group))
         self._label = f"The random term {self.text}"
         self._matrix = Matrix(formula.effects, context.namespace, logical)
@@ -46,14 +47,15 @@ class RandomDesign:
         Returns the terms with a covariance each: itself, or under `||` one for each column.
         """
         values = self._matrix(scope)
-        parts = [slice(None)]
+        pieces = [slice(None)]
         if self.formula.effects.independent:
-            parts = [slice(j, j + 1) for j in range(len(values))]
-        return [copy(self).on_columns(own, values[own], scale) for own in parts]
+            pieces = [slice(j, j + 1) for j in range(len(values))]
+        return [copy(self).on_columns(chosen, values[chosen], scale) for chosen in pieces]
 
-    def on_columns(self, own: slice, values: Floats, scale: float) -> Self:
+    def on_columns(self, chosen: slice, values: Floats, scale: float) -> Self:
         """Make this the term of some of its matrix's columns, whose `values` are given."""
-        self._own, self.columns = own, self._matrix.columns[own]
+        self._chosen = chosen
+        self.columns = self._matrix.columns[chosen]
         basis.triangular_factor("random", self.columns, values)  # for its advice on aliasing
         # From the last column back, so that a lower triangular L stays so in the data's units.
         factor = basis.triangular_factor("random", self.columns[::-1], values[::-1])[::-1, ::-1]
@@ -79,19 +81,20 @@ class RandomDesign:
 
     def levels(self, scope: Scope) -> list[pd.Categorical]:
         """Each row's value of each grouping factor."""
-        found = (group(scope) for group in self._groups)
-        values = (value.values if isinstance(value, Coded) else value for value in found)
+        groups = (group(scope) for group in self._groups)
+        values = (value.values if isinstance(value, Coded) else value for value in groups)
         return [complete_levels(value, self._label, scope) for value in values]
 
     def _codes(self, scope: Scope) -> Ints:
-        found = [group(scope) for group in self._groups]
-        if all(_is_numbers(value, scope.size) for value in found):
-            return ranks(*found)
+        """A code for each row's group."""
+        groups = [group(scope) for group in self._groups]
+        if all(_is_numbers(value, scope.size) for value in groups):
+            return ranks(*groups)
         return ranks(*map(sortable, self.levels(scope)))
 
     def __call__(self, scope: Scope, cluster: Ints | None) -> Loadings:
         """The term on some rows. Without clusters, each row is in a group of its own."""
-        values = self.to_data.T @ self._matrix(scope)[self._own]
+        values = self.to_data.T @ self._matrix(scope)[self._chosen]
         group = np.zeros(scope.size, np.int64)
         if cluster is not None:
             group = ranks(cluster, self._codes(scope))
@@ -111,7 +114,8 @@ class RandomDesign:
         group = self._codes(scope)
         if _nested(group, cluster):
             return
-        holders, rows = {}, frame()
+        containing = {}
+        rows = frame()
         for name in rows.columns.drop_duplicates(keep=False):
             try:
                 values = identifiers(rows[name])
@@ -119,18 +123,19 @@ class RandomDesign:
                 continue
             codes = ranks(sortable(values))
             if not is_missing(values).any() and _nested(group, codes) and _nested(cluster, codes):
-                holders[name] = codes.max()
-        own = ":".join(names.quoted(name) for name in columns)
-        restarted = names.written(self.formula._replace(group=(own, *self.formula.group)).code())
+                containing[name] = codes.max()
+        cluster_code = ":".join(names.quoted(name) for name in columns)
+        restarted = names.written(
+            self.formula._replace(group=(cluster_code, *self.formula.group)).code()
+        )
         remedy = (
             f"It is crossed with {listed(columns)}, so only one cluster of all the rows contains "
             "both: add a constant column and pass it as cluster=, or make one factor a fixed "
             "effect."
         )
-        if holders and max(holders.values()) > 0:
-            remedy = (
-                f'Pass cluster="{max(holders, key=lambda name: holders[name])}", which contains it.'
-            )
+        if containing and max(containing.values()) > 0:
+            smallest = max(containing, key=lambda name: containing[name])
+            remedy = f'Pass cluster="{smallest}", which contains it.'
         raise ValueError(
             f"{self._label} spans clusters: a level of {self.group_name} occurs in more than one "
             f"cluster of {listed(columns)}, and clusters must be independent. {remedy} If its "

@@ -35,17 +35,21 @@ class Responses(NamedTuple):
 
     def take(self, rows: Ints) -> "Responses":
         """Some of the rows."""
-        return self._make(None if values is None else values[rows] for values in self)
+        known = None if self.known is None else self.known[rows]
+        keys = None if self.keys is None else self.keys[rows]
+        return Responses(self.y[rows], known, keys)
 
 
 class ResponseDesign:
-    """`learn` fixes the levels, and lets the family learn what it needs."""
+    """Reads the response. `learn` fixes its levels, and lets the family learn what it needs."""
 
     def __init__(
         self, usage: Usage, context: Context, data: pd.DataFrame, joint: Joint, link: Link
     ) -> None:
         self._code = usage.formulas["mean"].response
-        self._joint, self._family, self._link = joint, joint.family, link
+        self._joint = joint
+        self._family = joint.family
+        self._link = link
         self.name = names.shown(self._code or "y")
         self._expression = Expression(self._code or "0", f"The response {self.name}", context)
         self._logical = logical_columns(data, [*usage.response, *usage.known])
@@ -65,20 +69,24 @@ class ResponseDesign:
         labels = pd.Categorical(coded.values) if declared else as_levels(coded.values)
         chosen = is_chosen(labels)
         if coded.levels is not None:
-            labels, chosen = _in_listed_order(labels, coded.levels, label), True
+            labels = _in_listed_order(labels, coded.levels, label)
+            chosen = True
         if coded.reference is not None:
             levels = with_reference(labels.categories, coded.reference, label)
-            labels, chosen = labels.reorder_categories(levels, ordered=True), True
+            labels = labels.reorder_categories(levels, ordered=True)
+            chosen = True
         column = Column(labels, self.name, scope.locate, chosen)
         column.refuse(labels.codes < 0, "undefined", "Correct the formula, or drop those rows.")
         return column
 
     def _numbers(self, column: Column, scope: Scope) -> Floats:
-        values, label = column.values, self._expression.label
+        values = column.values
+        label = self._expression.label
         if self.labels is None:
             return as_numbers(values, label, scope, self._expression.code)
         values = as_levels(values)
-        given, numbers = values.categories.tolist(), list(self.labels.values())
+        given = values.categories.tolist()
+        numbers = list(self.labels.values())
         known = places(self.labels, given, label)
         if all(number_of(level) is None for level in self.labels):  # so 0 and 1 can mean no and yes
             known = np.maximum(known, places(numbers, given, label))
@@ -89,19 +97,18 @@ class ResponseDesign:
         return np.array(numbers)[known]
 
     def known(self, scope: Scope) -> Floats | None:
-        """What the family's own column says of each row."""
-        name, column = self._family.column, None
-        if name is not None and (token := names.token(name)) in scope.values:
-            column = Column(scope.values[token], name, scope.locate, logical=name in self._logical)
+        """Each row's number of trials or its censoring, if the family has such a column."""
+        name = self._family.column
+        column = None
+        if name is not None and names.token(name) in scope.values:
+            column = Column(scope.column(name), name, scope.locate, logical=name in self._logical)
         return self._family.read_known(column, scope.size)
 
     def _keys(self, scope: Scope, known: Floats | None) -> Ints | None:
         """A hash of each row's covariates as the data have them, so no rounding moves it."""
         if not self._joint.points:  # only integration needs them
             return None
-        present = [
-            token for name in self._identifying if (token := names.token(name)) in scope.values
-        ]
+        present = [token for token in map(names.token, self._identifying) if token in scope.values]
         mixed = np.zeros(scope.size, np.uint64)
         for values in [*(sortable(scope.values[token]) for token in present), known]:
             if values is not None:
@@ -109,7 +116,8 @@ class ResponseDesign:
         return mixed.view(np.int64)
 
     def _read(self, column: Column, scope: Scope) -> Reading:
-        y, known = self._numbers(column, scope), self.known(scope)
+        y = self._numbers(column, scope)
+        known = self.known(scope)
         reading = Reading(y, known, self.name, scope.locate, self._link, self.labels)
         if self._code:
             self._family.check(reading)
@@ -141,7 +149,8 @@ class ResponseDesign:
 
 def _in_listed_order(labels: pd.Categorical, wanted: Iterable[object], what: str) -> pd.Categorical:
     """Labels with the levels that `factor(y, levels=)` lists."""
-    labels, order = as_levels(labels), pd.Index([str(level) for level in wanted])
+    labels = as_levels(labels)
+    order = pd.Index([str(level) for level in wanted])
     known = places(order, labels.categories.tolist(), what)
     if (known < 0).any():
         lacking = labels.categories[known < 0]
@@ -151,7 +160,8 @@ def _in_listed_order(labels: pd.Categorical, wanted: Iterable[object], what: str
 
 def check_formulas(joint: Joint, formulas: Mapping[str, Formula]) -> None:
     """Refuse the terms that a family has no use for."""
-    family, random = joint.family, formulas["mean"].random
+    family = joint.family
+    random = formulas["mean"].random
     what = family.argument
     if random and not joint.provides("elliptical errors"):
         raise ValueError(

@@ -1,1 +1,1 @@
-"""The fourth stage: which columns and rows a model uses, with their clusters and visits."""
+"""Which columns and rows a model uses, with their clusters and visits."""

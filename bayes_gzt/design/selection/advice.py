@@ -13,7 +13,8 @@ from .rows import Selection
 
 def reshaping(names: Iterable[str], used: Iterable[str] = ()) -> str:
     """How to reshape a table whose names suggest wide data; empty for any other table."""
-    groups, used = repeated(names), set(used)
+    groups = repeated(names)
+    used = set(used)
     if not groups:
         return ""
     stem = max(groups, key=lambda stem: (bool(used & set(groups[stem])), len(groups[stem])))

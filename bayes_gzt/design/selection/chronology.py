@@ -58,9 +58,11 @@ type Clocks = Mapping[str | None, Clock]
 
 
 def read_clock(values: pd.Categorical, cluster: Ints, times: Floats, dated: bool = False) -> Clock:
-    """A label's time in a cluster is the earliest of its rows'."""
+    """The order that some times give to labels. In a cluster, a label has its earliest time."""
     known = (values.codes >= 0) & (cluster >= 0) & ~np.isnan(times)
-    label, cluster, times = values.codes[known].astype(np.int64), cluster[known], times[known]
+    label = values.codes[known].astype(np.int64)
+    cluster = cluster[known]
+    times = times[known]
     texts = values.categories.tolist()
     least, greatest = np.full(len(texts), np.inf), np.full(len(texts), -np.inf)
     np.minimum.at(least, label, times)
@@ -73,9 +75,9 @@ def read_clock(values: pd.Categorical, cluster: Ints, times: Floats, dated: bool
 
 def _steps(label: Ints, cluster: Ints, times: Floats, count: int) -> Ints:
     """Each step that some cluster takes, as earlier label × count + later label."""
-    own = np.empty(cluster.max(initial=0) + 1, np.int64)
-    own[cluster] = label
-    if (own[cluster] == label).all():  # no cluster has two labels, so save the sorting
+    some_label = np.empty(cluster.max(initial=0) + 1, np.int64)
+    some_label[cluster] = label
+    if (some_label[cluster] == label).all():  # no cluster has two labels, so save the sorting
         return label[:0]
     rows = np.lexsort((times, cluster))
     rows = rows[~pd.Index((cluster * count + label)[rows]).duplicated()]
@@ -90,7 +92,7 @@ def may_tell_time(name: str, of: str) -> bool:
 
 
 def clocks_in(frame: pd.DataFrame, name: str, spec: Spec, usage: Usage) -> Clocks:
-    """The clocks that a frame has for one of its columns."""
+    """What a frame's times, dates and order of rows say of the order of one column's labels."""
     values = pd.Categorical(clean(frame[name]))
     cluster = cluster_codes(scope_of(frame, spec.cluster, spec.cluster), spec.cluster)
     clocks: dict[str | None, Clock] = {}
@@ -126,7 +128,8 @@ def _only_order(labels: Iterable[str], steps: Iterable[Step]) -> tuple[str, ...]
         return None
     order: list[str] = []
     while graph.is_active():
-        if len(ready := graph.get_ready()) > 1:
+        ready = graph.get_ready()
+        if len(ready) > 1:
             return None
         order += ready
         graph.done(*ready)
@@ -179,10 +182,11 @@ def is_open(name: str, values: Column) -> bool:
 def decide(
     name: str, values: Column, spec: Spec, usage: Usage, clocks: Callable[[], Clocks]
 ) -> Order | None:
-    """By the column of planned visits, or else by the labels, the data, and custom in turn.
+    """The order of a column's labels, or None.
 
-    None for a column that has an order already, and for one that does not hold visits. Sites and
-    doses may have numbers too, but do not change within a cluster.
+    The column of planned visits decides it, or else the labels, the data, and custom in turn.
+    A column that has an order already gets None, and so does one that does not hold visits: sites
+    and doses may have numbers too, but do not change within a cluster.
     """
     if not isinstance(values, pd.Categorical) or is_chosen(values):
         return None
@@ -190,9 +194,11 @@ def decide(
     is_time = name in (*usage.visits, *usage.axes)
     if not (is_time or _may_be_visits(name, labels)):
         return None
-    clocks, in_labels = cache(clocks), steps_in_labels(labels)
+    clocks = cache(clocks)
+    in_labels = steps_in_labels(labels)
     planned = clocks().get(spec.visits) if spec.visits not in (None, name) else None
-    if planned and planned.planned and (order := _order_by(planned, labels, [])):
+    order = _order_by(planned, labels, []) if planned and planned.planned else None
+    if order:
         return Order(order, "column", spec.visits)
     order = _only_order(labels, in_labels)
     reordered = order != tuple(labels)

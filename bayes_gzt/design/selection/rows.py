@@ -46,7 +46,8 @@ def complete(scope: Scope, columns: Iterable[str]) -> Flags:
 
 def cluster_codes(scope: Scope, cluster: Iterable[str]) -> Ints:
     """A code for each row's cluster, or −1 where its identifier is missing."""
-    known, codes = complete(scope, cluster), np.full(scope.size, -1)
+    known = complete(scope, cluster)
+    codes = np.full(scope.size, -1)
     codes[known] = ranks(*(sortable(scope.column(name))[known] for name in cluster))
     return codes
 
@@ -92,7 +93,8 @@ def select(
         visit = visits_of(scope, visits).codes
         placed &= np.isin(visit, visit[observed])
     kept = placed if mode == "marginalize" else observed
-    missing = {name: count for name, rows in absent.items() if (count := int((rows & ~kept).sum()))}
+    dropped = {name: int((rows & ~kept).sum()) for name, rows in absent.items()}
+    missing = {name: count for name, count in dropped.items() if count}
     return Selection(
         np.flatnonzero(kept),
         observed[kept],

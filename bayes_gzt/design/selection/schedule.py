@@ -26,17 +26,21 @@ class Rows(NamedTuple):
 
 
 def set_aside(scope: Scope, codes: Ints, chosen: Ints, cluster: Ints) -> Rows:
-    """The other rows of the clusters of `chosen`, whose `codes` have become `cluster`."""
+    """The rows that are not `chosen`, but share a cluster with one that is.
+
+    `codes` gives the cluster of every row, and `cluster` the new codes of the chosen rows.
+    """
     renamed = np.full(codes.max() + 2, -1)  # the last is for rows without a cluster
     renamed[codes[chosen]] = cluster
-    rest = np.setdiff1d(np.flatnonzero(renamed[codes] >= 0), chosen, assume_unique=True)
-    return Rows(scope.take(rest), renamed[codes[rest]])
+    others = np.setdiff1d(np.flatnonzero(renamed[codes] >= 0), chosen, assume_unique=True)
+    return Rows(scope.take(others), renamed[codes[others]])
 
 
 def visits_of(scope: Scope, column: str, known: pd.Index | None = None) -> pd.Categorical:
     """Each row's visit, as a label."""
     values = scope.column(column)
-    if isinstance(values, np.ndarray) and (present := ~is_missing(values)).any():
+    if isinstance(values, np.ndarray) and not is_missing(values).all():
+        present = ~is_missing(values)
         values = values.copy()
         values[present] = without_rounding(values[present], known)
     return as_levels(values)
@@ -47,10 +51,11 @@ def check_distinct(scope: Scope, column: str, cluster: Ints, name: Namer) -> Non
     visits = visits_of(scope, column)
     rows = np.flatnonzero((cluster >= 0) & (visits.codes >= 0))
     cell = cluster[rows] * len(visits.categories) + visits.codes[rows]
-    if (repeated := pd.Index(cell).duplicated(keep=False)).any():
+    repeated = pd.Index(cell).duplicated(keep=False)
+    if repeated.any():
         first, second = rows[cell == cell[np.argmax(repeated)]][:2].tolist()
         others = len(np.unique(cluster[rows[repeated]])) - 1
-        more = f", and visits repeat in {counted(others, 'other cluster')}" * bool(others)
+        more = f", and visits repeat in {counted(others, 'other cluster')}" if others else ""
         raise ValueError(
             f"Cluster {name(first)} has the visit {str(visits[first])!r} of {column!r} more than "
             f"once, at {scope.locate(first)} and {scope.locate(second)}{more}. If a row is "
@@ -61,7 +66,8 @@ def check_distinct(scope: Scope, column: str, cluster: Ints, name: Namer) -> Non
 
 def _shared(values: Column, group: Ints, groups: int) -> Ints:
     """For each group, a row with the value that all its rows share, or −1 if they differ."""
-    keys, source = sortable(without_rounding(values)), np.full(groups, -1)
+    keys = sortable(without_rounding(values))
+    source = np.full(groups, -1)
     source[group] = np.arange(len(group))
     source[group[keys != keys[source[group]]]] = -1
     return source
@@ -71,10 +77,11 @@ def _like(values: Column, trained: Column) -> Column:
     """Values in the type of a training column, whose levels come first."""
     if isinstance(trained, np.ndarray):
         return np.asarray(pd.to_numeric(np.asarray(values), errors="coerce"), dtype=float)
-    found, levels = as_levels(values), trained.categories
-    new = found.categories[places(levels, found.categories.tolist(), "The visit") < 0]
+    labels = as_levels(values)
+    levels = trained.categories
+    new = labels.categories[places(levels, labels.categories.tolist(), "The visit") < 0]
     levels = levels.append(new) if len(new) else levels
-    codes = codes_among(levels, found, "The visit")
+    codes = codes_among(levels, labels, "The visit")
     return pd.Categorical.from_codes(codes, levels, ordered=trained.ordered)
 
 
@@ -88,23 +95,29 @@ class Schedule:
     """The visits at which some response was seen, and what the correlation knows of each."""
 
     def __init__(self, spec: Spec, column: str, needed: list[str], seen: Rows) -> None:
-        self._spec, self.column, self._needed = spec, column, needed
+        self._spec = spec
+        self.column = column
+        self._needed = needed
         visits = visits_of(seen.scope, column)
         self.visits: pd.Index = visits.categories
-        codes, clusters = visits.codes.astype(np.int64), int(seen.cluster.max()) + 1
+        codes = visits.codes.astype(np.int64)
+        clusters = int(seen.cluster.max()) + 1
         self._by_visit: dict[str, Column] = {}
         self._by_cluster: set[str] = set()
         for name in needed:
             values = seen.scope.column(name)
             if name != column and (_shared(values, seen.cluster, clusters) >= 0).all():
                 self._by_cluster.add(name)
-            elif ((source := _shared(values, codes, len(self.visits))) >= 0).all():
+                continue
+            source = _shared(values, codes, len(self.visits))
+            if (source >= 0).all():
                 self._by_visit[name] = values[source]
         self._attendance = np.bincount(codes)
 
     def check_shared(self, clusters: int) -> None:
         """Refuse or doubt a column that is a measured time rather than a planned visit."""
-        count, spec = len(self.visits), self._spec
+        count = len(self.visits)
+        spec = self._spec
         remedy = "Give visits= the planned visit, and not a measured time"
         if count > spec.max_dense_size or count * clusters > spec.max_pairs:
             limit = "max_dense_size" if count > spec.max_dense_size else "max_pairs"
@@ -112,7 +125,8 @@ class Schedule:
                 f"visits={self.column!r} has {count:,} values, and every cluster would keep a "
                 f"place for each. {remedy}, or raise {limit}."
             )
-        if clusters > 3 and (alone := int((self._attendance == 1).sum())) > count / 2:
+        alone = int((self._attendance == 1).sum())
+        if clusters > 3 and alone > count / 2:
             warn(
                 f"{alone:,} of the {count:,} values of visits={self.column!r} occur in one cluster "
                 f"only, yet every cluster keeps a place for each. {remedy}."
@@ -141,43 +155,53 @@ class Schedule:
         attended[cluster, visit] = True
         owner, missed = np.nonzero(~attended)
         spare = spare or Rows(scope.take(cluster[:0]), cluster[:0])
-        at, own = self.codes(spare.scope), np.full(attended.shape, -1)
-        own[spare.cluster[at >= 0], at[at >= 0]] = np.flatnonzero(at >= 0)
+        spare_visit = self.codes(spare.scope)
+        spare_row = np.full(attended.shape, -1)
+        spare_row[spare.cluster[spare_visit >= 0], spare_visit[spare_visit >= 0]] = np.flatnonzero(
+            spare_visit >= 0
+        )
 
         def locate(row: int) -> str:
             if row < scope.size:
                 return scope.locate(row)
-            label, code = self.visits[missed[row - scope.size]], int(owner[row - scope.size])
+            label = self.visits[missed[row - scope.size]]
+            code = int(owner[row - scope.size])
             return f"the missed visit {str(label)!r} of cluster {name(code)}"
 
         values = {}
         for column in self._needed:
-            found = self._filled(column, rows, spare.scope, own[owner, missed], owner, missed)
-            if (lacking := is_missing(found)).any():
+            filled = self._filled(
+                column, rows, spare.scope, spare_row[owner, missed], owner, missed
+            )
+            lacking = is_missing(filled)
+            if lacking.any():
                 self._refuse(column, lacking, locate)
-            values[names.token(column)] = found
-        whole = scope._replace(values=values, size=scope.size + len(owner), locate=locate)
-        return Rows(whole, np.append(cluster, owner)), np.append(visit, missed)
+            values[names.token(column)] = filled
+        completed = scope._replace(values=values, size=scope.size + len(owner), locate=locate)
+        return Rows(completed, np.append(cluster, owner)), np.append(visit, missed)
 
     def _filled(
-        self, column: str, rows: Rows, spare: Scope, own: Ints, owner: Ints, missed: Ints
+        self, column: str, rows: Rows, spare: Scope, spare_row: Ints, owner: Ints, missed: Ints
     ) -> Column:
         """A column with the missed visits' values: their own, or their cluster's or visit's."""
-        token, size = names.token(column), rows.scope.size
+        token = names.token(column)
+        size = rows.scope.size
         pieces = [_joined([rows.scope.values[token], spare.values[token]])]
         source = np.full(len(owner), -1)
         if column in self._by_cluster:
             source = _shared(pieces[0][:size], rows.cluster, int(rows.cluster.max()) + 1)[owner]
-        elif (table := self._by_visit.get(column)) is not None:
-            found, source = _like(pieces[0], table), size + spare.size + missed
-            pieces = [found, _like(table, found)]
-        has_own = np.append(~is_missing(spare.values[token]), False)[own]
-        source = np.append(np.arange(size), np.where(has_own, size + own, source))
+        elif column in self._by_visit:
+            table = self._by_visit[column]
+            given = _like(pieces[0], table)
+            source = size + spare.size + missed
+            pieces = [given, _like(table, given)]
+        has_own = np.append(~is_missing(spare.values[token]), False)[spare_row]
+        source = np.append(np.arange(size), np.where(has_own, size + spare_row, source))
         return pd.api.extensions.take(_joined(pieces), source, allow_fill=True)
 
     def _refuse(self, column: str, lacking: Flags, locate: Namer) -> None:
         others = int(lacking.sum()) - 1
-        more = f" and {counted(others, 'other')}" * bool(others)
+        more = f" and {counted(others, 'other')}" if others else ""
         raise ValueError(
             f"The correlation formula needs {column!r} at {locate(int(np.argmax(lacking)))}{more}, "
             f"but it has no value there: {column!r} is neither constant in a cluster nor the same "

@@ -40,7 +40,7 @@ def parse_all(
     namespace: Collection[str],
 ) -> Parsed:
     """`parse_parts` for formulas given by position."""
-    given = dict(zip(PARTS, (mean, variance, correlation), strict=True))
+    given: dict[str, str | None] = dict(zip(PARTS, (mean, variance, correlation), strict=True))
     return parse_parts(given, columns, namespace)
 
 

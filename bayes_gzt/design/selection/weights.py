@@ -11,24 +11,29 @@ from ..language import names
 
 def weights_of(scope: Scope, column: str) -> Floats:
     """Each row's weight, or NaN where the scope has none. Negative ones are refused."""
-    token, out = names.token(column), np.full(scope.size, np.nan)
+    token = names.token(column)
+    weights = np.full(scope.size, np.nan)
     if token in scope.values:
         known = np.flatnonzero(~is_missing(scope.values[token]))
         rows = scope.take(known)
-        out[known] = as_numbers(rows.values[token], f"The weight {column!r}", rows, token)
-    if (negative := out < 0).any():
+        weights[known] = as_numbers(rows.values[token], f"The weight {column!r}", rows, token)
+    negative = weights < 0
+    if negative.any():
         row = int(np.argmax(negative))
         raise ValueError(
             f"The weight {column!r} is negative in {counted(negative.sum(), 'row')}, first at "
-            f"{scope.locate(row)} ({out[row]:g}). A row's variance is divided by its weight, "
+            f"{scope.locate(row)} ({weights[row]:g}). A row's variance is divided by its weight, "
             "which must be positive."
         )
-    return out
+    return weights
 
 
 def check_observed(scope: Scope, column: str | None) -> None:
     """Refuse a weight of zero on rows whose responses are used."""
-    if column is not None and (zero := weights_of(scope, column) == 0).any():
+    if column is None:
+        return
+    zero = weights_of(scope, column) == 0
+    if zero.any():
         raise ValueError(
             f"The weight {column!r} is zero in {counted(zero.sum(), 'row')}, first at "
             f"{scope.locate(int(np.argmax(zero)))}, which would make the variance infinite. "
