@@ -27,10 +27,8 @@ def limits(likelihood: Likelihood) -> Floats:
 
 def _unit(likelihood: Likelihood, phi: Floats) -> float:
     """The pivot that adds as much variance as a typical residual has."""
-    random, log_variance = (
-        likelihood.covariance.random,
-        likelihood.moments(phi).covariance.log_variance,
-    )
+    random = likelihood.covariance.random
+    log_variance = likelihood.moments(phi).covariance.log_variance
     assert random
     return float(np.exp(log_variance.mean() / 2) / np.sqrt((random.terms[0].values[0] ** 2).mean()))
 

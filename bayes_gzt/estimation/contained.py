@@ -45,12 +45,6 @@ def _of_structure(likelihood: Likelihood) -> list[Restriction]:
     return [Restriction(piece, join({"structure": psi}, np.nan)) for piece, psi in values.items()]
 
 
-def _zeros(likelihood: Likelihood, places: list[int]) -> Restriction:
-    theta = np.full(likelihood.size, np.nan)
-    theta[places] = 0
-    return Restriction("random", theta)
-
-
 def _of_random_terms(likelihood: Likelihood, room: int) -> list[Restriction]:
     """Each term and each slope; or if there is no `room` for so many, several at once."""
     terms: list[list[int]] = []
@@ -61,11 +55,11 @@ def _of_random_terms(likelihood: Likelihood, room: int) -> list[Restriction]:
         terms.append(places.tolist())
         each_slope += [places[(rows == j) | (columns == j)].tolist() for j in range(1, q)]
         all_slopes += [places[rows > 0].tolist()] if q > 1 else []
-    for choice in (terms + each_slope, terms + all_slopes):
-        if len(choice) <= room:
-            return [_zeros(likelihood, places) for places in choice]
     everything = likelihood.blocks.places("random").tolist()
-    return [_zeros(likelihood, everything), _zeros(likelihood, everything[1:])]
+    choices = (terms + each_slope, terms + all_slopes)
+    chosen = next((c for c in choices if len(c) <= room), [everything, everything[1:]])
+    positions = np.arange(likelihood.size)
+    return [Restriction("random", np.where(np.isin(positions, p), 0.0, np.nan)) for p in chosen]
 
 
 def restrictions(

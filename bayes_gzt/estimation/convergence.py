@@ -20,11 +20,7 @@ _WIDEST_LOG_VARIANCE = np.log(1e18)
 
 def _singular(likelihood: Likelihood) -> str:
     structure = likelihood.covariance.structure
-    if (
-        structure
-        and "nugget" in structure.levels[0].options
-        and not structure.levels[0].allows_ties
-    ):
+    if structure and any("nugget" in s.options and not s.allows_ties for s in structure.levels):
         return (
             f"The correlation matrix of {structure.text} is singular to working precision, so the "
             "estimates are noise: rows that are close leave no room for error. Add nugget=True."

@@ -16,7 +16,6 @@ from ..runtime.errors import SingularError, report_failed_fit, warn
 from ..runtime.threads import serial_blas
 from . import disagreement, edges, existence, folds, modes
 from .evidence import Evidence
-from .finish import EQUAL
 from .integration import Integration
 from .objective import Objective, Optimum
 from .optimise import MAX_ITERATIONS, maximise
@@ -127,18 +126,10 @@ def _search(
     return modes.Maxima(best, [height + best.value - rough.value for height in others])
 
 
-def _best(optima: list[Optimum], reasons: list[str]) -> int:
-    """The highest that converged, if any did. Of equals, the first."""
-    allowed = [i for i, reason in enumerate(reasons) if not reason] or range(len(optima))
-    top = max(optima[i].value for i in allowed)
-    return next(i for i in allowed if optima[i].value >= top - EQUAL)
-
-
-def _heights(optima: list[Optimum], best: int, starts: int, others: list[float]) -> list[float]:
+def _heights(optima: list[Optimum], best: Optimum, starts: int, others: list[float]) -> list[float]:
     """See `Optimizer.maxima`. The user asked for the first `starts` of the optima."""
-    heights = [optimum.value for optimum in optima]
-    every = [heights[best], *heights[:best], *heights[best + 1 :], *others]
-    return every if disagreement.note(every) else heights[:starts]
+    every = [best.value, *(optimum.value for optimum in optima if optimum is not best), *others]
+    return every if disagreement.note(every) else [optimum.value for optimum in optima[:starts]]
 
 
 def estimate(
@@ -192,23 +183,25 @@ def estimate(
                     optimum, heights = search(first_point(design, held, prior))
                     if not evidence.failure(optimum):
                         optima, others = [*optima, optimum], heights
-        reasons = [evidence.failure(optimum) for optimum in optima]
-        best = _best(optima, reasons)
-        optimum, fold = optima[best], None
+        reasons = {id(optimum): evidence.failure(optimum) for optimum in optima}
+        converged = [optimum for optimum in optima if not reasons[id(optimum)]]
+        optimum = disagreement.first_highest(converged or optima) or optima[0]
+        failure = reasons[id(optimum)]
+        fold = None
         if optimum.observed and optimum.curvature:
             at = (optimum.phi, design.blocks, optimum.curvature.information, optimum.inside.basis)
             fold = folds.root_on_fold(objective.score, *at)
     constant = reml_shift(design) if reml else 0.0
-    maxima = tuple(height + constant for height in _heights(optima, best, starts, others))
-    if reasons[best]:
+    maxima = tuple(height + constant for height in _heights(optima, optimum, starts, others))
+    if failure:
         edge = " The mode may lie on the edge of a prior's support."
         report_failed_fit(
-            f"The fit did not converge. {reasons[best]}{edge if prior and prior.marginals else ''}"
+            f"The fit did not converge. {failure}{edge if prior and prior.marginals else ''}"
         )
     elif disagreement.is_doubtful(maxima):
         warn(disagreement.note(maxima))
     method = "map" if through_pymc else "scoring"
-    record = Optimizer(method, optimum.iterations, reasons[best], maxima)
+    record = Optimizer(method, optimum.iterations, failure, maxima)
     fit = Estimate(optimum.phi, held, optimum.boundary, reml, record, fold=fold)
     if prior is None:
         return fit._replace(curvature=None if objective.sums else optimum.curvature)

@@ -51,9 +51,8 @@ def is_pulled(
 def is_swayed(objective: Objective, optimum: Optimum) -> bool:
     """Whether the mean would move far if the variance formula gave other rows more weight."""
     likelihood, layout = objective.likelihood, objective.likelihood.layout
-    mean, variance = likelihood.blocks["mean"], likelihood.blocks["variance"]
-    basis = optimum.subspace.basis
-    tilts = basis[:, basis[variance].any(0)]
+    variance = likelihood.blocks["variance"]
+    tilts = optimum.subspace.directions("variance")
     sizes = (tilts[variance].T @ likelihood.covariance.z).std(1)
     tilts = tilts[:, sizes > LEVEL] / sizes[sizes > LEVEL]
     if optimum.curvature is None or not (tilts.size and len(likelihood.x)):
@@ -67,7 +66,7 @@ def is_swayed(objective: Objective, optimum: Optimum) -> bool:
         return False
     if not optimum.subspace.free[variance].all():
         return True  # a variance that is held need not fit the residuals, so it gives no scale
-    free = basis[:, basis[mean].any(0)]
+    free = optimum.subspace.directions("mean")
     tilted = optimum.phi + _SMALL_TILT * tilts[:, np.argmax(moves)]
     slope = (objective.score(tilted) - objective.score(optimum.phi)) @ free / _SMALL_TILT
     loss = slope @ solve(free.T @ optimum.curvature.information @ free, slope) / 2

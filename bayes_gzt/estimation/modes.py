@@ -22,9 +22,9 @@ from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
 from . import boundary, convergence, misfit
 from .contained import Contained, Restricted, restrictions
-from .finish import EQUAL, NEAR, Finish, is_alone
+from .disagreement import EQUAL, NEAR, Finish, is_alone
 from .objective import Objective, Optimum
-from .optimise import ROUGH_TOLERANCE, approach, maximise
+from .optimise import ROUGH_TOLERANCE, climb_from, maximise
 from .start import far_flung
 from .step import solve
 from .subspace import Subspace
@@ -62,9 +62,9 @@ def _started(objective: Objective, phi: Floats, subspace: Subspace, which: Flags
     structure, blocks = objective.likelihood.covariance.structure, objective.likelihood.blocks
     if structure is None or not which[blocks["structure"]].any():
         return subspace.project(phi)
-    points = np.where(which, blocks.join({"structure": structure.starts()}, np.nan), np.nan)
-    points = np.array([subspace.project(np.where(np.isnan(p), phi, p)) for p in points])
-    points = np.unique(points, axis=0)
+    points = np.tile(phi, (len(structure.starts()), 1))
+    np.copyto(points[:, blocks["structure"]], structure.starts(), where=which[blocks["structure"]])
+    points = np.unique([subspace.project(point) for point in points], axis=0)
     return np.asarray(points[0] if len(points) == 1 else max(points, key=objective.value))
 
 
@@ -103,10 +103,9 @@ def nearby(objective: Objective, start: Floats, subspace: Subspace) -> Optimum:
 
 def _with_its_mean(objective: Objective, phi: Floats, subspace: Subspace) -> Floats:
     """φ with the mean that suits its covariance. Another would draw the covariance back."""
-    likelihood = objective.likelihood
-    if not likelihood.linear or (curvature := objective.curvature(phi)) is None:
+    if not objective.likelihood.linear or (curvature := objective.curvature(phi)) is None:
         return phi
-    basis = subspace.basis[:, subspace.basis[likelihood.blocks["mean"]].any(0)]
+    basis = subspace.directions("mean")
     score = objective.score(phi) @ basis
     return np.asarray(phi + basis @ solve(basis.T @ curvature.information @ basis, score))
 
@@ -162,7 +161,8 @@ class _Search:
         known = _distinct(filter(_arrived, optima))
         objective = self._objective(subspace)
         with suppress(SingularError):
-            optima.append(approach(objective, point, subspace, self._most, nearby, known))
+            end = climb_from(objective, point, subspace, self._most, ROUGH_TOLERANCE, nearby, known)
+            optima.append(end)
 
     def usual_start(self, subspace: Subspace) -> Floats:
         """Least squares, with the best of the structure's starting values."""

@@ -206,7 +206,7 @@ class _Climb:
 
 @edges.within_support
 @remembering()
-def _climb(
+def climb_from(
     objective: Objective,
     start: Floats,
     subspace: Subspace,
@@ -215,14 +215,17 @@ def _climb(
     nearby: Curvature | None = None,
     known: Sequence[Optimum] = (),
 ) -> Optimum:
+    """Climb until s'I⁻¹s is below `tolerance`. After a rough climb the curvature may be outdated.
+
+    The first steps are steered by the curvature of a `nearby` point, if there is one. A climb that
+    comes to the hill of a `known` maximum stops, and returns that.
+    """
     climb = _Climb(objective, start, subspace, tolerance)
     if climb.value > -np.inf:
         if joined := climb.leads_to(known):
             return joined
-        if nearby:
-            climb.steer_by(nearby)
-        else:
-            climb.refresh()
+        climb.steer_by(nearby or objective.curvature(climb.phi))
+        climb.fresh = not nearby
     if climb.curvature is None:
         raise SingularError(
             "The log-likelihood is −∞ at the starting values: a correlation matrix is singular or "
@@ -243,22 +246,6 @@ def _climb(
         else:
             climb.refresh()
     return climb.optimum()
-
-
-def approach(
-    objective: Objective,
-    start: Floats,
-    subspace: Subspace,
-    most: int,
-    nearby: Curvature | None = None,
-    known: Sequence[Optimum] = (),
-) -> Optimum:
-    """Climb to within about 0.01 of a maximum's height. The curvature may be out of date.
-
-    The first steps are steered by the curvature of a `nearby` point, if there is one. A climb that
-    comes to the hill of a `known` maximum stops, and returns that.
-    """
-    return _climb(objective, start, subspace, most, ROUGH_TOLERANCE, nearby, known)
 
 
 def _by_newton(objective: Objective, optimum: Optimum, most: int) -> Optimum:
@@ -301,14 +288,14 @@ def maximise(
     most: int = MAX_ITERATIONS,
     nearby: Curvature | None = None,
 ) -> Optimum:
-    """Climb from `start` to a maximum, which may lie on the boundary. See also `approach`."""
-    optimum = _climb(objective, start, subspace, most, TOLERANCE, nearby)
+    """Climb from `start` to a maximum, which may lie on the boundary. See also `climb_from`."""
+    optimum = climb_from(objective, start, subspace, most, TOLERANCE, nearby)
     optimum = boundary.settled(objective, optimum)
     for _ in range(_MOST_RELEASES):
         if optimum.iterations >= most or not boundary.is_saddle(objective, optimum):
             break
         start = boundary.lifted(objective.likelihood, optimum.phi)
-        again = boundary.settled(objective, _climb(objective, start, subspace, most, TOLERANCE))
+        again = boundary.settled(objective, climb_from(objective, start, subspace, most, TOLERANCE))
         if again.value <= optimum.value + _LEAST_GAIN:
             break
         optimum = again._replace(iterations=optimum.iterations + again.iterations)

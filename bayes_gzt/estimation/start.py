@@ -74,21 +74,18 @@ def _tilt(likelihood: Likelihood, subspace: Subspace, rng: np.random.Generator) 
     return np.asarray(tilt * (_TILT / size if size > LEVEL else 0))
 
 
-def _mean_pair(likelihood: Likelihood) -> Floats:
-    """The α that comes nearest to giving every pair 1, since the columns are orthonormal."""
-    return np.asarray(likelihood.layout.w.mean(0))
-
-
 def _other_correlations(
     likelihood: Likelihood, phi: Floats, rng: np.random.Generator, strong: bool
 ) -> Floats:
     """φ with random correlations. `strong` ones are near 1, which weighs differences of rows."""
-    blocks, point = likelihood.blocks, phi.copy()
+    blocks, layout = likelihood.blocks, likelihood.layout
+    point = phi.copy()
     noise = blocks.split(rng.standard_normal(len(phi)))
-    alpha = alpha_scale(likelihood.layout) / np.sqrt(max(blocks.count("correlation"), 1))
+    alpha = alpha_scale(layout) / np.sqrt(max(blocks.count("correlation"), 1))
     point[blocks["correlation"]] += alpha * noise["correlation"]
     if strong and blocks.count("correlation") and not likelihood.covariance.composite:
-        point[blocks["correlation"]] = 2 * alpha_scale(likelihood.layout) * _mean_pair(likelihood)
+        # The columns are orthonormal, so their means come nearest to giving every pair 1.
+        point[blocks["correlation"]] = 2 * alpha_scale(layout) * layout.w.mean(0)
     point[blocks["random"]] *= np.exp(noise["random"])
     if structure := likelihood.covariance.structure:
         psi = structure.strong_start() if strong else rng.choice(structure.starts())

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..core.arrays import Flags, Floats
+from ..core.parameters import Block
 from ..design.parts.basis import Units
 
 
@@ -34,6 +35,10 @@ class Subspace(NamedTuple):
     def free(self) -> Flags:
         """Which coefficients are free."""
         return np.isnan(self.held)
+
+    def directions(self, block: Block) -> Floats:
+        """The columns of the basis that move one block."""
+        return self.basis[:, self.basis[self.units.blocks[block]].any(0)]
 
     def project(self, phi: Floats) -> Floats:
         """The nearest point of the subspace."""

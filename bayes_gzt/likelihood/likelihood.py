@@ -128,17 +128,9 @@ class Likelihood:
         """The likelihood of some clusters, given in ascending order; repeats count."""
         self.require("independent clusters", "Taking some of the clusters")
         rows, _ = take_segments(self.layout.row_start, clusters)
-        y, offset, x = (a[..., rows] for a in (self.y, self.offset, self.x))
-        known, keys = self.known, self.keys
-        return replace(
-            self,
-            y=y,
-            offset=offset,
-            x=x,
-            covariance=self.covariance.take(clusters),
-            known=None if known is None else known[rows],
-            keys=None if keys is None else keys[rows],
-        )
+        arrays = {name: getattr(self, name) for name in ("y", "offset", "x", "known", "keys")}
+        taken = {name: array[..., rows] for name, array in arrays.items() if array is not None}
+        return replace(self, covariance=self.covariance.take(clusters), **taken)
 
     @cached_property
     def plan(self) -> IntegrationPlan | None:
@@ -240,7 +232,6 @@ class Likelihood:
             order = np.argsort(np.concatenate(places))
             if np.isfinite(curvature.information).all():
                 information = curvature.information[np.ix_(order, order)]
-                return curvature._replace(
-                    information=information, scores=curvature.scores[:, order]
-                )
+                scores = curvature.scores[:, order]
+                return curvature._replace(information=information, scores=scores)
         return None

@@ -19,23 +19,14 @@ class AR1(Structure):
         lags = survey.pairs.distance
         self._shortest = shortest = lags.min()
         start = float(np.arctanh(0.4 ** (1 / shortest)))
-        self.parameters = [Parameter("atanh_rho", start, off=0.0)]
-        if shortest > 1:
-            self.parameters = [Parameter("atanh_rho", start, prior=(start, 1.0))]
-        if not (lags % 2).any():  # even lags cannot tell ρ from −ρ
+        rho = Parameter("atanh_rho", start, prior=(start, 1.0))
+        if shortest == 1:
+            rho = Parameter("atanh_rho", start, off=0.0)
+        elif not (lags % 2).any():  # even lags cannot tell ρ from −ρ
             lowest = float(np.arctanh(_NEGLIGIBLE ** (1 / shortest)))
-            meanings = ("the serial correlation is zero", "")
-            self.parameters = [
-                Parameter(
-                    "atanh_rho",
-                    start,
-                    (lowest, np.inf),
-                    meanings,
-                    lowest,
-                    (start, 1.0),
-                    (0.0, np.inf),
-                )
-            ]
+            rho = rho._replace(limits=(lowest, np.inf), off=lowest, support=(0.0, np.inf))
+            rho = rho._replace(meanings=("the serial correlation is zero", ""))
+        self.parameters = [rho]
 
     def correlate(self, psi: Floats, pairs: Separation) -> tuple[Floats, Floats]:
         rho, lag = np.tanh(psi[0]), pairs.distance

@@ -5,7 +5,6 @@ cluster has the same number of *slots*: for every term, as many copies of its co
 cluster with the most groups needs.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple, Self
@@ -36,19 +35,18 @@ class RandomTerms:
 
     terms: tuple[Loadings, ...]
 
-    def _each(self) -> Iterator[tuple[int, slice, Ints]]:
-        """Each term's q, its parameters, and its slots (copies, q)."""
+    @cached_property
+    def places(self) -> list[tuple[int, slice, Ints]]:
+        """Each term's number of columns q, its parameters, and its slots (copies, q)."""
+        places = []
         parameters = slots = 0
         for term in self.terms:
             q = len(term.values)
             place = slice(parameters, parameters + q * (q + 1) // 2)
-            yield q, place, slots + np.arange(term.copies * q).reshape(-1, q)
-            parameters, slots = place.stop, slots + term.copies * q
-
-    @cached_property
-    def places(self) -> list[tuple[int, slice, Ints]]:
-        """Each term's number of columns q, its parameters, and its slots (copies, q)."""
-        return list(self._each())
+            places.append((q, place, slots + np.arange(term.copies * q).reshape(-1, q)))
+            parameters = place.stop
+            slots += term.copies * q
+        return places
 
     @property
     def size(self) -> int:
