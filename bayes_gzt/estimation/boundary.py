@@ -7,25 +7,30 @@ from ..likelihood.likelihood import Likelihood
 from .objective import Objective, Optimum
 
 # Pivots of L, in residual standard deviations: one that may be zero, and one to start from.
-_TINY, _CLEAR = 1e-3, 0.2
+_TINY = 1e-3
+_CLEAR = 0.2
 # What setting a pivot to zero may cost in log-likelihood.
 _NO_LOSS = 1e-8
 # A slope in B, for a residual variance of 1, that is more than the optimiser's error.
 _RISING = 1e-3
+# Projecting a point of a subspace onto it moves the point by rounding error alone.
+_UNMOVED_RELATIVE = 1e-9
+_UNMOVED_ABSOLUTE = 1e-12
 
 
 def limits(likelihood: Likelihood) -> Floats:
     """The least and the greatest value (2, k) that a search gives each coefficient."""
-    out = np.outer([-np.inf, np.inf], np.ones(likelihood.size))
+    ends = np.outer([-np.inf, np.inf], np.ones(likelihood.size))
     for j, parameter in likelihood.parameters.items():
-        out[:, j] = parameter.limits
-    if len(z := likelihood.covariance.z) == 1 and likelihood.family.limit and not np.ptp(z):
+        ends[:, j] = parameter.limits
+    z = likelihood.covariance.z
+    if len(z) == 1 and likelihood.family.limit and not np.ptp(z):
         least = likelihood.family.least_log_dispersion(likelihood.y)
-        out[0, likelihood.blocks["variance"]] = least / z[0, 0]
-    return out
+        ends[0, likelihood.blocks["variance"]] = least / z[0, 0]
+    return ends
 
 
-def _unit(likelihood: Likelihood, phi: Floats) -> float:
+def _typical_pivot(likelihood: Likelihood, phi: Floats) -> float:
     """The pivot that adds as much variance as a typical residual has."""
     random = likelihood.covariance.random
     log_variance = likelihood.moments(phi).covariance.log_variance
@@ -35,39 +40,45 @@ def _unit(likelihood: Likelihood, phi: Floats) -> float:
 
 def settled(objective: Objective, optimum: Optimum) -> Optimum:
     """The same maximum with positive pivots, and exact zeros where B is singular."""
-    likelihood, subspace = objective.likelihood, optimum.subspace
-    random, block = likelihood.covariance.random, likelihood.blocks["random"]
+    likelihood = objective.likelihood
+    subspace = optimum.subspace
+    random = likelihood.covariance.random
+    block = likelihood.blocks["random"]
     if random is None or optimum.curvature is None:
         return optimum
-    for tiny in (_TINY * _unit(likelihood, optimum.phi), 0.0):
-        phi, flags = optimum.phi.copy(), optimum.boundary.copy()
+    for tiny in (_TINY * _typical_pivot(likelihood, optimum.phi), 0.0):
+        phi = optimum.phi.copy()
+        flags = optimum.boundary.copy()
         phi[block], flags[block] = random.canonical(phi[block], tiny)
-        found = optimum._replace(boundary=flags & subspace.free)
+        flagged = optimum._replace(boundary=flags & subspace.free)
         if np.array_equal(phi, optimum.phi):
-            return found
-        if not np.allclose(subspace.project(phi), phi, rtol=1e-9, atol=1e-12):
-            return found  # held entries of L have fixed its signs
+            return flagged
+        if not np.allclose(subspace.project(phi), phi, _UNMOVED_RELATIVE, _UNMOVED_ABSOLUTE):
+            return flagged  # held entries of L have fixed its signs
         value = objective.value_and_score(phi)[0]
         if value >= optimum.value - _NO_LOSS:
-            return found._replace(phi=phi, value=value, curvature=objective.curvature(phi))
+            return flagged._replace(phi=phi, value=value, curvature=objective.curvature(phi))
     return optimum
 
 
 def is_saddle(objective: Objective, optimum: Optimum) -> bool:
     """Whether a singular B would gain by growing, which the score in L cannot show."""
-    likelihood, random = objective.likelihood, objective.likelihood.covariance.random
+    likelihood = objective.likelihood
+    random = objective.likelihood.covariance.random
     if random is None or not optimum.boundary[likelihood.blocks["random"]].any():
         return False
     in_random = objective.evaluate(optimum.phi).in_random
     assert in_random is not None
     steepest = max(np.linalg.eigvalsh(gradient)[-1] for gradient in random.gather(in_random))
-    return bool(steepest * _unit(likelihood, optimum.phi) ** 2 > _RISING)
+    return bool(steepest * _typical_pivot(likelihood, optimum.phi) ** 2 > _RISING)
 
 
 def lifted(likelihood: Likelihood, phi: Floats) -> Floats:
     """φ with its small pivots raised clear of zero."""
-    out, random = phi.copy(), likelihood.covariance.random
+    phi = phi.copy()
+    random = likelihood.covariance.random
     if random:
-        values, clear = out[likelihood.blocks["random"]], _CLEAR * _unit(likelihood, phi)
-        values[random.pivots & (np.abs(values) < clear / 10)] = clear
-    return out
+        clear = _CLEAR * _typical_pivot(likelihood, phi)
+        entries = phi[likelihood.blocks["random"]]
+        entries[random.pivots & (np.abs(entries) < clear / 10)] = clear
+    return phi

@@ -31,7 +31,8 @@ class Restriction(NamedTuple):
 
 
 def _of_structure(likelihood: Likelihood) -> list[Restriction]:
-    if (structure := likelihood.covariance.structure) is None:
+    structure = likelihood.covariance.structure
+    if structure is None:
         return []
     parameters = structure.parameters
     off = np.array([np.nan if p.off is None else p.off for p in parameters])
@@ -65,16 +66,19 @@ def _of_random_terms(likelihood: Likelihood, room: int) -> list[Restriction]:
 def restrictions(
     likelihood: Likelihood, subspace: Subspace, variance_slopes: Flags
 ) -> list[Restriction]:
-    """Those that hold a free coefficient. A constant variance lacks the `variance_slopes`."""
+    """The restrictions that hold a free coefficient, each once.
+
+    `variance_slopes` marks the terms that a constant variance would lack.
+    """
     join = likelihood.blocks.join
     constant = np.where(variance_slopes, 0, np.nan)
-    every = [Restriction("variance", join({"variance": constant}, np.nan))]
+    candidates = [Restriction("variance", join({"variance": constant}, np.nan))]
     if likelihood.covariance.regress:
-        every.append(Restriction("pairs", join({"correlation": 0.0}, np.nan)))
-    every += _of_structure(likelihood)
-    taken = sum(bool(r.holds.any()) and r.piece != "decay" for r in every)
-    every += _of_random_terms(likelihood, _MOST_RESTRICTIONS - taken)
-    on_free = (r._replace(theta=np.where(subspace.free, r.theta, np.nan)) for r in every)
+        candidates.append(Restriction("pairs", join({"correlation": 0.0}, np.nan)))
+    candidates += _of_structure(likelihood)
+    taken = sum(bool(r.holds.any()) and r.piece != "decay" for r in candidates)
+    candidates += _of_random_terms(likelihood, _MOST_RESTRICTIONS - taken)
+    on_free = (r._replace(theta=np.where(subspace.free, r.theta, np.nan)) for r in candidates)
     distinct = {r.theta.tobytes(): r for r in on_free if r.holds.any()}
     return list(distinct.values())
 
@@ -121,5 +125,5 @@ class Contained:
         """The largest models within one."""
         others = (i for i in range(len(self.restrictions)) if i not in model)
         smaller = list(dict.fromkeys(model | self._implied(i) for i in others))
-        smaller = [one for one in smaller if self._exists(one)]
-        return [one for one in smaller if not any(other < one for other in smaller)]
+        smaller = list(filter(self._exists, smaller))
+        return [inner for inner in smaller if not any(other < inner for other in smaller)]

@@ -41,7 +41,8 @@ def _singular(likelihood: Likelihood) -> str:
 def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = None) -> str:
     """Why the search has not converged; empty if it has. A design lets it name rows and terms."""
     covariance = likelihood.moments(optimum.phi).covariance
-    log_variance, stuck = covariance.log_variance, not optimum.decrement < LOOSE_TOLERANCE
+    log_variance = covariance.log_variance
+    stuck = not optimum.decrement < LOOSE_TOLERANCE
     family = likelihood.family
     vanishing = log_variance < family.least_log_dispersion(likelihood.y) + 2
     variance = likelihood.blocks["variance"]
@@ -57,7 +58,8 @@ def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = No
             f"{NO_MAXIMUM}: the variance of {where} shrinks to zero, because the mean fits such "
             "rows exactly. Simplify the variance formula."
         )
-    largest, direction = optimum.curvature.largest if optimum.curvature else np.inf, None
+    largest = optimum.curvature.largest if optimum.curvature else np.inf
+    direction = None
     if optimum.curvature and largest <= NEARLY_SINGULAR and not optimum.observed:
         direction = flat_direction(optimum.curvature.information, optimum.inside.basis)
     troubled = stuck or direction is not None
@@ -84,9 +86,10 @@ def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = No
 
 
 def required(likelihood: Likelihood, optimum: Optimum) -> Optimum:
-    """The optimum of a refit, or an error."""
+    """The optimum of a refit, if it converged; otherwise raise the reason why it did not."""
     suspect = is_certain(likelihood, optimum.phi)
     reason = separated(None, likelihood, optimum.subspace) if suspect else ""
-    if reason := reason or failure(likelihood, optimum):
+    reason = reason or failure(likelihood, optimum)
+    if reason:
         raise ConvergenceWarning(reason)
     return optimum

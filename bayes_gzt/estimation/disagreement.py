@@ -51,12 +51,12 @@ class _Finished(NamedTuple):
                 or flat_direction(curvature.information, self.optimum.inside.basis) is None
             )
         way = end.phi - self.optimum.phi
-        curvatures = [one.curvature for one in (end, self.optimum) if one.curvature]
+        curvatures = [point.curvature for point in (end, self.optimum) if point.curvature]
         return all(way @ curvature.information @ way < _SAME_POINT for curvature in curvatures)
 
 
 class Finish:
-    """It is given the ends of a model and of the models within it, highest first."""
+    """Takes rough ends, highest first, of a model and those within it, and climbs on to the top."""
 
     def __init__(self, objective: Objective, subspace: Subspace, most: int) -> None:
         self._objective = objective
@@ -71,7 +71,7 @@ class Finish:
         return _Finished(optimum, not convergence.failure(self._objective.likelihood, optimum))
 
     def _converged(self) -> list[Optimum]:
-        optima = (one.optimum for one in self._finished.values() if one.converged)
+        optima = (end.optimum for end in self._finished.values() if end.converged)
         return [optimum for optimum in optima if optimum.value > self._floor - ROUGH_TOLERANCE]
 
     def consider(self, end: Optimum, reported: bool) -> None:
@@ -79,15 +79,15 @@ class Finish:
 
         A rough climb can stop in a valley, far below the top of its hill.
         """
-        own = end.subspace is self._subspace
+        of_whole_model = end.subspace is self._subspace
         top = max((optimum.value for optimum in self._converged()), default=-np.inf)
         if not reported and end.value < max(top, self._floor) - NEAR:
             return
         with suppress(SingularError):
-            earlier = next((one for one in self._finished.values() if one.covers(end)), None)
+            earlier = next((other for other in self._finished.values() if other.covers(end)), None)
             finished = earlier or self._climb(end, self._subspace)
             self._finished[id(end)] = finished
-            if own or finished.converged or end.value < self._floor + NEAR:
+            if of_whole_model or finished.converged or end.value < self._floor + NEAR:
                 return
             if self._climb(end, end.subspace).converged:
                 self._floor = end.value
@@ -97,13 +97,13 @@ class Finish:
         return first_highest(self._converged() or [end.optimum for end in self._finished.values()])
 
     def other_heights(self, best: Optimum, maxima: list[Optimum]) -> list[float]:
-        """Those of some rough maxima, but for the best's own, and of any climb that passed it."""
+        """The final heights of some rough maxima besides the best, and of climbs that passed it."""
         finished = (self._finished.get(id(end)) for end in maxima)
-        reached = [one.optimum for one in finished if one and one.converged]
+        reached = [end.optimum for end in finished if end and end.converged]
         equal = [best.value for optimum in reached if abs(optimum.value - best.value) <= NEAR]
         lower = [optimum.value for optimum in reached if optimum.value < best.value - NEAR]
-        every = {one.optimum.value for one in self._finished.values()}
-        higher = sorted(height for height in every if height > best.value + NEAR)
+        heights = {end.optimum.value for end in self._finished.values()}
+        higher = sorted(height for height in heights if height > best.value + NEAR)
         return [*higher, *equal[1:], *lower]
 
 
@@ -126,13 +126,14 @@ def is_doubtful(maxima: Sequence[float]) -> bool:
 
 
 def note(maxima: Sequence[float]) -> str:
-    """Empty if the starts agree."""
+    """The summary's sentences about starts that ended at other heights; empty if none did."""
     if _is_local(maxima):
         return (
             "This is only a local maximum: from another start the likelihood rose higher, by "
             f"{max(maxima) - maxima[0]:.3g}, without converging. A simpler covariance is safer."
         )
-    if not (lower := gaps(maxima)):
+    lower = gaps(maxima)
+    if not lower:
         return ""
     reached = sum(height >= maxima[0] - NEAR for height in maxima)
     amounts = ", ".join(f"{gap:.3g}" for gap in lower[:_MOST_LISTED])

@@ -24,14 +24,15 @@ type Climb = Callable[..., Optimum]
 _ROUND = 25
 # Distances from an edge, in standard errors: one that has reached it, and that at which a
 # coefficient is held, since the edge itself may have no density.
-_REACHED, _HELD = 1e-3, 1e-8
+_REACHED = 1e-3
+_HELD = 1e-8
 # The share of a coefficient that converting it to working units and back may lose.
 _ROUNDING = 1e-13
 
 
 def moved_inside(prior: Prior, start: Floats, subspace: Subspace) -> Floats:
     """The start, with each free coefficient in the support of its prior."""
-    design, start = prior.design, subspace.project(start)
+    start = subspace.project(start)
     moves = np.where(subspace.free, prior.outside(start), np.nan)
     while not np.isnan(moves).all():  # moving one coefficient carries its correlates along
         subspace = subspace.also(moves)
@@ -41,7 +42,7 @@ def moved_inside(prior: Prior, start: Floats, subspace: Subspace) -> Floats:
         value = subspace.held[j]
         if value < marginal.lower or value > marginal.upper:
             raise SingularError(
-                f"{design.titles[j]!r} is held at {value:g}, but its prior keeps it within "
+                f"{prior.design.titles[j]!r} is held at {value:g}, but its prior keeps it within "
                 f"({marginal.lower:.3g}, {marginal.upper:.3g}). Change fixed= or the prior."
             )
     return start
@@ -49,9 +50,10 @@ def moved_inside(prior: Prior, start: Floats, subspace: Subspace) -> Floats:
 
 def _reached(prior: Prior, optimum: Optimum) -> Floats:
     """Where to hold each free coefficient that has reached an edge; NaN for the others."""
-    out, basis = np.full(len(optimum.phi), np.nan), optimum.subspace.basis
+    holds = np.full(len(optimum.phi), np.nan)
+    basis = optimum.subspace.basis
     if optimum.curvature is None:
-        return out
+        return holds
     information = basis.T @ optimum.curvature.information @ basis
     for j, marginal in prior.marginals.items():
         row = prior.design.to_data[j]
@@ -62,14 +64,14 @@ def _reached(prior: Prior, optimum: Optimum) -> Floats:
             inwards = marginal.inside - edge
             scale = min(error, abs(inwards))
             if abs(value - edge) < _REACHED * scale + rounding:
-                out[j] = edge + np.copysign(_HELD * scale + rounding, inwards)
-    return out
+                holds[j] = edge + np.copysign(_HELD * scale + rounding, inwards)
+    return holds
 
 
 def _pulled_inwards(prior: Prior, objective: Objective, phi: Floats, held: Floats) -> list[int]:
     """The coefficients held at an edge that would gain by leaving it."""
     slopes = objective.evaluate(phi).score @ prior.design.to_working
-    return [j for j, one in prior.marginals.items() if slopes[j] * (one.inside - held[j]) > 0]
+    return [j for j, law in prior.marginals.items() if slopes[j] * (law.inside - held[j]) > 0]
 
 
 def within_support(climb: Climb) -> Climb:
@@ -92,7 +94,8 @@ def within_support(climb: Climb) -> Climb:
         if not bounded:
             return climb(objective, phi, subspace, most, tolerance, *shortcuts)
         # Shortcuts take a maximum for a round hill, which one on an edge is not.
-        held, iterations = np.full(len(phi), np.nan), 0
+        held = np.full(len(phi), np.nan)
+        iterations = 0
         for _ in range(1 + most // _ROUND + 4 * bounded):  # to hold and release each one twice
             allowed = min(_ROUND, most - iterations)
             optimum = climb(objective, phi, subspace.also(held), allowed, tolerance)

@@ -25,6 +25,8 @@ from .subspace import Subspace
 
 # Enough to find the right mode, where the likelihood is integrated by points.
 _FIRST_POINTS = 32
+# A further start that is this near to the first, in working units, is the first.
+_NO_SHIFT = 1e-6
 
 
 class Optimizer(NamedTuple):
@@ -84,7 +86,8 @@ def first_point(design: Design, given: Floats, prior: Prior | None) -> Floats:
     while True:
         phi = least_squares(design.likelihood, Subspace.holding(design.units, held))
         moves = prior.outside(phi) if prior else held
-        if not (new := np.isnan(held) & ~np.isnan(moves)).any():
+        new = np.isnan(held) & ~np.isnan(moves)
+        if not new.any():
             return phi
         held[new] = moves[new]
 
@@ -98,11 +101,12 @@ def variance_slopes(design: Design) -> Flags:
 def _further_starts(
     objective: Objective, first: Floats, subspace: Subspace, count: int, seed: int | None
 ) -> list[Floats]:
-    rng, points = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    points = []
     for _ in range(count):
         shift = subspace.project(scattered(objective.likelihood, first, rng)) - first
         while shift.any() and objective.value_and_score(first + shift)[0] == -np.inf:
-            shift = np.where(np.abs(shift) > 1e-6, shift / 2, 0)
+            shift = np.where(np.abs(shift) > _NO_SHIFT, shift / 2, 0)
         points.append(first + shift)
     return points
 
@@ -132,6 +136,40 @@ def _heights(optima: list[Optimum], best: Optimum, starts: int, others: list[flo
     return every if disagreement.note(every) else [optimum.value for optimum in optima[:starts]]
 
 
+def _check(evidence: Evidence, subspace: Subspace, reml: bool, prior: Prior | None) -> None:
+    """Refuse a problem that has no maximum, and warn of one with few data."""
+    design = evidence.design
+    if reml:
+        _check_reml(design, subspace.held, prior)
+    if subspace.free[design.blocks.besides("mean")].all():
+        existence.check_response(design)
+        if prior is None:
+            evidence.check_variance_terms()
+    existence.check_has_response(design)
+    evidence.warn_of_thin_data()
+    if prior is None:
+        evidence.check_separation(subspace)
+
+
+def _fold(objective: Objective, optimum: Optimum) -> Floats | None:
+    """The root of the estimates' covariance, if the maximum lies on a fold; see `folds`."""
+    if not (optimum.observed and optimum.curvature):
+        return None
+    blocks = objective.likelihood.blocks
+    expected = optimum.curvature.information
+    return folds.root_on_fold(objective.score, optimum.phi, blocks, expected, optimum.inside.basis)
+
+
+def _warn_of_search(record: Optimizer, prior: Prior | None) -> None:
+    if record.failure:
+        message = f"The fit did not converge. {record.failure}"
+        if prior and prior.marginals:
+            message += " The mode may lie on the edge of a prior's support."
+        report_failed_fit(message)
+    elif disagreement.is_doubtful(record.maxima):
+        warn(disagreement.note(record.maxima))
+
+
 def estimate(
     design: Design,
     *,
@@ -149,18 +187,9 @@ def estimate(
     evidence = evidence or Evidence(design)
     held = coefficients.partial(design.terms, fixed, "fixed")
     chosen = coefficients.partial(design.terms, start, "start")
-    if reml:
-        _check_reml(design, held, prior)
-    if np.isnan(held[design.blocks.besides("mean")]).all():
-        existence.check_response(design)
-        if prior is None:
-            evidence.check_variance_terms()
-    existence.check_has_response(design)
-    evidence.warn_of_thin_data()
-
     subspace = Subspace.holding(design.units, held)
-    if prior is None:
-        evidence.check_separation(subspace)
+    _check(evidence, subspace, reml, prior)
+
     objective = evidence.objective(reml, prior)
     first = first_point(design, np.where(np.isnan(held), chosen, held), prior)
     further = _further_starts(objective, first, subspace, starts - 1, seed)
@@ -182,26 +211,17 @@ def estimate(
                 with suppress(SingularError):
                     optimum, heights = search(first_point(design, held, prior))
                     if not evidence.failure(optimum):
-                        optima, others = [*optima, optimum], heights
+                        optima = [*optima, optimum]
+                        others = heights
         reasons = {id(optimum): evidence.failure(optimum) for optimum in optima}
         converged = [optimum for optimum in optima if not reasons[id(optimum)]]
         optimum = disagreement.first_highest(converged or optima) or optima[0]
-        failure = reasons[id(optimum)]
-        fold = None
-        if optimum.observed and optimum.curvature:
-            at = (optimum.phi, design.blocks, optimum.curvature.information, optimum.inside.basis)
-            fold = folds.root_on_fold(objective.score, *at)
+        fold = _fold(objective, optimum)
     constant = reml_shift(design) if reml else 0.0
     maxima = tuple(height + constant for height in _heights(optima, optimum, starts, others))
-    if failure:
-        edge = " The mode may lie on the edge of a prior's support."
-        report_failed_fit(
-            f"The fit did not converge. {failure}{edge if prior and prior.marginals else ''}"
-        )
-    elif disagreement.is_doubtful(maxima):
-        warn(disagreement.note(maxima))
     method = "map" if through_pymc else "scoring"
-    record = Optimizer(method, optimum.iterations, failure, maxima)
+    record = Optimizer(method, optimum.iterations, reasons[id(optimum)], maxima)
+    _warn_of_search(record, prior)
     fit = Estimate(optimum.phi, held, optimum.boundary, reml, record, fold=fold)
     if prior is None:
         return fit._replace(curvature=None if objective.sums else optimum.curvature)

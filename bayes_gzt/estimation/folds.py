@@ -63,7 +63,7 @@ def observed_root(
 def root_on_fold(
     score: Score, phi: Floats, blocks: Blocks, expected: Floats, basis: Floats
 ) -> Floats | None:
-    """The same, if φ lies on a fold."""
+    """The root of the inverse observed information if φ lies on a fold, and None otherwise."""
     if not is_suspected(blocks, expected, basis):
         return None
     root = observed_root(score, phi, blocks, expected, basis)

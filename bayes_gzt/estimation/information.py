@@ -39,11 +39,11 @@ def observed_information(
     A step is shortened where one standard error moves a `unitless` entry of φ by more than 1, as
     it does for a range or a nugget that is barely determined.
     """
-    out = np.eye(root.shape[1]) if known is None else known.copy()
-    exact = np.zeros(len(out), bool) if exact is None else exact
+    observed = np.eye(root.shape[1]) if known is None else known.copy()
+    exact = np.zeros(len(observed), bool) if exact is None else exact
     for j in np.flatnonzero(~exact):
         size = _STEP if unitless is None else _STEP / np.abs(root[unitless, j]).max(initial=1.0)
         step = size * root[:, j]
-        out[:, j] = root.T @ (score(phi - step) - score(phi + step)) / (2 * size)
-    out[np.ix_(~exact, exact)] = out[np.ix_(exact, ~exact)].T
-    return (out + out.T) / 2
+        observed[:, j] = root.T @ (score(phi - step) - score(phi + step)) / (2 * size)
+    observed[np.ix_(~exact, exact)] = observed[np.ix_(exact, ~exact)].T
+    return (observed + observed.T) / 2

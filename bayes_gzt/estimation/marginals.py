@@ -59,8 +59,8 @@ class InOrder:
     def _tails(self) -> tuple[Floats, Floats]:
         """The nodes, and for each k the log-mass with which values k and later lie above them."""
         tables = [_tabulated(marginal) for marginal in self.marginals]
-        nodes = np.unique(np.concatenate([own for own, _ in tables]))
-        ends = np.concatenate([own[[0, -1]] for own, _ in tables])
+        nodes = np.unique(np.concatenate([grid for grid, _ in tables]))
+        ends = np.concatenate([grid[[0, -1]] for grid, _ in tables])
         nodes = np.union1d(nodes[:: 1 + len(nodes) // _MOST_NODES], ends)
         middles = (nodes[1:] + nodes[:-1]) / 2
         tails = np.zeros((len(tables) + 1, len(nodes)))

@@ -35,7 +35,8 @@ def is_pulled(
     objective: Objective, phi: Floats, start: Floats, independent: Callable[[], list[Optimum]]
 ) -> bool:
     """Whether the mean is far from that of `independent` rows, which `start` is near."""
-    likelihood, block = objective.likelihood, objective.likelihood.blocks["mean"]
+    likelihood = objective.likelihood
+    block = objective.likelihood.blocks["mean"]
     first = _mean(likelihood, start)
     moved = np.sum((_mean(likelihood, phi) - first) ** 2)
     if moved / 2 <= _PULLED * np.sum((likelihood.y - first) ** 2):
@@ -50,7 +51,8 @@ def is_pulled(
 
 def is_swayed(objective: Objective, optimum: Optimum) -> bool:
     """Whether the mean would move far if the variance formula gave other rows more weight."""
-    likelihood, layout = objective.likelihood, objective.likelihood.layout
+    likelihood = objective.likelihood
+    layout = objective.likelihood.layout
     variance = likelihood.blocks["variance"]
     tilts = optimum.subspace.directions("variance")
     sizes = (tilts[variance].T @ likelihood.covariance.z).std(1)

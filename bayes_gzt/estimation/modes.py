@@ -43,7 +43,7 @@ _WHOLE: Restricted = frozenset()
 
 
 class Maxima(NamedTuple):
-    """What a search found."""
+    """The highest maximum that a search found, and how its other climbs fared."""
 
     best: Optimum
     others: list[float]  # the heights that the other starts reached
@@ -59,7 +59,8 @@ class _Ends(NamedTuple):
 
 def _started(objective: Objective, phi: Floats, subspace: Subspace, which: Flags) -> Floats:
     """φ, with some of the structure's parameters at the best of its starting values."""
-    structure, blocks = objective.likelihood.covariance.structure, objective.likelihood.blocks
+    structure = objective.likelihood.covariance.structure
+    blocks = objective.likelihood.blocks
     if structure is None or not which[blocks["structure"]].any():
         return subspace.project(phi)
     points = np.tile(phi, (len(structure.starts()), 1))
@@ -70,10 +71,12 @@ def _started(objective: Objective, phi: Floats, subspace: Subspace, which: Flags
 
 def _opposite(likelihood: Likelihood, phi: Floats, subspace: Subspace) -> list[Floats]:
     """φ with the structure's most distant starting values, since a short range has its own mode."""
-    structure, block = likelihood.covariance.structure, likelihood.blocks["structure"]
+    structure = likelihood.covariance.structure
+    block = likelihood.blocks["structure"]
     if structure is None or not subspace.free[block].any():
         return []
-    starts, point = structure.starts(), phi.copy()
+    starts = structure.starts()
+    point = phi.copy()
     point[block] = starts[np.argmax(np.abs(starts - phi[block]) @ subspace.free[block])]
     point = subspace.project(point)
     return [] if np.allclose(point, phi) else [point]
@@ -93,7 +96,8 @@ def _inside(objective: Objective, phi: Floats, subspace: Subspace) -> Floats:
 
 def nearby(objective: Objective, start: Floats, subspace: Subspace) -> Optimum:
     """Climb from a similar problem's maximum, whose range or nugget may leave its limit here."""
-    optimum, likelihood = maximise(objective, start, subspace), objective.likelihood
+    optimum = maximise(objective, start, subspace)
+    likelihood = objective.likelihood
     if (_at_limits(likelihood, optimum.phi) & subspace.free)[likelihood.blocks["structure"]].any():
         with suppress(SingularError):
             other = maximise(objective, _inside(objective, optimum.phi, subspace), subspace)
@@ -103,7 +107,8 @@ def nearby(objective: Objective, start: Floats, subspace: Subspace) -> Optimum:
 
 def _with_its_mean(objective: Objective, phi: Floats, subspace: Subspace) -> Floats:
     """φ with the mean that suits its covariance. Another would draw the covariance back."""
-    if not objective.likelihood.linear or (curvature := objective.curvature(phi)) is None:
+    curvature = objective.curvature(phi) if objective.likelihood.linear else None
+    if curvature is None:
         return phi
     basis = subspace.directions("mean")
     score = objective.score(phi) @ basis
@@ -166,7 +171,8 @@ class _Search:
 
     def usual_start(self, subspace: Subspace) -> Floats:
         """Least squares, with the best of the structure's starting values."""
-        start, blocks = self._start.copy(), self._likelihood.blocks
+        start = self._start.copy()
+        blocks = self._likelihood.blocks
         if blocks.count("random") and (subspace.held[blocks["random"]] == 0).all():
             # The half of the variance that was left to the random terms.
             start[blocks["variance"]] += np.log(2) * self._likelihood.covariance.z.mean(1)
@@ -180,7 +186,7 @@ class _Search:
         if "variance" in self._models.pieces(model) and misfit.is_swayed(objective, optimum):
             return True
         return misfit.is_pulled(
-            objective, optimum.phi, self._start, lambda: self.of(self._smallest).optima
+            objective, optimum.phi, self._start, lambda: self.ends_of(self._smallest).optima
         )
 
     def _maxima(self, model: Restricted, optima: list[Optimum]) -> list[Optimum]:
@@ -234,7 +240,7 @@ class _Search:
             self._climb(self.usual_start(subspace), subspace, optima)
             if model == self._smallest or (optima and not self.misfits(model, optima[0])):
                 return _Ends(optima, self._maxima(model, optima), False)
-        below = [self.of(smaller) for smaller in self._models.below(model)]
+        below = [self.ends_of(smaller) for smaller in self._models.below(model)]
         self._from_below(below, subspace, optima)
         if not optima or (self._whole.prior and model == _WHOLE):  # a prior may exclude the others
             self._climb(self.usual_start(subspace), subspace, optima)
@@ -250,7 +256,7 @@ class _Search:
             self._scatter(model, subspace, optima)
         return _Ends(_unique(optima), self._maxima(model, optima), doubtful)
 
-    def of(self, model: Restricted) -> _Ends:
+    def ends_of(self, model: Restricted) -> _Ends:
         """The ends of a model's climbs."""
         if model not in self._ends:
             self._ends[model] = self._fit(model)
@@ -265,7 +271,10 @@ class _Search:
 def search(
     objective: Objective, start: Floats, subspace: Subspace, variance_slopes: Flags, most: int
 ) -> Maxima:
-    """Maximise. `variance_slopes` marks the terms that a constant variance would lack."""
+    """The highest maximum, from climbs of at most `most` iterations each.
+
+    `variance_slopes` marks the terms that a constant variance would lack.
+    """
     if not most:
         return Maxima(maximise(objective, start, subspace, most), [])
     models = Contained(subspace, restrictions(objective.likelihood, subspace, variance_slopes))
@@ -274,7 +283,7 @@ def search(
         only = maximise(objective, fits.usual_start(subspace), subspace, most)
         if not (_arrived(only) and fits.misfits(_WHOLE, only)):
             return Maxima(only, [])
-    ends = fits.of(_WHOLE)
+    ends = fits.ends_of(_WHOLE)
     finish = Finish(objective, subspace, most)
     for end in _unique([*ends.optima, *fits.within()]):
         finish.consider(end, any(end is maximum for maximum in ends.maxima))

@@ -78,11 +78,11 @@ class Objective:
 
     def curvature(self, phi: Floats) -> Curvature | None:
         """The expected information, with the prior's; None at a singular matrix."""
-        found = (self.sums or self.likelihood).curvature(phi)
-        if found is None or self.prior is None:
-            return found
+        curvature = (self.sums or self.likelihood).curvature(phi)
+        if curvature is None or self.prior is None:
+            return curvature
         root = self.prior.information_root(phi, pinning=True)
-        return found._replace(information=found.information + root.T @ root)
+        return curvature._replace(information=curvature.information + root.T @ root)
 
 
 class Optimum(NamedTuple):

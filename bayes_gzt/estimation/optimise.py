@@ -67,7 +67,8 @@ def _steering(
     likelihood: Likelihood, curvature: Curvature, in_random: Floats | None, basis: Floats
 ) -> Floats:
     """The information, with the curvature that random terms keep on their boundary."""
-    information, random = curvature.information.copy(), likelihood.covariance.random
+    information = curvature.information.copy()
+    random = likelihood.covariance.random
     if random and in_random is not None:
         block = likelihood.blocks["random"]
         information[block, block] += random.bend(in_random)
@@ -250,7 +251,8 @@ def climb_from(
 
 def _by_newton(objective: Objective, optimum: Optimum, most: int) -> Optimum:
     """Finish with the observed information where the expected one fails; see `folds`."""
-    likelihood, curvature = objective.likelihood, optimum.curvature
+    likelihood = objective.likelihood
+    curvature = optimum.curvature
     if curvature is None or curvature.largest > SUSPECT or not likelihood.covariance.structure:
         return optimum
     basis = optimum.inside.basis
@@ -269,7 +271,8 @@ def _by_newton(objective: Objective, optimum: Optimum, most: int) -> Optimum:
         step = root @ (score @ root)
         if score @ step < TOLERANCE or (np.clip(phi + step, lower, upper) != phi + step).any():
             break
-        if (accepted := line_search(objective, phi, value, float(score @ step), step)) is None:
+        accepted = line_search(objective, phi, value, float(score @ step), step)
+        if accepted is None:
             break
         fraction, (value, score, _) = accepted
         phi = phi + fraction * step

@@ -36,7 +36,9 @@ def least_squares(likelihood: Likelihood, subspace: Subspace | None = None) -> F
 
     Pair terms start at zero, and random terms with half the variance.
     """
-    y, model, blocks = likelihood.y, likelihood.covariance, likelihood.blocks
+    y = likelihood.y
+    model = likelihood.covariance
+    blocks = likelihood.blocks
     project = subspace.project if subspace else np.array
     with serial_blas():
         family = likelihood.family
@@ -55,19 +57,21 @@ def least_squares(likelihood: Likelihood, subspace: Subspace | None = None) -> F
 
 def scattered(likelihood: Likelihood, phi: Floats, rng: np.random.Generator) -> Floats:
     """A random start near `phi`, with other variances and correlations."""
-    out = phi.copy()
+    point = phi.copy()
     scales: dict[Block, float] = {"variance": 1.0, "correlation": alpha_scale(likelihood.layout)}
     scales |= {"structure": 1.5, "random": 0.5, "family": 0.5}
     for name, scale in scales.items():
         noise = rng.standard_normal(likelihood.blocks.count(name))
-        out[likelihood.blocks[name]] += scale * noise / np.sqrt(max(len(noise), 1))
-    return out
+        point[likelihood.blocks[name]] += scale * noise / np.sqrt(max(len(noise), 1))
+    return point
 
 
 def _tilt(likelihood: Likelihood, subspace: Subspace, rng: np.random.Generator) -> Floats:
     """A change of φ that weighs the rows anew, and keeps the mean log-variance where it can."""
-    z, block = likelihood.covariance.z, likelihood.blocks["variance"]
-    level, slopes = z.mean(1), rng.standard_normal(len(z))
+    z = likelihood.covariance.z
+    block = likelihood.blocks["variance"]
+    level = z.mean(1)
+    slopes = rng.standard_normal(len(z))
     tilt = likelihood.blocks.join({"variance": slopes - level * (level @ slopes)})
     tilt = subspace.basis @ (subspace.basis.T @ tilt)
     size = np.std(tilt[block] @ z)
@@ -78,7 +82,8 @@ def _other_correlations(
     likelihood: Likelihood, phi: Floats, rng: np.random.Generator, strong: bool
 ) -> Floats:
     """φ with random correlations. `strong` ones are near 1, which weighs differences of rows."""
-    blocks, layout = likelihood.blocks, likelihood.layout
+    blocks = likelihood.blocks
+    layout = likelihood.layout
     point = phi.copy()
     noise = blocks.split(rng.standard_normal(len(phi)))
     alpha = alpha_scale(layout) / np.sqrt(max(blocks.count("correlation"), 1))

@@ -8,6 +8,14 @@ from ..likelihood.likelihood import Evaluation
 from .objective import Objective
 
 _MOST_TRIALS = 30
+# A diagonal entry below this is zero: dividing by its root could overflow.
+_EMPTY = 1e-200
+# At a unit diagonal, an eigenvalue below this share of the largest is rounding error.
+_SINGULAR = 1e-12
+# The rounding error of a log-likelihood, as a share of its size plus its number of rows.
+_NOISE = 1e-11
+# Armijo's condition, at its usual value: a step must gain this share of what its slope promised.
+_ENOUGH = 1e-4
 
 
 def solve(matrix: Floats, vector: Floats) -> Floats:
@@ -18,9 +26,11 @@ def solve(matrix: Floats, vector: Floats) -> Floats:
     if not failed:
         return np.asarray(solution)
     # Rounding can leave a diagonal entry at or below zero, beside others that would then overflow.
-    scale = (np.diag(matrix) > 1e-200) / np.sqrt(np.maximum(np.diag(matrix), 1e-200))
+    scale = (np.diag(matrix) > _EMPTY) / np.sqrt(np.maximum(np.diag(matrix), _EMPTY))
     scaled = matrix * scale * scale[:, None]
-    return np.asarray(scale * (np.linalg.pinv(scaled, 1e-12, hermitian=True) @ (scale * vector)))
+    return np.asarray(
+        scale * (np.linalg.pinv(scaled, _SINGULAR, hermitian=True) @ (scale * vector))
+    )
 
 
 def bounded(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
@@ -29,8 +39,10 @@ def bounded(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Flo
     SciPy's bounded least squares needs a factor of `hessian`, which is often singular here.
     """
     free = ~(((low >= 0) & (gradient <= 0)) | ((high <= 0) & (gradient >= 0)))
-    if free.all() and not (((step := solve(hessian, gradient)) < low) | (step > high)).any():
-        return step
+    if free.all():
+        step = solve(hessian, gradient)
+        if not ((step < low) | (step > high)).any():
+            return step
     step = np.zeros(len(gradient))
     while free.any():
         direction = np.zeros(len(step))
@@ -50,7 +62,8 @@ def line_search(
     objective: Objective, phi: Floats, value: float, slope: float, step: Floats
 ) -> tuple[float, Evaluation] | None:
     """A fraction of `step` that gains, with the value and score there."""
-    fraction, noise = 1.0, 1e-11 * (abs(value) + objective.rows)
+    fraction = 1.0
+    noise = _NOISE * (abs(value) + objective.rows)
     for _ in range(_MOST_TRIALS):
         trial = objective.evaluate(phi + fraction * step)
         gain, expected = trial.value - value, fraction * slope
@@ -62,7 +75,7 @@ def line_search(
         if expected < 1e3 * noise and gain > -1e3 * noise:
             # The values differ by rounding error alone, so judge the gain by the slopes.
             gain = fraction * (slope + float(trial.score @ step)) / 2
-        if gain >= 1e-4 * expected:
+        if gain >= _ENOUGH * expected:
             return fraction, trial
         fraction *= min(max(expected / (2 * (expected - gain)), 0.1), 0.5)
     return None

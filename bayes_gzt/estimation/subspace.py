@@ -21,14 +21,16 @@ class Subspace(NamedTuple):
     def holding(cls, units: Units, theta: Floats | None = None) -> Self:
         """Hold the coefficients that are not NaN in `theta`, which is in the data's units."""
         theta = np.full(units.blocks.size, np.nan) if theta is None else theta
-        free, basis = np.isnan(theta), np.eye(len(theta))
+        free = np.isnan(theta)
+        basis = np.eye(len(theta))
         for name in units.blocks:
             block = units.blocks[name]
             if free[block].any() and not free[block].all():
                 columns = block.start + np.flatnonzero(free[block])
                 q, r = np.linalg.qr(units.to_working[block, columns])
                 basis[block, columns] = q * np.sign(np.diag(r))
-        basis, origin = basis[:, free], units.to_working @ np.nan_to_num(theta)
+        basis = basis[:, free]
+        origin = units.to_working @ np.nan_to_num(theta)
         return cls(units, theta, origin - basis @ (basis.T @ origin), basis)
 
     @property

@@ -109,12 +109,13 @@ class Likelihood:
     @cached_property
     def random_places(self) -> list[tuple[int, Ints]]:
         """Each random term's number of columns q, and where in φ the entries of its L lie."""
-        random, places = self.covariance.random, self.blocks.places("random")
+        random = self.covariance.random
+        places = self.blocks.places("random")
         return [(q, places[place]) for q, place, _ in random.places] if random else []
 
     @cached_property
     def parameters(self) -> dict[int, Parameter]:
-        """Those of the structure and the family, by position. For them θ is φ."""
+        """The parameters of the structure and the family, by position in φ. For them θ is φ."""
         structure = self.covariance.structure
         both = [*(structure.parameters if structure else ()), *self.family.parameters]
         return dict(zip(self.blocks.places("structure", "family").tolist(), both, strict=True))
@@ -168,9 +169,10 @@ class Likelihood:
 
     def _moments(self, phi: Floats) -> Moments:
         values = self.blocks.split(phi)
-        eta, covariance = values["mean"] @ self.x + self.offset, self.covariance.at(values)
-        mean, link = self.link.inverse(eta), self.link
-        return Moments(mean, covariance, values["family"], eta, link, self.known, self.plan)
+        eta = values["mean"] @ self.x + self.offset
+        covariance = self.covariance.at(values)
+        mean = self.link.inverse(eta)
+        return Moments(mean, covariance, values["family"], eta, self.link, self.known, self.plan)
 
     def response_means(self, phi: Floats) -> Floats:
         """The mean of each response, with no random effect."""
@@ -180,17 +182,17 @@ class Likelihood:
         """The degrees of freedom of the errors; infinite for Gaussian ones."""
         return self.joint.df(phi[self.blocks["family"]])
 
-    def mean_slopes(self, at: Moments) -> Floats:
+    def mean_slopes(self, moments: Moments) -> Floats:
         """∂μ/∂β: shape (p, N)."""
-        return self.x if self.link.identity else self.x * self.link.slope(at.mean)
+        return self.x if self.link.identity else self.x * self.link.slope(moments.mean)
 
-    def standardized(self, at: Moments, with_design: bool = False) -> Floats:
+    def standardized(self, moments: Moments, with_design: bool = False) -> Floats:
         """(y − μ)/σ as one column (1, N), followed if asked by the p columns of (∂μ/∂β)/σ."""
-        out = np.empty((1 + len(self.x) * with_design, len(self.y)))
-        np.multiply(self.y - at.mean, at.covariance.inverse_sd, out=out[0])
+        columns = np.empty((1 + len(self.x) * with_design, len(self.y)))
+        np.multiply(self.y - moments.mean, moments.covariance.inverse_sd, out=columns[0])
         if with_design:
-            np.multiply(self.mean_slopes(at), at.covariance.inverse_sd, out=out[1:])
-        return out
+            np.multiply(self.mean_slopes(moments), moments.covariance.inverse_sd, out=columns[1:])
+        return columns
 
     def draw(self, phi: Floats, rng: np.random.Generator, size: int = 1) -> Floats:
         """Responses (size, N)."""
@@ -216,9 +218,10 @@ class Likelihood:
     def evaluate(self, phi: Floats) -> Evaluation:
         """The log-likelihood and its gradients."""
         with evaluating(), suppress(SingularError):
-            value, in_predictors, in_covariance, own = self.joint.score(self.y, self.moments(phi))
+            moments = self.moments(phi)
+            value, in_predictors, in_covariance, in_family = self.joint.score(self.y, moments)
             parts = {part: design @ in_predictors[part] for part, design in self.designs.items()}
-            score = self.blocks.join({**parts, "family": own})
+            score = self.blocks.join({**parts, "family": in_family})
             score[self.spread] = in_covariance.score
             if np.isfinite(value) and np.isfinite(score).all():
                 return Evaluation(float(value), score, in_covariance.in_random)

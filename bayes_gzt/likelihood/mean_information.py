@@ -20,9 +20,9 @@ _MOST_VALUES = 4_000_000
 
 
 def _solved(likelihood: Likelihood, phi: Floats, root: Floats) -> tuple[Covariance, Floats, Floats]:
-    at = likelihood.moments(phi)
-    x = root.T @ likelihood.standardized(at, with_design=True)[1:]
-    return at.covariance, x, at.covariance.solve(x).solved if len(x) else x
+    moments = likelihood.moments(phi)
+    x = root.T @ likelihood.standardized(moments, with_design=True)[1:]
+    return moments.covariance, x, moments.covariance.solve(x).solved if len(x) else x
 
 
 def by_cluster(likelihood: Likelihood, phi: Floats, root: Floats) -> Floats:
@@ -49,15 +49,15 @@ def moved_columns(
 
 def _shared(likelihood: Likelihood, phi: Floats, root: Floats) -> Iterator[alike.Alike] | None:
     """The sets of clusters that share Σ, where they are the quicker route."""
-    found = alike.worthwhile(likelihood, root.shape[1])
-    return alike.each(likelihood, phi, found, _solved(likelihood, phi, root)[2]) if found else None
+    sets = alike.worthwhile(likelihood, root.shape[1])
+    return alike.each(likelihood, phi, sets, _solved(likelihood, phi, root)[2]) if sets else None
 
 
 def slopes(likelihood: Likelihood, phi: Floats, root: Floats) -> Floats:
     """Each Pₐ: shape (k, c, c)."""
     with evaluating():
         if shared := _shared(likelihood, phi, root):
-            return np.asarray(sum(np.tensordot(one.slopes, one.scatter) for one in shared))
+            return np.asarray(sum(np.tensordot(changes, scatter) for _, changes, scatter in shared))
         return np.sum([moved @ f.T for _, f, moved in moved_columns(likelihood, phi, root)], axis=0)
 
 
@@ -103,16 +103,16 @@ def lost_to_the_mean(likelihood: Likelihood, phi: Floats, root: Floats) -> Float
 
 def squares(likelihood: Likelihood, phi: Floats, root: Floats, directions: Floats) -> Floats:
     """The sum (c, c) of Qⱼⱼ along the columns of `directions` (k, j)."""
-    out = np.zeros((root.shape[1],) * 2)
-    if not (out.size and directions.size):
-        return out
+    total = np.zeros((root.shape[1],) * 2)
+    if not (total.size and directions.size):
+        return total
     with evaluating():
         if shared := _shared(likelihood, phi, root):
             for precision, changes, scatter in shared:
                 along = np.tensordot(directions.T, changes, 1)
-                out += np.tensordot((along @ precision @ along).sum(0), scatter)
-            return out
+                total += np.tensordot((along @ precision @ along).sum(0), scatter)
+            return total
         for covariance, _, moved in moved_columns(likelihood, phi, root):
             for columns in np.tensordot(directions.T, moved, 1):
-                out += columns @ covariance.solve(columns).solved.T
-    return out
+                total += columns @ covariance.solve(columns).solved.T
+    return total

@@ -18,7 +18,8 @@ _MOST_VALUES = 4_000_000
 # Of a parameter of R, in standard errors or its own units, whichever is less; and of η.
 _STEP = 1e-4
 # What a row of one column, and a call from Python, cost in the units of `Layout.chunks`.
-_ROW_COST, _CALL_COST = 20, 5e4
+_ROW_COST = 20
+_CALL_COST = 5e4
 
 
 def _tail_df(likelihood: Likelihood, phi: Floats) -> float | None:
@@ -50,7 +51,8 @@ def hessian(
     `expected` is the expected information. Under REML, `reml_root` makes X'Σ⁻¹X the identity, and
     `mean_information.lost_to_the_mean` remains to be added.
     """
-    spread, df = likelihood.spread, _tail_df(likelihood, phi)
+    spread = likelihood.spread
+    df = _tail_df(likelihood, phi)
     assert df is not None
     expected = expected[np.ix_(spread, spread)]
     steps = free[spread] * _STEP / np.sqrt(np.maximum(np.diag(expected), 1))
@@ -69,32 +71,38 @@ def _of_shard(
     steps: Floats,
     reml_root: Floats | None,
 ) -> Floats:
-    at, layout = likelihood.moments(phi), likelihood.layout
-    covariance, mean, spread = at.covariance, likelihood.blocks["mean"], likelihood.spread
-    e = likelihood.standardized(at, with_design=True)
+    moments = likelihood.moments(phi)
+    layout = likelihood.layout
+    covariance = moments.covariance
+    mean = likelihood.blocks["mean"]
+    spread = likelihood.spread
+    e = likelihood.standardized(moments, with_design=True)
     solved, _, quad, _ = covariance.solve(e)
     weights = np.ones(len(quad)) if df == np.inf else (df + layout.sizes) / (df + quad)
-    u, by_row = solved[:1], weights[layout.cluster]
+    u = solved[:1]
+    by_row = weights[layout.cluster]
 
     moved, inverse = np.zeros((2, likelihood.size, len(likelihood.y)))
-    moved[mean], inverse[mean] = e[1:], solved[1:]
+    moved[mean] = e[1:]
+    inverse[mean] = solved[1:]
     if len(spread):
         moved[spread] = covariance.slopes(u)[:, 0]
         inverse[spread] = covariance.solve(moved[spread]).solved
-    out = moved @ (inverse * by_row).T
+    observed = moved @ (inverse * by_row).T
     if df < np.inf:
         falls = layout.by_cluster(moved * u)
         falls[mean] *= 2
-        out -= falls * (weights**2 / (df + layout.sizes)) @ falls.T / 2
-    if not (link := likelihood.link).identity:
-        eta = link.forward(at.mean)
+        observed -= falls * (weights**2 / (df + layout.sizes)) @ falls.T / 2
+    link = likelihood.link
+    if not link.identity:
+        eta = link.forward(moments.mean)
         bent = link.slope(link.inverse(eta + _STEP)) - link.slope(link.inverse(eta - _STEP))
         in_mean = u[0] * by_row * covariance.inverse_sd
-        out[mean, mean] -= likelihood.x * (in_mean * bent / (2 * _STEP)) @ likelihood.x.T
+        observed[mean, mean] -= likelihood.x * (in_mean * bent / (2 * _STEP)) @ likelihood.x.T
     if len(spread):
         if normal is None:
             normal = information(covariance, e[:1], NORMAL, np.ones(len(quad))).matrix
         columns = u if reml_root is None else np.vstack([u, reml_root.T @ solved[1:]])
         bend = second_order.bend(covariance, columns * by_row, columns, normal, steps)
-        out[np.ix_(spread, spread)] -= normal + bend
-    return np.asarray(out + out.T) / 2
+        observed[np.ix_(spread, spread)] -= normal + bend
+    return np.asarray(observed + observed.T) / 2

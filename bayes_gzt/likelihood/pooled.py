@@ -17,7 +17,8 @@ from . import restricted
 from .likelihood import Evaluation, Likelihood, evaluating
 
 # With fewer clusters, or less gain, an evaluation is quick anyway.
-_FEWEST_CLUSTERS, _LEAST_GAIN = 1000, 3
+_FEWEST_CLUSTERS = 1000
+_LEAST_GAIN = 3
 
 
 class Sums(Protocol):
@@ -51,17 +52,17 @@ class Pooled:
     def evaluate(self, phi: Floats, reml: bool) -> Evaluation:
         if reml:
             return restricted.evaluate(self.shards, phi, self.weights)
-        each = [shard.evaluate(phi) for shard in self.shards]
-        if any(found.value == -np.inf for found in each):
+        evaluations = [shard.evaluate(phi) for shard in self.shards]
+        if any(evaluation.value == -np.inf for evaluation in evaluations):
             return Evaluation(-np.inf, np.zeros(len(phi)))
-        return Evaluation(*restricted.total(each, self.weights))
+        return Evaluation(*restricted.total(evaluations, self.weights))
 
     def curvature(self, phi: Floats) -> Curvature | None:
-        each = [found for shard in self.shards if (found := shard.curvature(phi))]
-        if len(each) < len(self.shards):
+        curvatures = list(filter(None, (shard.curvature(phi) for shard in self.shards)))
+        if len(curvatures) < len(self.shards):
             return None
-        (information,) = restricted.total([found[:1] for found in each], self.weights)
-        return Curvature(information, np.empty((0, len(phi))), max(f.largest for f in each))
+        (information,) = restricted.total([[c.information] for c in curvatures], self.weights)
+        return Curvature(information, np.empty((0, len(phi))), max(c.largest for c in curvatures))
 
     def without_pair_terms(self) -> Self:
         return replace(self, shards=[shard.without_pair_terms() for shard in self.shards])
@@ -69,40 +70,44 @@ class Pooled:
 
 def same_covariance(likelihood: Likelihood) -> Ints:
     """For each cluster, the first one that has its Σ whatever the parameters."""
-    model, layout = likelihood.covariance, likelihood.layout
+    model = likelihood.covariance
+    layout = likelihood.layout
     known = [*model.z, model.offset, *(model.random.z if model.random else ())]
     return first_alike(layout.row_start, [layout.group_end[layout.cluster], *known])
 
 
 def pooled(likelihood: Likelihood) -> Pooled | None:
-    """None unless the likelihood allows it, and it saves much."""
-    layout, n = likelihood.layout, len(likelihood.layout.sizes)
-    if not likelihood.linear or n < max(
-        _FEWEST_CLUSTERS, _LEAST_GAIN * len(np.unique(layout.group_end))
-    ):
+    """The same sums from far fewer clusters; None if the model forbids that, or it saves little."""
+    layout = likelihood.layout
+    n = len(likelihood.layout.sizes)
+    if not likelihood.linear or n < _FEWEST_CLUSTERS:
+        return None
+    if n < _LEAST_GAIN * len(np.unique(layout.group_end)):
         return None
     leader = same_covariance(likelihood)
     order = np.argsort(leader, kind="stable")
     starts = run_starts(leader[order])
-    counts, m = np.diff(starts), layout.sizes[order[starts[:-1]]]
+    counts = np.diff(starts)
+    m = layout.sizes[order[starts[:-1]]]
     factors = 2 ** np.arange(1, n.bit_length())[:, None]
     # A scatter matrix needs as many made-up clusters as it has rows.
     made = np.where(counts // factors >= m * (len(likelihood.x) + 1), counts // factors, 0)
     rows = (made + counts - factors * made) @ m
     if _LEAST_GAIN * rows.min() > len(likelihood.y):
         return None
-    factor, made = int(factors[np.argmin(rows), 0]), made[np.argmin(rows)]
+    factor = int(factors[np.argmin(rows), 0])
+    made = made[np.argmin(rows)]
     real, stand_ins = np.ones(n, bool), np.zeros(n, bool)
     columns = np.vstack([likelihood.y - likelihood.offset, likelihood.x])
     with evaluating():
         for begin, a, size in zip(starts[:-1][made > 0], made[made > 0], m[made > 0], strict=True):
             members = order[begin : begin + factor * a]
-            real[members], stand_ins[members[:a]] = False, True
-            own = layout.row_start[members, None] + np.arange(size)
-            root = np.linalg.qr(np.hstack(list(columns[:, own])), mode="r") / np.sqrt(factor)
-            columns[:, own[:a]] = np.hsplit(
-                np.pad(root, ((0, a - len(root)), (0, 0))), len(columns)
-            )
+            real[members] = False
+            stand_ins[members[:a]] = True
+            member_rows = layout.row_start[members, None] + np.arange(size)
+            root = np.linalg.qr(np.hstack(list(columns[:, member_rows])), mode="r")
+            padded = np.pad(root / np.sqrt(factor), ((0, a - len(root)), (0, 0)))
+            columns[:, member_rows[:a]] = np.hsplit(padded, len(columns))
     pseudo = replace(likelihood, y=columns[0], offset=0 * likelihood.offset, x=columns[1:])
     kept = [
         (np.flatnonzero(which), w) for which, w in ((stand_ins, factor), (real, 1)) if which.any()

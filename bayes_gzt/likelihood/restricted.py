@@ -23,40 +23,44 @@ class Shard:
     """Some clusters at one φ. What its methods return adds up over any division of the clusters."""
 
     def __init__(self, likelihood: Likelihood, phi: Floats) -> None:
-        self._likelihood, self._at = likelihood, likelihood.moments(phi)
-        self._e = likelihood.standardized(self._at, with_design=True)
-        self._found: Solution | None = None
+        self._likelihood = likelihood
+        self._moments = likelihood.moments(phi)
+        self._columns = likelihood.standardized(self._moments, with_design=True)
+        self._solution: Solution | None = None
 
     def sums(self) -> tuple[float, Floats, Floats]:
         """The log-likelihood, X'Σ⁻¹(y − μ) and X'Σ⁻¹X."""
-        found, x = self._at.covariance.solve(self._e), self._e[1:]
-        self._found = found
-        value = -(x.shape[1] * np.log(2 * np.pi) + found.quad.sum() + found.logdet.sum()) / 2
-        products = x @ found.solved.T
+        solution = self._moments.covariance.solve(self._columns)
+        x = self._columns[1:]
+        self._solution = solution
+        value = -(x.shape[1] * np.log(2 * np.pi) + solution.quad.sum() + solution.logdet.sum()) / 2
+        products = x @ solution.solved.T
         return value, products[:, 0], products[:, 1:]
 
     def greatest_leverage(self, information: Floats) -> float:
         """After `sums`: the greatest trace of a cluster's share of the whole X'Σ⁻¹X."""
-        assert self._found
-        x, solved = np.linalg.inv(information) @ self._e[1:], self._found.solved[1:]
+        assert self._solution
+        x = np.linalg.inv(information) @ self._columns[1:]
+        solved = self._solution.solved[1:]
         products = np.einsum("cn,cn->n", x, solved)
         return float(self._likelihood.layout.by_cluster(products).max())
 
     def gradient(self, root: Floats) -> Gradient:
         """In the covariance's parameters, given the Cholesky factor of the whole X'Σ⁻¹X."""
-        mixing, found = np.eye(len(root) + 1), self._found
+        mixing = np.eye(len(root) + 1)
+        solution = self._solution
         mixing[1:, 1:] = linalg.lapack.dtrtri(root, lower=True)[0] if len(root) else root
-        if found is None:
-            return self._at.covariance.differentiate(mixing @ self._e)[1]
-        mixed = found._replace(solved=mixing @ found.solved, rest=mixing @ found.rest)
-        return self._at.covariance.gradient(mixed)
+        if solution is None:
+            return self._moments.covariance.differentiate(mixing @ self._columns)[1]
+        mixed = solution._replace(solved=mixing @ solution.solved, rest=mixing @ solution.rest)
+        return self._moments.covariance.gradient(mixed)
 
 
-def total(each: Iterable[Sequence[Any]], weights: Sequence[int]) -> list[Any]:
+def total(results: Iterable[Sequence[Any]], weights: Sequence[int]) -> list[Any]:
     """The weighted sums, field by field, of what each shard gave. A field of None stays so."""
     return [
         field[0] if field[0] is None or weights == (1,) else sum(map(mul, weights, field))
-        for field in zip(*each, strict=True)
+        for field in zip(*results, strict=True)
     ]
 
 
@@ -69,7 +73,8 @@ def value(likelihood: Likelihood, phi: Floats) -> float:
     """The restricted log-likelihood, which needs only the first pass."""
     with evaluating(), suppress(SingularError, np.linalg.LinAlgError):
         height, _, information = Shard(likelihood, phi).sums()
-        if np.isfinite(height := height + _integrated(np.linalg.cholesky(information))):
+        height += _integrated(np.linalg.cholesky(information))
+        if np.isfinite(height):
             return float(height)
     return -np.inf
 
@@ -92,5 +97,5 @@ def evaluate(
 
 
 def value_and_score(shards: Sequence[Likelihood], phi: Floats) -> tuple[float, Floats]:
-    """The first two fields of `evaluate`."""
+    """The restricted log-likelihood and its gradient."""
     return evaluate(shards, phi)[:2]

@@ -14,7 +14,8 @@ _MOST_VISITS = 200
 class Antedependence(Structure):
     """The correlation of two visits is the product of the neighbouring ρ's between them."""
 
-    name, reads = "antedependence", "visits"
+    name = "antedependence"
+    reads = "visits"
 
     def __init__(self, survey: Survey) -> None:
         if len(survey.visits) > _MOST_VISITS:

@@ -13,7 +13,9 @@ _NEGLIGIBLE = 1e-10
 class AR1(Structure):
     """ρ to the power of the lag."""
 
-    name, reads, markov = "ar1", "steps", True
+    name = "ar1"
+    reads = "steps"
+    markov = True
 
     def __init__(self, survey: Survey) -> None:
         lags = survey.pairs.distance
@@ -29,7 +31,8 @@ class AR1(Structure):
         self.parameters = [rho]
 
     def correlate(self, psi: Floats, pairs: Separation) -> tuple[Floats, Floats]:
-        rho, lag = np.tanh(psi[0]), pairs.distance
+        rho = np.tanh(psi[0])
+        lag = pairs.distance
         before = rho ** (lag - 1)
         return before * rho, (lag * before * (1 - rho**2))[:, None]
 

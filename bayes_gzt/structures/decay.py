@@ -32,9 +32,12 @@ class Decay(Structure):
         apart = survey.pairs.distance > 0
         if not apart.any():
             raise ValueError("no two rows of a cluster are any distance apart. Use exchangeable().")
-        distance, weights = np.log(survey.pairs.distance[apart]), survey.weights[apart]
+        distance = np.log(survey.pairs.distance[apart])
+        weights = survey.weights[apart]
         near, middle = np.quantile(distance, [0.1, 0.5], weights=weights, method="inverted_cdf")
-        nearest, farthest, half = distance.min(), distance.max(), self._reach(0.5)
+        nearest = distance.min()
+        farthest = distance.max()
+        half = self._reach(0.5)
         below = np.arange(near - 1, nearest, -_WIDEST_GAP)
         self._ranges = np.unique([nearest, *below, near, middle, farthest]) - half
         shortest = nearest - self._reach(_NEGLIGIBLE)
@@ -70,14 +73,14 @@ class Decay(Structure):
         rho, slope = self.decay(pairs.distance * np.exp(-psi[0]))
         if not self._nugget:
             return rho, slope[:, None]
-        nugget, rest = special.expit(psi[1]), special.expit(-psi[1])
-        return rest * rho, np.stack([rest * slope, -nugget * rest * rho], 1)
+        nugget, shared = special.expit(psi[1]), special.expit(-psi[1])
+        return shared * rho, np.stack([shared * slope, -nugget * shared * rho], 1)
 
     def components(self, psi: Floats) -> list[Component]:
-        found = [Component("range", np.exp(psi[0]), "positive", (0,))]
+        components = [Component("range", np.exp(psi[0]), "positive", (0,))]
         if self._nugget:
-            found.append(Component("nugget", special.expit(psi[1]), "proportion", (1,)))
-        return found
+            components.append(Component("nugget", special.expit(psi[1]), "proportion", (1,)))
+        return components
 
     def starts(self) -> list[list[float]]:
         if not self._nugget:

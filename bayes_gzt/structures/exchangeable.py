@@ -10,7 +10,9 @@ from .base import Component, Separation, Structure, Survey
 class Exchangeable(Structure):
     """ρ, whatever the cluster's size. It must exceed −1/(m − 1) for the largest m."""
 
-    name, reads, allows_ties = "exchangeable", "nothing", True
+    name = "exchangeable"
+    reads = "nothing"
+    allows_ties = True
 
     def __init__(self, survey: Survey) -> None:
         lowest = np.arctanh(-1 / (survey.largest - 1)) if survey.largest > 2 else -np.inf

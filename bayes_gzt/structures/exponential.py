@@ -9,7 +9,8 @@ from .decay import Decay
 class Exponential(Decay):
     """exp(−distance / range)."""
 
-    name, markov = "exponential", True
+    name = "exponential"
+    markov = True
 
     def decay(self, u: Floats) -> tuple[Floats, Floats]:
         rho = np.exp(-u)

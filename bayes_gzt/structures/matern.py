@@ -13,7 +13,8 @@ class Matern(Decay):
     That is the range of glmmTMB and geoR. Some others multiply u by √(2ν).
     """
 
-    name, options = "matern", ("nugget", "nu")
+    name = "matern"
+    options = ("nugget", "nu")
 
     def __init__(self, survey: Survey, nugget: float = False, nu: float = 1.5) -> None:
         if nu not in (1.5, 2.5):

@@ -24,7 +24,7 @@ class Named:
     levels: tuple[Structure, ...]
     suffixes: tuple[str, ...]
 
-    def _each(self) -> Iterator[tuple[Structure, str, slice]]:
+    def _by_level(self) -> Iterator[tuple[Structure, str, slice]]:
         end = 0
         for structure, suffix in zip(self.levels, self.suffixes, strict=True):
             begin, end = end, end + len(structure.parameters)
@@ -32,13 +32,16 @@ class Named:
 
     @cached_property
     def parameters(self) -> list[Parameter]:
-        """Those of every level."""
+        """The parameters of all the levels, each named with its level."""
         return [
             parameter._replace(
                 term=parameter.term + suffix,
-                meanings=(parameter.meanings[0] + _of(suffix), parameter.meanings[1] + _of(suffix)),
+                meanings=(
+                    parameter.meanings[0] + _for_level(suffix),
+                    parameter.meanings[1] + _for_level(suffix),
+                ),
             )
-            for structure, suffix, _ in self._each()
+            for structure, suffix, _ in self._by_level()
             for parameter in structure.parameters
         ]
 
@@ -49,10 +52,10 @@ class Named:
     def correlate(self, psi: Floats, separation: Floats) -> tuple[Floats, Floats]:
         """ρ (pairs,) and ∂ρ/∂ψ (pairs, parameters), for rows of `Layout.separation`."""
         rho, slopes = np.zeros(len(separation)), np.zeros((len(separation), len(psi)))
-        for level, (structure, _, place) in enumerate(self._each(), 1):
-            (mine,) = (separation[:, LEVEL] == level).nonzero()
-            pairs = Separation(separation[mine, DISTANCE], separation[mine, EARLIER])
-            rho[mine], slopes[mine, place] = structure.correlate(psi[place], pairs)
+        for level, (structure, _, place) in enumerate(self._by_level(), 1):
+            (chosen,) = (separation[:, LEVEL] == level).nonzero()
+            pairs = Separation(separation[chosen, DISTANCE], separation[chosen, EARLIER])
+            rho[chosen], slopes[chosen, place] = structure.correlate(psi[place], pairs)
         return rho, slopes
 
     def at(self, layout: Layout, values: Values) -> Correlations:
@@ -64,24 +67,24 @@ class Named:
     def components(self, psi: Floats) -> list[Component]:
         """The parameters as users know them."""
         return [
-            found._replace(
-                name=found.name + suffix,
-                parameters=tuple(place.start + i for i in found.parameters),
+            component._replace(
+                name=component.name + suffix,
+                parameters=tuple(place.start + i for i in component.parameters),
             )
-            for structure, suffix, place in self._each()
-            for found in structure.components(psi[place])
+            for structure, suffix, place in self._by_level()
+            for component in structure.components(psi[place])
         ]
 
     def starts(self) -> Floats:
         """Values of ψ (starts, parameters), from the best of which a search begins."""
-        each = [structure.starts() for structure in self.levels]
-        rows = range(max(map(len, each)))
-        return np.array([[v for own in each for v in own[min(i, len(own) - 1)]] for i in rows])
+        by_level = [structure.starts() for structure in self.levels]
+        count = max(map(len, by_level))
+        return np.hstack([starts + starts[-1:] * (count - len(starts)) for starts in by_level])
 
     def strong_start(self) -> Floats:
-        """See `Structure.strong_start`."""
+        """A ψ with correlations near 1 in every level."""
         return np.concatenate([structure.strong_start() for structure in self.levels])
 
 
-def _of(suffix: str) -> str:
+def _for_level(suffix: str) -> str:
     return f" for {suffix[1:-1]}" if suffix else ""

@@ -24,7 +24,8 @@ class PairRegression:
 
     def at(self, layout: Layout, values: Values) -> Correlations:
         gamma = layout.w @ values["correlation"]
-        if base := self.base and self.base.at(layout, values):
+        base = self.base.at(layout, values) if self.base else None
+        if base:
             logarithm = pair_transform.Logarithm(layout, base.rho)
             gamma += logarithm.gamma
 
@@ -33,10 +34,10 @@ class PairRegression:
 
         def pull(gradient: Floats) -> dict[Block, Floats]:
             in_gamma = pair_transform.transposed(layout, push, gradient)
-            own: dict[Block, Floats] = {"correlation": in_gamma @ layout.w}
+            in_alpha: dict[Block, Floats] = {"correlation": in_gamma @ layout.w}
             if not base:
-                return own
-            return own | base.pull(pair_transform.transposed(layout, logarithm.push, in_gamma))
+                return in_alpha
+            return in_alpha | base.pull(pair_transform.transposed(layout, logarithm.push, in_gamma))
 
         def slopes() -> dict[Block, Floats]:
             tangents: dict[Block, Floats] = {"correlation": layout.w}

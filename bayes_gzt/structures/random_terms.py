@@ -62,10 +62,10 @@ class RandomTerms:
     def z(self) -> Floats:
         """Z, transposed: shape (slots, N)."""
         rows = np.arange(len(self.terms[0].group))
-        out = np.zeros((self.width, len(rows)))
+        z = np.zeros((self.width, len(rows)))
         for term, (_, _, slots) in zip(self.terms, self.places, strict=True):
-            out[slots[term.group].T, rows] = term.values
-        return out
+            z[slots[term.group].T, rows] = term.values
+        return z
 
     @cached_property
     def pivots(self) -> Flags:
@@ -80,17 +80,17 @@ class RandomTerms:
 
     def factors(self, values: Floats) -> list[Floats]:
         """Each term's L."""
-        found = [np.zeros((q, q)) for q, _, _ in self.places]
-        for factor, (q, place, _) in zip(found, self.places, strict=True):
+        factors = [np.zeros((q, q)) for q, _, _ in self.places]
+        for factor, (q, place, _) in zip(factors, self.places, strict=True):
             factor[triangle(q)] = values[place]
-        return found
+        return factors
 
     def spread(self, matrices: list[Floats]) -> Floats:
         """The block-diagonal matrix over slots that repeats each term's matrix."""
-        out = np.zeros((self.width, self.width))
+        whole = np.zeros((self.width, self.width))
         for matrix, (_, _, slots) in zip(matrices, self.places, strict=True):
-            out[slots[..., None], slots[:, None]] = matrix
-        return out
+            whole[slots[..., None], slots[:, None]] = matrix
+        return whole
 
     def gather(self, matrix: Floats) -> list[Floats]:
         """The reverse of `spread`: each term's sum of blocks, for matrices (..., slots, slots)."""
@@ -117,32 +117,36 @@ class RandomTerms:
 
         It vanishes at a maximum inside. On the boundary it is all the curvature that a pivot has.
         """
-        out = np.zeros((self.size, self.size))
+        curvature = np.zeros((self.size, self.size))
         for g, (q, place, _) in zip(self.gather(gradient), self.places, strict=True):
-            (values, vectors), (rows, columns) = np.linalg.eigh(g), triangle(q)
+            values, vectors = np.linalg.eigh(g)
+            rows, columns = triangle(q)
             absolute = (vectors * np.abs(values)) @ vectors.T
-            out[place, place] = 2 * absolute[np.ix_(rows, rows)] * (columns == columns[:, None])
-        return out
+            same_column = columns == columns[:, None]
+            curvature[place, place] = 2 * absolute[np.ix_(rows, rows)] * same_column
+        return curvature
 
     def canonical(self, values: Floats, tiny: float) -> tuple[Floats, Flags]:
         """The same B with positive pivots, except that a column whose pivot is tiny is zero.
 
         Also returns which parameters lie in such columns.
         """
-        out, zero = np.empty(len(values)), np.zeros(len(values), bool)
+        entries = np.empty(len(values))
+        zero = np.zeros(len(values), bool)
         for factor, (q, place, _) in zip(self.factors(values), self.places, strict=True):
             for j in range(q):
                 if abs(factor[j, j]) <= tiny:
                     factor[j + 1 :, j + 1 :] = np.linalg.qr(factor[j + 1 :, j:].T, mode="r").T
                     factor[:, j] = 0
                 factor[:, j] *= np.sign(factor[j, j])
-            out[place], zero[place] = factor[triangle(q)], np.diag(factor)[triangle(q)[1]] == 0
-        return out + 0.0, zero
+            entries[place] = factor[triangle(q)]
+            zero[place] = np.diag(factor)[triangle(q)[1]] == 0
+        return entries + 0.0, zero  # adding zero turns −0 into 0
 
     def entries(self, values: Floats, a: Ints, b: Ints) -> Floats:
         """Z B Z' at rows a and b of one cluster."""
-        out = np.zeros(np.broadcast_shapes(a.shape, b.shape))
+        covariances = np.zeros(np.broadcast_shapes(a.shape, b.shape))
         for term, factor in zip(self.terms, self.factors(values), strict=True):
             loaded = factor.T @ term.values
-            out += (loaded[:, a] * loaded[:, b]).sum(0) * (term.group[a] == term.group[b])
-        return out
+            covariances += (loaded[:, a] * loaded[:, b]).sum(0) * (term.group[a] == term.group[b])
+        return covariances

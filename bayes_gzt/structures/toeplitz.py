@@ -16,7 +16,8 @@ class Toeplitz(Structure):
     A lag that no pair has gets none: its partial autocorrelation is zero.
     """
 
-    name, reads = "toeplitz", "steps"
+    name = "toeplitz"
+    reads = "steps"
 
     def __init__(self, survey: Survey) -> None:
         self._lags = np.unique(survey.pairs.distance).astype(np.int64)
@@ -33,22 +34,27 @@ class Toeplitz(Structure):
 
     def _by_lag(self, psi: Floats) -> tuple[Floats, Floats]:
         """Durbin and Levinson's recursion, run from the partials. Column 0 holds the values."""
-        places, width = self._lags // self._step, 1 + len(psi)
+        places = self._lags // self._step
+        width = 1 + len(psi)
         partial = np.zeros((places[-1] + 1, width))
         partial[places, 0] = np.tanh(psi)
         partial[places, np.arange(1, width)] = 1 - np.tanh(psi) ** 2
-        one = np.eye(width)[0]
-        rho, weights, left = np.tile(one, (len(partial), 1)), np.zeros((0, width)), one
+        unit = np.eye(width)[0]
+        rho = np.tile(unit, (len(partial), 1))
+        weights = np.zeros((0, width))
+        unexplained = unit
         for lag in range(1, len(partial)):
-            now = partial[lag]
-            rho[lag] = _product(weights, rho[lag - 1 : 0 : -1]).sum(0) + _product(now, left)
-            weights = np.vstack([weights - _product(now, weights[::-1]), now])
-            left = _product(left, one - _product(now, now))
+            newest = partial[lag]
+            foretold = _product(weights, rho[lag - 1 : 0 : -1]).sum(0)
+            rho[lag] = foretold + _product(newest, unexplained)
+            weights = np.vstack([weights - _product(newest, weights[::-1]), newest])
+            unexplained = _product(unexplained, unit - _product(newest, newest))
         return rho[:, 0], rho[:, 1:]
 
     def correlate(self, psi: Floats, pairs: Separation) -> tuple[Floats, Floats]:
         lags = pairs.distance.astype(np.int64)
-        if len(unseen := lags[~np.isin(lags, self._lags)]):
+        unseen = lags[~np.isin(lags, self._lags)]
+        if len(unseen):
             raise ValueError(
                 f"toeplitz() has no correlation for a lag of {unseen[0]}: no two rows were that "
                 "far apart in the training data."
@@ -66,6 +72,6 @@ class Toeplitz(Structure):
 
 def _product(a: Floats, b: Floats) -> Floats:
     """The product of numbers that carry their derivatives after them, on the last axis."""
-    out = a[..., :1] * b + b[..., :1] * a
-    out[..., 0] /= 2
-    return out
+    product = a[..., :1] * b + b[..., :1] * a
+    product[..., 0] /= 2
+    return product

@@ -30,6 +30,8 @@ from ..language import names
 from ..language.operators import Value
 from ..language.r_functions import Coded
 
+# A lag this near to a whole number is one, but for rounding.
+_WHOLE = 1e-8
 _USAGE = {"nothing": "", "steps": "visit", "visits": "visit", "coordinates": "t"}
 
 
@@ -42,13 +44,18 @@ class Places(NamedTuple):
 
 
 class StructureDesign:
-    """The first rows and pairs that it sees fix its levels and its parameters."""
+    """A structure's call, evaluated on rows and pairs of rows.
+
+    The training data come first, and fix the visits, the levels of `by=` and the parameters.
+    """
 
     def __init__(self, code: str, context: Context) -> None:
         call = ast.parse(code, mode="eval").body
         assert isinstance(call, ast.Call)
-        self.text, self._kind = names.shown(code), STRUCTURES[ast.unparse(call.func)]
-        self._label, reads = f"The structure {self.text}", self._kind.reads
+        self.text = names.shown(code)
+        self._kind = STRUCTURES[ast.unparse(call.func)]
+        self._label = f"The structure {self.text}"
+        reads = self._kind.reads
         if bool(call.args) != (reads != "nothing") or (
             len(call.args) > 1 and reads != "coordinates"
         ):
@@ -88,15 +95,16 @@ class StructureDesign:
             return Levels(values, argument, scope, exact=False, steps=True).levels
         if argument.code in scope.free_text:
             check_not_numbers(values, names.shown(argument.code), scope)
-        found = as_levels(without_rounding(values))
+        used = as_levels(without_rounding(values))
         # A visit that no used row has still lies between its neighbours.
-        every = (
-            pd.Categorical(values).categories if self._kind.reads == "steps" else found.categories
+        visits = (
+            pd.Categorical(values).categories if self._kind.reads == "steps" else used.categories
         )
-        return in_order(every, bool(found.ordered), argument.code, self._label, scope)
+        return in_order(visits, bool(used.ordered), argument.code, self._label, scope)
 
     def _axis(self, argument: Expression, scope: Scope) -> Floats:
-        values, reads = argument(scope), self._kind.reads
+        values = argument(scope)
+        reads = self._kind.reads
         if reads == "coordinates" or (reads == "steps" and not is_labels(values)):
             return as_numbers(values, self._label, scope, argument.code)
         if self._visits is None:
@@ -115,9 +123,10 @@ class StructureDesign:
             self._levels = as_levels(values).categories if self._levels is None else self._levels
             level = known_levels(values, self._levels, self._label, scope).codes.astype(np.int64)
         unit = ranks(cluster, part)
-        one = np.empty(unit.max() + 1, np.int64)
-        one[unit] = level
-        if (varies := one[unit] != level).any():
+        level_of_unit = np.empty(unit.max() + 1, np.int64)
+        level_of_unit[unit] = level
+        varies = level_of_unit[unit] != level
+        if varies.any():
             raise ValueError(
                 f"{self._label} needs by= to be constant in a cluster, but it varies in that of "
                 f"{scope.locate(int(np.argmax(varies)))}. To keep its levels uncorrelated, also "
@@ -125,18 +134,20 @@ class StructureDesign:
             )
         if self._largest is None:
             self._largest = np.zeros(level.max() + 1, np.int64)
-            np.maximum.at(self._largest, one, np.bincount(unit))
+            np.maximum.at(self._largest, level_of_unit, np.bincount(unit))
         return Places([self._axis(argument, scope) for argument in self._axes], level, part)
 
     def on_pairs(
         self, rows: Places, a: Ints, b: Ints, weights: Floats, locate: Callable[[int], str]
     ) -> Floats:
         """The rows of `Layout.separation` for the pairs of rows a and b."""
-        out, linked = np.zeros((len(a), 3)), rows.part[a] == rows.part[b]
+        separation = np.zeros((len(a), 3))
+        linked = rows.part[a] == rows.part[b]
         distance = np.sqrt(sum(((x[a] - x[b]) ** 2 for x in rows.axes), np.zeros(len(a)))) * linked
         distance[distance <= sum(map(last_digits, rows.axes))] = 0
         if self._kind.reads == "steps":
-            if (uneven := np.abs(distance - np.rint(distance)) > 1e-8).any():
+            uneven = np.abs(distance - np.rint(distance)) > _WHOLE
+            if uneven.any():
                 pair = int(np.argmax(uneven))
                 column = names.written(self._axes[0].code)
                 raise ValueError(
@@ -146,15 +157,16 @@ class StructureDesign:
                 )
             distance = np.rint(distance)
         if self._kind.reads == "visits":
-            out[:, EARLIER] = np.minimum(rows.axes[0][a], rows.axes[0][b])
-        out[:, DISTANCE], out[:, LEVEL] = distance, (1 + rows.level[a]) * linked
+            separation[:, EARLIER] = np.minimum(rows.axes[0][a], rows.axes[0][b])
+        separation[:, DISTANCE] = distance
+        separation[:, LEVEL] = (1 + rows.level[a]) * linked
         tied = linked & (distance == 0)
         if self._kind.reads in ("steps", "visits") and tied.any():
             self._refuse_tie(locate(int(np.argmax(tied))))
-        self.named = self.named or self._learn(out, weights)
+        self.named = self.named or self._learn(separation, weights)
         if tied.any() and not self.named.levels[0].allows_ties:
             self._refuse_tie(locate(int(np.argmax(tied))))
-        return out
+        return separation
 
     def _refuse_tie(self, rows: str) -> None:
         remedy = "use exponential(t, nugget=True)"
@@ -168,15 +180,19 @@ class StructureDesign:
     def _learn(self, separation: Floats, weights: Floats) -> Named:
         assert self._largest is not None
         suffixes = [""] if self._levels is None else [f"[{level}]" for level in self._levels]
-        visits, levels = [] if self._visits is None else list(map(str, self._visits)), []
+        visits = [] if self._visits is None else list(map(str, self._visits))
+        levels = []
         for level, (suffix, largest) in enumerate(zip(suffixes, self._largest, strict=True), 1):
-            mine, label = separation[:, LEVEL] == level, f"{self._label} {suffix}".strip()
-            if not mine.any():
+            chosen = separation[:, LEVEL] == level
+            label = f"{self._label} {suffix}".strip()
+            if not chosen.any():
                 raise ValueError(f"{label} has no pair of rows to estimate a correlation from.")
-            pairs = Separation(separation[mine, DISTANCE], separation[mine, EARLIER])
+            pairs = Separation(separation[chosen, DISTANCE], separation[chosen, EARLIER])
             try:
                 levels.append(
-                    self._kind(Survey(pairs, weights[mine], int(largest), visits), **self._options)
+                    self._kind(
+                        Survey(pairs, weights[chosen], int(largest), visits), **self._options
+                    )
                 )
             except ValueError as error:
                 raise ValueError(f"{label} cannot be used: {error}") from None

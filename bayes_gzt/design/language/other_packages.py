@@ -63,7 +63,8 @@ def check_covariance_call(name: str, inside: list[Item]) -> None:
     variables = [v.strip() for v in left.replace("+", ",").split(",")]
     visit = ", ".join(v for v in variables if v and not v[0].isdigit()) or "visit"
     *outer, cluster = (right.split(",")[0] or "id").split(" / ")
-    correlation, variance = _STRUCTURES[name].format(v=visit), f"C({visit})"
+    correlation = _STRUCTURES[name].format(v=visit)
+    variance = f"C({visit})"
     clusters = f'"{cluster}"'
     if outer and name.startswith("cor"):  # nlme nests its groups
         clusters = str([*outer, cluster]).replace("'", '"')
