@@ -89,6 +89,7 @@ class Contained:
 
     whole: Subspace
     restrictions: list[Restriction]
+    multimodal: bool  # whether the structure alone often gives several maxima
 
     def pieces(self, model: Restricted) -> set[Piece]:
         """The kinds of piece that a model still has."""
@@ -97,9 +98,13 @@ class Contained:
         return left - ({"nugget", "decay"} if "decay" in gone else {"decay"})
 
     def has_rivals(self, model: Restricted) -> bool:
-        """Whether a structure or a random term has another kind of piece to compete with."""
+        """Whether a structure or a random term competes with another piece, or with itself."""
         pieces = self.pieces(model)
-        return len(pieces) > 1 and pieces != {"variance", "pairs"}
+        return (len(pieces) > 1 and pieces != {"variance", "pairs"}) or self.is_multimodal(model)
+
+    def is_multimodal(self, model: Restricted) -> bool:
+        """Whether a model still has a structure that often gives several maxima."""
+        return self.multimodal and "structure" in self.pieces(model)
 
     def subspace(self, model: Restricted) -> Subspace:
         """The coefficients that a model leaves free."""

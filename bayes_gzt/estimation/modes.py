@@ -22,7 +22,7 @@ from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
 from . import boundary, convergence, misfit
 from .contained import Contained, Restricted, restrictions
-from .disagreement import EQUAL, NEAR, Finish, is_alone
+from .disagreement import EQUAL, NEAR, RIVAL, Finish, is_alone
 from .objective import Objective, Optimum
 from .optimise import ROUGH_TOLERANCE, climb_from, maximise
 from .start import far_flung
@@ -233,6 +233,27 @@ class _Search:
             if count >= fewest and not is_alone(heights):
                 return
 
+    def _from_every_start(self, subspace: Subspace, optima: list[Optimum]) -> None:
+        """Climb from the best point so far with each of the structure's starts, level by level.
+
+        Such a structure always has lesser maxima, so only the rivals of the best are kept.
+        """
+        structure = self._likelihood.covariance.structure
+        assert structure
+        tried: set[tuple[int, bytes]] = set()
+        for place, start in structure.starts_by_level():
+            arrived = list(filter(_arrived, optima)) or optima
+            point = max(arrived, key=lambda optimum: optimum.value).phi.copy()
+            psi = point[self._likelihood.blocks["structure"]]
+            psi[place] = start
+            point[:] = subspace.project(point)
+            key = (place.start, psi[place].tobytes())
+            if key not in tried:  # starts may differ only in what is held
+                tried.add(key)
+                self._climb(point, subspace, optima)
+        top = max((optimum.value for optimum in optima if _arrived(optimum)), default=-np.inf)
+        optima[:] = [optimum for optimum in optima if optimum.value > top - RIVAL]
+
     def _fit(self, model: Restricted) -> _Ends:
         subspace = self._models.subspace(model)
         optima: list[Optimum] = []
@@ -244,7 +265,9 @@ class _Search:
         self._from_below(below, subspace, optima)
         if not optima or (self._whole.prior and model == _WHOLE):  # a prior may exclude the others
             self._climb(self.usual_start(subspace), subspace, optima)
-        if optima and "nugget" in self._models.pieces(model):
+        if optima and self._models.is_multimodal(model):
+            self._from_every_start(subspace, optima)
+        elif optima and "nugget" in self._models.pieces(model):
             for point in _opposite(self._likelihood, optima[0].phi, subspace):
                 self._climb(point, subspace, optima)
         doubtful = (
@@ -277,7 +300,9 @@ def search(
     """
     if not most:
         return Maxima(maximise(objective, start, subspace, most), [])
-    models = Contained(subspace, restrictions(objective.likelihood, subspace, variance_slopes))
+    structure = objective.likelihood.covariance.structure
+    pieces = restrictions(objective.likelihood, subspace, variance_slopes)
+    models = Contained(subspace, pieces, multimodal=bool(structure and structure.multimodal))
     fits = _Search(objective, start, models, most)
     if not models.has_rivals(_WHOLE):
         only = maximise(objective, fits.usual_start(subspace), subspace, most)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.parameters import Parameter
-from .base import Component, Separation, Structure, Survey
+from .base import Component, Separation, Spellings, Structure, Survey
 
 _MOST_VISITS = 200
 
@@ -16,6 +16,7 @@ class Antedependence(Structure):
 
     name = "antedependence"
     reads = "visits"
+    spellings = Spellings(("ad",), heterogeneous=("adh",))
 
     def __init__(self, survey: Survey) -> None:
         if len(survey.visits) > _MOST_VISITS:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.parameters import Parameter
-from .base import Component, Separation, Structure, Survey
+from .base import Component, Separation, Spellings, Structure, Survey
 
 # A correlation that is zero for every purpose.
 _NEGLIGIBLE = 1e-10
@@ -16,6 +16,7 @@ class AR1(Structure):
     name = "ar1"
     reads = "steps"
     markov = True
+    spellings = Spellings(("ar1", "ar", "corAR1"), heterogeneous=("ar1h", "hetar1"))
 
     def __init__(self, survey: Survey) -> None:
         lags = survey.pairs.distance

@@ -63,18 +63,32 @@ class Component(NamedTuple):
     parameters: tuple[int, ...]
 
 
+class Spellings(NamedTuple):
+    """The names of a correlation in mmrm, glmmTMB, nlme and brms, which are answered with ours."""
+
+    same: tuple[str, ...] = ()
+    heterogeneous: tuple[str, ...] = ()  # the same, with a variance for each visit
+    nearest: tuple[str, ...] = ()  # of those that we lack, and to which this one comes nearest
+    defaults: tuple[tuple[str, str], ...] = ()  # of their options, where ours have others
+
+
 class Structure(ABC):
     """A named correlation R0. It is made from a `Survey` and the keywords in `options`."""
 
     name: ClassVar[str]
     reads: ClassVar[Reads]
     options: ClassVar[tuple[str, ...]] = ()
+    # The options that may also follow the columns without their names, in this order.
+    positional: ClassVar[tuple[str, ...]] = ()
+    spellings: ClassVar[Spellings] = Spellings()
     # Whether, along one axis, ρ over ρ at no distance is a product over the neighbours between.
     markov: ClassVar[bool] = False
 
     parameters: list[Parameter]
     # Whether two rows may be no distance apart.
     allows_ties: bool = False
+    # Whether the likelihood often has several maxima in ψ, so that a fit climbs from every start.
+    multimodal: bool = False
 
     @abstractmethod
     def __init__(self, survey: Survey, **options: float) -> None: ...

@@ -16,6 +16,8 @@ _NEGLIGIBLE = 1e-9
 _WIDEST_GAP = 2.0
 # The logit of a nugget that leaves a series smooth.
 _SMALL_NUGGET = -5.5
+# Enough for the logarithm of a range that is only a start or a limit.
+_ROUGHLY = 1e-6
 _LOGIT_LIMIT = -float(np.log(_NEGLIGIBLE))
 
 
@@ -32,13 +34,14 @@ class Decay(Structure):
         apart = survey.pairs.distance > 0
         if not apart.any():
             raise ValueError("no two rows of a cluster are any distance apart. Use exchangeable().")
-        distance = np.log(survey.pairs.distance[apart])
+        distance = np.log(survey.pairs.distance[apart])  # these and the ranges are logarithms
         weights = survey.weights[apart]
         near, middle = np.quantile(distance, [0.1, 0.5], weights=weights, method="inverted_cdf")
         nearest = distance.min()
         farthest = distance.max()
         half = self._reach(0.5)
         below = np.arange(near - 1, nearest, -_WIDEST_GAP)
+        # The logarithms of the ranges to start from, in ascending order.
         self._ranges = np.unique([nearest, *below, near, middle, farthest]) - half
         shortest = nearest - self._reach(_NEGLIGIBLE)
         # Without a nugget, a long range is a singular matrix and not a limiting case.
@@ -67,7 +70,11 @@ class Decay(Structure):
 
     def _reach(self, rho: float) -> float:
         """The log u at which f is ρ."""
-        return float(optimize.brentq(lambda x: self.decay(np.exp(x))[0] - rho, -40, 6, xtol=1e-6))
+        low, high = -40, 6
+        while self.decay(np.exp(high))[0] > rho:  # a tail that falls as a power
+            high *= 2
+        root = optimize.brentq(lambda x: self.decay(np.exp(x))[0] - rho, low, high, xtol=_ROUGHLY)
+        return float(root)
 
     def correlate(self, psi: Floats, pairs: Separation) -> tuple[Floats, Floats]:
         rho, slope = self.decay(pairs.distance * np.exp(-psi[0]))

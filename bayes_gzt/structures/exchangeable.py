@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.parameters import Parameter
-from .base import Component, Separation, Structure, Survey
+from .base import Component, Separation, Spellings, Structure, Survey
 
 
 class Exchangeable(Structure):
@@ -13,6 +13,7 @@ class Exchangeable(Structure):
     name = "exchangeable"
     reads = "nothing"
     allows_ties = True
+    spellings = Spellings(("cs", "homcs", "cosy", "corCompSymm"), heterogeneous=("csh",))
 
     def __init__(self, survey: Survey) -> None:
         lowest = np.arctanh(-1 / (survey.largest - 1)) if survey.largest > 2 else -np.inf

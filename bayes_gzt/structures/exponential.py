@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..core.arrays import Floats
+from .base import Spellings
 from .decay import Decay
 
 
@@ -11,6 +12,7 @@ class Exponential(Decay):
 
     name = "exponential"
     markov = True
+    spellings = Spellings(("sp_exp", "ou", "corCAR1", "corExp"), nearest=("corLin", "corSpher"))
 
     def decay(self, u: Floats) -> tuple[Floats, Floats]:
         rho = np.exp(-u)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..core.arrays import Floats
+from .base import Spellings
 from .decay import Decay
 
 
@@ -10,6 +11,7 @@ class Gaussian(Decay):
     """exp(−(distance / range)²)."""
 
     name = "gaussian"
+    spellings = Spellings(("sp_gau", "gau", "corGaus"), nearest=("corRatio",))
 
     def decay(self, u: Floats) -> tuple[Floats, Floats]:
         rho = np.exp(-u * u)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.arrays import Floats
-from .base import Survey
+from .base import Spellings, Survey
 from .decay import Decay
 
 
@@ -15,6 +15,7 @@ class Matern(Decay):
 
     name = "matern"
     options = ("nugget", "nu")
+    spellings = Spellings(nearest=("mat",))
 
     def __init__(self, survey: Survey, nugget: float = False, nu: float = 1.5) -> None:
         if nu not in (1.5, 2.5):

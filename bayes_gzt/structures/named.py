@@ -81,6 +81,17 @@ class Named:
         count = max(map(len, by_level))
         return np.hstack([starts + starts[-1:] * (count - len(starts)) for starts in by_level])
 
+    @property
+    def multimodal(self) -> bool:
+        """Whether a fit climbs from every start."""
+        return any(structure.multimodal for structure in self.levels)
+
+    def starts_by_level(self) -> Iterator[tuple[slice, list[float]]]:
+        """Each start of each level alone, with the place in ψ of that level's parameters."""
+        for structure, _, place in self._by_level():
+            for start in structure.starts():
+                yield place, start
+
     def strong_start(self) -> Floats:
         """A ψ with correlations near 1 in every level."""
         return np.concatenate([structure.strong_start() for structure in self.levels])

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.parameters import Parameter
-from .base import Component, Separation, Structure, Survey
+from .base import Component, Separation, Spellings, Structure, Survey
 
 # The recursion costs the square of the longest lag for each parameter.
 _LONGEST = 1000
@@ -18,6 +18,7 @@ class Toeplitz(Structure):
 
     name = "toeplitz"
     reads = "steps"
+    spellings = Spellings(("toep", "homtoep"), heterogeneous=("toeph",), nearest=("corARMA",))
 
     def __init__(self, survey: Survey) -> None:
         self._lags = np.unique(survey.pairs.distance).astype(np.int64)

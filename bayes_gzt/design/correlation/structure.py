@@ -29,10 +29,10 @@ from ..evaluation.scope import (
 from ..language import names
 from ..language.operators import Value
 from ..language.r_functions import Coded
+from ..language.structure_call import standard_call
 
 # A lag this near to a whole number is one, but for rounding.
 _WHOLE = 1e-8
-_USAGE = {"nothing": "", "steps": "visit", "visits": "visit", "coordinates": "t"}
 
 
 class Places(NamedTuple):
@@ -50,22 +50,14 @@ class StructureDesign:
     """
 
     def __init__(self, code: str, context: Context) -> None:
-        call = ast.parse(code, mode="eval").body
-        assert isinstance(call, ast.Call)
+        call = standard_call(code)
         self.text = names.shown(code)
         self._kind = STRUCTURES[ast.unparse(call.func)]
         self._label = f"The structure {self.text}"
-        reads = self._kind.reads
-        if bool(call.args) != (reads != "nothing") or (
-            len(call.args) > 1 and reads != "coordinates"
-        ):
-            raise ValueError(
-                f"Cannot read {self.text}; write it as {self._kind.name}({_USAGE[reads]}). For "
-                "groups inside a cluster add within=g, and for parameters by level, by=f."
-            )
         self._axes = [Expression(ast.unparse(node), self._label, context) for node in call.args]
         given = {str(keyword.arg): keyword.value for keyword in call.keywords}
-        for name in given.keys() - (known := {"by", "within", *self._kind.options}):
+        known = {"by", "within", *self._kind.options}
+        for name in given.keys() - known:
             hint = suggestion(name, sorted(known))
             hint = "Use exponential(t, nugget=True)." if name == "nugget" else hint
             raise ValueError(f"{self._label} has no option {name!r}. {hint}")
@@ -78,7 +70,8 @@ class StructureDesign:
         try:
             self._options = {name: ast.literal_eval(node) for name, node in given.items()}
         except ValueError:
-            raise ValueError(f"{self._label} takes plain values, such as nugget=True.") from None
+            example = "2" if self._kind.positional else "nugget=True"
+            raise ValueError(f"{self._label} takes plain values, such as {example}.") from None
         self._visits: pd.Index | None = None
         self._levels: pd.Index | None = None
         self._largest: Ints | None = None

@@ -1,5 +1,7 @@
 """What other packages' formulas say, and how to say it here."""
 
+from ...structures import STRUCTURES
+from ...structures.base import Spellings
 from .syntax import Item, spelt
 
 # What to write for a function of R that formulas do not have.
@@ -29,33 +31,52 @@ _VARIANCES = {
     "varFixed": 'variance="~ log(x)", and hold its coefficient at 1 with fixed=',
 }
 
-_BY_STRUCTURE = {
-    "0 + pair({v})": ("us", "un", "unstr", "corSymm", "corNatural"),
-    "exchangeable()": ("cs", "csh", "homcs", "cosy", "corCompSymm"),
-    "ar1({v})": ("ar1", "ar1h", "hetar1", "ar", "corAR1"),
-    "toeplitz({v})": ("toep", "toeph", "homtoep", "corARMA"),
-    "antedependence({v})": ("ad", "adh"),
-    "exponential({v})": ("sp_exp", "ou", "corCAR1", "corExp", "corLin", "corSpher"),
-    "gaussian({v})": ("sp_gau", "gau", "corGaus", "corRatio"),
-    "matern({v})": ("mat",),
-    "0": ("diag",),
-}
-_STRUCTURES = {name: ours for ours, theirs in _BY_STRUCTURE.items() for name in theirs}
-_HETEROGENEOUS = {"us", "un", "csh", "ar1h", "hetar1", "toeph", "adh", "diag"}
-_INEXACT = {"corARMA", "corLin", "corSpher", "corRatio", "mat"}
-# These are also our own names, and are foreign only with a `|`.
-_SHARED = {"ar1", "cs"}
+# The covariances that are no structure. Each structure's file has its own spellings.
+_UNSTRUCTURED = Spellings(("unstr", "corSymm", "corNatural"), heterogeneous=("us", "un"))
+_INDEPENDENT = Spellings(heterogeneous=("diag",))
+_TRUE = ("TRUE", "T", "True")
+
+
+def _counterpart(name: str) -> tuple[str, Spellings] | None:
+    """Our name for another package's covariance: of the same one, or else of the nearest."""
+    ours = {kind.name: kind.spellings for kind in STRUCTURES.values()}
+    ours |= {"pair": _UNSTRUCTURED, "0": _INDEPENDENT}
+    same = [entry for entry in ours.items() if name in entry[1].same + entry[1].heterogeneous]
+    nearest = [entry for entry in ours.items() if name in entry[1].nearest]
+    return next(iter(same + nearest), None)
+
+
+def _correlation(ours: str, visit: str, by: str | None, inside: list[Item]) -> str:
+    """Our correlation formula, with those options of their call that our structure has."""
+    if ours == "0":
+        return ours
+    if ours == "pair":
+        return f"0 + {by}:pair({visit})" if by else f"0 + pair({visit})"
+    kind = STRUCTURES[ours]
+    given = dict(kind.spellings.defaults)
+    for option, sign, setting in zip(inside, inside[1:], inside[2:], strict=False):
+        if sign == "=":
+            given[str(option)] = str(setting)
+    arguments = [] if kind.reads == "nothing" else [visit]
+    if by:
+        arguments.append(f"by={by}")
+    for option in kind.options:
+        value = given.get(option, "")
+        if value in _TRUE or value[:1].isdigit():
+            arguments.append(f"{option}={'True' if value in _TRUE else value}")
+    return f"{ours}({', '.join(arguments)})"
 
 
 def check_covariance_call(name: str, inside: list[Item]) -> None:
     """Answer a covariance term of mmrm, glmmTMB, nlme or brms with our spelling of it."""
     if name in _VARIANCES:
         raise ValueError(f"{name}() is nlme's way to write a variance. Pass {_VARIANCES[name]}.")
-    spline_without_size = name == "cs" and "," not in inside
-    if name not in _STRUCTURES or (
-        name in _SHARED and "|" not in inside and not spline_without_size
-    ):
+    counterpart = _counterpart(name)
+    # A name that is also ours is foreign only with a `|`.
+    also_ours = name in STRUCTURES or (name == "cs" and "," in inside)
+    if counterpart is None or (also_ours and "|" not in inside):
         return
+    ours, spellings = counterpart
     form = inside[inside.index("~") + 1 :] if "~" in inside else inside
     left, bar, right = spelt(form).partition(" | ")
     if not bar:
@@ -63,23 +84,19 @@ def check_covariance_call(name: str, inside: list[Item]) -> None:
     variables = [v.strip() for v in left.replace("+", ",").split(",")]
     visit = ", ".join(v for v in variables if v and not v[0].isdigit()) or "visit"
     *outer, cluster = (right.split(",")[0] or "id").split(" / ")
-    correlation = _STRUCTURES[name].format(v=visit)
-    variance = f"C({visit})"
     clusters = f'"{cluster}"'
+    by = None
     if outer and name.startswith("cor"):  # nlme nests its groups
         clusters = str([*outer, cluster]).replace("'", '"')
     elif outer:  # mmrm gives each outer group its own matrix
-        variance = f"{outer[0]} * {variance}" if name in _HETEROGENEOUS else outer[0]
-        if "pair(" in correlation:
-            correlation = f"0 + {outer[0]}:pair({visit})"
-        else:
-            correlation = correlation.replace(")", f", by={outer[0]})").replace("(, ", "(")
-    if "nugget" in inside and {"TRUE", "T", "True"} & set(map(str, inside)):
-        correlation = correlation.replace(")", ", nugget=True)")
-    arguments = [f"cluster={clusters}", f'correlation="~ {correlation}"']
-    if name in _HETEROGENEOUS or variance != f"C({visit})":
-        arguments.insert(1, f'variance="~ {variance}"')
-    lead = "The nearest here is" if name in _INEXACT else "Leave it out, and pass"
+        by = outer[0]
+    variance = [by] if by else []
+    if name in spellings.heterogeneous:
+        variance.append(f"C({visit})")
+    arguments = [f"cluster={clusters}", f'correlation="~ {_correlation(ours, visit, by, inside)}"']
+    if variance:
+        arguments.insert(1, f'variance="~ {" * ".join(variance)}"')
+    lead = "The nearest here is" if name in spellings.nearest else "Leave it out, and pass"
     spline = " For a spline, write cs(x, df=4)." if name == "cs" and not bar else ""
     raise ValueError(
         f"{name}({spelt(inside)}) is another package's way to write a covariance. {lead} "
