@@ -19,7 +19,10 @@ _EVENTS = {"yes", "y", "true", "t", "success", "present", "positive", "case", "e
 class Bernoulli(Margin):
     """P(y = 1) = μ."""
 
-    name, predictors, links, discrete = "bernoulli", ("mean",), PROBABILITY_LINKS, True
+    name = "bernoulli"
+    predictors = ("mean",)
+    links = PROBABILITY_LINKS
+    discrete = True
     ratios: ClassVar = {"logit": "Odds ratios", "cloglog": "Hazard ratios"}
 
     def describe(self) -> str:
@@ -31,9 +34,9 @@ class Bernoulli(Margin):
     def levels(self, response: Column) -> dict[str, float] | None:
         if not isinstance(response.values, pd.Categorical):
             return None
-        found = response.values
-        found = found if len(found.categories) == 2 else found.remove_unused_categories()
-        labels = [str(level) for level in found.categories]
+        values = response.values
+        values = values if len(values.categories) == 2 else values.remove_unused_categories()
+        labels = [str(level) for level in values.categories]
         if len(labels) != 2:
             raise ValueError(
                 f'family="bernoulli" needs two levels, but {response.name} has {listed(labels)}. '
@@ -43,7 +46,7 @@ class Bernoulli(Margin):
         first, second = (label.strip().casefold() in _EVENTS for label in labels)
         if first and not second and not response.ordered:
             labels.reverse()
-        elif first and not second and not found.ordered:
+        elif first and not second and not values.ordered:
             warn(
                 f"The event is {response.name} = {labels[1]}, since that is the second of the "
                 f"column's levels, as in glm. To model {labels[0]!r}, pass "

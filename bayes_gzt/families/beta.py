@@ -16,7 +16,9 @@ from .special import beta_tail, dual, log_density, normal_score
 class Beta(Margin):
     """The shapes are μ/φ and (1 − μ)/φ, so the variance is μ(1 − μ)φ/(1 + φ). τ = log φ."""
 
-    name, links, weighted = "beta", PROBABILITY_LINKS, True
+    name = "beta"
+    links = PROBABILITY_LINKS
+    weighted = True
     ratios: ClassVar = {"logit": "Odds ratios of the mean"}
 
     def describe(self) -> str:
@@ -40,12 +42,14 @@ class Beta(Margin):
         return np.asarray(np.exp(rows.link.logs(rows.predictor) - rows.log_dispersion))
 
     def locate(self, y: Floats, rows: RowParameters) -> ScoreLimits:
-        (a, b, slope), logs = self._shapes(rows), np.array([np.log(y), np.log1p(-y)])
+        (a, b, slope) = self._shapes(rows)
+        logs = np.array([np.log(y), np.log1p(-y)])
         log = a * logs[0] + b * logs[1] - special.betaln(a, b)  # of the density of logit y
         below = y < (a + 1) / (a + b + 2)
         changes = np.array([[slope, -slope], [-a, -b]])  # of the shapes, in η and in τ
         slopes = (changes * (logs - special.digamma([a, b]) + special.digamma(a + b))).sum(1)
-        (near, far), x = np.where(below, [a, b], [b, a]), dual(np.where(below, y, 1 - y))
+        (near, far) = np.where(below, [a, b], [b, a])
+        x = dual(np.where(below, y, 1 - y))
         growth = slopes.copy()
         for part, (in_near, in_far) in enumerate(np.where(below, changes, changes[:, ::-1])):
             tail, tail_slope = beta_tail(dual(near, in_near), dual(far, in_far), x)
@@ -56,7 +60,8 @@ class Beta(Margin):
         return self.continuous(z, moves, stretch - logs.sum(0), slopes + z * moves)
 
     def quantile(self, z: Floats, rows: RowParameters) -> Floats:
-        (a, b, _), tail = self._shapes(rows), special.ndtr(-np.minimum(abs(z), 37))
+        (a, b, _) = self._shapes(rows)
+        tail = special.ndtr(-np.minimum(abs(z), 37))
         x = special.betaincinv(np.where(z < 0, a, b), np.where(z < 0, b, a), tail)
         return np.clip(np.where(z < 0, x, 1 - x), np.finfo(float).tiny, np.nextafter(1, 0))
 

@@ -21,7 +21,8 @@ from .special import beta_tail, dual
 class Binomial(Counts):
     """y ~ Binomial(trials, μ). `trials` names a column, or is one number for every row."""
 
-    name, links = "binomial", PROBABILITY_LINKS
+    name = "binomial"
+    links = PROBABILITY_LINKS
     predictors: ClassVar[tuple[Block, ...]] = ("mean",)
     options = ("trials", "points")
     ratios: ClassVar = {"logit": "Odds ratios", "cloglog": "Hazard ratios"}

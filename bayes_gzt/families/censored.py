@@ -15,9 +15,12 @@ _SIDES = {"left": -1.0, "none": 0.0, "right": 1.0, "-1": -1.0, "0": 0.0, "1": 1.
 class Censored(Margin):
     """y ~ N(μ, Σ). A row's `known` is −1 if its value is at most y, 1 if at least y, or 0."""
 
-    name, weighted, normal = "gaussian", True, True
+    name = "gaussian"
+    weighted = True
+    normal = True
     options = ("censored", "points")
-    dispersion, spread = Family.dispersion, Family.spread
+    dispersion = Family.dispersion
+    spread = Family.spread
     notes = (
         "The formulas, the predictions and simulated responses describe the values as they would "
         "be without censoring.",
@@ -41,7 +44,8 @@ class Censored(Margin):
     def read_known(self, column: Column | None, size: int) -> Floats:
         if column is None:
             return np.zeros(size)
-        values, named = column.values, column._replace(name=f"The censoring {column.name!r}")
+        values = column.values
+        named = column._replace(name=f"The censoring {column.name!r}")
         if column.logical:
             raise ValueError(
                 f"{named.name} is true or false, which does not say on which side. Convert it, as "
@@ -82,9 +86,11 @@ class Censored(Margin):
 
     def locate(self, y: Floats, rows: RowParameters) -> ScoreLimits:
         shrink = np.exp(-rows.log_dispersion / 2)
-        z, exact = (y - rows.mu) * shrink, rows.known == 0
+        z = (y - rows.mu) * shrink
+        exact = rows.known == 0
         lower, upper = np.where(rows.known < 0, -np.inf, z), np.where(rows.known > 0, np.inf, z)
-        in_mean, in_variance = -shrink * rows.link.slope(rows.mu), -z / 2
+        in_mean = -shrink * rows.link.slope(rows.mu)
+        in_variance = -z / 2
         slopes: Slopes = {"mean": np.array([in_mean] * 2), "variance": np.array([in_variance] * 2)}
         return ScoreLimits.between(np.array([lower, upper]), slopes)._replace(
             exact=exact,

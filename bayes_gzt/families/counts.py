@@ -20,6 +20,8 @@ _FIRST_BATCH, _MOST_TERMS = 16, 1_000_000
 _LOG_NEGLIGIBLE = -40.0
 # Floats count no further than about 1e15, which is the root of this.
 _LARGEST_MOMENT = 1e30
+# Gives a start where every count is zero.
+_LEAST_MEAN = 1e-8
 
 
 class Mass(NamedTuple):
@@ -78,7 +80,9 @@ class Counts(Margin):
         length = np.where(above, self.support(rows)[1] - y, y)
         log = np.full(len(y), -np.inf)
         slopes = {name: np.zeros_like(slope) for name, slope in mass.slopes.items()}
-        active, done, batch = np.flatnonzero((length > 0) & np.isfinite(mass.log)), 0, _FIRST_BATCH
+        active = np.flatnonzero((length > 0) & np.isfinite(mass.log))
+        done = 0
+        batch = _FIRST_BATCH
         while len(active):
             batch = int(min(batch, max(_MOST_TERMS // len(active), 1), length[active].max() - done))
             more = self._sum_of_masses(y, rows, active, above, done + np.arange(batch) + 1, length)
@@ -115,8 +119,12 @@ class Counts(Margin):
         }
         return Mass(total, slopes)
 
+    def log_density(self, y: Floats, rows: RowParameters) -> Mass:
+        return self.mass(y, rows)
+
     def check(self, response: Reading) -> None:
-        y, needs = response.y, f'family="{self.name}" needs counts.'
+        y = response.y
+        needs = f'family="{self.name}" needs counts.'
         response.refuse(y < 0, "negative", f"{needs} If it is a code for missing, make it missing.")
         response.refuse(
             y != np.round(y),
@@ -126,7 +134,7 @@ class Counts(Margin):
         )
 
     def first_guess(self, y: Floats, known: Floats | None, link: Link) -> Floats:
-        return np.log(y + min(y.mean(), 0.5) + 1e-8)  # the last term serves if all are zero
+        return np.log(y + min(y.mean(), 0.5) + _LEAST_MEAN)
 
     def urgency(self, layout: Layout, y: Floats, known: Floats | None) -> Floats:
         return y
@@ -168,7 +176,8 @@ class Counts(Margin):
             low[left[too_low]] = now[too_low] + 1
             with np.errstate(invalid="ignore"):
                 guess = np.floor(now + np.nan_to_num((target - lower) / (upper - lower), nan=-1))
-            least, most = low[left], np.minimum(high[left], 4 * now + 4)
+            least = low[left]
+            most = np.minimum(high[left], 4 * now + 4)
             inside = (least <= guess) & (guess <= most) & (upper - lower < np.inf)
             y[left] = np.where(inside, guess, (least + most) // 2)
             done = ~(too_high | too_low) | (least > most) | (y[left] == now)

@@ -15,7 +15,9 @@ from .special import dual, gamma_tail, log_density, normal_score
 class Gamma(Margin):
     """The variance is φμ², and τ = log φ. The shape is 1/φ."""
 
-    name, links, weighted = "gamma", ("log",), True
+    name = "gamma"
+    links = ("log",)
+    weighted = True
     ratios: ClassVar = {"log": "Ratios of means"}
 
     def describe(self) -> str:
@@ -30,13 +32,15 @@ class Gamma(Margin):
         )
 
     def locate(self, y: Floats, rows: RowParameters) -> ScoreLimits:
-        a, log_x = np.exp(-rows.log_dispersion), np.log(y) - rows.predictor - rows.log_dispersion
+        a = np.exp(-rows.log_dispersion)
+        log_x = np.log(y) - rows.predictor - rows.log_dispersion
         x = np.exp(log_x)
         log = a * log_x - x - special.gammaln(a)  # of the density of log y
         slopes = np.array([x - a, x - a - a * (log_x - special.digamma(a))])
         below = x < a + 1
         tail, tail_slope = gamma_tail(dual(a, -a), dual(x, -x), below)
-        tail, tail_slope = tail / np.where(below, a, 1), tail_slope + below
+        tail = tail / np.where(below, a, 1)
+        tail_slope = tail_slope + below
         z = normal_score(log + np.log(tail), ~below)
         stretch = log - log_density(z)
         in_dispersion = np.where(below, tail, -tail) * (slopes[1] + tail_slope)
@@ -44,7 +48,9 @@ class Gamma(Margin):
         return self.continuous(z, moves, stretch - np.log(y), slopes + z * moves)
 
     def quantile(self, z: Floats, rows: RowParameters) -> Floats:
-        a, tail, x = np.exp(-rows.log_dispersion), special.ndtr(-np.minimum(abs(z), 37)), 0 * z
+        a = np.exp(-rows.log_dispersion)
+        tail = special.ndtr(-np.minimum(abs(z), 37))
+        x = 0 * z
         for side, inverse in ((z < 0, special.gammaincinv), (z >= 0, special.gammainccinv)):
             x[side] = inverse(a[side], tail[side])
         return np.maximum(x / a * np.exp(rows.predictor), np.finfo(float).tiny)

@@ -13,7 +13,9 @@ from .elliptical import EllipticalFamily
 class Gaussian(EllipticalFamily):
     """y ~ N(μ, Σ)."""
 
-    name, gaussian, options = "gaussian", True, ("censored", "points")
+    name = "gaussian"
+    gaussian = True
+    options = ("censored", "points")
 
     @classmethod
     def of(cls, **options: Any) -> Family:

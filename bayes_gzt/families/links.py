@@ -36,7 +36,8 @@ class Link(ABC):
 class Identity(Link):
     """μ = η."""
 
-    name, identity = "identity", True
+    name = "identity"
+    identity = True
 
     def inverse(self, eta: Floats) -> Floats:
         return eta

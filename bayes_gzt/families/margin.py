@@ -41,7 +41,8 @@ class ScoreLimits(NamedTuple):
     @classmethod
     def between(cls, limits: Floats, slopes: Slopes) -> Self:
         """Rows that are each known to lie in an interval."""
-        endless, size = np.isinf(limits), limits.shape[1]
+        endless = np.isinf(limits)
+        size = limits.shape[1]
         slopes = {name: np.where(per_side(endless, s), 0, s) for name, s in slopes.items()}
         return cls(limits, slopes, np.zeros(size, bool), np.zeros(size), {})
 
@@ -51,12 +52,6 @@ class ScoreLimits(NamedTuple):
             name: (per_side(in_limits, slope) * slope).sum(0) + self.stretch_slopes.get(name, 0)
             for name, slope in self.slopes.items()
         }
-
-    def log_density(self) -> tuple[Floats, dict[Block, Floats]]:
-        """Each row's log-density or log-probability on its own, and the slopes of that."""
-        within = truncated(self.limits[0], self.limits[1], self.exact)
-        slopes = self.pulled(np.array([-within.left, within.right]))
-        return within.log_mass + self.log_stretch, slopes
 
 
 class Steps(NamedTuple):
@@ -70,7 +65,8 @@ class Margin(Family):
     """A subclass gives each response's normal score, the reverse, and the moments."""
 
     options: ClassVar[tuple[str, ...]] = ("points",)
-    weighted, dispersion = False, "Log-dispersion"
+    weighted = False
+    dispersion = "Log-dispersion"
     spread: ClassVar[tuple[str, float] | None] = ("dispersion(response{})", 1.0)
     notes: ClassVar[tuple[str, ...]] = (
         "The coefficients of the mean are marginal, and not conditional on a cluster as in a mixed "
@@ -88,6 +84,13 @@ class Margin(Family):
     @abstractmethod
     def quantile(self, z: Floats, rows: RowParameters) -> Floats:
         """The responses at normal scores z."""
+
+    def log_density(self, y: Floats, rows: RowParameters) -> tuple[Floats, Slopes]:
+        """Each row's log-density or log-probability on its own, and the slopes of that."""
+        scores = self.locate(y, rows)
+        within = truncated(scores.limits[0], scores.limits[1], scores.exact)
+        slopes = scores.pulled(np.array([-within.left, within.right]))
+        return within.log_mass + scores.log_stretch, slopes
 
     def continuous(
         self, z: Floats, slopes: Floats, log_stretch: Floats, stretch_slopes: Floats

@@ -17,7 +17,8 @@ NO_EXCESS = 1e-6
 class NegativeBinomial(Counts):
     """The variance is μ + φμ², and τ = log φ."""
 
-    name, limit = "negbin", "poisson"
+    name = "negbin"
+    limit = "poisson"
     ratios: ClassVar = {"log": "Rate ratios"}
 
     def describe(self) -> str:

@@ -24,8 +24,13 @@ class Ordinal(Margin):
     Levels that are labels count from 1, and levels that are numbers keep their values.
     """
 
-    name, links, dispersion, heading = "ordinal", PROBABILITY_LINKS, "Log-scale", "Thresholds"
-    absorbs, spread, discrete = ("mean", "variance"), None, True
+    name = "ordinal"
+    links = PROBABILITY_LINKS
+    dispersion = "Log-scale"
+    heading = "Thresholds"
+    absorbs = ("mean", "variance")
+    spread = None
+    discrete = True
     ratios: ClassVar = {"logit": "Odds ratios, of a higher level"}
 
     def describe(self) -> str:
@@ -34,10 +39,10 @@ class Ordinal(Margin):
     def levels(self, response: Column) -> dict[str, float] | None:
         if not isinstance(response.values, pd.Categorical):
             return None
-        found, name = response.values.categories, response.name
-        labels = [str(level) for level in found]
-        if found.dtype.kind in "iuf" and found.is_monotonic_increasing:
-            return {f"{level:g}": float(level) for level in found}
+        levels, name = response.values.categories, response.name
+        labels = [str(level) for level in levels]
+        if levels.dtype.kind in "iuf" and levels.is_monotonic_increasing:
+            return {f"{level:g}": float(level) for level in levels}
         if not response.ordered and labels == sorted(labels):
             raise ValueError(
                 f"The order of the levels of {name} is not known; alphabetically it would be "
@@ -65,7 +70,8 @@ class Ordinal(Margin):
                 f'family="ordinal" needs from 2 to {_MOST_LEVELS} levels. {response.name} has '
                 f"{len(levels):,}; merge levels, or use a family for counts or measurements."
             )
-        self.labels, shares = tuple(levels), np.cumsum(counts)[:-1] / counts.sum()
+        self.labels = tuple(levels)
+        shares = np.cumsum(counts)[:-1] / counts.sum()
         self.parameters = tuple(
             Parameter(f"{a}|{b}", float(start), prior=(float(start), 2.5))
             for (a, b), start in zip(pairwise(levels), response.link.forward(shares), strict=True)
@@ -85,7 +91,8 @@ class Ordinal(Margin):
         return z, slope * shrink, -slope * distance
 
     def locate(self, y: Floats, rows: RowParameters) -> ScoreLimits:
-        place, count = np.searchsorted(self.level_values, y) - np.array([[1], [0]]), len(rows.own)
+        place = np.searchsorted(self.level_values, y) - np.array([[1], [0]])
+        count = len(rows.own)
         z, slope, in_scale = self._cuts(rows.own[np.clip(place, 0, count - 1)], rows)
         own = slope[:, None] * (place[:, None] == np.arange(count)[:, None])
         limits = np.where(place < 0, -np.inf, np.where(place >= count, np.inf, z))

@@ -14,7 +14,8 @@ from .special import dual, gamma_tail
 class Poisson(Counts):
     """y ~ Poisson(μ)."""
 
-    name, predictors = "poisson", ("mean",)
+    name = "poisson"
+    predictors = ("mean",)
     ratios: ClassVar = {"log": "Rate ratios"}
 
     def describe(self) -> str:

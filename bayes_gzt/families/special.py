@@ -71,7 +71,8 @@ def beta_tail(a: Duals, b: Duals, x: Duals) -> tuple[Floats, Floats]:
 
 def log_rising(r: Floats, y: Floats) -> tuple[Floats, Floats]:
     """log(Γ(r + y)/(Γ(r) rʸ)), and its derivative in log r. Stirling's series serves a large r."""
-    s, large = r + y, r > 100
+    s = r + y
+    large = r > 100
 
     def rest(x: Floats) -> Floats:
         return (1 / 12 - (1 / 360 - 1 / (1260 * x**2)) / x**2) / x

@@ -23,7 +23,9 @@ _LOG_DF = Parameter(
 class StudentT(EllipticalFamily):
     """Σ is the scale matrix. The degrees of freedom ν are `df`, or estimated if that is None."""
 
-    name, options, heading = "t", ("df",), "Degrees of freedom"
+    name = "t"
+    options = ("df",)
+    heading = "Degrees of freedom"
     notes = (
         "With t errors the formulas describe the scale matrix. The covariance is df/(df - 2) "
         "times it, and the correlations are the same.",
@@ -67,7 +69,8 @@ class StudentT(EllipticalFamily):
 
     def further_information(self, own: Floats, m: Ints, traces: Floats) -> Floats:
         """See Lange, Little and Taylor (1989), appendix B."""
-        nu, k = self.df(own), traces.shape[1]
+        nu = self.df(own)
+        k = traces.shape[1]
         out = np.empty((k + 1, k + 1))
         out[:k, :k] = -(traces.T / (2 * (nu + m + 2))) @ traces
         out[k, :k] = out[:k, k] = -(nu / ((nu + m) * (nu + m + 2))) @ traces

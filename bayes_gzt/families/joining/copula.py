@@ -25,16 +25,14 @@ POINTS, MOST_POINTS = 512, 2**16
 MOST_ROWS = 200
 # The weighted draws of a cluster's scores from which one is chosen.
 _CANDIDATES = 64
-# A uniform draw of exactly zero would give an infinite score.
-_LEAST_UNIFORM = 1e-12
 
 
 class _Density(NamedTuple):
     """Each cluster's log-density, with what its gradient is made of."""
 
-    scores: ScoreLimits
     value: Floats  # (n,)
     slopes: Slopes  # for each row
+    scores: ScoreLimits | None = None  # independent rows need none
     integrated: rectangles.Rectangles | None = None
     solved: Floats | None = None  # (1, N), R⁻¹z, if every row is exact
 
@@ -93,12 +91,12 @@ class Copula(Joint):
 
     def _density(self, y: Floats, at: Moments) -> _Density:
         covariance, layout = at.covariance, at.covariance.layout
+        if not covariance.correlations:
+            of_rows, slopes = self.family.log_density(y, at.rows)
+            return _Density(layout.by_cluster(of_rows), slopes)
         scores = self.score_limits(y, at)
         if np.isnan(scores.limits).any():
             raise SingularError("The parameters give some row no distribution.")
-        if not covariance.correlations:
-            of_rows, slopes = scores.log_density()
-            return _Density(scores, layout.by_cluster(of_rows), slopes)
         stretch = layout.by_cluster(scores.log_stretch)
         if scores.exact.all():
             z = scores.limits[0]
@@ -106,19 +104,20 @@ class Copula(Joint):
             value = layout.by_cluster(log_density(z) + z * (z - solved[0]) / 2)
             value = value - covariance.residual.logdet / 2
             slopes = scores.pulled(np.array([-solved[0], 0 * z]))
-            return _Density(scores, value + stretch, slopes, solved=solved)
+            return _Density(value + stretch, slopes, scores, solved=solved)
         assert at.plan
         integrated = rectangles.integrate(
             at.plan, scores.limits, covariance.rho, self.points, self._replicate
         )
         slopes = scores.pulled(integrated.in_limits)
-        return _Density(scores, integrated.value + stretch, slopes, integrated)
+        return _Density(integrated.value + stretch, slopes, scores, integrated)
 
     def pointwise(self, y: Floats, at: Moments) -> Floats:
         return self._density(y, at).value
 
     def score(self, y: Floats, at: Moments) -> Score:
-        covariance, density = at.covariance, self._density(y, at)
+        covariance = at.covariance
+        density = self._density(y, at)
         slopes = dict(density.slopes)
         in_own = slopes.pop("family", np.zeros((len(at.own), 1))).sum(1)
         score: dict[Block, Floats] = {}
@@ -148,7 +147,7 @@ class Copula(Joint):
         covariance, layout = at.covariance, at.covariance.layout
         blocks, z = covariance.pieces.blocks, covariance.pieces.z
         density = self._density(y, at)
-        scores = density.scores
+        scores = density.scores or self.score_limits(y, at)
 
         def by_coefficient(slopes: Slopes) -> Floats:
             return in_coefficients(slopes, {**designs, "variance": z}, len(at.own))
@@ -193,7 +192,7 @@ class Copula(Joint):
         """Each row's score is drawn from its interval, whatever the order of the data's rows."""
         assert at.plan
         scores = self.score_limits(y, at)
-        uniform = rng.random(len(y)).clip(_LEAST_UNIFORM)[np.argsort(at.plan.order)]
+        uniform = rng.random(len(y)).clip(score_draws.LEAST_UNIFORM)[np.argsort(at.plan.order)]
         return truncated(scores.limits[0], scores.limits[1], scores.exact, uniform).quantile
 
     def _drawn_scores(self, y: Floats, at: Moments, rng: np.random.Generator) -> Floats:

@@ -43,7 +43,9 @@ class Elliptical(Joint):
         return radial - solution.logdet / 2
 
     def score(self, y: Floats, at: Moments) -> Score:
-        family, covariance, m = self.family, at.covariance, at.covariance.layout.sizes
+        family = self.family
+        covariance = at.covariance
+        m = at.covariance.layout.sizes
         solution, gradient = covariance.differentiate(_standardized(y, at), self._tails(at))
         value = family.radial(at.own, m, solution.quad).sum() - solution.logdet.sum() / 2
         in_mean = solution.solved[0] * covariance.inverse_sd
@@ -58,7 +60,8 @@ class Elliptical(Joint):
         family, layout = self.family, at.covariance.layout
         x = designs["mean"] if at.link.identity else designs["mean"] * at.link.slope(at.mean)
         e = np.vstack([y - at.mean, x]) * at.covariance.inverse_sd
-        m, p = layout.sizes, len(x)
+        m = layout.sizes
+        p = len(x)
         efficiency = family.efficiency(at.own, m)
         of_covariance = information(at.covariance, e, self._tails(at), efficiency)
         solved, quad = of_covariance.solution.solved, of_covariance.solution.quad
@@ -82,7 +85,8 @@ class Elliptical(Joint):
         return y - at.mean, np.sqrt(at.covariance.variances())
 
     def quantile_residuals(self, y: Floats, at: Moments, rng: np.random.Generator) -> Floats:
-        e, nu = np.divide(*self.raw_residuals(y, at)), self.df(at.own)
+        e = np.divide(*self.raw_residuals(y, at))
+        nu = self.df(at.own)
         return e if nu == np.inf else -np.sign(e) * special.ndtri(special.stdtr(nu, -np.abs(e)))
 
     def whitened_residuals(
@@ -92,7 +96,8 @@ class Elliptical(Joint):
 
     def product_residuals(self, y: Floats, at: Moments) -> Floats:
         """Given its residuals, a cluster's t errors are Gaussian ones times a known factor."""
-        pearson, layout = super().product_residuals(y, at), at.covariance.layout
+        pearson = super().product_residuals(y, at)
+        layout = at.covariance.layout
         if self.family.gaussian:
             return pearson
         squared = layout.by_cluster(self.whitened_residuals(y, at) ** 2)

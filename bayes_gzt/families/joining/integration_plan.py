@@ -1,5 +1,8 @@
-"""How each cluster is integrated. It follows from the cluster's contents, and never from the
-parameters or the order of the rows, so the likelihood is smooth and the same on every run."""
+"""How each cluster is integrated.
+
+It follows from the cluster's contents, and never from the parameters or the order of the rows. So
+the likelihood is smooth, and the same on every run.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -11,6 +14,7 @@ from numpy.typing import NDArray
 from ...core.arrays import Flags, Floats, Ints, first_alike, positions, scramble, starts_of
 from ...core.layout import Layout
 
+# So few points are drawn as a Latin hypercube.
 _FEW = 16
 
 

@@ -15,6 +15,10 @@ _REACH = 6.5
 _COMPONENTS = 64
 # What the terms of Mehler's series that are left out may add to a correlation, and their most.
 _NEGLIGIBLE, _MOST_TERMS = 1e-5, 3_000
+# Equal centres still need bins of some width.
+_NARROWEST = 1e-12
+# A quantile of the scores is found to this many of their units.
+_RESOLUTION = 1e-9
 
 
 class Mixture(NamedTuple):
@@ -34,10 +38,11 @@ class Mixture(NamedTuple):
         if len(self.centres) <= _COMPONENTS:
             return self
         low, size = self.centres.min(0), len(self.sd)
-        width = np.maximum(np.ptp(self.centres, axis=0), 1e-12) / (_COMPONENTS - 1)
+        width = np.maximum(np.ptp(self.centres, axis=0), _NARROWEST) / (_COMPONENTS - 1)
         place = (self.centres - low) / width
         first = np.minimum(place.astype(np.int64), _COMPONENTS - 2)
-        share, cell = place - first, (first * size + np.arange(size)).ravel()
+        share = place - first
+        cell = (first * size + np.arange(size)).ravel()
         weights = np.bincount(cell, (self.weights * (1 - share)).ravel(), _COMPONENTS * size)
         weights += np.bincount(cell + size, (self.weights * share).ravel(), _COMPONENTS * size)
         added = (self.weights * share * (1 - share)).sum(0) * width**2
@@ -57,7 +62,7 @@ class Mixture(NamedTuple):
     def quantile(self, probability: float) -> Floats:
         """By bisection."""
         low, high = self.span(special.ndtri(probability))
-        while (high - low).max() > 1e-9:
+        while (high - low).max() > _RESOLUTION:
             middle = (low + high) / 2
             short = self.below(middle) < probability
             low, high = np.where(short, middle, low), np.where(short, high, middle)
@@ -86,7 +91,8 @@ class Outcomes(NamedTuple):
         if self.scores is None:
             return self.family.mean_and_variance(self.rows)
         if self.family.normal:
-            (centres, weights, sd), variance = self.scores, np.exp(self.rows.log_dispersion)
+            (centres, weights, sd) = self.scores
+            variance = np.exp(self.rows.log_dispersion)
             centre = (weights * centres).sum(0)
             spread = sd**2 + (weights * (centres - centre) ** 2).sum(0)
             return self.family.quantile(centre, self.rows), variance * spread
@@ -113,8 +119,15 @@ def observed_correlations(family: Margin, rows: RowParameters, pairs: Ints, rho:
     chances = np.diff(special.ndtr(cuts), axis=0, prepend=0, append=1)
     variance = (chances * (values - (chances * values).sum(0)) ** 2).sum(0)
     cuts = np.clip(cuts, -30, 30)
-    term = np.diff(values, axis=0) * np.exp(log_density(cuts)) / np.sqrt(variance + 1e-300)
-    before, total, left, (a, b) = 0 * term, np.zeros(len(rho)), (variance > 0) * 1.0, pairs
+    term = (
+        np.diff(values, axis=0)
+        * np.exp(log_density(cuts))
+        / np.sqrt(variance + np.finfo(float).tiny)
+    )
+    before = 0 * term
+    total = np.zeros(len(rho))
+    left = (variance > 0) * 1.0
+    (a, b) = pairs
     for n in range(1, _MOST_TERMS):
         coefficient = term.sum(0) / np.sqrt(n)
         total += rho**n * coefficient[a] * coefficient[b]

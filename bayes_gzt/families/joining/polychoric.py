@@ -24,7 +24,8 @@ def pseudo_values(
     value is the moved ρ plus the pair's influence, so their mean and spread are the estimate's.
     """
     both = np.ravel(pairs, "F")
-    limits, exact = np.take(scores.limits, both, axis=1), scores.exact[both]
+    limits = np.take(scores.limits, both, axis=1)
+    exact = scores.exact[both]
     _, stratum, counts = np.unique(stratum, return_inverse=True, return_counts=True)
 
     def moved_and_score(shift: Floats) -> tuple[Floats, Floats]:

@@ -19,6 +19,8 @@ from .integration_plan import IntegrationPlan, sobol
 _CHUNK_COST = 50_000
 # The steps that the exact rule typically takes.
 _TYPICAL_STEPS = 40
+# Limits that differ by no more than this differ only by rounding.
+_SAME_LIMIT = 1e-13
 
 
 class Rectangles(NamedTuple):
@@ -45,7 +47,8 @@ def _by_points(
 ) -> None:
     if not len(chosen):
         return
-    layout, chunks = plan.layout, _chunks(chosen, plan.layout.sizes * points)
+    layout = plan.layout
+    chunks = _chunks(chosen, plan.layout.sizes * points)
     m = int(layout.sizes[chosen].max())
     inputs = (layout.row_start, *rows, plan.classes, plan.seeds(replicate))
     rule = (layout.pair_start[layout.pattern], rho, sobol(int(points[chosen].max()), m), points)
@@ -64,8 +67,10 @@ def _exactly(
     rho: Floats,
     out: tuple[Floats, ...],
 ) -> None:
-    layout, chunks = plan.layout, _chunks(chosen, plan.layout.sizes * _TYPICAL_STEPS)
-    common, m = np.where(layout.sizes > 1, rho[plan.common_pair], 0.0), int(layout.sizes.max())
+    layout = plan.layout
+    chunks = _chunks(chosen, plan.layout.sizes * _TYPICAL_STEPS)
+    common = np.where(layout.sizes > 1, rho[plan.common_pair], 0.0)
+    m = int(layout.sizes.max())
 
     def run(chunk: int) -> None:
         work = np.empty((4, m)), np.empty((2, m), complex)
@@ -84,14 +89,20 @@ def integrate(
     plan: IntegrationPlan, limits: Floats, rho: Floats, points: int, replicate: int
 ) -> Rectangles:
     """Given the limits (2, N). Clusters that are alike are integrated once."""
-    layout, n, (starts, stored) = plan.layout, len(plan.leader), plan.pair_slots
+    layout = plan.layout
+    n = len(plan.leader)
+    (starts, stored) = plan.pair_slots
     limits = np.take(limits, plan.order, axis=1)
-    theirs = np.take(limits, plan.twin, axis=1)
-    same = ((limits == theirs) | (np.abs(limits - theirs) < 1e-13)).all(0)
+    of_leader = np.take(limits, plan.twin, axis=1)
+    same = ((limits == of_leader) | (np.abs(limits - of_leader) < _SAME_LIMIT)).all(0)
     leader = np.where(np.logical_and.reduceat(same, layout.row_start[:-1]), plan.leader, range(n))
-    leads, rows = leader == np.arange(n), (limits[0], limits[1], plan.exact[plan.order])
-    value, in_common, in_limits = np.zeros(n), np.zeros(n), np.zeros(limits.shape)
-    in_rho, nothing = np.zeros(starts[-1]), np.empty((0, 0))
+    leads = leader == np.arange(n)
+    rows = (limits[0], limits[1], plan.exact[plan.order])
+    value = np.zeros(n)
+    in_common = np.zeros(n)
+    in_limits = np.zeros(limits.shape)
+    in_rho = np.zeros(starts[-1])
+    nothing = np.empty((0, 0))
 
     simple = np.flatnonzero(leads & plan.equicorrelated)
     _exactly(plan, simple, rows, rho, (value, in_limits, in_common))
@@ -112,7 +123,8 @@ def integrate(
 
 def pair_slopes(limits: Floats, exact: Flags, rho: Floats) -> Floats:
     """∂log P/∂ρ for each of n pairs, from the limits (2, 2n) of their rows, pair by pair."""
-    each, out = np.arange(len(rho) + 1), (np.empty(len(rho)), np.empty(limits.shape), 0 * rho)
+    each = np.arange(len(rho) + 1)
+    out = (np.empty(len(rho)), np.empty(limits.shape), 0 * rho)
     work = np.empty((4, 2)), np.empty((2, 2), complex)
     call(factor.integrate, each[:-1], 2 * each, limits[0], limits[1], exact, rho, *out, *work)
     return out[2]
@@ -122,8 +134,11 @@ def draw(
     plan: IntegrationPlan, chosen: Ints, limits: Floats, rho: Floats, points: int, replicate: int
 ) -> tuple[Floats, Floats]:
     """Scores (points, N) of some clusters, and log-weights (points, n). Rows are in plan order."""
-    n, rows = len(plan.layout.sizes), (limits[0], limits[1], plan.exact[plan.order])
-    value, z, weights = np.zeros(n), np.zeros((points, limits.shape[1])), np.zeros((points, n))
+    n = len(plan.layout.sizes)
+    rows = (limits[0], limits[1], plan.exact[plan.order])
+    value = np.zeros(n)
+    z = np.zeros((points, limits.shape[1]))
+    weights = np.zeros((points, n))
     out = (value, np.empty((0, 0)), np.empty(0, np.int64), np.empty(0), z, weights)
     _by_points(plan, chosen, rows, rho, np.full(n, points), replicate, out)
     _checked(value)

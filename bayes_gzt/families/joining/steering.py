@@ -25,13 +25,14 @@ def information(
     layout = covariance.layout
     within = truncated(scores.limits[0], scores.limits[1], scores.exact)
     lower, upper = np.clip([within.mean_in_lower, within.mean_in_upper], 0, 1)
-    share = np.clip(lower + upper, 1e-300, 1)
+    share = np.clip(lower + upper, np.finfo(float).tiny, 1)
     shifts = (lower * moves[0] + upper * moves[1]) / np.sqrt(share)
     widths = np.sqrt(lower * upper / share + within.left * within.right) * (moves[1] - moves[0])
     alone = (widths + stretches) @ (widths + stretches).T
     if not covariance.correlations:
         return alone + shifts @ shifts.T, np.zeros((changes.shape[1],) * 2)
-    classes, size = layout.class_start[layout.pattern[layout.cluster]], len(layout.counts)
+    classes = layout.class_start[layout.pattern[layout.cluster]]
+    size = len(layout.counts)
     classes = classes + layout.row_class
     typical = np.bincount(classes, share, size) / np.maximum(np.bincount(classes, None, size), 1)
     first, second, _ = pairs_within(layout.class_start[:-1], layout.classes)

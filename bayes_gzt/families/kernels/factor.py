@@ -21,12 +21,17 @@ from .normal import LOG_ROOT_2PI, complex_interval, interval, mean_slopes
 _STEP, _NEGLIGIBLE = 0.75, 32.0
 # An eigenvalue of R below this would need too many steps, and counts as zero.
 _SINGULAR = 1e-6
+# The saddle only centres the rule, so a thousandth of an sd is near enough. This is its square.
+_NEAR_SADDLE = 1e-6
 
 
 @kernel
 def _saddle(lower: Floats, upper: Floats, exact: Flags, rho: float) -> float:
     """The w for which the rows' mean ρw makes their scores add up to w."""
-    sd, w, low, high = math.sqrt(1 - rho), 0.0, -math.inf, math.inf
+    sd = math.sqrt(1 - rho)
+    w = 0.0
+    low = -math.inf
+    high = math.inf
     for _ in range(100):
         excess, slope = w, 1.0
         for j in range(len(lower)):
@@ -35,7 +40,7 @@ def _saddle(lower: Floats, upper: Floats, exact: Flags, rho: float) -> float:
             in_a, in_b = mean_slopes(a, b, exact[j], left, right)
             excess -= (left - right) / sd
             slope += rho / (1 - rho) * min(max(in_a + in_b, 0.0), 1.0)
-        if not abs(rho) * excess * excess > 1e-6 * slope:
+        if not abs(rho) * excess * excess > _NEAR_SADDLE * slope:
             break
         low, high = (low, w) if excess > 0 else (w, high)
         w -= excess / slope
@@ -49,14 +54,18 @@ def _positive(
     lower: Floats, upper: Floats, exact: Flags, rho: float, w: float, sums: Floats, edges: Floats
 ) -> tuple[float, float, float]:
     """The integral as exp(first) × second, and its derivative in ρ on the second's scale."""
-    m, sd, root = len(lower), math.sqrt(1 - rho), math.sqrt(rho)
+    m = len(lower)
+    sd = math.sqrt(1 - rho)
+    root = math.sqrt(rho)
     step = _STEP / math.sqrt(1 + m * rho / (1 - rho))
     peak = total = in_rho = log_mass = left = right = 0.0
     for side in (1, -1):
         node = 0 if side == 1 else -1
         while True:
             t = root * w + node * step
-            height, first, second = -t * t / 2, 0.0, 0.0
+            height = -t * t / 2
+            first = 0.0
+            second = 0.0
             for j in range(m):
                 if j == 0 or lower[j] != lower[j - 1] or upper[j] != upper[j - 1]:
                     a, b = (lower[j] - root * t) / sd, (upper[j] - root * t) / sd
@@ -90,13 +99,17 @@ def _negative(
     edges: NDArray[np.complex128],
 ) -> tuple[float, float, float]:
     """As `_positive`. The two halves of the path are conjugates, so one is enough."""
-    m, sd, root = len(lower), math.sqrt(1 - rho), math.sqrt(-rho)
+    m = len(lower)
+    sd = math.sqrt(1 - rho)
+    root = math.sqrt(-rho)
     reach = math.sqrt(2 * _NEGLIGIBLE / (1 + m * rho / (1 - rho)))
     peak = total = in_rho = 0.0
     log_mass = left = right = 0j
     for node in range(int(reach / _STEP) + 2):
         t = node * _STEP
-        height, first, second = complex(-(rho * w * w + t * t) / 2, -w * root * t), 0j, 0j
+        height = complex(-(rho * w * w + t * t) / 2, -w * root * t)
+        first = 0j
+        second = 0j
         for j in range(m):
             if j == 0 or lower[j] != lower[j - 1] or upper[j] != upper[j - 1]:
                 a, b = (lower[j] - rho * w) / sd, (upper[j] - rho * w) / sd
@@ -135,19 +148,26 @@ def integrate(
     `work` is (4, m) and `edges` (2, m), for the largest m. A singular matrix gets NaN.
     """
     for i in chosen:
-        begin, end, r = row_start[i], row_start[i + 1], rho[i]
-        a, b, known, m = lower[begin:end], upper[begin:end], exact[begin:end], end - begin
+        begin = row_start[i]
+        end = row_start[i + 1]
+        r = rho[i]
+        a = lower[begin:end]
+        b = upper[begin:end]
+        known = exact[begin:end]
+        m = end - begin
         if not min(1 - r, 1 + (m - 1) * r) > _SINGULAR:
             value[i] = math.nan
             continue
         for j in range(m):
             work[0, j] = work[1, j] = 0.0
-        w, sd = _saddle(a, b, known, r), math.sqrt(1 - r)
+        w = _saddle(a, b, known, r)
+        sd = math.sqrt(1 - r)
         if r >= 0:
             peak, total, slope = _positive(a, b, known, r, w, work[:2], work[2:])
         else:
             peak, total, slope = _negative(a, b, known, r, w, work[:2], edges)
-        value[i], in_rho[i] = peak + math.log(total) - LOG_ROOT_2PI, slope / (2 * total * (1 - r))
+        value[i] = peak + math.log(total) - LOG_ROOT_2PI
+        in_rho[i] = slope / (2 * total * (1 - r))
         for j in range(m):
             value[i] -= math.log(sd) if known[j] else 0.0
             in_limits[0, begin + j] = work[0, j] / (total * sd)

@@ -81,7 +81,8 @@ def _factorise(
                 return False
             root[j, k] = total / root[k, k] if k < j else math.sqrt(total)
         for k in range(j):
-            matrices[UNIT, j, k], matrices[IN_UNIT, j, k] = root[j, k] / root[j, j], 0.0
+            matrices[UNIT, j, k] = root[j, k] / root[j, j]
+            matrices[IN_UNIT, j, k] = 0.0
         v[LOWER, j], v[UPPER, j] = lower[j] / root[j, j], upper[j] / root[j, j]
         v[IN_LOWER, j] = v[IN_UPPER, j] = v[IN_TILT, j] = 0.0
     return True
@@ -99,14 +100,20 @@ def _forward(
             shift += unit[j, k] * v[DRAW, k]
         u = -1.0
         if j < drawn and not exact[j]:
-            u, axis = _uniform(np.int64(point[axis]), np.int64(seeds[j])), axis + 1
+            u = _uniform(np.int64(point[axis]), np.int64(seeds[j]))
+            axis = axis + 1
         log_mass, left, right, e = interval(v[LOWER, j] - shift, v[UPPER, j] - shift, exact[j], u)
         log_weight += log_mass - mu * (mu / 2 + e)
-        v[DRAW, j], v[LEFT, j], v[RIGHT, j], v[IN_DRAW, j] = mu + e, left, right, 0.0
-        v[DRAW_LOWER, j], v[DRAW_UPPER, j] = 1.0 if exact[j] else 0.0, 0.0
+        v[DRAW, j] = mu + e
+        v[LEFT, j] = left
+        v[RIGHT, j] = right
+        v[IN_DRAW, j] = 0.0
+        v[DRAW_LOWER, j] = 1.0 if exact[j] else 0.0
+        v[DRAW_UPPER, j] = 0.0
         if u >= 0:
             stretch = math.exp(log_mass + e * e / 2 + LOG_ROOT_2PI)
-            v[DRAW_LOWER, j], v[DRAW_UPPER, j] = (1 - u) * left * stretch, u * right * stretch
+            v[DRAW_LOWER, j] = (1 - u) * left * stretch
+            v[DRAW_UPPER, j] = u * right * stretch
     return log_weight
 
 
@@ -131,7 +138,9 @@ def _pull(
     exact: Flags, classes: Ints, total: float, v: Floats, matrices: Floats, in_rho: Floats
 ) -> None:
     """From the gradient of `total` in C and the scaled limits to that of log P in ρ and z."""
-    m, root, in_root = len(exact), matrices[ROOT], matrices[IN_UNIT]
+    m = len(exact)
+    root = matrices[ROOT]
+    in_root = matrices[IN_UNIT]
     for j in range(m):
         scale = 1 / (total * root[j, j])
         moved = total if exact[j] else 0.0
@@ -181,16 +190,22 @@ def integrate(
     `draws` (points, N) is not empty, it gets the latent values, `log_weights` (points, n) gets
     their weights, and there is no gradient.
     """
-    keep, unit = len(draws) > 0, matrices[UNIT]
+    keep = len(draws) > 0
+    unit = matrices[UNIT]
     for i in chosen:
-        begin, end = row_start[i], row_start[i + 1]
-        m, known, kinds = end - begin, exact[begin:end], classes[begin:end]
+        begin = row_start[i]
+        end = row_start[i + 1]
+        m = end - begin
+        known = exact[begin:end]
+        kinds = classes[begin:end]
         value[i] = math.nan
         if not _factorise(
             lower[begin:end], upper[begin:end], kinds, rho[pair_start[i] :], v, matrices
         ):
             continue
-        bound, total, mine = tilt.find(m, known, v, matrices), 0.0, seeds[begin:end]
+        bound = tilt.find(m, known, v, matrices)
+        total = 0.0
+        mine = seeds[begin:end]
         for p in range(points[i]):
             log_weight = _forward(known, sobol[p], mine, m if keep else m - 1, v, unit) - bound
             weight = math.exp(log_weight)

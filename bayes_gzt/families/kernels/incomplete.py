@@ -20,11 +20,13 @@ type Duals = NDArray[np.complex128]
 TANGENT = 1e-30
 # The terms needed grow as the root of the shape, so this allows shapes of about 1e9.
 _MOST_TERMS = 300_000
+# A term that changes the value, and the derivative, by less than these is lost in rounding.
+_LAST_OF_VALUE, _LAST_OF_SLOPE = 1e-15, 1e-13 * TANGENT
 
 
 @kernel
 def _negligible(change: complex) -> bool:
-    return not (abs(change.real) > 1e-15 or abs(change.imag) > 1e-13 * TANGENT)
+    return not (abs(change.real) > _LAST_OF_VALUE or abs(change.imag) > _LAST_OF_SLOPE)
 
 
 @kernel
@@ -41,12 +43,16 @@ def _gamma_series(a: complex, x: complex) -> complex:
 @kernel
 def _gamma_fraction(a: complex, x: complex) -> complex:
     b = x + 1 - a
-    inverse_c, d = 0j, reciprocal(b)
+    inverse_c = 0j
+    d = reciprocal(b)
     total = d
     for n in range(1, _MOST_TERMS):
-        numerator, b = (a - n) * n, b + 2
-        c, d = b + numerator * inverse_c, reciprocal(b + numerator * d)
-        total, inverse_c = total * c * d, reciprocal(c)
+        numerator = (a - n) * n
+        b = b + 2
+        c = b + numerator * inverse_c
+        d = reciprocal(b + numerator * d)
+        total = total * c * d
+        inverse_c = reciprocal(c)
         if _negligible(c * d - 1):
             return total
     return complex(math.nan, 0)
@@ -54,14 +60,17 @@ def _gamma_fraction(a: complex, x: complex) -> complex:
 
 @kernel
 def _beta_fraction(a: complex, b: complex, x: complex) -> complex:
-    c, d = 1 + 0j, reciprocal(1 - (a + b) * x * reciprocal(a + 1))
+    c = 1 + 0j
+    d = reciprocal(1 - (a + b) * x * reciprocal(a + 1))
     total = d
     for n in range(1, _MOST_TERMS):
         even = (b - n) * n * x * reciprocal((a + 2 * n - 1) * (a + 2 * n))
-        c, d = 1 + even * reciprocal(c), reciprocal(1 + even * d)
+        c = 1 + even * reciprocal(c)
+        d = reciprocal(1 + even * d)
         total *= c * d
         odd = -(a + n) * (a + b + n) * x * reciprocal((a + 2 * n) * (a + 2 * n + 1))
-        c, d = 1 + odd * reciprocal(c), reciprocal(1 + odd * d)
+        c = 1 + odd * reciprocal(c)
+        d = reciprocal(1 + odd * d)
         total *= c * d
         if _negligible((c * d - 1) * min(1.0, 1 / abs(d.real))):
             return total

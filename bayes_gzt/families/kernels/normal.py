@@ -34,7 +34,8 @@ _ndtri, _ndtri_exp = _from_scipy("ndtri"), _from_scipy("ndtri_exp")
 
 def _weideman(n: int) -> tuple[float, tuple[float, ...]]:
     """The scale and the polynomial of Weideman's (1994) series for the Faddeeva function."""
-    scale, angles = math.sqrt(n * _ROOT_HALF), np.arange(1 - 2 * n, 2 * n) * np.pi / (2 * n)
+    scale = math.sqrt(n * _ROOT_HALF)
+    angles = np.arange(1 - 2 * n, 2 * n) * np.pi / (2 * n)
     t = scale * np.tan(angles / 2)
     terms = np.cos(np.outer(np.arange(n, 0, -1), angles)) @ (np.exp(-(t**2)) * (scale**2 + t**2))
     return scale, tuple((terms / (4 * n)).tolist())
@@ -61,7 +62,8 @@ def _mills(x: float) -> float:
 def _complex_mills(x: complex) -> complex:
     """The upper tail over the density, where the real part of x is not negative."""
     inverse = reciprocal(_SCALE + x * _ROOT_HALF)
-    z, total = (_SCALE - x * _ROOT_HALF) * inverse, 0j
+    z = (_SCALE - x * _ROOT_HALF) * inverse
+    total = 0j
     for term in _POLYNOMIAL:
         total = total * z + term
     return (total * inverse * math.sqrt(2 * math.pi) + _ROOT_HALF) * inverse
@@ -73,12 +75,14 @@ def _rightward(a: float, b: float, u: float) -> tuple[float, float, float, float
     if a > _FAR:
         fall = math.exp((a - b) * (a + b) / 2)
         beyond = fall * _mills(b)
-        mass, log_density = _mills(a) - beyond, -a * a / 2 - LOG_ROOT_2PI
+        mass = _mills(a) - beyond
+        log_density = -a * a / 2 - LOG_ROOT_2PI
         x = -_ndtri_exp(log_density + math.log(beyond + (1 - u) * mass), 0) if u >= 0 else 0.0
         return log_density + math.log(mass), 1 / mass, fall / mass, x
     beyond = right = 0.0
     if b < math.inf:
-        beyond, right = math.erfc(b * _ROOT_HALF) / 2, math.exp(-b * b / 2 - LOG_ROOT_2PI)
+        beyond = math.erfc(b * _ROOT_HALF) / 2
+        right = math.exp(-b * b / 2 - LOG_ROOT_2PI)
     mass = math.erfc(a * _ROOT_HALF) / 2 - beyond
     x = -_ndtri(beyond + (1 - u) * mass, 0) if u >= 0 else 0.0
     return math.log(mass), math.exp(-a * a / 2 - LOG_ROOT_2PI) / mass, right / mass, x
@@ -112,7 +116,8 @@ def complex_interval(a: float, b: float, exact: bool, y: float) -> tuple[complex
     mirrored = not a + b >= 0
     low, high = (complex(-b, -y), complex(-a, -y)) if mirrored else (complex(a, y), complex(b, y))
     scale = (y * y - max(low.real, 0.0) ** 2) / 2 - LOG_ROOT_2PI
-    left, right = cmath.exp(-low * low * 0.5 - LOG_ROOT_2PI - scale), 0j
+    left = cmath.exp(-low * low * 0.5 - LOG_ROOT_2PI - scale)
+    right = 0j
     if low.real >= 0:
         mass = left * _complex_mills(low)
     else:

@@ -21,12 +21,16 @@ ROOT, UNIT, IN_UNIT, _GRAM, _JACOBIAN = range(MATRICES)
 
 # On the squared error of the equation, relative to the size of m.
 _SOLVED, _STALLED = 1e-24, 1e-16
+# After twenty halvings a step that still does not help is given up.
+_SHORTEST_STEP = 1e-6
 
 
 @kernel
 def _excess(m: int, exact: Flags, v: Floats, gram: Floats) -> tuple[float, float]:
     """The relative squared error of the equation, and the greatest log-weight of any draw."""
-    error, size, bound = 0.0, 1.0, 0.0
+    error = 0.0
+    size = 1.0
+    bound = 0.0
     for j in range(m):
         shift = 0.0
         for k in range(m):
@@ -67,16 +71,38 @@ def _solve(m: int, v: Floats, matrices: Floats, transposed: bool) -> None:
 
 
 @kernel
-def find(m: int, exact: Flags, v: Floats, matrices: Floats) -> float:
-    """Set TILT by Newton's method, given LOWER, UPPER and UNIT. Returns the greatest log-weight."""
-    unit, gram = matrices[UNIT], matrices[_GRAM]
+def _set_gram(m: int, unit: Floats, gram: Floats) -> None:
+    """GG' − I, of shape (m, m)."""
     for j in range(m):
-        v[_MEAN, j] = 0.0
         for k in range(j + 1):
             total = unit[j, k] if k < j else 0.0
             for l in range(k):
                 total += unit[j, l] * unit[k, l]
             gram[j, k] = gram[k, j] = total
+
+
+@kernel
+def _step_along(
+    m: int, exact: Flags, v: Floats, gram: Floats, before: float
+) -> tuple[float, float]:
+    """Halve Newton's step until the error is below `before`. Returns what `_excess` does."""
+    fraction = 1.0
+    while True:
+        for j in range(m):
+            v[_MEAN, j] = v[_BEFORE, j] + fraction * v[_STEP, j]
+        error, bound = _excess(m, exact, v, gram)
+        if error < before or before < _STALLED or fraction < _SHORTEST_STEP:
+            return error, bound
+        fraction /= 2
+
+
+@kernel
+def find(m: int, exact: Flags, v: Floats, matrices: Floats) -> float:
+    """Set TILT by Newton's method, given LOWER, UPPER and UNIT. Returns the greatest log-weight."""
+    unit, gram = matrices[UNIT], matrices[_GRAM]
+    _set_gram(m, unit, gram)
+    for j in range(m):
+        v[_MEAN, j] = 0.0
     error, bound = _excess(m, exact, v, gram)
     for _ in range(100):
         if not error > _SOLVED:
@@ -84,14 +110,8 @@ def find(m: int, exact: Flags, v: Floats, matrices: Floats) -> float:
         for j in range(m):
             v[_STEP, j], v[_BEFORE, j] = v[_EXCESS, j], v[_MEAN, j]
         _solve(m, v, matrices, False)
-        before, fraction = error, 1.0
-        while True:
-            for j in range(m):
-                v[_MEAN, j] = v[_BEFORE, j] + fraction * v[_STEP, j]
-            error, bound = _excess(m, exact, v, gram)
-            if error < before or before < _STALLED or fraction < 1e-6:
-                break
-            fraction /= 2
+        before = error
+        error, bound = _step_along(m, exact, v, gram, before)
         if before < _STALLED or not error < before:
             break
     for k in range(m):
