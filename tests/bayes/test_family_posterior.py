@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import special, stats
+from family_twins import responses
+from scipy import stats
 from support import clustered
 
 import bayes_gzt as gzt
@@ -17,18 +18,8 @@ QUICK = {"mode": "FAST_COMPILE"}
 
 def model_of(family, **options):
     data = clustered(n=50, largest=3).assign(n=4)
-    y = data["y"] - 3
-    responses = {
-        "bernoulli": (y > 0) * 1,
-        "binomial": np.digitize(y, [-1.5, -0.5, 0.5, 1.5]),
-        "poisson": np.floor(np.exp(y / 2)),
-        "negbin": np.floor(np.exp(y + 1)),
-        "ordinal": np.digitize(y, [-1, 0, 1]),
-        "gamma": np.exp(y / 2),
-        "beta": special.expit(y),
-    }
-    options |= {"trials": "n"} if family == "binomial" else {}
-    data["y"] = responses.get(family, y)
+    options |= {"trials": "n"} if "trials" in FAMILIES[family].options else {}
+    data["y"] = responses(family, (data["y"] - data["y"].mean()) / data["y"].std())
     return gzt.Model("y ~ x", data, cluster="id", family=family, **options)
 
 

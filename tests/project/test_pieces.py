@@ -4,7 +4,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import stats
+from family_twins import log_density, responses, twins
+from scipy import special, stats
 from support import central_differences, clustered
 
 import bayes_gzt as gzt
@@ -73,9 +74,8 @@ def simulated(case, n=40):
     """Data drawn from the case's model with some responses missing, that model, and the truth."""
     data = frame(n)
     # Any valid response will do to build the model that draws the real one.
-    values = {"ordinal": [1, 2, 4], "gamma": [0.2, 0.7], "beta": [0.2, 0.7]}
     if (name := CASES[case].get("family", "t")) not in ("gaussian", "t"):
-        data["y"] = np.resize(values.get(name, [0, 1]), len(data))
+        data["y"] = responses(name, np.resize([-3.0, 0, 3], len(data)), data["trials"])
     model = build(case, data)
     design = design_of(model)
     phi = ordinary_point(design.likelihood)
@@ -104,6 +104,31 @@ def test_the_score_is_the_derivative(case):
     np.testing.assert_allclose(model.loglik_and_score(theta)[1], expected, rtol=1e-6, atol=1e-6)
 
 
+def assert_is_scipys_copula(likelihood, phi):
+    """A cluster's exact rows count by their density, and the others by a normal probability."""
+    at, y, values = likelihood.moments(phi), likelihood.y, likelihood.pointwise(phi)
+    margins, exact = twins(likelihood.family.name, at.rows), likelihood.plan.exact
+    upper = special.ndtri([twin.cdf(value) for twin, value in zip(margins, y, strict=True)])
+    lower = special.ndtri([twin.cdf(value - 0.5) for twin, value in zip(margins, y, strict=True)])
+    if not likelihood.family.discrete:
+        side = at.rows.known
+        lower, upper = np.where(side < 0, -np.inf, upper), np.where(side > 0, np.inf, upper)
+    for cluster, ours in enumerate(values):
+        rows = np.flatnonzero(likelihood.layout.cluster == cluster)
+        r = at.covariance.between(rows[:, None], rows[None])
+        seen, z = exact[rows], upper[rows][exact[rows]]
+        expected = sum(log_density(margins[row], y[row]) for row in rows[seen])
+        if seen.any():
+            joint = stats.multivariate_normal(cov=r[np.ix_(seen, seen)]).logpdf(z)
+            expected += joint - stats.norm.logpdf(z).sum()
+        if not seen.all():
+            slopes = np.linalg.solve(r[np.ix_(seen, seen)], r[np.ix_(seen, ~seen)]).T
+            rest = r[np.ix_(~seen, ~seen)] - slopes @ r[np.ix_(seen, ~seen)]
+            given = stats.multivariate_normal(slopes @ z, rest, seed=0, abseps=1e-9, releps=1e-4)
+            expected += np.log(given.cdf(upper[rows][~seen], lower_limit=lower[rows][~seen]))
+        assert ours == pytest.approx(expected, abs=1e-8 if seen.all() else 1e-3)
+
+
 @every
 def test_the_fast_path_is_the_twin(case):
     likelihood, phi = working(case)
@@ -111,7 +136,7 @@ def test_the_fast_path_is_the_twin(case):
     np.testing.assert_allclose(likelihood.pointwise(phi).sum(), value, rtol=1e-11)
     np.testing.assert_allclose(curvature.scores.sum(0), score, atol=1e-7)
     if not likelihood.provides("elliptical errors"):
-        return  # test_copula.py compares these with SciPy
+        return assert_is_scipys_copula(likelihood.take(np.arange(0, 36, 9)).using(2**13), phi)
     dense = twin.evaluate(likelihood, phi)
     np.testing.assert_allclose(value, dense.value, rtol=1e-11)
     np.testing.assert_allclose(score, dense.score, atol=1e-7)
