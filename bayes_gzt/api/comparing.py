@@ -15,7 +15,7 @@ from ..inference.fitted import Fitted
 from ..runtime.errors import checking_keywords
 from ..runtime.executors import Resources
 from ..sharded import comparison as sharded
-from ..sharded.fitted import WholeFitted
+from ..sharded.fitted import ShardedFitted
 from .fit import Fit
 from .posterior import Posterior
 from .result import behind, inferred_of
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def _any_sharded(*results: object) -> bool:
-    return any(isinstance(one, Fit) and isinstance(behind(one), WholeFitted) for one in results)
+    return any(isinstance(one, Fit) and isinstance(behind(one), ShardedFitted) for one in results)
 
 
 def _fitted(fit: Fit) -> Fitted:

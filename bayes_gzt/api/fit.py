@@ -13,6 +13,7 @@ from ..design.coefficients import Key
 from ..design.spec import Part
 from ..estimation.estimate import Optimizer
 from ..estimation.integration import Integration
+from ..estimation.shards import shards_of
 from ..inference import (
     bootstrap,
     component_intervals,
@@ -42,13 +43,10 @@ from ..inference.summary import Summary
 from ..inference.wald import Contrasts, WaldTest
 from ..runtime.errors import checking_keywords, warn
 from ..runtime.executors import Resources
-from ..sharded.fitted import WholeFitted
-from .result import Result, data_of
+from .result import AnyModel, Result, data_of
 
 if TYPE_CHECKING:
     from distributed import Client
-
-    from .model import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,10 +58,10 @@ class Fit(Result[Fitted]):
     The default is `"fisher"`, or `"observed"` for a fit with priors or of a copula family.
     """
 
-    def __init__(self, model: "Model", _inferred: Fitted) -> None:
+    def __init__(self, model: AnyModel, _inferred: Fitted) -> None:
         super().__init__(model, _inferred)
         # The refits of searches and bootstraps never become a `Fit`, so they do not warn.
-        if _inferred.converged and not isinstance(_inferred, WholeFitted):  # which lacks the rows
+        if _inferred.converged and shards_of(_inferred.design).in_memory:
             for message in dispersion.warnings(_inferred.design.likelihood, _inferred.phi):
                 warn(message)
 

@@ -24,12 +24,12 @@ from ..io import archive
 from ..io.archive import Archive
 from ..runtime.errors import warn
 from ..sharded import stored as sharded
-from ..sharded.taught import TaughtDesign
+from ..sharded.design import ShardedDesign
 from .fit import Fit
 from .migrations import migrated
-from .model import Model, model_of
+from .model import Model, ShardedModel, model_of
 from .posterior import Posterior
-from .sharded import ShardedFit, ShardedModel
+from .sharded import ShardedFit
 
 # The arrays whose last axis runs over the coefficients.
 _BY_COEFFICIENT = ("coef", "fixed", "boundary", "prior_root", "draws")
@@ -83,7 +83,7 @@ def load(
         f"{design.formulas[part].text()!r}, by Python's rules"
         for part in old
     ]
-    if isinstance(design, TaughtDesign):  # its few clusters say nothing of the whole table
+    if isinstance(design, ShardedDesign):  # its few clusters say nothing of the whole table
         design.warnings = ()
     design.warnings += tuple(
         f"{path} was fitted by an earlier bayes_gzt, which {meaning}. The coefficients and "
@@ -133,9 +133,9 @@ def _as_fitted(content: Archive, spec: Spec) -> tuple[Design, list[str]]:
 
 
 def _result(design: Design, content: Archive) -> Fit | Posterior:
-    if isinstance(design, TaughtDesign):
+    if isinstance(design, ShardedDesign):
         fitted = sharded.fitted_in(content, design, _fitted(design, content).estimate)
-        return ShardedFit(ShardedModel.of(fitted.whole), fitted)
+        return ShardedFit(model_of(design, design.data, ShardedModel), fitted)
     model = model_of(design, design.data, Model)
     if {"fit": True, "posterior": False}[content.manifest["kind"]]:
         return Fit(model, _fitted(design, content))

@@ -25,6 +25,7 @@ from ..estimation.estimate import Estimate, estimate
 from ..estimation.optimise import MAX_ITERATIONS
 from ..estimation.prior import standard_prior
 from ..estimation.refinement import refined
+from ..estimation.shards import shards_of
 from ..families import FamilyName
 from ..inference import description, simulation, summary
 from ..inference.fitted import Fitted
@@ -40,12 +41,15 @@ from ..runtime.errors import (
     whole_number,
 )
 from ..runtime.executors import Resources
-from ..sharded import ordering
+from ..sharded import ordering, whole
+from ..sharded.design import ShardedDesign
+from ..sharded.fitted import ShardedFitted
 from ..sharded.workers import is_dask
 from .fit import Fit
 from .posterior import Posterior
-from .result import Table
+from .result import NOT_ON_DASK, Table
 from .search import Search
+from .sharded import ShardedFit, refusing_all_but
 
 if TYPE_CHECKING:
     import pymc
@@ -183,12 +187,14 @@ class Model:
             points=points,
         )
         if is_dask(data):
-            from .sharded import become_sharded  # whose class is derived from this one
-
-            become_sharded(self, *ordering.with_levels(spec, data, levels))
-            return
-        spec, frame = _with_levels(spec, as_frame(data), levels)
-        vars(self).update(_design=identification.checked(Design(spec, frame)), _data=frame)
+            spec, frame = ordering.with_levels(spec, data, levels)
+            design: Design = whole.design_for(spec, whole.table_for(spec, frame))
+            frame = design.data
+            object.__setattr__(self, "__class__", ShardedModel)
+        else:
+            spec, frame = _with_levels(spec, as_frame(data), levels)
+            design = Design(spec, frame)
+        vars(self).update(_design=identification.checked(design), _data=frame)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A model is immutable; update() makes a changed copy.")
@@ -196,12 +202,12 @@ class Model:
     @property
     def n_obs(self) -> int:
         """The number of rows in the likelihood."""
-        return len(self._design.likelihood.y)
+        return shards_of(self._design).n_obs
 
     @property
     def n_clusters(self) -> int:
         """The number of clusters in the likelihood."""
-        return len(self._design.likelihood.layout.sizes)
+        return shards_of(self._design).n_clusters
 
     @property
     def terms(self) -> pd.MultiIndex:
@@ -228,8 +234,13 @@ class Model:
         for name in changes.keys() - (known := Changes.__annotations__.keys()):
             raise TypeError(f"update() cannot change {name!r}. {suggestion(name, known)}")
         levels = changes.pop("levels", None)
-        spec, frame = _with_levels(self._design.changed(changes), self._data, levels)
-        return model_of(identification.checked(Design(spec, frame)), frame, type(self))
+        design, frame = self._redesigned(self._design.changed(changes), levels)
+        return model_of(identification.checked(design), frame, type(self))
+
+    def _redesigned(self, spec: Spec, levels: GivenLevels | None) -> tuple[Design, pd.DataFrame]:
+        """The design of another specification on the same data, and the frame to keep with it."""
+        spec, frame = _with_levels(spec, self._data, levels)
+        return Design(spec, frame), frame
 
     def _working(self, theta: Coefficients) -> Floats:
         design = self._design
@@ -250,7 +261,8 @@ class Model:
             Where a correlation matrix is singular to working precision, −∞ and zero.
         """
         existence.check_has_response(self._design)
-        value, score = self._design.likelihood.value_and_score(self._working(theta))
+        objective = shards_of(self._design, "The log-likelihood").objective()
+        value, score = objective.value_and_score(self._working(theta))
         return value, score @ self._design.to_working
 
     def information(self, theta: Coefficients) -> Floats:
@@ -267,8 +279,9 @@ class Model:
             The matrix, in the data's units.
         """
         design = self._design
+        objective = shards_of(design, "The information").objective()
         design.likelihood.require("a Fisher information", "information()")
-        if (curvature := design.likelihood.curvature(self._working(theta))) is None:
+        if (curvature := objective.curvature(self._working(theta))) is None:
             raise ValueError("There is no information at theta: a covariance matrix is singular.")
         return design.to_working.T @ curvature.information @ design.to_working
 
@@ -347,6 +360,7 @@ class Model:
         """
         with recording() as warned:
             flat = priors is None or (isinstance(priors, str) and priors == "flat")
+            self._check_supported(method, flat)
             prior = None if flat or priors is None else prior_of(self._design, priors)
             whole_number("max_iterations", max_iterations, least=0)
             through_pymc = None
@@ -374,7 +388,14 @@ class Model:
 
             design, found = refined(self._design, found, again)
         model = self if design is self._design else model_of(design, self._data, type(self))
-        return Fit(model, Fitted(design, found, warnings=tuple(warned)))
+        return self._fit_of(model, Fitted(design, found, warnings=tuple(warned)))
+
+    def _check_supported(self, method: str, flat: bool) -> None:
+        """Refuse a way of fitting that this kind of model lacks."""
+
+    @staticmethod
+    def _fit_of(model: "Model", fitted: Fitted) -> Fit:
+        return Fit(model, fitted)
 
     @checking_keywords
     def search(
@@ -564,6 +585,36 @@ class Model:
             joint = "" if self._design.terms["random"] else " (jointly normal within each part)"
             lines += [f"Default priors, for sample(){joint}:", *priors]
         return "\n".join(lines)
+
+
+@refusing_all_but(
+    "terms", "n_obs", "n_clusters", "update", "loglik_and_score", "information", "fit"
+)
+class ShardedModel(Model):
+    """What `Model` becomes when its data are a Dask frame; see `docs/dask.md`."""
+
+    _design: ShardedDesign
+
+    def _redesigned(self, spec: Spec, levels: GivenLevels | None) -> tuple[Design, pd.DataFrame]:
+        table = self._design.needing_rows("update()").table
+        spec, frame = ordering.with_levels(spec, table.source, levels)
+        design = whole.design_for(spec, whole.table_for(spec, frame, table))
+        return design, design.data
+
+    def _check_supported(self, method: str, flat: bool) -> None:
+        if choose("method", method, ("scoring", "map")) == "map":
+            raise ValueError(f'method="map" {NOT_ON_DASK}')
+        if not flat:
+            raise ValueError(f"A fit with priors {NOT_ON_DASK}")
+        self._design.needing_rows("A fit")
+
+    @staticmethod
+    def _fit_of(model: Model, fitted: Fitted) -> Fit:
+        assert isinstance(fitted.design, ShardedDesign)
+        return ShardedFit(model, ShardedFitted(fitted.design, fitted.estimate, fitted.loglik))
+
+    def __repr__(self) -> str:
+        return "\n".join(summary.facts_text(description.model_facts(self._design)))
 
 
 def _with_levels(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -22,15 +22,16 @@ from ..inference.prediction import Lookup, Targets, has_effects
 from ..inference.residuals import Residual
 from ..inference.simulation import Seed
 from ..runtime.errors import checking_keywords, choose, tail_of
-from ..sharded.fitted import WholeFitted
+from ..sharded.fitted import ShardedFitted
 from . import saving
 
 if TYPE_CHECKING:
     from ..bayes.sampled import Sampled
     from ..inference.fitted import Fitted
-    from .model import Model
 
 type Table = IntoFrame | Mapping[str, ArrayLike]
+# A `Model`. That class makes results, so this module lies below it and cannot name it.
+type AnyModel = Any
 
 NOT_ON_DASK = (
     "is not supported on a Dask frame. Use a local model of data.compute(), or of some of the "
@@ -48,7 +49,7 @@ class Result[T: Inferred]:
         The model.
     """
 
-    model: "Model"
+    model: AnyModel
     _inferred: T
 
     @property
@@ -315,7 +316,7 @@ def behind[T: Inferred](result: Result[T]) -> T:
 
 def inferred_of[T: Inferred](result: Result[T]) -> T:
     """The same, for work that reads its design's rows as if they were all of them."""
-    if isinstance(inferred := behind(result), WholeFitted):
+    if isinstance(inferred := behind(result), ShardedFitted):
         raise ValueError(f"This needs every row in one process, so it {NOT_ON_DASK}")
     return inferred
 

@@ -15,7 +15,7 @@ from ..inference.inferred import Inferred
 from ..io import archive
 from ..io.archive import Archive
 from ..sharded import stored
-from ..sharded.fitted import WholeFitted
+from ..sharded.fitted import ShardedFitted
 
 
 def _of_fit(fitted: Fitted, common: Archive) -> None:
@@ -46,7 +46,8 @@ def _frame(design: Design) -> pd.DataFrame:
 def save(path: str | PathLike[str], inferred: Inferred) -> None:
     """Write a result. The log-likelihood goes with it, to check the model that loading rebuilds."""
     inferred.design.check_storable()
-    inferred = stored.skeleton(inferred) if isinstance(inferred, WholeFitted) else inferred
+    original = inferred
+    inferred = stored.skeleton(inferred) if isinstance(inferred, ShardedFitted) else inferred
     design, spec = inferred.design, inferred.design.spec
     theta = design.to_data @ inferred.phi
     manifest = {
@@ -60,8 +61,8 @@ def save(path: str | PathLike[str], inferred: Inferred) -> None:
         _of_fit(inferred, content)
     elif isinstance(inferred, Sampled):
         _of_posterior(inferred, content)
-    if isinstance(inferred, WholeFitted):
-        stored.add(inferred, content)
+    if isinstance(original, ShardedFitted):
+        stored.add(original, content)
     archive.write(path, content)
 
 

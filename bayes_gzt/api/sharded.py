@@ -1,26 +1,19 @@
-"""A model of a Dask frame, and its fit.
+"""The fit to a Dask frame.
 
-Their designs hold a few clusters only. So a method is refused unless it is named here, which also
-covers any that `Model` or `Fit` may gain.
+Its design holds a few clusters only. So a method is refused unless it is named here, which also
+covers any that `Fit` may gain.
 """
 
 import inspect
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial, wraps
-from typing import Any, Literal, NamedTuple, NoReturn, Self, Unpack
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import pandas as pd
 
-from ..bayes.choice import Priors
-from ..core.arrays import Floats
-from ..design.coefficients import Coefficients
 from ..design.evaluation.given_states import taught_by
-from ..design.spec import Spec
-from ..estimation import existence
-from ..estimation.estimate import reml_shift
-from ..estimation.optimise import MAX_ITERATIONS
-from ..inference import effects, residuals, summary
+from ..inference import component_intervals, effects, residuals
 from ..inference.component_intervals import Method
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Interior
@@ -28,21 +21,19 @@ from ..inference.marginal.anova import AnovaType
 from ..inference.prediction import has_effects
 from ..inference.residuals import Residual
 from ..inference.simulation import Seed
-from ..inference.summary import Summary
-from ..runtime.errors import checking_keywords, choose, suggestion, whole_number
-from ..sharded import description, estimate, ordering, outputs, prediction, source, whole
-from ..sharded.existence import checked
-from ..sharded.fitted import WholeFitted
+from ..runtime.errors import checking_keywords, choose
+from ..sharded import outputs, prediction, source
+from ..sharded.fitted import ShardedFitted
 from ..sharded.learning import Taught
 from ..sharded.table import together
-from ..sharded.whole import Whole
 from ..sharded.workers import DaskFrame, is_dask
 from .fit import Fit
-from .model import Changes, Model
 from .result import NOT_ON_DASK, predicted
 
 
-def _refusing_all_but[T: type](*inherited: str) -> Callable[[T], T]:
+def refusing_all_but[T: type](*inherited: str) -> Callable[[T], T]:
+    """Make a class refuse each public member that it neither defines nor lists here."""
+
     def refusal(name: str, member: Any) -> Any:
         def refuse(*_: object, **__: object) -> NoReturn:
             raise ValueError(f"{name}() {NOT_ON_DASK}")
@@ -58,90 +49,10 @@ def _refusing_all_but[T: type](*inherited: str) -> Callable[[T], T]:
     return decorate
 
 
-@_refusing_all_but("terms")
-class ShardedModel(Model):
-    """What `Model` becomes when its data are a Dask frame; see `docs/dask.md`."""
-
-    _whole: Whole
-
-    @classmethod
-    def of(cls, found: Whole) -> Self:
-        """The model of a table that is already on the workers, or that was saved."""
-        model = cls.__new__(cls)
-        vars(model).update(_whole=found, _design=found.design, _data=found.design.data)
-        return model
-
-    @property
-    def n_obs(self) -> int:
-        return self._whole.census.n_obs
-
-    @property
-    def n_clusters(self) -> int:
-        return self._whole.census.n_clusters
-
-    def update(self, **changes: Unpack[Changes]) -> Self:
-        for name in changes.keys() - (known := Changes.__annotations__.keys()):
-            raise TypeError(f"update() cannot change {name!r}. {suggestion(name, known)}")
-        levels = changes.pop("levels", None)
-        spec = self._whole.counted.changed(changes)
-        table = self._whole.needing_rows("update()").table
-        spec, frame = ordering.with_levels(spec, table.source, levels)
-        return self.of(checked(whole.of(spec, whole.table_for(spec, frame, table))))
-
-    def loglik_and_score(self, theta: Coefficients) -> tuple[float, Floats]:
-        existence.check_has_response(self._design)
-        sums = self._whole.needing_rows("The log-likelihood").sums
-        value, score, _ = sums.evaluate(self._working(theta), False)
-        return value, score @ self._design.to_working
-
-    def information(self, theta: Coefficients) -> Floats:
-        design, sums = self._design, self._whole.needing_rows("The information").sums
-        design.likelihood.require("a Fisher information", "information()")
-        if (curvature := sums.curvature(self._working(theta))) is None:
-            raise ValueError("There is no information at theta: a covariance matrix is singular.")
-        return design.to_working.T @ curvature.information @ design.to_working
-
-    @checking_keywords
-    def fit(
-        self,
-        method: Literal["scoring", "map"] = "scoring",
-        *,
-        reml: bool = False,
-        priors: Priors | None = "flat",
-        start: Coefficients | None = None,
-        starts: int = 1,
-        seed: int | None = 0,
-        fixed: Coefficients | None = None,
-        max_iterations: int = MAX_ITERATIONS,
-    ) -> Fit:
-        if choose("method", method, ("scoring", "map")) == "map":
-            raise ValueError(f'method="map" {NOT_ON_DASK}')
-        if not (priors is None or (isinstance(priors, str) and priors == "flat")):
-            raise ValueError(f"A fit with priors {NOT_ON_DASK}")
-        most = whole_number("max_iterations", max_iterations, least=0)
-        options = estimate.Options(
-            start, whole_number("starts", starts), seed, fixed, bool(reml), most
-        )
-        found, best = estimate.fit(self._whole, options)
-        height = found.needing_rows("A fit").sums.evaluate(best.phi, best.reml).value
-        height += reml_shift(found.design) if best.reml else 0.0
-        model = self if found is self._whole else self.of(found)
-        return ShardedFit(model, WholeFitted(found.design, best, found, height))
-
-    def __repr__(self) -> str:
-        return "\n".join(summary.facts_text(description.model_facts(self._whole)))
-
-
-def become_sharded(model: Model, spec: Spec, data: DaskFrame) -> None:
-    """Finish making a model whose data have turned out to be a Dask frame."""
-    vars(model).update(vars(ShardedModel.of(checked(whole.of(spec, whole.table_for(spec, data))))))
-    object.__setattr__(model, "__class__", ShardedModel)
-
-
 class _Predictor(NamedTuple):
     """A copy of a fit that needs no worker, with what is asked of it."""
 
-    fitted: WholeFitted
+    fitted: ShardedFitted
     interior: Interior | None
     interval: str
     level: float
@@ -161,29 +72,29 @@ class _Predictor(NamedTuple):
         return predicted(local.design, predict, new, None, *asked, "in its cluster")
 
 
-@_refusing_all_but(
+@refusing_all_but(
     *("coef", "n_obs", "n_clusters", "se", "loglik", "n_params", "aic", "bic", "converged", "df"),
-    *("optimizer", "integration", "reml", "cov", "table", "wald", "profile", "save"),
+    *("optimizer", "integration", "reml", "cov", "table", "wald", "profile", "save", "summary"),
 )
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class ShardedFit(Fit):
     """The fit of a `ShardedModel`."""
 
-    _inferred: WholeFitted
-
-    @checking_keywords
-    def summary(self, cov: Cov | None = None, level: float = 0.95) -> Summary:
-        return description.summarise(self._inferred, cov, level)
+    _inferred: ShardedFitted
 
     @checking_keywords
     def components(
         self, *, level: float = 0.95, cov: Cov | None = None, method: Method = "wald"
     ) -> pd.DataFrame:
-        return description.components_of(self._inferred, level, cov, method)
+        fitted = self._inferred
+        if method == "profile":
+            fitted.design.needing_rows("A profile")
+        # A saved fit cannot follow a profile, so it leaves out the limits that need one.
+        return component_intervals.of_fit(fitted, level, cov, method, refit=fitted.record is None)
 
     @checking_keywords
     def anova(self, cov: Cov | None = None, *, type: AnovaType = 3) -> pd.DataFrame:
-        with taught_by(Taught(self._inferred.design.states)):
+        with taught_by(Taught(self._inferred.design.facts.states)):
             return Fit.anova(self, cov, type=type)
 
     @checking_keywords
@@ -200,7 +111,7 @@ class ShardedFit(Fit):
         keeps_effects = has_effects(fitted.design, effects, given)
         new, given = (source.like_fitted(rows, fitted.design.data) for rows in (new, given))
         if new is None:
-            new = fitted.whole.needing_rows("predict() without new").table.source
+            new = fitted.design.needing_rows("predict() without new").table.source
         if not (keeps_effects or is_dask(new) or is_dask(given)):
             return Fit.predict(self, new, given, interval=interval, level=level)
         more = interval == "confidence" or not fitted.design.likelihood.provides(
@@ -210,7 +121,7 @@ class ShardedFit(Fit):
         conditional_mean = interval == "confidence" and (keeps_effects or given is not None)
         predictor = _Predictor(copy, fitted.interior if conditional_mean else None, interval, level)
         if keeps_effects:
-            live = fitted.whole.needing_rows("effects=True")
+            live = fitted.design.needing_rows("effects=True")
             task = partial(predictor.with_effects, live.recipe.witnesses)
             return prediction.with_effects(fitted.design, live.table, task, new)
         return prediction.predicted(fitted.design, predictor.given, new, given)

@@ -17,7 +17,7 @@ from ..api.sharded import ShardedFit
 from ..io.frames import alphabetical
 from ..io.options import Options
 from ..runtime.errors import counted, tail_of, whole_number
-from ..sharded.fitted import WholeFitted
+from ..sharded.fitted import ShardedFitted
 from ..sharded.source import with_column
 from ..sharded.workers import DaskFrame
 from . import inputs
@@ -127,8 +127,10 @@ def _read(path: str) -> DaskFrame:
 def _json(fit: ShardedFit, args: Namespace) -> dict[str, Any]:
     """The keys of a local fit. Those that Dask cannot give are null."""
     fitted = behind(fit)
-    assert isinstance(fitted, WholeFitted)
-    design, census, ends = fitted.design, fitted.whole.census, fitted.averages.correlations
+    assert isinstance(fitted, ShardedFitted)
+    design = fitted.design
+    census = design.facts.census
+    ends = fitted.correlation_limits
     arguments = ("formula", "cluster", "variance", "correlation", "family", "link", "missing")
     names = ("n_obs", "n_clusters", "loglik", "aic", "bic", "converged", "reml", "df")
     composite = fit.converged and design.likelihood.covariance.composite

@@ -1,29 +1,31 @@
 """The steps of a fit that read every row."""
 
 from ..design.design import Design
-from ..likelihood.pooled import pooled
+from ..runtime.errors import counted
 from . import convergence, existence, identification
 from .objective import Objective, Optimum
 from .prior import Prior
+from .shards import shards_of
 from .subspace import Subspace
 
 
 class Evidence:
-    """Those of a design that holds all its rows. For a Dask frame a subclass asks the workers."""
+    """The objective and the checks of one design, wherever its rows lie."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
+        self._shards = shards_of(design, "A fit")
 
     @property
     def points(self) -> int:
         """See `Likelihood.points`."""
-        return self.design.likelihood.points
+        return self._shards.points
 
     def objective(self, reml: bool, prior: Prior | None, points: int = 0) -> Objective:
         """What to maximise, if asked with other points than the design's."""
         likelihood = self.design.likelihood
         likelihood = likelihood.using(points) if points else likelihood
-        return Objective(likelihood, reml, prior, pooled(likelihood))
+        return Objective(likelihood, reml, prior, self._shards.quick_sums(points))
 
     def check_variance_terms(self) -> None:
         """Refuse a row with a variance of its own."""
@@ -35,8 +37,7 @@ class Evidence:
 
     def check_separation(self, subspace: Subspace) -> None:
         """Refuse terms that predict some responses perfectly."""
-        if reason := existence.separated(self.design, self.design.likelihood, subspace):
-            raise ValueError(reason)
+        existence.check_separation(self.design, subspace)
 
     def check_reml(self, subspace: Subspace) -> None:
         """Refuse a parameter that the mean absorbs."""
@@ -44,4 +45,6 @@ class Evidence:
 
     def failure(self, optimum: Optimum) -> str:
         """Why the search has not converged; empty if it has."""
-        return convergence.failure(self.design.likelihood, optimum, self.design)
+        reason = convergence.failure(self.design.likelihood, optimum, self.design)
+        in_design = counted(len(self.design.likelihood.layout.sizes), "cluster")
+        return reason.replace(in_design, counted(self._shards.n_clusters, "cluster"))

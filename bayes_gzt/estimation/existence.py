@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from ..core.arrays import ranks
+from ..core.arrays import Floats, ranks
 from ..design.data.columns import row_name
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed, warn
-from .separation import separating
+from .leverage import lone_row
+from .separation import confirmed, separating
+from .shards import shards_of
 from .start import least_squares
 from .subspace import Subspace
 
@@ -45,36 +47,49 @@ def check_response(design: Design) -> None:
         )
 
 
-def separated(design: Design | None, likelihood: Likelihood, subspace: Subspace) -> str:
-    """Which terms predict some responses perfectly; empty if none do."""
-    if (found := separating(likelihood, subspace)) is None:
-        return ""
-    direction, rows = found
-    terms, first = "some terms", ""
+def _separation(design: Design | None, direction: Floats, prediction: str, remedy: str) -> str:
+    terms = "some terms"
     if design:
         named = design.terms_along(direction)
         terms = listed([term for term in named if term != "Intercept"] or named)
-        first = f", first {row_name(design.data.index, int(design.positions[rows].min()))}"
     return (
-        f"{NO_MAXIMUM}, because of separation: the coefficients of {terms} can grow without end, "
-        f"and predict {counted(rows.sum(), 'row')} ever better{first}. That happens where every "
-        "response in a group is the lowest possible, or the highest, or censored. Remove or merge "
-        'terms, or use a prior: fit(priors="default") or sample().'
+        f"{NO_MAXIMUM}, because of separation: the coefficients of {terms} can grow without end"
+        f"{prediction}. That happens where every response in a group is the lowest possible, or "
+        f"the highest, or censored. Remove or merge terms{remedy}."
     )
+
+
+def separated(design: Design | None, likelihood: Likelihood, subspace: Subspace) -> str:
+    """A message that names the terms which predict some responses perfectly; empty if none do."""
+    if (separation := separating(likelihood, subspace)) is None:
+        return ""
+    direction, rows = separation
+    prediction = f", and predict {counted(rows.sum(), 'row')} ever better"
+    if design:
+        prediction += f", first {row_name(design.data.index, int(design.positions[rows].min()))}"
+    remedy = ', or use a prior: fit(priors="default") or sample()'
+    return _separation(design, direction, prediction, remedy)
+
+
+def check_separation(design: Design, subspace: Subspace) -> None:
+    """Refuse terms that predict some responses perfectly."""
+    shards = shards_of(design)
+    if shards.in_memory:
+        if message := separated(design, design.likelihood, subspace):
+            raise ValueError(message)
+    elif (direction := confirmed(shards, subspace)) is not None:
+        raise ValueError(shards.qualified(_separation(design, direction, "", "")))
 
 
 def check_variance_terms(design: Design) -> None:
     """Refuse a row with a variance of its own, which the mean can then fit exactly."""
-    z = design.likelihood.covariance.z
-    leverage = np.einsum("qn,qn->n", z, z) / z.shape[1]
-    row = int(np.argmax(leverage))
-    exact = design.likelihood.family.exact(design.likelihood.y, design.likelihood.known)
-    if leverage[row] > 1 - 1e-9 and exact[row] and design.likelihood.x[:, row].any():
-        direction = design.blocks.join({"variance": z[:, row]})
+    shards = shards_of(design)
+    if lone := shards.detect(lone_row):
+        terms = design.terms_along(design.blocks.join({"variance": lone.direction}))
         raise ValueError(
-            f"{NO_MAXIMUM}: the variance terms {listed(design.terms_along(direction))} give "
-            f"{row_name(design.data.index, design.positions[row])} a variance of its own, which "
-            "can shrink to zero. A level with one row does this; merge it with another."
+            f"{NO_MAXIMUM}: the variance terms {listed(terms)} give {shards.row_name(lone.row)} a "
+            "variance of its own, which can shrink to zero. A level with one row does this; merge "
+            "it with another."
         )
 
 
@@ -91,7 +106,8 @@ def _shared_by_all(design: Design) -> bool:
 def warn_of_thin_data(design: Design) -> None:
     """Warn where a fit may exist but rests on too little."""
     _warn_of_doubled_rows(design)
-    n, d = len(design.likelihood.layout.sizes), len(design.terms["correlation"])
+    n = shards_of(design).n_clusters
+    d = len(design.terms["correlation"])
     if n == 1 and _shared_by_all(design):
         warn(
             "There is only one cluster. A correlation shared by all its rows cannot be told from "

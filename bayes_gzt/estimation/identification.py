@@ -1,20 +1,18 @@
 """Whether the data can tell a model's parameters apart, by ML and by REML."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Floats
 from ..design.design import Design
-from ..families.joining.base import Curvature
 from ..likelihood import mean_information
-from ..likelihood.likelihood import Likelihood, evaluating
-from ..likelihood.restricted import Shard
-from ..runtime.errors import SingularError, listed
+from ..likelihood.likelihood import Likelihood
+from ..runtime.errors import listed
 from ..runtime.threads import serial_blas
 from .information import inverse_root
+from .shards import Shards, shards_of
 from .start import alpha_scale, least_squares
 from .subspace import Subspace
 
@@ -69,20 +67,19 @@ def _alone_and_determined(likelihood: Likelihood, phi: Floats) -> bool:
     return bool(np.linalg.eigvalsh(slopes.T @ slopes)[0] > 1e-8 * len(slopes))
 
 
-def always_flat(
-    likelihood: Likelihood, curvature: Callable[[Floats], Curvature | None], phi: Floats
-) -> tuple[Floats, Floats] | None:
+def _always_flat(phi: Floats, shards: Shards) -> tuple[Floats, Floats] | None:
     """The information at an ordinary point and its flat direction, if a second point has one too.
 
     A short range can leave all but the nearest rows uncorrelated, so the second has a long one.
     """
+    likelihood = shards.design.likelihood
     basis, points, flat = np.eye(likelihood.size)[:, likelihood.spread], [phi], None
     if structure := likelihood.covariance.structure:
         block, first = likelihood.blocks["structure"], [p.start for p in structure.parameters]
         points.append(phi.copy())
         points[1][block] += structure.starts()[-1] - first
     for point in points:
-        if (found := curvature(point)) is None:
+        if (found := shards.objective().curvature(point)) is None:
             break
         if (direction := flat_direction(found.information, basis)) is None:
             return None
@@ -97,7 +94,7 @@ def _check_not_redundant(design: Design) -> None:
         return
     if _alone_and_determined(likelihood, phi := ordinary_point(likelihood)):
         return
-    if (flat := always_flat(likelihood, likelihood.curvature, phi)) is None:
+    if (flat := shards_of(design).detect(partial(_always_flat, phi))) is None:
         return
     information, direction = flat
     # In the units of the information, and in the data's, so that each term stands alone.
@@ -133,42 +130,38 @@ class Restricted(NamedTuple):
     direction: Floats  # (k,) in which the first is the least share of the second
 
 
-def _share_is_at_least(likelihood: Likelihood, phi: Floats, enough: float) -> bool:
-    """Whether 1 − 2h shows that, where h is the greatest leverage of a cluster. Mostly it does."""
-    with evaluating(), suppress(SingularError, np.linalg.LinAlgError):
-        shard = Shard(likelihood, phi)
-        return not 1 - 2 * shard.greatest_leverage(shard.sums()[2]) < enough
-    return True
+def _greatest_leverage(shard: Likelihood, phi: Floats, root: Floats) -> float:
+    return float(mean_information.leverages(shard, phi, root).max())
 
 
 def restricted_information(
-    likelihood: Likelihood,
-    phi: Floats,
-    information: Floats | None,
-    subspace: Subspace,
-    enough: float,
+    shards: Shards, phi: Floats, information: Floats, subspace: Subspace, enough: float
 ) -> Restricted | None:
-    """None if every direction keeps a share of at least `enough`.
-
-    `information` is the likelihood's, if that is already known.
-    """
-    if _share_is_at_least(likelihood, phi, enough):
+    """REML's information, given the likelihood's; None if each direction keeps `enough` of it."""
+    mean = shards.design.blocks["mean"]
+    spread = shards.design.likelihood.spread
+    root = inverse_root(information, np.eye(len(phi))[:, mean])[mean]
+    if not (root.size and np.isfinite(root).all()):
         return None
-    if information is None:
-        if (found := likelihood.curvature(phi)) is None:
-            return None
-        information = found.information
-    mean, spread, everything = likelihood.blocks["mean"], likelihood.spread, np.eye(len(phi))
-    root = inverse_root(information, everything[:, mean])[mean]
+    # The share is at least 1 − 2h, where h is the greatest leverage of a cluster.
+    if 1 - 2 * shards.reduce(max, _greatest_leverage, phi, root) >= enough:
+        return None
     unit = inverse_root(information, subspace.basis[:, subspace.basis[spread].any(0)])
-    if not (unit.size and np.isfinite(root).all() and np.isfinite(unit).all()):
+    if not (unit.size and np.isfinite(unit).all()):
         return None
+    moves = mean_information.Moves(*shards.sum(mean_information.moves, phi, root))
     restricted = information.copy()
-    restricted[np.ix_(spread, spread)] -= mean_information.lost_to_the_mean(likelihood, phi, root)
+    restricted[np.ix_(spread, spread)] -= moves.lost
     shares, vectors = np.linalg.eigh(unit.T @ restricted @ unit)
     if shares[0] >= enough:
         return None
     return Restricted(restricted, information, unit @ vectors[:, 0])
+
+
+def _absorbed(phi: Floats, subspace: Subspace, shards: Shards) -> Restricted | None:
+    if (curvature := shards.objective().curvature(phi)) is None:
+        return None
+    return restricted_information(shards, phi, curvature.information, subspace, _NOTHING_LEFT)
 
 
 def check_reml(design: Design, subspace: Subspace) -> None:
@@ -183,7 +176,7 @@ def check_reml(design: Design, subspace: Subspace) -> None:
     if 1 - 2 * layout.by_cluster(leverages).max() > 0.1:
         return
     phi = least_squares(design.likelihood, subspace)
-    found = restricted_information(design.likelihood, phi, None, subspace, _NOTHING_LEFT)
+    found = shards_of(design).detect(partial(_absorbed, phi, subspace))
     if found is None:
         return
     own = np.sqrt(np.diag(design.to_working.T @ found.unrestricted @ design.to_working))

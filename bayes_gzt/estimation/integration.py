@@ -7,6 +7,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..likelihood.likelihood import Likelihood
 from .information import inverse_root
+from .shards import Shards
 
 # Errors that could change a test. The first moves a likelihood ratio statistic by about 0.1, and
 # the second a Wald statistic by 0.02.
@@ -45,21 +46,46 @@ class Integration(NamedTuple):
         )
 
 
-def error(likelihood: Likelihood, phi: Floats, basis: Floats) -> Integration:
-    """From other scrambles. Distinct clusters err independently, so a few are enough."""
-    if not (points := likelihood.points):
-        return Integration()
-    assert likelihood.plan
-    others = [likelihood.using(points, replicate) for replicate in range(1, REPLICATES + 1)]
-    found = [curvature for other in others if (curvature := other.curvature(phi))]
-    if len(found) < REPLICATES:
-        return Integration(points, np.nan, np.nan)
-    leaders, copies = np.unique(likelihood.plan.leader, return_counts=True)
-    values = np.array([one.values for one in found])[:, leaders] * copies
-    scores = np.array([one.scores[leaders] for one in found]) * copies[:, None]
-    scores = ((scores - scores.mean(0)) @ inverse_root(found[0].information, basis)).reshape(
-        REPLICATES * len(leaders), -1
+def _scatter(shard: Likelihood, phi: Floats, points: int) -> tuple[float, Floats, Floats]:
+    """Over scrambles, the variances of the log-likelihood and the score; and the information.
+
+    Distinct clusters err independently, so a few scrambles are enough. Clusters that are alike
+    share their error, so each counts once for every copy.
+    """
+    assert shard.plan
+    scrambles = (shard.using(points, replicate) for replicate in range(1, REPLICATES + 1))
+    curvatures = list(filter(None, (scramble.curvature(phi) for scramble in scrambles)))
+    if len(curvatures) < REPLICATES:
+        unknown = np.full((len(phi), len(phi)), np.nan)
+        return np.nan, unknown, unknown
+    values = np.array([curvature.values for curvature in curvatures])
+    scores = np.array([curvature.scores for curvature in curvatures])
+    deviations = (scores - scores.mean(0)) * np.sqrt(shard.plan.copies)[:, None]
+    deviations = deviations.reshape(-1, len(phi))
+    return (
+        float(values.var(0, ddof=1) @ shard.plan.copies),
+        deviations.T @ deviations / (REPLICATES - 1),
+        curvatures[0].information,
     )
-    worst = np.linalg.norm(scores, 2) if scores.size and np.isfinite(scores).all() else 0.0
-    loglik = np.sqrt(values.var(0, ddof=1).sum())
-    return Integration(points, float(loglik), float(worst / np.sqrt(REPLICATES - 1)))
+
+
+def _errors(points: int, scatter: tuple[float, Floats, Floats], basis: Floats) -> Integration:
+    variance, score_variance, information = scatter
+    if np.isnan(variance):
+        return Integration(points, np.nan, np.nan)
+    root = inverse_root(information, basis)
+    whitened = root.T @ score_variance @ root
+    worst = np.linalg.eigvalsh(whitened).max(initial=0) if np.isfinite(whitened).all() else 0.0
+    return Integration(points, float(np.sqrt(variance)), float(np.sqrt(worst)))
+
+
+def error(likelihood: Likelihood, phi: Floats, basis: Floats) -> Integration:
+    """The error of a likelihood at φ, of which `basis` spans the free directions."""
+    points = likelihood.points
+    return _errors(points, _scatter(likelihood, phi, points), basis) if points else Integration()
+
+
+def total_error(shards: Shards, phi: Floats, basis: Floats) -> Integration:
+    """The same over all the shards."""
+    points = shards.points
+    return _errors(points, shards.sum(_scatter, phi, points), basis) if points else Integration()

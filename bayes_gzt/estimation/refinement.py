@@ -9,8 +9,9 @@ from ..design.design import Design
 from ..families.joining.copula import MOST_POINTS
 from ..runtime.errors import silenced, warn
 from .estimate import Estimate, estimate
-from .integration import Integration, error
+from .integration import Integration, total_error
 from .prior import standard_prior
+from .shards import shards_of
 from .subspace import Subspace
 
 # Unasked, the points grow no further than this, or than makes so many draws of a row in all.
@@ -24,10 +25,10 @@ def error_of(design: Design, fit: Estimate) -> Integration:
     """The error at a fit."""
     searched = Subspace.holding(design.units, fit.fixed)
     basis = searched.pinning(fit.boundary, fit.phi).basis
-    return error(design.likelihood, fit.phi, basis)
+    return total_error(shards_of(design, "The error of integration"), fit.phi, basis)
 
 
-def more_points(found: Integration, rows: int, asked: int | None) -> int:
+def _more_points(found: Integration, rows: int, asked: int | None) -> int:
     """The points to try next; 0 if there are enough, or the user has `asked` for some number."""
     most = min(_MOST_UNASKED, _MOST_DRAWS / rows) * (not asked)
     if not (found.excess > 1 and 2 * found.points <= most):
@@ -46,7 +47,7 @@ def warn_of(found: Integration) -> None:
         )
 
 
-def continued(fit: Estimate, better: Estimate) -> Estimate:
+def _continued(fit: Estimate, better: Estimate) -> Estimate:
     """The fit with more points, with the record of the search that found its maximum."""
     change = better.optimizer.maxima[0] - fit.optimizer.maxima[0]
     maxima = tuple(height + change for height in fit.optimizer.maxima)
@@ -57,17 +58,17 @@ def refined(
     design: Design, fit: Estimate, again: Callable[[Design, Floats], Estimate]
 ) -> tuple[Design, Estimate]:
     """Add points until no test could change, or warn. `again` fits from a start θ."""
-    if not design.likelihood.points or fit.optimizer.failure:
+    shards = shards_of(design)
+    if not shards.points or fit.optimizer.failure:
         return design, fit
     found = error_of(design, fit)
-    rows, asked = len(design.likelihood.y), design.spec.points
-    while points := more_points(found, rows, asked):
+    while points := _more_points(found, shards.n_obs, design.spec.points):
         finer = design.using(points)
         with silenced():
             better = again(finer, design.to_data @ fit.phi)
         if better.optimizer.failure:
             break
-        design, fit = finer, continued(fit, better)
+        design, fit = finer, _continued(fit, better)
         found = error_of(design, fit)
     warn_of(found)
     return design, fit._replace(integration=found)

@@ -10,6 +10,7 @@ from scipy import linalg, optimize
 from ..core.arrays import Flags, Floats
 from ..core.parameters import Block
 from ..likelihood.likelihood import Likelihood, evaluating
+from .shards import Shards
 from .start import least_squares
 from .subspace import Subspace
 
@@ -45,11 +46,16 @@ def widest(moves: Floats) -> Floats | None:
     return found.x if gains.max() > 1e-5 and gains.min() > -1e-9 * max(gains.max(), 1) else None
 
 
+def _basis(likelihood: Likelihood, subspace: Subspace) -> Floats:
+    """The free directions of the mean and of the family's own parameters."""
+    places = likelihood.blocks.places("mean", "family")
+    return subspace.basis[:, subspace.basis[places].any(0)]
+
+
 def separating(likelihood: Likelihood, subspace: Subspace) -> tuple[Floats, Flags] | None:
     """Such a direction of φ, and the rows that it predicts ever better; None if there is none."""
-    family, places = likelihood.family, likelihood.blocks.places("mean", "family")
-    basis = subspace.basis[:, subspace.basis[places].any(0)]
-    if not basis.size or family.exact(likelihood.y, likelihood.known).all():
+    basis = _basis(likelihood, subspace)
+    if not basis.size or likelihood.family.exact(likelihood.y, likelihood.known).all():
         return None
     moves, finite = widenings(likelihood, least_squares(likelihood))
     moves = moves @ basis
@@ -65,6 +71,40 @@ def separating(likelihood: Likelihood, subspace: Subspace) -> tuple[Floats, Flag
     rows = np.zeros(len(likelihood.y), bool)
     rows[np.nonzero(finite)[1][moves @ direction > 1e-6]] = True
     return basis @ direction, rows
+
+
+def _exceptions(shard: Likelihood, phi: Floats, direction: Floats) -> Floats:
+    """The widenings of the few limits that a direction narrows most."""
+    moves, _ = widenings(shard, phi)
+    gains = moves @ direction
+    worst = np.argsort(gains)[: 2 * len(direction)]
+    return moves[worst[gains[worst] < -1e-9 * np.abs(direction).max()]]
+
+
+def _stacked(first: Floats, second: Floats) -> Floats:
+    return np.vstack([first, second])
+
+
+def confirmed(shards: Shards, subspace: Subspace) -> Floats | None:
+    """A direction that separates the rows of every shard; None if there is none.
+
+    It starts from the design's sample, and adds exceptions until there is no other.
+    """
+    sample = shards.design.likelihood
+    if (separation := separating(sample, subspace)) is None:
+        return None
+    direction, _ = separation
+    phi = least_squares(sample)
+    basis = _basis(sample, subspace)
+    moves, _ = widenings(sample, phi)
+    while len(exceptions := shards.reduce(_stacked, _exceptions, phi, direction)):
+        moves = np.vstack([moves, exceptions])
+        if (candidate := widest(moves @ basis)) is None:
+            return None
+        if np.allclose(basis @ candidate, direction):  # what is left is rounding error
+            break
+        direction = basis @ candidate
+    return direction
 
 
 def is_certain(likelihood: Likelihood, phi: Floats) -> bool:

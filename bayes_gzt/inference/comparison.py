@@ -100,6 +100,14 @@ def _check_margins(small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> i
     return 0
 
 
+def not_nested(part: str, advice: str) -> ValueError:
+    """The error for a part of the smaller model that lies outside the larger."""
+    return ValueError(
+        f"The fits are not nested: the {part} of the first is not a special case of the "
+        f"second's.{advice}"
+    )
+
+
 def check_nested(small: Fitted, large: Fitted, simulated: bool = False) -> Nested:
     """Refuse fits that a likelihood ratio cannot compare, with a χ² or a `simulated` reference."""
     for fitted in (small, large):
@@ -128,10 +136,7 @@ def check_nested(small: Fitted, large: Fitted, simulated: bool = False) -> Neste
         found = embed(small, large, orders)
         part, embedding = None if found else "covariance", found or embedding
     if part:
-        raise ValueError(
-            f"The fits are not nested: the {part} of the first is not a special case of the "
-            f"second's.{nesting.differences(small.design, large.design)}{swap}"
-        )
+        raise not_nested(part, nesting.differences(small.design, large.design) + swap)
     if small.n_params >= large.n_params:
         raise ValueError("The fits are the same model, so neither is nested in the other.")
     if limiting:  # no dispersion is the boundary, and there its other terms have no effect

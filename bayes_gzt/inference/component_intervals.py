@@ -9,6 +9,7 @@ from scipy import special
 
 from ..core.arrays import Flags, Floats
 from ..estimation import boundary, modes
+from ..estimation.shards import shards_of
 from ..runtime.errors import SingularError, choose, listed
 from ..structures.base import Component, Scale
 from . import profile, pulled_profile
@@ -149,18 +150,16 @@ def of_fit(
     method: Method = "wald",
     *,
     refit: bool = True,
-    averages: bool = True,
 ) -> pd.DataFrame:
     """See `Fit.components`. Without `refit`, an interval that needs a profile is left out.
 
-    Without `averages`, so is the profile of an average over the rows.
+    On Dask, so is the profile of an average over the rows, which is known near the estimate only.
     """
     check_method(fitted, method, cov)
-    components, out, flags = (
-        Components(fitted.design),
-        table(fitted, level, cov),
-        fitted.estimate.boundary,
-    )
+    components = Components(fitted.design, fitted.averages)
+    out = table(fitted, components, level, cov)
+    flags = fitted.estimate.boundary
+    in_memory = shards_of(fitted.design).in_memory
     found, edge = components(fitted.phi), ~np.isfinite(components.symmetric(fitted.phi))
     wanted, free = np.full(len(found), method == "profile"), fitted.searched.free
     for own in _singular_terms(fitted, found):
@@ -176,7 +175,7 @@ def of_fit(
         if edge[i] or held or wanted[i]:
             out.iloc[i] = estimate, np.nan, np.nan
         edge[i] &= flags.any()
-        wanted[i] &= not held and (averages or not is_average(one.name))
+        wanted[i] &= not held and (in_memory or not is_average(one.name))
     if refit and not fitted.estimate.priors:
         for i, ends in _profiles(fitted, components, wanted, level).items():
             out.iloc[i, 1:] = ends

@@ -1,6 +1,7 @@
 """The covariance in the words of mixed models: sds, correlations, ranges and nuggets."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import combinations, islice
 
 import numpy as np
@@ -13,10 +14,10 @@ from ..design.design import Design
 from ..estimation.prior import df_place
 from ..structures.base import Component, Scale
 from ..structures.random_terms import triangle
+from .averages import Averages
 from .errors.uncertainty import Cov
 from .fitted import Fitted
 from .gaps import column_on_rows
-from .inferred import Inferred
 
 _SCALES: dict[Scale, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] = {
     "positive": (np.log, np.exp),
@@ -30,7 +31,9 @@ MOST_SHOWN = 12
 class Components:
     """A model's components as a function of φ. Their `parameters` are positions in θ."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, averages: Averages | None = None) -> None:
+        """`averages` stand for the rows, if the design holds only a sample of them."""
+        self._given_averages = averages
         self._design, model = design, design.likelihood.covariance
         self._spreads, self._rows = self._residual_rows()
         self._common = False
@@ -38,6 +41,17 @@ class Components:
             alike = model.layout.w[model.layout.multiplicity > 0]
             sizes = model.layout.full_sizes
             self._common = not (np.ptp(alike, axis=0).any() or np.ptp(sizes[sizes > 1]))
+
+    @cached_property
+    def _averages(self) -> Averages:
+        zeros = np.zeros(self._design.blocks.count("variance"))
+        return self._given_averages or Averages.of(self._design, zeros)
+
+    def _mean_residual_variance(self, coefficients: Floats) -> float:
+        if self._given_averages:
+            return self._given_averages.residual_near(coefficients)
+        model = self._design.likelihood.covariance
+        return float(np.exp(coefficients @ model.z + model.offset).mean())
 
     def _residual_rows(self) -> tuple[list[str], Floats]:
         """The names of the residual standard deviations to show, and their columns z."""
@@ -51,7 +65,7 @@ class Components:
         keys = [sortable(column_on_rows(design, design.data, name)[0]) for name in columns]
         first = np.unique(ranks(*keys), return_index=True)[1]
         if len(first) > MOST_SHOWN:
-            return [name.format(", typical row")], z.mean(1, keepdims=True)
+            return [name.format(", typical row")], self._averages.z[:, None]
         values = [pick(design.data, c).iloc[design.positions[first]] for c in columns]
         labels = (", ".join(map("{}={}".format, columns, row)) for row in zip(*values, strict=True))
         return [name.format(f" | {label}") for label in labels], z[:, first]
@@ -85,12 +99,12 @@ class Components:
         if model.random is None:
             return
         factors = model.random.factors(values["random"])
-        for term, loadings, factor in zip(
-            design.encoder.random, model.random.terms, factors, strict=True
+        for term, square, factor in zip(
+            design.encoder.random, self._averages.squares, factors, strict=True
         ):
-            variance = float(((factor.T @ loadings.values) ** 2).sum(0).mean())
+            variance = float(np.vdot(factor @ factor.T, square))
             shares[term.group_name] = shares.get(term.group_name, 0.0) + variance
-        total = sum(shares.values()) + np.exp(model.at(values).log_variance).mean()
+        total = sum(shares.values()) + self._mean_residual_variance(values["variance"])
         for group, share in shares.items():
             yield Component(f"icc({group})", share / total, "proportion", ())
 
@@ -122,12 +136,11 @@ class Components:
             return np.array([_SCALES[one.scale][0](np.array(one.value)) for one in self(phi)])
 
 
-def table(inferred: Inferred, level: float, cov: Cov | None = None) -> pd.DataFrame:
-    """Estimate, lower and upper of each component."""
-    components = Components(inferred.design)
-    found = components(inferred.phi)
+def table(fitted: Fitted, components: Components, level: float, cov: Cov | None) -> pd.DataFrame:
+    """The estimate and Wald's limits of each component."""
+    found = components(fitted.phi)
     with np.errstate(all="ignore"):
-        band = inferred.band(components.symmetric, level, cov)
+        band = fitted.band(components.symmetric, level, cov)
         rows = [_SCALES[one.scale][1](values) for one, values in zip(found, band.T, strict=True)]
     index = pd.Index([one.name for one in found], name="component")
     return pd.DataFrame(rows, index, ["estimate", "lower", "upper"])

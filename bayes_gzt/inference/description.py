@@ -1,5 +1,7 @@
 """What any summary says of a model: its formulas, its data, and its correlations."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +9,10 @@ from ..core.arrays import Floats
 from ..design.data.columns import pick
 from ..design.data.order import Order, is_alphabetical
 from ..design.design import Design
-from ..design.selection.schedule import likely_visits
+from ..design.selection.rows import Selection
+from ..design.selection.schedule import Schedule, likely_visits
 from ..design.spec import PARTS
+from ..estimation.shards import shards_of
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed
 from . import correlation_scales
@@ -34,53 +38,63 @@ def _order_source(order: Order) -> str:
     }.get(order.source, "a guess; give it with levels=")
 
 
+def _visits(design: Design, schedule: Schedule) -> str:
+    """The planned visits in their order, and how many were missed."""
+    first = np.unique(schedule.codes(design.scope), return_index=True)[1]
+    if order := design.spec.orders.get(schedule.column):
+        first = first[np.argsort(order.ranks(schedule.visits))]
+    values = pick(design.data, schedule.column).iloc[design.selection.positions[first]]
+    visits = [f"{v:.10g}" for v in values] if values.dtype.kind == "f" else values.astype(str)
+    shards = shards_of(design)
+    planned = len(schedule.visits) * shards.n_clusters
+    missed = f"{planned - shards.n_obs:,} of {planned:,} missed"
+    return f"{design.spec.visits}: {listed(list(visits))} ({missed})"
+
+
+def _dropped(selection: Selection, count: int) -> str:
+    causes = ", ".join(f"{name}: {rows:,}" for name, rows in selection.missing.items())
+    text = f"{counted(count, 'row')} with missing values ({causes})"
+    if selection.lost_clusters:
+        text += f", which leaves {counted(selection.lost_clusters, 'cluster')} empty"
+    return text
+
+
 def model_facts(design: Design) -> Facts:
     """The formulas, and the data that they use."""
-    spec, rows, sizes = design.spec, design.selection, design.likelihood.layout.sizes
-    span = (
-        f"{sizes.min():,}" if sizes.min() == sizes.max() else f"{sizes.min():,} to {sizes.max():,}"
-    )
+    spec = design.spec
+    shards = shards_of(design)
+    counts = shards.counts()
     facts = [(part.capitalize(), " ".join(design.usage.texts[part].split())) for part in PARTS]
-    facts += [
-        ("Family", f"{design.likelihood.family.describe()}, {spec.link} link"),
-        (
-            "Data",
-            f"{counted(sizes.sum(), 'row')} in {counted(len(sizes), 'cluster')} of "
-            f"{', '.join(spec.cluster)} (size {span})",
-        ),
-    ]
-    if dropped := len(design.data) - len(rows.positions):
-        causes = ", ".join(f"{name}: {count:,}" for name, count in rows.missing.items())
-        lost = f", which leaves {counted(rows.lost_clusters, 'cluster')} empty" * bool(
-            rows.lost_clusters
-        )
-        facts.append(("Dropped", f"{counted(dropped, 'row')} with missing values ({causes}){lost}"))
-    if missed := int((~rows.observed).sum()):
-        facts.append(("Marginalized", f"{counted(missed, 'row')} with no response"))
+    family = design.likelihood.family.describe()
+    if counts.censored:
+        sides = "({:,} left, {:,} right)".format(*counts.censored)
+        family = re.sub(r"\([\d,]+ left, [\d,]+ right\)", sides, family)
+    facts.append(("Family", f"{family}, {spec.link} link"))
+    rows = f"{counted(shards.n_obs, 'row')} in {counted(shards.n_clusters, 'cluster')}"
+    sizes = " to ".join(dict.fromkeys(f"{size:,}" for size in counts.sizes))
+    facts.append(("Data", f"{rows} of {', '.join(spec.cluster)} (size {sizes})"))
+    if counts.dropped:
+        facts.append(("Dropped", _dropped(design.selection, counts.dropped)))
+    if counts.marginalized:
+        facts.append(("Marginalized", f"{counted(counts.marginalized, 'row')} with no response"))
     if schedule := design.encoder.schedule:
-        first = np.unique(schedule.codes(design.scope), return_index=True)[1]
-        if order := spec.orders.get(schedule.column):
-            first = first[np.argsort(order.ranks(schedule.visits))]
-        values = pick(design.data, schedule.column).iloc[rows.positions[first]]
-        visits = [f"{v:.10g}" for v in values] if values.dtype.kind == "f" else values.astype(str)
-        planned = len(schedule.visits) * len(sizes)
-        attended = f"{planned - sizes.sum():,} of {planned:,} missed"
-        facts.append(("Visits", f"{spec.visits}: {listed(list(visits))} ({attended})"))
-    for name, order in spec.orders.items():
+        facts.append(("Visits", _visits(design, schedule)))
+    for name, order in spec.orders.items() if shards.in_memory else ():
         if source := _order_source(order):
             facts.append(("Order", f"{name}: {listed(order.labels)} ({source})"))
     if spec.weights is not None:
-        weights = np.exp(-design.likelihood.covariance.offset)
-        span = f"{weights.min():.3g} to {weights.max():.3g}"
+        span = " to ".join(f"{weight:.3g}" for weight in counts.weights)
         facts.append(("Weights", f"{spec.weights} ({span}); residual variances are for weight 1"))
     return facts
 
 
-def pair_correlations(likelihood: Likelihood, phi: Floats) -> tuple[Floats, Floats]:
+def pair_correlations(
+    likelihood: Likelihood, phi: Floats, most_pairs: int = _MOST_PAIRS
+) -> tuple[Floats, Floats]:
     """Fitted correlations, with weights in proportion to the pairs of rows that have each."""
     layout = likelihood.layout
     if likelihood.covariance.by_row:
-        a, b, _ = sampled_pairs(np.arange(len(likelihood.y)), layout.cluster, _MOST_PAIRS)
+        a, b, _ = sampled_pairs(np.arange(len(likelihood.y)), layout.cluster, most_pairs)
         return correlations_of(likelihood, a, b)(phi), np.ones(len(a))
     rho, weights = likelihood.moments(phi).covariance.rho, layout.pair_weights()
     return rho[weights > 0], weights[weights > 0]
@@ -119,9 +133,18 @@ def correlation_facts(design: Design, phi: Floats) -> Facts:
     ]
 
 
+def limit_facts(design: Design, limits: Floats) -> Facts:
+    """That line where only the least and the greatest correlation are known, as on Dask."""
+    scale = "Latent" if design.likelihood.joint.has_two_scales else "Fitted"
+    return [(f"{scale} correlations", _range_text(*limits))] if len(limits) else []
+
+
 def _range_text(*values: float) -> str:
-    low, median, high = (f"{value:.3f}" for value in values)
-    return f"{low} for every pair" if low == high else f"{low} to {high}, median {median}"
+    """From the least value, the median if it is known, and the greatest."""
+    low, *median, high = (f"{value:.3f}" for value in values)
+    if low == high:
+        return f"{low} for every pair"
+    return ", median ".join([f"{low} to {high}", *median])
 
 
 def headings(design: Design) -> dict[str, str]:

@@ -1,13 +1,11 @@
 """What the summary of a fit says."""
 
-from collections.abc import Callable
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..estimation import disagreement
+from ..estimation.shards import shards_of
 from . import component_intervals, components, description, dispersion
 from .checking import run as checking
 from .errors.uncertainty import Cov
@@ -52,6 +50,11 @@ def _verdict(fitted: Fitted) -> list[str]:
     """What the check of the covariance says, with its strongest finding."""
     if not fitted.converged:
         return []
+    if not shards_of(fitted.design).in_memory:
+        return [
+            "The covariance was not checked: check() is not supported on a Dask frame. Run it on a "
+            "local fit to some of the clusters."
+        ]
     found, excess = checking.attempt(fitted), dispersion.notes(fitted.design.likelihood, fitted.phi)
     if isinstance(found, str):
         return [*excess, f"The covariance was not checked. {found}"]
@@ -59,44 +62,28 @@ def _verdict(fitted: Fitted) -> list[str]:
     return [*excess, " ".join([*found.advice.splitlines()[:2], *more])]
 
 
-class Findings(NamedTuple):
-    """What a summary takes from the rows."""
-
-    facts: Facts
-    correlations: Facts
-    notes: list[str]
-    verdict: list[str]
-    components: Callable[[], pd.DataFrame]
+def _correlation_facts(fitted: Fitted) -> Facts:
+    if fitted.correlation_limits is None:
+        return description.correlation_facts(fitted.design, fitted.phi)
+    return description.limit_facts(fitted.design, fitted.correlation_limits)
 
 
-def _findings(fitted: Fitted, cov: Cov | None, level: float) -> Findings:
-    return Findings(
-        description.model_facts(fitted.design),
-        description.correlation_facts(fitted.design, fitted.phi),
-        description.model_notes(fitted.design),
-        _verdict(fitted),
-        lambda: component_intervals.of_fit(fitted, level, cov, refit=False),
-    )
-
-
-def summarise(
-    fitted: Fitted, cov: Cov | None, level: float, findings: Findings | None = None
-) -> Summary:
-    """See `Fit.summary`. `findings` are given where the design does not hold all the rows."""
+def summarise(fitted: Fitted, cov: Cov | None, level: float) -> Summary:
+    """See `Fit.summary`."""
     design, estimate, likelihood = fitted.design, fitted.estimate, fitted.design.likelihood
     method = "posterior mode" if estimate.priors else "maximum likelihood"
     criteria = "" if estimate.priors else f", AIC {fitted.aic:.2f}, BIC {fitted.bic:.2f}"
     errors = f"{_ERRORS[fitted.uncertainty.kind(cov)]}; {100 * level:g}% intervals"
-    findings = findings or _findings(fitted, cov, level)
+    verdict = _verdict(fitted)
     facts = [
-        *findings.facts,
+        *description.model_facts(design),
         (f"{'REML l' if estimate.reml else 'L'}og-likelihood", f"{fitted.loglik:.3f}{criteria}"),
-        *findings.correlations,
+        *_correlation_facts(fitted),
         ("Standard errors", errors),
     ]
     if likelihood.joint.points and design.correlated:
         facts.append(("Integration", str(fitted.integration)))
-    notes = list(findings.notes)
+    notes = description.model_notes(design)
     if fitted.converged and (of_starts := disagreement.note(estimate.optimizer.maxima)):
         notes.append(of_starts)
     for j in design.blocks.places("family"):
@@ -104,7 +91,7 @@ def summarise(
             notes.append(likelihood.parameters[j].meaning(fitted.phi[j]))
         elif np.isfinite(df := likelihood.df(fitted.phi)):
             facts.insert(4, ("Estimated df", f"{df:.3g}"))
-    notes += [*components.boundary_note(fitted), *_disagreement(fitted), *findings.verdict]
+    notes += [*components.boundary_note(fitted), *_disagreement(fitted), *verdict]
     notes += fitted.uncertainty.notes(cov)
     if held := list(compress(design.titles, ~np.isnan(estimate.fixed))):
         facts.append(("Held fixed", "; ".join(held)))
@@ -116,9 +103,9 @@ def summarise(
         notes.insert(0, f"Do not use these estimates. {estimate.optimizer.failure}")
     table = fitted.table(cov, level)
     if likelihood.covariance.composite and fitted.converged:
-        found = findings.components().drop(columns="boundary")
+        found = component_intervals.of_fit(fitted, level, cov, refit=False).drop(columns="boundary")
         table = description.with_components(table, found)
         notes += component_intervals.flat_note(fitted, found)
     table = description.with_ratios(design, table, fitted.theta)
     headings = description.headings(design)
-    return Summary(Content(title, facts, table, notes, headings, findings.verdict))
+    return Summary(Content(title, facts, table, notes, headings, verdict))

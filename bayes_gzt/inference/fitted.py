@@ -16,10 +16,12 @@ from ..estimation.estimate import Estimate, reml_shift
 from ..estimation.integration import Integration
 from ..estimation.objective import Objective
 from ..estimation.refinement import error_of
+from ..estimation.shards import shards_of
 from ..estimation.subspace import Subspace
 from ..families.joining.base import Predictive
 from ..runtime.errors import tail_of
 from . import outcomes, wald
+from .averages import Averages
 from .errors.uncertainty import Cov, Uncertainty
 from .prediction import Targets
 
@@ -84,7 +86,7 @@ class Fitted:
     @cached_property
     def objective(self) -> Objective:
         """The log-likelihood or the REML criterion, without any prior."""
-        return Objective(self.design.likelihood, self.estimate.reml)
+        return shards_of(self.design, "A profile").objective(self.estimate.reml)
 
     @cached_property
     def searched(self) -> Subspace:
@@ -115,11 +117,18 @@ class Fitted:
     @property
     def bic(self) -> float:
         """See `bic_penalty`."""
-        return float(self.aic + self.n_params * (bic_penalty(*self._counts) - 2))
+        shards = shards_of(self.design)
+        return float(self.aic + self.n_params * (bic_penalty(shards.n_clusters, shards.n_obs) - 2))
 
     @property
-    def _counts(self) -> tuple[int, int]:
-        return len(self.design.ids), len(self.design.likelihood.y)
+    def averages(self) -> Averages | None:
+        """The means over all the rows, if the design holds only a sample of them."""
+        return None
+
+    @property
+    def correlation_limits(self) -> Floats | None:
+        """In that case, the least and the greatest fitted correlation; empty without pairs."""
+        return None
 
     @property
     def converged(self) -> bool:

@@ -13,15 +13,16 @@ from ..design.spec import PARTS
 from ..inference import comparison, nesting
 from ..inference.comparison import LikelihoodRatioTest
 from ..inference.fitted import Fitted
+from ..runtime.errors import silenced
 from . import whole as wholes
-from .fitted import WholeFitted
+from .design import ShardedDesign
+from .fitted import ShardedFitted
 from .table import Pieces, together
-from .whole import Whole
 from .workers import Spread
 
 
-def _check_same_data(a: Whole, b: Whole) -> None:
-    mine, theirs = a.census, b.census
+def _check_same_data(a: ShardedFitted, b: ShardedFitted) -> None:
+    mine, theirs = a.design.facts.census, b.design.facts.census
     if mine.n_obs != theirs.n_obs:
         raise ValueError(
             f"The fits use different rows ({mine.n_obs:,} and {theirs.n_obs:,}), often because one "
@@ -34,8 +35,8 @@ def _check_same_data(a: Whole, b: Whole) -> None:
         )
 
 
-def _sharded(fitted: Fitted) -> WholeFitted:
-    if not isinstance(fitted, WholeFitted):
+def _sharded(fitted: Fitted) -> ShardedFitted:
+    if not isinstance(fitted, ShardedFitted):
         raise ValueError(
             "Comparing a fit to a Dask frame with a local fit is not supported. Fit both to the "
             "Dask frame."
@@ -43,9 +44,9 @@ def _sharded(fitted: Fitted) -> WholeFitted:
     return fitted
 
 
-def _on_one_table(a: WholeFitted, b: WholeFitted, what: str) -> tuple[pd.DataFrame, Spread]:
+def _on_one_table(a: ShardedFitted, b: ShardedFitted, what: str) -> tuple[pd.DataFrame, Spread]:
     """Clusters that witness for both models, and the shards of a table with the columns of both."""
-    tables = [fitted.whole.needing_rows(what).table for fitted in (b, a)]
+    tables = [fitted.design.needing_rows(what).table for fitted in (b, a)]
     wanted = {*a.design.usage.named, *b.design.usage.named}
     table = next((table for table in tables if wanted <= table.columns.keys()), None)
     for known, other in zip(tables, (a, b), strict=True):
@@ -58,24 +59,24 @@ def _on_one_table(a: WholeFitted, b: WholeFitted, what: str) -> tuple[pd.DataFra
         )
     samples = []
     for fitted in (a, b):
-        whole = fitted.whole
+        whole = fitted.design
         if whole.needing_rows(what).table is not table:
             spec = fitted.design.spec
             if Usage(spec, table.columns).named != fitted.design.usage.named:
                 raise ValueError(f"{what} needs the same names of columns in both frames.")
-            whole = wholes.quietly_of(spec, table)
+            with silenced():
+                whole = wholes.design_for(spec, table)
             _check_same_fit(fitted, whole, what)
         samples.append(whole.needing_rows(what).recipe.witnesses)
     return together(*samples).sort_index(), table.shards
 
 
-def _check_same_fit(fitted: WholeFitted, again: Whole, what: str) -> None:
+def _check_same_fit(fitted: ShardedFitted, design: ShardedDesign, what: str) -> None:
     """Refuse another table whose columns have the model's names, but other values."""
-    design = again.design
     if design.index.equals(fitted.design.index):
         own, theirs = (
-            whole.needing_rows(what).sums.evaluate(whole.design.to_working @ fitted.theta, False)
-            for whole in (fitted.whole, again)
+            whole.needing_rows(what).sums.evaluate(whole.to_working @ fitted.theta, False)
+            for whole in (fitted.design, design)
         )
         if np.isclose(own.value, theirs.value, rtol=1e-9, atol=1e-6):
             return
@@ -86,7 +87,7 @@ def _check_same_fit(fitted: WholeFitted, again: Whole, what: str) -> None:
 
 
 def _disagreement(
-    small: WholeFitted, large: WholeFitted, sample: pd.DataFrame, nested: bool, pieces: Pieces
+    small: ShardedFitted, large: ShardedFitted, sample: pd.DataFrame, nested: bool, pieces: Pieces
 ) -> str | None:
     """The sample fixes how one model's terms would give the other's; each piece must agree."""
     for piece in pieces:
@@ -99,16 +100,13 @@ def _disagreement(
 
 
 def _check_everywhere(
-    small: WholeFitted, large: WholeFitted, sample: pd.DataFrame, shards: Spread, nested: bool
+    small: ShardedFitted, large: ShardedFitted, sample: pd.DataFrame, shards: Spread, nested: bool
 ) -> None:
     for part in shards.each(partial(_disagreement, small, large, sample, nested)):
         if part == "REML":
             raise ValueError(comparison.DIFFERENT_MEANS)
         if part:
-            raise ValueError(
-                f"The fits are not nested: the {part} of the first is not a special case of the "
-                "second's. Use compare."
-            )
+            raise comparison.not_nested(part, " Use compare.")
 
 
 def _is_written_within(small: Formula, large: Formula) -> bool:
@@ -150,12 +148,12 @@ def _same_order(small: Design, large: Design, name: str) -> bool:
     return mine[mine.isin(theirs)].tolist() == theirs[theirs.isin(mine)].tolist()
 
 
-def _without_rows(small: WholeFitted, large: WholeFitted) -> LikelihoodRatioTest:
+def _without_rows(small: ShardedFitted, large: ShardedFitted) -> LikelihoodRatioTest:
     """If the larger model has every term of the smaller, its witnesses can judge them both."""
     a, b = small.design, large.design
     if not (
         _has_every_term(b, a)
-        and small.whole.census.columns.items() <= large.whole.census.columns.items()
+        and small.design.facts.census.columns.items() <= large.design.facts.census.columns.items()
         and set(a.usage.named) <= set(b.usage.named)
         and all(_same_order(a, b, name) for name in a.usage.orderable)
     ):
@@ -171,10 +169,10 @@ def likelihood_ratio(first: Fitted, second: Fitted) -> LikelihoodRatioTest:
     small, large, what = _sharded(first), _sharded(second), "A likelihood ratio test"
     for fitted in (small, large):
         fitted.require_likelihood(what)
-    _check_same_data(small.whole, large.whole)
-    if small.whole.census.trials != large.whole.census.trials:
+    _check_same_data(small, large)
+    if small.design.facts.census.trials != large.design.facts.census.trials:
         raise ValueError("The fits are not nested: their families differ. Use compare.")
-    if not (small.whole.live and large.whole.live):
+    if not (small.design.live and large.design.live):
         return _without_rows(small, large)
     sample, shards = _on_one_table(small, large, what)
     small, large = small.on(sample), large.on(sample)
@@ -183,16 +181,16 @@ def likelihood_ratio(first: Fitted, second: Fitted) -> LikelihoodRatioTest:
     return found
 
 
-def _check_reml(a: WholeFitted, b: WholeFitted) -> None:
+def _check_reml(a: ShardedFitted, b: ShardedFitted) -> None:
     if not (a.estimate.reml and b.estimate.reml):
         return comparison.check_reml(a, b)
-    if a.whole.live and b.whole.live:
+    if a.design.live and b.design.live:
         sample, shards = _on_one_table(a, b, "Comparing REML fits")
         comparison.check_reml(a := a.on(sample), b := b.on(sample))
         return _check_everywhere(a, b, sample, shards, nested=False)
     mine, theirs = (fitted.design.formulas["mean"] for fitted in (a, b))
     same = set(a.design.terms["mean"]) == set(b.design.terms["mean"])
-    hashes = [fitted.whole.census.columns for fitted in (a, b)]
+    hashes = [fitted.design.facts.census.columns for fitted in (a, b)]
     same &= all(hashes[0][name] == hashes[1][name] for name in hashes[0].keys() & hashes[1])
     if not (same and mine.offsets == theirs.offsets):
         raise ValueError(comparison.DIFFERENT_MEANS)
@@ -205,7 +203,7 @@ def rank_fits(fits: Mapping[str, Fitted]) -> pd.DataFrame:
         fitted.require_likelihood(f"Comparing {name!r} by AIC")
     for name, fitted in others:
         try:
-            _check_same_data(first.whole, fitted.whole)
+            _check_same_data(first, fitted)
         except ValueError as error:
             raise ValueError(f"Cannot compare {name!r} with {label!r}. {error}") from None
         _check_reml(first, fitted)

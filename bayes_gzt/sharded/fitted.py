@@ -1,89 +1,97 @@
-"""An estimate from the whole table, on the small design that stands for it."""
+"""An estimate from a Dask frame, and what it keeps when it leaves the workers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from ..estimation.integration import Integration
-from ..estimation.objective import Objective
+from ..core.arrays import Floats
+from ..estimation.shards import shards_of
+from ..inference.averages import Averages
+from ..inference.description import pair_correlations
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
-from . import averages
-from .averages import Averages
-from .integration import error_of
-from .taught import TaughtDesign, quietly
-from .uncertainty import Errors, FromShards, Kept
-from .whole import Whole
+from ..likelihood.likelihood import Likelihood
+from .design import ShardedDesign, detached_design
+from .uncertainty import Errors, Kept, ShardedUncertainty
 
-EVERY_KIND: tuple[Cov, ...] = ("fisher", "observed", "cr0", "cr2", "kr")
+_EVERY_KIND: tuple[Cov, ...] = ("fisher", "observed", "cr0", "cr2", "kr")
+# The pairs that are sampled in each piece, where every pair may have its own correlation.
+_MOST_PAIRS = 50_000
 
 
 class Record(NamedTuple):
-    """What a fit keeps when it leaves the workers. A copy for one use has only a part."""
+    """What a fit keeps in place of its rows. A copy for one use has only the errors."""
 
     errors: Errors
     averages: Averages | None = None
+    correlation_limits: Floats | None = None
+
+
+def _limits(*arrays: Floats) -> Floats:
+    """The least value and the greatest; empty if there is none."""
+    values = np.concatenate(arrays)
+    return np.array([values.min(), values.max()]) if len(values) else values
+
+
+def _correlation_limits(piece: Likelihood, phi: Floats) -> Floats:
+    if piece.layout.full_sizes.max() == 1:
+        return np.zeros(0)
+    return _limits(pair_correlations(piece, phi, _MOST_PAIRS)[0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WholeFitted(Fitted):
-    """Whatever a `Fitted` would sum over its design's rows comes from the table instead."""
+class ShardedFitted(Fitted):
+    """With a `record`, it answers from that, and needs no worker."""
 
-    design: TaughtDesign
-    whole: Whole
+    design: ShardedDesign
     height: float  # the log-likelihood, or the REML criterion
     record: Record | None = None
 
     @cached_property
-    def uncertainty(self) -> FromShards | Kept:
+    def uncertainty(self) -> ShardedUncertainty:
         if self.record:
             return Kept(self.design, self.estimate, self.record.errors)
-        return FromShards(self.whole, self.estimate)
-
-    @cached_property
-    def objective(self) -> Objective:
-        sums = self.whole.needing_rows("A profile").sums
-        return Objective(self.design.likelihood, self.estimate.reml, None, sums)
+        return ShardedUncertainty(self.design, self.estimate)
 
     @cached_property
     def loglik(self) -> float:
         return self.height
 
     @cached_property
-    def integration(self) -> Integration:
-        return self.estimate.integration or error_of(self.whole, self.estimate)
-
-    @property
-    def _counts(self) -> tuple[int, int]:
-        return self.whole.census.n_clusters, self.whole.census.n_obs
+    def averages(self) -> Averages:
+        if self.record and self.record.averages:
+            return self.record.averages
+        return Averages.of(self.design, self.phi[self.design.blocks["variance"]])
 
     @cached_property
-    def averages(self) -> Averages:
-        """Over all the rows."""
-        return (self.record and self.record.averages) or averages.of(self.whole, self.phi)
+    def correlation_limits(self) -> Floats:
+        if self.record and self.record.correlation_limits is not None:
+            return self.record.correlation_limits
+        if not self.design.correlated:
+            return np.zeros(0)
+        return shards_of(self.design).reduce(_limits, _correlation_limits, self.phi)
 
-    def detached(self, *kinds: Cov) -> "WholeFitted":
+    def detached(self, *kinds: Cov) -> Self:
         """A copy that needs no worker, and has only these kinds of error."""
-        record = Record(self.uncertainty.kept(kinds))
-        return WholeFitted(self.design, self.estimate, self.whole, self.height, record)
+        return replace(self, record=Record(self.uncertainty.kept(kinds)))
 
-    def complete(self) -> Record:
+    def full_record(self) -> Record:
         """All that can be kept."""
-        return Record(self.uncertainty.kept(EVERY_KIND), self.averages)
+        return Record(self.uncertainty.kept(_EVERY_KIND), self.averages, self.correlation_limits)
 
-    def on(self, data: pd.DataFrame, *kinds: Cov) -> "WholeFitted":
-        """The same, `detached`, on a design of other clusters, which include the witnesses."""
-        design = quietly(self.design.spec, data, self.design.states)
+    def on(self, data: pd.DataFrame, *kinds: Cov) -> "ShardedFitted":
+        """A `detached` copy on a design of other clusters, which include the covering sample."""
+        design = detached_design(self.design.spec, data, self.design.facts)
         estimate = self.estimate._replace(
             phi=design.to_working @ self.design.to_data @ self.phi, integration=self.integration
         )
         errors = self.uncertainty.kept(kinds) if kinds else Errors({}, np.empty(0), {}, "")
-        return WholeFitted(design, estimate, self.whole, self.height, Record(errors))
+        return ShardedFitted(design, estimate, self.height, Record(errors))
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         estimate = self.estimate._replace(integration=self.integration)
-        record = self.record or self.complete()
-        return WholeFitted, (self.design, estimate, self.whole, self.height, record)
+        record = self.record or self.full_record()
+        return ShardedFitted, (self.design, estimate, self.height, record)

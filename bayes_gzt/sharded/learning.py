@@ -13,10 +13,12 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from ..design.design import Design
 from ..design.evaluation.given_states import Call, taught_by
 from ..design.evaluation.scope import Scope, as_numbers, is_labels
 from ..design.language import names
 from ..design.language.operators import Value
+from ..design.spec import Spec
 from ..runtime.errors import silenced
 from . import transforms
 from .survey import Plan, Survey
@@ -87,6 +89,15 @@ class Taught(NamedTuple):
 
     def refuse(self, label: str) -> None:
         _refuse(label)
+
+
+def design_with(spec: Spec, data: pd.DataFrame, states: States) -> Design:
+    """The design of some clusters, whose transforms have the whole table's states.
+
+    If they include the covering sample, each term means what it would on the whole table.
+    """
+    with taught_by(Taught(states)):
+        return Design(spec, data)
 
 
 class _Asked(NamedTuple):

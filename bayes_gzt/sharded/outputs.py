@@ -13,7 +13,7 @@ from ..inference import residuals as local
 from ..inference.residuals import Residual
 from ..inference.simulation import Seed
 from ..runtime.errors import silenced
-from .fitted import WholeFitted
+from .fitted import ShardedFitted
 from .shard import Recipe, Shard
 from .table import Pieces, Table, as_dask, together
 from .workers import DaskFrame, Spread
@@ -58,9 +58,9 @@ def _fitted_values(phi: Floats, shard: Shard) -> Pieces:
     ]
 
 
-def fitted_values(fitted: WholeFitted) -> DaskFrame:
+def fitted_values(fitted: ShardedFitted) -> DaskFrame:
     """See `Result.fitted`."""
-    live = fitted.whole.needing_rows("fitted()")
+    live = fitted.design.needing_rows("fitted()")
     values = live.sums.shards.map(partial(_fitted_values, fitted.phi))
     return on_partitions(live.table.source, live.table, values, ["fitted"])["fitted"]
 
@@ -72,10 +72,10 @@ def _residuals(phi: Floats, kind: Residual, seed: int, shard: Shard) -> Pieces:
     ]
 
 
-def residuals(fitted: WholeFitted, kind: Residual, seed: Seed) -> DaskFrame:
+def residuals(fitted: ShardedFitted, kind: Residual, seed: Seed) -> DaskFrame:
     """See `Result.residuals`."""
     live, base = (
-        fitted.whole.needing_rows("A residual"),
+        fitted.design.needing_rows("A residual"),
         np.random.default_rng(seed).integers(2**62),
     )
     found = live.sums.shards.map(partial(_residuals, fitted.phi, kind, int(base)))
@@ -102,9 +102,9 @@ def _reported(
     return _flat(pd.concat(found))
 
 
-def by_cluster(fitted: WholeFitted, report: Report, what: str) -> DaskFrame:
+def by_cluster(fitted: ShardedFitted, report: Report, what: str) -> DaskFrame:
     """A table whose index tells clusters, or their groups, apart. The index becomes columns."""
-    live, sample = fitted.whole.needing_rows(what), report(fitted.design, fitted.phi)
+    live, sample = fitted.design.needing_rows(what), report(fitted.design, fitted.phi)
     task, shards = partial(_reported, report, live.recipe, fitted.theta, sample), live.table.shards
     first = Spread(shards.client, shards.futures[:1]).map(partial(task, True))
     rest = Spread(shards.client, shards.futures[1:]).map(partial(task, False))
@@ -123,9 +123,9 @@ def _matching(columns: tuple[str, ...], key: tuple[object, ...], pieces: Pieces)
     return together(*found)
 
 
-def with_cluster(fitted: WholeFitted, cluster_id: Hashable) -> pd.DataFrame:
+def with_cluster(fitted: ShardedFitted, cluster_id: Hashable) -> pd.DataFrame:
     """The rows of one cluster, followed by the sample."""
-    live, columns = fitted.whole.needing_rows("A cluster's matrix"), fitted.design.spec.cluster
+    live, columns = fitted.design.needing_rows("A cluster's matrix"), fitted.design.spec.cluster
     key = tuple(cluster_id) if isinstance(cluster_id, list | tuple) else (cluster_id,)
     rows = (
         live.table.shards.each(partial(_matching, columns, key)) if len(key) == len(columns) else []

@@ -4,24 +4,27 @@ import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Ints, take_segments
+from ..core.arrays import Floats, Ints, take_segments
 from ..design.data.columns import Column
+from ..design.design import Design
 from ..design.language import names
+from ..families.joining import Joint
 from ..families.joining.integration_plan import IntegrationPlan
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import Pooled, pooled
 from ..runtime.errors import collecting
+from ..structures.named import Named
+from ..structures.random_terms import RandomTerms
 from .census import Census
-from .learning import States
+from .learning import States, design_with
 from .survey import Plan
 from .table import Pieces, together
-from .taught import Coordinates, TaughtDesign, clusters_among
 from .values import Tally, merged
 
 # Arrays that a likelihood derives and keeps, for each byte that it is given.
@@ -35,9 +38,60 @@ class Recipe(NamedTuple):
     states: States
     witnesses: pd.DataFrame
 
-    def design(self, piece: pd.DataFrame) -> TaughtDesign:
+    def design(self, piece: pd.DataFrame) -> Design:
         """Of the piece's rows, followed by those of the witnesses that it lacks."""
-        return TaughtDesign(self.plan.spec, together(piece, self.witnesses), self.states)
+        return design_with(self.plan.spec, together(piece, self.witnesses), self.states)
+
+
+class Coordinates(NamedTuple):
+    """What all the pieces must share, so that their sums at one φ add up."""
+
+    terms: list[tuple[str, str]]
+    to_data: Floats
+    effects: list[Floats]  # each random term's `to_data`
+    structure: Named | None
+    joint: Joint
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        """Those of a design."""
+        likelihood, effects = design.likelihood, [term.to_data for term in design.encoder.random]
+        shared = (likelihood.covariance.structure, likelihood.joint)
+        return cls(design.index.tolist(), design.to_data, effects, *shared)
+
+    def adopt(self, design: Design, likelihood: Likelihood) -> Likelihood:
+        """Some clusters of another design of the same model, in these coordinates."""
+        if odd := set(design.index) ^ set(self.terms):
+            raise ValueError(
+                f"The {' term '.join(min(odd))} is coded differently in different shards. Compute "
+                "it as a column of the frame first."
+            )
+        blocks, model, change = (
+            design.blocks,
+            likelihood.covariance,
+            design.to_working @ self.to_data,
+        )
+        mean, variance, pairs = (
+            change[blocks[part], blocks[part]] for part in ("mean", "variance", "correlation")
+        )
+        each = zip(
+            model.random.terms if model.random else (),
+            design.encoder.random,
+            self.effects,
+            strict=True,
+        )
+        loadings = tuple(
+            found._replace(values=np.linalg.solve(term.to_data, shared).T @ found.values)
+            for found, term, shared in each
+        )
+        model = replace(
+            model,
+            layout=replace(model.layout, w=model.layout.w @ pairs),
+            z=variance.T @ model.z,
+            structure=self.structure,
+            random=RandomTerms(loadings) if loadings else None,
+        )
+        return replace(likelihood, x=mean.T @ likelihood.x, covariance=model, joint=self.joint)
 
 
 class View(NamedTuple):
@@ -112,7 +166,7 @@ def _bytes(likelihood: Likelihood) -> int:
     return slots + sum(value.nbytes for value in own if isinstance(value, np.ndarray))
 
 
-def _covariates(design: TaughtDesign, rows: Ints) -> dict[str, Column]:
+def _covariates(design: Design, rows: Ints) -> dict[str, Column]:
     usage = design.usage
     wanted = {*usage.covariates, *usage.weights, *usage.visits} - set(design.spec.cluster)
     return {name: design.scope.values[names.token(name)][rows] for name in sorted(wanted)}
@@ -126,7 +180,8 @@ def build(recipe: Recipe, shared: Coordinates, pieces: Pieces) -> Shard:
             design = recipe.design(piece)
             kept = design.selection.positions
             counts.append(Census.of_rows(recipe.plan, piece, kept[kept < len(piece)]))
-            if len(clusters := clusters_among(design, len(piece))):
+            first_rows = design.positions[design.likelihood.layout.row_start[:-1]]
+            if len(clusters := np.flatnonzero(first_rows < len(piece))):
                 likelihoods.append(shared.adopt(design, design.likelihood.take(clusters)))
                 own = take_segments(design.likelihood.layout.row_start, clusters)[0]
                 rows.append(piece.index.to_numpy()[design.positions[own]])

@@ -1,28 +1,27 @@
 """What a file holds of a fit to a Dask frame: its sums, and the witnesses in place of its rows."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Floats, starts_of
+from ..design.design import Design
 from ..design.language import names
 from ..design.selection.rows import cluster_codes, scope_of
 from ..design.spec import Spec
 from ..estimation.estimate import Estimate
 from ..estimation.integration import Integration
+from ..inference.averages import Averages
 from ..io.archive import Archive
-from .averages import Averages
 from .census import Census
-from .fitted import Record, WholeFitted
-from .learning import States
+from .design import ShardedDesign, TableFacts, detached_design
+from .fitted import Record, ShardedFitted
 from .table import together
-from .taught import TaughtDesign, quietly
 from .uncertainty import Errors
-from .whole import Whole
 
 
-def _anonymous(design: TaughtDesign, rows: pd.DataFrame) -> pd.DataFrame:
+def _anonymous(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
     """Without what the terms do not need: places, identifiers, unused levels, and responses."""
     usage, out = design.usage, rows[design.usage.named].reset_index(drop=True)
     valued = names.columns_in(" ".join(c for f in usage.formulas.values() for c in f.values))
@@ -39,16 +38,16 @@ def _anonymous(design: TaughtDesign, rows: pd.DataFrame) -> pd.DataFrame:
     return out
 
 
-def skeleton(fitted: WholeFitted) -> WholeFitted:
+def skeleton(fitted: ShardedFitted) -> ShardedFitted:
     """The fit on its witnesses, and on further clusters only if a design needs more rows."""
     design, spec = fitted.design, fitted.design.spec
     codes, more = cluster_codes(scope_of(design.data, spec.cluster, spec.cluster), spec.cluster), 0
     while True:
-        rows = together(fitted.whole.witnesses[list(design.data)], design.data[codes < more])
+        rows = together(design.facts.covering[list(design.data)], design.data[codes < more])
         try:
             found = fitted.on(_anonymous(design, rows))
             if found.design.index.equals(design.index):
-                return replace(found, record=fitted.complete())
+                return found
         except ValueError:
             if more > codes.max():
                 raise
@@ -71,37 +70,70 @@ def _decoded(value: Any) -> Any:
     return {tuple(k) if isinstance(k, list) else k: _decoded(item) for k, item in value["items"]}
 
 
-def add(fitted: WholeFitted, archive: Archive) -> None:
-    """Put in what a file of a local fit lacks. The fit must be a `skeleton`."""
-    assert fitted.record and fitted.record.averages
-    errors, averages = fitted.record.errors, fitted.record.averages
-    archive.manifest.update(kind="sharded", states=_encoded(dict(fitted.design.states)))
+def _averages_in_data_units(design: Design, averages: Averages) -> dict[str, Floats]:
+    """As a file holds them, since the design of its skeleton has other working coordinates."""
+    place = design.blocks["variance"]
+    change = design.to_working[place, place].T
+    loadings = [np.zeros(0)]
+    for term, square in zip(design.encoder.random, averages.squares, strict=True):
+        back = np.linalg.inv(term.to_data)
+        loadings.append((back.T @ square @ back).ravel())
+    return {
+        "z": change @ averages.z,
+        "residual": np.array([averages.residual]),
+        "slope": change @ averages.slope,
+        "loadings": np.concatenate(loadings),
+    }
+
+
+def _working_averages(design: Design, phi: Floats, saved: dict[str, Floats]) -> Averages:
+    """The reverse of `_averages_in_data_units`."""
+    place = design.blocks["variance"]
+    change = design.to_data[place, place].T
+    effects = [term.to_data for term in design.encoder.random]
+    starts = starts_of(np.array([effect.size for effect in effects], int))
+    squares = [
+        effect.T @ saved["loadings"][begin : begin + effect.size].reshape(effect.shape) @ effect
+        for effect, begin in zip(effects, starts[:-1], strict=True)
+    ]
+    residual = float(saved["residual"][0])
+    return Averages(change @ saved["z"], squares, phi[place], residual, change @ saved["slope"])
+
+
+def add(fitted: ShardedFitted, archive: Archive) -> None:
+    """Add to the archive of a fit's `skeleton` what the fit knows of the whole table."""
+    facts = fitted.design.facts
+    errors, averages, limits = fitted.full_record()
+    assert averages and limits is not None
+    archive.manifest.update(kind="sharded", states=_encoded(dict(facts.states)))
     archive.manifest["whole"] = {
         "loglik": fitted.loglik,
-        "census": fitted.whole.census._asdict(),
+        "census": facts.census._asdict(),
         "integration": list(fitted.integration),
         "lone": errors.lone,
     }
-    groups = {"root": errors.roots, "df": errors.df, "average": averages._asdict()}
     archive.arrays["slopes"] = errors.slopes
-    for group, content in groups.items():
+    means = _averages_in_data_units(fitted.design, averages) | {"correlations": limits}
+    for group, content in {"root": errors.roots, "df": errors.df, "average": means}.items():
         archive.arrays.update({f"{group}/{key}": values for key, values in content.items()})
 
 
-def design_in(archive: Archive, spec: Spec) -> TaughtDesign:
+def design_in(archive: Archive, spec: Spec) -> ShardedDesign:
     """The design of a file, whose formulas have been checked."""
-    states: States = _decoded(archive.manifest["states"])
-    return quietly(spec, archive.frame, states)
+    census = Census(**archive.manifest["whole"]["census"])
+    facts = TableFacts(_decoded(archive.manifest["states"]), census, archive.frame)
+    return detached_design(spec, archive.frame, facts)
 
 
-def fitted_in(archive: Archive, design: TaughtDesign, estimate: Estimate) -> WholeFitted:
+def fitted_in(archive: Archive, design: ShardedDesign, estimate: Estimate) -> ShardedFitted:
     """The reverse of `add`."""
-    facts, arrays = archive.manifest["whole"], archive.arrays
-    roots, df, averages = (
+    facts = archive.manifest["whole"]
+    arrays = archive.arrays
+    roots, df, means = (
         {key.removeprefix(group): arrays[key] for key in arrays if key.startswith(group)}
         for group in ("root/", "df/", "average/")
     )
-    record = Record(Errors(roots, arrays["slopes"], df, facts["lone"]), Averages(**averages))
-    whole = Whole(design, Census(**facts["census"]), design.data)
+    errors = Errors(roots, arrays["slopes"], df, facts["lone"])
+    record = Record(errors, _working_averages(design, estimate.phi, means), means["correlations"])
     estimate = estimate._replace(integration=Integration(*facts["integration"]))
-    return WholeFitted(design, estimate, whole, facts["loglik"], record)
+    return ShardedFitted(design, estimate, facts["loglik"], record)

@@ -1,6 +1,5 @@
 """The likelihood's sums over the shards: φ goes out, and a few small arrays come back."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -33,11 +32,6 @@ def _restricted(view: View, phi: Floats, root: Floats | None, shard: Shard) -> l
         each = (one.sums() if root is None else one.gradient(root) for one in prepared)
         return restricted.total(each, sums.weights)
     return None
-
-
-def _of_pieces(view: View, function: Callable[[Likelihood], Any], shard: Shard) -> list[Any]:
-    with evaluating():
-        return _added([function(piece) for piece in shard.each(view)])
 
 
 def _added(each: list[Any]) -> list[Any]:
@@ -90,7 +84,3 @@ class Remote:
     def using(self, points: int, replicate: int = 0) -> Self:
         """See `Likelihood.using`."""
         return replace(self, view=self.view._replace(points=points, replicate=replicate))
-
-    def total(self, function: Callable[[Likelihood], Any]) -> list[Any]:
-        """The sums, field by field, of a function of each piece's real clusters."""
-        return _added(self.shards.each(partial(_of_pieces, self.view, function)))

@@ -1,10 +1,7 @@
 """A specification and a Dask frame, turned into shards and a small local design."""
 
 import ast
-from copy import copy
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,69 +15,16 @@ from ..design.spec import Spec
 from ..runtime.errors import silenced, warn
 from . import shard, witnesses
 from .census import Census
-from .learning import States, Taught
+from .design import Live, ShardedDesign, TableFacts
+from .learning import States, Taught, design_with
 from .ordering import with_orders
-from .shard import Recipe, Shard
+from .shard import Coordinates, Recipe, Shard
 from .source import check_text, restored
 from .sums import Remote
 from .survey import Plan, Survey
 from .table import Hashes, Pieces, Table, hashed, header_of, together
-from .taught import Coordinates, TaughtDesign, quietly
 from .values import Tally, merged, regrouped
 from .workers import DaskFrame, Spread, qualified
-
-
-class Live(NamedTuple):
-    """What lies on the workers."""
-
-    table: Table
-    recipe: Recipe
-    sums: Remote
-
-
-@dataclass(frozen=True, eq=False)
-class Whole:
-    """The design gives names, coordinates and starting values. No sum is taken over its rows."""
-
-    design: TaughtDesign
-    census: Census
-    witnesses: pd.DataFrame
-    live: Live | None = None
-
-    def needing_rows(self, what: str) -> Live:
-        """The shards, which a saved result lacks."""
-        if self.live is None:
-            raise ValueError(
-                f"{what} needs the rows, which a result saved from Dask does not hold. Make the "
-                "model from the Dask frame again, and fit it with start=saved.coef."
-            )
-        return self.live
-
-    @property
-    def counted(self) -> TaughtDesign:
-        """The design, with the whole table's counts of what is missing."""
-        design, census = copy(self.design), self.census
-        missing = {
-            name: census.missing[name] for name in design.usage.columns if name in census.missing
-        }
-        design.selection = design.selection._replace(
-            missing=missing, lost_responses=census.lost_responses
-        )
-        return design
-
-    @property
-    def points(self) -> int:
-        """See `Likelihood.points`."""
-        return self.design.likelihood.joint.points * bool(self.census.integrated)
-
-    def using(self, points: int) -> Self:
-        """The same, integrated with so many points."""
-        live = self.needing_rows("Integration")
-        live = live._replace(sums=live.sums.using(points))
-        return replace(self, design=self.design.using(points), live=live)
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Whole, (self.design, self.census, self.witnesses)
 
 
 def _used_as_values(usage: Usage) -> set[str]:
@@ -173,7 +117,7 @@ def _check_columns(usage: Usage, table: Table) -> None:
         table.columns[name].check_not_rounded(name)
 
 
-def of(spec: Spec, table: Table) -> Whole:
+def design_for(spec: Spec, table: Table) -> ShardedDesign:
     """Learn from the table, and leave each shard's likelihood on a worker."""
     usage = Usage(spec, table.columns)
     _check_columns(usage, table)
@@ -184,7 +128,8 @@ def of(spec: Spec, table: Table) -> Whole:
     if not len(sample):  # no row is complete, and the design will say what they lack
         sample = together(*table.shards.each(_head))
     try:
-        design = quietly(spec, sample.sort_index(), states)
+        with silenced():
+            design = design_with(spec, sample.sort_index(), states)
     except ValueError as error:
         raise ValueError(qualified(str(error))) from None
     design.likelihood.require("independent clusters", "A fit on Dask")
@@ -202,10 +147,4 @@ def of(spec: Spec, table: Table) -> Whole:
         tallies = regrouped(shards.map(shard.signatures)).map(partial(_repeated, None))
         shards = shards.map(shard.with_copies, [tallies.joined(merged)] * len(shards))
     sums = Remote(shards, census.n_obs, design.likelihood)
-    return Whole(design, census, needed, Live(table, recipe, sums))
-
-
-def quietly_of(spec: Spec, table: Table) -> Whole:
-    """`of`, for a model whose warnings have been given."""
-    with silenced():
-        return of(spec, table)
+    return ShardedDesign(design, TableFacts(states, census, needed), Live(table, recipe, sums))

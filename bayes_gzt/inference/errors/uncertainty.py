@@ -11,7 +11,7 @@ from ...estimation import folds
 from ...estimation.estimate import Estimate
 from ...estimation.identification import restricted_information
 from ...estimation.information import inverse_root, observed_information
-from ...estimation.objective import Objective
+from ...estimation.shards import shards_of
 from ...estimation.subspace import Subspace
 from ...families.joining.base import Curvature
 from ...likelihood import mean_information, observed
@@ -44,6 +44,9 @@ class Uncertainty:
     def __init__(self, design: Design, estimate: Estimate) -> None:
         self._design, self._estimate = design, estimate
         self._likelihood, self._mean = design.likelihood, design.blocks["mean"]
+        self._shards = shards_of(design, "A standard error")
+        self._sandwiches: dict[bool, Floats] = {}
+        self._robust_dfs: dict[tuple[bool, bytes], Floats] = {}
         # Otherwise `_fisher` is only a stand-in, whose root scales the differences of the score.
         self._has_fisher = design.likelihood.provides("a Fisher information")
         self.default: Cov = "fisher" if self._has_fisher and not estimate.priors else "observed"
@@ -111,8 +114,8 @@ class Uncertainty:
 
     @cached_property
     def curvature(self) -> Curvature | None:
-        """The likelihood's expected information, and each cluster's score."""
-        return self._estimate.curvature or self._likelihood.curvature(self._estimate.phi)
+        """The likelihood's expected information, and in memory each cluster's score."""
+        return self._estimate.curvature or self._shards.objective().curvature(self._estimate.phi)
 
     @cached_property
     def _prior_information(self) -> Floats:
@@ -125,14 +128,14 @@ class Uncertainty:
             return np.full(self.subspace.basis.shape, np.nan)
         information = self.curvature.information + self._prior_information
         if self._estimate.reml:
-            at = (self._likelihood, self._estimate.phi, information, self.subspace)
+            at = (self._shards, self._estimate.phi, information, self.subspace)
             found = restricted_information(*at, CLOSE_TO_RESTRICTED)
             information = found.information if found else information
         return inverse_root(information, self.subspace.basis)
 
     def _score(self, point: Floats) -> Floats:
         """That of what was maximised, with a prior taken to be normal around the estimate."""
-        score = Objective(self._likelihood, self._estimate.reml).score(point)
+        score = self._shards.objective(self._estimate.reml).score(point)
         return score - self._prior_information @ (point - self._estimate.phi)
 
     @cached_property
@@ -141,7 +144,7 @@ class Uncertainty:
         estimate = self._estimate
         if estimate.fold is not None or estimate.curvature or estimate.optimizer.failure:
             return estimate.fold
-        if self.curvature is None:
+        if not self._shards.in_memory or self.curvature is None:
             return None
         expected = self.curvature.information + self._prior_information
         return folds.root_on_fold(
@@ -170,12 +173,18 @@ class Uncertainty:
     def _observed(self) -> Floats:
         phi = self._estimate.phi
         exact, known = self.of_mean & self._likelihood.linear, None
-        if observed.suits(self._likelihood, phi, self._estimate.reml):
+        if self._has_formula:
             exact = ~self._fisher[self._design.blocks["family"]].any(0)
             known = self._fisher.T @ self._analytic() @ self._fisher
         unitless = self._design.blocks.besides("mean")
         information = observed_information(self._score, phi, self._fisher, exact, known, unitless)
         return self._fisher @ inverse_root(information, np.eye(len(information)))
+
+    @property
+    def _has_formula(self) -> bool:
+        """Whether the observed information comes from its formula, and not from differences."""
+        phi, reml = self._estimate.phi, self._estimate.reml
+        return self._shards.in_memory and observed.suits(self._likelihood, phi, reml)
 
     def _analytic(self) -> Floats:
         """The observed information, but for the family's own parameters."""
@@ -199,14 +208,12 @@ class Uncertainty:
         root = basis.T @ self.root("observed")[spread]
         return np.asarray(basis @ np.linalg.qr(root.T, mode="r").T) if root.size else basis
 
-    def _mean_squares(self) -> Floats:
-        at = (self._likelihood, self._estimate.phi, self.mean_root)
-        return mean_information.squares(*at, self._spread_root)
-
     @cached_property
     def _kenward_roger(self) -> Floats:
         """The mean's adjusted covariance beside the observed one of the rest, which it rests on."""
-        inflation = kenward_roger.inflation(self._variance_slopes, self._mean_squares())
+        phi = self._estimate.phi
+        squares = self._shards.sum(mean_information.squares, phi, self.mean_root, self._spread_root)
+        inflation = kenward_roger.inflation(self._variance_slopes, squares)
         out = np.zeros(self._fisher.shape)
         out[self._mean, self.of_mean] = self.mean_root @ inflation
         out[self._likelihood.spread[:, None], ~self.of_mean] = self._spread_root
@@ -226,7 +233,7 @@ class Uncertainty:
 
     @cached_property
     def _leverage(self) -> sandwich.Leverage:
-        return sandwich.Leverage.of(self._likelihood, self._estimate.phi, self.mean_root)
+        return sandwich.Leverage(self._shards, self._estimate.phi, self.mean_root)
 
     def _robust(self, adjusted: bool) -> Floats:
         if self._estimate.priors:
@@ -241,21 +248,33 @@ class Uncertainty:
         assert self.curvature is not None
         return np.hstack([root, folds.across(self._fold, self.curvature.information)])
 
+    @cached_property
+    def _lone_warning(self) -> str:
+        return sandwich.lone_warning(self._shards)
+
     def _sandwich(self, bread: Floats, adjusted: bool) -> Floats:
         assert self.curvature is not None
-        sandwich.warn_of_lone_clusters(self._design)
-        scores = self.curvature.scores @ bread
-        scores -= scores.mean(0)  # under REML those of the covariance do not sum to zero
-        if adjusted:
-            scores[:, self.of_mean] = self._leverage.adjust(scores[:, self.of_mean])
-        return np.asarray(bread @ np.linalg.qr(scores, mode="r").T)
+        if self._lone_warning:
+            warn(self._lone_warning)
+        if adjusted not in self._sandwiches:
+            adjust = (self._leverage, self.of_mean) if adjusted else None
+            self._sandwiches[adjusted] = sandwich.root(
+                self._shards, self._estimate.phi, self.curvature.scores, bread, adjust
+            )
+        return self._sandwiches[adjusted]
 
     def _robust_df(self, directions: Floats, adjusted: bool) -> Floats:
-        return np.array([self._leverage.degrees_of_freedom(a, adjusted) for a in directions])
+        signs = np.sign(directions[:, :1])  # which do not matter, and so are left out of the key
+        key = (adjusted, np.where(signs < 0, -directions, directions).tobytes())
+        if key not in self._robust_dfs:
+            self._robust_dfs[key] = sandwich.degrees_of_freedom(
+                self._shards, self._leverage, directions, adjusted
+            )
+        return self._robust_dfs[key]
 
     def common_df(self, kind: Cov | None) -> float:
         """The degrees of freedom of whatever does not concern the mean alone."""
-        return len(self._likelihood.layout.sizes) - 1.0 if kind == "jackknife" else np.inf
+        return self._shards.n_clusters - 1.0 if kind == "jackknife" else np.inf
 
     def degrees_of_freedom(self, contrasts: Floats, kind: Cov | None) -> Floats:
         """For each row of `contrasts` (c, k)."""
@@ -302,11 +321,10 @@ class Uncertainty:
     @cached_property
     def _variance_slopes(self) -> Floats:
         """How the whitened mean's covariance moves, along independent unit errors of the rest."""
-        at, reml = (self._likelihood, self._estimate.phi), self._estimate.reml
-        if reml and observed.suits(*at, reml):  # the observed information has computed them
+        if self._estimate.reml and self._has_formula:  # which has computed them
             slopes = self._moves.slopes
         else:
-            slopes = mean_information.slopes(*at, self.mean_root)
+            slopes = self._shards.sum(mean_information.slopes, self._estimate.phi, self.mean_root)
         return np.tensordot(self._spread_root.T, slopes, 1)
 
 
