@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -133,10 +134,6 @@ def _ask(plan: Plan, states: States, pieces: Pieces) -> _Asked:
     return asked._replace(tallies={key: merged(*each) for key, each in tallies.items()})
 
 
-def _lessons(asked: _Asked) -> dict[Key, tuple[str, list[Lesson]]]:
-    return asked.lessons
-
-
 def _tally(key: Key, asked: _Asked) -> Tally:
     return asked.tallies.get(key) or merged()
 
@@ -147,7 +144,7 @@ def learn(plan: Plan, shards: Spread) -> States:
     while plan.learns:
         asked, lessons = shards.map(partial(_ask, plan, dict(states))), dict[Key, list[Lesson]]()
         labels = {}
-        for found in asked.each(_lessons):
+        for found in asked.each(attrgetter("lessons")):
             for key, (label, each) in found.items():
                 lessons.setdefault(key, []).extend(each)
                 labels[key] = label

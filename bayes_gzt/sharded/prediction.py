@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Collection
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 from uuid import uuid4
 
@@ -115,14 +116,6 @@ def _conditioned(predict: Predict, new: Pieces, given: Pieces) -> _Predicted:
     return out
 
 
-def _frames(found: _Predicted) -> Pieces:
-    return found.frames
-
-
-def _warnings(found: _Predicted) -> list[list[str]]:
-    return found.warnings
-
-
 def _some_columns(frame: DaskFrame, names: Collection[str]) -> DaskFrame:
     return frame[[name for name in frame.columns if str(name) in names]]
 
@@ -151,7 +144,7 @@ def _table(design: Design, frame: DaskFrame, others: list[str]) -> Table:
 def _piece_by_piece(predict: Predict, targets: Table, observed: Table) -> Spread:
     """The predictions, from two tables that are divided alike."""
     results = targets.shards.map(partial(_conditioned, predict), observed.shards.futures)
-    each = [messages for shard in results.each(_warnings) for messages in shard]
+    each = [messages for shard in results.each(attrgetter("warnings")) for messages in shard]
     unlinked = (NOTHING_GIVEN, NOTHING_KNOWN)  # true of the whole only if true of every piece
     for message in unlinked:
         if each and all(message in messages for messages in each):
@@ -159,7 +152,7 @@ def _piece_by_piece(predict: Predict, targets: Table, observed: Table) -> Spread
     others = (text for messages in each for text in messages if text not in unlinked)
     for message in {text[-40:]: text for text in others}.values():
         warn(qualified(message))
-    return results.map(_frames)
+    return results.map(attrgetter("frames"))
 
 
 def _unused_in_both(design: Design, new: DaskFrame, given: DaskFrame) -> list[str]:

@@ -99,12 +99,11 @@ class View(NamedTuple):
 
     regress: bool = True
     points: int = 0
-    replicate: int = 0
 
     def of(self, likelihood: Likelihood) -> Likelihood:
         """The likelihood, so varied."""
         likelihood = likelihood if self.regress else likelihood.without_pair_terms()
-        return likelihood.using(self.points, self.replicate) if self.points else likelihood
+        return likelihood.using(self.points) if self.points else likelihood
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,6 @@ class Remote:
     def without_pair_terms(self) -> Self:
         return replace(self, view=self.view._replace(regress=False))
 
-    def using(self, points: int, replicate: int = 0) -> Self:
+    def using(self, points: int) -> Self:
         """See `Likelihood.using`."""
-        return replace(self, view=self.view._replace(points=points, replicate=replicate))
+        return replace(self, view=self.view._replace(points=points))

@@ -2,6 +2,7 @@
 
 import ast
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from .census import Census
 from .design import Live, ShardedDesign, TableFacts
 from .learning import States, Taught, design_with
 from .ordering import with_orders
-from .shard import Coordinates, Recipe, Shard
+from .shard import Coordinates, Recipe
 from .source import check_text, restored
 from .sums import Remote
 from .survey import Plan, Survey
@@ -101,10 +102,6 @@ def _head(pieces: Pieces) -> pd.DataFrame:
     return max(pieces, key=len).iloc[:100]
 
 
-def _report(one: Shard) -> tuple[Census, list[str]]:
-    return one.census, one.warnings
-
-
 def _check_columns(usage: Usage, table: Table) -> None:
     """What a design would refuse in the columns as they were before the shuffle."""
     formulas = [*usage.formulas.values(), *(t.effects for t in usage.formulas["mean"].random)]
@@ -136,7 +133,7 @@ def design_for(spec: Spec, table: Table) -> ShardedDesign:
     # A piece may have too few rows for a design of its own, unless the sample comes with it.
     recipe = Recipe(plan, states, sample)
     shards = table.shards.map(partial(shard.build, recipe, Coordinates.of(design)))
-    counts, warnings = zip(*shards.each(_report), strict=True)
+    counts, warnings = zip(*shards.each(attrgetter("census", "warnings")), strict=True)
     for message in {text[:40]: text for each in warnings for text in each}.values():
         warn(qualified(message))
     census = Census.total(counts)
