@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 
 
 def _any_sharded(*results: object) -> bool:
-    return any(isinstance(one, Fit) and isinstance(behind(one), ShardedFitted) for one in results)
+    return any(
+        isinstance(result, Fit) and isinstance(behind(result), ShardedFitted) for result in results
+    )
 
 
 def _fitted(fit: Fit) -> Fitted:

@@ -129,7 +129,8 @@ class Fit(Result[Fitted]):
         DataFrame
             Indexed both ways by part and term.
         """
-        root, index = self._inferred.data_root(kind), self._inferred.design.index
+        root = self._inferred.data_root(kind)
+        index = self._inferred.design.index
         return pd.DataFrame(root @ root.T, index, index)
 
     @checking_keywords
@@ -452,7 +453,8 @@ class Fit(Result[Fitted]):
         DataFrame
             Labelled by the data's index.
         """
-        cluster, phi = Cluster(self._inferred.design, cluster_id), self._inferred.phi
+        cluster = Cluster(self._inferred.design, cluster_id)
+        phi = self._inferred.phi
         if is_observed(self._inferred.design.likelihood, scale):
             return pd.DataFrame(cluster.observed(phi), cluster.labels, cluster.labels)
         return cluster.matrix(phi)

@@ -33,6 +33,14 @@ from .sharded import ShardedFit
 
 # The arrays whose last axis runs over the coefficients.
 _BY_COEFFICIENT = ("coef", "fixed", "boundary", "prior_root", "draws")
+# A rebuilt design gives the saved log-likelihood to these, whatever machine computed it.
+_SAVED_RTOL = 1e-7
+_SAVED_ATOL = 1e-5
+# Two readings of a formula on one machine agree far more closely: in their columns, which are
+# scaled to unit length, and in their log-likelihoods.
+_COLUMNS_ATOL = 1e-8
+_READINGS_RTOL = 1e-9
+_READINGS_ATOL = 1e-7
 
 
 def load(
@@ -57,11 +65,13 @@ def load(
     """
     content = archive.read(path)
     try:
-        manifest, arrays, data = content = migrated(content)
+        content = migrated(content)
+        manifest, arrays, data = content
         stored = manifest["model"]
         lists = {name: tuple(stored[name]) for name in ("cluster", "required")}
         orders = {
-            name: Order(tuple(labels), *rest) for name, (labels, *rest) in stored["orders"].items()
+            name: Order(tuple(labels), *origin)
+            for name, (labels, *origin) in stored["orders"].items()
         }
         spec = Spec(**(stored | lists | {"orders": orders}), namespace=dict(namespace or {}))
         if (old := manifest["old_rules"]) is None:
@@ -113,7 +123,7 @@ def _reproduces(design: Design, content: Archive) -> bool:
     if (order := _order_of_terms(design, content)) is None:
         return False
     loglik = _loglik(design, content.arrays["coef"][order])
-    return bool(np.isclose(loglik, content.manifest["loglik"], rtol=1e-7, atol=1e-5))
+    return bool(np.isclose(loglik, content.manifest["loglik"], rtol=_SAVED_RTOL, atol=_SAVED_ATOL))
 
 
 def _as_fitted(content: Archive, spec: Spec) -> tuple[Design, list[str]]:
@@ -127,7 +137,8 @@ def _as_fitted(content: Archive, spec: Spec) -> tuple[Design, list[str]]:
             model = spec, content.frame
             for meaning in meanings:
                 model = meaning.restore(*model)
-            if _reproduces(design := _built(content, *model), content):
+            design = _built(content, *model)
+            if _reproduces(design, content):
                 return design, [meaning.warning for meaning in meanings if meaning.warning]
     return today, []
 
@@ -137,7 +148,7 @@ def _result(design: Design, content: Archive) -> Fit | Posterior:
         fitted = sharded.fitted_in(content, design, _fitted(design, content).estimate)
         return ShardedFit(model_of(design, design.data, ShardedModel), fitted)
     model = model_of(design, design.data, Model)
-    if {"fit": True, "posterior": False}[content.manifest["kind"]]:
+    if {"fit": True, "posterior": False}[content.manifest["kind"]]:  # any other kind is damage
         return Fit(model, _fitted(design, content))
     return Posterior(model, _sampled(design, content))
 
@@ -147,7 +158,9 @@ def _warnings(content: Archive) -> tuple[str, ...]:
 
 
 def _fitted(design: Design, content: Archive) -> Fitted:
-    facts, arrays, record = content.manifest, content.arrays, content.manifest["optimizer"]
+    facts = content.manifest
+    arrays = content.arrays
+    record = content.manifest["optimizer"]
     estimate = Estimate(
         design.to_working @ arrays["coef"],
         arrays["fixed"],
@@ -161,7 +174,9 @@ def _fitted(design: Design, content: Archive) -> Fitted:
 
 
 def _sampled(design: Design, content: Archive) -> Sampled:
-    facts, arrays, name = content.manifest, content.arrays, content.manifest["priors_name"]
+    facts = content.manifest
+    arrays = content.arrays
+    name = content.manifest["priors_name"]
     statistics, log_prior = (
         {key.removeprefix(group): arrays[key] for key in arrays if key.startswith(group)}
         for group in ("statistics/", "log_prior/")
@@ -200,8 +215,17 @@ def _changed_parts(spec: Spec, data: pd.DataFrame, theta: Floats) -> list[str]:
         size = np.linalg.norm(old.to_working, axis=0)
         return (
             new.terms == old.terms
-            and np.allclose(new.to_working / size, old.to_working / size, rtol=0, atol=1e-8)
-            and bool(np.isclose(_loglik(new, theta), _loglik(old, theta), rtol=1e-9, atol=1e-7))
+            and np.allclose(
+                new.to_working / size, old.to_working / size, rtol=0, atol=_COLUMNS_ATOL
+            )
+            and bool(
+                np.isclose(
+                    _loglik(new, theta),
+                    _loglik(old, theta),
+                    rtol=_READINGS_RTOL,
+                    atol=_READINGS_ATOL,
+                )
+            )
         )
 
     return [] if unchanged(PARTS) else [part for part in PARTS if not unchanged([part])]

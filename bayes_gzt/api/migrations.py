@@ -9,7 +9,8 @@ from ..io.archive import VERSION, Archive
 
 def _from_1(old: Archive) -> Archive:
     """Version 1 knew of one limit, that of ν, and did not record how it read its formulas."""
-    manifest, arrays = dict(old.manifest), dict(old.arrays)
+    manifest = dict(old.manifest)
+    arrays = dict(old.arrays)
     manifest["terms"] = [
         [part, term] for part, terms in manifest["terms"].items() for term in terms
     ]

@@ -1,4 +1,4 @@
-"""The front door."""
+"""The class `Model`, for a table in memory or a Dask frame."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -41,7 +41,7 @@ from ..runtime.errors import (
     whole_number,
 )
 from ..runtime.executors import Resources
-from ..sharded import ordering, whole
+from ..sharded import building, ordering
 from ..sharded.design import ShardedDesign
 from ..sharded.fitted import ShardedFitted
 from ..sharded.workers import is_dask
@@ -188,7 +188,7 @@ class Model:
         )
         if is_dask(data):
             spec, frame = ordering.with_levels(spec, data, levels)
-            design: Design = whole.design_for(spec, whole.table_for(spec, frame))
+            design: Design = building.design_for(spec, building.table_for(spec, frame))
             frame = design.data
             object.__setattr__(self, "__class__", ShardedModel)
         else:
@@ -231,7 +231,8 @@ class Model:
         -------
         Model
         """
-        for name in changes.keys() - (known := Changes.__annotations__.keys()):
+        known = Changes.__annotations__.keys()
+        for name in changes.keys() - known:
             raise TypeError(f"update() cannot change {name!r}. {suggestion(name, known)}")
         levels = changes.pop("levels", None)
         design, frame = self._redesigned(self._design.changed(changes), levels)
@@ -371,7 +372,7 @@ class Model:
 
                 density = prior or prior_of(self._design, "flat", proper_df=False)
                 through_pymc = partial(find_map, density, max_iterations)
-            found = estimate(
+            best = estimate(
                 self._design,
                 start=start,
                 starts=whole_number("starts", starts),
@@ -386,9 +387,9 @@ class Model:
             def again(finer: Design, theta: Floats) -> Estimate:
                 return estimate(finer, start=theta, fixed=fixed, prior=prior)
 
-            design, found = refined(self._design, found, again)
+            design, best = refined(self._design, best, again)
         model = self if design is self._design else model_of(design, self._data, type(self))
-        return self._fit_of(model, Fitted(design, found, warnings=tuple(warned)))
+        return self._fit_of(model, Fitted(design, best, warnings=tuple(warned)))
 
     def _check_supported(self, method: str, flat: bool) -> None:
         """Refuse a way of fitting that this kind of model lacks."""
@@ -432,10 +433,10 @@ class Model:
         Search
         """
         resources = Resources(workers, client, None, progress)
-        found = term_search.search(self._design, parts, criterion, method, reml, resources)
+        ranking = term_search.search(self._design, parts, criterion, method, reml, resources)
         with failing_on_nonconvergence():
-            best = self.update(**cast(Changes, found.best)).fit(reml=reml)
-        return Search(best, found.table, found.method)
+            best = self.update(**cast(Changes, ranking.best)).fit(reml=reml)
+        return Search(best, ranking.table, ranking.method)
 
     @checking_keywords
     def search_covariance(
@@ -484,12 +485,12 @@ class Model:
         ['~ Days', '~ exponential(Days, nugget=True)']
         """
         resources = Resources(workers, client, None, progress)
-        found = covariance_search.search(
+        ranking = covariance_search.search(
             self._design, self._data, time, slopes, criterion, bool(reml), resources
         )
         with failing_on_nonconvergence():
-            best = self.update(**cast(Changes, found.best._asdict())).fit(reml=reml)
-        return Search(best, found.table, found.method, found.left_out)
+            best = self.update(**cast(Changes, ranking.best._asdict())).fit(reml=reml)
+        return Search(best, ranking.table, ranking.method, ranking.left_out)
 
     @checking_keywords
     def to_pymc(
@@ -598,7 +599,7 @@ class ShardedModel(Model):
     def _redesigned(self, spec: Spec, levels: GivenLevels | None) -> tuple[Design, pd.DataFrame]:
         table = self._design.needing_rows("update()").table
         spec, frame = ordering.with_levels(spec, table.source, levels)
-        design = whole.design_for(spec, whole.table_for(spec, frame, table))
+        design = building.design_for(spec, building.table_for(spec, frame, table))
         return design, design.data
 
     def _check_supported(self, method: str, flat: bool) -> None:

@@ -152,7 +152,8 @@ class Posterior(Result[Sampled]):
         Means
             Its estimates are posterior means, and its standard errors posterior sds.
         """
-        design, draws = self._inferred.design, FromDraws(self._inferred.working)
+        design = self._inferred.design
+        draws = FromDraws(self._inferred.working)
         return Means(design, Grid(design, factor, by, at, weights), draws, scale, level)
 
     @checking_keywords
@@ -195,8 +196,8 @@ class Posterior(Result[Sampled]):
         cluster = Cluster(self._inferred.design, cluster_id)
         if is_observed(self._inferred.design.likelihood, scale):
             draws = self._inferred.thinned(200 * cluster.pairs.size)
-            found = described(np.array([cluster.observed(d) for d in draws]), level)
-            return cluster.by_pair(found)
+            columns = described(np.array([cluster.observed(d) for d in draws]), level)
+            return cluster.by_pair(columns)
         draws = self._inferred.thinned(int(cluster.pairs.max()) + 1)
         return cluster.by_pair(described(np.array([cluster.correlations(d) for d in draws]), level))
 
@@ -250,6 +251,6 @@ class Posterior(Result[Sampled]):
         raise AttributeError(f"'Posterior' object has no attribute {name!r}")
 
     def __repr__(self) -> str:
-        own = self._inferred
-        sampler = diagnostics.describe(own.draws, own.settings)
-        return f"<Posterior of {own.design.spec.formula!r}: {sampler}>"
+        sampled = self._inferred
+        sampler = diagnostics.describe(sampled.draws, sampled.settings)
+        return f"<Posterior of {sampled.design.spec.formula!r}: {sampler}>"

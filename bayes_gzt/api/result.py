@@ -189,9 +189,14 @@ class Result[T: Inferred]:
         Series
             On the data's index, with NaN for the rows that were not used.
         """
-        design, kind = self._inferred.design, choose("residual", kind, residuals.KINDS)
-        at = partial(residuals.residuals, design.likelihood, kind=kind, seed=seed)
-        values = self._inferred.expected(at) if kind == "conditional" else at(self._inferred.phi)
+        design = self._inferred.design
+        kind = choose("residual", kind, residuals.KINDS)
+        residuals_at = partial(residuals.residuals, design.likelihood, kind=kind, seed=seed)
+        values = (
+            self._inferred.expected(residuals_at)
+            if kind == "conditional"
+            else residuals_at(self._inferred.phi)
+        )
         return pd.Series(design.on_index(values), design.data.index, name=kind)
 
     def mahalanobis(self) -> pd.DataFrame:
@@ -306,7 +311,7 @@ def predicted(
 
 
 def behind[T: Inferred](result: Result[T]) -> T:
-    """What lies behind a result, for the layers above this one."""
+    """The estimate or the draws behind a result, for the layers above this one."""
     if not isinstance(result, Result):
         raise TypeError(
             f"This takes a fit or a posterior, not a {type(result).__name__}; call fit() first."
@@ -315,8 +320,9 @@ def behind[T: Inferred](result: Result[T]) -> T:
 
 
 def inferred_of[T: Inferred](result: Result[T]) -> T:
-    """The same, for work that reads its design's rows as if they were all of them."""
-    if isinstance(inferred := behind(result), ShardedFitted):
+    """As `behind`, for work that needs every row in the design. A fit on Dask is refused."""
+    inferred = behind(result)
+    if isinstance(inferred, ShardedFitted):
         raise ValueError(f"This needs every row in one process, so it {NOT_ON_DASK}")
     return inferred
 

@@ -29,7 +29,8 @@ def _of_fit(fitted: Fitted, common: Archive) -> None:
 
 
 def _of_posterior(sampled: Sampled, common: Archive) -> None:
-    draws, name = sampled.draws, sampled.priors if isinstance(sampled.priors, str) else None
+    draws = sampled.draws
+    name = sampled.priors if isinstance(sampled.priors, str) else None
     common.manifest.update(kind="posterior", settings=sampled.settings._asdict(), priors_name=name)
     common.manifest.update(importance=draws.importance, priors=sampled.prior_lines)
     common.manifest["warnings"] = sampled.warnings
@@ -48,7 +49,8 @@ def save(path: str | PathLike[str], inferred: Inferred) -> None:
     inferred.design.check_storable()
     original = inferred
     inferred = stored.skeleton(inferred) if isinstance(inferred, ShardedFitted) else inferred
-    design, spec = inferred.design, inferred.design.spec
+    design = inferred.design
+    spec = inferred.design.spec
     theta = design.to_data @ inferred.phi
     manifest = {
         "model": {f.name: getattr(spec, f.name) for f in fields(spec) if f.name != "namespace"},

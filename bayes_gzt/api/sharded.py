@@ -24,7 +24,7 @@ from ..inference.simulation import Seed
 from ..runtime.errors import checking_keywords, choose
 from ..sharded import outputs, prediction, source
 from ..sharded.fitted import ShardedFitted
-from ..sharded.learning import Taught
+from ..sharded.learning import KnownStates
 from ..sharded.table import together
 from ..sharded.workers import DaskFrame, is_dask
 from .fit import Fit
@@ -68,8 +68,9 @@ class _Predictor(NamedTuple):
         """`rows` are the fitted rows of the clusters of `new`. The sample completes a design."""
         local = self.fitted if rows is None else self.fitted.on(together(rows, sample), "fisher")
         predict = partial(local.predict, interior=self.interior)
-        asked = (self.interval, self.level)
-        return predicted(local.design, predict, new, None, *asked, "in its cluster")
+        return predicted(
+            local.design, predict, new, None, self.interval, self.level, "in its cluster"
+        )
 
 
 @refusing_all_but(
@@ -94,7 +95,7 @@ class ShardedFit(Fit):
 
     @checking_keywords
     def anova(self, cov: Cov | None = None, *, type: AnovaType = 3) -> pd.DataFrame:
-        with taught_by(Taught(self._inferred.design.facts.states)):
+        with taught_by(KnownStates(self._inferred.design.facts.states)):
             return Fit.anova(self, cov, type=type)
 
     @checking_keywords
@@ -114,15 +115,15 @@ class ShardedFit(Fit):
             new = fitted.design.needing_rows("predict() without new").table.source
         if not (keeps_effects or is_dask(new) or is_dask(given)):
             return Fit.predict(self, new, given, interval=interval, level=level)
-        more = interval == "confidence" or not fitted.design.likelihood.provides(
-            "elliptical errors"
-        )
-        copy = fitted.detached("fisher", *(("observed",) if more else ()))
+        kinds: list[Cov] = ["fisher"]
+        if interval == "confidence" or not fitted.design.likelihood.provides("elliptical errors"):
+            kinds.append("observed")
+        copy = fitted.detached(*kinds)
         conditional_mean = interval == "confidence" and (keeps_effects or given is not None)
         predictor = _Predictor(copy, fitted.interior if conditional_mean else None, interval, level)
         if keeps_effects:
             live = fitted.design.needing_rows("effects=True")
-            task = partial(predictor.with_effects, live.recipe.witnesses)
+            task = partial(predictor.with_effects, live.recipe.sample)
             return prediction.with_effects(fitted.design, live.table, task, new)
         return prediction.predicted(fitted.design, predictor.given, new, given)
 

@@ -14,6 +14,10 @@ from .start import least_squares
 from .subspace import Subspace
 
 NO_MAXIMUM = "The likelihood has no maximum"
+# Responses that differ by this share of the largest, a few hundred last digits, are equal.
+_ROUNDING = 1e-13
+# Working columns are of unit size, and are equal if they agree to so many decimals.
+_DECIMALS = 9
 
 
 def check_has_response(design: Design) -> None:
@@ -25,9 +29,11 @@ def check_has_response(design: Design) -> None:
 def check_response(design: Design) -> None:
     """Refuse a response that no model here can describe."""
     check_has_response(design)
-    likelihood, name = design.likelihood, design.response_name
-    y, starts = likelihood.y, likelihood.layout.row_start[:-1]
-    rounding = 1e-13 * np.abs(y).max()
+    likelihood = design.likelihood
+    name = design.response_name
+    y = likelihood.y
+    starts = likelihood.layout.row_start[:-1]
+    rounding = _ROUNDING * np.abs(y).max()
     exact = likelihood.family.exact(y, likelihood.known).all()
     if likelihood.known is not None:  # equal values then need not mean equal responses
         y = y + likelihood.known * np.pi * (np.abs(y).max() + 1)
@@ -95,7 +101,8 @@ def check_variance_terms(design: Design) -> None:
 
 def _shared_by_all(design: Design) -> bool:
     """Whether some term correlates all of a cluster's rows, as decay or crossed terms do not."""
-    structure, random = design.likelihood.covariance.structure, design.likelihood.covariance.random
+    structure = design.likelihood.covariance.structure
+    random = design.likelihood.covariance.random
     return bool(
         design.terms["correlation"]
         or (structure and structure.levels[0].reads == "nothing")
@@ -122,14 +129,16 @@ def warn_of_thin_data(design: Design) -> None:
 
 def _warn_of_doubled_rows(design: Design) -> None:
     """Warn where every row has an exact copy in its cluster, as after a bad merge."""
-    likelihood, layout = design.likelihood, design.likelihood.layout
+    likelihood = design.likelihood
+    layout = design.likelihood.layout
     if not likelihood.family.exact(likelihood.y, likelihood.known).any():
         return  # discrete responses repeat by chance
     if np.unique(likelihood.y, return_counts=True)[1].min() < 2:
         return
-    known = [*likelihood.x.round(9), *(() if layout.places is None else layout.places.T)]
-    for term in random.terms if (random := likelihood.covariance.random) else ():
-        known += [term.group, *term.values.round(9)]
+    known = [*likelihood.x.round(_DECIMALS), *(() if layout.places is None else layout.places.T)]
+    random = likelihood.covariance.random
+    for term in random.terms if random else ():
+        known += [term.group, *term.values.round(_DECIMALS)]
     copies = ranks(layout.cluster, layout.row_class, likelihood.y, *known)
     if np.bincount(copies).min() > 1:
         warn(

@@ -20,12 +20,19 @@ from .subspace import Subspace
 _SINGULAR = 1e-12
 # The share of its information that a direction needs under REML.
 _NOTHING_LEFT = 1e-7
+# An information below this has underflowed, and cannot be scaled by.
+_TINY = 1e-300
+# Slopes of the correlations with a mean square above this are far beyond rounding error.
+_CLEARLY_MOVED = 1e-8
+# A message names the coefficients with at least this share of the largest in a flat direction.
+_INVOLVED = 1e-3
 
 
 def flat_direction(information: Floats, basis: Floats) -> Floats | None:
     """A direction of φ, within a subspace, about which there is no information."""
     information = basis.T @ information @ basis
-    if (empty := np.diag(information) < 1e-300).any():  # rounding can even leave it negative
+    empty = np.diag(information) < _TINY  # rounding can even leave it negative
+    if empty.any():
         return basis[:, np.argmax(empty)]
     scale = 1 / np.sqrt(np.diag(information))
     values, vectors = np.linalg.eigh(information * scale * scale[:, None])
@@ -37,7 +44,8 @@ def flat_direction(information: Floats, basis: Floats) -> Floats | None:
 
 def ordinary_point(likelihood: Likelihood) -> Floats:
     """Coefficients with nothing special about them: no zero, no tie and no boundary."""
-    model, blocks = likelihood.covariance, likelihood.blocks
+    model = likelihood.covariance
+    blocks = likelihood.blocks
     uneven = 0.5 + np.arange(1, blocks.size + 1) * 0.618034 % 1 / 2
     phi = uneven * 0.2
     phi[blocks["mean"]] = 0
@@ -57,14 +65,16 @@ def _alone_and_determined(likelihood: Likelihood, phi: Floats) -> bool:
 
     The diagonal of Σ then determines the variance, so nothing is redundant.
     """
-    model, layout = likelihood.covariance, likelihood.layout
+    model = likelihood.covariance
+    layout = likelihood.layout
     alone = not (model.by_row or layout.w.shape[1])
     if not (model.structure and alone and likelihood.provides("Gaussian errors")):
         return False
-    psi, margins = phi[likelihood.blocks["structure"]], layout.margins
+    psi = phi[likelihood.blocks["structure"]]
+    margins = layout.margins
     slopes = model.structure.correlate(psi, layout.separation)[1]
     slopes = slopes[margins.stored[margins.pair_counts > 0]]
-    return bool(np.linalg.eigvalsh(slopes.T @ slopes)[0] > 1e-8 * len(slopes))
+    return bool(np.linalg.eigvalsh(slopes.T @ slopes)[0] > _CLEARLY_MOVED * len(slopes))
 
 
 def _always_flat(phi: Floats, shards: Shards) -> tuple[Floats, Floats] | None:
@@ -73,17 +83,20 @@ def _always_flat(phi: Floats, shards: Shards) -> tuple[Floats, Floats] | None:
     A short range can leave all but the nearest rows uncorrelated, so the second has a long one.
     """
     likelihood = shards.design.likelihood
-    basis, points, flat = np.eye(likelihood.size)[:, likelihood.spread], [phi], None
+    basis = np.eye(likelihood.size)[:, likelihood.spread]
+    points = [phi]
+    flat = None
     if structure := likelihood.covariance.structure:
-        block, first = likelihood.blocks["structure"], [p.start for p in structure.parameters]
+        block = likelihood.blocks["structure"]
+        first = [p.start for p in structure.parameters]
         points.append(phi.copy())
         points[1][block] += structure.starts()[-1] - first
     for point in points:
-        if (found := shards.objective().curvature(point)) is None:
+        if (curvature := shards.objective().curvature(point)) is None:
             break
-        if (direction := flat_direction(found.information, basis)) is None:
+        if (direction := flat_direction(curvature.information, basis)) is None:
             return None
-        flat = flat or (found.information, direction)
+        flat = flat or (curvature.information, direction)
     return flat
 
 
@@ -92,15 +105,16 @@ def _check_not_redundant(design: Design) -> None:
     likelihood = design.likelihood
     if not likelihood.covariance.composite:
         return
-    if _alone_and_determined(likelihood, phi := ordinary_point(likelihood)):
+    phi = ordinary_point(likelihood)
+    if _alone_and_determined(likelihood, phi):
         return
     if (flat := shards_of(design).detect(partial(_always_flat, phi))) is None:
         return
     information, direction = flat
     # In the units of the information, and in the data's, so that each term stands alone.
-    own = design.to_working.T @ information @ design.to_working
-    sizes = np.abs(design.to_data @ direction) * np.sqrt(np.maximum(np.diag(own), 1e-300))
-    involved = np.flatnonzero(sizes > 1e-3 * sizes.max())
+    in_data_units = design.to_working.T @ information @ design.to_working
+    sizes = np.abs(design.to_data @ direction) * np.sqrt(np.maximum(np.diag(in_data_units), _TINY))
+    involved = np.flatnonzero(sizes > _INVOLVED * sizes.max())
     sources = list(dict.fromkeys(design.sources[j] for j in involved))
     if len(sources) == 1:
         raise ValueError(
@@ -170,18 +184,19 @@ def check_reml(design: Design, subspace: Subspace) -> None:
     It is judged at the start, where pair terms are zero and cannot hide a flat direction by
     bending it.
     """
-    x, layout = design.likelihood.x, design.likelihood.layout
+    x = design.likelihood.x
+    layout = design.likelihood.layout
     # What the mean absorbs does not depend on Σ, so the leverages of least squares can rule it out.
     leverages = np.einsum("pn,pn->n", np.linalg.solve(x @ x.T, x), x)
     if 1 - 2 * layout.by_cluster(leverages).max() > 0.1:
         return
     phi = least_squares(design.likelihood, subspace)
-    found = shards_of(design).detect(partial(_absorbed, phi, subspace))
-    if found is None:
+    restricted = shards_of(design).detect(partial(_absorbed, phi, subspace))
+    if restricted is None:
         return
-    own = np.sqrt(np.diag(design.to_working.T @ found.unrestricted @ design.to_working))
-    sizes = np.abs(design.to_data @ found.direction) * own
-    involved = np.flatnonzero(sizes > 1e-3 * sizes.max())
+    scales = np.sqrt(np.diag(design.to_working.T @ restricted.unrestricted @ design.to_working))
+    sizes = np.abs(design.to_data @ restricted.direction) * scales
+    involved = np.flatnonzero(sizes > _INVOLVED * sizes.max())
     others = [j for j in involved if design.index[j][0] != "variance"]
     raise ValueError(
         f"REML cannot identify {listed(design.titles[j] for j in others or involved)}: the mean "

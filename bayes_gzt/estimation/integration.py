@@ -9,9 +9,10 @@ from ..likelihood.likelihood import Likelihood
 from .information import inverse_root
 from .shards import Shards
 
-# Errors that could change a test. The first moves a likelihood ratio statistic by about 0.1, and
-# the second a Wald statistic by 0.02.
-LOGLIK_ERROR, COEFFICIENT_ERROR = 0.035, 0.02
+# Errors that could change a test.
+LOGLIK_ERROR = 0.035  # moves a likelihood ratio statistic by about 0.1
+COEFFICIENT_ERROR = 0.02  # moves a Wald statistic by as much
+# The other scrambles of the points from which the errors are estimated.
 REPLICATES = 3
 
 

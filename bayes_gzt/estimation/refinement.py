@@ -15,35 +15,37 @@ from .shards import shards_of
 from .subspace import Subspace
 
 # Unasked, the points grow no further than this, or than makes so many draws of a row in all.
-_MOST_UNASKED, _MOST_DRAWS = 2**13, 5e7
+_MOST_UNASKED = 2**13
+_MOST_DRAWS = 5e7
 # A sampler evaluates the likelihood thousands of times. Its own error, at 1,000 effective draws,
 # is 0.03 posterior sds, and a change of 0.3 in the log-likelihood is nothing to cross-validation.
-_FEWEST_FOR_SAMPLING, _SAMPLING_ERRORS = 32, (0.3, 0.03)
+_FEWEST_FOR_SAMPLING = 32
+_SAMPLING_ERRORS = (0.3, 0.03)
 
 
 def error_of(design: Design, fit: Estimate) -> Integration:
-    """The error at a fit."""
+    """The error of integration at an estimate, in the coefficients that were free there."""
     searched = Subspace.holding(design.units, fit.fixed)
     basis = searched.pinning(fit.boundary, fit.phi).basis
     return total_error(shards_of(design, "The error of integration"), fit.phi, basis)
 
 
-def _more_points(found: Integration, rows: int, asked: int | None) -> int:
+def _more_points(error: Integration, rows: int, asked: int | None) -> int:
     """The points to try next; 0 if there are enough, or the user has `asked` for some number."""
-    most = min(_MOST_UNASKED, _MOST_DRAWS / rows) * (not asked)
-    if not (found.excess > 1 and 2 * found.points <= most):
+    most = min(_MOST_UNASKED, _MOST_DRAWS / rows)
+    if asked or not (error.excess > 1 and 2 * error.points <= most):
         return 0
     # The error falls nearly as 1/points.
-    wanted = min(np.ceil(np.log2(found.points * found.excess**1.4)), np.floor(np.log2(most)))
+    wanted = min(np.ceil(np.log2(error.points * error.excess**1.4)), np.floor(np.log2(most)))
     return int(2**wanted)
 
 
-def warn_of(found: Integration) -> None:
+def warn_of(error: Integration) -> None:
     """Say if the error could change a test."""
-    if found.excess > 1:
+    if error.excess > 1:
         warn(
-            f"The likelihood is integrated with {found}. That could change a test that is close. "
-            f"Pass points={min(4 * found.points, MOST_POINTS)} to Model for less error."
+            f"The likelihood is integrated with {error}. That could change a test that is close. "
+            f"Pass points={min(4 * error.points, MOST_POINTS)} to Model for less error."
         )
 
 
@@ -61,17 +63,18 @@ def refined(
     shards = shards_of(design)
     if not shards.points or fit.optimizer.failure:
         return design, fit
-    found = error_of(design, fit)
-    while points := _more_points(found, shards.n_obs, design.spec.points):
+    error = error_of(design, fit)
+    while points := _more_points(error, shards.n_obs, design.spec.points):
         finer = design.using(points)
         with silenced():
             better = again(finer, design.to_data @ fit.phi)
         if better.optimizer.failure:
             break
-        design, fit = finer, _continued(fit, better)
-        found = error_of(design, fit)
-    warn_of(found)
-    return design, fit._replace(integration=found)
+        design = finer
+        fit = _continued(fit, better)
+        error = error_of(design, fit)
+    warn_of(error)
+    return design, fit._replace(integration=error)
 
 
 def for_sampling(design: Design) -> Design:

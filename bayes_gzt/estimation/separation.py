@@ -16,6 +16,13 @@ from .subspace import Subspace
 
 # Where so many of the limits already rule out every direction, the others need not be read.
 _SAMPLE = 1_000
+# Along a direction within ±1, a limit moves by at most about 1. Less than these is the error of the
+# linear program: in the greatest gain, in any one row's gain, and in a loss.
+_LEAST_GAIN = 1e-5
+_LEAST_ROW_GAIN = 1e-6
+_ROUNDING = 1e-9
+# A latent limit so many sds out leaves a chance of 3e-7 beyond it.
+_CERTAIN = 5
 
 
 def _sign(slopes: Floats) -> Floats:
@@ -39,11 +46,12 @@ def widenings(likelihood: Likelihood, phi: Floats) -> tuple[Floats, Flags]:
 
 def widest(moves: Floats) -> Floats | None:
     """A direction in which some of the rows of `moves` are positive, and none is negative."""
-    found = optimize.linprog(-moves.sum(0), -moves, np.zeros(len(moves)), bounds=(-1, 1))
-    if found.x is None:
+    solution = optimize.linprog(-moves.sum(0), -moves, np.zeros(len(moves)), bounds=(-1, 1))
+    if solution.x is None:
         return None
-    gains = moves @ found.x
-    return found.x if gains.max() > 1e-5 and gains.min() > -1e-9 * max(gains.max(), 1) else None
+    gains = moves @ solution.x
+    narrows_none = gains.min() > -_ROUNDING * max(gains.max(), 1)
+    return solution.x if narrows_none and gains.max() > _LEAST_GAIN else None
 
 
 def _basis(likelihood: Likelihood, subspace: Subspace) -> Floats:
@@ -53,23 +61,24 @@ def _basis(likelihood: Likelihood, subspace: Subspace) -> Floats:
 
 
 def separating(likelihood: Likelihood, subspace: Subspace) -> tuple[Floats, Flags] | None:
-    """Such a direction of φ, and the rows that it predicts ever better; None if there is none."""
+    """A separating direction of φ, and the rows that it predicts ever better, if there is one."""
     basis = _basis(likelihood, subspace)
     if not basis.size or likelihood.family.exact(likelihood.y, likelihood.known).all():
         return None
     moves, finite = widenings(likelihood, least_squares(likelihood))
     moves = moves @ basis
-    some = moves[np.random.default_rng(0).permutation(len(moves))[:_SAMPLE]]
+    sample = moves[np.random.default_rng(0).permutation(len(moves))[:_SAMPLE]]
     if (
-        len(some) < len(moves)
-        and widest(some) is None
-        and not linalg.null_space(some.T @ some).size
+        len(sample) < len(moves)
+        and widest(sample) is None
+        and not linalg.null_space(sample.T @ sample).size
     ):
         return None
-    if (direction := widest(moves[np.unique(moves.round(12), True, axis=0)[1]])) is None:
+    distinct = np.unique(moves.round(12), return_index=True, axis=0)[1]
+    if (direction := widest(moves[distinct])) is None:
         return None
     rows = np.zeros(len(likelihood.y), bool)
-    rows[np.nonzero(finite)[1][moves @ direction > 1e-6]] = True
+    rows[np.nonzero(finite)[1][moves @ direction > _LEAST_ROW_GAIN]] = True
     return basis @ direction, rows
 
 
@@ -78,7 +87,7 @@ def _exceptions(shard: Likelihood, phi: Floats, direction: Floats) -> Floats:
     moves, _ = widenings(shard, phi)
     gains = moves @ direction
     worst = np.argsort(gains)[: 2 * len(direction)]
-    return moves[worst[gains[worst] < -1e-9 * np.abs(direction).max()]]
+    return moves[worst[gains[worst] < -_ROUNDING * np.abs(direction).max()]]
 
 
 def _stacked(first: Floats, second: Floats) -> Floats:
@@ -114,4 +123,4 @@ def is_certain(likelihood: Likelihood, phi: Floats) -> bool:
     with evaluating():
         limits = likelihood.margin.locate(likelihood.y, likelihood.moments(phi).rows).limits
     outward = limits * [[-1], [1]]
-    return bool((np.isfinite(outward) & (outward > 5) & (outward[::-1] > -5)).any())
+    return bool((np.isfinite(outward) & (outward > _CERTAIN) & (outward[::-1] > -_CERTAIN)).any())

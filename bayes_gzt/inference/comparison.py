@@ -21,6 +21,11 @@ DIFFERENT_MEANS = (
     "REML fits whose means differ cannot be compared: each is the likelihood of different "
     "contrasts of the data. Fit both with reml=False."
 )
+# REML criteria whose constants differ by less than this are of the same coding of the mean.
+_SAME_SHIFT = 1e-7
+# What a converged search may leave in a log-likelihood, and the share that rounding may add.
+_SEARCH_ERROR = 1e-6
+_RELATIVE_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,7 @@ def check_reml(a: Fitted, b: Fitted) -> None:
     if a.estimate.reml != b.estimate.reml:
         raise ValueError("One fit is by REML and the other is not; use the same method for both.")
     if a.estimate.reml and not (
-        nesting.same_mean(a, b) and abs(reml_shift(a.design) - reml_shift(b.design)) < 1e-7
+        nesting.same_mean(a, b) and abs(reml_shift(a.design) - reml_shift(b.design)) < _SAME_SHIFT
     ):
         raise ValueError(DIFFERENT_MEANS)
 
@@ -131,10 +136,14 @@ def check_nested(small: Fitted, large: Fitted, simulated: bool = False) -> Neste
     swap = " Pass the smaller model first." if small.n_params > large.n_params else " Use compare."
     if large_df is not None and (small_df is None or not np.isclose(small_df, large_df)):
         raise ValueError(f"The fits are not nested: their error distributions differ.{swap}")
-    part, embedding = nesting.part_outside(small, large, orders), Embedding(0, False)
+    part = nesting.part_outside(small, large, orders)
+    embedding = Embedding(0, False)
     if not part and not nesting.judged_by_terms(small.design, large.design, orders):
-        found = embed(small, large, orders)
-        part, embedding = None if found else "covariance", found or embedding
+        embedded = embed(small, large, orders)
+        if embedded:
+            embedding = embedded
+        else:
+            part = "covariance"
     if part:
         raise not_nested(part, nesting.differences(small.design, large.design) + swap)
     if small.n_params >= large.n_params:
@@ -147,7 +156,7 @@ def check_nested(small: Fitted, large: Fitted, simulated: bool = False) -> Neste
 
 def ratio(small: float, large: float, may_fall_short: bool = False) -> float:
     """The statistic. A t fit, whose ν stops short of infinity, may fall short of a Gaussian one."""
-    if large < small - 1e-6 - 1e-10 * abs(small) and not may_fall_short:
+    if large < small - _SEARCH_ERROR - _RELATIVE_ROUNDING * abs(small) and not may_fall_short:
         raise ValueError(
             "The larger model has the lower likelihood, so it stopped at a local maximum. Fit it "
             "again with starts=5."
@@ -166,11 +175,12 @@ def ratio_of(small: Fitted, large: Fitted) -> float:
 def likelihood_ratio(small: Fitted, large: Fitted) -> LikelihoodRatioTest:
     """See `lrt`. The mixture is that of Self and Liang (1987) and Stram and Lee (1994)."""
     edges, unidentified = check_nested(small, large).embedding
-    statistic, df = ratio_of(small, large), large.n_params - small.n_params
+    statistic = ratio_of(small, large)
+    df = large.n_params - small.n_params
     pvalue = special.chdtrc(df, statistic)
     if edges:
         fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0.0
-        pvalue = (pvalue + fewer) / 2 if statistic > 1e-6 else 1.0
+        pvalue = (pvalue + fewer) / 2 if statistic > _SEARCH_ERROR else 1.0
     if unidentified:
         warn(
             "Under the smaller model a parameter of the larger has no effect, so this p-value is "
@@ -181,17 +191,18 @@ def likelihood_ratio(small: Fitted, large: Fitted) -> LikelihoodRatioTest:
 
 def check_same_data(designs: Mapping[str, Design]) -> dict[str, Ints]:
     """For each design, its clusters (as places in its identifiers) in one common order."""
-    first, out = next(iter(designs.values())), {}
+    first = next(iter(designs.values()))
+    clusters = {}
     for name, design in designs.items():
         try:
-            mine, theirs = nesting.align(first, design, observed_only=True)
+            first_rows, matching_rows = nesting.align(first, design, observed_only=True)
         except ValueError as error:
             raise ValueError(
                 f"Cannot compare {name!r} with {next(iter(designs))!r}. {error}"
             ) from None
-        rows = np.unique(first.selection.cluster[mine], return_index=True)[1]
-        out[name] = design.selection.cluster[theirs[rows]]
-    return out
+        rows = np.unique(first.selection.cluster[first_rows], return_index=True)[1]
+        clusters[name] = design.selection.cluster[matching_rows[rows]]
+    return clusters
 
 
 def rank_fits(fits: Mapping[str, Fitted]) -> pd.DataFrame:
@@ -204,7 +215,7 @@ def rank_fits(fits: Mapping[str, Fitted]) -> pd.DataFrame:
 
 
 def ranked(fits: Mapping[str, Fitted]) -> pd.DataFrame:
-    """That table, for fits that are known to be comparable."""
+    """The table of `compare`, for fits that are known to be comparable."""
     columns = ("loglik", "n_params", "aic", "bic")
     table = pd.DataFrame(
         {c: [getattr(fitted, c) for fitted in fits.values()] for c in columns}, list(fits)

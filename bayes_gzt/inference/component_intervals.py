@@ -40,53 +40,67 @@ def check_method(fitted: Fitted, method: Method, cov: Cov | None) -> None:
             )
 
 
-def flat_note(fitted: Fitted, found: pd.DataFrame) -> list[str]:
+def flat_note(fitted: Fitted, intervals: pd.DataFrame) -> list[str]:
     """What a summary says of the sds and ranges whose Wald intervals are too wide to mean much."""
-    wide = found.index.str.match(r"sd\(|range") & (found["upper"] > _USELESS * found["lower"])
+    wide = intervals.index.str.match(r"sd\(|range") & (
+        intervals["upper"] > _USELESS * intervals["lower"]
+    )
     if fitted.estimate.priors or not wide.any():
         return []
     return [
-        f"The likelihood is far from quadratic in {listed(found.index[wide])}, as it is near zero "
-        'or where the data say little. For intervals there, use components(method="profile").'
+        f"The likelihood is far from quadratic in {listed(intervals.index[wide])}, as it is near "
+        "zero or where the data say little. For intervals there, use "
+        'components(method="profile").'
     ]
 
 
-def _own_parameter(fitted: Fitted, one: Component) -> int | None:
+def _own_parameter(fitted: Fitted, component: Component) -> int | None:
     """The coefficient of which a component is an increasing function, if there is one."""
     variance = fitted.design.blocks.places("variance")
-    if fitted.estimate.boundary[variance].any() and one.scale == "positive" and not one.parameters:
+    if (
+        fitted.estimate.boundary[variance].any()
+        and component.scale == "positive"
+        and not component.parameters
+    ):
         return int(variance[0])  # a constant dispersion, at zero
-    j = one.parameters[0] if len(one.parameters) == 1 else None
+    j = component.parameters[0] if len(component.parameters) == 1 else None
     return j if j in fitted.design.likelihood.parameters else None
 
 
-def _at(fitted: Fitted, components: Components, i: int, j: int, value: float) -> float:
+def _value_at(fitted: Fitted, components: Components, i: int, j: int, value: float) -> float:
     """Component i at a value of its own parameter j."""
     with np.errstate(all="ignore"):
         return components.value(i, np.where(np.arange(len(fitted.phi)) == j, value, fitted.phi))
 
 
-def _singular_terms(fitted: Fitted, found: list[Component]) -> Iterator[Flags]:
+def _singular_terms(fitted: Fitted, estimates: list[Component]) -> Iterator[Flags]:
     """For each random term on the boundary, its components, and its group's share."""
     design = fitted.design
-    for term, (_, own) in zip(design.encoder.random, design.likelihood.random_places, strict=True):
-        if fitted.estimate.boundary[own].any():
+    for term, (_, places) in zip(
+        design.encoder.random, design.likelihood.random_places, strict=True
+    ):
+        if fitted.estimate.boundary[places].any():
             share = f"icc({term.group_name})"
             yield np.array(
-                [one.name == share or np.isin(one.parameters, own).any() for one in found]
+                [
+                    component.name == share or np.isin(component.parameters, places).any()
+                    for component in estimates
+                ]
             )
 
 
-def _may_vanish(fitted: Fitted, one: Component, level: float) -> bool:
+def _may_vanish(fitted: Fitted, component: Component, level: float) -> bool:
     """Whether a component is the sd of a random effect, and zero is not rejected.
 
     An effect takes its correlations with it, so the test is that of `lrt`, unless χ²₁ is wider.
     """
-    design, own = fitted.design, np.isin(np.arange(len(fitted.phi)), one.parameters)
-    sizes = [q for q, places in design.likelihood.random_places if own[places].any()]
-    if one.scale != "positive" or not sizes or not fitted.searched.free[own].all():
+    design = fitted.design
+    involved = np.isin(np.arange(len(fitted.phi)), component.parameters)
+    sizes = [q for q, places in design.likelihood.random_places if involved[places].any()]
+    if component.scale != "positive" or not sizes or not fitted.searched.free[involved].all():
         return False
-    objective, without = fitted.objective, fitted.searched.also(np.where(own, 0.0, np.nan))
+    objective = fitted.objective
+    without = fitted.searched.also(np.where(involved, 0.0, np.nan))
     start = without.project(boundary.lifted(design.likelihood, fitted.phi))
     try:
         deviance = 2 * (objective.value(fitted.phi) - modes.nearby(objective, start, without).value)
@@ -95,17 +109,23 @@ def _may_vanish(fitted: Fitted, one: Component, level: float) -> bool:
     return bool(special.chdtr([max(sizes[0] - 1, 1), sizes[0]], max(deviance, 0)).mean() < level)
 
 
-def _pulled(fitted: Fitted, components: Components, i: int, one: Component, level: float) -> Floats:
-    design, (power, ends) = fitted.design, _SMOOTH[one.scale]
-    if one.parameters:
-        involved = np.flatnonzero(design.to_data[list(one.parameters)].any(0))
+def _constrained_limits(
+    fitted: Fitted, components: Components, i: int, component: Component, level: float
+) -> Floats:
+    """The profile limits of component i, which is a function of several coefficients."""
+    design = fitted.design
+    power, ends = _SMOOTH[component.scale]
+    if component.parameters:
+        involved = np.flatnonzero(design.to_data[list(component.parameters)].any(0))
     else:
         involved = design.blocks.besides("mean", "family", "structure")
     quantity = pulled_profile.Quantity(
-        one.name, lambda phi: components.value(i, phi) ** power, involved, ends
+        component.name, lambda phi: components.value(i, phi) ** power, involved, ends
     )
     lower = (
-        0.0 if _may_vanish(fitted, one, level) else pulled_profile.end(fitted, quantity, -1, level)
+        0.0
+        if _may_vanish(fitted, component, level)
+        else pulled_profile.end(fitted, quantity, -1, level)
     )
     return np.array([lower, pulled_profile.end(fitted, quantity, 1, level)]) ** (1 / power)
 
@@ -113,24 +133,29 @@ def _pulled(fitted: Fitted, components: Components, i: int, one: Component, leve
 def _profiles(
     fitted: Fitted, components: Components, wanted: Flags, level: float
 ) -> dict[int, Floats]:
-    out: dict[int, Floats] = {}
-    found = components(fitted.phi)
+    """The profile limits of the wanted components, by their places."""
+    limits: dict[int, Floats] = {}
+    estimates = components(fitted.phi)
     for i in np.flatnonzero(wanted).tolist():
-        one, j = found[i], _own_parameter(fitted, found[i])
-        vanishing = [set(found[k].parameters) for k, ends in out.items() if ends[0] == 0]
+        component = estimates[i]
+        j = _own_parameter(fitted, estimates[i])
+        vanishing = [set(estimates[k].parameters) for k, ends in limits.items() if ends[0] == 0]
         if j is not None:
-            out[i] = np.array(
-                [_at(fitted, components, i, j, end) for end in profile.interval(fitted, j, level)]
+            limits[i] = np.array(
+                [
+                    _value_at(fitted, components, i, j, end)
+                    for end in profile.interval(fitted, j, level)
+                ]
             )
         elif (
-            one.name.startswith("cor(")
-            and fitted.searched.free[list(one.parameters)].all()
-            and any(sd and sd < set(one.parameters) for sd in vanishing)
+            component.name.startswith("cor(")
+            and fitted.searched.free[list(component.parameters)].all()
+            and any(sd and sd < set(component.parameters) for sd in vanishing)
         ):  # an effect that may be zero may have any correlation
-            out[i] = np.array([-1.0, 1.0])
-        elif np.isfinite(one.value):
-            out[i] = _pulled(fitted, components, i, one, level)
-    return out
+            limits[i] = np.array([-1.0, 1.0])
+        elif np.isfinite(component.value):
+            limits[i] = _constrained_limits(fitted, components, i, component, level)
+    return limits
 
 
 def _beyond_limit(fitted: Fitted, j: int) -> float:
@@ -157,26 +182,29 @@ def of_fit(
     """
     check_method(fitted, method, cov)
     components = Components(fitted.design, fitted.averages)
-    out = table(fitted, components, level, cov)
+    intervals = table(fitted, components, level, cov)
     flags = fitted.estimate.boundary
     in_memory = shards_of(fitted.design).in_memory
-    found, edge = components(fitted.phi), ~np.isfinite(components.symmetric(fitted.phi))
-    wanted, free = np.full(len(found), method == "profile"), fitted.searched.free
-    for own in _singular_terms(fitted, found):
-        wanted |= own
-        if not edge[own].any():  # three or more effects can be dependent with no two of them so
-            edge |= own & [one.scale == "correlation" for one in found]
-    for i, one in enumerate(found):
-        j, estimate = _own_parameter(fitted, one), one.value
-        held = bool(one.parameters) and not free[list(one.parameters)].any()
+    estimates = components(fitted.phi)
+    edge = ~np.isfinite(components.symmetric(fitted.phi))
+    wanted = np.full(len(estimates), method == "profile")
+    free = fitted.searched.free
+    for of_term in _singular_terms(fitted, estimates):
+        wanted |= of_term
+        if not edge[of_term].any():  # three or more effects can be dependent with no two of them so
+            edge |= of_term & [component.scale == "correlation" for component in estimates]
+    for i, component in enumerate(estimates):
+        j = _own_parameter(fitted, component)
+        estimate = component.value
+        held = bool(component.parameters) and not free[list(component.parameters)].any()
         if j is not None and flags[j]:
-            estimate = _at(fitted, components, i, j, _beyond_limit(fitted, j))
+            estimate = _value_at(fitted, components, i, j, _beyond_limit(fitted, j))
             edge[i] = wanted[i] = True
         if edge[i] or held or wanted[i]:
-            out.iloc[i] = estimate, np.nan, np.nan
+            intervals.iloc[i] = estimate, np.nan, np.nan
         edge[i] &= flags.any()
-        wanted[i] &= not held and (in_memory or not is_average(one.name))
+        wanted[i] &= not held and (in_memory or not is_average(component.name))
     if refit and not fitted.estimate.priors:
         for i, ends in _profiles(fitted, components, wanted, level).items():
-            out.iloc[i, 1:] = ends
-    return out.assign(boundary=edge)
+            intervals.iloc[i, 1:] = ends
+    return intervals.assign(boundary=edge)

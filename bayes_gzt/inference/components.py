@@ -26,6 +26,8 @@ _SCALES: dict[Scale, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats
 }
 # With more distinct residual variances than this, only a typical one is shown.
 MOST_SHOWN = 12
+# A correlation beyond this is ±1, but for rounding error.
+_PERFECT = 1 - 1e-12
 
 
 class Components:
@@ -34,13 +36,16 @@ class Components:
     def __init__(self, design: Design, averages: Averages | None = None) -> None:
         """`averages` stand for the rows, if the design holds only a sample of them."""
         self._given_averages = averages
-        self._design, model = design, design.likelihood.covariance
-        self._spreads, self._rows = self._residual_rows()
-        self._common = False
+        self._design = design
+        model = design.likelihood.covariance
+        self._sd_names, self._shown_z = self._residual_rows()
+        self._has_common_correlation = False
         if design.terms["correlation"] and not model.composite:
             alike = model.layout.w[model.layout.multiplicity > 0]
             sizes = model.layout.full_sizes
-            self._common = not (np.ptp(alike, axis=0).any() or np.ptp(sizes[sizes > 1]))
+            self._has_common_correlation = not (
+                np.ptp(alike, axis=0).any() or np.ptp(sizes[sizes > 1])
+            )
 
     @cached_property
     def _averages(self) -> Averages:
@@ -55,7 +60,8 @@ class Components:
 
     def _residual_rows(self) -> tuple[list[str], Floats]:
         """The names of the residual standard deviations to show, and their columns z."""
-        design, z = self._design, self._design.likelihood.covariance.z
+        design = self._design
+        z = self._design.likelihood.covariance.z
         family = design.likelihood.family
         if not (family.has_dispersion and family.spread):
             return [], z[:, :0]
@@ -71,7 +77,8 @@ class Components:
         return [name.format(f" | {label}") for label in labels], z[:, first]
 
     def _of_random_terms(self, phi: Floats) -> Iterator[Component]:
-        design, random = self._design, self._design.likelihood.covariance.random
+        design = self._design
+        random = self._design.likelihood.covariance.random
         if random is None:
             return
         places = design.blocks.places("random")
@@ -79,21 +86,28 @@ class Components:
         for term, factor, (q, place, _) in zip(
             design.encoder.random, factors, random.places, strict=True
         ):
-            b, own, row = factor @ factor.T, places[place], triangle(q)[0]
-            sd, group = np.sqrt(np.diag(b)), term.group_name
+            b = factor @ factor.T
+            entries = places[place]
+            row = triangle(q)[0]
+            sd = np.sqrt(np.diag(b))
+            group = term.group_name
             for i, column in enumerate(term.columns):
-                yield Component(f"sd({column} | {group})", sd[i], "positive", tuple(own[row == i]))
+                yield Component(
+                    f"sd({column} | {group})", sd[i], "positive", tuple(entries[row == i])
+                )
             for i, j in combinations(range(q), 2):
                 name = f"cor({term.columns[i]}, {term.columns[j]} | {group})"
                 value = np.clip(b[i, j] / (sd[i] * sd[j]), -1, 1)
-                value = np.sign(value) if abs(value) > 1 - 1e-12 else value
-                yield Component(name, value, "correlation", tuple(own[(row == i) | (row == j)]))
+                value = np.sign(value) if abs(value) > _PERFECT else value
+                yield Component(name, value, "correlation", tuple(entries[(row == i) | (row == j)]))
 
     def _shares(self, phi: Floats) -> Iterator[Component]:
         """Each grouping factor's share of the variance, averaged over the rows."""
-        design, model = self._design, self._design.likelihood.covariance
-        values, shares = design.blocks.split(phi), dict[str, float]()
-        if self._common:
+        design = self._design
+        model = self._design.likelihood.covariance
+        values = design.blocks.split(phi)
+        shares: dict[str, float] = {}
+        if self._has_common_correlation:
             rho = model.at(values).rho[model.layout.multiplicity > 0][0]
             yield Component(f"icc({':'.join(design.spec.cluster)})", rho, "correlation", ())
         if model.random is None:
@@ -108,41 +122,47 @@ class Components:
         for group, share in shares.items():
             yield Component(f"icc({group})", share / total, "proportion", ())
 
-    def _each(self, phi: Floats) -> Iterator[Component]:
-        design, structure = self._design, self._design.likelihood.covariance.structure
+    def _in_order(self, phi: Floats) -> Iterator[Component]:
+        design = self._design
+        structure = self._design.likelihood.covariance.structure
         yield from self._of_random_terms(phi)
         _, power = design.likelihood.family.spread or ("", 1.0)
-        sds = np.exp(phi[design.blocks["variance"]] @ self._rows * power)
-        for name, sd in zip(self._spreads, sds, strict=True):
+        sds = np.exp(phi[design.blocks["variance"]] @ self._shown_z * power)
+        for name, sd in zip(self._sd_names, sds, strict=True):
             yield Component(name, sd, "positive", ())
         places = design.blocks.places("structure")
-        for one in structure.components(phi[places]) if structure else []:
-            yield one._replace(parameters=tuple(places[list(one.parameters)]))
+        for component in structure.components(phi[places]) if structure else []:
+            yield component._replace(parameters=tuple(places[list(component.parameters)]))
         yield from self._shares(phi)
         if (j := df_place(design)) is not None:
             yield Component("df", design.likelihood.df(phi), "positive", (j,))
 
     def __call__(self, phi: Floats) -> list[Component]:
         with np.errstate(all="ignore"):
-            return list(self._each(phi))
+            return list(self._in_order(phi))
 
     def value(self, i: int, phi: Floats) -> float:
         """That of the i-th component, without computing the later ones."""
-        return float(next(islice(self._each(phi), i, None)).value)
+        return float(next(islice(self._in_order(phi), i, None)).value)
 
     def symmetric(self, phi: Floats) -> Floats:
         """The values on the scales where their intervals are symmetric."""
         with np.errstate(all="ignore"):
-            return np.array([_SCALES[one.scale][0](np.array(one.value)) for one in self(phi)])
+            return np.array(
+                [_SCALES[component.scale][0](np.array(component.value)) for component in self(phi)]
+            )
 
 
 def table(fitted: Fitted, components: Components, level: float, cov: Cov | None) -> pd.DataFrame:
     """The estimate and Wald's limits of each component."""
-    found = components(fitted.phi)
+    estimates = components(fitted.phi)
     with np.errstate(all="ignore"):
         band = fitted.band(components.symmetric, level, cov)
-        rows = [_SCALES[one.scale][1](values) for one, values in zip(found, band.T, strict=True)]
-    index = pd.Index([one.name for one in found], name="component")
+        rows = [
+            _SCALES[component.scale][1](values)
+            for component, values in zip(estimates, band.T, strict=True)
+        ]
+    index = pd.Index([component.name for component in estimates], name="component")
     return pd.DataFrame(rows, index, ["estimate", "lower", "upper"])
 
 
@@ -153,17 +173,22 @@ def is_average(name: str) -> bool:
 
 def boundary_note(fitted: Fitted) -> list[str]:
     """What a summary says of a fit on the boundary."""
-    design, flags, reasons = fitted.design, fitted.estimate.boundary, []
+    design = fitted.design
+    flags = fitted.estimate.boundary
+    reasons = []
     if flags[design.blocks["variance"]].any():
         reasons.append(
             f'the dispersion is zero, as under family="{design.likelihood.family.limit}"'
         )
     for j in design.blocks.places("structure"):
-        reasons += [design.likelihood.parameters[j].meaning(fitted.phi[j])] if flags[j] else []
-    for term, (_, own) in zip(design.encoder.random, design.likelihood.random_places, strict=True):
-        if flags[own].all():
+        if flags[j]:
+            reasons.append(design.likelihood.parameters[j].meaning(fitted.phi[j]))
+    for term, (_, places) in zip(
+        design.encoder.random, design.likelihood.random_places, strict=True
+    ):
+        if flags[places].all():
             reasons.append(f"the variance of {term.text} is zero")
-        elif flags[own].any():
+        elif flags[places].any():
             reasons.append(
                 f"the covariance of {term.text} is singular, as with a correlation of ±1"
             )

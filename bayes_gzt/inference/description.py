@@ -96,7 +96,8 @@ def pair_correlations(
     if likelihood.covariance.by_row:
         a, b, _ = sampled_pairs(np.arange(len(likelihood.y)), layout.cluster, most_pairs)
         return correlations_of(likelihood, a, b)(phi), np.ones(len(a))
-    rho, weights = likelihood.moments(phi).covariance.rho, layout.pair_weights()
+    rho = likelihood.moments(phi).covariance.rho
+    weights = layout.pair_weights()
     return rho[weights > 0], weights[weights > 0]
 
 
@@ -111,30 +112,32 @@ def correlation_range(design: Design, phi: Floats) -> tuple[float, float, float]
 
 def correlation_facts(design: Design, phi: Floats) -> Facts:
     """The fitted correlations in one line."""
-    if (found := correlation_range(design, phi)) is None:
+    if (quantiles := correlation_range(design, phi)) is None:
         return []
     likelihood = design.likelihood
     if not likelihood.joint.has_two_scales:
-        return [("Fitted correlations", _range_text(*found))]
+        return [("Fitted correlations", _range_text(*quantiles))]
     assert likelihood.plan
-    cluster, sizes = likelihood.layout.cluster, likelihood.layout.sizes
+    cluster = likelihood.layout.cluster
+    sizes = likelihood.layout.sizes
     paired = np.flatnonzero(sizes > 1)
     chosen = np.isin(cluster, paired[:: 1 + len(cluster) // _MOST_ROWS])
     a, b, _ = sampled_pairs(likelihood.plan.order[chosen], cluster, 10 * _MOST_ROWS)
     rho = correlation_scales.observed(likelihood, phi, a, b, correlations_of(likelihood, a, b)(phi))
     observed = np.quantile(rho, [0, 0.5, 1], method="inverted_cdf")
-    some = ", in a sample of pairs" * bool(len(a) < (sizes * (sizes - 1)).sum() // 2)
+    pairs = (sizes * (sizes - 1)).sum() // 2
+    caveat = ", in a sample of pairs" if len(a) < pairs else ""
     return [
-        ("Latent correlations", f"{_range_text(*found)} (between normal scores)"),
+        ("Latent correlations", f"{_range_text(*quantiles)} (between normal scores)"),
         (
             "Observed correlations",
-            f"{_range_text(*observed)} (between responses{some})",
+            f"{_range_text(*observed)} (between responses{caveat})",
         ),
     ]
 
 
 def limit_facts(design: Design, limits: Floats) -> Facts:
-    """That line where only the least and the greatest correlation are known, as on Dask."""
+    """The fitted correlations in one line, if only the least and the greatest are known."""
     scale = "Latent" if design.likelihood.joint.has_two_scales else "Fitted"
     return [(f"{scale} correlations", _range_text(*limits))] if len(limits) else []
 
@@ -148,19 +151,20 @@ def _range_text(*values: float) -> str:
 
 
 def headings(design: Design) -> dict[str, str]:
-    """Those of a summary's table that depend on the family."""
+    """The headings of a summary's table that depend on the family."""
     family = design.likelihood.family
-    found = {"variance": family.dispersion, "family": family.heading}
-    found["ratios"] = family.ratios.get(design.likelihood.link.name, "")
+    by_block = {"variance": family.dispersion, "family": family.heading}
+    by_block["ratios"] = family.ratios.get(design.likelihood.link.name, "")
     if design.likelihood.joint.has_two_scales:
-        found["correlation"] = "Latent correlation (entries of log R)"
-        found["components"] = "Components (correlations are latent)"
-    return found
+        by_block["correlation"] = "Latent correlation (entries of log R)"
+        by_block["components"] = "Components (correlations are latent)"
+    return by_block
 
 
 def with_ratios(design: Design, table: pd.DataFrame, theta: Floats) -> pd.DataFrame:
     """A table of coefficients, followed by the odds or rate ratios at θ, if the mean has any."""
-    family, terms = design.likelihood.family, design.terms["mean"]
+    family = design.likelihood.family
+    terms = design.terms["mean"]
     terms = [term for term in terms if term != "Intercept"]
     scaled = "variance" in family.absorbs and design.terms["variance"]  # η is then divided
     if scaled or not (terms and design.likelihood.link.name in family.ratios):
@@ -175,14 +179,17 @@ def with_components(table: pd.DataFrame, components: pd.DataFrame) -> pd.DataFra
     """A table of coefficients, with components in place of the parameters that they describe."""
     part, term = (table.index.get_level_values(level) for level in ("part", "term"))
     constant = term[part == "variance"].tolist() == ["Intercept"]
-    kept = ~part.isin(["structure", "random", *["variance"] * constant]) & (term != "log_df")
-    found = components.rename(columns={"estimate": table.columns[0]})
-    return pd.concat([table[kept], pd.concat({"components": found})])
+    replaced = ["structure", "random", "variance"] if constant else ["structure", "random"]
+    kept = ~part.isin(replaced) & (term != "log_df")
+    renamed = components.rename(columns={"estimate": table.columns[0]})
+    return pd.concat([table[kept], pd.concat({"components": renamed})])
 
 
 def model_notes(design: Design) -> list[str]:
     """What a reader of any result of this model needs to be told."""
-    spec, likelihood, layout = design.spec, design.likelihood, design.likelihood.layout
+    spec = design.spec
+    likelihood = design.likelihood
+    layout = design.likelihood.layout
     notes = list(likelihood.family.notes)
     if likelihood.covariance.random and not likelihood.link.identity:
         notes.append(

@@ -35,8 +35,10 @@ def _disagreement(fitted: Fitted) -> list[str]:
         return [str(error)]
     # In these the likelihood is far from quadratic under a right model too.
     ratio[fitted.design.blocks.places("structure", "random", "family")] = 1.0
-    j = int(np.argmax(np.abs(np.log(ratio)))) if len(ratio) else None
-    if j is None or 1 / _DISAGREEMENT < ratio[j] < _DISAGREEMENT:
+    if not len(ratio):
+        return []
+    j = int(np.argmax(np.abs(np.log(ratio))))
+    if 1 / _DISAGREEMENT < ratio[j] < _DISAGREEMENT:
         return []
     return [
         f"The covariance model is suspect: for {fitted.design.titles[j]} the observed information "
@@ -55,11 +57,12 @@ def _verdict(fitted: Fitted) -> list[str]:
             "The covariance was not checked: check() is not supported on a Dask frame. Run it on a "
             "local fit to some of the clusters."
         ]
-    found, excess = checking.attempt(fitted), dispersion.notes(fitted.design.likelihood, fitted.phi)
-    if isinstance(found, str):
-        return [*excess, f"The covariance was not checked. {found}"]
-    more = [] if found.ok else ["See check() for more."]
-    return [*excess, " ".join([*found.advice.splitlines()[:2], *more])]
+    check = checking.attempt(fitted)
+    excess = dispersion.notes(fitted.design.likelihood, fitted.phi)
+    if isinstance(check, str):
+        return [*excess, f"The covariance was not checked. {check}"]
+    more = [] if check.ok else ["See check() for more."]
+    return [*excess, " ".join([*check.advice.splitlines()[:2], *more])]
 
 
 def _correlation_facts(fitted: Fitted) -> Facts:
@@ -70,26 +73,31 @@ def _correlation_facts(fitted: Fitted) -> Facts:
 
 def summarise(fitted: Fitted, cov: Cov | None, level: float) -> Summary:
     """See `Fit.summary`."""
-    design, estimate, likelihood = fitted.design, fitted.estimate, fitted.design.likelihood
+    design = fitted.design
+    estimate = fitted.estimate
+    likelihood = fitted.design.likelihood
     method = "posterior mode" if estimate.priors else "maximum likelihood"
     criteria = "" if estimate.priors else f", AIC {fitted.aic:.2f}, BIC {fitted.bic:.2f}"
     errors = f"{_ERRORS[fitted.uncertainty.kind(cov)]}; {100 * level:g}% intervals"
+    criterion = "REML log-likelihood" if estimate.reml else "Log-likelihood"
     verdict = _verdict(fitted)
     facts = [
         *description.model_facts(design),
-        (f"{'REML l' if estimate.reml else 'L'}og-likelihood", f"{fitted.loglik:.3f}{criteria}"),
+        (criterion, f"{fitted.loglik:.3f}{criteria}"),
         *_correlation_facts(fitted),
         ("Standard errors", errors),
     ]
     if likelihood.joint.points and design.correlated:
         facts.append(("Integration", str(fitted.integration)))
     notes = description.model_notes(design)
-    if fitted.converged and (of_starts := disagreement.note(estimate.optimizer.maxima)):
+    of_starts = disagreement.note(estimate.optimizer.maxima)
+    if fitted.converged and of_starts:
         notes.append(of_starts)
+    df = likelihood.df(fitted.phi)
     for j in design.blocks.places("family"):
         if estimate.boundary[j]:
             notes.append(likelihood.parameters[j].meaning(fitted.phi[j]))
-        elif np.isfinite(df := likelihood.df(fitted.phi)):
+        elif np.isfinite(df):
             facts.insert(4, ("Estimated df", f"{df:.3g}"))
     notes += [*components.boundary_note(fitted), *_disagreement(fitted), *verdict]
     notes += fitted.uncertainty.notes(cov)
@@ -103,9 +111,11 @@ def summarise(fitted: Fitted, cov: Cov | None, level: float) -> Summary:
         notes.insert(0, f"Do not use these estimates. {estimate.optimizer.failure}")
     table = fitted.table(cov, level)
     if likelihood.covariance.composite and fitted.converged:
-        found = component_intervals.of_fit(fitted, level, cov, refit=False).drop(columns="boundary")
-        table = description.with_components(table, found)
-        notes += component_intervals.flat_note(fitted, found)
+        intervals = component_intervals.of_fit(fitted, level, cov, refit=False).drop(
+            columns="boundary"
+        )
+        table = description.with_components(table, intervals)
+        notes += component_intervals.flat_note(fitted, intervals)
     table = description.with_ratios(design, table, fitted.theta)
     headings = description.headings(design)
     return Summary(Content(title, facts, table, notes, headings, verdict))

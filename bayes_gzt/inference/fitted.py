@@ -30,10 +30,12 @@ _STEP = 1e-3
 # Near a variance of zero Satterthwaite's degrees of freedom go to zero too, and an interval would
 # grow without bound. A variance cannot be negative, and a half-normal one has about this many.
 _FEWEST_DF = 4.0
+# The exponential of more than this would overflow.
+_LARGEST_LOG = 700
 
 
 def bic_penalty(clusters: int, rows: int) -> float:
-    """It counts clusters; or rows, as SAS does, where one cluster would give no penalty."""
+    """The log of the number of clusters; or of rows, as in SAS, if there is only one cluster."""
     return float(np.log(clusters if clusters > 1 else rows))
 
 
@@ -61,7 +63,7 @@ def _delta_errors(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted:
-    """It is `Inferred`. `Fit` is its public face."""
+    """An estimate with its design. It follows the protocol `Inferred`, and `Fit` wraps it."""
 
     design: Design
     estimate: Estimate
@@ -95,7 +97,7 @@ class Fitted:
 
     @cached_property
     def loglik(self) -> float:
-        """With all its constants."""
+        """The log-likelihood with all its constants, or the REML criterion."""
         shift = reml_shift(self.design) if self.estimate.reml else 0.0
         return self.objective.value_and_score(self.phi)[0] + shift
 
@@ -111,12 +113,12 @@ class Fitted:
 
     @property
     def aic(self) -> float:
-        """NaN for a fit with priors."""
+        """Akaike's criterion; NaN for a fit with priors."""
         return np.nan if self.estimate.priors else -2 * self.loglik + 2 * self.n_params
 
     @property
     def bic(self) -> float:
-        """See `bic_penalty`."""
+        """Schwarz's criterion, with the `bic_penalty`."""
         shards = shards_of(self.design)
         return float(self.aic + self.n_params * (bic_penalty(shards.n_clusters, shards.n_obs) - 2))
 
@@ -127,7 +129,7 @@ class Fitted:
 
     @property
     def correlation_limits(self) -> Floats | None:
-        """In that case, the least and the greatest fitted correlation; empty without pairs."""
+        """The least and the greatest fitted correlation, likewise; empty if there is no pair."""
         return None
 
     @property
@@ -162,25 +164,30 @@ class Fitted:
         """See `Fit.table`."""
         design = self.design
         df = self.uncertainty.degrees_of_freedom(design.to_data, cov)
-        out = wald.table(self.theta, self.errors(cov), df, level, design.index)
-        if len(untested := np.flatnonzero(~design.testable)):
-            out.iloc[untested, out.columns.get_indexer(["statistic", "pvalue"])] = np.nan
+        table = wald.table(self.theta, self.errors(cov), df, level, design.index)
+        untested = np.flatnonzero(~design.testable)
+        if len(untested):
+            table.iloc[untested, table.columns.get_indexer(["statistic", "pvalue"])] = np.nan
         if random := design.likelihood.covariance.random:  # a pivot is positive, like an sd
-            pivots = out.index[design.blocks.places("random")[random.pivots]]
-            centre = out.loc[pivots, "estimate"]
-            ratio = np.exp(np.minimum((out.loc[pivots, "upper"] - centre) / centre.abs(), 700))
-            out.loc[pivots, "lower"], out.loc[pivots, "upper"] = centre / ratio, centre * ratio
-        for _, own in design.likelihood.random_places:
-            if self.estimate.boundary[own].any():
-                out.loc[out.index[own], ["lower", "upper"]] = np.nan
-        return out
+            pivots = table.index[design.blocks.places("random")[random.pivots]]
+            centre = table.loc[pivots, "estimate"]
+            ratio = np.exp(
+                np.minimum((table.loc[pivots, "upper"] - centre) / centre.abs(), _LARGEST_LOG)
+            )
+            table.loc[pivots, "lower"] = centre / ratio
+            table.loc[pivots, "upper"] = centre * ratio
+        for _, places in design.likelihood.random_places:
+            if self.estimate.boundary[places].any():
+                table.loc[table.index[places], ["lower", "upper"]] = np.nan
+        return table
 
     def intervals(self, level: float) -> pd.DataFrame:
         return self.table(None, level)[["estimate", "lower", "upper"]]
 
     def delta_errors(self, function: Callable[[Floats], Floats], cov: Cov | None) -> Floats:
         """The standard errors of a function that involves the mean only under a copula."""
-        root, spread = self.uncertainty.root(cov), self.design.blocks.besides("mean")
+        root = self.uncertainty.root(cov)
+        spread = self.design.blocks.besides("mean")
         if not self.design.likelihood.provides("elliptical errors"):
             spread = np.arange(len(root))
         return _delta_errors(function, self.phi, root, spread)
@@ -191,7 +198,8 @@ class Fitted:
 
         On the boundary a variance has no standard error, yet a zero does not mean that it is known.
         """
-        estimate, block = self.estimate, self.design.blocks["random"]
+        estimate = self.estimate
+        block = self.design.blocks["random"]
         if estimate.boundary[block].any():
             phi = self.searched.project(lifted(self.design.likelihood, self.phi))
             flags = estimate.boundary.copy()
@@ -199,7 +207,8 @@ class Fitted:
             moved = replace(
                 self, estimate=estimate._replace(phi=phi, boundary=flags, curvature=None)
             )
-            if not np.isnan(root := moved.data_root("fisher")).any():
+            root = moved.data_root("fisher")
+            if not np.isnan(root).any():
                 return Interior(moved.theta, root)
         return Interior(self.theta, self.data_root(None))
 
@@ -214,36 +223,41 @@ class Fitted:
         return function(self.phi)
 
     def predict(self, targets: Targets, level: float, interior: Interior | None = None) -> Floats:
-        """A copy that lacks some of the rows must be given the `interior` of the whole."""
-        tail, blocks = tail_of(level), self.design.blocks
+        """Mean, sd and limits. A copy without the rows must be given the original's `interior`."""
+        tail = tail_of(level)
+        blocks = self.design.blocks
         if not self.design.likelihood.provides("elliptical errors"):
             root = self.uncertainty.root() if targets.for_mean else None
             return outcomes.of_estimate(targets.forecast, self.phi, root, tail)
-        at, gradient = targets(self.phi)
+        predictive, gradient = targets(self.phi)
         se = np.linalg.norm(self.uncertainty.root()[blocks["mean"]].T @ gradient, axis=0)
         if not targets.for_mean:
-            margin = -special.stdtrit(at.df, tail) * np.hypot(at.scale, se)
-            return np.array([at.mean, at.sd, at.mean - margin, at.mean + margin])
+            margin = -special.stdtrit(predictive.df, tail) * np.hypot(predictive.scale, se)
+            return np.array(
+                [predictive.mean, predictive.sd, predictive.mean - margin, predictive.mean + margin]
+            )
         df = self.uncertainty.degrees_of_freedom(blocks.join({"mean": gradient.T}), None)
         if targets.conditional:
-            sd, scale, df = self._errors_given_rows(targets, at, se, df, interior or self.interior)
+            sd, scale, df = self._errors_given_rows(
+                targets, predictive, se, df, interior or self.interior
+            )
             margin = -special.stdtrit(df, tail) * scale
-            return np.array([at.mean, sd, at.mean - margin, at.mean + margin])
-        margin, link = (
-            np.outer([1, -1], special.stdtrit(df, tail) * se),
-            self.design.likelihood.link,
-        )
-        limits = link.inverse(link.forward(at.mean) + margin / link.slope(at.mean))
-        return np.array([at.mean, se, *limits])
+            return np.array(
+                [predictive.mean, sd, predictive.mean - margin, predictive.mean + margin]
+            )
+        margin = np.outer([1, -1], special.stdtrit(df, tail) * se)
+        link = self.design.likelihood.link
+        limits = link.inverse(link.forward(predictive.mean) + margin / link.slope(predictive.mean))
+        return np.array([predictive.mean, se, *limits])
 
     def _errors_given_rows(
-        self, targets: Targets, at: Predictive, se: Floats, df: Floats, interior: Interior
+        self, targets: Targets, predictive: Predictive, se: Floats, df: Floats, interior: Interior
     ) -> Floats:
         """For means that depend on observed rows: the sd, and the scale and df of an interval.
 
-        Three errors add up: that of the random effects, in `at`; that of β, which is `se` on `df`
-        degrees of freedom; and that of the covariance's parameters, which set how far the rows
-        move the mean (Kass and Steffey, 1989).
+        Three errors add up: that of the random effects, in `predictive`; that of β, which is `se`
+        on `df` degrees of freedom; and that of the covariance's parameters, which set how far the
+        rows move the mean (Kass and Steffey, 1989).
         """
 
         def mean_and_variance(phi: Floats) -> Floats:
@@ -253,12 +267,13 @@ class Fitted:
         if np.isnan(interior.root).any():
             return np.full((3, len(se)), np.nan)
         design = self.design
-        phi, root = design.to_working @ interior.theta, design.to_working @ interior.root
+        phi = design.to_working @ interior.theta
+        root = design.to_working @ interior.root
         from_covariance, of_variance = _delta_errors(
             mean_and_variance, phi, root, design.blocks.besides("mean")
         )
-        sd = np.sqrt(at.sd**2 + se**2 + from_covariance**2)
-        variance = at.scale**2 + se**2 + from_covariance**2
+        sd = np.sqrt(predictive.sd**2 + se**2 + from_covariance**2)
+        variance = predictive.scale**2 + se**2 + from_covariance**2
         if design.encoder.random:
             # The effects' estimated variance is short by about as much (Prasad and Rao, 1990).
             variance += from_covariance**2
@@ -268,7 +283,7 @@ class Fitted:
         inverse_df = np.minimum(
             error_of_variance**2 / (2 * squared), 1 / np.minimum(df, _FEWEST_DF)
         )
-        inverse_df += at.scale**4 / (at.df * squared)  # the tails of t errors
+        inverse_df += predictive.scale**4 / (predictive.df * squared)  # the tails of t errors
         with np.errstate(divide="ignore"):
             return np.array([sd, np.sqrt(variance), 1 / inverse_df])
 

@@ -11,15 +11,15 @@ from ..core.arrays import Ints, scramble
 from ..design.data.columns import Column
 from ..design.selection.rows import cluster_codes, complete, scope_of
 from ..likelihood.likelihood import Likelihood
-from .survey import Plan
+from .model_frame import ModelOutline
 from .table import hashed
 
 
 class Census(NamedTuple):
-    """See `Selection` for the rows that are lost."""
+    """The counts of a piece or a whole table. See `Selection` for the rows that are lost."""
 
     rows: int
-    kept: int
+    kept: int  # those with a place in a cluster's matrix
     missing: dict[str, int]
     lost_clusters: int
     lost_responses: int
@@ -36,37 +36,37 @@ class Census(NamedTuple):
     weights: Sequence[float] = ()  # likewise
 
     @classmethod
-    def of_rows(cls, plan: Plan, piece: pd.DataFrame, kept: Ints) -> Self:
+    def of_rows(cls, outline: ModelOutline, piece: pd.DataFrame, kept: Ints) -> Self:
         """What became of a piece's rows, given the places of those that a design kept."""
         if len(kept) == len(piece):
             return cls(len(piece), len(kept), {}, 0, 0)
-        usage, cluster = plan.usage, plan.spec.cluster
-        scope, dropped = scope_of(piece, usage.columns, usage.exact), np.ones(len(piece), bool)
+        usage = outline.usage
+        cluster = outline.spec.cluster
+        scope = scope_of(piece, usage.columns, usage.exact)
+        dropped = np.ones(len(piece), bool)
         dropped[kept] = False
-        answered, known = complete(scope, usage.response), complete(scope, cluster)
-        absent = {n: ~complete(scope, [n]) for n in [*usage.response, *cluster, *plan.needed]}
+        answered = complete(scope, usage.response)
+        known = complete(scope, cluster)
+        absent = {n: ~complete(scope, [n]) for n in [*usage.response, *cluster, *outline.needed]}
         absent = {name: answered & ~complete(scope, [name]) for name in usage.sizes} | absent
         codes = cluster_codes(scope, cluster) if known.any() else np.full(len(piece), -1)
         alive = np.isin(codes, codes[kept])
-        return cls(
-            len(piece),
-            len(kept),
-            {
-                name: count
-                for name, rows in absent.items()
-                if (count := int((rows & dropped).sum()))
-            },
-            len(np.unique(codes[known & ~alive])),
-            int((alive & ~answered & complete(scope, plan.needed)).sum()),
-        )
+        counts = {name: int((rows & dropped).sum()) for name, rows in absent.items()}
+        missing = {name: count for name, count in counts.items() if count}
+        lost_clusters = len(np.unique(codes[known & ~alive]))
+        lost_responses = int((alive & ~answered & complete(scope, outline.needed)).sum())
+        return cls(len(piece), len(kept), missing, lost_clusters, lost_responses)
 
     def with_likelihood(
         self, likelihood: Likelihood, censored: bool, columns: Mapping[str, Column]
     ) -> Self:
-        """The same, with what the observed rows show. `columns` are in their order."""
-        layout, y, weights = likelihood.layout, likelihood.y, np.exp(-likelihood.covariance.offset)
+        """A copy with the counts of the observed rows. `columns` are in the likelihood's order."""
+        layout = likelihood.layout
+        y = likelihood.y
+        weights = np.exp(-likelihood.covariance.offset)
         known = 0 * y if likelihood.known is None else likelihood.known
-        sides, exact = known * censored, likelihood.family.exact(y, likelihood.known)
+        sides = known * censored
+        exact = likelihood.family.exact(y, likelihood.known)
 
         def fingerprint(marks: Column) -> int:
             rows = scramble(hashed(y) + hashed(marks) * np.uint64(3))
@@ -88,16 +88,16 @@ class Census(NamedTuple):
         )
 
     @classmethod
-    def total(cls, each: Sequence["Census"]) -> Self:
-        """That of several pieces."""
-        found: dict[str, object] = {}
-        for name, values in zip(cls._fields, zip(*each, strict=True), strict=True):
+    def total(cls, censuses: Sequence["Census"]) -> Self:
+        """The census of several pieces together."""
+        totals: dict[str, object] = {}
+        for name, values in zip(cls._fields, zip(*censuses, strict=True), strict=True):
             if name in ("missing", "columns"):
                 counts = sum(map(Counter, values), Counter[str]())
-                found[name] = {key: count % 2**64 for key, count in counts.items()}
+                totals[name] = {key: count % 2**64 for key, count in counts.items()}
             elif name in ("sizes", "weights"):
                 ends = [end for value in values for end in value]
-                found[name] = (min(ends), max(ends)) if ends else ()
+                totals[name] = (min(ends), max(ends)) if ends else ()
             else:
-                found[name] = sum(values) % 2**64
-        return cls(**found)  # type: ignore[arg-type]
+                totals[name] = sum(values) % 2**64
+        return cls(**totals)  # type: ignore[arg-type]

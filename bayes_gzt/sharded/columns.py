@@ -16,10 +16,11 @@ from ..runtime.errors import listed
 
 # Text with more distinct values than this stays text; no factor may have so many.
 MOST_LEVELS = 10_000
+# The check for numbers stored as text reads at most about so many values.
 _MOST_REPEATED = 200_000
 
 
-class Found(NamedTuple):
+class PartitionColumn(NamedTuple):
     """One column of one partition."""
 
     kind: str  # empty if it has no value
@@ -29,25 +30,34 @@ class Found(NamedTuple):
     long: str = ""  # "integer" or "floating", if it has numbers too long for a float's digits
 
 
-def _found(column: pd.Series) -> Found:
+def _scan_column(column: pd.Series) -> PartitionColumn:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return Found("categories", column.dtype) if len(column.dtype.categories) else Found("")
+        return (
+            PartitionColumn("categories", column.dtype)
+            if len(column.dtype.categories)
+            else PartitionColumn("")
+        )
     if column.isna().all():
-        return Found("", storage=column.dtype)
+        return PartitionColumn("", storage=column.dtype)
     if is_date(column):
-        return Found("dates", storage=column.dtype)
-    if not isinstance(values := clean(column), pd.Categorical):
+        return PartitionColumn("dates", storage=column.dtype)
+    values = clean(column)
+    if not isinstance(values, pd.Categorical):
         long = pd.api.types.infer_dtype(column) if (np.abs(values) >= LARGEST_EXACT).any() else ""
-        return Found("numbers", storage=column.dtype, long=long)
+        return PartitionColumn("numbers", storage=column.dtype, long=long)
     few = len(values.categories) <= MOST_LEVELS
-    return Found("text", None, values.value_counts().to_dict() if few else None, column.dtype)
+    return PartitionColumn(
+        "text", None, values.value_counts().to_dict() if few else None, column.dtype
+    )
 
 
-def scan(columns: Sequence[str], ids: Collection[str], part: object) -> tuple[int, list[Found]]:
+def scan(
+    columns: Sequence[str], ids: Collection[str], part: object
+) -> tuple[int, list[PartitionColumn]]:
     """The length of a partition, and its columns. The levels of `ids` are of no interest."""
     frame = as_frame(part)
-    each = [_found(_plain(pick(frame, n)) if n in ids else pick(frame, n)) for n in columns]
-    return len(frame), each
+    scans = [_scan_column(_plain(pick(frame, n)) if n in ids else pick(frame, n)) for n in columns]
+    return len(frame), scans
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -68,7 +78,9 @@ def _merged(name: str, declared: list[pd.CategoricalDtype]) -> pd.CategoricalDty
     for levels in lists:
         for earlier, later in pairwise(levels):
             sorter.add(later, earlier)
-    merged, ready, doubtful = [], list[int](), False
+    merged = []
+    ready: list[int] = []
+    doubtful = False
     try:
         sorter.prepare()
     except CycleError:  # as when each file lists its levels as they appear
@@ -87,7 +99,7 @@ def _merged(name: str, declared: list[pd.CategoricalDtype]) -> pd.CategoricalDty
     return pd.CategoricalDtype(merged or every, ordered)
 
 
-class Common(NamedTuple):
+class TableColumn(NamedTuple):
     """One column of the whole table."""
 
     dtype: pd.CategoricalDtype | None = None
@@ -115,41 +127,51 @@ class Common(NamedTuple):
             check_not_numbers(values, name, Scope({}, len(values), lambda _: "a row"))
 
 
-def _common_values(each: Sequence[Found], expected: Any) -> Common:
+def _common_values(partitions: Sequence[PartitionColumn], expected: Any) -> TableColumn:
     """Of numbers or dates, whose partitions may differ in type where values are missing."""
-    filled = [found.storage for found in each if found.kind]
-    long = {found.long for found in each}
+    filled = [scanned.storage for scanned in partitions if scanned.kind]
+    long = {scanned.long for scanned in partitions}
     integers = any(map(pd.api.types.is_integer_dtype, [expected, *filled]))
-    return Common(
+    return TableColumn(
         storage=filled[0] if filled else None,
-        as_objects="integer" in long and len({found.storage for found in each}) > 1,
+        as_objects="integer" in long and len({scanned.storage for scanned in partitions}) > 1,
         rounded="floating" in long and integers,
     )
 
 
-def common(name: str, each: Sequence[Found], stays_text: bool, expected: Any = None) -> Common:
-    """Text becomes categorical, so that a level has one code on every worker.
+def common_type(
+    name: str, partitions: Sequence[PartitionColumn], stays_text: bool, expected: Any = None
+) -> TableColumn:
+    """One type for a column in all its partitions.
 
+    Text becomes categorical, so that a level has one code on every worker.
     `expected` is the dtype that Dask gives for the column.
     """
-    kinds = {found.kind: i for i, found in reversed(list(enumerate(each))) if found.kind}
+    kinds = {
+        scanned.kind: i for i, scanned in reversed(list(enumerate(partitions))) if scanned.kind
+    }
     if len(kinds) > 1:
         where = " and ".join(f"{kind} in partition {i}" for kind, i in kinds.items())
         raise ValueError(f"Column {name!r} holds {where}. Give it one type in all of them.")
-    if declared := [found.declared for found in each if found.declared is not None]:
-        return Common(_merged(name, declared))
+    declared = [scanned.declared for scanned in partitions if scanned.declared is not None]
+    if declared:
+        return TableColumn(_merged(name, declared))
     if "text" not in kinds:
-        return _common_values(each, expected)
-    if stays_text or any(found.kind and found.counts is None for found in each):
-        return Common(free_text=True)
+        return _common_values(partitions, expected)
+    if stays_text or any(scanned.kind and scanned.counts is None for scanned in partitions):
+        return TableColumn(free_text=True)
     counts = Counter[str]()
-    for found in each:
-        counts.update(found.counts or {})
+    for scanned in partitions:
+        counts.update(scanned.counts or {})
     few = len(counts) <= MOST_LEVELS
-    return Common(pd.CategoricalDtype(sorted(counts)), counts) if few else Common(free_text=True)
+    return (
+        TableColumn(pd.CategoricalDtype(sorted(counts)), counts)
+        if few
+        else TableColumn(free_text=True)
+    )
 
 
-def encoded(column: pd.Series, about: Common) -> pd.Series:
+def encoded(column: pd.Series, about: TableColumn) -> pd.Series:
     """The column as it is shuffled: codes in place of labels."""
     if about.as_objects:
         return _plain(column).convert_dtypes().astype(object)
@@ -164,7 +186,7 @@ def encoded(column: pd.Series, about: Common) -> pd.Series:
     return pd.Series(places.astype(np.int32)[values.codes], column.index)
 
 
-def decoded(column: pd.Series, about: Common) -> pd.Series:
+def decoded(column: pd.Series, about: TableColumn) -> pd.Series:
     """The reverse of `encoded`."""
     if about.dtype is None:
         return column

@@ -14,21 +14,26 @@ from ..inference import comparison, nesting
 from ..inference.comparison import LikelihoodRatioTest
 from ..inference.fitted import Fitted
 from ..runtime.errors import silenced
-from . import whole as wholes
+from . import building
 from .design import ShardedDesign
 from .fitted import ShardedFitted
 from .table import Pieces, together
-from .workers import Spread
+from .workers import OnWorkers
+
+# One log-likelihood, summed over different shards, differs by rounding error only.
+_SAME_RTOL = 1e-9
+_SAME_ATOL = 1e-6
 
 
 def _check_same_data(a: ShardedFitted, b: ShardedFitted) -> None:
-    mine, theirs = a.design.facts.census, b.design.facts.census
-    if mine.n_obs != theirs.n_obs:
+    first, second = a.design.facts.census, b.design.facts.census
+    if first.n_obs != second.n_obs:
         raise ValueError(
-            f"The fits use different rows ({mine.n_obs:,} and {theirs.n_obs:,}), often because one "
-            "has a term with missing values. Make the smaller model with update() from the larger."
+            f"The fits use different rows ({first.n_obs:,} and {second.n_obs:,}), often because "
+            "one has a term with missing values. Make the smaller model with update() from the "
+            "larger."
         )
-    if mine.responses != theirs.responses:
+    if first.responses != second.responses:
         raise ValueError(
             "The fits have different responses, rows or clusters, or one gives a density where the "
             "other gives a probability. Their likelihoods cannot be compared."
@@ -44,14 +49,14 @@ def _sharded(fitted: Fitted) -> ShardedFitted:
     return fitted
 
 
-def _on_one_table(a: ShardedFitted, b: ShardedFitted, what: str) -> tuple[pd.DataFrame, Spread]:
-    """Clusters that witness for both models, and the shards of a table with the columns of both."""
+def _on_one_table(a: ShardedFitted, b: ShardedFitted, what: str) -> tuple[pd.DataFrame, OnWorkers]:
+    """A sample that covers both models, and the shards of a table with the columns of both."""
     tables = [fitted.design.needing_rows(what).table for fitted in (b, a)]
     wanted = {*a.design.usage.named, *b.design.usage.named}
     table = next((table for table in tables if wanted <= table.columns.keys()), None)
     for known, other in zip(tables, (a, b), strict=True):
         if table is None and wanted <= set(map(str, known.source.columns)):
-            table = wholes.table_for(other.design.spec, known.source, known)
+            table = building.table_for(other.design.spec, known.source, known)
     if table is None:
         raise ValueError(
             f"{what} needs one Dask frame with the columns of both models. Fit both to the same "
@@ -59,26 +64,26 @@ def _on_one_table(a: ShardedFitted, b: ShardedFitted, what: str) -> tuple[pd.Dat
         )
     samples = []
     for fitted in (a, b):
-        whole = fitted.design
-        if whole.needing_rows(what).table is not table:
+        design = fitted.design
+        if design.needing_rows(what).table is not table:
             spec = fitted.design.spec
             if Usage(spec, table.columns).named != fitted.design.usage.named:
                 raise ValueError(f"{what} needs the same names of columns in both frames.")
             with silenced():
-                whole = wholes.design_for(spec, table)
-            _check_same_fit(fitted, whole, what)
-        samples.append(whole.needing_rows(what).recipe.witnesses)
+                design = building.design_for(spec, table)
+            _check_same_fit(fitted, design, what)
+        samples.append(design.needing_rows(what).recipe.sample)
     return together(*samples).sort_index(), table.shards
 
 
 def _check_same_fit(fitted: ShardedFitted, design: ShardedDesign, what: str) -> None:
     """Refuse another table whose columns have the model's names, but other values."""
     if design.index.equals(fitted.design.index):
-        own, theirs = (
-            whole.needing_rows(what).sums.evaluate(whole.to_working @ fitted.theta, False)
-            for whole in (fitted.design, design)
+        before, after = (
+            version.needing_rows(what).sums.evaluate(version.to_working @ fitted.theta, False)
+            for version in (fitted.design, design)
         )
-        if np.isclose(own.value, theirs.value, rtol=1e-9, atol=1e-6):
+        if np.isclose(before.value, after.value, rtol=_SAME_RTOL, atol=_SAME_ATOL):
             return
     raise ValueError(
         f"{what} needs both fits to be of the same table, but columns of the same name differ "
@@ -89,7 +94,10 @@ def _check_same_fit(fitted: ShardedFitted, design: ShardedDesign, what: str) -> 
 def _disagreement(
     small: ShardedFitted, large: ShardedFitted, sample: pd.DataFrame, nested: bool, pieces: Pieces
 ) -> str | None:
-    """The sample fixes how one model's terms would give the other's; each piece must agree."""
+    """The part in which some piece shows the fits not to be nested, or "REML" for their means.
+
+    The sample goes with each piece, so that one map between the models' terms must suit them all.
+    """
     for piece in pieces:
         a, b = (fitted.on(together(piece, sample)) for fitted in (small, large))
         if a.estimate.reml and not nesting.same_mean(a, b):
@@ -100,7 +108,11 @@ def _disagreement(
 
 
 def _check_everywhere(
-    small: ShardedFitted, large: ShardedFitted, sample: pd.DataFrame, shards: Spread, nested: bool
+    small: ShardedFitted,
+    large: ShardedFitted,
+    sample: pd.DataFrame,
+    shards: OnWorkers,
+    nested: bool,
 ) -> None:
     for part in shards.each(partial(_disagreement, small, large, sample, nested)):
         if part == "REML":
@@ -132,24 +144,27 @@ def _has_every_term(large: Design, small: Design) -> bool:
         _is_written_within(small.formulas[part], large.formulas[part]) for part in PARTS
     ) and all(
         any(
-            _holds(theirs.formula, mine.formula, len(mine.columns) > 1)
-            for theirs in large.encoder.random
+            _holds(larger.formula, term.formula, len(term.columns) > 1)
+            for larger in large.encoder.random
         )
-        for mine in small.encoder.random
+        for term in small.encoder.random
     )
 
 
 def _same_order(small: Design, large: Design, name: str) -> bool:
     """Whether the larger model's column would give the smaller one the levels that it had."""
-    mine, theirs = (
+    small_levels, large_levels = (
         pd.Index(column.cat.categories if column.dtype == "category" else []).map(str)
         for column in (small.data[name], large.data[name])
     )
-    return mine[mine.isin(theirs)].tolist() == theirs[theirs.isin(mine)].tolist()
+    return (
+        small_levels[small_levels.isin(large_levels)].tolist()
+        == large_levels[large_levels.isin(small_levels)].tolist()
+    )
 
 
 def _without_rows(small: ShardedFitted, large: ShardedFitted) -> LikelihoodRatioTest:
-    """If the larger model has every term of the smaller, its witnesses can judge them both."""
+    """The test of saved fits, on the larger one's sample. It must have every term of the other."""
     a, b = small.design, large.design
     if not (
         _has_every_term(b, a)
@@ -166,7 +181,9 @@ def _without_rows(small: ShardedFitted, large: ShardedFitted) -> LikelihoodRatio
 
 def likelihood_ratio(first: Fitted, second: Fitted) -> LikelihoodRatioTest:
     """See `lrt`."""
-    small, large, what = _sharded(first), _sharded(second), "A likelihood ratio test"
+    small = _sharded(first)
+    large = _sharded(second)
+    what = "A likelihood ratio test"
     for fitted in (small, large):
         fitted.require_likelihood(what)
     _check_same_data(small, large)
@@ -176,9 +193,9 @@ def likelihood_ratio(first: Fitted, second: Fitted) -> LikelihoodRatioTest:
         return _without_rows(small, large)
     sample, shards = _on_one_table(small, large, what)
     small, large = small.on(sample), large.on(sample)
-    found = comparison.likelihood_ratio(small, large)
+    test = comparison.likelihood_ratio(small, large)
     _check_everywhere(small, large, sample, shards, nested=True)
-    return found
+    return test
 
 
 def _check_reml(a: ShardedFitted, b: ShardedFitted) -> None:
@@ -186,13 +203,14 @@ def _check_reml(a: ShardedFitted, b: ShardedFitted) -> None:
         return comparison.check_reml(a, b)
     if a.design.live and b.design.live:
         sample, shards = _on_one_table(a, b, "Comparing REML fits")
-        comparison.check_reml(a := a.on(sample), b := b.on(sample))
+        a, b = a.on(sample), b.on(sample)
+        comparison.check_reml(a, b)
         return _check_everywhere(a, b, sample, shards, nested=False)
-    mine, theirs = (fitted.design.formulas["mean"] for fitted in (a, b))
+    first, second = (fitted.design.formulas["mean"] for fitted in (a, b))
     same = set(a.design.terms["mean"]) == set(b.design.terms["mean"])
     hashes = [fitted.design.facts.census.columns for fitted in (a, b)]
     same &= all(hashes[0][name] == hashes[1][name] for name in hashes[0].keys() & hashes[1])
-    if not (same and mine.offsets == theirs.offsets):
+    if not (same and first.offsets == second.offsets):
         raise ValueError(comparison.DIFFERENT_MEANS)
 
 

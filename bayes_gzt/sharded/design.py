@@ -16,17 +16,17 @@ from ..runtime.errors import silenced
 from .census import Census
 from .learning import States, design_with
 from .shard import Recipe, Shard, View
-from .sums import Remote
+from .sums import RemoteSums
 from .table import Table
 from .workers import qualified
 
 
-class Live(NamedTuple):
+class WorkerData(NamedTuple):
     """What lies on the workers."""
 
     table: Table
     recipe: Recipe
-    sums: Remote
+    sums: RemoteSums
 
 
 class TableFacts(NamedTuple):
@@ -40,7 +40,7 @@ class TableFacts(NamedTuple):
 class ShardedDesign(Design):
     """Its sample gives names, coordinates and starting values. Sums come from `shards_of`."""
 
-    def __init__(self, sample: Design, facts: TableFacts, live: Live | None = None) -> None:
+    def __init__(self, sample: Design, facts: TableFacts, live: WorkerData | None = None) -> None:
         vars(self).update(vars(sample))
         self.facts = facts
         self.live = live
@@ -52,7 +52,7 @@ class ShardedDesign(Design):
             lost_responses=census.lost_responses,
         )
 
-    def needing_rows(self, what: str) -> Live:
+    def needing_rows(self, what: str) -> WorkerData:
         """What lies on the workers. For a saved result, an error that says `what` needs it."""
         if self.live is None:
             raise ValueError(
@@ -80,7 +80,7 @@ def _combined[T](
     combine: Callable[[T, T], T], function: Callable[..., T], args: Any, view: View, shard: Shard
 ) -> T:
     with evaluating():
-        return functools.reduce(combine, (function(piece, *args) for piece in shard.each(view)))
+        return functools.reduce(combine, (function(piece, *args) for piece in shard.unpooled(view)))
 
 
 def _first(function: Callable[..., Lone | None], args: Any, shard: Shard) -> Lone | None:
@@ -102,7 +102,7 @@ class _WorkerShards(Shards):
         self._what = what
 
     @property
-    def _sums(self) -> Remote:
+    def _sums(self) -> RemoteSums:
         return self.design.needing_rows(self._what).sums
 
     @property
@@ -126,7 +126,7 @@ class _WorkerShards(Shards):
     def objective(self, reml: bool = False) -> Objective:
         return Objective(self.design.likelihood, reml, None, self._sums)
 
-    def quick_sums(self, points: int = 0) -> Remote:
+    def quick_sums(self, points: int = 0) -> RemoteSums:
         return self._sums.using(points) if points else self._sums
 
     def reduce[T](self, combine: Callable[[T, T], T], function: Callable[..., T], *args: Any) -> T:

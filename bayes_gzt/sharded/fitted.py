@@ -15,7 +15,7 @@ from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
 from ..likelihood.likelihood import Likelihood
 from .design import ShardedDesign, detached_design
-from .uncertainty import Errors, Kept, ShardedUncertainty
+from .uncertainty import ShardedUncertainty, StoredErrors, StoredUncertainty
 
 _EVERY_KIND: tuple[Cov, ...] = ("fisher", "observed", "cr0", "cr2", "kr")
 # The pairs that are sampled in each piece, where every pair may have its own correlation.
@@ -25,7 +25,7 @@ _MOST_PAIRS = 50_000
 class Record(NamedTuple):
     """What a fit keeps in place of its rows. A copy for one use has only the errors."""
 
-    errors: Errors
+    errors: StoredErrors
     averages: Averages | None = None
     correlation_limits: Floats | None = None
 
@@ -53,7 +53,7 @@ class ShardedFitted(Fitted):
     @cached_property
     def uncertainty(self) -> ShardedUncertainty:
         if self.record:
-            return Kept(self.design, self.estimate, self.record.errors)
+            return StoredUncertainty(self.design, self.estimate, self.record.errors)
         return ShardedUncertainty(self.design, self.estimate)
 
     @cached_property
@@ -88,7 +88,7 @@ class ShardedFitted(Fitted):
         estimate = self.estimate._replace(
             phi=design.to_working @ self.design.to_data @ self.phi, integration=self.integration
         )
-        errors = self.uncertainty.kept(kinds) if kinds else Errors({}, np.empty(0), {}, "")
+        errors = self.uncertainty.kept(kinds) if kinds else StoredErrors({}, np.empty(0), {}, "")
         return ShardedFitted(design, estimate, self.height, Record(errors))
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:

@@ -22,11 +22,11 @@ from ..design.language.operators import Value
 from ..design.spec import Spec
 from ..runtime.errors import silenced
 from . import transforms
-from .survey import Plan, Survey
+from .model_frame import ModelFrame, ModelOutline
 from .table import Pieces
-from .transforms import Lesson
-from .values import Numbers, Tally, merged
-from .workers import Spread
+from .tallies import ShardedValues, Tally, merged
+from .transforms import StateRequest
+from .workers import OnWorkers
 
 # By the term (empty if it is computed on the observed rows), its code, and the call's number.
 type Key = tuple[str, str, int]
@@ -43,11 +43,14 @@ def _refuse(label: str) -> NoReturn:
     )
 
 
-class _Unlearnt(Warning):
-    """Stops an expression, which passes a warning on as it is."""
+class _MissingState(Warning):
+    """Raised at a call with no state. It is a warning, since expressions let those through."""
 
-    def __init__(self, key: Key, label: str, lesson: Lesson, tally: Tally) -> None:
-        self.key, self.label, self.lesson, self.tally = key, label, lesson, tally
+    def __init__(self, key: Key, label: str, request: StateRequest, tally: Tally) -> None:
+        self.key = key
+        self.label = label
+        self.request = request
+        self.tally = tally
 
 
 def _has_rows(value: Value) -> bool:
@@ -58,8 +61,11 @@ def _is_long(value: Value) -> bool:
     return isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > 100
 
 
-class Taught(NamedTuple):
-    """A `Teacher`. While `asking`, a call that has no state stops its expression."""
+class KnownStates(NamedTuple):
+    """Gives each call of a transform or a summary the state learnt from the whole table.
+
+    It follows the protocol `Teacher`. While `asking`, a call with no state stops its expression.
+    """
 
     states: States
     asking: bool = False
@@ -86,7 +92,7 @@ class Taught(NamedTuple):
             _refuse(call.label)
         x = args[0] if is_labels(args[0]) else np.asarray(args[0], float)
         tally = Tally.of(as_numbers(x, call.label, call.scope) + 0.0, call.scope.weights)
-        raise _Unlearnt(key, call.label, Lesson(name, args[1:], call.kwargs), tally)
+        raise _MissingState(key, call.label, StateRequest(name, args[1:], call.kwargs), tally)
 
     def refuse(self, label: str) -> None:
         _refuse(label)
@@ -97,64 +103,70 @@ def design_with(spec: Spec, data: pd.DataFrame, states: States) -> Design:
 
     If they include the covering sample, each term means what it would on the whole table.
     """
-    with taught_by(Taught(states)):
+    with taught_by(KnownStates(states)):
         return Design(spec, data)
 
 
 class _Asked(NamedTuple):
-    lessons: dict[Key, tuple[str, list[Lesson]]]
+    """The calls of a shard that lack a state, and the values of their arguments."""
+
+    requests: dict[Key, tuple[str, list[StateRequest]]]
     tallies: dict[Key, Tally]
 
 
-def _stops(survey: Survey) -> Iterator[_Unlearnt]:
+def _stops(model_frame: ModelFrame) -> Iterator[_MissingState]:
     """Where each expression stops. Those of pairs wait for those of their rows."""
-    found: list[_Unlearnt] = []
+    stops: list[_MissingState] = []
 
     def run(expressions: Iterator[tuple[Value, Scope]]) -> None:
         for expression, scope in expressions:
             try:
                 expression(scope)
-            except _Unlearnt as stop:
-                found.append(stop.with_traceback(None))
+            except _MissingState as stop:
+                stops.append(stop.with_traceback(None))
 
-    run(survey.of_rows())
-    if survey.plan.learns_of_pairs and not any(stop.key[0] for stop in found):
-        with suppress(_Unlearnt):
-            run(survey.of_pairs())
-    return iter({stop.key: stop for stop in found}.values())
+    run(model_frame.of_rows())
+    if model_frame.outline.learns_of_pairs and not any(stop.key[0] for stop in stops):
+        with suppress(_MissingState):
+            run(model_frame.of_pairs())
+    return iter({stop.key: stop for stop in stops}.values())
 
 
-def _ask(plan: Plan, states: States, pieces: Pieces) -> _Asked:
-    asked, tallies = _Asked({}, {}), dict[Key, list[Tally]]()
-    with taught_by(Taught(states, asking=True)), silenced():
-        for survey in filter(None, map(plan.survey, pieces)):
-            for stop in _stops(survey):
-                asked.lessons.setdefault(stop.key, (stop.label, []))[1].append(stop.lesson)
+def _ask(outline: ModelOutline, states: States, pieces: Pieces) -> _Asked:
+    asked = _Asked({}, {})
+    tallies: dict[Key, list[Tally]] = {}
+    with taught_by(KnownStates(states, asking=True)), silenced():
+        for model_frame in filter(None, map(outline.model_frame, pieces)):
+            for stop in _stops(model_frame):
+                asked.requests.setdefault(stop.key, (stop.label, []))[1].append(stop.request)
                 tallies.setdefault(stop.key, []).append(stop.tally)
-    return asked._replace(tallies={key: merged(*each) for key, each in tallies.items()})
+    return asked._replace(tallies={key: merged(*of_pieces) for key, of_pieces in tallies.items()})
 
 
 def _tally(key: Key, asked: _Asked) -> Tally:
     return asked.tallies.get(key) or merged()
 
 
-def learn(plan: Plan, shards: Spread) -> States:
+def learn(outline: ModelOutline, shards: OnWorkers) -> States:
     """The state of every call that needs one."""
     states: dict[Key, Value] = {}
-    while plan.learns:
-        asked, lessons = shards.map(partial(_ask, plan, dict(states))), dict[Key, list[Lesson]]()
+    while outline.learns:
+        asked = shards.map(partial(_ask, outline, dict(states)))
+        requests: dict[Key, list[StateRequest]] = {}
         labels = {}
-        for found in asked.each(attrgetter("lessons")):
-            for key, (label, each) in found.items():
-                lessons.setdefault(key, []).extend(each)
+        for of_shard in asked.each(attrgetter("requests")):
+            for key, (label, calls) in of_shard.items():
+                requests.setdefault(key, []).extend(calls)
                 labels[key] = label
-        if not lessons:
+        if not requests:
             break
-        for key, each in lessons.items():
-            if len(set(map(_plain, each))) > 1:
+        for key, calls in requests.items():
+            if len(set(map(_plain, calls))) > 1:
                 _refuse(labels[key])  # as where knots come from a function of the rows
             try:
-                states[key] = transforms.learnt(Numbers(asked.map(partial(_tally, key))), each[0])
+                states[key] = transforms.learnt(
+                    ShardedValues(asked.map(partial(_tally, key))), calls[0]
+                )
             except (TypeError, ValueError) as error:
                 reason = names.shown(str(error)).rpartition("<lambda>() ")[2]
                 raise ValueError(
@@ -163,5 +175,5 @@ def learn(plan: Plan, shards: Spread) -> States:
     return states
 
 
-def _plain(lesson: Lesson) -> str:
-    return repr([np.asarray(v).tolist() for v in (*lesson.args, *lesson.kwargs.values())])
+def _plain(request: StateRequest) -> str:
+    return repr([np.asarray(v).tolist() for v in (*request.args, *request.kwargs.values())])

@@ -71,21 +71,23 @@ def _added(clocks: Sequence[Clock]) -> Clock:
     return Clock(steps, ranges, any(clock.dated for clock in clocks))
 
 
-def _total(*each: Clocks) -> Clocks:
+def _total(*of_pieces: Clocks) -> Clocks:
     """The clocks of all the clusters, from those of some at a time."""
-    names = dict.fromkeys(name for clocks in each for name in clocks)
-    return {name: _added([clocks[name] for clocks in each if name in clocks]) for name in names}
+    names = dict.fromkeys(name for clocks in of_pieces for name in clocks)
+    return {
+        name: _added([clocks[name] for clocks in of_pieces if name in clocks]) for name in names
+    }
 
 
 def _clocks_of_shard(name: str, spec: Spec, usage: Usage, pieces: Pieces) -> Clocks:
-    each = []
+    of_pieces = []
     for piece in pieces:
         cluster = cluster_codes(scope_of(piece, spec.cluster, spec.cluster), spec.cluster)
         # A piece's index is the place of its rows in the whole frame.
         places = piece.index.to_numpy(float)
         rows = chronology.read_clock(pd.Categorical(piece[name]), cluster, places)
-        each.append({**chronology.clocks_in(piece, name, spec, usage), None: rows})
-    return _total(*each)
+        of_pieces.append({**chronology.clocks_in(piece, name, spec, usage), None: rows})
+    return _total(*of_pieces)
 
 
 def _has_only_dates(column: pd.Series) -> pd.Series:
@@ -120,9 +122,9 @@ def with_orders(spec: Spec, table: Table) -> Spec:
                 f"{MOST_LEVELS:,} values. Convert it to numbers or dates."
             )
     undecided = {
-        name: pd.Categorical([], dtype=dtype)
+        name: pd.Categorical([], dtype=table.columns[name].dtype)
         for name in usage.orderable
-        if name not in spec.orders and (dtype := table.columns[name].dtype) is not None
+        if name not in spec.orders and table.columns[name].dtype is not None
     }
 
     @cache

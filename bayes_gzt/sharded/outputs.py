@@ -16,7 +16,7 @@ from ..runtime.errors import silenced
 from .fitted import ShardedFitted
 from .shard import Recipe, Shard
 from .table import Pieces, Table, as_dask, together
-from .workers import DaskFrame, Spread
+from .workers import DaskFrame, OnWorkers
 
 type Report = Callable[[Design, Floats], pd.DataFrame]
 
@@ -26,7 +26,7 @@ def _cut(first: int, last: int, *parts: pd.DataFrame) -> pd.DataFrame:
 
 
 def on_partitions(
-    frame: DaskFrame, table: Table, values: Spread, names: Sequence[str]
+    frame: DaskFrame, table: Table, values: OnWorkers, names: Sequence[str]
 ) -> DaskFrame:
     """Values for the rows of a table, on the index and partitions of the frame it was made from.
 
@@ -39,7 +39,9 @@ def on_partitions(
     if restored.npartitions == frame.npartitions:
         return restored
     lengths = dask.compute(*map(dask.delayed(len), frame.to_delayed(optimize_graph=False)))
-    joined, inner, parts = restored.to_delayed(), table.starts[1:-1], []
+    joined = restored.to_delayed()
+    inner = table.starts[1:-1]
+    parts = []
     for begin, end in pairwise(starts_of(np.array(lengths))):
         first = int(np.searchsorted(inner, begin, "right"))
         last = max(int(np.searchsorted(inner, end, "left")), first)
@@ -47,8 +49,8 @@ def on_partitions(
         parts.append(dask.delayed(_cut)(begin - before, end - before, *joined[first : last + 1]))
     divisions = frame.divisions if frame.known_divisions else None
     with dask.config.set({"dataframe.convert-string": False}):
-        whole = dd.from_delayed(parts, dd.utils.make_meta(restored), divisions)
-    return table.client.persist(whole)
+        aligned = dd.from_delayed(parts, dd.utils.make_meta(restored), divisions)
+    return table.client.persist(aligned)
 
 
 def _fitted_values(phi: Floats, shard: Shard) -> Pieces:
@@ -74,12 +76,10 @@ def _residuals(phi: Floats, kind: Residual, seed: int, shard: Shard) -> Pieces:
 
 def residuals(fitted: ShardedFitted, kind: Residual, seed: Seed) -> DaskFrame:
     """See `Result.residuals`."""
-    live, base = (
-        fitted.design.needing_rows("A residual"),
-        np.random.default_rng(seed).integers(2**62),
-    )
-    found = live.sums.shards.map(partial(_residuals, fitted.phi, kind, int(base)))
-    return on_partitions(live.table.source, live.table, found, [kind])[kind]
+    live = fitted.design.needing_rows("A residual")
+    base = np.random.default_rng(seed).integers(2**62)
+    values = live.sums.shards.map(partial(_residuals, fitted.phi, kind, int(base)))
+    return on_partitions(live.table.source, live.table, values, [kind])[kind]
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -93,43 +93,48 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
 def _reported(
     report: Report, recipe: Recipe, theta: Floats, sample: pd.DataFrame, first: bool, pieces: Pieces
 ) -> pd.DataFrame:
-    found = [sample.iloc[: len(sample) * first]]
+    tables = [sample if first else sample.iloc[:0]]
     for piece in pieces:
         with silenced():
             design = recipe.design(piece)
         table = report(design, design.to_working @ theta)
-        found.append(table[~table.index.isin(sample.index)])
-    return _flat(pd.concat(found))
+        tables.append(table[~table.index.isin(sample.index)])
+    return _flat(pd.concat(tables))
 
 
 def by_cluster(fitted: ShardedFitted, report: Report, what: str) -> DaskFrame:
-    """A table whose index tells clusters, or their groups, apart. The index becomes columns."""
-    live, sample = fitted.design.needing_rows(what), report(fitted.design, fitted.phi)
-    task, shards = partial(_reported, report, live.recipe, fitted.theta, sample), live.table.shards
-    first = Spread(shards.client, shards.futures[:1]).map(partial(task, True))
-    rest = Spread(shards.client, shards.futures[1:]).map(partial(task, False))
-    return shards.client.persist(as_dask(Spread(shards.client, [*first.futures, *rest.futures])))
+    """A report on every cluster, or group of a random term. Its index becomes columns."""
+    live = fitted.design.needing_rows(what)
+    sample = report(fitted.design, fitted.phi)
+    task = partial(_reported, report, live.recipe, fitted.theta, sample)
+    shards = live.table.shards
+    first = OnWorkers(shards.client, shards.futures[:1]).map(partial(task, True))
+    others = OnWorkers(shards.client, shards.futures[1:]).map(partial(task, False))
+    return shards.client.persist(
+        as_dask(OnWorkers(shards.client, [*first.futures, *others.futures]))
+    )
 
 
 def _matching(columns: tuple[str, ...], key: tuple[object, ...], pieces: Pieces) -> pd.DataFrame:
-    found = []
+    matches = []
     for piece in pieces:
         wanted = np.ones(len(piece), bool)
         for name, value in zip(columns, key, strict=True):
             values = piece[name].dropna().unique()
-            equal = [one for one in values if one == value or str(one) == str(value)]
+            equal = [label for label in values if label == value or str(label) == str(value)]
             wanted &= piece[name].isin(equal).to_numpy()
-        found.append(piece[wanted])
-    return together(*found)
+        matches.append(piece[wanted])
+    return together(*matches)
 
 
 def with_cluster(fitted: ShardedFitted, cluster_id: Hashable) -> pd.DataFrame:
     """The rows of one cluster, followed by the sample."""
-    live, columns = fitted.design.needing_rows("A cluster's matrix"), fitted.design.spec.cluster
+    live = fitted.design.needing_rows("A cluster's matrix")
+    columns = fitted.design.spec.cluster
     key = tuple(cluster_id) if isinstance(cluster_id, list | tuple) else (cluster_id,)
     rows = (
         live.table.shards.each(partial(_matching, columns, key)) if len(key) == len(columns) else []
     )
     if not any(map(len, rows)):
         raise KeyError(f"No cluster {cluster_id!r} is among the rows used.")
-    return together(*rows, live.recipe.witnesses)
+    return together(*rows, live.recipe.sample)

@@ -18,7 +18,7 @@ from ..inference.same_rows import comparable, shared_columns
 from ..runtime.errors import GZTWarning, collecting, warn
 from .outputs import on_partitions
 from .table import LABEL, Hashes, Pieces, Table, hashed, hashes, together
-from .workers import DaskFrame, Spread, is_dask, qualified
+from .workers import DaskFrame, OnWorkers, is_dask, qualified
 
 # Predicts the rows of a pandas frame from observed rows, if any. It is sent to the workers.
 type Predict = Callable[[pd.DataFrame, pd.DataFrame | None], pd.DataFrame]
@@ -32,7 +32,8 @@ class _Named:
     """A function of a partition. Dask would otherwise hash the whole fit to name its tasks."""
 
     def __init__(self, function: Callable[[pd.DataFrame], pd.DataFrame]) -> None:
-        self._function, self._token = function, uuid4().hex
+        self._function = function
+        self._token = uuid4().hex
 
     def __dask_tokenize__(self) -> str:
         return self._token
@@ -43,10 +44,10 @@ class _Named:
 
 def _alone(predict: Predict, part: pd.DataFrame) -> pd.DataFrame:
     with collecting() as messages:
-        found = predict(part, None)
+        predictions = predict(part, None)
     for message in map(qualified, messages):
         _tell(message)
-    return found
+    return predictions
 
 
 def _tell(message: str) -> None:
@@ -106,14 +107,14 @@ def _labelled(piece: pd.DataFrame) -> pd.DataFrame:
 
 
 def _conditioned(predict: Predict, new: Pieces, given: Pieces) -> _Predicted:
-    out = _Predicted([], [])
+    results = _Predicted([], [])
     for targets, seen in zip(new, given, strict=True):
         if len(targets):
             with collecting() as messages:
-                found = predict(_labelled(targets), _labelled(seen))
-            out.frames.append(found.set_axis(targets.index))
-            out.warnings.append(messages)
-    return out
+                predictions = predict(_labelled(targets), _labelled(seen))
+            results.frames.append(predictions.set_axis(targets.index))
+            results.warnings.append(messages)
+    return results
 
 
 def _some_columns(frame: DaskFrame, names: Collection[str]) -> DaskFrame:
@@ -141,15 +142,15 @@ def _table(design: Design, frame: DaskFrame, others: list[str]) -> Table:
     return Table(prepared, names, routes, [*design.spec.cluster, *routes], names)
 
 
-def _piece_by_piece(predict: Predict, targets: Table, observed: Table) -> Spread:
+def _piece_by_piece(predict: Predict, targets: Table, observed: Table) -> OnWorkers:
     """The predictions, from two tables that are divided alike."""
     results = targets.shards.map(partial(_conditioned, predict), observed.shards.futures)
-    each = [messages for shard in results.each(attrgetter("warnings")) for messages in shard]
+    by_piece = [messages for shard in results.each(attrgetter("warnings")) for messages in shard]
     unlinked = (NOTHING_GIVEN, NOTHING_KNOWN)  # true of the whole only if true of every piece
     for message in unlinked:
-        if each and all(message in messages for messages in each):
+        if by_piece and all(message in messages for messages in by_piece):
             warn(message)
-    others = (text for messages in each for text in messages if text not in unlinked)
+    others = (text for messages in by_piece for text in messages if text not in unlinked)
     for message in {text[-40:]: text for text in others}.values():
         warn(qualified(message))
     return results.map(attrgetter("frames"))
@@ -162,7 +163,7 @@ def _unused_in_both(design: Design, new: DaskFrame, given: DaskFrame) -> list[st
 
 
 def with_effects(design: Design, table: Table, predict: Predict, new: DaskFrame) -> DaskFrame:
-    """Bring each target together with the rows of its cluster in the fitted `table`."""
+    """The predictions with random effects, from the rows of each cluster in the fitted `table`."""
     frame = _empty(new) if is_dask(new) else as_frame(new, "new")
     meta = predict(frame.iloc[:0], None)  # which also refuses a frame that lacks a column
     if not is_dask(new):
@@ -174,7 +175,7 @@ def with_effects(design: Design, table: Table, predict: Predict, new: DaskFrame)
 
 
 def predicted(design: Design, predict: Predict, new: DaskFrame, given: DaskFrame) -> DaskFrame:
-    """A frame of the kind that `new` is."""
+    """The predictions, as a Dask frame if `new` is one, and otherwise as a pandas frame."""
     import dask
     import dask.dataframe as dd
 
@@ -194,7 +195,8 @@ def predicted(design: Design, predict: Predict, new: DaskFrame, given: DaskFrame
             given = dd.from_pandas(frame.set_axis(frame.index.to_flat_index()), 1, sort=False)
     # Shuffle them alike, so that each target meets the rows of its cluster.
     others = _unused_in_both(design, new, given)
-    targets, seen = _table(design, new, others), _table(design, given, others)
+    targets = _table(design, new, others)
+    seen = _table(design, given, others)
     division = targets.division(targets.rows + seen.rows)
     for table in (targets, seen):
         table.shuffle(*division, labelled=True)

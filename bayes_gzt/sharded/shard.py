@@ -23,9 +23,9 @@ from ..structures.named import Named
 from ..structures.random_terms import RandomTerms
 from .census import Census
 from .learning import States, design_with
-from .survey import Plan
+from .model_frame import ModelOutline
 from .table import Pieces, together
-from .values import Tally, merged
+from .tallies import Tally, merged
 
 # Arrays that a likelihood derives and keeps, for each byte that it is given.
 _GROWTH = 1.3
@@ -34,13 +34,13 @@ _GROWTH = 1.3
 class Recipe(NamedTuple):
     """All that a worker needs to make the design of a piece."""
 
-    plan: Plan
+    outline: ModelOutline
     states: States
-    witnesses: pd.DataFrame
+    sample: pd.DataFrame
 
     def design(self, piece: pd.DataFrame) -> Design:
-        """Of the piece's rows, followed by those of the witnesses that it lacks."""
-        return design_with(self.plan.spec, together(piece, self.witnesses), self.states)
+        """The design of the piece's rows, followed by those of the sample that it lacks."""
+        return design_with(self.outline.spec, together(piece, self.sample), self.states)
 
 
 class Coordinates(NamedTuple):
@@ -54,35 +54,35 @@ class Coordinates(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> Self:
-        """Those of a design."""
-        likelihood, effects = design.likelihood, [term.to_data for term in design.encoder.random]
+        """The working coordinates of a design."""
+        likelihood = design.likelihood
+        effects = [term.to_data for term in design.encoder.random]
         shared = (likelihood.covariance.structure, likelihood.joint)
         return cls(design.index.tolist(), design.to_data, effects, *shared)
 
     def adopt(self, design: Design, likelihood: Likelihood) -> Likelihood:
         """Some clusters of another design of the same model, in these coordinates."""
-        if odd := set(design.index) ^ set(self.terms):
+        odd = set(design.index) ^ set(self.terms)
+        if odd:
             raise ValueError(
                 f"The {' term '.join(min(odd))} is coded differently in different shards. Compute "
                 "it as a column of the frame first."
             )
-        blocks, model, change = (
-            design.blocks,
-            likelihood.covariance,
-            design.to_working @ self.to_data,
-        )
+        blocks = design.blocks
+        model = likelihood.covariance
+        change = design.to_working @ self.to_data
         mean, variance, pairs = (
             change[blocks[part], blocks[part]] for part in ("mean", "variance", "correlation")
         )
-        each = zip(
+        terms = zip(
             model.random.terms if model.random else (),
             design.encoder.random,
             self.effects,
             strict=True,
         )
         loadings = tuple(
-            found._replace(values=np.linalg.solve(term.to_data, shared).T @ found.values)
-            for found, term, shared in each
+            loading._replace(values=np.linalg.solve(term.to_data, shared).T @ loading.values)
+            for loading, term, shared in terms
         )
         model = replace(
             model,
@@ -115,13 +115,13 @@ class _Counted(Likelihood):
     @cached_property
     def plan(self) -> IntegrationPlan | None:
         assert self.keys is not None
-        found = self.joint.plan(self.layout, self.y, self.known, self.keys)
-        return found and replace(found, counted=self.copies)
+        plan = self.joint.plan(self.layout, self.y, self.known, self.keys)
+        return plan and replace(plan, counted=self.copies)
 
 
 @dataclass
 class Shard:
-    """Pieces in shared coordinates."""
+    """The likelihoods of one worker's pieces, in the coordinates that all shards share."""
 
     pieces: list[Likelihood]
     rows: list[Ints]  # where in the table each piece's rows lie
@@ -134,18 +134,18 @@ class Shard:
         """The sums of a variation. The latest is kept, with the plans that it has made."""
         if view == View():
             return self.sums
-        if (found := self._views.get(view)) is None:
-            found = replace(self.sums, shards=list(map(view.of, self.sums.shards)))
-            self._views = {view: found}
-        return found
+        if (sums := self._views.get(view)) is None:
+            sums = replace(self.sums, shards=list(map(view.of, self.sums.shards)))
+            self._views = {view: sums}
+        return sums
 
-    def each(self, view: View) -> Iterator[Likelihood]:
-        """The real clusters. Only a likelihood that is never pooled has points."""
+    def unpooled(self, view: View) -> Iterator[Likelihood]:
+        """The pieces' real clusters. A likelihood with points is never pooled."""
         return iter(self.viewed(view).shards if view.points else self.pieces)
 
     def __sizeof__(self) -> int:
         """Dask moves what it does not need to disk, by this measure."""
-        every = {id(one): one for one in (*self.pieces, *self.sums.shards)}.values()
+        every = {id(piece): piece for piece in (*self.pieces, *self.sums.shards)}.values()
         return int(_GROWTH * sum(map(_bytes, every))) + sum(rows.nbytes for rows in self.rows)
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Shard"], tuple[bytes]]:
@@ -160,9 +160,9 @@ def _restored(content: bytes) -> Shard:
 
 def _bytes(likelihood: Likelihood) -> int:
     model = likelihood.covariance
-    own = [value for part in (likelihood, model, model.layout) for value in vars(part).values()]
+    members = [value for part in (likelihood, model, model.layout) for value in vars(part).values()]
     slots = (model.random.width + model.random.size) * likelihood.y.nbytes if model.random else 0
-    return slots + sum(value.nbytes for value in own if isinstance(value, np.ndarray))
+    return slots + sum(value.nbytes for value in members if isinstance(value, np.ndarray))
 
 
 def _covariates(design: Design, rows: Ints) -> dict[str, Column]:
@@ -172,24 +172,29 @@ def _covariates(design: Design, rows: Ints) -> dict[str, Column]:
 
 
 def build(recipe: Recipe, shared: Coordinates, pieces: Pieces) -> Shard:
-    """Each piece has a design of its own, with all of a design's checks."""
-    likelihoods, rows, counts = list[Likelihood](), list[Ints](), list[Census]()
+    """The shard of some pieces. Each has a design of its own, with all of a design's checks."""
+    likelihoods: list[Likelihood] = []
+    rows: list[Ints] = []
+    counts: list[Census] = []
     with collecting() as warnings:
         for piece in pieces:
             design = recipe.design(piece)
             kept = design.selection.positions
-            counts.append(Census.of_rows(recipe.plan, piece, kept[kept < len(piece)]))
-            first_rows = design.positions[design.likelihood.layout.row_start[:-1]]
-            if len(clusters := np.flatnonzero(first_rows < len(piece))):
-                likelihoods.append(shared.adopt(design, design.likelihood.take(clusters)))
-                own = take_segments(design.likelihood.layout.row_start, clusters)[0]
-                rows.append(piece.index.to_numpy()[design.positions[own]])
-                columns = _covariates(design, design.arrangement.rows[own])
-                counts[-1] = counts[-1].with_likelihood(
-                    likelihoods[-1], bool(design.spec.censored), columns
-                )
-    each = [pooled(one) or Pooled([one], [1]) for one in likelihoods]
-    sums = Pooled([s for one in each for s in one.shards], [w for one in each for w in one.weights])
+            census = Census.of_rows(recipe.outline, piece, kept[kept < len(piece)])
+            starts = design.likelihood.layout.row_start
+            # The later rows were added from the sample.
+            clusters = np.flatnonzero(design.positions[starts[:-1]] < len(piece))
+            if len(clusters):
+                likelihood = shared.adopt(design, design.likelihood.take(clusters))
+                taken, _ = take_segments(starts, clusters)
+                columns = _covariates(design, design.arrangement.rows[taken])
+                census = census.with_likelihood(likelihood, bool(design.spec.censored), columns)
+                likelihoods.append(likelihood)
+                rows.append(piece.index.to_numpy()[design.positions[taken]])
+            counts.append(census)
+    pools = [pooled(piece) or Pooled([piece], [1]) for piece in likelihoods]
+    weights = [weight for pool in pools for weight in pool.weights]
+    sums = Pooled([member for pool in pools for member in pool.shards], weights)
     return Shard(likelihoods, rows, sums, Census.total(counts), warnings)
 
 
@@ -199,17 +204,17 @@ def _signatures(likelihood: Likelihood) -> np.ndarray:
 
 
 def signatures(shard: Shard) -> Tally:
-    """How many clusters of each content there are."""
+    """A tally of the clusters' hashes, which identical clusters share."""
     return merged(*(Tally.of(_signatures(piece)) for piece in shard.pieces))
 
 
 def with_copies(shard: Shard, repeated: Tally) -> Shard:
-    """The shard, told how often the whole table has each content that it has more than once."""
+    """The shard, told how many copies of each repeated cluster the whole table has."""
     pieces: list[Likelihood] = []
+    hashes = pd.Index(repeated.values.astype(np.uint64))
+    counts = np.append(repeated.counts, 1).astype(np.int64)  # the last is for any other hash
     for piece in shard.pieces:
-        place = pd.Index(repeated.values.astype(np.uint64)).get_indexer(
-            pd.Index(_signatures(piece))
-        )
-        own = {one.name: getattr(piece, one.name) for one in fields(piece)}
-        pieces.append(_Counted(**own, copies=np.append(repeated.counts, 1)[place].astype(np.int64)))
+        copies = counts[hashes.get_indexer(pd.Index(_signatures(piece)))]
+        values = {entry.name: getattr(piece, entry.name) for entry in fields(piece)}
+        pieces.append(_Counted(**values, copies=copies))
     return replace(shard, pieces=pieces, sums=Pooled(pieces, [1] * len(pieces)), _views={})

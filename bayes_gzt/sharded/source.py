@@ -131,13 +131,16 @@ def check_text(frame: DaskFrame, names: Collection[str]) -> None:
     for name, dtype in frame.dtypes.items():
         if str(name) not in names or dtype != _DASK_TEXT:
             continue
-        if not (kinds := _possible_objects(frame, name)):
+        kinds = _possible_objects(frame, name)
+        if not kinds:
             continue
         task = dask.delayed(partial(_shared_kinds, kinds))
-        each = dask.compute(*map(task, frame[name].to_delayed()))
-        filled = [shared for shared in each if shared is not None]
-        if filled and (shared := set.intersection(*filled)):
-            kind, column = min(shared), f"data[{name!r}]"
+        by_partition = dask.compute(*map(task, frame[name].to_delayed()))
+        filled = [shared for shared in by_partition if shared is not None]
+        shared = set.intersection(*filled) if filled else set()
+        if shared:
+            kind = min(shared)
+            column = f"data[{name!r}]"
             raise ValueError(
                 f"Column {name!r} holds text that reads as {kind}. Dask turns Python objects into "
                 f"text, so they may have been {kind}. If so, convert the column with "

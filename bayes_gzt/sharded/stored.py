@@ -1,4 +1,4 @@
-"""What a file holds of a fit to a Dask frame: its sums, and the witnesses in place of its rows."""
+"""What a file holds of a fit to a Dask frame: its sums, and a small sample in place of its rows."""
 
 from typing import Any
 
@@ -18,36 +18,41 @@ from .census import Census
 from .design import ShardedDesign, TableFacts, detached_design
 from .fitted import Record, ShardedFitted
 from .table import together
-from .uncertainty import Errors
+from .uncertainty import StoredErrors
 
 
 def _anonymous(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
-    """Without what the terms do not need: places, identifiers, unused levels, and responses."""
-    usage, out = design.usage, rows[design.usage.named].reset_index(drop=True)
+    """The rows without what no term needs: index, identifiers, unused levels and responses."""
+    usage = design.usage
+    frame = rows[design.usage.named].reset_index(drop=True)
     valued = names.columns_in(" ".join(c for f in usage.formulas.values() for c in f.values))
     stepped = names.columns_in(usage.formulas["correlation"].structure or "")
-    for name in out:
+    for name in frame:
         if name in design.spec.cluster and name not in valued:
-            codes = pd.factorize(out[name])[0] + 1
-            out[name] = codes if out[name].dtype.kind in "iuf" else codes.astype(str)
-        elif out[name].dtype == "category" and name not in [*stepped, *usage.response]:
-            out[name] = out[name].cat.remove_unused_categories()
+            codes = pd.factorize(frame[name])[0] + 1
+            frame[name] = codes if frame[name].dtype.kind in "iuf" else codes.astype(str)
+        elif frame[name].dtype == "category" and name not in [*stepped, *usage.response]:
+            frame[name] = frame[name].cat.remove_unused_categories()
     response = names.column_of(usage.formulas["mean"].response or "")
     if response and response not in valued and design.likelihood.provides("elliptical errors"):
-        out[response] = np.where(out[response].isna(), np.nan, 1 + np.sqrt(np.arange(len(out))))
-    return out
+        frame[response] = np.where(
+            frame[response].isna(), np.nan, 1 + np.sqrt(np.arange(len(frame)))
+        )
+    return frame
 
 
 def skeleton(fitted: ShardedFitted) -> ShardedFitted:
-    """The fit on its witnesses, and on further clusters only if a design needs more rows."""
-    design, spec = fitted.design, fitted.design.spec
-    codes, more = cluster_codes(scope_of(design.data, spec.cluster, spec.cluster), spec.cluster), 0
+    """The fit on its covering sample, with further clusters only if a design needs more rows."""
+    design = fitted.design
+    spec = fitted.design.spec
+    codes = cluster_codes(scope_of(design.data, spec.cluster, spec.cluster), spec.cluster)
+    more = 0
     while True:
         rows = together(design.facts.covering[list(design.data)], design.data[codes < more])
         try:
-            found = fitted.on(_anonymous(design, rows))
-            if found.design.index.equals(design.index):
-                return found
+            small = fitted.on(_anonymous(design, rows))
+            if small.design.index.equals(design.index):
+                return small
         except ValueError:
             if more > codes.max():
                 raise
@@ -133,7 +138,7 @@ def fitted_in(archive: Archive, design: ShardedDesign, estimate: Estimate) -> Sh
         {key.removeprefix(group): arrays[key] for key in arrays if key.startswith(group)}
         for group in ("root/", "df/", "average/")
     )
-    errors = Errors(roots, arrays["slopes"], df, facts["lone"])
+    errors = StoredErrors(roots, arrays["slopes"], df, facts["lone"])
     record = Record(errors, _working_averages(design, estimate.phi, means), means["correlations"])
     estimate = estimate._replace(integration=Integration(*facts["integration"]))
     return ShardedFitted(design, estimate, facts["loglik"], record)

@@ -13,7 +13,7 @@ from ..likelihood import restricted
 from ..likelihood.likelihood import Evaluation, Likelihood, evaluating
 from ..runtime.errors import SingularError
 from .shard import Shard, View
-from .workers import Spread
+from .workers import OnWorkers
 
 
 def _evaluate(view: View, phi: Floats, shard: Shard) -> Evaluation:
@@ -29,20 +29,20 @@ def _restricted(view: View, phi: Floats, root: Floats | None, shard: Shard) -> l
     sums = shard.viewed(view)
     with evaluating(), suppress(SingularError, np.linalg.LinAlgError):
         prepared = (restricted.Shard(piece, phi) for piece in sums.shards)
-        each = (one.sums() if root is None else one.gradient(root) for one in prepared)
-        return restricted.total(each, sums.weights)
+        terms = (piece.sums() if root is None else piece.gradient(root) for piece in prepared)
+        return restricted.total(terms, sums.weights)
     return None
 
 
-def _added(each: list[Any]) -> list[Any]:
-    return restricted.total(each, [1] * len(each))
+def _added(terms: list[Any]) -> list[Any]:
+    return restricted.total(terms, [1] * len(terms))
 
 
 @dataclass(frozen=True)
-class Remote:
+class RemoteSums:
     """`Sums` of shards that are not empty. They are added in one order, whoever computed them."""
 
-    shards: Spread
+    shards: OnWorkers
     rows: int
     template: Likelihood  # for the places of the blocks
     view: View = View()  # noqa: RUF009
@@ -50,20 +50,22 @@ class Remote:
     def evaluate(self, phi: Floats, reml: bool) -> Evaluation:
         if reml:
             return self._reml(phi) or Evaluation(-np.inf, np.zeros(len(phi)))
-        each = self.shards.each(partial(_evaluate, self.view, phi))
-        if any(found.value == -np.inf for found in each):
+        evaluations = self.shards.each(partial(_evaluate, self.view, phi))
+        if any(evaluation.value == -np.inf for evaluation in evaluations):
             return Evaluation(-np.inf, np.zeros(len(phi)))
-        return Evaluation(*_added(each))
+        return Evaluation(*_added(evaluations))
 
     def _reml(self, phi: Floats) -> Evaluation | None:
-        if None in (first := self.shards.each(partial(_restricted, self.view, phi, None))):
+        first = self.shards.each(partial(_restricted, self.view, phi, None))
+        if None in first:
             return None
         value, in_mean, information = _added(first)
         try:
             root = np.linalg.cholesky(information)
         except np.linalg.LinAlgError:
             return None
-        if None in (second := self.shards.each(partial(_restricted, self.view, phi, root))):
+        second = self.shards.each(partial(_restricted, self.view, phi, root))
+        if None in second:
             return None
         value += len(root) * np.log(2 * np.pi) / 2 - np.log(root.diagonal()).sum()
         score = self.template.blocks.join({"mean": in_mean})
@@ -72,11 +74,12 @@ class Remote:
         return Evaluation(float(value), score, in_random) if finite else None
 
     def curvature(self, phi: Floats) -> Curvature | None:
-        each = self.shards.each(partial(_curvature, self.view, phi))
-        if any(found is None for found in each):
+        curvatures = self.shards.each(partial(_curvature, self.view, phi))
+        if any(curvature is None for curvature in curvatures):
             return None
-        information, largest = sum(f.information for f in each), max(f.largest for f in each)
-        return each[0]._replace(information=information, largest=largest)
+        information = sum(f.information for f in curvatures)
+        largest = max(f.largest for f in curvatures)
+        return curvatures[0]._replace(information=information, largest=largest)
 
     def without_pair_terms(self) -> Self:
         return replace(self, view=self.view._replace(regress=False))

@@ -18,23 +18,27 @@ from ..core.arrays import Floats, Ints, scramble, starts_of
 from ..design.data.columns import as_frame, clean, pick
 from ..io.frames import LARGEST_EXACT
 from . import columns
-from .columns import Common
-from .workers import DaskFrame, Spread, current_client, setting
+from .columns import TableColumn
+from .workers import DaskFrame, OnWorkers, current_client, setting
 
 type Pieces = list[pd.DataFrame]
 type Hashes = NDArray[np.uint64]
 
-# Each row's place in the table, a hash of its cluster, and if it is kept, its own index label.
-_ROW, _HASH, LABEL = "_gzt_row", "_gzt_hash", "_gzt_label"
+# The columns that go through the shuffle with a row.
+_ROW = "_gzt_row"  # its place in the table
+_HASH = "_gzt_hash"  # a hash of its cluster
+LABEL = "_gzt_label"  # its own index label, if that is kept
 
-_PIECE_ROWS, _SHARDS_PER_THREAD = 100_000, 4
-# What a row takes in a shard, for each column; and the share of a worker that a shard may fill.
-_BYTES_PER_VALUE, _OF_WORKER = 24, 0.25
+_PIECE_ROWS = 100_000
+_SHARDS_PER_THREAD = 4
+_BYTES_PER_VALUE = 24  # what a row takes in a shard, for each column
+_OF_WORKER = 0.25  # the share of a worker's memory that a shard may fill
 
 
 def hashes(frame: pd.DataFrame, names: Sequence[str]) -> Hashes:
-    """Equal for equal values, whatever a partition's types. Where one is missing, the index's."""
-    mixed, absent = np.zeros(len(frame), np.uint64), np.zeros(len(frame), bool)
+    """A hash of each row's values, whatever their types; of its index if a value is missing."""
+    mixed = np.zeros(len(frame), np.uint64)
+    absent = np.zeros(len(frame), bool)
     for name in names:
         values = clean(pick(frame, name))
         absent |= np.asarray(pd.isna(values))
@@ -70,33 +74,45 @@ def own_names(frame: DaskFrame) -> dict[str, Hashable]:
 
 
 def _of_partition[T](
-    function: Callable[[pd.DataFrame], T], about: Mapping[str, Common], part: object
+    function: Callable[[pd.DataFrame], T], about: Mapping[str, TableColumn], part: object
 ) -> T:
     frame = as_frame(part).reset_index(drop=True)
-    encoded = {name: columns.encoded(pick(frame, name), one) for name, one in about.items()}
-    return function(pd.DataFrame({n: columns.decoded(encoded[n], one) for n, one in about.items()}))
+    encoded = {name: columns.encoded(pick(frame, name), column) for name, column in about.items()}
+    return function(
+        pd.DataFrame({n: columns.decoded(encoded[n], column) for n, column in about.items()})
+    )
 
 
 def _numbered(
-    about: Mapping[str, Common], cluster: Sequence[str], labelled: bool, part: object, first: int
+    about: Mapping[str, TableColumn],
+    cluster: Sequence[str],
+    labelled: bool,
+    part: object,
+    first: int,
 ) -> pd.DataFrame:
     frame = as_frame(part)
-    labels, frame = frame.index, frame.set_axis(first + np.arange(len(frame)))
-    out = {name: columns.encoded(pick(frame, name), one) for name, one in about.items()}
-    out |= {_ROW: frame.index.to_series(), _HASH: pd.Series(hashes(frame, cluster), frame.index)}
-    out |= {LABEL: pd.Series(labels, frame.index)} if labelled else {}
-    return pd.DataFrame(out).reset_index(drop=True)
+    labels = frame.index
+    frame = frame.set_axis(first + np.arange(len(frame)))
+    encoded = {name: columns.encoded(pick(frame, name), column) for name, column in about.items()}
+    encoded |= {
+        _ROW: frame.index.to_series(),
+        _HASH: pd.Series(hashes(frame, cluster), frame.index),
+    }
+    if labelled:
+        encoded[LABEL] = pd.Series(labels, frame.index)
+    return pd.DataFrame(encoded).reset_index(drop=True)
 
 
-def _in_pieces(about: Mapping[str, Common], count: int, shard: pd.DataFrame) -> Pieces:
+def _in_pieces(about: Mapping[str, TableColumn], count: int, shard: pd.DataFrame) -> Pieces:
     rows = shard[_ROW].to_numpy(np.int64)
     piece = (scramble(shard[_HASH].to_numpy(np.uint64)) % np.uint64(count)).astype(np.int64)
-    order, out = np.lexsort((rows, piece)), []
+    order = np.lexsort((rows, piece))
+    pieces = []
     for begin, end in pairwise(starts_of(np.bincount(piece, minlength=count))):
         frame = shard.iloc[order[begin:end]].set_axis(rows[order[begin:end]])
-        found = {name: columns.decoded(frame[name], one) for name, one in about.items()}
-        out.append(pd.DataFrame(found | ({LABEL: frame[LABEL]} if LABEL in frame else {})))
-    return out
+        decoded = {name: columns.decoded(frame[name], column) for name, column in about.items()}
+        pieces.append(pd.DataFrame(decoded | ({LABEL: frame[LABEL]} if LABEL in frame else {})))
+    return pieces
 
 
 class Table:
@@ -111,18 +127,24 @@ class Table:
         text: Collection[str] = (),
     ) -> None:
         """The levels of `ids` do not matter, and columns in `text` do not become categorical."""
-        self.source, self.cluster, self.client = source, tuple(cluster), current_client()
-        self.ids, self.text = set(ids), set(text)
-        own = own_names(source)
+        self.source = source
+        self.cluster = tuple(cluster)
+        self.client = current_client()
+        self.ids = set(ids)
+        self.text = set(text)
+        source_names = own_names(source)
         # Dask may merge partitions as it plans, so they are fixed here, once.
-        self._parts = source[[own[name] for name in names]].to_delayed()
-        self._read: Spread | None = Spread(self.client, self.client.compute(self._parts))
-        lengths, found = zip(*self._read.each(partial(columns.scan, names, self.ids)), strict=True)
+        self._parts = source[[source_names[name] for name in names]].to_delayed()
+        self._read: OnWorkers | None = OnWorkers(self.client, self.client.compute(self._parts))
+        lengths, scans = zip(*self._read.each(partial(columns.scan, names, self.ids)), strict=True)
         self.starts = starts_of(np.array(lengths))
         self.rows = int(self.starts[-1])
         self.columns = {
-            name: columns.common(
-                name, [each[j] for each in found], name in {*ids, *text}, source.dtypes[own[name]]
+            name: columns.common_type(
+                name,
+                [scan[j] for scan in scans],
+                name in {*ids, *text},
+                source.dtypes[source_names[name]],
             )
             for j, name in enumerate(names)
         }
@@ -154,18 +176,18 @@ class Table:
         moved = as_dask(numbered).shuffle(
             _HASH, npartitions=shards, shuffle_method="tasks", ignore_index=True
         )
-        whole = Spread(self.client, self.client.compute(moved.to_delayed()))
-        self.shards = whole.dealt(partial(_in_pieces, self.columns, pieces))
+        shuffled = OnWorkers(self.client, self.client.compute(moved.to_delayed()))
+        self.shards = shuffled.dealt(partial(_in_pieces, self.columns, pieces))
 
-    def restored(self, values: Spread, names: Sequence[str]) -> DaskFrame:
+    def restored(self, values: OnWorkers, names: Sequence[str]) -> DaskFrame:
         """Frames of numbers, indexed as pieces are, on the source's partitions and index."""
         import dask
         import dask.dataframe as dd
 
         # Adding the partition's number keeps the divisions apart where one is empty.
         divisions = (self.starts + np.arange(len(self.starts))).tolist()
-        found = values.map(partial(_keyed, self.starts, names))
-        keyed = as_dask(found)
+        frames = values.map(partial(_keyed, self.starts, names))
+        keyed = as_dask(frames)
         placed = keyed.set_index(_ROW, divisions=divisions, shuffle_method="tasks").to_delayed()
         parts = [
             dask.delayed(_aligned)(*inputs, dask_key_name=f"gzt_aligned-{uuid4().hex}")
@@ -174,15 +196,15 @@ class Table:
         known = self.source.known_divisions and len(parts) == self.source.npartitions
         meta = pd.DataFrame(0.0, dd.utils.make_meta(self.source).index, list(names))
         with dask.config.set({"dataframe.convert-string": False}):
-            whole = dd.from_delayed(parts, meta, self.source.divisions if known else None)
-        return self.client.persist(whole)
+            aligned = dd.from_delayed(parts, meta, self.source.divisions if known else None)
+        return self.client.persist(aligned)
 
 
 def _head(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[:0].copy()
 
 
-def as_dask(frames: Spread) -> DaskFrame:
+def as_dask(frames: OnWorkers) -> DaskFrame:
     """Frames on the workers as the partitions of one. Compute it before they are let go."""
     import dask
     import dask.dataframe as dd
@@ -206,5 +228,5 @@ def _aligned(part: pd.DataFrame, values: pd.DataFrame, first: int) -> pd.DataFra
 def together(*frames: pd.DataFrame) -> pd.DataFrame:
     """The rows of some frames of one table, each once; those of the first come first."""
     filled = [frame for frame in frames if len(frame)] or frames[:1]
-    whole = pd.concat(filled)
-    return whole[~whole.index.duplicated()] if len(filled) > 1 else whole
+    joined = pd.concat(filled)
+    return joined[~joined.index.duplicated()] if len(filled) > 1 else joined

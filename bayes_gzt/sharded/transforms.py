@@ -12,14 +12,14 @@ from ..core.arrays import Floats
 from ..design.language import r_functions
 from ..design.language.functions import FUNCTIONS, SUMMARIES
 from ..design.language.operators import Value
-from .values import Numbers
+from .tallies import ShardedValues
 
 type Options = Mapping[str, Value]
 
 TRANSFORMS = ("scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc")
 
 
-class Lesson(NamedTuple):
+class StateRequest(NamedTuple):
     """A call that learns, without its data."""
 
     name: str  # such as "poly", "sd", "np.std", or ".std" for the method
@@ -36,7 +36,7 @@ def name_of(function: Value) -> str | None:
     return next((name for name, other in known.items() if function is other), None)
 
 
-def _scale(x: Numbers, center: Value, scale: Value, ddof: float) -> dict[str, Value]:
+def _scale(x: ShardedValues, center: Value, scale: Value, ddof: float) -> dict[str, Value]:
     middle = (x.mean if center else None) if isinstance(center, bool) else float(center)
     spread = None if isinstance(scale, bool) else float(scale)
     if scale is True:
@@ -44,7 +44,7 @@ def _scale(x: Numbers, center: Value, scale: Value, ddof: float) -> dict[str, Va
     return {"ddof": ddof, "center": middle, "scale": spread}
 
 
-def _poly(x: Numbers, degree: int) -> dict[str, Value]:
+def _poly(x: ShardedValues, degree: int) -> dict[str, Value]:
     """The three-term recurrence, a degree at a time."""
     alpha: dict[int, float] = {}
     norms: dict[int, float] = {}
@@ -58,7 +58,8 @@ def _poly(x: Numbers, degree: int) -> dict[str, Value]:
 
     for k in range(degree + 1):
         norm, first = x.sum(moments)
-        norms[k], alpha[k] = norm, first / norm
+        norms[k] = norm
+        alpha[k] = first / norm
     return {"alpha": alpha, "norms2": norms}
 
 
@@ -66,13 +67,18 @@ def _basis(name: str, options: Options, state: dict[str, Value], values: Floats)
     return np.array(list(FUNCTIONS[name](values, **options, _state=state).values()))
 
 
-def _spline(x: Numbers, name: str, options: Options) -> dict[str, Value]:
+def _spline(x: ShardedValues, name: str, options: Options) -> dict[str, Value]:
     """The state that made-up values give, with the true knots and constraint put in."""
-    function, state = FUNCTIONS[name], dict[str, Value]()
+    function = FUNCTIONS[name]
+    state: dict[str, Value] = {}
     given = (options["lower_bound"], options["upper_bound"])
-    low, high = (float(own if a is None else a) for a, own in zip(given, x.range, strict=True))
+    low, high = (
+        float(extreme if bound is None else bound)
+        for bound, extreme in zip(given, x.range, strict=True)
+    )
     function(np.linspace(low, high, 1000), **options, _state=state)
-    ends, beyond = options["degree"] + 1 if name == "bs" else 1, options["extrapolation"]
+    ends = options["degree"] + 1 if name == "bs" else 1
+    beyond = options["extrapolation"]
     if options["df"]:
         inside = x if name == "bs" and beyond == "extend" else x.within(low, high)
         inside = inside if name == "bs" else inside.distinct()
@@ -85,22 +91,22 @@ def _spline(x: Numbers, name: str, options: Options) -> dict[str, Value]:
     return state
 
 
-def _transform(x: Numbers, lesson: Lesson) -> dict[str, Value]:
-    bound = inspect.signature(FUNCTIONS[lesson.name]).bind(None, *lesson.args, **lesson.kwargs)
+def _transform(x: ShardedValues, request: StateRequest) -> dict[str, Value]:
+    bound = inspect.signature(FUNCTIONS[request.name]).bind(None, *request.args, **request.kwargs)
     bound.apply_defaults()
     options = {k: v for k, v in list(bound.arguments.items())[1:] if not k.startswith("_")}
-    match lesson.name:
+    match request.name:
         case "center":
             return _scale(x, True, False, 1)
         case "scale" | "standardize":
             return _scale(x, *options.values())
         case "poly":
             return {} if options["raw"] else _poly(x, options["degree"])
-    return _spline(x, lesson.name, options)
+    return _spline(x, request.name, options)
 
 
-def _summary(x: Numbers, lesson: Lesson) -> Value:
-    def variance(*, ddof: float = not lesson.name.startswith("np.")) -> float:
+def _summary(x: ShardedValues, request: StateRequest) -> Value:
+    def variance(*, ddof: float = not request.name.startswith("np.")) -> float:
         return x.variance(ddof)
 
     def quantile(q: Value = 0.5, probs: Value = None) -> Value:
@@ -119,12 +125,12 @@ def _summary(x: Numbers, lesson: Lesson) -> Value:
         "var": variance,
         **dict.fromkeys(("sd", "std"), lambda **options: np.sqrt(variance(**options))),
     }
-    if lesson.args and lesson.name.endswith((".min", ".max")):
+    if request.args and request.name.endswith((".min", ".max")):
         raise TypeError("it takes no axis")
-    return rules[lesson.name.rpartition(".")[2]](*lesson.args, **lesson.kwargs)
+    return rules[request.name.rpartition(".")[2]](*request.args, **request.kwargs)
 
 
-def learnt(x: Numbers, lesson: Lesson) -> Value:
+def learnt(x: ShardedValues, request: StateRequest) -> Value:
     """A transform's state, or a summary's value."""
     with np.errstate(all="ignore"):
-        return _transform(x, lesson) if lesson.name in TRANSFORMS else _summary(x, lesson)
+        return _transform(x, request) if request.name in TRANSFORMS else _summary(x, request)

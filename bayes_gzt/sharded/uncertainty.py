@@ -14,9 +14,13 @@ from ..runtime.errors import silenced, warn
 from .design import ShardedDesign
 
 _ROBUST: tuple[Cov, ...] = ("cr0", "cr2")
+# Keeps a held coefficient, whose direction has no length, from a division by zero.
+_TINY = 1e-300
+# Unit directions this close differ only by the rounding of a change of coordinates.
+_SAME_DIRECTION = 1e-7
 
 
-class Errors(NamedTuple):
+class StoredErrors(NamedTuple):
     """What is kept of an `Uncertainty`. Roots are in the data's units."""
 
     roots: dict[str, Floats]
@@ -26,7 +30,7 @@ class Errors(NamedTuple):
 
 
 class ShardedUncertainty(Uncertainty):
-    """That of a fit whose rows are on the workers."""
+    """The errors of a fit whose rows are on the workers."""
 
     _design: ShardedDesign
 
@@ -38,30 +42,32 @@ class ShardedUncertainty(Uncertainty):
             )
         return super().kind(kind)
 
-    def kept(self, kinds: tuple[Cov, ...]) -> Errors:
-        """Those of the kinds that this fit has, and what the default table needs."""
-        to_data, found = self._design.to_data, Errors({}, np.empty(0), {}, "")
+    def kept(self, kinds: tuple[Cov, ...]) -> StoredErrors:
+        """The errors of those kinds that this fit has, and what their degrees of freedom need."""
+        to_data = self._design.to_data
+        errors = StoredErrors({}, np.empty(0), {}, "")
         self._design.needing_rows("A standard error").sums.shards.check()
         for kind in kinds:
             with suppress(ValueError), silenced():
-                found.roots[kind] = to_data @ self.root(kind)
+                errors.roots[kind] = to_data @ self.root(kind)
                 if kind in _ROBUST:
-                    found.df[kind] = self.degrees_of_freedom(to_data, kind)
-                    found = found._replace(lone=self._lone_warning)
-        if self._likelihood.linear and "observed" in found.roots and self.of_mean.any():
-            return found._replace(slopes=self._variance_slopes)
-        return found
+                    errors.df[kind] = self.degrees_of_freedom(to_data, kind)
+                    errors = errors._replace(lone=self._lone_warning)
+        if self._likelihood.linear and "observed" in errors.roots and self.of_mean.any():
+            return errors._replace(slopes=self._variance_slopes)
+        return errors
 
 
-class Kept(ShardedUncertainty):
-    """For a saved fit, and for a copy of a fit that goes to the workers."""
+class StoredUncertainty(ShardedUncertainty):
+    """Errors without rows: those of a saved fit, or of a copy that goes to the workers."""
 
-    def __init__(self, design: Design, estimate: Estimate, errors: Errors) -> None:
+    def __init__(self, design: Design, estimate: Estimate, errors: StoredErrors) -> None:
         super().__init__(design, estimate)
         self._errors = errors
 
     def root(self, kind: Cov | None = None) -> Floats:
-        if (kind := self.kind(kind)) not in self._errors.roots:
+        kind = self.kind(kind)
+        if kind not in self._errors.roots:
             raise ValueError(f'This fit has no cov="{kind}": the fit that was saved had none.')
         if kind in _ROBUST and self._errors.lone:
             warn(self._errors.lone)
@@ -73,17 +79,19 @@ class Kept(ShardedUncertainty):
         return self._errors.slopes
 
     def _robust_df(self, directions: Floats, adjusted: bool) -> Floats:
-        own = self._design.to_data[self._mean, self._mean] @ self.mean_root
-        own = own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-300)
-        nearest = np.abs(directions @ own.T).argmax(1)
-        gaps = [np.abs(directions + sign * own[nearest]).max(1) for sign in (1, -1)]
-        if (np.minimum(*gaps) > 1e-7).any():
+        coefficients = self._design.to_data[self._mean, self._mean] @ self.mean_root
+        coefficients = coefficients / np.maximum(
+            np.linalg.norm(coefficients, axis=1, keepdims=True), _TINY
+        )
+        nearest = np.abs(directions @ coefficients.T).argmax(1)
+        gaps = [np.abs(directions + sign * coefficients[nearest]).max(1) for sign in (1, -1)]
+        if (np.minimum(*gaps) > _SAME_DIRECTION).any():
             raise ValueError(
                 "The robust degrees of freedom of a contrast need the rows, which a result saved "
                 "from Dask does not hold. It has those of single coefficients."
             )
         return self._errors.df[_ROBUST[adjusted]][self._mean][nearest]
 
-    def kept(self, kinds: tuple[Cov, ...]) -> Errors:
-        """All that it has."""
+    def kept(self, kinds: tuple[Cov, ...]) -> StoredErrors:
+        """All the errors that were stored, whichever are asked for."""
         return self._errors

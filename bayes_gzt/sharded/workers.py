@@ -84,11 +84,12 @@ def _key(function: Callable[..., object]) -> str:
     return f"gzt_{getattr(function, '__name__', 'task').strip('_<>')}-{uuid4().hex}"
 
 
-class Spread:
+class OnWorkers:
     """Objects that lie on the workers, in a fixed order."""
 
     def __init__(self, client: "Client", futures: Iterable[Future]) -> None:
-        self.client, self.futures = client, list(futures)
+        self.client = client
+        self.futures = list(futures)
 
     def __len__(self) -> int:
         return len(self.futures)
@@ -100,18 +101,19 @@ class Spread:
         if any(future.cancelled() for future in self.futures):
             raise ValueError(_LOST.format("restarted, or has cancelled its tasks"))
 
-    def map(self, function: Callable[..., object], *others: Sequence[Future]) -> "Spread":
+    def map(self, function: Callable[..., object], *others: Sequence[Future]) -> "OnWorkers":
         """The function of each object, and of the futures at the same place in `others`."""
         self.check()
-        task, key = partial(_attempt, function), _key(function)
-        found = self.client.map(task, self.futures, *others, key=key, pure=False)
-        return Spread(self.client, found)
+        task = partial(_attempt, function)
+        key = _key(function)
+        futures = self.client.map(task, self.futures, *others, key=key, pure=False)
+        return OnWorkers(self.client, futures)
 
-    def dealt(self, function: Callable[..., object]) -> "Spread":
+    def dealt(self, function: Callable[..., object]) -> "OnWorkers":
         """As `map`, with the results shared evenly among the workers that are there now."""
         self.check()
         workers = [name for name, n in sorted(self.client.nthreads().items()) for _ in range(n)]
-        found = [
+        futures = [
             self.client.submit(
                 partial(_attempt, function),
                 future,
@@ -121,7 +123,7 @@ class Spread:
             )
             for i, future in enumerate(self.futures)
         ]
-        return Spread(self.client, found)
+        return OnWorkers(self.client, futures)
 
     def joined(self, function: Callable[..., object]) -> Future:
         """The function of all the objects together, on one worker."""
@@ -133,20 +135,20 @@ class Spread:
         level = self.futures
         while len(level) > 1:
             groups = (level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN))
-            level = [Spread(self.client, group).joined(function) for group in groups]
-        return Spread(self.client, level).gather()[0]
+            level = [OnWorkers(self.client, group).joined(function) for group in groups]
+        return OnWorkers(self.client, level).gather()[0]
 
     def gather(self) -> list[Any]:
         """The objects themselves, which must be small."""
         try:
-            found = self.client.gather(self.futures)
+            results = self.client.gather(self.futures)
         except CancelledError:
             self.check()
             raise
-        for one in found:
-            if isinstance(one, Refusal):
-                raise ValueError(one.message)
-        return list(found)
+        for result in results:
+            if isinstance(result, Refusal):
+                raise ValueError(result.message)
+        return list(results)
 
     def each(self, function: Callable[..., object]) -> list[Any]:
         """The function of each object, brought here."""

@@ -23,8 +23,8 @@ from bayes_gzt.api.model import design_of
 from bayes_gzt.api.result import behind
 from bayes_gzt.cli import main
 from bayes_gzt.io import archive
-from bayes_gzt.sharded.columns import Found, common
-from bayes_gzt.sharded.sums import Remote
+from bayes_gzt.sharded.columns import PartitionColumn, common_type
+from bayes_gzt.sharded.sums import RemoteSums
 
 DATA = records()
 HERE = {"protocol": "tcp://", "host": "127.0.0.1", "n_workers": 2, "threads_per_worker": 1}
@@ -401,8 +401,10 @@ def test_partitions_may_be_empty_or_differ_in_type(client):
 
 def test_levels_keep_their_order_though_each_file_lacks_some():
     def merged(*lists, ordered=False):
-        each = [Found("categories", pd.CategoricalDtype(list(one), ordered)) for one in lists]
-        return "".join(common("g", each, False).dtype.categories)
+        each = [
+            PartitionColumn("categories", pd.CategoricalDtype(list(one), ordered)) for one in lists
+        ]
+        return "".join(common_type("g", each, False).dtype.categories)
 
     assert merged("bc", "ac", "ab") == "abc"
     assert merged("zm", "ma", ordered=True) == "zma"
@@ -410,7 +412,7 @@ def test_levels_keep_their_order_though_each_file_lacks_some():
     with pytest.raises(ValueError, match="do not settle the order"):
         merged("za", "ma", ordered=True)
     with pytest.raises(ValueError, match="numbers in partition 0"):
-        common("g", [Found("numbers"), Found("text")], False)
+        common_type("g", [PartitionColumn("numbers"), PartitionColumn("text")], False)
 
 
 OBJECTS, TRIAL = objects(), visits()
@@ -794,7 +796,7 @@ def test_the_command_line_starts_a_cluster(folder, capsys):
 @slow
 def test_killing_a_worker_changes_nothing(folder, monkeypatch):
     """The workers also keep everything on disk, as they do when memory is short."""
-    evaluate, steps = Remote.evaluate, []
+    evaluate, steps = RemoteSums.evaluate, []
 
     def interrupted(sums, phi, reml):
         if len(steps) == 2:
@@ -813,7 +815,7 @@ def test_killing_a_worker_changes_nothing(folder, monkeypatch):
         model = gzt.Model("y ~ scale(x)", frame, cluster="id", correlation="~ gap(t)")
         calm = model.fit(reml=True)
         table = calm.table()
-        monkeypatch.setattr(Remote, "evaluate", interrupted)
+        monkeypatch.setattr(RemoteSums, "evaluate", interrupted)
         troubled = model.fit(reml=True)
         assert len(steps) > 3
         assert_frame_equal(troubled.table(), table, check_exact=True)

@@ -23,9 +23,11 @@ _FEW = 100
 # is the squared length of its first step, in standard errors. One step errs by about their size.
 _SLIGHT = 0.004
 # A refit is exact above this influence, unless that is within so many times the mean influence.
-_INFLUENTIAL, _TIMES_THE_MEAN = 0.02, 3
+_INFLUENTIAL = 0.02
+_TIMES_THE_MEAN = 3
 # Above the first leverage a refit is exact; above the second it may have lost a coefficient.
-_HEAVY, _NEARLY_ALONE = 0.25, 0.9
+_HEAVY = 0.25
+_NEARLY_ALONE = 0.9
 # Leverages are first bounded for this many sets of clusters.
 _SETS = 512
 
@@ -41,7 +43,8 @@ def check(design: Design, estimate: Estimate) -> None:
     """Refuse a fit that has no jackknife."""
     if estimate.priors:
         raise ValueError("The jackknife is not defined for a fit with priors. Fit without them.")
-    if (n := len(design.likelihood.layout.sizes)) < 3:
+    n = len(design.likelihood.layout.sizes)
+    if n < 3:
         raise ValueError(
             f"The jackknife leaves out whole clusters, and needs at least 3; the data have {n}. "
             "Use the default errors, which are model-based."
@@ -51,14 +54,15 @@ def check(design: Design, estimate: Estimate) -> None:
 def _notable(
     around: LeaveOut, clusters: Ints, wanted: Flags
 ) -> Iterator[tuple[int, Floats, float]]:
-    """Those that are wanted or have leverage, with their shares and leverages.
+    """Each cluster that is wanted or has leverage, with its information and its leverage.
 
     A set's leverage bounds that of each of its clusters, so most sets need not be opened.
     """
     if len(clusters) > 1 and wanted[clusters].any():
         parts = [*clusters[wanted[clusters], None], clusters[~wanted[clusters]]]
     elif len(clusters):
-        leverage = np.linalg.eigvalsh(share := around.share(clusters))[-1]
+        share = around.share(clusters)
+        leverage = np.linalg.eigvalsh(share)[-1]
         if len(clusters) == 1 and (leverage > _SLIGHT or wanted[clusters[0]]):
             yield int(clusters[0]), share, float(leverage)
         parts = np.array_split(clusters, 2) if len(clusters) > 1 and leverage > _SLIGHT else []
@@ -70,11 +74,14 @@ def _notable(
 
 def _estimates(design: Design, around: LeaveOut) -> tuple[Floats, dict[int, Floats], Ints]:
     """The moves (n, free), the directions lost with each cluster, and the stops at each limit."""
-    scores, n = around.centre - around.scores, len(around.scores)
+    scores = around.centre - around.scores
+    n = len(around.scores)
     moves = np.linalg.solve(around.observed, scores.T).T
     influence = (moves * scores).sum(1)
     exact = (n <= _FEW) | (influence > max(_INFLUENTIAL, _TIMES_THE_MEAN * influence.mean()))
-    wanted, lost, stops = exact | (influence > _SLIGHT), {}, np.zeros(len(around.phi), np.int64)
+    wanted = exact | (influence > _SLIGHT)
+    lost = {}
+    stops = np.zeros(len(around.phi), np.int64)
     sets = np.array_split(np.arange(n), min(n, _SETS))
     for clusters in cast(Iterable[Ints], progress_bar(sets, desc="jackknife")):
         for i, share, leverage in _notable(around, clusters, wanted):
@@ -111,7 +118,8 @@ def covariance(design: Design, around: LeaveOut) -> Jackknife:
     model's variance is added.
     """
     moves, lost, stops = _estimates(design, around)
-    n, notes = len(moves), []
+    n = len(moves)
+    notes = []
     rows = np.vstack([(moves - moves.mean(0)) * np.sqrt(1 - 1 / n), *(d.T for d in lost.values())])
     if lost:
         directions = around.unit @ np.hstack(list(lost.values()))

@@ -41,14 +41,17 @@ def f_reference(slopes: Floats, contrasts: Floats) -> tuple[float, float] | None
 
     None where no F distribution has the moments that the approximation gives.
     """
-    q, basis = len(contrasts), np.linalg.qr(contrasts.T)[0]
+    q = len(contrasts)
+    basis = np.linalg.qr(contrasts.T)[0]
     moved = basis.T @ slopes @ basis
-    a1, a2 = (np.trace(moved, axis1=1, axis2=2) ** 2).sum(), (moved**2).sum()
+    a1 = (np.trace(moved, axis1=1, axis2=2) ** 2).sum()
+    a2 = (moved**2).sum()
     with np.errstate(divide="ignore", invalid="ignore"):
         if a1 >= q * a2 * (1 - _PROPORTIONAL):
             # One variance scales them all. The general form agrees, but is 0/0 at 2 df.
             return 1.0, float(2 * q / a2)
-        b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+        b = (a1 + 6 * a2) / (2 * q)
+        g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
         inverse_mean = 1 - a2 / q
         variance = 2 / q * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))

@@ -25,6 +25,10 @@ _TOLERANCE = 1e-3
 _MOST_STEPS = 12
 # A direction with less than this share of its information left has none.
 _NOTHING_LEFT = 1e-9
+# Rounding error may take φ this far past a limit, or lower the objective by this much.
+_ROUNDING = 1e-9
+# A squared step below this, in standard errors, ends the steps even if the whole move is zero.
+_NEGLIGIBLE_STEP = 1e-14
 
 
 class Refit(NamedTuple):
@@ -44,7 +48,8 @@ class _Deficient(Objective):
     @cached_property
     def _reduced(self) -> tuple[Objective, Floats]:
         assert self.lost is not None
-        likelihood, blocks = self.likelihood, self.likelihood.blocks
+        likelihood = self.likelihood
+        blocks = self.likelihood.blocks
         vectors, sizes, _ = np.linalg.svd(np.linalg.qr(self.lost)[0][blocks["mean"]])
         kept = vectors[:, (sizes > 0.5).sum() :]
         smaller = replace(likelihood, x=kept.T @ likelihood.x)
@@ -55,13 +60,13 @@ class _Deficient(Objective):
 
     def evaluate(self, phi: Floats) -> Evaluation:
         objective, projection = self._reduced
-        found = objective.evaluate(projection @ phi)
-        return found._replace(score=found.score @ projection)
+        evaluation = objective.evaluate(projection @ phi)
+        return evaluation._replace(score=evaluation.score @ projection)
 
 
 @dataclass(frozen=True)
 class LeaveOut:
-    """A maximum, and what is known of its surroundings."""
+    """A maximum, with the information and the clusters' scores there."""
 
     likelihood: Likelihood
     reml: bool
@@ -73,9 +78,9 @@ class LeaveOut:
 
     def share(self, clusters: Ints) -> Floats:
         """The expected information (free, free) that some clusters hold."""
-        found = self.likelihood.take(clusters).curvature(self.phi)
-        assert found is not None
-        return np.asarray(self.unit.T @ found.information @ self.unit)
+        curvature = self.likelihood.take(clusters).curvature(self.phi)
+        assert curvature is not None
+        return np.asarray(self.unit.T @ curvature.information @ self.unit)
 
     @cached_property
     def centre(self) -> Floats:
@@ -90,11 +95,13 @@ class LeaveOut:
     @cached_property
     def _range(self) -> Floats:
         """The limits of φ. A pivot that changed its sign would describe the same model twice."""
-        lower, upper = out = boundary.limits(self.likelihood)
+        limits = boundary.limits(self.likelihood)
+        lower, upper = limits
         if random := self.likelihood.covariance.random:
             pivots = self.likelihood.blocks.places("random")[random.pivots]
-            lower[pivots[self.phi[pivots] > 0]], upper[pivots[self.phi[pivots] < 0]] = 0, 0
-        return out + np.array([[-1e-9], [1e-9]])
+            lower[pivots[self.phi[pivots] > 0]] = 0
+            upper[pivots[self.phi[pivots] < 0]] = 0
+        return limits + np.array([[-_ROUNDING], [_ROUNDING]])
 
     def _others(self, cluster: int) -> Ints:
         return np.delete(np.arange(len(self.scores)), cluster)
@@ -115,44 +122,56 @@ class LeaveOut:
 
     def steps(self, cluster: int, share: Floats, exact: bool) -> Floats | None:
         """The move, by quasi-Newton steps; None if they meet a limit, or do not settle."""
-        surface, (lower, upper) = self._surface(cluster, exact), self._range
+        surface = self._surface(cluster, exact)
+        lower, upper = self._range
         hessian = self.observed - self._half @ share @ self._half
         move = step = np.linalg.solve(hessian, self.centre - self.scores[cluster])
-        height, before = -np.inf, None
+        height = -np.inf
+        before = None
         for _ in range(_MOST_STEPS):
             point = self.phi + self.unit @ move
             if (point < lower).any() or (point > upper).any():
                 return None
-            if before is not None and step @ step <= _TOLERANCE**2 * (move @ move) + 1e-14:
+            if (
+                before is not None
+                and step @ step <= _TOLERANCE**2 * (move @ move) + _NEGLIGIBLE_STEP
+            ):
                 return np.asarray(move)
             value, slope = surface(move)
-            if not (np.isfinite(value) and value >= height - 1e-9):
+            if not (np.isfinite(value) and value >= height - _ROUNDING):
                 return None
             if before is not None:
-                change, pushed = before - slope, hessian @ step
+                change = before - slope
+                pushed = hessian @ step
                 if not step @ change > 0:
                     return None
                 hessian += np.outer(change, change) / (step @ change)
                 hessian -= np.outer(pushed, pushed) / (step @ pushed)
             step = np.linalg.solve(hessian, slope)
-            move, height, before = move + step, value, slope
+            move = move + step
+            height = value
+            before = slope
         return None
 
     def search(self, cluster: int) -> Refit:
         """The move, by the optimiser of the fit. A failure raises `ConvergenceWarning`."""
-        others, subspace = self._others(cluster), self.subspace
-        rest, (values, vectors) = self.likelihood.take(others), np.linalg.eigh(self.share(others))
-        lost, objective = vectors[:, values < _NOTHING_LEFT], Objective(rest, self.reml)
+        others = self._others(cluster)
+        subspace = self.subspace
+        remaining = self.likelihood.take(others)
+        values, vectors = np.linalg.eigh(self.share(others))
+        lost = vectors[:, values < _NOTHING_LEFT]
+        objective = Objective(remaining, self.reml)
         if lost.size:  # hold one coefficient for each direction that is lost
-            units, held = subspace.units, np.zeros(len(self.phi), bool)
+            units = subspace.units
+            held = np.zeros(len(self.phi), bool)
             sizes = (
                 units.to_data @ self.unit @ lost * np.linalg.norm(units.to_working, axis=0)[:, None]
             )
             held[linalg.qr(sizes.T, mode="r", pivoting=True)[1][: lost.shape[1]]] = True
             subspace = subspace.pinning(held, self.phi)
             if self.reml:
-                objective = _Deficient(rest, True, lost=self.unit @ lost)
-        found = convergence.required(rest, maximise(objective, self.phi, subspace))
+                objective = _Deficient(remaining, True, lost=self.unit @ lost)
+        optimum = convergence.required(remaining, maximise(objective, self.phi, subspace))
         basis = self.subspace.basis
-        move = np.linalg.solve(basis.T @ self.unit, basis.T @ (found.phi - self.phi))
-        return Refit(move - lost @ (lost.T @ move), lost, found.boundary)
+        move = np.linalg.solve(basis.T @ self.unit, basis.T @ (optimum.phi - self.phi))
+        return Refit(move - lost @ (lost.T @ move), lost, optimum.boundary)

@@ -110,8 +110,9 @@ def root(
 def _moments(
     shard: Likelihood, leverage: Leverage, contrasts: Floats, adjusted: bool
 ) -> tuple[Floats, Floats, Floats]:
-    """For each contrast a, the sums that give tr Γ and tr Γ². With b = (I − G)^(−½)a and u = Gb,
-    they are of b'u − u'u, of b'u (b'u − 2u'u), and of uu'.
+    """For each contrast a, the sums over clusters that give tr Γ and tr Γ².
+
+    With b = (I − G)^(−½)a and u = Gb, they are of b'u − u'u, of b'u (b'u − 2u'u), and of uu'.
     """
     count, p = contrasts.shape
     traces, squares = np.zeros((2, count))

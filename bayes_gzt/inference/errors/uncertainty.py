@@ -26,7 +26,7 @@ KINDS: tuple[Cov, ...] = get_args(Cov.__value__)
 
 # Under REML the likelihood's information stands for the restricted one while it overstates no
 # direction by more than this share allows, which is 12% in a standard error.
-CLOSE_TO_RESTRICTED = 0.8
+_CLOSE_TO_RESTRICTED = 0.8
 # Numbers held at once while degrees of freedom are computed.
 _MOST_VALUES = 4_000_000
 
@@ -39,11 +39,16 @@ _ON_A_FOLD = (
 
 
 class Uncertainty:
-    """Everything is in working coordinates. A coefficient on the boundary counts as known."""
+    """Standard errors of every kind, as roots of the covariance of the working coefficients.
+
+    A coefficient on the boundary counts as known.
+    """
 
     def __init__(self, design: Design, estimate: Estimate) -> None:
-        self._design, self._estimate = design, estimate
-        self._likelihood, self._mean = design.likelihood, design.blocks["mean"]
+        self._design = design
+        self._estimate = estimate
+        self._likelihood = design.likelihood
+        self._mean = design.blocks["mean"]
         self._shards = shards_of(design, "A standard error")
         self._sandwiches: dict[bool, Floats] = {}
         self._robust_dfs: dict[tuple[bool, bytes], Floats] = {}
@@ -63,7 +68,7 @@ class Uncertainty:
         return np.asarray(self.subspace.basis[self._mean].any(0))
 
     def kind(self, kind: Cov | None) -> Cov:
-        """A checked kind of covariance."""
+        """The kind of covariance that is asked for, or the default. One that fails is refused."""
         kind = self.default if kind is None else choose("covariance", kind, KINDS)
         if kind == "fisher":
             self._likelihood.require("a Fisher information", 'cov="fisher"')
@@ -128,9 +133,10 @@ class Uncertainty:
             return np.full(self.subspace.basis.shape, np.nan)
         information = self.curvature.information + self._prior_information
         if self._estimate.reml:
-            at = (self._shards, self._estimate.phi, information, self.subspace)
-            found = restricted_information(*at, CLOSE_TO_RESTRICTED)
-            information = found.information if found else information
+            restricted = restricted_information(
+                self._shards, self._estimate.phi, information, self.subspace, _CLOSE_TO_RESTRICTED
+            )
+            information = restricted.information if restricted else information
         return inverse_root(information, self.subspace.basis)
 
     def _score(self, point: Floats) -> Floats:
@@ -158,10 +164,12 @@ class Uncertainty:
             return self._fisher
         assert self.curvature is not None
         expected = self.curvature.information + self._prior_information
-        of_mean, rest = (self.subspace.basis[:, which] for which in (self.of_mean, ~self.of_mean))
+        of_mean, of_others = (
+            self.subspace.basis[:, which] for which in (self.of_mean, ~self.of_mean)
+        )
         root = np.zeros(self._fold.shape)
         root[:, self.of_mean] = inverse_root(expected, of_mean)
-        root[:, ~self.of_mean] = rest @ np.linalg.qr(self._fold.T @ rest, mode="r").T
+        root[:, ~self.of_mean] = of_others @ np.linalg.qr(self._fold.T @ of_others, mode="r").T
         return root
 
     @cached_property
@@ -172,7 +180,8 @@ class Uncertainty:
     @cached_property
     def _observed(self) -> Floats:
         phi = self._estimate.phi
-        exact, known = self.of_mean & self._likelihood.linear, None
+        exact = self.of_mean & self._likelihood.linear
+        known = None
         if self._has_formula:
             exact = ~self._fisher[self._design.blocks["family"]].any(0)
             known = self._fisher.T @ self._analytic() @ self._fisher
@@ -183,18 +192,23 @@ class Uncertainty:
     @property
     def _has_formula(self) -> bool:
         """Whether the observed information comes from its formula, and not from differences."""
-        phi, reml = self._estimate.phi, self._estimate.reml
+        phi = self._estimate.phi
+        reml = self._estimate.reml
         return self._shards.in_memory and observed.suits(self._likelihood, phi, reml)
 
     def _analytic(self) -> Floats:
         """The observed information, but for the family's own parameters."""
         assert self.curvature is not None
-        reml, spread, free = self._estimate.reml, self._likelihood.spread, self._fisher.any(1)
-        at = (self._likelihood, self._estimate.phi, self.curvature.information)
-        out = observed.hessian(*at, free, self.mean_root if reml else None)
+        reml = self._estimate.reml
+        spread = self._likelihood.spread
+        free = self._fisher.any(1)
+        mean_root = self.mean_root if reml else None
+        information = observed.hessian(
+            self._likelihood, self._estimate.phi, self.curvature.information, free, mean_root
+        )
         if reml:
-            out[np.ix_(spread, spread)] += self._moves.lost
-        return out + self._prior_information
+            information[np.ix_(spread, spread)] += self._moves.lost
+        return information + self._prior_information
 
     @cached_property
     def _moves(self) -> mean_information.Moves:
@@ -214,10 +228,10 @@ class Uncertainty:
         phi = self._estimate.phi
         squares = self._shards.sum(mean_information.squares, phi, self.mean_root, self._spread_root)
         inflation = kenward_roger.inflation(self._variance_slopes, squares)
-        out = np.zeros(self._fisher.shape)
-        out[self._mean, self.of_mean] = self.mean_root @ inflation
-        out[self._likelihood.spread[:, None], ~self.of_mean] = self._spread_root
-        return out
+        root = np.zeros(self._fisher.shape)
+        root[self._mean, self.of_mean] = self.mean_root @ inflation
+        root[self._likelihood.spread[:, None], ~self.of_mean] = self._spread_root
+        return root
 
     @cached_property
     def _jackknife(self) -> jackknife.Jackknife:
@@ -227,8 +241,9 @@ class Uncertainty:
         basis = self.subspace.basis
         unit = inverse_root(self.curvature.information, basis)
         half = np.linalg.solve(basis.T @ self.root("observed"), basis.T @ unit)
-        at = (self._likelihood, self._estimate.reml, self._estimate.phi, self.subspace)
-        around = LeaveOut(*at, unit, half.T @ half, self.curvature.scores @ unit)
+        scores = self.curvature.scores @ unit
+        reml, phi = self._estimate.reml, self._estimate.phi
+        around = LeaveOut(self._likelihood, reml, phi, self.subspace, unit, half.T @ half, scores)
         return jackknife.covariance(self._design, around)
 
     @cached_property
@@ -277,45 +292,47 @@ class Uncertainty:
         return self._shards.n_clusters - 1.0 if kind == "jackknife" else np.inf
 
     def degrees_of_freedom(self, contrasts: Floats, kind: Cov | None) -> Floats:
-        """For each row of `contrasts` (c, k)."""
-        out, kind = np.full(len(contrasts), self.common_df(kind)), self.kind(kind)
+        """Those of the t test of each row of `contrasts` (c, k); infinite for a z test."""
+        df = np.full(len(contrasts), self.common_df(kind))
+        kind = self.kind(kind)
         regular = not (self._estimate.priors or self._estimate.optimizer.failure)
         if kind == "jackknife" or not (regular and self._likelihood.provides("Gaussian errors")):
-            return out
+            return df
         whitened = contrasts[:, self._mean] @ self.mean_root
         chosen = ~contrasts[:, self._design.blocks.besides("mean")].any(1) & whitened.any(1)
         if not chosen.any():
-            return out
+            return df
         directions = whitened[chosen] / np.linalg.norm(whitened[chosen], axis=1, keepdims=True)
         if kind in ("cr0", "cr2"):
-            out[chosen] = self._robust_df(directions, kind == "cr2")
+            df[chosen] = self._robust_df(directions, kind == "cr2")
         elif self._likelihood.linear:
             # For one contrast, Kenward and Roger's degrees of freedom are Satterthwaite's.
-            out[chosen] = _satterthwaite(self._variance_slopes, directions)
-        return out
+            df[chosen] = _satterthwaite(self._variance_slopes, directions)
+        return df
 
     def f_reference(self, contrasts: Floats, kind: Cov | None) -> tuple[float, float]:
         """The factor on the Wald statistic of `contrasts` (q, k), and the denominator's df."""
-        kind, q = self.kind(kind), len(contrasts)
+        kind = self.kind(kind)
+        q = len(contrasts)
         if kind == "jackknife":  # Hotelling's T², as the covariance has n − 1 degrees of freedom
             df = self.common_df(kind)
             return (df - q + 1) / df, df - q + 1
         independent = np.linalg.svd(contrasts @ self.root(kind), full_matrices=False)[0].T
-        each = self.degrees_of_freedom(independent @ contrasts, kind)
+        dfs = self.degrees_of_freedom(independent @ contrasts, kind)
         if q > 1 and kind == "kr":
-            if contrasts[:, self._design.blocks.besides("mean")].any() or np.isinf(each).all():
+            if contrasts[:, self._design.blocks.besides("mean")].any() or np.isinf(dfs).all():
                 return 1.0, np.inf
             whitened = contrasts[:, self._mean] @ self.mean_root
-            if found := kenward_roger.f_reference(self._variance_slopes, whitened):
-                return found
+            if reference := kenward_roger.f_reference(self._variance_slopes, whitened):
+                return reference
             warn(
                 f"There are too few clusters for the Kenward-Roger F test of {q} contrasts. The "
                 "test keeps the adjusted covariance, with Satterthwaite's degrees of freedom."
             )
-        if q == 1 or not 2 < each.min() < np.inf:
-            return 1.0, float(each.min())
+        if q == 1 or not 2 < dfs.min() < np.inf:
+            return 1.0, float(dfs.min())
         # Fai and Cornelius (1996): match the mean of the sum of independent squared t statistics.
-        expected = (1 + 2 / (each - 2)).sum()
+        expected = (1 + 2 / (dfs - 2)).sum()
         return 1.0, float(2 * expected / (expected - q))
 
     @cached_property

@@ -1,6 +1,7 @@
-"""The factors of a model on some clusters, before any coding: so no level need be among them.
+"""The values of a model's variables on some clusters, before any coding, like R's model frame.
 
-It runs each expression on the rows that an `Encoder` would, and under the same label.
+So no level need be among the clusters. Each expression runs on the rows that an `Encoder` would run
+it on, and under the same label.
 """
 
 import ast
@@ -33,8 +34,8 @@ from ..structures import STRUCTURES
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A model, with what must be known of the whole table before a piece can be surveyed."""
+class ModelOutline:
+    """A model's formulas and options, with what a piece must know of the table's visits."""
 
     spec: Spec
     usage: Usage
@@ -72,16 +73,16 @@ class Plan:
 
     @property
     def learns_of_pairs(self) -> bool:
-        """Whether any may learn from the pairs."""
+        """Whether any code of the correlation may learn from the pairs."""
         return self._may_learn(self.correlation.factors)
 
-    def survey(self, frame: pd.DataFrame) -> "Survey | None":
-        """None if no row is complete."""
-        whole = scope_of(frame, self.usage.columns, self.usage.exact)
-        whole = whole._replace(orders=self.spec.orders)
+    def model_frame(self, frame: pd.DataFrame) -> "ModelFrame | None":
+        """The model frame of some whole clusters; None if no row is complete."""
+        scope = scope_of(frame, self.usage.columns, self.usage.exact)
+        scope = scope._replace(orders=self.spec.orders)
         columns = [*self.needed, *self.spec.cluster, *self.usage.response, *self.usage.sizes]
-        usable = complete(whole, columns).any() or (self.spec.missing == "raise" and len(frame))
-        return Survey(self, frame, whole) if usable else None
+        usable = complete(scope, columns).any() or (self.spec.missing == "raise" and len(frame))
+        return ModelFrame(self, frame, scope) if usable else None
 
 
 class Pairs(NamedTuple):
@@ -127,22 +128,33 @@ class _StructureRecorder(StructureDesign):
     def on_pairs(
         self, rows: Places, a: Ints, b: Ints, weights: Floats, locate: Callable[[int], str]
     ) -> Floats:
-        self.places, self.ends = rows, (a, b)
+        self.places = rows
+        self.ends = (a, b)
         return np.zeros((len(a), 3))
 
 
-class Survey:
-    """Whole clusters, of which at least one row is complete."""
+class ModelFrame:
+    """Whole clusters, with the rows that a design would keep, and its expressions on them."""
 
-    def __init__(self, plan: Plan, frame: pd.DataFrame, whole: Scope) -> None:
-        spec, usage = plan.spec, plan.usage
-        self.plan, self.frame, self._whole = plan, frame, whole
+    def __init__(self, outline: ModelOutline, frame: pd.DataFrame, scope: Scope) -> None:
+        spec = outline.spec
+        usage = outline.usage
+        self.outline = outline
+        self.frame = frame
+        self._scope = scope
         self.context = Context(spec.namespace)
-        self.selection = rows = select(
-            whole, spec.cluster, plan.needed, usage.response, spec.missing, usage.sizes, spec.visits
+        rows = select(
+            scope,
+            spec.cluster,
+            outline.needed,
+            usage.response,
+            spec.missing,
+            usage.sizes,
+            spec.visits,
         )
-        self.codes = cluster_codes(whole, spec.cluster)
-        self.kept = Rows(whole.take(rows.positions), rows.cluster)
+        self.selection = rows
+        self.codes = cluster_codes(scope, spec.cluster)
+        self.kept = Rows(scope.take(rows.positions), rows.cluster)
         self.seen = self.kept
         if not rows.observed.all():
             chosen = np.flatnonzero(rows.observed)
@@ -157,35 +169,37 @@ class Survey:
 
     def _name(self, code: int) -> str:
         row = self.selection.positions[np.argmax(self.kept.cluster == code)]
-        found = [self.frame[name].iloc[[row]].tolist()[0] for name in self.plan.spec.cluster]
-        return repr(tuple(found) if len(found) > 1 else found[0])
+        labels = [self.frame[name].iloc[[row]].tolist()[0] for name in self.outline.spec.cluster]
+        return repr(tuple(labels) if len(labels) > 1 else labels[0])
 
     @cached_property
     def placed(self) -> Rows:
         """The rows that have a place in a matrix, missed visits included."""
-        plan, rows = self.plan, self.selection
-        if plan.scheduled is None or not (others := plan.survey(plan.scheduled)):
+        outline = self.outline
+        rows = self.selection
+        others = None if outline.scheduled is None else outline.model_frame(outline.scheduled)
+        if not others:
             return self.kept
-        column = str(plan.spec.visits)
-        _PairRecorder(plan.correlation, plan.spec.namespace).check_for_schedule(*self.seen)
-        known = Schedule(plan.spec, column, plan.correlation.covariates, others.seen)
+        column = str(outline.spec.visits)
+        _PairRecorder(outline.correlation, outline.spec.namespace).check_for_schedule(*self.seen)
+        known = Schedule(outline.spec, column, outline.correlation.covariates, others.seen)
         known.check_shared(min(self.count, 3))
-        spare = schedule.set_aside(self._whole, self.codes, rows.positions, rows.cluster)
+        spare = schedule.set_aside(self._scope, self.codes, rows.positions, rows.cluster)
         return known.completed(self.kept, spare, self._name)[0]
 
     def expression(self, code: str, what: str, shown: str | None = None) -> Expression:
-        """One that has learnt nothing yet."""
+        """An expression, labelled as a design would label it, that has learnt nothing yet."""
         return Expression(code, f"The {what} {names.shown(shown or code)}", self.context)
 
     @property
     def row_formulas(self) -> list[Formula]:
         """The formulas whose columns describe a row."""
-        mean, variance = (self.plan.usage.formulas[part] for part in ("mean", "variance"))
+        mean, variance = (self.outline.usage.formulas[part] for part in ("mean", "variance"))
         return [mean, variance, *(term.effects for term in mean.random)]
 
     def structure_arguments(self) -> dict[str | int, Expression]:
         """The structure's axes by position, and its `by` and `within`."""
-        if not (code := self.plan.correlation.structure):
+        if not (code := self.outline.correlation.structure):
             return {}
         call = ast.parse(code, mode="eval").body
         assert isinstance(call, ast.Call)
@@ -195,11 +209,14 @@ class Survey:
 
     def pair_terms(self) -> list[PairTerm]:
         """The pair terms and bare columns of the correlation."""
-        return list(PairDesign(self.plan.correlation, self.plan.spec.namespace).terms.values())
+        return list(
+            PairDesign(self.outline.correlation, self.outline.spec.namespace).terms.values()
+        )
 
     def of_rows(self) -> Iterator[tuple[Expression, Scope]]:
         """Every expression of rows, with the rows that it learns from."""
-        mean, seen = self.plan.usage.formulas["mean"], self.seen.scope
+        mean = self.outline.usage.formulas["mean"]
+        seen = self.seen.scope
         yield self.expression(mean.response or "0", "response"), seen
         for code in mean.offsets:
             yield self.expression(code, "offset"), seen
@@ -209,28 +226,33 @@ class Survey:
         for term in mean.random:
             for code in term.group:
                 yield self.expression(code, "random term", term.code()), self.kept.scope
-        for one in self.pair_terms():
-            early = one.kind == "pair" and not one.repeats  # the check of repeats runs it first
-            for argument in one.arguments:
+        for pair_term in self.pair_terms():
+            early = (
+                pair_term.kind == "pair" and not pair_term.repeats
+            )  # the check of repeats runs it first
+            for argument in pair_term.arguments:
                 yield argument, self.kept.scope if early else self.placed.scope
         for argument in self.structure_arguments().values():
             yield argument, self.placed.scope
 
     @cached_property
     def _pair_design(self) -> _PairRecorder:
-        return _PairRecorder(self.plan.correlation, self.plan.spec.namespace)
+        return _PairRecorder(self.outline.correlation, self.outline.spec.namespace)
 
     @cached_property
     def pairs(self) -> Pairs:
-        """Laid out as the design will lay them out."""
-        plan, (scope, cluster), design = self.plan, self.placed, self._pair_design
-        code, observed = plan.correlation.structure, np.ones(scope.size, bool)
+        """The distinct pairs, laid out as the design will lay them out."""
+        outline = self.outline
+        scope, cluster = self.placed
+        design = self._pair_design
+        code = outline.correlation.structure
+        observed = np.ones(scope.size, bool)
         structure = _StructureRecorder(code, self.context) if code else None
-        long = np.bincount(cluster).max() > min(LONGEST_DENSE, plan.spec.max_dense_size)
-        if structure and structure.markov and long and not plan.has_pair_terms:
+        long = np.bincount(cluster).max() > min(LONGEST_DENSE, outline.spec.max_dense_size)
+        if structure and structure.markov and long and not outline.has_pair_terms:
             arrange_series(structure, scope, cluster, observed, self._name)
         else:
-            arrange(design, structure, scope, cluster, observed, plan.spec, self._name)
+            arrange(design, structure, scope, cluster, observed, outline.spec, self._name)
         a, b = (structure or design).ends
         return Pairs(cluster[a], design.scope, structure.places if structure else None, a, b)
 

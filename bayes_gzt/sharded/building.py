@@ -1,4 +1,4 @@
-"""A specification and a Dask frame, turned into shards and a small local design."""
+"""Building the design of a Dask frame: the shuffle, the covering sample, and the shards."""
 
 import ast
 from functools import partial
@@ -14,18 +14,18 @@ from ..design.language import names
 from ..design.selection.usage import Usage
 from ..design.spec import Spec
 from ..runtime.errors import silenced, warn
-from . import shard, witnesses
+from . import covering_sample, shard
 from .census import Census
-from .design import Live, ShardedDesign, TableFacts
-from .learning import States, Taught, design_with
+from .design import ShardedDesign, TableFacts, WorkerData
+from .learning import KnownStates, States, design_with
+from .model_frame import ModelFrame, ModelOutline
 from .ordering import with_orders
 from .shard import Coordinates, Recipe
 from .source import check_text, restored
-from .sums import Remote
-from .survey import Plan, Survey
+from .sums import RemoteSums
 from .table import Hashes, Pieces, Table, hashed, header_of, together
-from .values import Tally, merged, regrouped
-from .workers import DaskFrame, Spread, qualified
+from .tallies import Tally, merged, regrouped
+from .workers import DaskFrame, OnWorkers, qualified
 
 
 def _used_as_values(usage: Usage) -> set[str]:
@@ -40,62 +40,65 @@ def table_for(spec: Spec, source: DaskFrame, known: Table | None = None) -> Tabl
     usage = Usage(spec, empty.columns)
     wanted = [str(pick(empty, name).name) for name in usage.named]
     valued = names.columns_in(" ".join(c for f in usage.formulas.values() for c in f.values))
-    ids, text = set(spec.cluster) - set(valued), set(usage.response) - set(usage.covariates)
+    ids = set(spec.cluster) - set(valued)
+    text = set(usage.response) - set(usage.covariates)
     alike = known and known.source is source and (known.ids, known.text) == (ids, text)
     if known and alike and set(wanted) <= known.columns.keys():
         check_text(source, _used_as_values(usage))
         return known
     source = restored(source)
     check_text(source, _used_as_values(usage))
-    table = Table(
-        source,
-        list(dict.fromkeys([*wanted, *(known.columns if known else ())])),
-        spec.cluster,
-        ids,
-        text,
-    )
+    columns = list(dict.fromkeys([*wanted, *(known.columns if known else ())]))
+    table = Table(source, columns, spec.cluster, ids, text)
     if not table.rows:
         raise ValueError("The data have no rows.")
     table.shuffle(*table.division())
     return table
 
 
-def _groups(survey: Survey, term: int) -> Hashes:
-    mixed = np.zeros(survey.kept.scope.size, np.uint64)
-    for levels in survey.random[term].levels(survey.kept.scope):
+def _groups(model_frame: ModelFrame, term: int) -> Hashes:
+    """A hash of each row's group in a random term."""
+    mixed = np.zeros(model_frame.kept.scope.size, np.uint64)
+    for levels in model_frame.random[term].levels(model_frame.kept.scope):
         mixed = scramble(mixed ^ hashed(levels)) + np.uint64(1)
     return mixed
 
 
-def _tally_of_groups(plan: Plan, states: States, term: int, pieces: Pieces) -> Tally:
-    with taught_by(Taught(states)):
-        surveys = filter(None, map(plan.survey, pieces))
-        return merged(*(Tally.of(np.unique(_groups(survey, term))) for survey in surveys))
+def _tally_of_groups(outline: ModelOutline, states: States, term: int, pieces: Pieces) -> Tally:
+    with taught_by(KnownStates(states)):
+        model_frames = filter(None, map(outline.model_frame, pieces))
+        return merged(
+            *(Tally.of(np.unique(_groups(model_frame, term))) for model_frame in model_frames)
+        )
 
 
-def _with_group(plan: Plan, states: States, term: int, group: int, pieces: Pieces) -> pd.DataFrame:
-    with taught_by(Taught(states)):
-        found = [
-            survey.rows_of(survey.kept.cluster[_groups(survey, term) == group][:1])
-            for survey in filter(None, map(plan.survey, pieces))
+def _with_group(
+    outline: ModelOutline, states: States, term: int, group: int, pieces: Pieces
+) -> pd.DataFrame:
+    with taught_by(KnownStates(states)):
+        members = [
+            model_frame.rows_of(model_frame.kept.cluster[_groups(model_frame, term) == group][:1])
+            for model_frame in filter(None, map(outline.model_frame, pieces))
         ]
-    return together(pieces[0].iloc[:0], *[rows for rows in found if len(rows)][:2])
+    return together(pieces[0].iloc[:0], *[rows for rows in members if len(rows)][:2])
 
 
 def _repeated(most: int | None, tally: Tally) -> Tally:
+    """The values that occur more than once, or the first `most` of them."""
     chosen = np.flatnonzero(tally.counts > 1)[:most]
     return Tally(tally.values[chosen], tally.counts[chosen])
 
 
-def _spanning(plan: Plan, states: States, shards: Spread) -> list[pd.DataFrame]:
+def _spanning(outline: ModelOutline, states: States, shards: OnWorkers) -> list[pd.DataFrame]:
     """Clusters of different pieces that share a group of a random term, which a design refuses."""
-    ids, found = set(map(names.token, plan.spec.cluster)), []
-    for i, term in enumerate(plan.usage.formulas["mean"].random):
+    ids = set(map(names.token, outline.spec.cluster))
+    frames = []
+    for i, term in enumerate(outline.usage.formulas["mean"].random):
         if not ids <= set(term.group):
-            tallies = regrouped(shards.map(partial(_tally_of_groups, plan, states, i)))
+            tallies = regrouped(shards.map(partial(_tally_of_groups, outline, states, i)))
             for group in tallies.map(partial(_repeated, 1)).reduced(merged).values[:1]:
-                found += shards.each(partial(_with_group, plan, states, i, group))
-    return found
+                frames += shards.each(partial(_with_group, outline, states, i, group))
+    return frames
 
 
 def _head(pieces: Pieces) -> pd.DataFrame:
@@ -115,13 +118,13 @@ def _check_columns(usage: Usage, table: Table) -> None:
 
 
 def design_for(spec: Spec, table: Table) -> ShardedDesign:
-    """Learn from the table, and leave each shard's likelihood on a worker."""
+    """The design of a shuffled table. It leaves each shard's likelihood on a worker."""
     usage = Usage(spec, table.columns)
     _check_columns(usage, table)
     spec = with_orders(spec, table)
-    plan = Plan(spec, usage)
-    states, needed, further = witnesses.find(plan, table.shards)
-    sample = together(needed, further, *_spanning(plan, states, table.shards))
+    outline = ModelOutline(spec, usage)
+    states, covering, further = covering_sample.draw(outline, table.shards)
+    sample = together(covering, further, *_spanning(outline, states, table.shards))
     if not len(sample):  # no row is complete, and the design will say what they lack
         sample = together(*table.shards.each(_head))
     try:
@@ -131,17 +134,18 @@ def design_for(spec: Spec, table: Table) -> ShardedDesign:
         raise ValueError(qualified(str(error))) from None
     design.likelihood.require("independent clusters", "A fit on Dask")
     # A piece may have too few rows for a design of its own, unless the sample comes with it.
-    recipe = Recipe(plan, states, sample)
+    recipe = Recipe(outline, states, sample)
     shards = table.shards.map(partial(shard.build, recipe, Coordinates.of(design)))
     counts, warnings = zip(*shards.each(attrgetter("census", "warnings")), strict=True)
-    for message in {text[:40]: text for each in warnings for text in each}.values():
+    # Messages that begin alike differ only in the rows that they name.
+    for message in {text[:40]: text for messages in warnings for text in messages}.values():
         warn(qualified(message))
     census = Census.total(counts)
-    shards = Spread(
-        shards.client, (f for f, n in zip(shards.futures, counts, strict=True) if n.n_obs)
-    )
+    filled = [future for future, count in zip(shards.futures, counts, strict=True) if count.n_obs]
+    shards = OnWorkers(shards.client, filled)
     if census.integrated:
         tallies = regrouped(shards.map(shard.signatures)).map(partial(_repeated, None))
         shards = shards.map(shard.with_copies, [tallies.joined(merged)] * len(shards))
-    sums = Remote(shards, census.n_obs, design.likelihood)
-    return ShardedDesign(design, TableFacts(states, census, needed), Live(table, recipe, sums))
+    sums = RemoteSums(shards, census.n_obs, design.likelihood)
+    facts = TableFacts(states, census, covering)
+    return ShardedDesign(design, facts, WorkerData(table, recipe, sums))

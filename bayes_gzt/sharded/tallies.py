@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from .workers import Spread
+from .workers import OnWorkers
 
 # Each round of a search for a quantile keeps one of so many intervals.
 _INTERVALS = 1024
@@ -34,15 +34,15 @@ def merged(*tallies: Tally) -> Tally:
 
 
 def _share(number: int, of: int, tally: Tally) -> Tally:
-    mine = tally.values.view(np.uint64) % np.uint64(1_000_003) % np.uint64(of) == number
-    return Tally(tally.values[mine], tally.counts[mine])
+    chosen = tally.values.view(np.uint64) % np.uint64(1_000_003) % np.uint64(of) == number
+    return Tally(tally.values[chosen], tally.counts[chosen])
 
 
-def regrouped(tallies: Spread) -> Spread:
+def regrouped(tallies: OnWorkers) -> OnWorkers:
     """The same values, with each in one tally only."""
     count = len(tallies)
     shares = [tallies.map(partial(_share, number, count)) for number in range(count)]
-    return Spread(tallies.client, [share.joined(merged) for share in shares])
+    return OnWorkers(tallies.client, [share.joined(merged) for share in shares])
 
 
 def _weighted(function: Callable[[Floats], Floats], tally: Tally) -> Floats | float:
@@ -71,14 +71,14 @@ def _flipped(bits: Ints) -> Ints:
     return np.where(bits < 0, bits ^ _LOW_BITS, bits)
 
 
-class Numbers:
+class ShardedValues:
     """The values of one expression on all the rows, or all the pairs."""
 
-    def __init__(self, tallies: Spread) -> None:
+    def __init__(self, tallies: OnWorkers) -> None:
         self._tallies = tallies
 
     def sum(self, function: Callable[[Floats], Floats]) -> Floats:
-        """Of a function, whose last axis runs over the values."""
+        """The sum of a function of the values, which runs over them along its last axis."""
         return np.asarray(self._tallies.total(partial(_weighted, function)))
 
     @cached_property
@@ -92,7 +92,7 @@ class Numbers:
         return float(self.sum(np.asarray)) / self.count
 
     def variance(self, ddof: float, centre: float | None = None) -> float:
-        """About the mean, or about another centre."""
+        """Their variance about the mean, or about another centre."""
         origin = self.mean if centre is None else centre
         return float(self.sum(lambda x: (x - origin) ** 2) / (self.count - ddof))
 
@@ -102,16 +102,16 @@ class Numbers:
         ends = np.concatenate(self._tallies.each(_ends))
         return float(ends.min()), float(ends.max())
 
-    def within(self, low: float, high: float) -> "Numbers":
-        """Those between two limits."""
-        return Numbers(self._tallies.map(partial(_within, low, high)))
+    def within(self, low: float, high: float) -> "ShardedValues":
+        """The values between two limits."""
+        return ShardedValues(self._tallies.map(partial(_within, low, high)))
 
-    def distinct(self) -> "Numbers":
+    def distinct(self) -> "ShardedValues":
         """Each value once."""
-        return Numbers(regrouped(self._tallies).map(_once))
+        return ShardedValues(regrouped(self._tallies).map(_once))
 
     def quantiles(self, shares: Floats) -> Floats:
-        """As NumPy's, by bisection on the bits of the values."""
+        """The quantiles that NumPy would give, by a search on the bits of the values."""
         if not shares.size:
             return shares
         place = shares.ravel() * (self.count - 1)
@@ -126,6 +126,6 @@ class Numbers:
             brackets = [
                 (int(g[max(i - 1, 0)]), int(g[i])) for g, i in zip(grid, first, strict=True)
             ]
-        found = _flipped(np.array([high for _, high in brackets])).view(float) + 0.0
-        below, above = found.reshape(2, -1)
+        order_statistics = _flipped(np.array([high for _, high in brackets])).view(float) + 0.0
+        below, above = order_statistics.reshape(2, -1)
         return np.asarray(below + (above - below) * (place % 1)).reshape(shares.shape)

@@ -1,4 +1,4 @@
-"""Choosing few clusters that between them show something of all the others."""
+"""Picking a few clusters that between them hold every level, the extremes, or a full rank."""
 
 from collections.abc import Mapping, Sequence
 
@@ -37,53 +37,60 @@ def _as_columns(values: Value, label: str, scope: Scope) -> Floats:
     return as_numbers(values, label, scope)[:, None]
 
 
-class Choice:
-    """Each method takes values of rows or of pairs, and the cluster of each."""
+class ClusterPicker:
+    """A growing set of `chosen` clusters. Those already chosen are preferred to new ones.
+
+    Each method takes values of rows or of pairs, and the cluster of each.
+    """
 
     def __init__(self, clusters: int) -> None:
         self.chosen = np.zeros(clusters, bool)
 
-    def each(self, codes: Ints, cluster: Ints, most: int = MOST_LEVELS) -> None:
-        """Show every code, or at least `most` of them."""
+    def cover_levels(self, codes: Ints, cluster: Ints, most: int = MOST_LEVELS) -> None:
+        """Include every code, or at least `most` of them."""
         _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
         shown = np.zeros(len(first), bool)
         shown[codes[self.chosen[cluster]]] = True
         while shown.sum() < min(most, len(first)):
-            self.chosen[new := cluster[first[np.argmin(shown)]]] = True
+            new = cluster[first[np.argmin(shown)]]
+            self.chosen[new] = True
             shown[codes[cluster == new]] = True
 
-    def ends(self, values: Floats | Ints, cluster: Ints) -> None:
-        """Show the least value and the greatest."""
+    def cover_extremes(self, values: Floats | Ints, cluster: Ints) -> None:
+        """Include the least value and the greatest."""
         for end in (values.min(), values.max()) if len(values) else ():
             holders = cluster[values == end]
             self.chosen[holders[np.argmax(self.chosen[holders])]] = True
 
-    def variation(self, values: Floats | Ints, group: Ints, cluster: Ints) -> None:
-        """Show a group within which the values differ, if there is one."""
+    def cover_variation(self, values: Floats | Ints, group: Ints, cluster: Ints) -> None:
+        """Include a group within which the values differ, if there is one."""
         usual = np.empty(group.max() + 1, values.dtype)
         usual[group] = values
-        if len(odd := np.flatnonzero(values != usual[group])):
-            mine = group == group[odd[np.argmax(self.chosen[cluster[odd]])]]
-            self.ends(values[mine], cluster[mine])
+        odd = np.flatnonzero(values != usual[group])
+        if len(odd):
+            members = group == group[odd[np.argmax(self.chosen[cluster[odd]])]]
+            self.cover_extremes(values[members], cluster[members])
 
-    def span(
+    def cover_rank(
         self,
         terms: Sequence[Term],
         factors: Mapping[str, tuple[Value, str]],
         scope: Scope,
         cluster: Ints,
     ) -> None:
-        """Show enough that no combination of the terms, however coded, vanishes only here."""
+        """Include enough rows that the terms, however coded, have the rank that all rows give."""
         labels: dict[str, Ints] = {}
         numbers: dict[str, Floats] = {}
         for name, (values, label) in factors.items():
             if is_labels(values):
                 labels[name] = codes_of(values)
-                self.each(labels[name], cluster)
+                self.cover_levels(labels[name], cluster)
                 continue
-            numbers[name] = found = _as_columns(values, label, scope)
-            if found.shape[1] == 1 and np.isin(found, (0, 1)).all():  # it may be coded by level
-                labels[name] = numbers.pop(name)[:, 0].astype(np.int64)
+            columns = _as_columns(values, label, scope)
+            if columns.shape[1] == 1 and np.isin(columns, (0, 1)).all():  # it may be coded by level
+                labels[name] = columns[:, 0].astype(np.int64)
+            else:
+                numbers[name] = columns
         if any(codes.max() >= MOST_LEVELS for codes in labels.values()):
             return
         every = dict.fromkeys([(), *((name,) for name in factors), *terms])
@@ -95,7 +102,8 @@ class Choice:
         size = np.zeros(matrix.shape[1])
         np.maximum.at(size, matrix.indices, np.abs(matrix.data))
         matrix.data /= np.where(size > 0, size, 1)[matrix.indices]
-        rng, basis = np.random.default_rng(0), np.zeros((0, len(size)))
+        rng = np.random.default_rng(0)
+        basis = np.zeros((0, len(size)))
 
         def beyond(vector: Floats) -> Floats:
             for _ in range(2):
@@ -116,7 +124,8 @@ def _cells(
     term: Term, labels: Mapping[str, Ints], numbers: Mapping[str, Floats], size: int
 ) -> sparse.csr_array:
     """The products of a term's numbers, with separate columns for each cell of its labels."""
-    values, cell = np.ones((size, 1)), np.zeros(size, np.int64)
+    values = np.ones((size, 1))
+    cell = np.zeros(size, np.int64)
     for name in term:
         if name in labels:
             cell = pd.factorize(ranks(cell, labels[name]) if cell.any() else labels[name])[0]
