@@ -79,7 +79,7 @@ def model_facts(design: Design) -> Facts:
         facts.append(("Marginalized", f"{counted(counts.marginalized, 'row')} with no response"))
     if schedule := design.encoder.schedule:
         facts.append(("Visits", _visits(design, schedule)))
-    for name, order in spec.orders.items() if shards.in_memory else ():
+    for name, order in spec.orders.items():
         if source := _order_source(order):
             facts.append(("Order", f"{name}: {listed(order.labels)} ({source})"))
     if spec.weights is not None:

@@ -651,6 +651,8 @@ def test_the_whole_table_decides_the_order(client, clocks, source, tmp_path):
     fit = assert_same_model(formula, frame, data, correlation="~ toeplitz(visit)").fit()
     order = behind(reopened(fit, tmp_path)).design.spec.orders["visit"]
     assert (list(order.labels), order.source) == (VISITS, source)
+    local = gzt.Model(formula, data, cluster="id", correlation="~ toeplitz(visit)")
+    assert "Order" in repr(fit.model) and repr(local).startswith(repr(fit.model))
 
 
 @slow
