@@ -23,10 +23,12 @@ from .comparison import check_nested, ratio, ratio_of
 from .fitted import Fitted
 from .nesting import likelihood_rows
 
-# More than integration by points can cost the larger model in log-likelihood.
+# The error of integration by points may put the larger model this far below the smaller one.
 _NOISE = 0.25
 # Over resamples, a gap G between two maxima varies with an sd of about √(2G). This one is 3.5 sds.
 _WITHIN_REACH = 25.0
+# On the boundary both fits are often the same, and then rounding must not break the tie.
+_TIE = 1e-6
 
 
 class _Refitter(NamedTuple):
@@ -139,8 +141,10 @@ class BootstrapTest:
 
 
 def _resampled(refitter: _Refitter, order: Ints, rng: np.random.Generator) -> dict[int, float]:
-    found = refitter.fit(refitter.likelihood.take(np.sort(rng.choice(order, len(order)))))
-    return dict(enumerate(refitter.subspace.units.to_data @ found.phi))
+    """The estimates from clusters drawn with replacement. `order` lists them by their ids."""
+    clusters = np.sort(rng.choice(order, len(order)))
+    optimum = refitter.fit(refitter.likelihood.take(clusters))
+    return dict(enumerate(refitter.subspace.units.to_data @ optimum.phi))
 
 
 def resample(fitted: Fitted, replicates: int, seed: int | None, resources: Resources) -> Bootstrap:
@@ -156,6 +160,7 @@ def resample(fitted: Fitted, replicates: int, seed: int | None, resources: Resou
 
 
 def _null_ratio(small: _Refitter, large: _Refitter, rows: Ints, rng: np.random.Generator) -> float:
+    """The likelihood ratio statistic of responses drawn from the smaller model."""
     drawn = small.likelihood.redrawn(small.phi, rng)
     known = None if drawn.known is None else drawn.known[rows]
     null = small.fit(drawn, explore=True)
@@ -178,6 +183,5 @@ def simulate_ratio(
     null, free = (_Refitter.of(fitted.design, fitted.estimate) for fitted in (small, large))
     study = run_replicates(partial(_null_ratio, null, free, rows), replicates, seed, resources)
     draws = study.table["value"].rename("statistic")
-    # On the boundary both fits are often the same, and then rounding must not break the tie.
-    pvalue = float((1 + (draws >= statistic - 1e-6).sum()) / (1 + len(draws)))
+    pvalue = float((1 + (draws >= statistic - _TIE).sum()) / (1 + len(draws)))
     return BootstrapTest(statistic, large.n_params - small.n_params, pvalue, draws, study.failures)

@@ -9,15 +9,17 @@ _FEWEST_CLUSTERS = 4
 
 
 def averages(values: Floats, cell: Ints) -> Floats:
-    """The mean of each cell. Every number up to the highest is a cell."""
+    """The mean of the values in each cell. Cells are numbered from 0, and none is empty."""
     return np.asarray(np.bincount(cell, values) / np.bincount(cell))
 
 
 def with_errors(values: Floats, cell: Ints, cluster: Ints) -> tuple[Floats, Floats]:
     """The mean of each cell, and its cluster-robust standard error; NaN with few clusters."""
     mean = averages(values, cell)
-    both, place = np.unique(cluster * len(mean) + cell, return_inverse=True)
-    sums, own = np.bincount(place, values - mean[cell]), both % len(mean)
-    n = np.bincount(own)
-    se = np.sqrt(np.bincount(own, sums**2) * n / np.maximum(n - 1, 1)) / np.bincount(cell)
-    return mean, np.where(n < _FEWEST_CLUSTERS, np.nan, se)
+    cluster_cells, place = np.unique(cluster * len(mean) + cell, return_inverse=True)
+    sums = np.bincount(place, values - mean[cell])
+    cell_of_sum = cluster_cells % len(mean)
+    clusters = np.bincount(cell_of_sum)
+    variance_of_sum = np.bincount(cell_of_sum, sums**2) * clusters / np.maximum(clusters - 1, 1)
+    se = np.sqrt(variance_of_sum) / np.bincount(cell)
+    return mean, np.where(clusters < _FEWEST_CLUSTERS, np.nan, se)

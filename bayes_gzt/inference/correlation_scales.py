@@ -1,4 +1,4 @@
-"""The two scales of a copula model's correlations: its normal scores', and its responses'."""
+"""The two scales of a copula's correlations: of the latent normal scores, and of the responses."""
 
 from typing import Literal, get_args
 
@@ -16,7 +16,7 @@ def is_observed(likelihood: Likelihood, scale: CorrelationScale) -> bool:
 
 
 def named(likelihood: Likelihood, scale: CorrelationScale = "latent") -> str:
-    """A correlation on that scale, as labels name it."""
+    """The words for a correlation on that scale, for labels."""
     return f"{scale} correlation" if likelihood.joint.has_two_scales else "correlation"
 
 

@@ -33,12 +33,12 @@ class Excess(NamedTuple):
     fitted_average: float
 
 
-# A fit's warning, its summary and its report all ask. By the likelihood's id, and by φ.
+# Results by the likelihood's id and φ, since a fit's warning, summary and report all need them.
 _KNOWN: dict[tuple[int, bytes], Excess] = {}
 
 
 def is_binary(likelihood: Likelihood) -> bool:
-    """Whether the response is an event, whose mean says all."""
+    """Whether each response is 0 or 1, so that its mean fixes its distribution."""
     return likelihood.family.is_binary(likelihood.known)
 
 
@@ -49,14 +49,17 @@ def is_testable(likelihood: Likelihood) -> bool:
 
 
 def _pvalue_of_ratio(squares: Floats, likelihood: Likelihood) -> float:
-    """From the spread of the clusters. It finds an excess among small counts, if they are many."""
+    """A test of the mean squared Pearson residual, with a cluster-robust standard error.
+
+    It finds an excess among small counts, if the clusters are many.
+    """
     layout = likelihood.layout
     (ratio,), (se,) = with_errors(squares, 0 * layout.cluster, layout.cluster)
     return float(special.stdtr(len(layout.sizes) - 1, -np.log(ratio) * ratio / se))
 
 
 def _pvalue_of_scores(likelihood: Likelihood, phi: Floats) -> float:
-    """From the model. It needs few clusters, and huge residuals cannot hide themselves from it.
+    """A test of the squared latent scores. It needs few clusters, and no huge residual masks it.
 
     The sum of the squared latent scores is taken to be a multiple of a χ² with the same mean and
     variance. Their expected squares given the counts vary less than that, so it is conservative.
@@ -64,7 +67,8 @@ def _pvalue_of_scores(likelihood: Likelihood, phi: Floats) -> float:
     squares = mean_square(
         likelihood.margin.locate(likelihood.y, likelihood.moments(phi).rows).limits
     )
-    sizes, df = likelihood.layout.sizes, float(len(squares))
+    sizes = likelihood.layout.sizes
+    df = float(len(squares))
     if likelihood.covariance.pieces.correlation:
         rho, weights = pair_correlations(likelihood, phi)
         others = (sizes * (sizes - 1)).sum() / sizes.sum()
@@ -84,7 +88,7 @@ def _measure(likelihood: Likelihood, phi: Floats) -> Excess:
 
 
 def excess(likelihood: Likelihood, phi: Floats) -> Excess:
-    """That of a copula family at φ. It is computed once."""
+    """The overdispersion of a copula family at φ. The result is cached."""
     key = id(likelihood), phi.tobytes()
     if key not in _KNOWN:
         _KNOWN[key] = _measure(likelihood, phi)
@@ -101,7 +105,10 @@ def remedy(likelihood: Likelihood) -> str:
 
 def notes(likelihood: Likelihood, phi: Floats) -> list[str]:
     """What a clear excess does to the results, with the remedy."""
-    if not (is_testable(likelihood) and (measured := excess(likelihood, phi)).clear):
+    if not is_testable(likelihood):
+        return []
+    measured = excess(likelihood, phi)
+    if not measured.clear:
         return []
     ratio = f"{measured.ratio:.2g}" if measured.ratio < 10 else f"{measured.ratio:,.0f}"
     text = (
@@ -111,7 +118,8 @@ def notes(likelihood: Likelihood, phi: Floats) -> list[str]:
     if likelihood.covariance.pieces.correlation:
         text += ". With a correlation, that makes the estimates themselves biased, and not only "
         text += "their errors too small"
-        if abs(measured.fitted_average / (observed := likelihood.y.mean()) - 1) > _VISIBLE:
+        observed = likelihood.y.mean()
+        if abs(measured.fitted_average / observed - 1) > _VISIBLE:
             text += f": the fitted counts average {measured.fitted_average:,.4g}"
             text += f" and the data {observed:,.4g}"
     else:

@@ -20,7 +20,10 @@ from ..likelihood.likelihood import Likelihood, evaluating
 
 
 class Conditional(NamedTuple):
-    """Each cluster's effects are mean + root × a spherical t, in working units over its slots."""
+    """The random effects of n clusters given their rows: mean + root × a spherical t.
+
+    They are in working units. A cluster has a slot for each effect of each of its groups.
+    """
 
     mean: Floats  # (n, slots)
     root: Floats  # (n, slots, slots)
@@ -31,11 +34,12 @@ def conditional(design: Design, phi: Floats) -> Conditional:
     """The distribution of the effects, given the data and the coefficients."""
     likelihood = design.likelihood
     with evaluating():
-        at = likelihood.moments(phi)
-        effects, e = at.covariance.effects, likelihood.standardized(at)
+        moments = likelihood.moments(phi)
+        effects = moments.covariance.effects
+        e = likelihood.standardized(moments)
         assert effects is not None
-        quad = at.covariance.solve(e).quad
-        factor, df = likelihood.joint.given(at.own, likelihood.layout.sizes, quad)
+        quad = moments.covariance.solve(e).quad
+        factor, df = likelihood.joint.given(moments.own, likelihood.layout.sizes, quad)
         root = effects.conditional_root() * np.sqrt(factor)[:, None, None]
         return Conditional((effects.root @ effects.spherical(e))[..., 0], root, df)
 
@@ -44,13 +48,15 @@ class Groups:
     """Every effect of every group: its name, and where it lies among the slots."""
 
     def __init__(self, design: Design) -> None:
-        random, cluster = design.likelihood.covariance.random, design.likelihood.layout.cluster
+        random = design.likelihood.covariance.random
+        cluster = design.likelihood.layout.cluster
         if random is None:
             raise ValueError(
                 "This model has no random term, so it has no effects to predict. Add one such as "
                 "(1 | id) to the mean formula, or use predict(new, given=data)."
             )
-        self._terms, keys = [], []
+        self._terms = []
+        keys = []
         scope = design.scope.take(design.arrangement.rows)
         for term, loadings, (_, _, slots) in zip(
             design.encoder.random, random.terms, random.places, strict=True
@@ -58,12 +64,12 @@ class Groups:
             levels = term.levels(scope)
             first = np.unique(ranks(*(level.codes * 1.0 for level in levels)), return_index=True)[1]
             self._terms.append((term.to_data, cluster[first, None], slots[loadings.group[first]]))
-            values = [
-                pick(design.data, column).iloc[design.positions[first]].tolist()
-                if (column := names.column_of(code))
-                else level[first].tolist()
-                for code, level in zip(term.formula.group, levels, strict=True)
-            ]
+            values = []
+            for code, level in zip(term.formula.group, levels, strict=True):
+                if column := names.column_of(code):
+                    values.append(pick(design.data, column).iloc[design.positions[first]].tolist())
+                else:
+                    values.append(level[first].tolist())
             labels = [":".join(map(str, row)) for row in zip(*values, strict=True)]
             labels = labels if len(values) > 1 else values[0]
             keys += [(term.group_name, label, c) for label in labels for c in term.columns]
@@ -71,18 +77,21 @@ class Groups:
         groups = pd.factorize(pd.Series([key[:2] for key in keys], dtype=object))[0]
         self._order = np.argsort(groups, kind="stable")
         columns = [pd.Series([keys[i][k] for i in self._order], dtype=object) for k in range(3)]
-        codes, levels_ = zip(*map(pd.factorize, columns), strict=True)
-        self.index = pd.MultiIndex(levels_, codes, names=["factor", "level", "term"])
+        codes, distinct = zip(*map(pd.factorize, columns), strict=True)
+        self.index = pd.MultiIndex(distinct, codes, names=["factor", "level", "term"])
 
     def clusters(self) -> Ints:
         """The cluster of each row of `index`."""
-        each = [np.broadcast_to(cluster, slots.shape).ravel() for _, cluster, slots in self._terms]
-        return np.concatenate(each)[self._order]
+        by_term = [
+            np.broadcast_to(cluster, slots.shape).ravel() for _, cluster, slots in self._terms
+        ]
+        return np.concatenate(by_term)[self._order]
 
     def in_data_units(self, effects: Floats) -> Floats:
         """Working effects (n, slots, c) as the rows of `index`: shape (effects, c)."""
-        each = [(to_data @ effects[cluster, slots]) for to_data, cluster, slots in self._terms]
-        return np.concatenate([one.reshape(-1, effects.shape[-1]) for one in each])[self._order]
+        by_term = [(to_data @ effects[cluster, slots]) for to_data, cluster, slots in self._terms]
+        rows = np.concatenate([values.reshape(-1, effects.shape[-1]) for values in by_term])
+        return rows[self._order]
 
 
 def predicted(design: Design, phi: Floats) -> pd.DataFrame:
@@ -91,10 +100,9 @@ def predicted(design: Design, phi: Floats) -> pd.DataFrame:
     mean, root, df = conditional(design, phi)
     with np.errstate(divide="ignore"):
         root = root / np.sqrt(np.maximum(1 - 2 / df, 0))[:, None, None]
-    columns = {"estimate": groups.in_data_units(mean[..., None])[:, 0]}
-    return pd.DataFrame(
-        columns | {"sd": np.linalg.norm(groups.in_data_units(root), axis=1)}, groups.index
-    )
+    estimate = groups.in_data_units(mean[..., None])[:, 0]
+    sd = np.linalg.norm(groups.in_data_units(root), axis=1)
+    return pd.DataFrame({"estimate": estimate, "sd": sd}, groups.index)
 
 
 def rows_in_same_group(design: Design, both: Scope, count: int, cluster: Ints | None) -> Ints:
@@ -103,14 +111,14 @@ def rows_in_same_group(design: Design, both: Scope, count: int, cluster: Ints | 
     `both` holds `count` targets and then the observed rows. With the `cluster` of each of them,
     a group is looked for in the target's cluster only.
     """
-    each = []
+    members = []
     for term in design.encoder.random:
         keys = [sortable(levels) for levels in term.levels(both)]
         group = ranks(*keys) if cluster is None else ranks(cluster, *keys)
         member = np.full(group.max() + 1, -1)
         member[group[count:]] = np.arange(both.size - count)
-        each.append(member[group[:count]])
-    return np.array(each)
+        members.append(member[group[:count]])
+    return np.array(members)
 
 
 class _Term(NamedTuple):
@@ -122,18 +130,24 @@ class _Term(NamedTuple):
 
 
 class GroupMeans:
-    """What observed rows say of the targets' means. `members` is from `rows_in_same_group`."""
+    """The means of rows to predict, with the random effects that observed rows give their groups.
+
+    `members` is from `rows_in_same_group`.
+    """
 
     def __init__(self, targets: Likelihood, observed: Likelihood, members: Ints) -> None:
-        own, random = targets.covariance.random, observed.covariance.random
-        assert own and random
+        of_targets = targets.covariance.random
+        random = observed.covariance.random
+        assert of_targets and random
         cluster = observed.layout.cluster[members]
         needed = np.unique(cluster[members >= 0])
         cluster = np.where(members >= 0, np.searchsorted(needed, cluster), -1)
         self._targets = targets
         self._observed = observed.take(needed) if len(needed) else None
         self._terms = [
-            _Term(own.terms[i].values.T, cluster[i], slots[random.terms[i].group[members[i]]])
+            _Term(
+                of_targets.terms[i].values.T, cluster[i], slots[random.terms[i].group[members[i]]]
+            )
             for i, (_, _, slots) in enumerate(random.places)
         ]
         self._cluster = cluster.max(0)  # whose weight scales the target, under t errors
@@ -145,17 +159,20 @@ class GroupMeans:
 
     def __call__(self, phi: Floats, for_mean: bool) -> tuple[Predictive, Floats]:
         """The distribution of each mean, or of a response about it; and its gradient in β."""
-        at, joint = self._targets.moments(phi), self._targets.joint
-        mean, gradient = at.mean.copy(), self._targets.mean_slopes(at).copy()
-        df = np.full(len(mean), joint.df(at.own))
+        moments = self._targets.moments(phi)
+        joint = self._targets.joint
+        mean = moments.mean.copy()
+        gradient = self._targets.mean_slopes(moments).copy()
+        df = np.full(len(mean), joint.df(moments.own))
         variance = self._variance_of_new_groups(phi)
         if not for_mean:
-            variance += np.exp(at.covariance.log_variance)
+            variance += np.exp(moments.covariance.log_variance)
         if self._observed is None:
             return Predictive(mean, np.sqrt(variance), df), gradient
 
         seen = self._observed.moments(phi)
-        effects, e = seen.covariance.effects, self._observed.standardized(seen, with_design=True)
+        effects = seen.covariance.effects
+        e = self._observed.standardized(seen, with_design=True)
         assert effects is not None
         predicted = effects.root @ effects.spherical(e)  # from the residuals, and from ∂μ/∂β
         for z, cluster, slots in self._terms:
@@ -166,7 +183,7 @@ class GroupMeans:
         variance += self._variance_of_known_groups(effects.h)
         if not joint.provides("Gaussian errors"):
             quad = seen.covariance.solve(e[:1]).quad
-            factor, given_df = joint.given(at.own, self._observed.layout.sizes, quad)
+            factor, given_df = joint.given(moments.own, self._observed.layout.sizes, quad)
             rows = self._cluster >= 0
             variance[rows] *= factor[self._cluster[rows]]
             df[rows] = given_df[self._cluster[rows]]

@@ -21,14 +21,18 @@ from .fitted import Fitted
 from .nesting import likelihood_rows
 
 _MOST_PAIRS = 20_000
-# In the correlations: an error that is only the optimiser's, and a change that is a real one.
-_MATCH, _EFFECT = 2e-6, 1e-4
+# An error in the correlations that is only the optimiser's.
+_MATCH = 2e-6
+# A change in the correlations that is a real one.
+_EFFECT = 1e-4
+# The error given to an entry that cannot be computed, which turns the search back.
+_FAR = 1e3
 # The search stops when the errors cease to fall, and not because its steps or slopes are small.
 _STOPPING = {"ftol": 1e-6, "xtol": 1e-14, "gtol": 1e-15, "max_nfev": 80}
 
 
 class Embedding(NamedTuple):
-    """The smaller model, seen from the larger."""
+    """Where the smaller model lies among the larger one's parameters."""
 
     edges: int  # how many constraints put it on the boundary
     unidentified: bool  # whether some parameter of the larger then has no effect
@@ -36,41 +40,52 @@ class Embedding(NamedTuple):
 
 def _null_point(small: Fitted) -> Floats:
     """An ordinary point of the smaller model, with about the data's variance."""
-    likelihood, blocks = small.design.likelihood, small.design.blocks
-    phi, start = ordinary_point(likelihood), least_squares(likelihood)
+    likelihood = small.design.likelihood
+    blocks = small.design.blocks
+    phi = ordinary_point(likelihood)
+    start = least_squares(likelihood)
     phi[blocks["variance"]] += start[blocks["variance"]]
-    phi[blocks["random"]] *= 0.7 / np.abs(phi[blocks["random"]]).max(initial=1e-300)
+    phi[blocks["random"]] *= 0.7 / np.abs(phi[blocks["random"]]).max(initial=np.finfo(float).tiny)
     return small.searched.project(phi)
 
 
 class _Match:
-    """The two models' entries of Σ, at every row and at many pairs, over the smaller one's sds."""
+    """Given the larger model's φ, how far its entries of Σ are from the smaller model's.
+
+    The entries are those of every row and of many pairs, divided by the smaller model's sds.
+    """
 
     def __init__(self, small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> None:
-        mine, theirs = (
-            likelihood_rows(small.design, orders[0]),
-            likelihood_rows(large.design, orders[1]),
+        small_rows = likelihood_rows(small.design, orders[0])
+        large_rows = likelihood_rows(large.design, orders[1])
+        self._likelihood = large.design.likelihood
+        cluster = small.design.likelihood.layout.cluster
+        a, b, _ = subsample.sampled_pairs(
+            np.arange(len(small_rows)), cluster[small_rows], _MOST_PAIRS
         )
-        self._likelihood, cluster = large.design.likelihood, small.design.likelihood.layout.cluster
-        a, b, _ = subsample.sampled_pairs(np.arange(len(mine)), cluster[mine], _MOST_PAIRS)
-        a, b = (np.append(np.arange(len(mine)), side) for side in (a, b))
+        a, b = (np.append(np.arange(len(small_rows)), side) for side in (a, b))
         kept = subsample.shuffled(len(a))[: 2 * _MOST_PAIRS]
         null = small.design.likelihood.moments(_null_point(small)).covariance
-        a, b, variances = a[kept], b[kept], null.variances()[mine]
-        self._a, self._b, self._scale = theirs[a], theirs[b], np.sqrt(variances[a] * variances[b])
-        self._target = null.entries(mine[a], mine[b]) / self._scale
+        a, b = a[kept], b[kept]
+        variances = null.variances()[small_rows]
+        self._a = large_rows[a]
+        self._b = large_rows[b]
+        self._scale = np.sqrt(variances[a] * variances[b])
+        self._target = null.entries(small_rows[a], small_rows[b]) / self._scale
 
     def __call__(self, phi: Floats) -> Floats:
         try:
-            found = self._likelihood.moments(phi).covariance.entries(self._a, self._b)
+            entries = self._likelihood.moments(phi).covariance.entries(self._a, self._b)
         except SingularError:
-            return np.full(len(self._target), 1e3)
-        return np.nan_to_num(found / self._scale - self._target, nan=1e3, posinf=1e3, neginf=-1e3)
+            return np.full(len(self._target), _FAR)
+        errors = entries / self._scale - self._target
+        return np.nan_to_num(errors, nan=_FAR, posinf=_FAR, neginf=-_FAR)
 
 
 def _starts(small: Fitted, large: Fitted) -> list[Floats]:
     """The larger model's usual starts, and first the smaller one's own values where names agree."""
-    design, likelihood = large.design, large.design.likelihood
+    design = large.design
+    likelihood = design.likelihood
     usual = least_squares(likelihood)
     known = dict(zip(small.design.index, small.design.to_data @ _null_point(small), strict=True))
     theta = np.zeros(len(usual))
@@ -86,16 +101,21 @@ def _starts(small: Fitted, large: Fitted) -> list[Floats]:
 
 
 def _describe(large: Fitted, match: _Match, phi: Floats) -> Embedding:
-    likelihood, free, here = large.design.likelihood, large.searched.free, match(phi)
+    """Count the parameters that are on their limits, or have no effect, at the matching φ."""
+    likelihood = large.design.likelihood
+    free = large.searched.free
+    here = match(phi)
 
     def matters(point: Floats) -> bool:
         return bool(np.abs(match(point) - here).max() > _EFFECT)
 
     edges = idle = 0
     for j in likelihood.blocks.places("structure")[free[likelihood.blocks["structure"]]]:
-        unit, limits = np.eye(len(phi))[j], likelihood.parameters[j].limits
+        unit = np.eye(len(phi))[j]
+        limits = likelihood.parameters[j].limits
         reached = [np.isfinite(end) and not matters(phi + (end - phi[j]) * unit) for end in limits]
-        edges, idle = edges + any(reached), idle + all(reached)
+        edges += any(reached)
+        idle += all(reached)
     # Where both a range and a nugget have no effect, one constraint removed the correlation.
     edges -= idle // 2
     if random := likelihood.covariance.random:
@@ -106,17 +126,13 @@ def _describe(large: Fitted, match: _Match, phi: Floats) -> Embedding:
 
 
 def embed(small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> Embedding | None:
-    """None if the larger model cannot give the smaller one's covariance."""
-    match, subspace, likelihood = (
-        _Match(small, large, orders),
-        large.searched,
-        large.design.likelihood,
-    )
+    """Find the smaller model's covariance in the larger model; None if it is not there."""
+    match = _Match(small, large, orders)
+    subspace = large.searched
+    likelihood = large.design.likelihood
     moving = subspace.basis[likelihood.spread].any(0)
-    basis, limits = (
-        subspace.basis[:, moving],
-        boundary.limits(likelihood)[:, subspace.free][:, moving],
-    )
+    basis = subspace.basis[:, moving]
+    limits = boundary.limits(likelihood)[:, subspace.free][:, moving]
 
     def errors(u: Floats) -> Floats:
         return match(subspace.origin + basis @ u)

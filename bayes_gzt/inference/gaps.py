@@ -21,7 +21,9 @@ from .matrices import correlations_of
 
 # Past this many pairs, large clusters are represented by a random sample of their rows.
 _MOST_PAIRS = 3_000_000
-_MOST_DISTINCT, _AUTOMATIC_BINS = 12, 5
+# Up to so many distinct gaps are a stratum each; more are cut into so many bins.
+_MOST_DISTINCT = 12
+_AUTOMATIC_BINS = 5
 
 
 class Pairs(NamedTuple):
@@ -38,14 +40,18 @@ def column_on_rows(design: Design, data: pd.DataFrame, name: str) -> tuple[Colum
     exact = {name} - set(design.usage.covariates) | design.usage.exact
     scope = scope_of(data, [name], exact).take(design.positions)
     column = scope.values[names.token(name)]
-    if isinstance(column, pd.Categorical) and (order := design.order_of(data, name)):
-        column = column.reorder_categories(order.arranged(column.categories))
+    if isinstance(column, pd.Categorical):
+        order = design.order_of(data, name)
+        if order:
+            column = column.reorder_categories(order.arranged(column.categories))
     return column, scope
 
 
 def _numbers(design: Design, data: pd.DataFrame, name: str) -> tuple[Floats, Flags]:
+    """A column as numbers on the likelihood's rows, and where it is not missing."""
     column, scope = column_on_rows(design, data, name)
-    known, values = ~is_missing(column), np.zeros(scope.size)
+    known = ~is_missing(column)
+    values = np.zeros(scope.size)
     values[known] = as_numbers(
         column[known], f"A gap in {name}", scope.take(np.flatnonzero(known)), names.token(name)
     )
@@ -55,7 +61,8 @@ def _numbers(design: Design, data: pd.DataFrame, name: str) -> tuple[Floats, Fla
 def pairs_of(design: Design, data: pd.DataFrame, by: str, within: str | None = None) -> Pairs:
     """The pairs of rows in a cluster (and in one level of `within`) for which `by` is known."""
     layout = design.likelihood.layout
-    (values, known), cluster = _numbers(design, data, by), layout.cluster
+    values, known = _numbers(design, data, by)
+    cluster = layout.cluster
     group = cluster
     if within is not None:
         labels = column_on_rows(design, data, within)[0]
@@ -114,33 +121,33 @@ def mean_products(
     For a copula family they are on the latent scale, unless `observed`.
     """
     codes, labels = strata(pairs.gap, bins)
-    each = pd.DataFrame({"stratum": codes, "group": pairs.group, "gap": pairs.gap})
-    likelihood, a, b = design.likelihood, pairs.a, pairs.b
-    products, rho = e[a] * e[b], correlations_of(likelihood, a, b)(phi)
+    by_pair = pd.DataFrame({"stratum": codes, "group": pairs.group, "gap": pairs.gap})
+    likelihood = design.likelihood
+    a, b = pairs.a, pairs.b
+    products = e[a] * e[b]
+    rho = correlations_of(likelihood, a, b)(phi)
     if observed:
         rho = correlation_scales.observed(likelihood, phi, a, b, rho)
     else:
         with evaluating():
-            at = likelihood.moments(phi)
-            of_scores = likelihood.joint.score_products(likelihood.y, at, (a, b), rho, codes)
+            moments = likelihood.moments(phi)
+            of_scores = likelihood.joint.score_products(likelihood.y, moments, (a, b), rho, codes)
         products = products if of_scores is None else of_scores
-    each["product"], each["fitted"] = products, rho
-    cells = each[codes >= 0].groupby(["stratum", "group"])
+    by_pair["product"] = products
+    by_pair["fitted"] = rho
+    cells = by_pair[codes >= 0].groupby(["stratum", "group"])
     by_stratum = cells.mean().assign(pairs=cells.size()).groupby("stratum")
     grouped = by_stratum["product"]
-    table = pd.DataFrame(
-        {
-            "gap": by_stratum["gap"].mean(),
-            "clusters": by_stratum.size(),
-            "pairs": by_stratum["pairs"].sum(),
-        }
-    )
-    table = table.assign(
-        mean=grouped.mean(),
-        se=grouped.sem(),
-        median=grouped.median(),
-        fitted=by_stratum["fitted"].mean(),
-    )
+    columns = {
+        "gap": by_stratum["gap"].mean(),
+        "clusters": by_stratum.size(),
+        "pairs": by_stratum["pairs"].sum(),
+        "mean": grouped.mean(),
+        "se": grouped.sem(),
+        "median": grouped.median(),
+        "fitted": by_stratum["fitted"].mean(),
+    }
+    table = pd.DataFrame(columns)
     table.index = pd.Index([labels[code] for code in table.index], name="stratum")
     return table, [values.to_numpy() for _, values in grouped]
 
@@ -148,17 +155,22 @@ def mean_products(
 def empirical_gamma(
     design: Design, data: pd.DataFrame, phi: Floats, e: Floats, by: str, order: str
 ) -> pd.DataFrame:
-    """γ of the residuals' correlation matrix, for each set of clusters alike in `order`."""
+    """γ of the residuals' correlations, for each set of clusters that agree in `order`."""
     layout = design.likelihood.layout
-    (values, known), visits = _numbers(design, data, by), column_on_rows(design, data, order)[0]
-    cluster, keys = layout.cluster, sortable(visits)
-    rows, starts = np.lexsort((keys, cluster)), layout.row_start
+    values, known = _numbers(design, data, by)
+    visits = column_on_rows(design, data, order)[0]
+    cluster = layout.cluster
+    keys = sortable(visits)
+    rows = np.lexsort((keys, cluster))
+    starts = layout.row_start
     tied = np.append(False, (np.diff(keys[rows]) == 0) & (np.diff(cluster) == 0))
     usable = ~np.logical_or.reduceat(tied | ~(known & ~is_missing(visits))[rows], starts[:-1])
-    leader, tables = first_alike(starts, [keys[rows]]), []
+    leader = first_alike(starts, [keys[rows]])
+    tables = []
     counts = np.bincount(leader[usable], minlength=len(leader))
     for first in np.flatnonzero((counts >= layout.sizes + 2) & (layout.sizes > 1)):
-        members, m = np.flatnonzero(usable & (leader == first)), int(layout.sizes[first])
+        members = np.flatnonzero(usable & (leader == first))
+        m = int(layout.sizes[first])
         grid = rows[starts[members, None] + np.arange(m)]
         j, k = lower_indices(m)
         implied = np.eye(m)
@@ -167,11 +179,8 @@ def empirical_gamma(
         shown = np.asarray(visits[grid[0]])
         columns = {"size": m, "clusters": len(members), "first": shown[k], "second": shown[j]}
         columns |= {"gap": np.abs(values[grid[:, j]] - values[grid[:, k]]).mean(0)}
-        tables.append(
-            pd.DataFrame(
-                columns | {"gamma": transform(np.corrcoef(e[grid].T)), "fitted": transform(implied)}
-            )
-        )
+        columns |= {"gamma": transform(np.corrcoef(e[grid].T)), "fitted": transform(implied)}
+        tables.append(pd.DataFrame(columns))
     if not tables:
         raise ValueError(
             "The empirical γ needs balanced data: at least m + 2 clusters "

@@ -14,8 +14,9 @@ from . import correlation_scales
 
 
 def correlations_of(likelihood: Likelihood, a: Ints, b: Ints) -> Callable[[Floats], Floats]:
-    """Given φ, the correlations of distinct rows a and b of one cluster, random terms included."""
-    model, layout = likelihood.covariance, likelihood.layout
+    """The function of φ that gives the correlation of rows a and b, random terms included."""
+    model = likelihood.covariance
+    layout = likelihood.layout
     if not model.by_row:
         stored = layout.stored(
             layout.pattern[layout.cluster[a]], layout.row_class[a], layout.row_class[b]
@@ -31,6 +32,7 @@ def correlations_of(likelihood: Likelihood, a: Ints, b: Ints) -> Callable[[Float
 
 
 def _square(size: int) -> Ints:
+    """The place of each entry of a square matrix, once it is flattened."""
     return np.arange(size**2).reshape(size, size)
 
 
@@ -38,8 +40,10 @@ class Cluster:
     """One cluster's rows in the data's order, whether or not they have a response."""
 
     def __init__(self, design: Design, cluster_id: Hashable) -> None:
-        self._design, self.members = design, design.members(cluster_id)
-        placed, model = design.arrangement, design.likelihood.covariance
+        self._design = design
+        self.members = design.members(cluster_id)
+        placed = design.arrangement
+        model = design.likelihood.covariance
         self._model = replace(model.take(placed.row_cluster[self.members[:1]]), random=None)
         self.labels = design.data.index[design.selection.positions[self.members]]
         size = len(self.members)
@@ -52,7 +56,8 @@ class Cluster:
             )
         else:
             layout = replace(self._model.layout, places=placed.places[self.members])
-            self._model, self._stored = replace(self._model, layout=layout), _square(size)
+            self._model = replace(self._model, layout=layout)
+            self._stored = _square(size)
         # Where in the result of `correlations` each two rows are.
         self.pairs = _square(size) if model.random else self._stored
 
@@ -62,17 +67,16 @@ class Cluster:
         return self._design.encoder.rows(scope, np.zeros(scope.size, np.int64))
 
     def _rho(self, phi: Floats) -> Floats:
-        covariance, rows = (
-            self._model.at(self._design.blocks.split(phi)),
-            np.arange(len(self.labels)),
-        )
+        covariance = self._model.at(self._design.blocks.split(phi))
+        rows = np.arange(len(self.labels))
         if self._model.layout.places is None:
             return covariance.rho
         return (covariance.between(rows[:, None], rows[None]) - np.eye(len(rows))).ravel()
 
     def scale(self, phi: Floats) -> Floats:
-        """Σ: shape (m, m)."""
-        matrix, rows = self._rho(phi)[self._stored], np.arange(len(self.members))
+        """The scale matrix Σ: shape (m, m)."""
+        matrix = self._rho(phi)[self._stored]
+        rows = np.arange(len(self.members))
         np.fill_diagonal(matrix, 1.0)
         sd = np.exp(self._rows.moments(phi).covariance.log_variance / 2)
         matrix *= np.outer(sd, sd)
@@ -81,7 +85,7 @@ class Cluster:
         return matrix
 
     def correlations(self, phi: Floats) -> Floats:
-        """The values that `pairs` points at. Those of a row with itself mean nothing."""
+        """The distinct correlations, flat. Indexed by `pairs` they are R, but for its diagonal."""
         if self._design.likelihood.covariance.random is None:
             return self._rho(phi)
         matrix = self.scale(phi)
@@ -96,7 +100,8 @@ class Cluster:
 
     def observed(self, phi: Floats) -> Floats:
         """The correlations (m, m) of a copula family's responses."""
-        (a, b), matrix = np.triu_indices(len(self.members), 1), np.eye(len(self.members))
+        a, b = np.triu_indices(len(self.members), 1)
+        matrix = np.eye(len(self.members))
         if len(a):
             rho = self.correlations(phi)[self.pairs[a, b]]
             matrix[a, b] = matrix[b, a] = correlation_scales.observed(self._rows, phi, a, b, rho)
@@ -120,7 +125,11 @@ class Cluster:
 
         Matrices (m, m) will do too.
         """
-        (a, b), labels = np.triu_indices(len(self.members), 1), self.labels.to_flat_index()
+        a, b = np.triu_indices(len(self.members), 1)
+        labels = self.labels.to_flat_index()
         index = pd.MultiIndex.from_arrays([labels[a], labels[b]], names=["first", "second"])
-        found = {name: v[self.pairs] if v.ndim == 1 else v for name, v in columns.items()}
-        return pd.DataFrame({name: matrix[a, b] for name, matrix in found.items()}, index)
+        matrices = {
+            name: values[self.pairs] if values.ndim == 1 else values
+            for name, values in columns.items()
+        }
+        return pd.DataFrame({name: matrix[a, b] for name, matrix in matrices.items()}, index)

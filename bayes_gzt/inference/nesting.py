@@ -14,12 +14,17 @@ from ..design.design import Design
 from ..design.language import names
 from .fitted import Fitted
 
+# Two ways of computing one response may differ by this share, through rounding.
+_SAME_RESPONSE = 1e-12
+# A column lies in a span if no more than this share of its length is outside.
+_IN_SPAN = 1e-6
+
 
 def _on_selection(design: Design, values: Floats) -> Floats:
     """Values (..., N) for the rows of the selection, zero where there is no response."""
-    out = np.zeros((*values.shape[:-1], len(design.selection.positions)))
-    out[..., design.arrangement.rows] = values
-    return out
+    padded = np.zeros((*values.shape[:-1], len(design.selection.positions)))
+    padded[..., design.arrangement.rows] = values
+    return padded
 
 
 def likelihood_rows(design: Design, order: Ints) -> Ints:
@@ -30,6 +35,7 @@ def likelihood_rows(design: Design, order: Ints) -> Ints:
 
 
 def _content_order(design: Design, columns: list[str]) -> Ints:
+    """An order of the selection that depends only on the responses and these columns."""
     values = {name: design.scope.values[names.token(name)] for name in columns}
     frame = pd.DataFrame({"": _on_selection(design, design.likelihood.y), **values})
     return np.argsort(pd.util.hash_pandas_object(frame, index=False).to_numpy(), kind="stable")
@@ -37,20 +43,24 @@ def _content_order(design: Design, columns: list[str]) -> Ints:
 
 def same_known(a: Design, b: Design, orders: tuple[Ints, Ints]) -> bool:
     """Whether matching rows have the same trials, or the same censoring."""
-    if (mine := a.likelihood.known) is None or (theirs := b.likelihood.known) is None:
-        return a.likelihood.known is b.likelihood.known
-    return np.array_equal(_on_selection(a, mine)[orders[0]], _on_selection(b, theirs)[orders[1]])
+    known_a, known_b = a.likelihood.known, b.likelihood.known
+    if known_a is None or known_b is None:
+        return known_a is known_b
+    return np.array_equal(
+        _on_selection(a, known_a)[orders[0]], _on_selection(b, known_b)[orders[1]]
+    )
 
 
 def _check_same_measure(a: Design, b: Design, orders: tuple[Ints, Ints]) -> None:
-    mine, theirs = (
-        _on_selection(
-            d, d.likelihood.family.exact(d.likelihood.y, d.likelihood.known).astype(float)
-        )[order]
-        for d, order in zip((a, b), orders, strict=True)
-    )
+    """Refuse two fits of which one has a density where the other has a probability."""
+
+    def exact(design: Design) -> Floats:
+        flags = design.likelihood.family.exact(design.likelihood.y, design.likelihood.known)
+        return _on_selection(design, flags.astype(float))
+
     censored = a.spec.censored and b.spec.censored
-    if (mine != theirs).any() or (censored and not same_known(a, b, orders)):
+    same_measure = np.array_equal(exact(a)[orders[0]], exact(b)[orders[1]])
+    if not same_measure or (censored and not same_known(a, b, orders)):
         raise ValueError(
             "One fit gives a density where the other gives a probability, as when only one is of "
             "counts, or they are censored differently. Their likelihoods cannot be compared."
@@ -75,7 +85,9 @@ def align(a: Design, b: Design, observed_only: bool = False) -> tuple[Ints, Ints
     problem = "The fits have different responses, or use different rows."
     # In the order given; then sorted by content; then so again, in case the clusters were renamed.
     for columns in (None, shared, [name for name in shared if name not in a.spec.cluster]):
-        orders, responses, clusters = [], [], []
+        orders = []
+        responses = []
+        clusters = []
         for design in (a, b):
             rows = design.selection
             order = (
@@ -85,7 +97,7 @@ def align(a: Design, b: Design, observed_only: bool = False) -> tuple[Ints, Ints
             y = np.where(rows.observed, _on_selection(design, design.likelihood.y), np.nan)
             responses.append(y[orders[-1]])
             clusters.append(pd.factorize(rows.cluster[orders[-1]])[0])
-        if np.allclose(responses[0], responses[1], rtol=1e-12, atol=0, equal_nan=True):
+        if np.allclose(responses[0], responses[1], rtol=_SAME_RESPONSE, atol=0, equal_nan=True):
             if np.array_equal(*clusters):
                 _check_same_measure(a, b, (orders[0], orders[1]))
                 return orders[0], orders[1]
@@ -104,15 +116,18 @@ class _Places(NamedTuple):
 
 def _places(design: Design, order: Ints) -> _Places:
     """Some rows of the selection, followed by the missed visits."""
-    placed, schedule = design.arrangement, design.encoder.schedule
-    cluster, row_class = placed.row_cluster[order], placed.row_class[order]
+    placed = design.arrangement
+    schedule = design.encoder.schedule
+    cluster = placed.row_cluster[order]
+    row_class = placed.row_class[order]
     missed: list[str] | None = [] if len(order) == len(placed.row_class) else None
     if schedule and placed.missed:
         visits = np.array(list(map(str, schedule.visits)))[placed.missed.visit]
         first_row = np.unique(cluster, return_index=True)[1]
         last = np.lexsort((visits, first_row[placed.missed.cluster]))
         cluster = np.append(cluster, placed.missed.cluster[last])
-        row_class, missed = np.append(row_class, placed.missed.row_class[last]), list(visits[last])
+        row_class = np.append(row_class, placed.missed.row_class[last])
+        missed = list(visits[last])
     pattern = design.likelihood.layout.pattern[cluster]
     return _Places(pd.factorize(cluster)[0], pattern, row_class, missed)
 
@@ -132,12 +147,15 @@ def judged_by_terms(a: Design, b: Design, orders: tuple[Ints, Ints]) -> bool:
 
 def differences(a: Design, b: Design) -> str:
     """A sentence on the arguments, other than formulas, that may keep two fits from nesting."""
-    found = [f"{n}=" for n in ("visits", "weights") if getattr(a.spec, n) != getattr(b.spec, n)]
-    return f" They differ in {' and '.join(found)}." if found else ""
+    arguments = [f"{n}=" for n in ("visits", "weights") if getattr(a.spec, n) != getattr(b.spec, n)]
+    return f" They differ in {' and '.join(arguments)}." if arguments else ""
 
 
 def _matching_pairs(a: Design, b: Design, orders: tuple[Ints, Ints]) -> tuple[Ints, Ints]:
-    """The stored pair in each layout, for pairs of rows that cover every combination of them."""
+    """Where each of two layouts stores the same pairs of rows.
+
+    Of pairs that neither layout tells apart, only one is given.
+    """
     places = _places(a, orders[0]), _places(b, orders[1])
     # Where one model has no correlation, and so no places for missed visits, the rows suffice.
     shared = slice(None if _same_places(*places) else len(orders[0]))
@@ -146,30 +164,35 @@ def _matching_pairs(a: Design, b: Design, orders: tuple[Ints, Ints]) -> tuple[In
         for d, p in zip((a, b), places, strict=True)
     ]
     cluster = places[0].cluster[shared]
-    _, rows, counts = np.unique(ranks(cluster, sides[0][2], sides[1][2]), True, False, True)
+    classes = ranks(cluster, sides[0][2], sides[1][2])  # of rows that neither model tells apart
+    _, rows, counts = np.unique(classes, return_index=True, return_counts=True)
     starts = run_starts(cluster[rows])
     marks = [counts, *(values[rows] for side in sides for values in side[1:])]
     leaders = np.unique(first_alike(starts, marks))
     k, j, _ = pairs_within(starts[leaders], np.diff(starts)[leaders])
     real = (k != j) | (counts[k] > 1)
     first, second = rows[k[real]], rows[j[real]]
-    mine, theirs = (
-        lay.stored(p[first], classes[first], classes[second]) for lay, p, classes in sides
+    in_a, in_b = (
+        layout.stored(pattern[first], row_class[first], row_class[second])
+        for layout, pattern, row_class in sides
     )
-    return mine, theirs
+    return in_a, in_b
 
 
 def _reachable(fit: Fitted, part: Block, chosen: Ints) -> tuple[Floats, Floats]:
     """The origin and the columns of a part's linear predictor, at some rows or stored pairs."""
-    design, subspace = fit.design, fit.searched
-    likelihood, place = design.likelihood, design.blocks[part]
+    design = fit.design
+    subspace = fit.searched
+    likelihood = design.likelihood
+    place = design.blocks[part]
     if part == "correlation":
         matrix = likelihood.layout.w[chosen]
     else:
         matrix = _on_selection(
             design, likelihood.x if part == "mean" else likelihood.covariance.z
         ).T[chosen]
-    origin, basis = matrix @ subspace.origin[place], subspace.basis[place]
+    origin = matrix @ subspace.origin[place]
+    basis = subspace.basis[place]
     if part != "correlation":
         offset = likelihood.offset if part == "mean" else likelihood.covariance.offset
         origin += _on_selection(design, offset)[chosen]
@@ -177,11 +200,15 @@ def _reachable(fit: Fitted, part: Block, chosen: Ints) -> tuple[Floats, Floats]:
 
 
 def _within(small: Fitted, large: Fitted, part: Block, chosen: tuple[Ints, Ints]) -> bool:
+    """Whether the large model can give every value of the small one's predictor of a part."""
     origin, columns = _reachable(small, part, chosen[0])
-    other, span = _reachable(large, part, chosen[1])
-    wanted, q = np.column_stack([columns, origin - other]), np.linalg.qr(span)[0]
-    sizes = np.linalg.norm(np.column_stack([columns, np.abs(origin) + np.abs(other)]), axis=0)
-    return bool((np.linalg.norm(wanted - q @ (q.T @ wanted), axis=0) <= 1e-6 * sizes).all())
+    large_origin, span = _reachable(large, part, chosen[1])
+    wanted = np.column_stack([columns, origin - large_origin])
+    q = np.linalg.qr(span)[0]
+    sizes = np.linalg.norm(
+        np.column_stack([columns, np.abs(origin) + np.abs(large_origin)]), axis=0
+    )
+    return bool((np.linalg.norm(wanted - q @ (q.T @ wanted), axis=0) <= _IN_SPAN * sizes).all())
 
 
 def part_outside(small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> str | None:

@@ -33,16 +33,18 @@ NOTHING_KNOWN = (
 
 
 class Targets:
-    """New rows, prepared once for any number of coefficient vectors.
+    """The rows to predict, prepared once for any number of coefficient vectors.
 
-    With `for_mean` they stand for their means, and otherwise for their responses. With `effects`,
-    groups that were fitted keep their random effects.
+    With `for_mean` their means are predicted, and otherwise their responses. With `given`, each is
+    conditioned on the given rows of its cluster. With `effects`, groups that were fitted keep their
+    random effects.
     """
 
     def __init__(
         self, design: Design, new: object, given: object, for_mean: bool, effects: Lookup | None
     ) -> None:
-        self._design, self.for_mean = design, for_mean
+        self._design = design
+        self.for_mean = for_mean
         frame = design.data if new is None else design.matched(as_frame(new, "new"))
         columns = design.usage.row_covariates
         if given is not None:
@@ -51,7 +53,8 @@ class Targets:
             columns = [*columns, *self._grouping(frame, effects)]
         self._check_dates(frame, columns)
         weights = [name for name in design.usage.weights if name in frame.columns]
-        if isinstance(trials := design.spec.trials, str):
+        trials = design.spec.trials
+        if isinstance(trials, str):
             if trials not in frame.columns:
                 raise ValueError(
                     f"The rows to predict need the column {trials!r}, of their numbers of trials. "
@@ -60,13 +63,15 @@ class Targets:
             weights = [*weights, trials]
         scope = scope_of(frame, [*columns, *weights], design.usage.exact)
         needed = [*columns, *(name for name in weights if name == trials)]
-        self.index, self.positions = frame.index, np.flatnonzero(complete(scope, needed))
+        self.index = frame.index
+        self.positions = np.flatnonzero(complete(scope, needed))
         self._placed: Arrangement | None = None
         self._groups: GroupMeans | None = None
         self._scope = scope.take(self.positions)
         if not len(self.positions):
             return
-        self._rows, frame = design.encoder.rows(self._scope), frame.iloc[self.positions]
+        self._rows = design.encoder.rows(self._scope)
+        frame = frame.iloc[self.positions]
         if given is not None:
             self._condition_on(frame, design.matched(as_frame(given, "given")), columns)
         elif effects:
@@ -82,7 +87,8 @@ class Targets:
         column = self._design.spec.weights
         if column is None or (self.for_mean and self._placed is None):
             return
-        if lacking := int((~(weights_of(self._scope, column) > 0)).sum()):
+        lacking = int((~(weights_of(self._scope, column) > 0)).sum())
+        if lacking:
             warn(
                 f"No positive weight in {column!r} was found for {counted(lacking, 'row')} to "
                 "predict, so weight 1 is used. Give that column to predict at other weights."
@@ -98,11 +104,13 @@ class Targets:
 
     def _check_dates(self, frame: pd.DataFrame, columns: list[str]) -> None:
         for name in columns:
-            now, before = pick(frame, name), is_date(pick(self._design.data, name))
-            if is_date(now) != before and now.notna().any():
+            column = pick(frame, name)
+            held_dates = is_date(pick(self._design.data, name))
+            if is_date(column) != held_dates and column.notna().any():
+                held = "dates" if held_dates else "no dates"
                 raise ValueError(
-                    f"Column {name!r} held {'dates' if before else 'no dates'} when the model was "
-                    f"fitted, but now has type {now.dtype}. Convert it."
+                    f"Column {name!r} held {held} when the model was fitted, "
+                    f"but now has type {column.dtype}. Convert it."
                 )
 
     def _grouping(self, frame: pd.DataFrame, lookup: Lookup) -> list[str]:
@@ -120,7 +128,9 @@ class Targets:
         return list(dict.fromkeys(columns))
 
     def _keep_effects(self, new: pd.DataFrame, lookup: Lookup) -> None:
-        design, columns = self._design, self._grouping(new, lookup)
+        """Find the groups of each target among the fitted rows."""
+        design = self._design
+        columns = self._grouping(new, lookup)
         both = _stacked(design, new, design.data[columns].iloc[design.positions], columns)
         cluster = None if lookup == "anywhere" else cluster_codes(both, design.spec.cluster)
         members = rows_in_same_group(design, both, len(new), cluster)
@@ -129,23 +139,27 @@ class Targets:
             warn(NOTHING_KNOWN)
 
     def _condition_on(self, new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> None:
-        design, spec, count = self._design, self._design.spec, len(new)
+        """Arrange the targets in clusters with the usable rows of `given`."""
+        design = self._design
+        spec = design.spec
+        count = len(new)
         self._check_dates(given, columns)
         usage = design.usage
-        own = scope_of(
+        given_scope = scope_of(
             given, [*columns, *usage.response, *usage.weights, *usage.known], usage.exact
         )
-        shared = list(dict.fromkeys(columns))
-        scope = _stacked(design, new, given, shared)
-        usable, answered = complete(own, columns), complete(own, design.usage.response)
-        usable &= complete(own, usage.sizes) | ~answered
-        scope = self._with_weights(scope, own)
+        placing = list(dict.fromkeys(columns))
+        scope = _stacked(design, new, given, placing)
+        usable = complete(given_scope, columns)
+        answered = complete(given_scope, design.usage.response)
+        usable &= complete(given_scope, usage.sizes) | ~answered
+        scope = self._with_weights(scope, given_scope)
         if spec.missing == "raise" and not (usable & answered).all():
-            row = own.locate(int(np.argmin(usable & answered)))
+            row = given_scope.locate(int(np.argmin(usable & answered)))
             raise ValueError(
                 f'given has a missing value at {row}, and the model has missing="raise".'
             )
-        repeated = same_rows.repeats(usage, new, given, shared, answered)
+        repeated = same_rows.repeats(usage, new, given, placing, answered)
         observed = np.concatenate([np.zeros(count, bool), usable & answered & ~repeated])
         # Under visits= an empty row keeps its place anyway, and only lends its values.
         usable &= answered | (spec.missing == "marginalize" and spec.visits is None)
@@ -164,70 +178,80 @@ class Targets:
                 nobody = np.full((len(design.encoder.random), count), -1)
                 self._groups = GroupMeans(self._rows, design.likelihood, nobody)
             return
-        rows, cluster, spare = scope.take(chosen), ranks(codes[chosen]), None
+        rows = scope.take(chosen)
+        cluster = ranks(codes[chosen])
+        spare = None
         if spec.visits is not None:
 
             def name(row: int) -> str:
                 ids = pd.concat([frame[list(spec.cluster)] for frame in (new, given)])
-                found = ids.iloc[chosen[row]].tolist()
-                return repr(tuple(found) if len(found) > 1 else found[0])
+                labels = ids.iloc[chosen[row]].tolist()
+                return repr(tuple(labels) if len(labels) > 1 else labels[0])
 
             # Without pair terms, a target may be a further measurement at a visit.
             placed_once = observed[chosen] | design.encoder.keeps_places
             schedule.check_distinct(rows, spec.visits, np.where(placed_once, cluster, -1), name)
             spare = schedule.set_aside(scope, codes, chosen, cluster)
         placed, seen, random = design.encoder.clusters(rows, cluster, observed[chosen], spare)
-        responses = design.encoder.response(own.take(chosen[placed.rows] - count))
+        responses = design.encoder.response(given_scope.take(chosen[placed.rows] - count))
         self._seen = replace(seen, **responses._asdict())
         if for_groups:
             order = np.append(np.arange(count), chosen[placed.rows])
             members = rows_in_same_group(design, scope.take(order), count, codes[order])
             self._groups = GroupMeans(self._rows, self._seen, members)
         else:
-            self._placed, self._linked = placed, chosen[chosen < count]
+            self._placed = placed
+            self._linked = chosen[chosen < count]
             self._loadings = random.take(np.arange(len(self._linked))).z if random else None
 
     @property
     def forecast(self) -> Forecast:
         """The same rows, as a copula family predicts them."""
-        if (placed := self._placed) is None:
+        placed = self._placed
+        if placed is None:
             return Forecast(self._rows, None)
-        cluster, row_class = (
-            a[: len(self._linked)] for a in (placed.row_cluster, placed.row_class)
-        )
+        cluster = placed.row_cluster[: len(self._linked)]
+        row_class = placed.row_class[: len(self._linked)]
         return Forecast(self._rows, Given(self._seen, self._linked, cluster, row_class))
 
     def __call__(self, phi: Floats) -> tuple[Predictive, Floats]:
         """The distribution of each target, and the gradient (p, T) of its mean in β."""
         if self._groups is not None:
             return self._groups(phi, self.for_mean)
-        at, joint = self._rows.moments(phi), self._rows.joint
-        mean, scale = at.mean, np.sqrt(at.covariance.variances())
-        gradient, df = self._rows.mean_slopes(at).copy(), np.full(len(mean), joint.df(at.own))
+        moments = self._rows.moments(phi)
+        joint = self._rows.joint
+        mean = moments.mean
+        scale = np.sqrt(moments.covariance.variances())
+        gradient = self._rows.mean_slopes(moments).copy()
+        df = np.full(len(mean), joint.df(moments.own))
         if self._placed is not None:
-            linked, seen = self._linked, self._seen.moments(phi)
-            cluster, where = self._placed.row_cluster[: len(linked)], self._placed.where
-            e, sd = self._seen.standardized(seen, True), 1 / at.covariance.inverse_sd[linked]
+            linked = self._linked
+            seen = self._seen.moments(phi)
+            cluster = self._placed.row_cluster[: len(linked)]
+            where = self._placed.where
+            e = self._seen.standardized(seen, True)
+            sd = 1 / moments.covariance.inverse_sd[linked]
             z = None if self._loadings is None else self._loadings / sd
             fitted, variance = roots.condition(seen.covariance, e, cluster, where[: len(linked)], z)
             if not joint.provides("Gaussian errors"):
                 layout = self._placed.layout
                 quad = layout.by_cluster(roots.whiten(seen.covariance, e[:1])[0] ** 2)
-                factor, given_df = joint.given(at.own, layout.sizes, quad)
-                variance, df[linked] = variance * factor[cluster], given_df[cluster]
+                factor, given_df = joint.given(moments.own, layout.sizes, quad)
+                variance = variance * factor[cluster]
+                df[linked] = given_df[cluster]
             mean[linked] += sd * fitted[0]
             gradient[:, linked] -= sd * fitted[1:]
             scale[linked] = sd * np.sqrt(variance)
-        if self.for_mean:  # which the coefficients and the given rows determine
+        if self.for_mean:  # the coefficients and the given rows leave it no spread
             return Predictive(mean, np.zeros(len(mean)), np.full(len(mean), np.inf)), gradient
         return Predictive(mean, scale, df), gradient
 
     def frame(self, columns: Floats) -> pd.DataFrame:
         """The table of predictions from its columns (4, T). Incomplete rows get NaN."""
         levels = [f"P({label})" for label in self._design.likelihood.family.labels]
-        out = np.full((len(self.index), 4 + len(levels)), np.nan)
-        out[self.positions, : len(columns)] = columns.T
-        return pd.DataFrame(out, self.index, ["mean", "sd", "lower", "upper", *levels])
+        table = np.full((len(self.index), 4 + len(levels)), np.nan)
+        table[self.positions, : len(columns)] = columns.T
+        return pd.DataFrame(table, self.index, ["mean", "sd", "lower", "upper", *levels])
 
 
 def _stacked(design: Design, new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> Scope:

@@ -27,24 +27,35 @@ from .fitted import Fitted
 
 # In multiples of the Wald margin. A profile that has not fallen by then never will.
 _FARTHEST = 64
-# In the root of the deviance, at what should be an end.
+# In the same multiples: an estimate this near to its limit is on it, and the accuracy of an end.
+_ON_LIMIT = 1e-9
+_ACCURACY = 5e-7
+# The likelihood may be undefined at the very end of a parameter's range, so refits stop short.
+_INSIDE = 1e-8
+# The root of the deviance has jumped if it misses its target by this much at what should be an end.
 _JUMP = 0.01
+
+# Central differences in φ, whose units are about one sd, keep ten digits with this step.
 _STEP = 1e-5
 # With no more than this share of its slope in the free directions, g is held fixed.
 _HELD = 1e-7
 # In standard errors of g. A weak pull is quick; a strong one can hold where the profile is convex.
 _WIDTHS = (0.3, 0.03)
 # In standard errors: how near to an end of its range g has to come, and how far out it is followed.
-_REACHED, _FARTHEST_GOAL = 1e-7, 1e7
+_REACHED = 1e-7
+_FARTHEST_GOAL = 1e7
 # From this near to its target, one more of Newton's steps leaves an error of about a millionth.
 _CLOSE = 2e-3
+# A refit that rounding puts above the maximum is given this deviance, so that it has a root.
+_LEAST_DEVIANCE = 1e-12
 _MOST_REFITS = 50
 
 
 def table(fitted: Fitted, terms: Key | Sequence[Key] | None, level: float) -> pd.DataFrame:
     """See `Fit.profile`."""
     fitted.require_likelihood("A profile")
-    design, free = fitted.design, fitted.searched.free
+    design = fitted.design
+    free = fitted.searched.free
     if fitted.estimate.reml:
         free[design.blocks["mean"]] = False
     chosen = np.flatnonzero(free).tolist()
@@ -57,40 +68,48 @@ def table(fitted: Fitted, terms: Key | Sequence[Key] | None, level: float) -> pd
             "that, fit with reml=False."
         )
     ends = [interval(fitted, j, level) for j in chosen]
-    out = pd.DataFrame(ends, design.index[chosen], ["lower", "upper"])
-    out.insert(0, "estimate", fitted.theta[chosen])
-    return out
+    intervals = pd.DataFrame(ends, design.index[chosen], ["lower", "upper"])
+    intervals.insert(0, "estimate", fitted.theta[chosen])
+    return intervals
 
 
 def _range(fitted: Fitted, j: int) -> tuple[Floats, Floats]:
     """How far coefficient j can be followed, and the ends to report if the profile gets there."""
     likelihood = fitted.design.likelihood
-    stops, ends = boundary.limits(likelihood)[:, j], np.array([-np.inf, np.inf])
+    stops = boundary.limits(likelihood)[:, j]
+    ends = np.array([-np.inf, np.inf])
     if j in likelihood.parameters:
         ends = np.array(likelihood.parameters[j].support)
-        stops = np.clip(stops, ends[0] + 1e-8, ends[1] - 1e-8)
+        stops = np.clip(stops, ends[0] + _INSIDE, ends[1] - _INSIDE)
     random = likelihood.covariance.random
     if random and j in likelihood.blocks.places("random")[random.pivots]:
         stops[0] = ends[0] = 0.0
     return stops, ends
 
 
-def interval(fitted: Fitted, j: int, level: float) -> Floats:
-    """Where the profile of coefficient j lies χ²₁/2 below the maximum."""
-    design, objective, target = fitted.design, fitted.objective, -special.ndtri(tail_of(level))
-    top, centre = objective.value_and_score(fitted.phi)[0], fitted.theta[j]
-    root, (stops, ends) = fitted.uncertainty.root(), _range(fitted, j)
+def _path(fitted: Fitted, j: int, target: float) -> tuple[Floats, float]:
+    """How φ is expected to move with coefficient j, and the first step to take in j."""
+    design = fitted.design
+    if fitted.estimate.boundary[j]:  # where it has no standard error
+        is_random = j in design.blocks.places("random")
+        step = 0.1 * float(np.linalg.norm(design.to_data[j])) if is_random else 1.0
+        return design.to_working[:, j], step
+    root = fitted.uncertainty.root()
     row = design.to_data[j] @ root
-    # How the other coefficients follow it, and a first step.
-    if fitted.estimate.boundary[j]:
-        path, first = design.to_working[:, j], 0.1 * np.linalg.norm(design.to_data[j])
-    else:
-        path, first = root @ row / (row @ row), target * np.linalg.norm(row)
-    if fitted.estimate.boundary[j] and j not in design.blocks.places("random"):
-        first = 1.0
-    elif j in design.likelihood.parameters:
-        first = min(first, 1.0)
+    step = target * float(np.linalg.norm(row))
+    if j in design.likelihood.parameters:
+        step = min(step, 1.0)
+    return root @ row / (row @ row), step
 
+
+def interval(fitted: Fitted, j: int, level: float) -> Floats:
+    """The two values of coefficient j at which its profile lies χ²₁/2 below the maximum."""
+    design = fitted.design
+    objective = fitted.objective
+    target = -special.ndtri(tail_of(level))
+    top = objective.value_and_score(fitted.phi)[0]
+    centre = fitted.theta[j]
+    path, first_step = _path(fitted, j, target)
     refits: dict[float, Optimum] = {}
 
     @cache
@@ -98,35 +117,38 @@ def interval(fitted: Fitted, j: int, level: float) -> Floats:
         """The root of the deviance, less its target."""
         held = np.full(len(path), np.nan)
         held[j] = value
-        subspace, start = fitted.searched.also(held), fitted.phi + (value - centre) * path
-        if objective.value(subspace.project(start)) == -np.inf:
-            start = fitted.phi
-            if objective.value(subspace.project(start)) == -np.inf:
-                return float(target)  # the search for the end then stays nearer
-        optimum = refits[value] = modes.nearby(objective, start, subspace)
-        return float(np.sqrt(max(2 * (top - optimum.value), 0)) - target)
+        subspace = fitted.searched.also(held)
+        starts = (fitted.phi + (value - centre) * path, fitted.phi)
+        start = next((s for s in starts if objective.value(subspace.project(s)) != -np.inf), None)
+        if start is None:
+            return float(target)  # the search for the end then stays nearer
+        refits[value] = modes.nearby(objective, start, subspace)
+        return float(np.sqrt(max(2 * (top - refits[value].value), 0)) - target)
 
-    def end(side: int, stop: float, unbounded: float) -> float:
-        inner, outer = 0.0, first
-        limit = abs(stop - centre) if np.isfinite(stop) else _FARTHEST * first
-        while limit < 1e-9 * first or excess(centre + side * (outer := min(outer, limit))) < 0:
+    def end_on(side: int, stop: float, unbounded: float) -> float:
+        limit = abs(stop - centre) if np.isfinite(stop) else _FARTHEST * first_step
+        if limit < _ON_LIMIT * first_step:
+            return unbounded
+        inner, outer = 0.0, min(first_step, limit)
+        while excess(centre + side * outer) < 0:
             if outer >= limit:
                 return unbounded
-            inner, outer = outer, 1.5 * outer
+            inner, outer = outer, min(1.5 * outer, limit)
         bracket = centre + side * inner, centre + side * outer
-        value = float(optimize.brentq(excess, *bracket, xtol=5e-7 * first))
+        value = float(optimize.brentq(excess, *bracket, xtol=_ACCURACY * first_step))
         if abs(excess(value)) > _JUMP:
             raise ValueError("It jumps there, to another maximum or a singular matrix.")
         convergence.required(design.likelihood, refits[value])  # the others only led here
         return value
 
-    found = np.full(2, np.nan)
+    stops, unbounded = _range(fitted, j)
+    ends = np.full(2, np.nan)
     for i, side in enumerate((-1, 1)):
         try:
-            found[i] = end(side, stops[i], ends[i])
+            ends[i] = end_on(side, stops[i], unbounded[i])
         except (ConvergenceWarning, ValueError) as error:
             warn(f"The profile of {design.titles[j]} could not be followed to its end. {error}")
-    return found
+    return ends
 
 
 class Quantity(NamedTuple):
@@ -139,11 +161,11 @@ class Quantity(NamedTuple):
 
     def slope(self, phi: Floats) -> Floats:
         """The gradient, by central differences."""
-        out = np.zeros(len(phi))
+        gradient = np.zeros(len(phi))
         for j in self.involved:
             step = _STEP * (np.arange(len(phi)) == j)
-            out[j] = (self.function(phi + step) - self.function(phi - step)) / (2 * _STEP)
-        return out
+            gradient[j] = (self.function(phi + step) - self.function(phi - step)) / (2 * _STEP)
+        return gradient
 
 
 class _Pull(NamedTuple):
@@ -163,30 +185,39 @@ class _Pull(NamedTuple):
 
 
 def _standard_error(fitted: Fitted, quantity: Quantity) -> float:
-    """Just off the boundary, where there is one. It only sets the scale of the search."""
+    """A rough standard error of g, which sets the scale of the search; NaN if g is held fixed.
+
+    If the estimate is on the boundary, it is taken just inside.
+    """
     free = fitted.searched
     phi = free.project(boundary.lifted(fitted.design.likelihood, fitted.phi))
-    curvature, whole = fitted.objective.curvature(phi), quantity.slope(phi)
-    slope = whole @ free.basis
-    if curvature is None or np.linalg.norm(slope) <= _HELD * np.linalg.norm(whole):
+    curvature = fitted.objective.curvature(phi)
+    gradient = quantity.slope(phi)
+    slope = gradient @ free.basis
+    if curvature is None or np.linalg.norm(slope) <= _HELD * np.linalg.norm(gradient):
         return np.nan
     information = free.basis.T @ curvature.information @ free.basis
-    own = free.basis[quantity.involved].any(0)
-    alone = slope[own] @ solve(information[np.ix_(own, own)], slope[own])
+    involved = free.basis[quantity.involved].any(0)
+    alone = slope[involved] @ solve(information[np.ix_(involved, involved)], slope[involved])
     # A rival parameter that the data hardly determine would make the pull far too weak.
     return float(np.sqrt(min(slope @ solve(information, slope), 10 * alone)))
 
 
-def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, root: float) -> float:
-    """Where the root of the deviance is `root`, on the side that the sign of `error` gives.
+def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, target: float) -> float:
+    """Where the root of the deviance is `target`, on the side that the sign of `error` gives.
 
     Secants move the goal, and the last step is Newton's, since the pull's force is the profile's
     slope. Goals and positions are in standard errors from the estimate.
     """
-    objective, phi, limit = fitted.objective, fitted.phi, quantity.ends[error > 0]
-    top, centre = objective.value(phi), quantity.function(phi)
-    inner, outer, goal, room = 0.0, np.inf, root * (1 + width**2), (limit - centre) / error
-    last = 0.0, 0.0  # a goal, and the root of the deviance there
+    objective = fitted.objective
+    phi = fitted.phi
+    limit = quantity.ends[error > 0]
+    top = objective.value(phi)
+    centre = quantity.function(phi)
+    inner, outer = 0.0, np.inf
+    goal = target * (1 + width**2)
+    room = (limit - centre) / error
+    last_goal = last_height = 0.0  # a height is the root of the deviance
     for _ in range(_MOST_REFITS):
         if room < _REACHED or goal > _FARTHEST_GOAL:
             return limit
@@ -195,32 +226,37 @@ def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, root: f
         )
         start = fitted.searched.project(boundary.lifted(fitted.design.likelihood, phi))
         optimum = modes.nearby(pulled, start, fitted.searched)
-        height = np.sqrt(max(2 * (top - objective.value(optimum.phi)), 1e-12))
+        height = np.sqrt(max(2 * (top - objective.value(optimum.phi)), _LEAST_DEVIANCE))
         position = (quantity.function(optimum.phi) - centre) / error
-        force, converged = (goal - position) / width**2, optimum.decrement < LOOSE_TOLERANCE
+        force = (goal - position) / width**2
+        converged = optimum.decrement < LOOSE_TOLERANCE
         # Beyond the end a refit may wander: a correlation can be anything as an sd goes to zero.
-        phi = optimum.phi if height < root else phi
-        wanted = position + (root - height) * height / force
-        if height < root and room - position < _REACHED:
+        phi = optimum.phi if height < target else phi
+        wanted = position + (target - height) * height / force
+        if height < target and room - position < _REACHED:
             return limit
-        if converged and abs(height - root) < _CLOSE and wanted < room:
+        if converged and abs(height - target) < _CLOSE and wanted < room:
             return float(centre + wanted * error)
-        inner, outer = (goal, outer) if height < root else (inner, goal)
-        last, goal = (goal, height), goal + (root - height) * (goal - last[0]) / (height - last[1])
-        if not inner < goal < min(outer, 4 * inner + root):
+        inner, outer = (goal, outer) if height < target else (inner, goal)
+        secant_step = (target - height) * (goal - last_goal) / (height - last_height)
+        last_goal, last_height = goal, height
+        goal += secant_step
+        if not inner < goal < min(outer, 4 * inner + target):
             goal = (inner + outer) / 2 if np.isfinite(outer) else 2 * inner
     raise ConvergenceWarning("It jumps between maxima, or the refits do not converge.")
 
 
 def end(fitted: Fitted, quantity: Quantity, side: int, level: float) -> float:
-    """Where on one side the profile lies χ²₁/2 below the maximum; NaN if g is held fixed."""
-    root, reason = -float(special.ndtri(tail_of(level))), ""
+    """The lower (`side` −1) or upper (1) end of the profile interval of g; NaN if g is fixed."""
+    target = -float(special.ndtri(tail_of(level)))
+    reason = ""
     with np.errstate(all="ignore"):
-        if not (error := _standard_error(fitted, quantity)) > 0:
+        error = _standard_error(fitted, quantity)
+        if not error > 0:
             return np.nan
         for width in _WIDTHS:
             try:
-                return _end(fitted, quantity, side * error, width, root)
+                return _end(fitted, quantity, side * error, width, target)
             except (ConvergenceWarning, ValueError) as failure:
                 reason = str(failure)
     warn(f"The profile of {quantity.name} could not be followed to its end. {reason}")

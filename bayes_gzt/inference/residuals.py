@@ -19,27 +19,29 @@ KINDS: tuple[Residual, ...] = get_args(Residual.__value__)
 def fitted_values(likelihood: Likelihood, phi: Floats) -> Floats:
     """Each row's mean, with its predicted random effects."""
     with evaluating():
-        at, random = likelihood.moments(phi), likelihood.covariance.random
+        moments = likelihood.moments(phi)
+        random = likelihood.covariance.random
         if random is None:
             return likelihood.response_means(phi)
-        effects = at.covariance.effects
+        effects = moments.covariance.effects
         assert effects is not None
-        predicted = effects.root @ effects.spherical(likelihood.standardized(at))
-        return at.mean + batched.mix(likelihood.layout.row_start, predicted, random.z)[0]
+        predicted = effects.root @ effects.spherical(likelihood.standardized(moments))
+        return moments.mean + batched.mix(likelihood.layout.row_start, predicted, random.z)[0]
 
 
 def residuals(likelihood: Likelihood, phi: Floats, kind: Residual, seed: Seed = 0) -> Floats:
     """See `Result.residuals`."""
     if kind == "conditional" and likelihood.covariance.random:
         return likelihood.y - fitted_values(likelihood, phi)
-    joint, y = likelihood.joint, likelihood.y
+    joint = likelihood.joint
+    y = likelihood.y
     with evaluating():
-        at = likelihood.moments(phi)
+        moments = likelihood.moments(phi)
         if kind == "quantile":
-            return joint.quantile_residuals(y, at, np.random.default_rng(seed))
+            return joint.quantile_residuals(y, moments, np.random.default_rng(seed))
         if kind == "whitened":
-            return joint.whitened_residuals(y, at, np.random.default_rng(seed))
-        raw, sd = joint.raw_residuals(y, at)
+            return joint.whitened_residuals(y, moments, np.random.default_rng(seed))
+        raw, sd = joint.raw_residuals(y, moments)
         return raw / sd if kind == "pearson" else raw
 
 
@@ -51,7 +53,8 @@ def squared_distances(likelihood: Likelihood, phi: Floats) -> Floats:
 def mahalanobis(design: Design, phi: Floats) -> pd.DataFrame:
     """See `Result.mahalanobis`."""
     design.likelihood.require("independent clusters", "mahalanobis()")
-    likelihood, m = design.likelihood, design.likelihood.layout.sizes
+    likelihood = design.likelihood
+    m = likelihood.layout.sizes
     squared = squared_distances(likelihood, phi)
     pvalue = likelihood.joint.outlying(phi[design.blocks["family"]], m, squared)
     columns = {"size": design.by_id(m), "squared_distance": design.by_id(squared)}
@@ -59,6 +62,6 @@ def mahalanobis(design: Design, phi: Floats) -> pd.DataFrame:
 
 
 def for_products(likelihood: Likelihood, phi: Floats) -> Floats:
-    """Residuals of which the product of two has the responses' correlation for its mean."""
+    """Residuals whose expected product, for two rows, is the correlation of their responses."""
     with evaluating():
         return likelihood.joint.product_residuals(likelihood.y, likelihood.moments(phi))

@@ -12,8 +12,8 @@ from ..runtime.errors import counted, warn
 
 def shared_columns(new: pd.Index, given: pd.Index) -> list[str]:
     """The names that each of two frames has exactly once."""
-    theirs = given.drop_duplicates(keep=False)
-    return [name for name in new.drop_duplicates(keep=False) if name in theirs]
+    in_given = given.drop_duplicates(keep=False)
+    return [name for name in new.drop_duplicates(keep=False) if name in in_given]
 
 
 def comparable(column: pd.Series) -> Column:
@@ -47,7 +47,8 @@ def repeats(
     have. A target whose response is blank can agree with any response. A row without a response
     stands for a target with the same cluster and covariates (`placing`), one for one.
     """
-    count, shared = len(new), shared_columns(new.columns, given.columns)
+    count = len(new)
+    shared = shared_columns(new.columns, given.columns)
     outcome = [name for name in shared if name in (*usage.response, *usage.known)]
     others = [name for name in shared if name not in (*outcome, *placing)]
     blank = new[outcome].reindex(columns=usage.response).isna().any(axis=1).to_numpy()
@@ -55,8 +56,8 @@ def repeats(
 
     place = _content(new, given, placing)
     but_outcome = ranks(place, _content(new, given, others))
-    whole = ranks(but_outcome, _content(new, given, outcome))
-    same = _among(ranks(whole, labels), ~blank) | _among(ranks(but_outcome, labels), blank)
+    with_outcome = ranks(but_outcome, _content(new, given, outcome))
+    same = _among(ranks(with_outcome, labels), ~blank) | _among(ranks(but_outcome, labels), blank)
     same &= answered
     if same.any():
         warn(
@@ -65,7 +66,8 @@ def repeats(
             "different rows, give them different labels. To predict with each group's fitted "
             "random effects, as lme4 does, pass effects=True in place of given."
         )
-    if copies := int((_among(whole, ~blank) & answered & ~same).sum()):
+    copies = int((_among(with_outcome, ~blank) & answered & ~same).sum())
+    if copies:
         warn(
             f"{counted(copies, 'row')} of given equal a row of new in cluster, covariates and "
             "response. If they are the same rows, remove them from given, or each target is "

@@ -1,4 +1,4 @@
-"""Simulated responses, as users get them."""
+"""Simulated responses, labelled as the data are."""
 
 from collections.abc import Callable
 

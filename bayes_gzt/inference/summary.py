@@ -10,7 +10,11 @@ import pandas as pd
 
 type Facts = list[tuple[str, str]]
 
-_WIDTH = 96
+WIDTH = 96
+# A p-value below the precision of a float is shown only as a bound.
+SMALLEST_PVALUE = 1e-16
+# One that four decimals would show as zero gets an exponent.
+_FOUR_DECIMALS = 1e-4
 TITLES = {
     "mean": "Mean",
     "variance": "Log-variance",
@@ -37,7 +41,9 @@ def _cell(column: str, value: float) -> str:
     if np.isnan(value) or (column == "df" and value == np.inf):
         return ""
     if column == "pvalue":
-        return "<1e-16" if value < 1e-16 else f"{value:.1e}" if value < 1e-4 else f"{value:.4f}"
+        if value < SMALLEST_PVALUE:
+            return f"<{SMALLEST_PVALUE}"
+        return f"{value:.1e}" if value < _FOUR_DECIMALS else f"{value:.4f}"
     formats = {
         "df": ".1f",
         "statistic": ".2f",
@@ -49,7 +55,8 @@ def _cell(column: str, value: float) -> str:
 
 
 def _sections(content: Content) -> dict[str, list[list[str]]]:
-    table, titles = content.table, {**TITLES, **content.headings}
+    table = content.table
+    titles = {**TITLES, **content.headings}
     sections: dict[str, list[list[str]]] = {}
     for (part, term), row in zip(table.index, table.to_numpy(), strict=True):
         sections.setdefault(titles[part], []).append([term, *map(_cell, table.columns, row)])
@@ -57,12 +64,12 @@ def _sections(content: Content) -> dict[str, list[list[str]]]:
 
 
 def facts_text(facts: Facts) -> list[str]:
-    """Labelled lines."""
+    """The facts as lines of text, each wrapped and indented beside its label."""
     indent = max(len(label) for label, _ in facts) + 2
     return [
         textwrap.fill(
             line,
-            _WIDTH,
+            WIDTH,
             initial_indent=("" if i else label).ljust(indent),
             subsequent_indent=" " * indent,
             break_long_words=False,
@@ -73,7 +80,8 @@ def facts_text(facts: Facts) -> list[str]:
 
 
 def _text(content: Content) -> str:
-    sections, header = _sections(content), ["", *content.table.columns]
+    sections = _sections(content)
+    header = ["", *content.table.columns]
     cells = [header, *(row for rows in sections.values() for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
 
@@ -85,7 +93,7 @@ def _text(content: Content) -> str:
     for title, rows in sections.items():
         lines += [title, *map(line, rows)]
     for note in content.notes:
-        lines += ["", textwrap.fill(note, _WIDTH)]
+        lines += ["", textwrap.fill(note, WIDTH)]
     return "\n".join(lines)
 
 
@@ -93,8 +101,8 @@ def _html(content: Content) -> str:
     left = ' style="text-align:left"'
 
     def row(cells: list[str], tag: str = "td") -> str:
-        rest = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[1:])
-        return f"<tr><{tag}{left}>{escape(cells[0])}</{tag}>{rest}</tr>"
+        numbers = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[1:])
+        return f"<tr><{tag}{left}>{escape(cells[0])}</{tag}>{numbers}</tr>"
 
     facts = "".join(
         f"<tr><th{left}>{escape(label)}</th>"
@@ -106,7 +114,8 @@ def _html(content: Content) -> str:
         f'<tr><th colspan="{span}"{left}>{title}</th></tr>{"".join(map(row, rows))}'
         for title, rows in _sections(content).items()
     )
-    head, notes = row(["", *content.table.columns], "th"), map(escape, content.notes)
+    head = row(["", *content.table.columns], "th")
+    notes = map(escape, content.notes)
     return (
         f"<div><p><strong>{escape(content.title)}</strong></p><table>{facts}</table>"
         f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"

@@ -18,6 +18,11 @@ from .errors.uncertainty import Cov, Uncertainty
 
 type Contrasts = Key | Coefficients | Sequence[Key | Coefficients] | pd.DataFrame
 
+# A contrast with no more than this share of its length in the free directions is held fixed.
+_HELD = 1e-12
+# A singular value of standardized contrasts below this is rounding error.
+_DEPENDENT = 1e-10
+
 
 class Tested(Protocol):
     """What a test needs of a `Fitted`."""
@@ -72,17 +77,15 @@ def table(
     """Estimates with their t (or, for infinite `df`, normal) tests and intervals."""
     df = np.where(np.isnan(se), np.nan, df)
     with np.errstate(divide="ignore", invalid="ignore"):
-        statistic, margin = (
-            np.subtract(estimate, null) / se,
-            -special.stdtrit(df, tail_of(level)) * se,
-        )
+        statistic = np.subtract(estimate, null) / se
+        margin = -special.stdtrit(df, tail_of(level)) * se
     columns = {"estimate": estimate, "se": se, "statistic": statistic, "df": df}
     columns |= {"pvalue": 2 * special.stdtr(df, -np.abs(statistic))}
     return pd.DataFrame(columns | {"lower": estimate - margin, "upper": estimate + margin}, index)
 
 
 def _contrast_matrix(design: Design, contrast: Contrasts) -> Floats:
-    """A part stands for a contrast on each of its coefficients."""
+    """The contrasts (q, k) of θ. The name of a part stands for each of its coefficients."""
     if isinstance(contrast, pd.DataFrame):
         contrast = [row for _, row in contrast.iterrows()]
     several = not isinstance(contrast, str | tuple | Mapping | pd.Series)
@@ -90,11 +93,11 @@ def _contrast_matrix(design: Design, contrast: Contrasts) -> Floats:
     if several and given and np.isscalar(given[0]) and not isinstance(given[0], str):
         given = [given]
     rows: list[Floats] = []
-    for one in given:
-        if isinstance(one, str | tuple):
-            rows.extend(np.eye(design.blocks.size)[coefficients.places(design.terms, one)])
+    for item in given:
+        if isinstance(item, str | tuple):
+            rows.extend(np.eye(design.blocks.size)[coefficients.places(design.terms, item)])
         else:
-            rows.append(np.nan_to_num(coefficients.partial(design.terms, one, "A contrast")))
+            rows.append(np.nan_to_num(coefficients.partial(design.terms, item, "A contrast")))
     if not rows:
         raise ValueError("There is no contrast to test.")
     return np.array(rows)
@@ -116,7 +119,8 @@ def joint_test(
     level: float = 0.95,
 ) -> WaldTest:
     """Test that `matrix` (q, k), of independent contrasts of the working φ, gives `value`."""
-    uncertainty, q = fitted.uncertainty, len(matrix)
+    uncertainty = fitted.uncertainty
+    q = len(matrix)
     if matrix[:, fitted.design.blocks["random"]].any():
         raise ValueError(
             "A Wald test of a random term is not valid, as a variance of zero lies on the "
@@ -124,18 +128,19 @@ def joint_test(
         )
     if np.ndim(value) and np.shape(value) != (q,):
         raise ValueError(f"value must be one number, or one for each of the {q} contrasts.")
-    estimate, root = matrix @ fitted.phi, matrix @ uncertainty.root(cov)
+    estimate = matrix @ fitted.phi
+    root = matrix @ uncertainty.root(cov)
     se = np.linalg.norm(root, axis=1)
     free = np.linalg.norm(matrix @ uncertainty.subspace.basis, axis=1)
-    if (free <= 1e-12 * np.linalg.norm(matrix, axis=1)).any():
+    if (free <= _HELD * np.linalg.norm(matrix, axis=1)).any():
         raise ValueError(
             "A contrast is zero, or involves only fixed coefficients or those on the boundary; "
             "remove it."
         )
     vectors, singular, _ = np.linalg.svd(root / se[:, None], full_matrices=False)
-    if len(singular) < q or singular[-1] < 1e-10 or q > uncertainty.common_df(cov):
+    if len(singular) < q or singular[-1] < _DEPENDENT or q > uncertainty.common_df(cov):
         model = matrix @ uncertainty.root()
-        if np.linalg.matrix_rank(model / np.linalg.norm(model, axis=1)[:, None], 1e-10) < q:
+        if np.linalg.matrix_rank(model / np.linalg.norm(model, axis=1)[:, None], _DEPENDENT) < q:
             raise ValueError("The contrasts are linearly dependent; remove the redundant ones.")
         raise ValueError(
             f'With cov="{cov}", {len(fitted.design.likelihood.layout.sizes)} clusters are too few '

@@ -27,7 +27,7 @@ class Alike(NamedTuple):
 
 
 def sets(likelihood: Likelihood) -> list[Ints]:
-    """The clusters of each set, in the order of their first ones."""
+    """The clusters that share each distinct Σ, in the order of their first ones."""
     leader = same_covariance(likelihood)
     order = np.argsort(leader, kind="stable")
     return np.split(order, run_starts(leader[order])[1:-1])
@@ -35,26 +35,32 @@ def sets(likelihood: Likelihood) -> list[Ints]:
 
 def worthwhile(likelihood: Likelihood, columns: int) -> list[Ints] | None:
     """The sets, if they are few enough to be quicker than so many columns on every row."""
-    sizes, k = likelihood.layout.sizes, len(likelihood.spread)
-    work, m = len(likelihood.y) * k * columns, int(sizes.max())
+    sizes = likelihood.layout.sizes
+    k = len(likelihood.spread)
+    work = len(likelihood.y) * k * columns
+    m = int(sizes.max())
     fewest = len(np.unique(likelihood.layout.group_end))
     if 4 * fewest > len(sizes) or fewest * _OVERHEAD > work or (m * columns) ** 2 > _MOST_VALUES:
         return None
-    found = sets(likelihood)
-    dense = k * m * sum(sizes[clusters[0]] for clusters in found)
-    few = 4 * len(found) <= len(sizes) and dense + len(found) * _OVERHEAD <= work / 2
-    return found if few and dense <= _MOST_VALUES else None
+    cluster_sets = sets(likelihood)
+    dense = k * m * sum(sizes[clusters[0]] for clusters in cluster_sets)
+    few = 4 * len(cluster_sets) <= len(sizes) and dense + len(cluster_sets) * _OVERHEAD <= work / 2
+    return cluster_sets if few and dense <= _MOST_VALUES else None
 
 
-def each(likelihood: Likelihood, phi: Floats, found: list[Ints], f: Floats) -> Iterator[Alike]:
-    """The sets `found`, with the columns f (c, N)."""
-    first = likelihood.take(np.array([clusters[0] for clusters in found]))
-    covariance, starts = first.moments(phi).covariance, first.layout.row_start
+def each(
+    likelihood: Likelihood, phi: Floats, cluster_sets: list[Ints], f: Floats
+) -> Iterator[Alike]:
+    """The matrices of each set of clusters, with the scatter of the columns f (c, N)."""
+    first = likelihood.take(np.array([clusters[0] for clusters in cluster_sets]))
+    covariance = first.moments(phi).covariance
+    starts = first.layout.row_start
     identity = np.equal.outer(np.arange(first.layout.sizes.max()), positions(starts)) * 1.0
-    precision, slopes = covariance.solve(identity).solved, covariance.slopes(identity)
-    for clusters, begin, m in zip(found, starts, first.layout.sizes, strict=False):
+    precision = covariance.solve(identity).solved
+    slopes = covariance.slopes(identity)
+    for clusters, begin, m in zip(cluster_sets, starts, first.layout.sizes, strict=False):
         rows = likelihood.layout.row_start[clusters, None] + np.arange(m)
         columns = f.T[rows].reshape(len(clusters), -1)
         scatter = (columns.T @ columns).reshape(m, len(f), m, len(f)).transpose(0, 2, 1, 3)
-        own = slice(begin, begin + m)
-        yield Alike(precision[:m, own], np.ascontiguousarray(slopes[:, :m, own]), scatter)
+        place = slice(begin, begin + m)
+        yield Alike(precision[:m, place], np.ascontiguousarray(slopes[:, :m, place]), scatter)

@@ -8,7 +8,9 @@ from ..core import subsample
 from ..core.arrays import Floats, Ints, take_segments
 from ..likelihood.likelihood import Likelihood
 
-_MOST_PAIRS, _MOST_ROWS, _FEWEST_CLUSTERS = 100_000, 20_000, 30
+_MOST_PAIRS = 100_000
+_MOST_ROWS = 20_000
+_FEWEST_CLUSTERS = 30
 
 
 class Sample(NamedTuple):
@@ -16,7 +18,7 @@ class Sample(NamedTuple):
 
     likelihood: Likelihood
     rows: Ints  # where its rows lie among all the fitted ones
-    whole: bool
+    whole: bool  # whether these are all the clusters
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> Self:
@@ -43,7 +45,7 @@ class Sample(NamedTuple):
         return self.whole and self.pair_count <= _MOST_PAIRS
 
     def pairs(self, along: Floats | None = None) -> tuple[Ints, Ints]:
-        """Pairs of its rows. If they are too many, some at random; or at all lags `along`."""
+        """Pairs of the sample's rows. Too many are thinned at random, or by their lag `along`."""
         cluster = self.likelihood.layout.cluster
         order = (
             subsample.shuffled_within(cluster) if along is None else np.lexsort((along, cluster))

@@ -98,7 +98,7 @@ def test_the_users_own_model_is_written_out_faithfully(formulas):
     design = design_of(model)
     write, time = Writer.of(design), variables.time_of(design, data, "t")
     menu = Menu(write.group, 30, time, [], variables.covariates_of(design, ["t"]))
-    again = model.update(**write(write.own(design, menu.choices))._asdict())
+    again = model.update(**write(write.recipe_of(design, menu.choices))._asdict())
     assert len(again.terms) == len(model.terms)
     assert again.fit().loglik == pytest.approx(model.fit().loglik)
 

@@ -27,46 +27,64 @@ from .verdict import Evidence, by_direction
 
 # Points for a cluster. Their noise is in the drawn scores too, so the test allows for it.
 _POINTS = 16
-# The clusters to draw in all, unless their matrices would have more entries than the second.
-_CLUSTERS, _ENTRIES, _FEWEST_SETS = 4_000, 3_000_000, 4
+# Sets of responses are drawn until they have so many clusters, or their matrices so many entries.
+_CLUSTERS = 4_000
+_ENTRIES = 3_000_000
+_FEWEST_SETS = 4
 # A direction that keeps a smaller share of its variance is one that the model already has.
 _SPANNED = 1e-6
+# Below this share of the largest singular value, the model's own scores count as dependent.
+_DEPENDENT = 1e-6
+# A floor for a variance that may be zero.
+_TINY = 1e-300
 
 
 class _Scores:
     """Each cluster's scores (n, columns), for the data and for responses drawn from the fit."""
 
     def __init__(self, sample: Sample, phi: Floats) -> None:
-        likelihood, n = sample.likelihood, len(sample.sizes)
-        self._sample, self._family, self._at = sample, likelihood.margin, likelihood.moments(phi)
+        likelihood = sample.likelihood
+        n = len(sample.sizes)
+        self._sample = sample
+        self._family = likelihood.margin
+        self._moments = likelihood.moments(phi)
         a, b = sample.pairs
-        self.lower, self.between = a >= b, (sample.rows[a], sample.rows[b])
-        self.rho, self._rows = self._at.covariance.between(*self.between), self._at.rows
-        self.pair_start, each = starts_of(sample.sizes * (sample.sizes + 1) // 2), np.arange(n + 1)
-        none, start = np.zeros((self.pair_start[-1], 0)), sample.start
+        self.lower = a >= b
+        self.between = (sample.rows[a], sample.rows[b])
+        self.rho = self._moments.covariance.between(*self.between)
+        self._rows = self._moments.rows
+        self.pair_start = starts_of(sample.sizes * (sample.sizes + 1) // 2)
+        clusters = np.arange(n + 1)
+        no_columns = np.zeros((self.pair_start[-1], 0))
+        start = sample.start
         # Every row is a class of its own, so that each pair of rows gets its own derivative.
-        patterns = (start, np.ones(start[-1]), self.pair_start, none)
-        self._layout = Layout(*patterns, each, each[1:], start, positions(start), none)
+        patterns = (start, np.ones(start[-1]), self.pair_start, no_columns)
+        self._layout = Layout(
+            *patterns, clusters, clusters[1:], start, positions(start), no_columns
+        )
 
     def drawn(self, rng: np.random.Generator) -> Likelihood:
         """Other responses, from noise that does not depend on the order of the rows."""
-        likelihood, plan = self._sample.likelihood, self._sample.likelihood.plan
+        likelihood = self._sample.likelihood
+        plan = likelihood.plan
         assert plan
         noise = rng.standard_normal((1, len(plan.y)))[:, np.argsort(plan.order)]
-        draws = self._family.quantile(self._at.covariance.root(noise, False)[0], self._rows)
+        draws = self._family.quantile(self._moments.covariance.root(noise, False)[0], self._rows)
         y, known = self._family.recorded(draws, likelihood.y, likelihood.known)
         return replace(likelihood, y=y, known=known)
 
     def gradients(self, data: Likelihood, replicate: int) -> tuple[Slopes, Floats, Floats]:
-        """In each row's predictors and in each pair's ρ; and in the spread of each latent score.
+        """The gradients in each row's predictors, in each pair's ρ, and in each row's spread.
 
-        The last is E(z² | y) − 1. Unlike a squared Pearson residual, it has light tails however
-        small the mean.
+        The last is E(z² | y) − 1 for a row's latent score z. Unlike a squared Pearson residual, it
+        has light tails however small the mean.
         """
-        chosen, family = self._sample.rows, self._family
+        chosen = self._sample.rows
+        family = self._family
         assert data.keys is not None
         known = None if data.known is None else data.known[chosen]
-        y, rows = data.y[chosen], self._rows.take(chosen)
+        y = data.y[chosen]
+        rows = self._rows.take(chosen)
         scores = family.locate(y, rows if known is None else replace(rows, known=known))
         plan = data.joint.plan(self._layout, y, known, data.keys[chosen])
         assert plan
@@ -77,7 +95,9 @@ class _Scores:
 
 
 def _directions(fitted: Fitted, sample: Sample, rho: Floats) -> list[Direction]:
-    design, family = fitted.design, sample.likelihood.family
+    """The directions in which a model of this family could be changed."""
+    design = fitted.design
+    family = sample.likelihood.family
     # A variance formula, and random slopes, are of no use to some of these families or to any.
     return [
         direction
@@ -88,8 +108,9 @@ def _directions(fitted: Fitted, sample: Sample, rho: Floats) -> list[Direction]:
 
 
 def _dispersion(fitted: Fitted, more: bool) -> Direction:
-    """`more` says whether the responses vary more than the family allows, or less."""
-    design, likelihood = fitted.design, fitted.design.likelihood
+    """The direction of the family's variance; `more` says that the responses vary more."""
+    design = fitted.design
+    likelihood = design.likelihood
     name = likelihood.family.name
     finding = f'the responses vary {"more" if more else "less"} than family="{name}" says they must'
     if more and design.correlated:
@@ -109,37 +130,45 @@ def _dispersion(fitted: Fitted, more: bool) -> Direction:
 
 
 def _deviates(observed: Floats, drawn: Floats, free: int, decisive: list[int]) -> Evidence:
-    """From scores (n, k) and drawn ones (sets × n, k). The first `free` are the model's own.
+    """The evidence from the clusters' scores (n, k), given drawn ones (sets × n, k).
 
-    `decisive` are those of the others that a few clusters may decide.
+    The first `free` columns are the model's own parameters, and the others are tested. `decisive`
+    lists the tests that a few clusters may decide.
     """
-    scale = 1 / np.sqrt(np.maximum((drawn**2).mean(0), 1e-300))
-    observed, drawn = observed * scale, drawn * scale
-    mix = np.linalg.lstsq(drawn[:, :free], drawn[:, free:], rcond=1e-6)[0]
+    scale = 1 / np.sqrt(np.maximum((drawn**2).mean(0), _TINY))
+    observed = observed * scale
+    drawn = drawn * scale
+    mix = np.linalg.lstsq(drawn[:, :free], drawn[:, free:], rcond=_DEPENDENT)[0]
     observed, drawn = (s[:, free:] - s[:, :free] @ mix for s in (observed, drawn))
-    n, df = len(observed), max(len(drawn) - free, 1)
-    variance, total = (drawn**2).sum(0) / df, observed.sum(0)
+    n = len(observed)
+    df = max(len(drawn) - free, 1)
+    variance = (drawn**2).sum(0) / df
+    total = observed.sum(0)
     variance[variance < _SPANNED] = np.nan
-    plain, skewness = total / np.sqrt(n * variance), (drawn**3).mean(0) / np.sqrt(n * variance**3)
+    plain = total / np.sqrt(n * variance)
+    skewness = (drawn**3).mean(0) / np.sqrt(n * variance**3)
     size = unskewed(plain, skewness)
     # The variance is from draws, so the reference is t. Its tail may be too small for a float.
     modelled = np.minimum(-special.ndtri(special.stdtr(df, -size)), size)
     # With the clusters' own spread, neither one outlier nor a misfit elsewhere can decide.
-    robust = np.abs(total) / np.sqrt(n * np.maximum(observed.var(0), 1e-300))
+    robust = np.abs(total) / np.sqrt(n * np.maximum(observed.var(0), _TINY))
     robust[decisive] = np.inf
     return Evidence(plain, np.sign(plain) * np.minimum(modelled, robust))
 
 
 def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Evidence]]:
     """The evidence along each direction."""
-    design, likelihood, scores = fitted.design, sample.likelihood, _Scores(sample, fitted.phi)
-    blocks, n = design.blocks, len(sample.sizes)
+    design = fitted.design
+    likelihood = sample.likelihood
+    scores = _Scores(sample, fitted.phi)
+    blocks = design.blocks
+    n = len(sample.sizes)
     directions = _directions(fitted, sample, scores.rho)
     contrasts = [direction.contrasts() for direction in directions]
     slopes = likelihood.moments(fitted.phi).covariance.slopes_between(*scores.between)
     held = likelihood.spread[~fitted.searched.free[likelihood.spread]]
     basis = np.hstack([fitted.searched.basis, design.to_working[:, held]])
-    fixed = dispersion.is_testable(likelihood)
+    tests_dispersion = dispersion.is_testable(likelihood)
 
     def by_row(values: Floats) -> Floats:
         return np.add.reduceat(values, sample.start[:-1], axis=-1).T
@@ -149,26 +178,27 @@ def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Eviden
 
     def by_cluster(data: Likelihood, replicate: int) -> Floats:
         in_rows, in_rho, excess = scores.gradients(data, replicate)
-        own = {block: by_pair(slope.T, in_rho) for block, slope in slopes.items()}
+        by_block = {block: by_pair(slope.T, in_rho) for block, slope in slopes.items()}
         for part, columns in {**likelihood.designs, "variance": likelihood.covariance.z}.items():
-            own[part] = by_row(columns[:, sample.rows] * in_rows.get(part, 0.0))
+            by_block[part] = by_row(columns[:, sample.rows] * in_rows.get(part, 0.0))
         if "family" in in_rows:
-            own["family"] = by_row(in_rows["family"])
-        each = [
+            by_block["family"] = by_row(in_rows["family"])
+        of_directions = [
             by_row(change * in_rows["variance"])
             if direction.moves == "variance"
             else by_pair(change, in_rho)
             for direction, change in zip(directions, contrasts, strict=True)
         ]
-        return np.hstack([blocks.join(own) @ basis, by_row(excess[None][:fixed]), *each])
+        of_dispersion = [by_row(excess[None])] if tests_dispersion else []
+        return np.hstack([blocks.join(by_block) @ basis, *of_dispersion, *of_directions])
 
     rng = np.random.default_rng(0)
     sets = max(_FEWEST_SETS, min(_CLUSTERS // n, _ENTRIES // len(scores.rho)))
     drawn = np.vstack([by_cluster(scores.drawn(rng), 1 + i) for i in range(sets)])
     # A few huge counts are what overdispersion looks like, and they do refute the family.
-    decisive = [len(held)] if fixed else []
-    found = _deviates(by_cluster(likelihood, 0), drawn, fitted.searched.basis.shape[1], decisive)
+    decisive = [len(held)] if tests_dispersion else []
+    deviates = _deviates(by_cluster(likelihood, 0), drawn, fitted.searched.basis.shape[1], decisive)
     first = [held_fixed(design.titles[j], np.empty(0)) for j in held]
-    first += [_dispersion(fitted, bool(found.strength[j] > 0)) for j in decisive]
+    first += [_dispersion(fitted, bool(deviates.strength[j] > 0)) for j in decisive]
     counts = [1] * len(first) + [len(change) for change in contrasts]
-    yield from by_direction([*first, *directions], counts, found)
+    yield from by_direction([*first, *directions], counts, deviates)

@@ -15,15 +15,18 @@ from ...design.language.terms import Term
 from .remedies import Arguments, Remedies
 from .sample import Sample
 
-# A factor with more levels only groups rows; and with more than the second, its pairs of levels
-# are not tested one by one.
-_MOST_LEVELS, _MOST_VISITS = 20, 8
+# A factor with more levels only groups rows.
+_MOST_LEVELS = 20
+# With more levels than this, a factor's pairs of levels are not tested one by one.
+_MOST_VISITS = 8
 # Whole numbers may be codes, as of raters, if this share of the pairs are tied.
 _OFTEN = 0.05
+# A floor under the logarithm of a correlation of zero.
+_TINY = 1e-300
 
 
 class Direction(NamedTuple):
-    """One question, which has one or several contrasts."""
+    """One way in which the covariance might be wrong. It is tested by one or several contrasts."""
 
     column: str
     name: str
@@ -45,10 +48,13 @@ def held_fixed(title: str, change: Floats, advice: str = "") -> Direction:
 
 
 class Directions:
-    """Those of a sample, whose fitted R has entries `rho` (E,)."""
+    """The directions along the columns of a sample, whose fitted R has entries `rho` (E,)."""
 
     def __init__(self, design: Design, sample: Sample, rho: Floats, remedies: Remedies) -> None:
-        self._design, self._sample, self._rho, self._try = design, sample, rho, remedies
+        self._design = design
+        self._sample = sample
+        self._rho = rho
+        self._remedies = remedies
         self._a, self._b = sample.pairs
         self._apart = self._a != self._b
         uses = [formula.columns_by_use() for formula in design.formulas.values()]
@@ -61,7 +67,9 @@ class Directions:
             yield from self._along(name, values)
 
     def _overall(self) -> Iterator[Direction]:
-        remedies, columns = self._try, self._sample.columns
+        """The directions that need no column: a common correlation, and a nugget."""
+        remedies = self._remedies
+        columns = self._sample.columns
         yield Direction(
             ", ".join(self._design.spec.cluster),
             "common correlation",
@@ -84,7 +92,9 @@ class Directions:
             )
 
     def _along(self, name: str, values: Column) -> Iterator[Direction]:
-        labels, a, b = isinstance(values, pd.Categorical), self._a, self._b
+        """The directions along one column, as a factor, a number or a time."""
+        labels = isinstance(values, pd.Categorical)
+        a, b = self._sample.pairs
         if isinstance(values, pd.Categorical):
             x = np.where(values.codes < 0, np.nan, values.codes)
         else:
@@ -92,17 +102,20 @@ class Directions:
         distinct = np.unique(x[~np.isnan(x)])
         if len(distinct) < 2:
             return
-        gaps, code = np.abs(x[a] - x[b]), names.token(name)
-        ties, whole = gaps[self._apart] == 0, bool((distinct % 1 == 0).all())
-        varies, tied = bool((gaps > 0).any()), bool(ties.any())
+        gaps = np.abs(x[a] - x[b])
+        code = names.token(name)
+        ties = gaps[self._apart] == 0
+        integers = bool((distinct % 1 == 0).all())
+        varies = bool((gaps > 0).any())
+        tied = bool(ties.any())
         factor = labels or (name in self._only_labels and (tied or not varies))
-        factor = factor or (whole and varies and tied and self._names_groups(name, x))
+        factor = factor or (integers and varies and tied and self._names_groups(name, x))
         if factor:
             yield from self._levels(name, values, varies, tied)
         else:
             yield from self._numbers(name, x, varies, len(distinct) > 2)
-        if varies and tied and (factor or (whole and ties.mean() > _OFTEN)):
-            group = (*self._try.cluster, code)
+        if varies and tied and (factor or (integers and ties.mean() > _OFTEN)):
+            group = (*self._remedies.cluster, code)
             yield Direction(
                 name,
                 "shared level",
@@ -110,7 +123,8 @@ class Directions:
                 "correlation",
                 lambda: (gaps == 0)[None] * 1.0,
                 lambda _, up: (
-                    self._try.pair_term(f"same({code})") + (self._try.random(group) if up else [])
+                    self._remedies.pair_term(f"same({code})")
+                    + (self._remedies.random(group) if up else [])
                 ),
             )
         ordered = not factor or not tied or (isinstance(values, pd.Categorical) and values.ordered)
@@ -125,7 +139,9 @@ class Directions:
         return bool(nested and np.ptp(cluster) > 1 and name not in self._design.usage.covariates)
 
     def _serial(self, name: str, gaps: Floats, labels: bool, tied: bool) -> Direction:
-        remedies, code, positive = self._try, names.token(name), gaps > 0
+        remedies = self._remedies
+        code = names.token(name)
+        positive = gaps > 0
         steps = not tied and bool((gaps[positive] % 1 == 0).all())
 
         def contrasts() -> Floats:
@@ -139,32 +155,36 @@ class Directions:
         def advise(_: int, up: bool) -> list[Arguments]:
             if labels and tied:
                 return remedies.pair_term(f"pair({code}, repeats=True)")
-            found = remedies.structure(f"ar1({code})") if steps else []
+            structures = remedies.structure(f"ar1({code})") if steps else []
             if up and not labels:
-                found = remedies.structure(f"exponential({code}, nugget=True)") + found
+                structures = remedies.structure(f"exponential({code}, nugget=True)") + structures
             few_lags = steps and gaps[positive].max() <= _MOST_LEVELS
             lags = remedies.restructured("toeplitz") if few_lags and remedies.axes == [code] else []
             if labels:
-                return found + lags or remedies.unstructured(code)
+                return structures + lags or remedies.unstructured(code)
             bend = remedies.pair_term(f"gap({code})") or remedies.pair_term(f"sqrt(gap({code}))")
-            return found + bend + lags
+            return structures + bend + lags
 
         finding = f"the correlation changes with the gap in {name} otherwise than the model says"
         return Direction(name, "serial correlation", finding, "correlation", contrasts, advise)
 
     def _groups(self) -> dict[Term, Flags]:
         """The clusters and the random terms' groups, with the pairs that each holds together."""
-        found, random = {}, self._sample.likelihood.covariance.random
+        groups = {}
+        random = self._sample.likelihood.covariance.random
         terms = [term.formula for term in self._design.encoder.random]
         for term, loadings in zip(terms, random.terms if random else (), strict=True):
             group = loadings.group[self._sample.rows]
-            found[term.group] = group[self._a] == group[self._b]
-        if not any(together.all() for together in found.values()):
-            found[self._try.cluster] = np.ones(len(self._a), bool)
-        return found
+            groups[term.group] = group[self._a] == group[self._b]
+        if not any(together.all() for together in groups.values()):
+            groups[self._remedies.cluster] = np.ones(len(self._a), bool)
+        return groups
 
     def _numbers(self, name: str, x: Floats, varies: bool, bends: bool) -> Iterator[Direction]:
-        remedies, code, a, b = self._try, names.token(name), self._a, self._b
+        """Trends in the variance and the correlation, and random slopes."""
+        remedies = self._remedies
+        code = names.token(name)
+        a, b = self._sample.pairs
         x = np.nan_to_num((x - np.nanmean(x)) / np.nanstd(x))
         yield self._variance(name, lambda: x[None], remedies.variance, code, not varies)
         if bends and (code,) in self._design.formulas["variance"].terms:
@@ -198,15 +218,15 @@ class Directions:
             f"the slope of {name} varies from one {owner} to another",
             "random",
             lambda: (x[self._a] * x[self._b] * together)[None],
-            lambda *_: self._try.random(group, names.token(name)),
+            lambda *_: self._remedies.random(group, names.token(name)),
             one_sided=True,
         )
 
     def _strength(self, weights: Floats) -> Floats:
         """Changes (c, E) in R: constant, or with a structure that decays, those of its range."""
-        if not self._try.axes:
+        if not self._remedies.axes:
             return weights
-        return np.asarray(-weights * self._rho * np.log(np.maximum(np.abs(self._rho), 1e-300)))
+        return np.asarray(-weights * self._rho * np.log(np.maximum(np.abs(self._rho), _TINY)))
 
     def _variance(
         self,
@@ -228,16 +248,21 @@ class Directions:
         )
 
     def _levels(self, name: str, values: Column, varies: bool, tied: bool) -> Iterator[Direction]:
-        remedies, token, a, b = self._try, names.token(name), self._a, self._b
+        """Differences in the variance and the correlation between a factor's levels."""
+        remedies = self._remedies
+        token = names.token(name)
+        a, b = self._sample.pairs
         levels = as_levels(values)
-        if (count := len(levels.categories)) > _MOST_LEVELS:
+        count = len(levels.categories)
+        if count > _MOST_LEVELS:
             return
         code = token if isinstance(values, pd.Categorical) else f"C({token})"
-        every = (levels.codes == np.arange(count)[:, None]) * 1.0
+        indicators = (levels.codes == np.arange(count)[:, None]) * 1.0
         # Of two levels, the second against the first says it all.
         first = int(count == 2)
-        own, texts = every[first:], levels.categories[first:].tolist()
-        yield self._variance(name, lambda: own, remedies.variance, code, not varies)
+        contrasted = indicators[first:]
+        texts = levels.categories[first:].tolist()
+        yield self._variance(name, lambda: contrasted, remedies.variance, code, not varies)
         finding = f"the correlation differs between the levels of {name}"
         if not varies and self._apart.any():
             yield Direction(
@@ -245,7 +270,7 @@ class Directions:
                 "correlation",
                 finding,
                 "correlation",
-                lambda: self._strength(own[:, a]),
+                lambda: self._strength(contrasted[:, a]),
                 lambda i, _: remedies.by_level(code, f"{token} == {texts[i]!r}"),
                 between=True,
             )
@@ -255,7 +280,7 @@ class Directions:
                 "correlation",
                 finding,
                 "correlation",
-                lambda: every[:, a] * every[:, b],
+                lambda: indicators[:, a] * indicators[:, b],
                 lambda *_: remedies.pair_term(f"within({token})"),
             )
         elif varies and 2 < count <= _MOST_VISITS:
@@ -265,6 +290,9 @@ class Directions:
                 "unstructured",
                 f"some two levels of {name} have a correlation of their own",
                 "correlation",
-                lambda: every[j][:, a] * every[k][:, b] + every[k][:, a] * every[j][:, b],
+                lambda: (
+                    indicators[j][:, a] * indicators[k][:, b]
+                    + indicators[k][:, a] * indicators[j][:, b]
+                ),
                 lambda *_: remedies.unstructured(token),
             )

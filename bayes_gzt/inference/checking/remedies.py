@@ -21,28 +21,31 @@ def spelled(arguments: Arguments) -> str:
 class Remedies:
     """Each method gives a list of one remedy, or of none if it cannot apply or changes nothing.
 
-    Code has tokens for columns. `random_terms` says whether the family takes them.
+    In `code`, columns are written as `names.token` gives them.
+    `random_terms` says whether the family takes them.
     """
 
     def __init__(self, design: Design, random_terms: bool = True) -> None:
         self._formulas = {formula.part: formula for formula in design.formulas.values()}
         self._random_terms = random_terms
-        self._mean, self._pairs = design.formulas["mean"], design.formulas["correlation"]
+        self._mean = design.formulas["mean"]
+        self._pairs = design.formulas["correlation"]
         self._lost = design.selection.lost_responses > 0 and design.spec.missing == "drop"
         self._lost &= design.spec.visits is None
         self.cluster: Term = tuple(map(names.token, design.spec.cluster))
         call = ast.parse(self._pairs.structure or "none()", mode="eval").body
         assert isinstance(call, ast.Call)
-        self._name, self.axes = ast.unparse(call.func), list(map(ast.unparse, call.args))
+        self._name = ast.unparse(call.func)
+        self.axes = list(map(ast.unparse, call.args))
         self._options = {str(k.arg): ast.unparse(k.value) for k in call.keywords}
 
     def _changed(self, *formulas: Formula) -> list[Arguments]:
-        found = {
+        arguments = {
             "formula" if new.part == "mean" else new.part: str(new.text())
             for new in formulas
             if new != self._formulas[new.part]
         }
-        return [found] if found else []
+        return [arguments] if arguments else []
 
     def variance(self, code: str, instead_of: str = "") -> list[Arguments]:
         """Add a term to the variance formula."""
@@ -68,9 +71,11 @@ class Remedies:
     def unstructured(self, code: str) -> list[Arguments]:
         """Give each pair of levels its own correlation, which leaves random terms nothing."""
         pairs = Formula("correlation", None, False, ((f"pair({code})",),), ())
-        found = self._changed(replace(self._mean, random=()), pairs)
+        changes = self._changed(replace(self._mean, random=()), pairs)
         # Where visits are dropped, the entries of log R no longer mean the same in every cluster.
-        return [(found[0] if found else {}) | {"missing": "marginalize"}] if self._lost else found
+        if self._lost:
+            return [(changes[0] if changes else {}) | {"missing": "marginalize"}]
+        return changes
 
     def structure(self, code: str) -> list[Arguments]:
         """Use a structure, unless the model has one along some column."""
@@ -105,13 +110,14 @@ class Remedies:
         """Give a group one random term, with an intercept, its present effects and `code`."""
         if not self._random_terms:
             return []
-        mean, pairs = self._mean, self._pairs
-        own = [term for term in mean.random if set(term.group) == set(group)]
-        terms = [t for term in own for t in term.effects.terms] + ([(code,)] if code else [])
+        mean = self._mean
+        pairs = self._pairs
+        of_group = [term for term in mean.random if set(term.group) == set(group)]
+        terms = [t for term in of_group for t in term.effects.terms] + ([(code,)] if code else [])
         effects = Formula("random", None, True, tuple(dict.fromkeys(terms)), ())
-        if [term.effects for term in own] == [effects]:
+        if [term.effects for term in of_group] == [effects]:
             return []
-        others = [term for term in mean.random if term not in own]
+        others = [term for term in mean.random if term not in of_group]
         if group == self.cluster:  # the random intercept takes over any common correlation
             plain = self._name == "exchangeable" and "within" not in self._options
             pairs = replace(pairs, intercept=False, structure=None if plain else pairs.structure)

@@ -37,15 +37,16 @@ def check(
         raise ValueError(
             f"significance must be above 0 and at most 0.5, such as 0.05; got {significance!r}."
         )
-    design, budget = fitted.design, 2 * whole_number("max_pairs", max_pairs, 1000)
+    design = fitted.design
+    budget = 2 * whole_number("max_pairs", max_pairs, 1000)
     extra = sample.named_columns(design, design.data if frame is None else frame, along)
     fitted.require_convergence("A check of the covariance")
     with evaluating():
         rows = sample.draw(design, extra, budget * _USUAL_SIZE // max(_USUAL_SIZE, len(fitted.phi)))
-        found = list(evidence(fitted, rows))
+        by_direction = list(evidence(fitted, rows))
     read = len(rows.rows), len(rows.sizes)
     sampled = read[0] < len(design.likelihood.y)
-    return verdict.conclude(found, significance, read, sampled, list(extra))
+    return verdict.conclude(by_direction, significance, read, sampled, list(extra))
 
 
 def attempt(fitted: Fitted) -> Check | str:

@@ -24,6 +24,8 @@ _FEWEST_ROWS = 32
 # R is computed for whole clusters, however few of their rows are kept. This bounds the entries of
 # the distinct matrices, as a multiple of those that are kept.
 _WHOLE = 40
+# A column may be a time if it changes between this share of the rows, once they are sorted by it.
+_MOSTLY_DISTINCT = 0.2
 
 
 def named_columns(
@@ -34,15 +36,15 @@ def named_columns(
     wanted = [] if columns is None else list(columns) if listed else [columns]
     if isinstance(columns, pd.DataFrame) or not all(isinstance(name, str) for name in wanted):
         raise TypeError("columns must be the name of a column of the data, or a list of names.")
-    found = {name: pick(frame, name) for name in map(str, wanted)}
-    for name in found:
+    named = {name: pick(frame, name) for name in map(str, wanted)}
+    for name in named:
         if name in design.usage.response and name not in design.usage.covariates:
             raise ValueError(
                 f"{name!r} is the response, and residuals always depend on it. Name a covariate."
             )
         if (name,) == design.spec.cluster:
             raise ValueError(f"{name!r} names the clusters. Name a column that describes them.")
-    return found
+    return named
 
 
 def _of_model(design: Design, columns: Iterable[str], rows: Ints) -> dict[str, Column]:
@@ -53,14 +55,15 @@ def _of_model(design: Design, columns: Iterable[str], rows: Ints) -> dict[str, C
 
 def _on_rows(design: Design, extra: dict[str, pd.Series], rows: Ints) -> dict[str, Column]:
     """The user's columns and then the model's, with those likeliest to be a time first."""
-    found: dict[str, Column] = {}
+    columns: dict[str, Column] = {}
     for name, series in extra.items():
         values = identifiers(series.iloc[design.positions[rows]])
         labels = isinstance(values, pd.Categorical)
-        found[name] = values if labels else np.where(np.isfinite(values), values, np.nan)
-    usage, paired = design.usage, design.formulas["correlation"].covariates
+        columns[name] = values if labels else np.where(np.isfinite(values), values, np.nan)
+    usage = design.usage
+    paired = design.formulas["correlation"].covariates
     used = dict.fromkeys([*usage.visits, *paired, *usage.covariates, *usage.weights])
-    return found | _of_model(design, (n for n in used if (n,) != design.spec.cluster), rows)
+    return columns | _of_model(design, (n for n in used if (n,) != design.spec.cluster), rows)
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,8 @@ class Sample:
     @cached_property
     def buckets(self) -> list[tuple[slice, slice, int]]:
         """The rows and the entries of the clusters of each size, and that size."""
-        start, entry = self.start, self.entry_start
+        start = self.start
+        entry = self.entry_start
         return [
             (slice(start[i], start[j]), slice(entry[i], entry[j]), int(self.sizes[i]))
             for i, j in pairwise(run_starts(self.sizes))
@@ -134,7 +138,7 @@ def _clusters(design: Design, budget: int) -> tuple[Ints, int]:
 def _time(cluster: Ints, columns: list[Floats]) -> Floats | None:
     """The first column that looks like a time: few rows of a cluster share a value."""
     for time in columns:
-        if (np.diff(time[np.lexsort((time, cluster))]) != 0).mean() > 0.2:
+        if (np.diff(time[np.lexsort((time, cluster))]) != 0).mean() > _MOSTLY_DISTINCT:
             return time
     return None
 
@@ -160,16 +164,18 @@ def _rows(
 
 def draw(design: Design, extra: dict[str, pd.Series], budget: int) -> Sample:
     """Rows whose clusters' matrices have about `budget` entries at most."""
-    likelihood, (clusters, cap) = design.likelihood, _clusters(design, budget)
-    whole, start = take_segments(likelihood.layout.row_start, clusters)
-    if len(whole) < len(likelihood.y):
+    likelihood = design.likelihood
+    clusters, cap = _clusters(design, budget)
+    all_rows, start = take_segments(likelihood.layout.row_start, clusters)
+    if len(all_rows) < len(likelihood.y):
         likelihood = likelihood.take(clusters)
-    found, rows = _on_rows(design, extra, whole), np.arange(len(whole))
+    columns = _on_rows(design, extra, all_rows)
+    rows = np.arange(len(all_rows))
     if np.diff(start).max() > cap:
-        response = list(_of_model(design, design.usage.response, whole).values())
+        response = list(_of_model(design, design.usage.response, all_rows).values())
         codes = design.arrangement.clusters[clusters]
-        rows = _rows(start, codes, list(found.values()), response, cap)
+        rows = _rows(start, codes, list(columns.values()), response, cap)
     sizes = np.minimum(np.diff(start), cap)
     order, start = take_segments(starts_of(sizes), np.argsort(sizes, kind="stable"))
     rows = rows[order]
-    return Sample(likelihood, rows, start, {name: values[rows] for name, values in found.items()})
+    return Sample(likelihood, rows, start, {name: values[rows] for name, values in columns.items()})

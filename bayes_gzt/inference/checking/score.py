@@ -24,6 +24,20 @@ from .verdict import Evidence, by_direction
 
 # A change that keeps a smaller share of its information is one that the model can already make.
 _SPANNED = 1e-8
+# An eigenvalue of a scaled information matrix below this is rounding error.
+_UNINFORMED = 1e-11
+# So is one of a correlation matrix below this.
+_SINGULAR = 1e-13
+# So is a singular value of the mean's columns below this share of the largest.
+_DEPENDENT = 1e-10
+# A cluster with a smaller share of a score's variance says nothing about it.
+_NEGLIGIBLE = 1e-12
+# Floors for divisors that may be zero: a length, a variance, and the other clusters' share.
+_TINY = 1e-150
+_TINY_VARIANCE = 1e-100
+_LEAST_LEFT = 1e-8
+# Wilson and Hilferty's formula divides by the skewness. With this little it changes nothing.
+_LEAST_SKEWNESS = 1e-6
 # The most numbers in one temporary array.
 _ROOM = 4_000_000
 # How many directions are held in memory together.
@@ -34,11 +48,13 @@ class _Changes:
     """Entries (E,) of the sample's matrices, from the covariance of its whole clusters."""
 
     def __init__(self, sample: Sample, covariance: Covariance) -> None:
-        self._sample, self._covariance = sample, covariance
+        self._sample = sample
+        self._covariance = covariance
         self._a, self._b = a, b = [sample.rows[rows] for rows in sample.pairs]
         self.rho = covariance.between(a, b)
         scale = 1 / (covariance.inverse_sd[a] * covariance.inverse_sd[b])
-        self._residual, self._off_diagonal = self.rho * scale, scale * (a != b)
+        self._residual = self.rho * scale
+        self._off_diagonal = scale * (a != b)
         self.sigma = covariance.entries(a, b)
 
     def _of_variance(self, z: Floats) -> Floats:
@@ -58,20 +74,23 @@ class _Changes:
         With `any_random`, those of the random terms span every change in B, which at a singular B
         the derivatives in its Cholesky factor do not.
         """
-        sample, covariance, pieces = self._sample, self._covariance, self._covariance.pieces
-        out = np.zeros((pieces.blocks.size, len(self.rho)))
-        out[pieces.blocks["variance"]] = self._of_variance(pieces.z[:, sample.rows])
-        for block, slopes in covariance.slopes_between(self._a, self._b).items():
-            out[pieces.blocks[block]] = slopes.T * self._off_diagonal
+        sample = self._sample
+        covariance = self._covariance
+        pieces = covariance.pieces
+        slopes = np.zeros((pieces.blocks.size, len(self.rho)))
+        slopes[pieces.blocks["variance"]] = self._of_variance(pieces.z[:, sample.rows])
+        for block, of_rho in covariance.slopes_between(self._a, self._b).items():
+            slopes[pieces.blocks[block]] = of_rho.T * self._off_diagonal
         if pieces.random:
-            random, (a, b) = pieces.random.take(sample.rows), sample.pairs
-            at = random.pivots * 1.0 if any_random else covariance.values["random"]
+            random = pieces.random.take(sample.rows)
+            a, b = sample.pairs
+            point = random.pivots * 1.0 if any_random else covariance.values["random"]
             # B is quadratic in the parameters, so the central difference is exact.
-            out[pieces.blocks["random"]] = [
-                (random.entries(at + step, a, b) - random.entries(at - step, a, b)) / 2
+            slopes[pieces.blocks["random"]] = [
+                (random.entries(point + step, a, b) - random.entries(point - step, a, b)) / 2
                 for step in np.eye(random.size)
             ]
-        return out
+        return slopes
 
 
 class _Whitened(NamedTuple):
@@ -84,65 +103,76 @@ class _Whitened(NamedTuple):
 
 
 class _ScoreTest:
-    """For a sample with Σ (E,), residuals (N,), ∂μ/∂β (p, N) and free changes in Σ (k, E)."""
+    """Tests of changes in Σ, on a sample of N rows whose matrices have E entries.
+
+    It takes the family's `parameters`, Σ (E,), the residuals (N,), x = ∂μ/∂β (p, N), and the
+    changes in Σ (k, E) that the model is `free` to make.
+    """
 
     def __init__(
         self,
         sample: Sample,
         family: EllipticalFamily,
-        own: Floats,
+        parameters: Floats,
         sigma: Floats,
         residuals: Floats,
         x: Floats,
         free: Floats,
     ) -> None:
-        self._sample, self._family, self._own = sample, family, own
-        (a, b), m = sample.pairs, sample.sizes
+        self._sample = sample
+        self._family = family
+        self._parameters = parameters
+        a, b = sample.pairs
+        m = sample.sizes
         self._diagonal = a == b
         self._roots = [_inverse_root(matrices) for matrices in sample.matrices(sigma)]
-        both = self._times(self._roots, np.vstack([residuals, x]).T)
-        quad = np.add.reduceat(both[:, 0] ** 2, sample.start[:-1])
-        both *= np.sqrt(family.weights(own, m, quad))[sample.cluster, None]
-        self._q = q = _basis(both[:, 1:])
-        self._u = u = both[:, 0] - q @ (q.T @ both[:, 0])
+        whitened = self._times(self._roots, np.vstack([residuals, x]).T)
+        quad = np.add.reduceat(whitened[:, 0] ** 2, sample.start[:-1])
+        whitened *= np.sqrt(family.weights(parameters, m, quad))[sample.cluster, None]
+        self._q = q = _basis(whitened[:, 1:])
+        self._u = u = whitened[:, 0] - q @ (q.T @ whitened[:, 0])
         blocks = [
             q[rows].reshape((rows.stop - rows.start) // k, k, -1) for rows, _, k in sample.buckets
         ]
         self._hats = [block @ block.mT for block in blocks]
         self._excess = u[a] * u[b] - self._diagonal + _flat(self._hats)
         self._scales = np.add.reduceat(self._excess[self._diagonal], sample.start[:-1]) / m
-        self._efficiency = family.efficiency(own, m)
+        self._efficiency = family.efficiency(parameters, m)
         self._entry_efficiency = np.repeat(self._efficiency, m**2)
-        self._own_scores = family.own_scores(own, m, quad).T
+        self._family_scores = family.own_scores(parameters, m, quad).T
         self._free = self._whiten(free)
 
     def _times(self, matrices: list[Floats], columns: Floats) -> Floats:
         """Each cluster's matrices (..., m, m) times its rows of columns (N, p)."""
-        width, pieces = columns.shape[1], []
+        width = columns.shape[1]
+        pieces = []
         for stack, (rows, _, m) in zip(matrices, self._sample.buckets, strict=True):
             product = stack @ columns[rows].reshape(stack.shape[-3], m, width)
             pieces.append(product.reshape(*stack.shape[:-3], rows.stop - rows.start, width))
         return np.concatenate(pieces, axis=-2)
 
     def _whiten(self, changes: Floats) -> _Whitened:
-        sample, q = self._sample, self._q
+        sample = self._sample
+        q = self._q
         stacks = zip(self._roots, sample.matrices(changes), strict=True)
         a = _flat([root @ stack @ root.mT for root, stack in stacks])
-        a /= np.maximum(np.abs(a).max(1, keepdims=True), 1e-150)
-        a /= np.maximum(np.linalg.norm(a, axis=1, keepdims=True), 1e-150)
+        a /= np.maximum(np.abs(a).max(1, keepdims=True), _TINY)
+        a /= np.maximum(np.linalg.norm(a, axis=1, keepdims=True), _TINY)
         ha = _flat([h @ stack for h, stack in zip(self._hats, sample.matrices(a), strict=True)])
         parts = np.array_split(a, min(len(a), 1 + len(a) * q.size // _ROOM))
         inner = np.concatenate([q.T @ self._times(list(sample.matrices(p)), q) for p in parts])
         traces = np.add.reduceat(a[:, self._diagonal], sample.start[:-1], axis=1)
         return _Whitened(a, ha, inner.reshape(len(a), -1), traces)
 
-    def _information(self, every: _Whitened) -> Floats:
-        """Of some changes, followed by the family's parameters."""
-        weighted = (every.a - 2 * every.ha) * self._entry_efficiency
-        products = weighted @ every.a.T + every.inner @ every.inner.T * self._efficiency.mean()
-        out = self._family.further_information(self._own, self._sample.sizes, every.traces.T)
-        out[: len(products), : len(products)] += (products + products.T) / 4
-        return out
+    def _information(self, changes: _Whitened) -> Floats:
+        """The restricted information of some changes, followed by the family's parameters."""
+        weighted = (changes.a - 2 * changes.ha) * self._entry_efficiency
+        products = weighted @ changes.a.T
+        products += changes.inner @ changes.inner.T * self._efficiency.mean()
+        sizes = self._sample.sizes
+        information = self._family.further_information(self._parameters, sizes, changes.traces.T)
+        information[: len(products), : len(products)] += (products + products.T) / 4
+        return information
 
     def deviates(self, changes: Floats, between: Floats) -> tuple[Floats, Floats]:
         """For changes (c, E): the plain score statistic, and the most cautious normal deviate.
@@ -150,18 +180,22 @@ class _ScoreTest:
         Both are NaN where the model spans the change. `between` (c,) marks the changes that compare
         clusters.
         """
-        sample, c = self._sample, len(changes)
-        every = _Whitened(*map(np.vstack, zip(self._whiten(changes), self._free, strict=True)))
-        information, k = self._information(every), len(every.a)
+        sample = self._sample
+        c = len(changes)
+        whitened = _Whitened(*map(np.vstack, zip(self._whiten(changes), self._free, strict=True)))
+        information = self._information(whitened)
+        k = len(whitened.a)
         scale = np.where(np.arange(len(information)) < k, 1.0, np.abs(np.diag(information)) ** -0.5)
         scaled = (information * scale * scale[:, None])[c:, c:]
         values, vectors = np.linalg.eigh(scaled)
-        vectors = vectors[:, values > 1e-11] * scale[c:, None] / np.sqrt(values[values > 1e-11])
+        informed = values > _UNINFORMED
+        vectors = vectors[:, informed] * scale[c:, None] / np.sqrt(values[informed])
         mix = np.hstack([np.eye(c), -information[:c, c:] @ vectors @ vectors.T])
         variance = ((mix @ information) * mix).sum(1)
         variance[variance < _SPANNED] = np.nan
-        a, ha = mix[:, :k] @ every.a, mix[:, :k] @ every.ha
-        scores = sample.by_cluster(a * self._excess) / 2 + mix[:, k:] @ self._own_scores
+        a = mix[:, :k] @ whitened.a
+        ha = mix[:, :k] @ whitened.ha
+        scores = sample.by_cluster(a * self._excess) / 2 + mix[:, k:] @ self._family_scores
         total = scores.sum(1)
         plain = total / np.sqrt(variance)
         by_rows = np.maximum(variance, self._by_rows(a))
@@ -169,7 +203,7 @@ class _ScoreTest:
         # A misfit spreads the clusters' scores too. Heavy tails can do only so much: n effects with
         # a given mean square have a kurtosis of n at most, and clusters may differ in scale.
         most = (1 + len(sample.sizes) / 2) * by_rows
-        most += (mix[:, :k] @ every.traces) ** 2 @ self._scales**2
+        most += (mix[:, :k] @ whitened.traces) ** 2 @ self._scales**2
         cautious = [
             unskewed(plain, self._skewness(a - ha)),
             total / np.sqrt(by_rows),
@@ -178,12 +212,12 @@ class _ScoreTest:
         return plain, np.sign(plain) * np.abs(cautious).min(0)
 
     def _skewness(self, ma: Floats) -> Floats:
-        """That of a Gaussian quadratic form, from (I − H)A (c, E)."""
+        """The skewness of each score, as a Gaussian quadratic form, from (I − H)A (c, E)."""
         second = third = np.zeros(len(ma))
         for stack in self._sample.matrices(ma):
             second = second + np.einsum("cnjk,cnkj->c", stack, stack)
             third = third + np.einsum("cnjk,cnkj->c", stack @ stack, stack)
-        return np.asarray(np.sqrt(8) * third / np.maximum(second, 1e-100) ** 1.5)
+        return np.asarray(np.sqrt(8) * third / np.maximum(second, _TINY_VARIANCE) ** 1.5)
 
     def _by_rows(self, a: Floats) -> Floats:
         """The score's variance from the residuals' own sizes, so that no outlying row decides."""
@@ -193,11 +227,13 @@ class _ScoreTest:
 
 def _by_clusters(scores: Floats, weights: Floats, variance: Floats, between: Floats) -> Floats:
     """The deviate with a variance from the spread of the clusters' scores (c, n)."""
-    total, share = scores.sum(1), weights / weights.sum(1, keepdims=True)
-    squares = (scores - share * total[:, None]) ** 2 / np.maximum(1 - share, 1e-8)
-    z = np.abs(total) / np.sqrt(np.maximum(squares.sum(1), 1e-12 * variance))
+    total = scores.sum(1)
+    share = weights / weights.sum(1, keepdims=True)
+    squares = (scores - share * total[:, None]) ** 2 / np.maximum(1 - share, _LEAST_LEFT)
+    z = np.abs(total) / np.sqrt(np.maximum(squares.sum(1), _NEGLIGIBLE * variance))
     # When clusters are compared they are the only replicates, and a few say little of their tails.
-    count = (informative := share > 1e-12).sum(1)
+    informative = share > _NEGLIGIBLE
+    count = informative.sum(1)
     pooled = np.where(informative, squares / share, 0).sum(1) / count
     t = np.minimum(z, np.abs(total) / np.sqrt(pooled))
     tail = np.where(count > 2, special.stdtr(np.maximum(count - 2, 1), -t), 0.5)
@@ -205,12 +241,17 @@ def _by_clusters(scores: Floats, weights: Floats, variance: Floats, between: Flo
 
 
 def unskewed(z: Floats, skewness: Floats) -> Floats:
-    """Wilson and Hilferty's deviate for a χ² of that skewness, on its long side only."""
-    g, size = np.clip(skewness * np.sign(z), 1e-6, np.sqrt(8)), np.abs(z)
+    """The size of z, corrected for its skewness as Wilson and Hilferty correct a χ².
+
+    It is never made larger.
+    """
+    g = np.clip(skewness * np.sign(z), _LEAST_SKEWNESS, np.sqrt(8))
+    size = np.abs(z)
     return np.minimum(size, 6 / g * (np.cbrt(1 + g * size / 2) - 1) + g / 6)
 
 
 def _flat(stacks: list[Floats]) -> Floats:
+    """Stacks (..., clusters, m, m), one for each bucket, as entries (..., E)."""
     return np.concatenate([stack.reshape(*stack.shape[:-3], -1) for stack in stacks], axis=-1)
 
 
@@ -218,7 +259,7 @@ def _inverse_root(sigma: Floats) -> Floats:
     """T with TΣT' = I. The root of the correlations is symmetric, so it ignores the rows' order."""
     sd = np.sqrt(np.diagonal(sigma, axis1=1, axis2=2))[:, None]
     values, vectors = np.linalg.eigh(sigma / sd / sd.mT)
-    if not values.min() > 1e-13:
+    if not values.min() > _SINGULAR:
         raise SingularError(
             "The covariance cannot be checked: it is singular to working precision."
         )
@@ -228,28 +269,29 @@ def _inverse_root(sigma: Floats) -> Floats:
 def _basis(x: Floats) -> Floats:
     """Orthonormal columns that span those of x (N, p), which a sample can leave dependent."""
     vectors, values, _ = np.linalg.svd(x, full_matrices=False)
-    return np.asarray(vectors[:, values > 1e-10 * values.max(initial=0.0)])
+    return np.asarray(vectors[:, values > _DEPENDENT * values.max(initial=0.0)])
 
 
 def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Evidence]]:
     """The evidence along each direction."""
-    design, likelihood, searched = fitted.design, sample.likelihood, fitted.searched
-    at = likelihood.moments(fitted.phi)
-    changes = _Changes(sample, at.covariance)
+    design = fitted.design
+    likelihood = sample.likelihood
+    searched = fitted.searched
+    moments = likelihood.moments(fitted.phi)
+    changes = _Changes(sample, moments.covariance)
     slopes = changes.of_parameters(bool(searched.free[design.blocks["random"]].all()))
     basis = searched.basis[likelihood.spread]
     free = basis[:, basis.any(0)].T @ slopes if basis.any() else np.zeros((1, slopes.shape[1]))
-    residuals, x = (likelihood.y - at.mean)[sample.rows], likelihood.mean_slopes(at)[:, sample.rows]
-    test = _ScoreTest(sample, likelihood.radial, at.own, changes.sigma, residuals, x, free)
-    directions = [
-        held_fixed(
-            design.titles[j], (design.to_working[likelihood.spread, j] @ slopes)[None], ": free it"
-        )
-        for j in likelihood.spread[~searched.free[likelihood.spread]]
-    ]
+    residuals = (likelihood.y - moments.mean)[sample.rows]
+    x = likelihood.mean_slopes(moments)[:, sample.rows]
+    test = _ScoreTest(sample, likelihood.radial, moments.own, changes.sigma, residuals, x, free)
+    directions = []
+    for j in likelihood.spread[~searched.free[likelihood.spread]]:
+        change = design.to_working[likelihood.spread, j] @ slopes
+        directions.append(held_fixed(design.titles[j], change[None], ": free it"))
     directions += Directions(design, sample, changes.rho, Remedies(design))
-    for some in batched(directions, _AT_ONCE):
-        each = [changes.of_direction(direction) for direction in some]
-        counts = [len(contrasts) for contrasts in each]
-        found = test.deviates(np.vstack(each), np.repeat([d.between for d in some], counts))
-        yield from by_direction(some, counts, Evidence(*found))
+    for batch in batched(directions, _AT_ONCE):
+        of_batch = [changes.of_direction(direction) for direction in batch]
+        counts = [len(contrasts) for contrasts in of_batch]
+        deviates = test.deviates(np.vstack(of_batch), np.repeat([d.between for d in batch], counts))
+        yield from by_direction(batch, counts, Evidence(*deviates))

@@ -13,6 +13,7 @@ from scipy import special
 from ...core.arrays import Floats
 from ...runtime.errors import counted, listed
 from ..marginal.multiplicity import holm
+from ..summary import SMALLEST_PVALUE, WIDTH
 from .directions import Direction
 from .remedies import Arguments, spelled
 
@@ -21,7 +22,7 @@ _MOST_FINDINGS = 3
 
 
 class Evidence(NamedTuple):
-    """For each contrast of a direction; NaN where the model already spans it."""
+    """The score tests of a direction's contrasts; NaN where the model already spans one."""
 
     strength: Floats  # the plain score statistic, whose square foretells the gain in deviance
     deviate: Floats  # standard normal if the model is right
@@ -85,7 +86,7 @@ class Check:
         return self.ok
 
     def __repr__(self) -> str:
-        lines = [textwrap.fill(line, 96) for line in self.advice.splitlines()[:1]]
+        lines = [textwrap.fill(line, WIDTH) for line in self.advice.splitlines()[:1]]
         lines += self.advice.splitlines()[1:]
         if self._tests:
             shown = self.table.drop(columns="try")
@@ -93,28 +94,35 @@ class Check:
         return "\n".join(lines)
 
 
-def _tests(found: Iterable[tuple[Direction, Evidence]], significance: float) -> list[_Test]:
-    """A direction is as significant as its strongest contrast, by Bonferroni's bound."""
+def _tests(evidence: Iterable[tuple[Direction, Evidence]], significance: float) -> list[_Test]:
+    """The tests in the table's order.
+
+    A direction is as significant as its strongest contrast, by Bonferroni's bound.
+    """
     rows = []
-    for direction, (strength, z) in found:
-        if count := int(np.isfinite(z).sum()):
-            best = int(np.nanargmax(z if direction.one_sided else np.abs(z)))
-            tail = (
-                special.ndtr(-z[best]) if direction.one_sided else 2 * special.ndtr(-abs(z[best]))
-            )
-            gain = np.inf if direction.urgent else float(np.nanmax(np.abs(strength)))
-            rows.append((direction, best, float(z[best]), min(1.0, count * float(tail)), gain))
-    tests, corrected = [], holm(np.array([row[3] for row in rows])).tolist()
-    for (d, best, statistic, p, gain), adjusted in zip(rows, corrected, strict=True):
+    for direction, (strength, z) in evidence:
+        count = int(np.isfinite(z).sum())
+        if not count:
+            continue
+        size = z if direction.one_sided else np.abs(z)
+        best = int(np.nanargmax(size))
+        tail = special.ndtr(-size[best]) * (1 if direction.one_sided else 2)
+        gain = np.inf if direction.urgent else float(np.nanmax(np.abs(strength)))
+        rows.append((direction, best, float(z[best]), min(1.0, count * float(tail)), gain))
+    corrected = holm(np.array([row[3] for row in rows])).tolist()
+    tests = []
+    for (direction, best, statistic, p, gain), adjusted in zip(rows, corrected, strict=True):
         rejects = adjusted < significance
-        remedies = d.remedies(best, statistic > 0) if rejects else []
-        test = _Test(d.column, d.name, statistic, p, adjusted, d.finding, remedies)
+        remedies = direction.remedies(best, statistic > 0) if rejects else []
+        test = _Test(
+            direction.column, direction.name, statistic, p, adjusted, direction.finding, remedies
+        )
         tests.append((-gain if rejects else p, test))
     return [test for _, test in sorted(tests, key=lambda pair: pair[0])]
 
 
 def _p(value: float) -> str:
-    return "p < 1e-16" if value < 1e-16 else f"p = {value:.2g}"
+    return f"p < {SMALLEST_PVALUE}" if value < SMALLEST_PVALUE else f"p = {value:.2g}"
 
 
 def _finding(test: _Test) -> str:
@@ -124,14 +132,17 @@ def _finding(test: _Test) -> str:
 
 
 def conclude(
-    found: Iterable[tuple[Direction, Evidence]],
+    evidence: Iterable[tuple[Direction, Evidence]],
     significance: float,
     read: tuple[int, int],
     sampled: bool,
     asked: Sequence[str] = (),
 ) -> Check:
-    """`read` counts the rows and clusters behind the evidence; `asked` are the user's columns."""
-    tests = _tests(found, significance)
+    """The verdict on the evidence.
+
+    `read` counts the rows and clusters behind it, and `asked` are the columns that the user named.
+    """
+    tests = _tests(evidence, significance)
     failed = [test for test in tests if test.adjusted < significance]
     pvalue = min((test.adjusted for test in tests), default=np.nan)
     columns = list(dict.fromkeys(test.column for test in tests))

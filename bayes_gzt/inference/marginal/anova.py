@@ -27,6 +27,8 @@ type AnovaType = Literal[2, 3, "II", "III"]
 
 # Of a column's size: less than this is rounding error.
 _ROUNDING = 1e-11
+# Times the size of its column, a row of a hypothesis is of order 1, or is rounding error.
+_DEPENDENT = 1e-6
 
 
 def _subsets(factors: list[str]) -> Iterator[frozenset[str]]:
@@ -42,7 +44,9 @@ class _Coding:
     """Our columns (k, rows) for each term. The empty term is the constant."""
 
     def __init__(self, predictors: Predictors, codes: Mapping[str, Ints], sums: bool) -> None:
-        self._numbers, self._codes, self._sums = predictors.numbers, codes, sums
+        self._numbers = predictors.numbers
+        self._codes = codes
+        self._sums = sums
         self._one = np.ones((1, predictors.rows.size))
         self.columns: dict[Term, Floats] = {(): self._one} if predictors.formula.intercept else {}
         taken: set[frozenset[str]] = {frozenset()}
@@ -52,23 +56,23 @@ class _Coding:
                 self.columns[()] = self._one
             # A term whose margins are absent, as b is from a + a:b, answers for them too.
             labels = [factor for factor in term if factor in codes]
-            own = [s | numeric for s in _subsets(labels) if s | numeric not in taken]
-            taken.update(own)
-            if len(own) == 2 ** (len(term) - len(own[0])):
-                self.columns[term] = self._product(term, whole=frozenset(term) - own[0])
+            margins = [s | numeric for s in _subsets(labels) if s | numeric not in taken]
+            taken.update(margins)
+            if len(margins) == 2 ** (len(term) - len(margins[0])):
+                self.columns[term] = self._product(term, uncontrasted=frozenset(term) - margins[0])
             else:
-                pieces = [tuple(factor for factor in term if factor in s) for s in own]
+                pieces = [tuple(factor for factor in term if factor in s) for s in margins]
                 self.columns[term] = np.vstack([self._product(p, frozenset()) for p in pieces])
 
-    def _product(self, term: Term, whole: frozenset[str]) -> Floats:
-        return reduce(_crossed, (self._factor(f, f in whole) for f in term), self._one)
+    def _product(self, term: Term, uncontrasted: frozenset[str]) -> Floats:
+        return reduce(_crossed, (self._factor(f, f in uncontrasted) for f in term), self._one)
 
-    def _factor(self, factor: str, whole: bool) -> Floats:
+    def _factor(self, factor: str, uncontrasted: bool) -> Floats:
         if factor not in self._codes:
             return self._numbers[factor]
         codes = self._codes[factor]
         indicators = (codes == np.arange(codes.max() + 1)[:, None]) * 1.0
-        if whole:
+        if uncontrasted:
             return indicators
         return indicators[:-1] - indicators[-1] if self._sums else indicators[1:]
 
@@ -78,13 +82,16 @@ class _Coding:
 
     def regress(self, x: Floats, terms: list[Term]) -> dict[Term, Floats] | None:
         """The coefficients (k, p) of `x` on each term; None if the terms are aliased."""
-        ours = np.vstack([self.columns[term] for term in terms])
-        q, r = np.linalg.qr(ours.T)
-        if len(r) < len(ours) or (abs(np.diag(r)) <= _ROUNDING * np.linalg.norm(r, axis=0)).any():
+        columns = np.vstack([self.columns[term] for term in terms])
+        q, r = np.linalg.qr(columns.T)
+        if (
+            len(r) < len(columns)
+            or (abs(np.diag(r)) <= _ROUNDING * np.linalg.norm(r, axis=0)).any()
+        ):
             return None
         ends = np.cumsum([len(self.columns[term]) for term in terms])
-        found = np.split(linalg.solve_triangular(r, q.T @ x.T), ends[:-1])
-        return dict(zip(terms, found, strict=True))
+        coefficients = np.split(linalg.solve_triangular(r, q.T @ x.T), ends[:-1])
+        return dict(zip(terms, coefficients, strict=True))
 
 
 def _hypotheses(design: Design, marginal: bool) -> dict[Term, Floats]:
@@ -93,12 +100,13 @@ def _hypotheses(design: Design, marginal: bool) -> dict[Term, Floats]:
     if not predictors.formula.terms:
         return {}
     x = design.encoder.columns("mean", predictors.rows)
-    labels = {code: found.codes.astype(np.int64) for code, found in predictors.plain_labels.items()}
+    labels = {code: plain.codes.astype(np.int64) for code, plain in predictors.plain_labels.items()}
     flags = {code: predictors.numbers[code][0].astype(np.int64) for code in predictors.flags}
     # An indicator that picks out some cells has no second level to be crossed with the others.
     for codes in (labels | flags, labels):
         coding = _Coding(predictors, codes, sums=marginal)
-        if found := coding.regress(x, list(coding.columns)):
+        contrasts = coding.regress(x, list(coding.columns))
+        if contrasts:
             break
     else:
         raise ValueError(
@@ -109,20 +117,21 @@ def _hypotheses(design: Design, marginal: bool) -> dict[Term, Floats]:
         for term in predictors.formula.terms:
             kept = [other for other in coding.columns if not coding.contains(other, term)]
             if len(kept) < len(coding.columns):
-                found[term] = (coding.regress(x, kept) or found)[term]
+                contrasts[term] = (coding.regress(x, kept) or contrasts)[term]
     return {
-        term: _independent(found[term], coding.columns[term]) for term in predictors.formula.terms
+        term: _independent(contrasts[term], coding.columns[term])
+        for term in predictors.formula.terms
     }
 
 
 def _independent(rows: Floats, columns: Floats) -> Floats:
-    """Custom contrasts may give a factor fewer columns than it has differences.
+    """The linearly independent rows of a hypothesis.
 
-    Times the size of its column, a row is of order 1 or more, or else it is rounding error.
+    Custom contrasts may give a factor fewer columns than it has differences.
     """
     size = np.sqrt(np.mean(columns**2, axis=1, keepdims=True))
     _, r, order = linalg.qr((rows * size).T, mode="economic", pivoting=True)
-    return rows[np.sort(order[: (abs(np.diag(r)) > 1e-6).sum()])]
+    return rows[np.sort(order[: (abs(np.diag(r)) > _DEPENDENT).sum()])]
 
 
 def table(fitted: Fitted, kind: AnovaType, cov: Cov | None) -> pd.DataFrame:
@@ -130,11 +139,14 @@ def table(fitted: Fitted, kind: AnovaType, cov: Cov | None) -> pd.DataFrame:
     if kind not in (2, 3, "II", "III"):
         raise ValueError(f"type must be 3 or 2, not {kind!r}.")
     fitted.require_convergence("An analysis of variance")
-    design, rows = fitted.design, {}
-    cov, free = fitted.uncertainty.kind(cov), fitted.uncertainty.subspace.basis
+    design = fitted.design
+    rows = {}
+    cov = fitted.uncertainty.kind(cov)
+    free = fitted.uncertainty.subspace.basis
     for term, hypothesis in _hypotheses(design, kind in (3, "III")).items():
         matrix = design.blocks.join({"mean": hypothesis})
-        q, unit = len(matrix), matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+        q = len(matrix)
+        unit = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
         if np.linalg.matrix_rank(unit @ free, tol=_ROUNDING) < q:  # it was held with fixed=
             rows[term_name(term)] = (np.nan, q, np.nan, np.nan)
             continue

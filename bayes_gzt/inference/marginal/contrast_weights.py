@@ -21,7 +21,8 @@ def level_name(level: object) -> str:
 
 
 def _place(level: object, levels: Sequence[object]) -> int:
-    texts, place = [level_name(each) for each in levels], place_of(level, levels)
+    texts = [level_name(known) for known in levels]
+    place = place_of(level, levels)
     place = place_of(level_name(level), texts) if place is None else place
     if place is None:
         name = level_name(level)
@@ -40,11 +41,11 @@ def _custom(name: Hashable, given: Any, levels: Sequence[object]) -> Floats:
             f"{listed(map(level_name, levels))} in turn, or a dict from levels to weights."
         )
     places = [_place(level, levels) for level, _ in given.items()] if named else range(len(levels))
-    out = np.zeros(len(levels))
-    np.add.at(out, list(places), np.array(values, float))
-    if not out.any():
+    weights = np.zeros(len(levels))
+    np.add.at(weights, list(places), np.array(values, float))
+    if not weights.any():
         raise ValueError(f"The contrast {name!r} has no weight other than zero.")
-    return out
+    return weights
 
 
 def is_positional(kind: Kind) -> bool:
@@ -54,14 +55,19 @@ def is_positional(kind: Kind) -> bool:
 
 
 def _written(weights: Floats, levels: Sequence[object], ratio: bool) -> str:
-    """Such as `high - placebo`, or `high / placebo`."""
+    """The name of a contrast, such as `high - placebo` or `high / placebo`."""
     text = "1" if ratio and weights.max() <= 0 else ""
     for j in sorted(np.flatnonzero(weights).tolist(), key=lambda j: weights[j] < 0):
-        name, size, negative = level_name(levels[j]), abs(weights[j]), bool(weights[j] < 0)
+        name = level_name(levels[j])
+        size = abs(weights[j])
+        negative = bool(weights[j] < 0)
         if size != 1:
             name = f"{name}^{size:.4g}" if ratio else f"{size:.4g} {name}"
-        sign = ("*/" if ratio else "+-")[negative]
-        text += f" {sign} {name}" if text else "-" * negative + name
+        plus, minus = ("*", "/") if ratio else ("+", "-")
+        if text:
+            text += f" {minus if negative else plus} {name}"
+        else:
+            text = f"-{name}" if negative else name
     return text
 
 
@@ -78,7 +84,7 @@ def contrast_weights(
         if not kind:
             raise ValueError("The dict of weights is empty; give at least one contrast.")
         if any(pd.api.types.is_list_like(weights) for weights in kind.values()):
-            return list(kind), np.array([_custom(*each, levels) for each in kind.items()])
+            return list(kind), np.array([_custom(*named, levels) for named in kind.items()])
         rows = [_custom("given", kind, levels)]
     elif choose("kind of contrast", kind, ("control", "pairwise")) == "pairwise":
         rows = [a - b for a, b in combinations(unit, 2)]

@@ -24,11 +24,11 @@ _MOST_VALUES = 100_000_000
 
 
 def _as_list(what: str, columns: Columns) -> list[str]:
-    found = [] if columns is None else columns
-    found = list(found) if pd.api.types.is_list_like(found) else [found]  # type: ignore[list-item]
-    if not all(isinstance(name, str) for name in found):
+    named = [] if columns is None else columns
+    named = list(named) if pd.api.types.is_list_like(named) else [named]  # type: ignore[list-item]
+    if not all(isinstance(name, str) for name in named):
         raise TypeError(f"{what} must be the name of a column, or a list of them, not {columns!r}.")
-    return found
+    return named
 
 
 def _text(label: object) -> str:
@@ -41,12 +41,15 @@ class Grid:
     def __init__(
         self, design: Design, factor: Columns, by: Columns, at: At | None, weights: Weights
     ) -> None:
-        self.factors, self.by = _as_list("factor", factor), _as_list("by", by)
-        self._design, self._predictors = design, Predictors(design)
+        self.factors = _as_list("factor", factor)
+        self.by = _as_list("by", by)
+        self._design = design
+        self._predictors = Predictors(design)
         self._weights = choose("weights", weights, get_args(Weights.__value__))
         if not isinstance(at, Mapping | None):
             raise TypeError(f'at must be a dict such as {{"age": 40}}, not {at!r}.')
-        self._at, self._shown = dict(at or {}), [*self.by, *self.factors]
+        self._at = dict(at or {})
+        self._shown = [*self.by, *self.factors]
         self._check_names()
         self._axes = {
             name: axis_of(design, self._predictors, name, name in self._shown, self._at)
@@ -58,8 +61,9 @@ class Grid:
         self.levels = {name: self._axes[name].labels for name in self._shown}
         cells = product(*(self.levels[name] for name in self.factors))
         self.compared = [cell if len(cell) > 1 else cell[0] for cell in cells]
-        both = self._average()
-        self.matrix, self.offset = both[:, :-1], both[:, -1]
+        columns = self._average()
+        self.matrix = columns[:, :-1]
+        self.offset = columns[:, -1]
         self.estimable = ~np.isnan(self.offset)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -83,7 +87,8 @@ class Grid:
 
     def _sets(self) -> list[list[str]]:
         """The averaged columns, in sets that share no term, and so can be averaged in turn."""
-        formula, sets = self._predictors.formula, [{name} for name in self._averaged]
+        formula = self._predictors.formula
+        sets = [{name} for name in self._averaged]
         for code in [*map(" ".join, formula.terms), *formula.offsets]:
             if linked := [s for s in sets if s & set(names.columns_in(code))]:
                 sets = [s for s in sets if s not in linked] + [set().union(*linked)]
@@ -96,7 +101,7 @@ class Grid:
         weights = np.ones(shape)
         places = {n: axis.places for n, axis in self._axes.items() if axis.places is not None}
         if self._weights == "proportional" and places.keys() & set(columns):
-            inside = np.all([found >= 0 for found in places.values()], axis=0)
+            inside = np.all([place >= 0 for place in places.values()], axis=0)
             if not inside.any():
                 raise ValueError('No fitted row has the levels in at; use weights="equal".')
             counts = np.zeros([self._size(name) if name in places else 1 for name in columns])
@@ -112,7 +117,10 @@ class Grid:
             raise ValueError(f"These means span {rows:,} cells; choose fewer levels with at.")
 
     def _average(self) -> Floats:
-        """One combination, plus what averaging over each set of columns adds to it."""
+        """The columns and the offset (means, p + 1), averaged over the columns that are not shown.
+
+        They are those of one combination, plus what averaging over each set of columns adds to it.
+        """
         self._check_size(1)
         sets = [self._combinations(columns) for columns in self._sets()]
         start = {name: places[:1] for chosen, _ in sets for name, places in chosen.items()}
@@ -134,33 +142,39 @@ class Grid:
 
         values = {names.token(name): axis.values[places[name]] for name, axis in self._axes.items()}
         scope = Scope(values, prod(shape), locate)
-        out = np.full((scope.size, self._design.blocks.count("mean") + 1), np.nan)
-        if len(seen := np.flatnonzero(self._predictors.seen(scope))):
-            out[seen, :-1] = self._design.encoder.columns("mean", scope.take(seen)).T
-            out[seen, -1] = self._predictors.offset(scope.take(seen))
-        return out.reshape(-1, count, out.shape[1])
+        columns = np.full((scope.size, self._design.blocks.count("mean") + 1), np.nan)
+        seen = np.flatnonzero(self._predictors.seen(scope))
+        if len(seen):
+            columns[seen, :-1] = self._design.encoder.columns("mean", scope.take(seen)).T
+            columns[seen, -1] = self._predictors.offset(scope.take(seen))
+        return columns.reshape(-1, count, columns.shape[1])
 
     def facts(self) -> list[tuple[str, str]]:
         """What was averaged over, and what was held."""
-        averaged, held = [], []
+        averaged = []
+        held = []
         for name, axis in self._axes.items():
             if name in self._averaged:
                 more = f" and {len(axis.labels) - 6} more" if len(axis.labels) > 6 else ""
                 averaged.append(f"{name} ({', '.join(map(_text, axis.labels[:6]))}{more})")
             elif name not in self._shown:
-                own = name not in self._at and axis.places is None
-                held.append(f"{name} = {_text(axis.labels[0])}{' (its mean)' * own}")
+                why = " (its mean)" if name not in self._at and axis.places is None else ""
+                held.append(f"{name} = {_text(axis.labels[0])}{why}")
         how = f", with {self._weights} weights" if averaged else "nothing"
         facts = [("Averaged over", ", ".join(averaged) + how)]
-        return facts + [("Held at", ", ".join(held))] * bool(held)
+        if held:
+            facts.append(("Held at", ", ".join(held)))
+        return facts
 
     def notes(self) -> list[str]:
         """The means that cannot be estimated, and the interactions that averaging hides."""
-        notes = [
-            f"No fitted row has {name} {listed(unfitted)}, so no mean can be estimated there."
-            for name in self._shown
-            if (unfitted := self._axes[name].unfitted)
-        ]
+        notes = []
+        for name in self._shown:
+            if unfitted := self._axes[name].unfitted:
+                notes.append(
+                    f"No fitted row has {name} {listed(unfitted)}, so no mean can be estimated "
+                    "there."
+                )
         if not self.estimable.all():
             notes.append(
                 "A mean shown as NaN is not estimable: it needs a level, or a combination of "

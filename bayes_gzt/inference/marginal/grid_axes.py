@@ -33,9 +33,11 @@ class Axis(NamedTuple):
 
 def _levels(design: Design, predictors: Predictors, name: str) -> Axis:
     """The distinct values of the fitted rows, in the order of the formula or the model."""
-    values, column = predictors.rows.values[names.token(name)], pick(design.data, name)
+    values = predictors.rows.values[names.token(name)]
+    column = pick(design.data, name)
     keys = sortable(without_rounding(values))
-    if isinstance(values, pd.Categorical) and (order := design.spec.orders.get(name)):
+    order = design.spec.orders.get(name)
+    if order and isinstance(values, pd.Categorical):
         keys = np.array(order.ranks(values.categories))[values.codes]
     for code, labels in predictors.labels.items():
         if names.columns_in(code) == [name] and len(labels.categories) == len(np.unique(keys)):
@@ -50,7 +52,10 @@ def _levels(design: Design, predictors: Predictors, name: str) -> Axis:
 
 
 def _is_factor(predictors: Predictors, name: str, count: int) -> bool:
-    """As in emmeans, a number with two values is one. A number cut into bands is not."""
+    """Whether a column is averaged over, rather than held at its mean.
+
+    As in emmeans, a number with two values is. A number that the formula cuts into bands is not.
+    """
     if count <= 2 or isinstance(predictors.rows.values[names.token(name)], pd.Categorical):
         return True
     return any(
@@ -62,7 +67,8 @@ def _is_factor(predictors: Predictors, name: str, count: int) -> bool:
 
 def place_of(value: object, labels: Iterable[object]) -> int | None:
     """Where a level lies. Text, as the command line gives it, may stand for any type."""
-    labels, text = list(labels), str(value)
+    labels = list(labels)
+    text = str(value)
     tests = (
         lambda label: isinstance(label, tuple) == isinstance(value, tuple) and label == value,
         lambda label: str(label) == text,
@@ -73,9 +79,11 @@ def place_of(value: object, labels: Iterable[object]) -> int | None:
 
 
 def _some_levels(axis: Axis, name: str, wanted: list[object]) -> Axis:
-    known, chosen = [*axis.labels, *axis.unfitted], []
+    known = [*axis.labels, *axis.unfitted]
+    chosen = []
     for value in wanted:
-        if (place := place_of(value, known)) is None:
+        place = place_of(value, known)
+        if place is None:
             raise ValueError(f"{name!r} has no level {str(value)!r}. {suggestion(value, known)}")
         chosen.append(place)
     assert axis.places is not None
@@ -107,7 +115,8 @@ def _check_distinct(name: str, labels: pd.Index) -> None:
 
 def axis_of(design: Design, predictors: Predictors, name: str, shown: bool, at: At) -> Axis:
     """The values of a column; `shown` says that the table has a row for each."""
-    levels, dated = _levels(design, predictors, name), is_date(pick(design.data, name))
+    levels = _levels(design, predictors, name)
+    dated = is_date(pick(design.data, name))
     count = len(levels.labels)
     factor = _is_factor(predictors, name, count)
     if name in at:

@@ -34,7 +34,7 @@ def _blanked(columns: dict[str, Floats], of: Combinations, endless: Flags) -> di
 
 @dataclass(frozen=True)
 class FromFit:
-    """By the delta method. Tests and intervals are made before `outer` is applied."""
+    """Errors by the delta method. Tests and intervals are made before `outer` is applied."""
 
     fitted: Fitted
     cov: Cov
@@ -46,12 +46,16 @@ class FromFit:
     def columns(
         self, of: Combinations, level: float, adjust: Adjust | None, sets: Ints
     ) -> dict[str, Floats]:
-        """Those of a table. Rows with the same number in `sets` are adjusted together."""
-        uncertainty, phi = self.fitted.uncertainty, self.fitted.phi
-        values, slopes = of.inner.values(phi), of.inner.slopes(phi)
+        """The columns of a table. Rows with the same number in `sets` are adjusted together."""
+        uncertainty = self.fitted.uncertainty
+        phi = self.fitted.phi
+        values = of.inner.values(phi)
+        slopes = of.inner.slopes(phi)
         endless = np.isinf(values)
-        values, slopes = np.where(endless, 0, values), np.where(endless[:, None], 0, slopes)
-        estimate, gradient = of.weights @ values, of.weights @ slopes
+        values = np.where(endless, 0, values)
+        slopes = np.where(endless[:, None], 0, slopes)
+        estimate = of.weights @ values
+        gradient = of.weights @ slopes
         size = _ROUNDING * abs(of.weights) @ np.linalg.norm(slopes, axis=1)
         varies = np.linalg.norm(gradient @ uncertainty.subspace.basis, axis=1) > size
         estimate[~varies & (abs(estimate) < _ROUNDING * abs(of.weights) @ abs(values))] = 0
@@ -59,11 +63,14 @@ class FromFit:
         se = np.linalg.norm(root, axis=1)
         df, statistic, pvalue = np.full((3, len(se)), np.nan)
         df[varies] = uncertainty.degrees_of_freedom(gradient[varies], self.cov)
-        statistic[varies], margin = estimate[varies] / se[varies], np.zeros(len(se))
+        statistic[varies] = estimate[varies] / se[varies]
+        margin = np.zeros(len(se))
         for number in np.unique(sets[varies]):
-            own = varies & (sets == number)
-            found = multiplicity.adjusted(adjust, statistic[own], df[own], root[own], level)
-            pvalue[own], margin[own] = found[0], found[1] * se[own]
+            rows = varies & (sets == number)
+            pvalue[rows], critical = multiplicity.adjusted(
+                adjust, statistic[rows], df[rows], root[rows], level
+            )
+            margin[rows] = critical * se[rows]
         lower, upper = of.outer.limits(estimate - margin, estimate + margin)
         columns = {
             "estimate": of.outer.value(estimate),
@@ -79,7 +86,7 @@ class FromFit:
 
 @dataclass(frozen=True)
 class FromDraws:
-    """Each draw of φ gives a draw of every value."""
+    """Errors from a posterior: each draw of φ gives a draw of every value."""
 
     draws: Floats
 
@@ -90,7 +97,7 @@ class FromDraws:
     def columns(
         self, of: Combinations, level: float, adjust: Adjust | None, sets: Ints
     ) -> dict[str, Floats]:
-        """Those of a table."""
+        """The columns of a table: the mean, sd and quantiles of the draws."""
         if adjust is not None:
             raise ValueError(
                 "adjust corrects a fit's p-values; a posterior has none. Leave it out."

@@ -32,11 +32,11 @@ class MeanFunction:
         return len(self.pool) == 1
 
     def values(self, phi: Floats) -> Floats:
-        """Before pooling: shape (..., rows) for φ (..., k)."""
+        """The means before pooling: shape (..., rows) for φ (..., k)."""
         return self.scale.value(phi @ self.matrix.T + self.offset)
 
     def slopes(self, phi: Floats) -> Floats:
-        """Those (rows, k) of `values`."""
+        """The gradients (rows, k) of `values`."""
         return np.asarray(self.scale.slope(self.matrix @ phi + self.offset)[:, None] * self.matrix)
 
 
@@ -52,11 +52,14 @@ class _FamilyMeans(MeanFunction):
 
     def rows(self, phi: Floats) -> RowParameters:
         """The parameters of each mean's row, which has one trial and a weight of 1."""
-        likelihood, values = self.design.likelihood, self.design.blocks.split(phi)
+        likelihood = self.design.likelihood
+        values = self.design.blocks.split(phi)
         eta = self.matrix @ phi + self.offset
         tau = np.full(len(eta), values["variance"] @ likelihood.covariance.z[:, 0])
-        own = values["family"]
-        return RowParameters({"mean": eta, "variance": tau}, 1 + 0 * eta, own, likelihood.link)
+        parameters = values["family"]
+        return RowParameters(
+            {"mean": eta, "variance": tau}, 1 + 0 * eta, parameters, likelihood.link
+        )
 
     def values(self, phi: Floats) -> Floats:
         mean = self.design.likelihood.family.mean
@@ -90,15 +93,19 @@ def _check_one_scale(design: Design, what: str) -> None:
 
 def mean_function(design: Design, grid: Grid, name: ScaleName) -> MeanFunction:
     """The estimable means of a grid, on one scale."""
-    family, link, blocks = design.likelihood.family, design.likelihood.link, design.blocks
-    scale, scores = scales.scale_of(design, name), family.level_values
+    family = design.likelihood.family
+    link = design.likelihood.link
+    blocks = design.blocks
+    scale = scales.scale_of(design, name)
+    scores = family.level_values
     matrix = blocks.join({"mean": grid.matrix[grid.estimable]})
     offset = grid.offset[grid.estimable]
     if not len(scores):
         if name == "response" and not family.follows_predictor(link):
             return _family_means(design, matrix, offset)
         return MeanFunction(matrix, offset, scale)
-    thresholds, response = design.to_data[blocks["family"]], design.response_name
+    thresholds = design.to_data[blocks["family"]]
+    response = design.response_name
     if name == "link":
         note = "The latent scale has its zero at the mean of the thresholds."
         latent = SAME._replace(label=f"latent {response}", note=note)
@@ -114,7 +121,8 @@ def mean_function(design: Design, grid: Grid, name: ScaleName) -> MeanFunction:
         f"{', '.join(f'{score:g}' for score in scores)}.",
     )
     beyond = (matrix[:, None] - thresholds).reshape(-1, blocks.size)
-    offset, pool = np.repeat(offset, len(thresholds)), np.diff(scores) / span
+    offset = np.repeat(offset, len(thresholds))
+    pool = np.diff(scores) / span
     return MeanFunction(beyond, offset, scale, pool, (scores[0], scores[-1]))
 
 

@@ -13,7 +13,7 @@ from ...core.arrays import Floats
 from ...design.data.order import warn_of_order
 from ...design.design import Design
 from ...runtime.errors import checking_keywords, choose, counted, warn
-from ..summary import facts_text
+from ..summary import WIDTH, facts_text
 from .contrast_weights import Kind, contrast_weights, is_positional
 from .grid import Grid
 from .mean_errors import Combinations, FromDraws, FromFit
@@ -25,12 +25,12 @@ _OF_TESTS = ("statistic", "pvalue", "p_greater")
 
 
 def _index(levels: Mapping[str, Sequence[Hashable]]) -> pd.Index:
-    """Every combination. The codes ascend, so pandas can slice it in any order of levels."""
-    each = [pd.Index(list(v), name=name, tupleize_cols=False) for name, v in levels.items()]
-    if len(each) == 1:
-        return each[0]
-    codes = np.indices([len(level) for level in each]).reshape(len(each), -1)
-    return pd.MultiIndex(each, list(codes), names=list(levels))
+    """Every combination of levels. Its codes ascend, so pandas can slice it unsorted."""
+    indexes = [pd.Index(list(v), name=name, tupleize_cols=False) for name, v in levels.items()]
+    if len(indexes) == 1:
+        return indexes[0]
+    codes = np.indices([len(level) for level in indexes]).reshape(len(indexes), -1)
+    return pd.MultiIndex(indexes, list(codes), names=list(levels))
 
 
 def check_adjustment(grid: Grid, kind: Kind, adjust: Adjust | None, across: bool) -> None:
@@ -72,26 +72,35 @@ class Means:
         scale: ScaleName,
         level: float,
     ) -> None:
-        self._design, self._grid, self._errors = design, grid, errors
-        self._scale_name, self._function = scale, mean_function(design, grid, scale)
-        self.factors, self.by = tuple(grid.factors), tuple(grid.by)
-        self.label, self.level = self._function.scale.label, level
+        self._design = design
+        self._grid = grid
+        self._errors = errors
+        self._scale_name = scale
+        self._function = mean_function(design, grid, scale)
+        self.factors = tuple(grid.factors)
+        self.by = tuple(grid.by)
+        self.label = self._function.scale.label
+        self.level = level
         count = len(grid.offset)
-        inner, outer = self._function, SAME
+        inner = self._function
+        outer = SAME
         if inner.monotone:  # limits are found on the scale of the link, and taken back
-            inner, outer = replace(inner, scale=SAME), inner.scale
-        found = self._combine(np.eye(count), inner, outer, None, count)
-        columns = {name: values for name, values in found.items() if name not in _OF_TESTS}
+            outer = inner.scale
+            inner = replace(inner, scale=SAME)
+        combined = self._combine(np.eye(count), inner, outer, None, count)
+        columns = {name: values for name, values in combined.items() if name not in _OF_TESTS}
         for limit in ("lower", "upper"):
             columns[limit] = np.clip(columns[limit], *self._function.bounds)
         self.table = pd.DataFrame(columns, _index(grid.levels))
-        if endless := np.isinf(columns["estimate"]).sum():
+        endless = np.isinf(columns["estimate"]).sum()
+        if endless:
             warn(
                 f"{counted(endless, 'mean')} of {design.response_name} may lie beyond what any "
                 f"value of {self.label} gives, so the table has inf, and differences have NaN. "
                 'Compare means on the scale "link", or choose another transform.'
             )
-        if lacking := (~grid.estimable).sum():
+        lacking = (~grid.estimable).sum()
+        if lacking:
             warn(
                 f"{counted(lacking, 'mean')} cannot be estimated, so the table has NaN: no "
                 "fitted row has the level, or the combination of levels, that is needed."
@@ -109,11 +118,13 @@ class Means:
         known = self._grid.estimable
         usable = ~weights[:, ~known].any(1)
         pooled = np.kron(weights[usable][:, known], inner.pool).astype(float)
-        of = Combinations(inner, pooled, outer)
-        found = self._errors.columns(of, self.level, adjust, np.flatnonzero(usable) // together)
-        out = np.full((len(found), len(weights)), np.nan)
-        out[:, usable] = list(found.values())
-        return dict(zip(found, out, strict=True))
+        combinations = Combinations(inner, pooled, outer)
+        columns = self._errors.columns(
+            combinations, self.level, adjust, np.flatnonzero(usable) // together
+        )
+        padded = np.full((len(columns), len(weights)), np.nan)
+        padded[:, usable] = list(columns.values())
+        return dict(zip(columns, padded, strict=True))
 
     @checking_keywords
     def contrasts(
@@ -165,16 +176,14 @@ class Means:
         check_adjustment(self._grid, kind, adjust, across)
         if is_positional(kind):
             self._warn_of_open_orders()
-        inner, outer = self._function, SAME
-        if ratios:
-            inner, outer = (
-                mean_function(self._design, self._grid, "link"),
-                ratio_scale(self._design, self._scale_name),
-            )
-        every = np.kron(np.eye(len(self.table) // weights.shape[1]), weights).astype(float)
-        found = self._combine(every, inner, outer, adjust, len(every if across else weights))
+        inner = mean_function(self._design, self._grid, "link") if ratios else self._function
+        outer = ratio_scale(self._design, self._scale_name) if ratios else SAME
+        all_weights = np.kron(np.eye(len(self.table) // weights.shape[1]), weights).astype(float)
+        columns = self._combine(
+            all_weights, inner, outer, adjust, len(all_weights if across else weights)
+        )
         heading = "contrast_" if "contrast" in by else "contrast"
-        return pd.DataFrame(found, _index(by | {heading: titles}))
+        return pd.DataFrame(columns, _index(by | {heading: titles}))
 
     def _warn_of_open_orders(self) -> None:
         for name in self.factors:
@@ -187,14 +196,15 @@ class Means:
 
     def _words(self) -> tuple[str, list[tuple[str, str]], list[str]]:
         title = f"Means of {self.label} for {', '.join(self.factors)}"
-        title += f", by {', '.join(self.by)}" * bool(self.by)
+        if self.by:
+            title += f", by {', '.join(self.by)}"
         facts = [*self._grid.facts(), ("Intervals", self._errors.describe(self.level))]
         return title, facts, [*filter(None, [self._function.scale.note]), *self._grid.notes()]
 
     def __repr__(self) -> str:
         title, facts, notes = self._words()
         parts = [title, "\n".join(facts_text(facts)), table_text(self.table)]
-        return "\n\n".join([*parts, *(textwrap.fill(note, 96) for note in notes)])
+        return "\n\n".join([*parts, *(textwrap.fill(note, WIDTH) for note in notes)])
 
     def _repr_html_(self) -> str:
         title, facts, notes = self._words()

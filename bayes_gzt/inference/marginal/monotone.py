@@ -86,12 +86,14 @@ class Monotone:
 
     def _check(self, points: Floats, middles: Floats) -> None:
         values = self.sign * self(points)
-        if len(undefined := points[~np.isfinite(values)]):
+        undefined = points[~np.isfinite(values)]
+        if len(undefined):
             raise NotMonotoneError(f"it is undefined at {undefined[0]:.4g}")
         if len(_turns(values)):
             raise NotMonotoneError("it both rises and falls")
         nudged = middles + np.maximum(_NUDGE * self._width / _STEPS, _ROUNDING * np.abs(middles))
-        if len(flat := middles[self(middles) == self(nudged)]):
+        flat = middles[self(middles) == self(nudged)]
+        if len(flat):
             raise NotMonotoneError(f"it is flat near {flat[0]:.4g}")
 
     def _end(self, start: float, direction: float) -> float:
@@ -129,12 +131,13 @@ class Monotone:
         """The derivative of `inverse`. It is 0 at a finite end, and NaN at an infinite one."""
         x = self.inverse(values)
         slopes = np.where(np.isfinite(x), 0.0, np.nan)
-        if (inside := (self._low < x) & (x < self._high)).any():
+        inside = (self._low < x) & (x < self._high)
+        if inside.any():
             slopes[inside] = 1 / self._slope(x[inside])
         return slopes
 
     def _slope(self, x: Floats) -> Floats:
-        """By Richardson's extrapolation, at the step that leaves each point the least error."""
+        """The derivative by Richardson's extrapolation, at each point's most accurate step."""
         room = np.minimum(np.minimum(x - self._low, self._high - x), np.abs(x) + self._width)
         steps = 0.5 ** np.arange(1, 60)[:, None] * room
         below, above = (self((x + side * steps).ravel()).reshape(steps.shape) for side in (-1, 1))

@@ -25,7 +25,7 @@ def _as_columns(values: Value, label: str, scope: Scope) -> Floats:
 
 
 class Predictors:
-    """Their values on the rows that were fitted, each under its code."""
+    """The value of each factor of the mean on the fitted rows, by the factor's code."""
 
     def __init__(self, design: Design) -> None:
         self.formula = formula = design.formulas["mean"]
@@ -58,14 +58,14 @@ class Predictors:
 
     def offset(self, scope: Scope) -> Floats:
         """The offset of other rows."""
-        each = (self._code[code].numbers(scope) for code in self.formula.offsets)
-        return sum(each, np.zeros(scope.size))
+        offsets = (self._code[code].numbers(scope) for code in self.formula.offsets)
+        return sum(offsets, np.zeros(scope.size))
 
     def seen(self, scope: Scope) -> Flags:
         """Which of some other rows have only levels that were fitted."""
-        out = np.ones(scope.size, bool)
+        known = np.ones(scope.size, bool)
         for code, fitted in self.labels.items():
             values = flattened(self._code[code](scope)).values
             labels = as_levels(without_rounding(values, fitted.categories))
-            out &= np.asarray(labels.isin(fitted.categories))
-        return out
+            known &= np.asarray(labels.isin(fitted.categories))
+        return known

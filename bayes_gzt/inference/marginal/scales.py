@@ -37,7 +37,8 @@ SAME = Scale(lambda eta: eta, np.ones_like)
 
 def scale_of(design: Design, name: ScaleName) -> Scale:
     """The scale on which means are shown."""
-    link, label = design.likelihood.link, design.response_name
+    link = design.likelihood.link
+    label = design.response_name
     if choose("scale", name, get_args(ScaleName.__value__)) == "link":
         return SAME._replace(label=label if link.identity else f"{link.name}({label})")
     note = "" if link.identity else f"Means were averaged on the {link.name} scale."
@@ -55,7 +56,9 @@ def scale_of(design: Design, name: ScaleName) -> Scale:
 
 def _undone(written: Scale, transform: Transform) -> Scale:
     """The scale of the quantity inside a response, given that of the response as written."""
-    function, note, least = transform.function, written.note, -np.inf
+    function = transform.function
+    note = written.note
+    least = -np.inf
     if not function.straight:
         note += (
             f" These are means of {written.label}, transformed back; they are not arithmetic means."
@@ -79,9 +82,10 @@ def _ratios(rate: float, label: str) -> Scale:
 
 def _ratios_through(link: Link, transform: Transform) -> Scale | None:
     """Ratios, if the quantity's logarithm is a line in η; odds ratios, if its log-odds are."""
-    function, fitted = transform.function, transform.fitted
+    function = transform.function
+    fitted = transform.fitted
     with np.errstate(all="ignore"):
-        factors = np.geomspace(1e-2, 1e2, 9)
+        factors = np.geomspace(0.01, 100, 9)
         eta = link.forward(function(factors * fitted[np.abs(fitted).argmax()]))
         if rate := slope_if_straight(eta, np.log(factors)):
             return _ratios(rate, "Ratio")
@@ -105,7 +109,8 @@ def ratio_scale(design: Design, name: ScaleName = "link") -> Scale:
     transform = None if label and name == "link" else transform_of(design)
     if transform is None and label:
         return _ratios(1.0, label)
-    if transform and (scale := _ratios_through(link, transform)):
+    scale = _ratios_through(link, transform) if transform else None
+    if scale:
         return scale
     if transform and label:
         raise ValueError(

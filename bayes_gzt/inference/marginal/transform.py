@@ -32,7 +32,8 @@ class _Curve(Expression):
 
     def __init__(self, code: str, context: Context, rows: Scope, column: str) -> None:
         super().__init__(code, "The response", context)
-        self._rows, self._column = rows, column
+        self._rows = rows
+        self._column = column
         self.written = self.numbers(rows)
 
     @property
@@ -41,7 +42,7 @@ class _Curve(Expression):
         return self._only is None
 
     def at(self, x: Floats) -> Floats:
-        """Other columns occur only inside summaries, which are learnt, so any values serve."""
+        """The values at x. Other columns occur only in summaries, which are already learnt."""
         used = {token: v for token, v in self._rows.values.items() if token in self.code}
         scope = self._rows._replace(values=used).take(np.zeros(len(x), np.int64))
         values = self._run(scope._replace(values={**scope.values, self._column: x}))
@@ -92,7 +93,8 @@ def transform_of(design: Design) -> Transform | None:
     That is so for a column, an event, a count of successes, a level, and arithmetic of several
     columns, such as a change from baseline.
     """
-    formula, likelihood = design.formulas["mean"], design.likelihood
+    formula = design.formulas["mean"]
+    likelihood = design.likelihood
     code = formula.response or ""
     if not code or names.column_of(code) or design.spec.trials or likelihood.family.labels:
         return None
@@ -107,14 +109,17 @@ def transform_of(design: Design) -> Transform | None:
 
 
 def _read(design: Design, code: str, context: Context) -> Transform | None:
+    """The response as a monotone function of one quantity; None if it is that quantity."""
     rows = design.scope.take(np.flatnonzero(design.selection.observed))
     tree = ast.parse(code, mode="eval").body
-    if len(columns := _columns(tree)) == 1:
+    columns = _columns(tree)
+    if len(columns) == 1:
         inside = column = columns.pop()
     elif _is_arithmetic(tree):
         return None
     elif quantity := _quantity(tree):
-        inside, column = ast.unparse(quantity), _QUANTITY
+        inside = ast.unparse(quantity)
+        column = _QUANTITY
         code = ast.unparse(tree).replace(inside, column, 1)
         values = Expression(inside, "The response", context).numbers(rows)
         rows = rows._replace(values={**rows.values, column: values})
@@ -122,7 +127,8 @@ def _read(design: Design, code: str, context: Context) -> Transform | None:
         raise _refusal(design, _SEVERAL)
     if is_labels(rows.values[column]):  # the code gives each label its score
         return None
-    name, fitted = names.shown(inside), np.asarray(rows.values[column], float)
+    name = names.shown(inside)
+    fitted = np.asarray(rows.values[column], float)
     curve = _Curve(code, context, rows, column)
     if not curve.treats_rows_alone:
         raise _refusal(design, "its value in a row depends on the other rows")

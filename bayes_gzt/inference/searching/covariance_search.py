@@ -25,7 +25,8 @@ _STAGES: dict[str, tuple[Kind, ...]] = {
     "structure": ("structure", "option"),
     "random terms": ("effect", "random"),
 }
-_MOST_ROUNDS, _MOST_PAIR_TERMS = 3, 3
+_MOST_ROUNDS = 3
+_MOST_PAIR_TERMS = 3
 # A smaller gain in the criterion is the optimiser's error, or one model written in two ways.
 _LEAST_GAIN = 1e-3
 # An addition that has lost this much is not tried again.
@@ -38,7 +39,7 @@ _FEWEST_SAMPLED = 50
 
 
 class Ranking(NamedTuple):
-    """What a search found."""
+    """The result of a search: the best model, those that were ranked, and those left out."""
 
     best: Arguments
     table: pd.DataFrame
@@ -64,16 +65,18 @@ def _improved(trials: Trials, write: Writer, menu: Menu, current: Recipe) -> Rec
                 best = {move: min(recipes, key=score) for move, recipes in options.items()}
                 losses |= {move: score(recipe) - score(current) for move, recipe in best.items()}
                 # The other changes that gained may gain again, on top of the best one.
-                if moves := [move for move in moves if losses[move] < -_LEAST_GAIN]:
+                moves = [move for move in moves if losses[move] < -_LEAST_GAIN]
+                if moves:
                     chosen = min(moves, key=lambda move: round(losses[move], 5))
-                    current, moves = best[chosen], [m for m in moves if m[0] != chosen[0]]
+                    current = best[chosen]
+                    moves = [m for m in moves if m[0] != chosen[0]]
         if current is before:
             break
     return current
 
 
 def _add_pair_terms(trials: Trials, write: Writer, menu: Menu, current: Recipe) -> None:
-    """These are the slowest to fit, so they come last, and score tests say which to try."""
+    """Add pair terms while they gain. They are slow to fit, so score tests say which to try."""
     moves = list(menu.moves(("pair",)))
     for _ in range(_MOST_PAIR_TERMS):
         here = write(current)
@@ -86,20 +89,21 @@ def _add_pair_terms(trials: Trials, write: Writer, menu: Menu, current: Recipe) 
         moves = [(slot, text) for slot, text in moves if text and not current.get(slot)]
 
 
-def _explore(trials: Trials, write: Writer, menu: Menu, own: Recipe) -> Arguments:
+def _explore(trials: Trials, write: Writer, menu: Menu, original: Recipe) -> Arguments:
     """Run every stage. Returns the best textbook model."""
     textbook = [write(recipe) for recipe in menu.textbook]
-    trials.run("textbook models", [*textbook, write(own)])
+    trials.run("textbook models", [*textbook, write(original)])
     trials.run("textbook models", trials.affordable(map(write, menu.others)))
     if trials.fits:
-        starts = [*menu.textbook, own, *menu.others]
+        starts = [*menu.textbook, original, *menu.others]
         start = min(starts, key=lambda recipe: round(trials.score(write(recipe)), 5))
         _add_pair_terms(trials, write, menu, _improved(trials, write, menu, start))
     return min(textbook, key=trials.score)
 
 
 def _ranking(trials: Trials, left_out: dict[Arguments, str], method: str) -> Ranking:
-    if not (ranked := trials.ranked()):
+    ranked = trials.ranked()
+    if not ranked:
         reason = Counter(left_out.values()).most_common(1)[0][0]
         raise ValueError(f"None of the {len(left_out)} models could be used. {reason}")
     table = pd.DataFrame([model._asdict() | trials.fits[model].figures for model in ranked])
@@ -149,21 +153,23 @@ def search(
         menu.exclude("effect", "random")
     if not design.likelihood.family.has_dispersion:
         menu.exclude("variance")
-    own = write.own(design, menu.choices)
-    menu.include(own)
+    original = write.recipe_of(design, menu.choices)
+    menu.include(original)
 
-    spec, used = design.changed({}), data.loc[:, data.columns.isin([*design.data, *named])]
+    spec = design.changed({})
+    used = data.loc[:, data.columns.isin([*design.data, *named])]
     # How many models there will be is not known; one round of changes is a fair guess.
     guess = len(menu.textbook) + len(menu.others) + sum(map(len, menu.choices.values())) * 2
     with progress_bar(desc="models", total=guess, disable=not resources.progress) as bar:
         setting = Setting(spec, used, criterion, reml)
         screen = final = Trials(setting, used.iloc[design.selection.positions], resources, bar)
-        if (sample := _sample_of(design)) is not None:
+        sample = _sample_of(design)
+        if sample is not None:
             rows = used.iloc[sample]
             screen = Trials(setting._replace(data=rows), rows, resources, bar)
-        textbook = _explore(screen, write, menu, own)
+        textbook = _explore(screen, write, menu, original)
         if screen is not final:
-            final.run("all rows", [*screen.ranked()[:_FINALISTS], textbook, write(own)])
+            final.run("all rows", [*screen.ranked()[:_FINALISTS], textbook, write(original)])
         bar.total = bar.n
     if sample is None:
         return _ranking(final, final.left_out, "staged")

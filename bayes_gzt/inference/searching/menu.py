@@ -19,7 +19,10 @@ _MOST_EFFECTS = 5
 
 
 class Menu:
-    """`choices` has what each slot may hold. `textbook` and `others` are whole models."""
+    """The pieces that a search may try, and the models that it starts from.
+
+    `choices` has what each slot may hold. `textbook` and `others` are whole models.
+    """
 
     def __init__(
         self,
@@ -29,7 +32,9 @@ class Menu:
         slopes: list[Variable],
         covariates: list[Variable],
     ) -> None:
-        self._group, self._clusters, self._time = group, clusters, time
+        self._group = group
+        self._clusters = clusters
+        self._time = time
         self.choices: dict[Slot, list[str]] = defaultdict(list)
         self.choices[EFFECTS].append("1")
         self.choices[INTERCEPT].append("1")
@@ -48,7 +53,8 @@ class Menu:
         self.others += [{EFFECTS: "1", slot: self.choices[slot][0]} for slot in nested]
 
     def _add_trends(self, time: Variable) -> None:
-        t, trends = time.text, self.choices[TREND]
+        t = time.text
+        trends = self.choices[TREND]
         if time.numeric:
             trends += [t, *(f"poly({t}, {d})" for d in (2, 3) if time.levels > d + 1)]
             slopes = [t, f"poly({t}, 2)"]
@@ -62,15 +68,22 @@ class Menu:
             self.choices[Slot("random", t)].append(f"(1 | {self._group}:{t})")
 
     def _add_serial(self, time: Variable, factors: list[Variable]) -> None:
-        """Where times are tied, structures without a nugget need a factor that parts the series."""
-        t, tied = time.text, time.repeats()
+        """Offer serial structures.
+
+        Where times are tied, those without a nugget need a factor that separates the series.
+        """
+        t = time.text
+        tied = time.repeats()
         series = [x for x in factors if tied and x.varies and not time.repeats(x)]
         within = f", within={series[0].text}" if series else ""
-        plain, noisy, further = [], [], []
+        plain = []
+        noisy = []
+        further = []
         if time.numeric:
             noisy = [f"exponential({t}, nugget=True)"]
             further = [f"{kind}({t}, nugget=True)" for kind in ("gaussian", "matern")]
-            further += [f"exponential({t}, nugget=True{within})"] * bool(within)
+            if within:
+                further.append(f"exponential({t}, nugget=True{within})")
         if within or not tied:
             steps = f"ar1({time.factor}{within})"
             plain = [f"exponential({t}{within})" if time.numeric else steps]
@@ -87,7 +100,8 @@ class Menu:
             further.append(f"0 + pair({t})")
         self.choices[STRUCTURE] += [*plain, *noisy, *further]
 
-        effects, trend = self.choices[EFFECTS][:2], self.choices[TREND][:1]
+        effects = self.choices[EFFECTS][:2]
+        trend = self.choices[TREND][:1]
         shapes = [
             *product(effects, ["", *(plain or noisy)]),
             *product([""], [*plain, *noisy]),
@@ -104,7 +118,8 @@ class Menu:
         return x.levels <= _MOST_LEVELS and x.supported
 
     def _add_covariate(self, x: Variable) -> None:
-        name, grouping = x.text, not x.numeric or x.levels == 2
+        name = x.text
+        grouping = not x.numeric or x.levels == 2
         if grouping and x.varies and x.repeats():
             self.choices[Slot("random", name)].append(f"(1 | {self._group}:{name})")
             self.choices[Slot("pair", name)].append(f"same({name})")

@@ -23,8 +23,10 @@ class Slot(NamedTuple):
 
 type Recipe = Mapping[Slot, str]
 
-EFFECTS, STRUCTURE = Slot("effect"), Slot("structure")
-TREND, INTERCEPT = Slot("variance"), Slot("pair")
+EFFECTS = Slot("effect")
+STRUCTURE = Slot("structure")
+TREND = Slot("variance")
+INTERCEPT = Slot("pair")
 
 EXCHANGEABLE = "exchangeable()"
 
@@ -54,7 +56,8 @@ def moved(recipe: Recipe, slot: Slot, text: str) -> list[Recipe]:
     if not text or text == recipe.get(slot):
         return [changed]
     # A model has room for only one way of saying that all the rows of a cluster are alike.
-    structure, plain = changed.get(STRUCTURE), {s: "" for s in changed if s.kind == "effect"}
+    structure = changed.get(STRUCTURE)
+    plain = {s: "" for s in changed if s.kind == "effect"}
     if structure in (None, "", EXCHANGEABLE):
         if slot.kind == "effect":
             changed |= {STRUCTURE: "", INTERCEPT: ""}
@@ -70,7 +73,7 @@ def _written(formula: Formula, term: Term) -> str:
 
 @dataclass(frozen=True)
 class Writer:
-    """What all the models of one search share."""
+    """Writes a recipe as formulas, with what all the models of one search share."""
 
     mean: str  # without random terms
     group: str  # the cluster, as a random term names it
@@ -78,8 +81,9 @@ class Writer:
 
     @classmethod
     def of(cls, design: Design) -> Self:
-        """The writer of a model's relatives."""
-        mean, variance = design.formulas["mean"], design.formulas["variance"]
+        """The writer of models with this design's mean and clusters."""
+        mean = design.formulas["mean"]
+        variance = design.formulas["variance"]
         if mean.old_rules:
             raise ValueError(
                 "This model was saved under older rules for formulas, which have no random terms. "
@@ -96,13 +100,15 @@ class Writer:
         variance = pieces(recipe, "variance")
         variance = [v for v in variance if not recipe.get(TREND, "").startswith(f"{v} * ")]
         variance = (variance or ["1"]) if self.variance_intercept else ["0", *variance]
-        structure, pairs = recipe.get(STRUCTURE, ""), pieces(recipe, "pair")
+        structure = recipe.get(STRUCTURE, "")
+        pairs = pieces(recipe, "pair")
         random = pieces(recipe, "random")
         if effects := pieces(recipe, "effect"):
             slopes = " + ".join(effect for effect in effects if effect != "1")
             random.insert(0, f"({slopes or 1} | {self.group})")
         if is_unstructured(recipe):
-            random, pairs = [], [structure]
+            random = []
+            pairs = [structure]
         elif structure:
             for option in pieces(recipe, "option"):
                 if option.partition("=")[0] + "=" not in structure and structure != EXCHANGEABLE:
@@ -114,7 +120,7 @@ class Writer:
             " + ".join([self.mean, *random]), f"~ {' + '.join(variance)}", f"~ {' + '.join(pairs)}"
         )
 
-    def own(self, design: Design, known: Mapping[Slot, list[str]]) -> Recipe:
+    def recipe_of(self, design: Design, known: Mapping[Slot, list[str]]) -> Recipe:
         """The user's own model. A piece that is among the `known` ones takes the same slot."""
         recipe: dict[Slot, str] = {}
 
@@ -122,9 +128,11 @@ class Writer:
             slots = (s for s in known if s.kind == kind and text in known[s] and s not in recipe)
             recipe[next(slots, Slot(kind, text))] = text
 
-        mean, correlation = design.formulas["mean"], design.formulas["correlation"]
+        mean = design.formulas["mean"]
+        correlation = design.formulas["correlation"]
         for random in mean.random:
-            effects, group = random.effects, names.written(":".join(random.group))
+            effects = random.effects
+            group = names.written(":".join(random.group))
             usual = group == self.group and effects.intercept and not effects.independent
             if usual and EFFECTS not in recipe:
                 for term in effects.terms:
@@ -137,5 +145,5 @@ class Writer:
         for term in correlation.terms:
             put("pair", _written(correlation, term))
         recipe[STRUCTURE] = names.written(correlation.structure or "")
-        recipe[INTERCEPT] = "1" * correlation.intercept
+        recipe[INTERCEPT] = "1" if correlation.intercept else ""
         return recipe

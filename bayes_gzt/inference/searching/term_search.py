@@ -60,12 +60,16 @@ def _parts(parts: Part | Iterable[Part], reml: bool) -> list[Part]:
 
 
 def _candidates(design: Design, parts: Iterable[Part]) -> list[Candidate]:
-    found = [Candidate(p, term) for p in PARTS if p in parts for term in design.formulas[p].terms]
-    if "correlation" in parts and (structure := design.formulas["correlation"].structure):
-        found.append(Candidate("structure", (structure,)))
+    candidates = [
+        Candidate(p, term) for p in PARTS if p in parts for term in design.formulas[p].terms
+    ]
+    structure = design.formulas["correlation"].structure
+    if structure and "correlation" in parts:
+        candidates.append(Candidate("structure", (structure,)))
     for i, (effects, _) in enumerate(design.formulas["mean"].random if "random" in parts else ()):
-        found += [Candidate("random", t, i) for t in ((),) * effects.intercept + effects.terms]
-    return found
+        terms = [(), *effects.terms] if effects.intercept else effects.terms
+        candidates += [Candidate("random", term, i) for term in terms]
+    return candidates
 
 
 def _hierarchical(design: Design, subset: Subset, everything: list[Candidate]) -> bool:
@@ -83,7 +87,8 @@ def _hierarchical(design: Design, subset: Subset, everything: list[Candidate]) -
 
 def _without(design: Design, gone: Subset) -> dict[str, str]:
     """The formulas that differ once some terms are gone, by part."""
-    formulas, random = {}, []
+    formulas = {}
+    random = []
     for part in PARTS:
         terms = design.formulas[part].terms
         formulas[part] = design.formulas[part].keeping(
@@ -102,7 +107,9 @@ def _without(design: Design, gone: Subset) -> dict[str, str]:
 def _changes(design: Design, parts: list[Part], gone: Subset) -> dict[str, str]:
     """The arguments of `Model.update` that leave some terms out."""
     texts = _without(design, gone)
-    changes: dict[str, str] = {part: texts[part] for part in PARTS[1:] if part in parts}
+    changes: dict[str, str] = {
+        part: texts[part] for part in PARTS if part in parts and part != "mean"
+    }
     if "mean" in parts or "random" in parts:
         # Written out, since the default correlation changes when the last random term goes.
         changes = {
@@ -127,14 +134,17 @@ def _title(design: Design, candidate: Candidate) -> tuple[str, str]:
 def drop1(fitted: Fitted, parts: Part | Iterable[Part] | None) -> pd.DataFrame:
     """See `Fit.drop1`."""
     fitted.require_likelihood("drop1")
-    design, reml = fitted.design, fitted.estimate.reml
+    design = fitted.design
+    reml = fitted.estimate.reml
     if not fitted.searched.free.all():
         raise ValueError("drop1 cannot carry fixed coefficients over; fit each model and use lrt.")
-    usual: list[Part] = list(PARTS[reml:])
+    usual: list[Part] = [part for part in PARTS if not (reml and part == "mean")]
     if design.terms["random"]:
         usual.append("random")
     chosen = _parts(usual if parts is None else parts, reml)
-    everything, keys, rows = _candidates(design, chosen), [], []
+    everything = _candidates(design, chosen)
+    keys = []
+    rows = []
     for candidate in everything:
         if _hierarchical(design, frozenset(everything) - {candidate}, everything):
             small = _fit(design, chosen, frozenset([candidate]), reml)
@@ -171,7 +181,8 @@ def search(
     choose("criterion", criterion, ("aic", "bic"))
     chosen = _parts(parts, reml)
     everything = _candidates(design, chosen)
-    if not (whole := frozenset(everything)):
+    full = frozenset(everything)
+    if not full:
         raise ValueError(
             f"There are no terms to choose from in {chosen}; start from the full model."
         )
@@ -181,7 +192,7 @@ def search(
 
     def best_after(subsets: Iterable[Subset]) -> Subset:
         new = [s for s in subsets if s not in tried and _hierarchical(design, s, everything)]
-        task = partial(_score, design, chosen, [whole - subset for subset in new], reml)
+        task = partial(_score, design, chosen, [full - subset for subset in new], reml)
         tried.update(zip(new, run_tasks(task, len(new), resources, "models"), strict=True))
         return min(tried, key=lambda s: np.inf if tried[s].failure else tried[s].value[criterion])
 
@@ -189,17 +200,18 @@ def search(
         switches = product((True, False), repeat=len(everything))
         best = best_after(frozenset(compress(everything, on)) for on in switches)
     else:
-        best, current = whole, None
+        best = full
+        current = None
         while best != current:
             current = best
             best = best_after([current, *(current ^ {candidate} for candidate in everything)])
     report_failures(list(tried.values()), "models")
     rows = [
-        _without(design, whole - subset) | (outcome.value or {}) | {"failure": outcome.failure}
+        _without(design, full - subset) | (outcome.value or {}) | {"failure": outcome.failure}
         for subset, outcome in tried.items()
     ]
     table = pd.DataFrame(rows).sort_values(criterion, kind="stable", ignore_index=True)
     table["delta"] = table[criterion] - table[criterion].min()
     shown = [p for p in PARTS if p in chosen or (p == "mean" and "random" in chosen)]
     table = table[[*shown, *_FIGURES, "delta", "failure"]]
-    return Choice(_changes(design, chosen, whole - best), table, method)
+    return Choice(_changes(design, chosen, full - best), table, method)

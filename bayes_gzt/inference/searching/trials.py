@@ -40,8 +40,10 @@ _VANISHED = 1e-6
 _RESIDUAL_VANISHED = 1e-3
 # An entry of R⁻¹ this large leaves a row only its reciprocal of its variance, given the others.
 _DETERMINED = 1e7
-# Limits on `_work`. Pair terms need an eigendecomposition at every step of an inner iteration.
-_MOST_FOR_STRUCTURE, _MOST_FOR_PAIRS = 3e6, 1e6
+# Limits on `_work`. That for pair terms is lower, as they need an eigendecomposition at every
+# step of an inner iteration.
+_MOST_FOR_STRUCTURE = 3e6
+_MOST_FOR_PAIRS = 1e6
 
 TOO_SLOW = "The clusters are too large to try this in a search; it can be fitted on its own."
 
@@ -52,7 +54,8 @@ def _work(rows: pd.DataFrame, cluster: tuple[str, ...], columns: list[str]) -> f
     def codes(chosen: list[str]) -> Ints:
         return ranks(*(sortable(identifiers(pick(rows, name))) for name in chosen))
 
-    owner, kind = codes(list(cluster)), codes(columns)
+    owner = codes(list(cluster))
+    kind = codes(columns)
     _, first, copies = np.unique(ranks(owner, kind), return_index=True, return_counts=True)
     starts = run_starts(owner[first])
     # Clusters whose rows are alike share their matrix.
@@ -72,9 +75,11 @@ def _too_slow(rows: pd.DataFrame, cluster: tuple[str, ...], correlation: Formula
 
 def degeneracy(fitted: Fitted) -> str:
     """Why a fit should not be chosen; empty if it may be."""
-    design, curvature = fitted.design, fitted.estimate.curvature
+    design = fitted.design
+    curvature = fitted.estimate.curvature
     covariance = design.likelihood.moments(fitted.phi).covariance
-    total, residual = covariance.variances(), np.exp(covariance.log_variance)
+    total = covariance.variances()
+    residual = np.exp(covariance.log_variance)
     shares = {
         "variance": total / np.median(total) / _VANISHED,
         "residual variance": residual / np.minimum(total, np.median(residual)) / _RESIDUAL_VANISHED,
@@ -112,14 +117,14 @@ class Setting(NamedTuple):
 
 
 def _fit(setting: Setting, model: Arguments) -> Trial:
-    """From the default start, so that pasting the arguments gives the same fit."""
+    """Fit one model from the default start, so that pasting its arguments gives the same fit."""
     design = setting.design(model)
-    design, found = refined(
+    design, estimated = refined(
         design,
         estimate(design, reml=setting.reml),
         lambda finer, theta: estimate(finer, start=theta),
     )
-    fitted = Fitted(design, found)
+    fitted = Fitted(design, estimated)
     if reason := degeneracy(fitted):
         raise ValueError(reason)
     on_boundary = design.index[fitted.estimate.boundary]
@@ -133,7 +138,8 @@ def _forecast(smaller: Trial, setting: Setting, model: Arguments) -> float | Non
         return None
     phi = design.to_working @ smaller.theta.reindex(design.index, fill_value=0.0).to_numpy()
     objective = Objective(design.likelihood, setting.reml)
-    if (curvature := objective.curvature(phi)) is None:
+    curvature = objective.curvature(phi)
+    if curvature is None:
         raise SingularError("A covariance matrix is singular.")
     free = design.to_working[:, ~design.index.isin(smaller.boundary)]
     basis = np.linalg.qr(free)[0]
@@ -173,14 +179,15 @@ class Trials:
 
     def affordable(self, models: Iterable[Arguments]) -> list[Arguments]:
         """The new models, less those that are now left out as too slow."""
-        spec, new = self.setting.spec, self._new(models)
+        spec = self.setting.spec
+        new = self._new(models)
         for model in new:
             formula = parse("correlation", model.correlation, self.rows.columns, spec.namespace)
             if _too_slow(self.rows, spec.cluster, formula):
                 self.left_out[model] = TOO_SLOW
         return self._new(new)
 
-    def _each[T](
+    def _evaluate[T](
         self, stage: str, function: Callable[[Arguments], T], models: list[Arguments]
     ) -> dict[Arguments, T]:
         """The function's value for each model, in their order. Where it fails, one is left out."""
@@ -192,23 +199,23 @@ class Trials:
             for batch in batches:
                 outcomes += batch
                 self.bar.update(len(batch))
-        found = {}
+        values = {}
         for outcome in sorted(outcomes, key=lambda outcome: outcome.number):
             if outcome.failure:
                 kind, _, reason = outcome.failure.partition(": ")
                 expected = kind in ("ValueError", "SingularError", "ConvergenceWarning")
                 self.left_out[models[outcome.number]] = reason if expected else outcome.failure
             else:
-                found[models[outcome.number]] = outcome.value
-        return found
+                values[models[outcome.number]] = outcome.value
+        return values
 
     def run(self, stage: str, models: Iterable[Arguments]) -> None:
         """Fit those that are new."""
-        self.fits |= self._each(stage, partial(_fit, self.setting), self._new(models))
+        self.fits |= self._evaluate(stage, partial(_fit, self.setting), self._new(models))
 
     def run_likeliest(self, stage: str, models: list[Arguments], smaller: Arguments) -> None:
         """Of the models that add to a smaller one, fit only the most promising that can be."""
-        gains = self._each(stage, partial(_forecast, self.fits[smaller], self.setting), models)
+        gains = self._evaluate(stage, partial(_forecast, self.fits[smaller], self.setting), models)
         self.run(stage, [model for model, gain in gains.items() if gain is None])
         larger = {m: gain for m, gain in gains.items() if gain is not None and gain > _UNPROMISING}
         for model in sorted(larger, key=lambda model: -larger[model]):

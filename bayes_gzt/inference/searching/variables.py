@@ -77,10 +77,8 @@ class Variable:
 def _variable(design: Design, data: pd.DataFrame, name: str) -> Variable:
     rows = design.selection
     values = clean(pick(data, name))[rows.positions[rows.observed]]
-    labelled, (as_labels, as_values) = (
-        isinstance(values, pd.Categorical),
-        design.formulas["mean"].columns_by_use(),
-    )
+    labelled = isinstance(values, pd.Categorical)
+    as_labels, as_values = design.formulas["mean"].columns_by_use()
     numeric = not labelled and (name in as_values or name not in as_labels)
     codes = ranks(sortable(without_rounding(values)))
     return Variable(names.quoted(name), numeric, codes, rows.cluster[rows.observed], labelled)
@@ -90,13 +88,15 @@ def named(design: Design, data: pd.DataFrame, name: str, argument: str) -> Varia
     """A column that the user named, which must be usable in every row of the model."""
     if not isinstance(name, str):
         raise TypeError(f"{argument} takes the name of a column, not {type(name).__name__}.")
-    column, positions = pick(data, name), design.selection.positions
+    column = pick(data, name)
+    positions = design.selection.positions
     if name in (*design.usage.response, *design.spec.cluster):
         role = "cluster" if name in design.spec.cluster else "response"
         raise ValueError(f"{argument} cannot be {name!r}, which is the {role}.")
     values = clean(column)[positions]
     scope = Scope({}, len(positions), lambda i: row_name(data.index, int(positions[i])))
-    if (absent := is_missing(values)).any():
+    absent = is_missing(values)
+    if absent.any():
         raise ValueError(
             f"Column {name!r} is missing in {counted(absent.sum(), 'row')} of the model, first at "
             f"{scope.locate(int(np.argmax(absent)))}. Models can be compared only on the same "
@@ -106,9 +106,10 @@ def named(design: Design, data: pd.DataFrame, name: str, argument: str) -> Varia
         check_finite(values, f"Column {name!r}", scope)
     elif is_free_text(column):
         check_not_numbers(values, name, scope)
-    if (found := _variable(design, data, name)).levels == 1:
+    variable = _variable(design, data, name)
+    if variable.levels == 1:
         raise ValueError(f"{argument} cannot be {name!r}, which has only one value.")
-    return found
+    return variable
 
 
 def time_of(design: Design, data: pd.DataFrame, name: str) -> Variable:
