@@ -29,7 +29,8 @@ def main(argv: list[str] | None = None) -> int:
     previous = signal.signal(signal.SIGTERM, _interrupt)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    notes, log = logging.StreamHandler(), logging.getLogger("bayes_gzt")
+    notes = logging.StreamHandler()
+    log = logging.getLogger("bayes_gzt")
     notes.setFormatter(logging.Formatter("bayes-gzt: %(message)s"))
     log.addHandler(notes)
     try:

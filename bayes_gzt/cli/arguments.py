@@ -55,74 +55,6 @@ _COMMANDS = {
 }
 
 
-def _add_search(parser: argparse.ArgumentParser) -> None:
-    """What to search over, and how."""
-    parser.add_argument("data", help="a data file, as for fit")
-    parser.add_argument("--save", metavar="FILE", help="save the best fit")
-    add = parser.add_argument_group("search").add_argument
-    add("--time", metavar="COLUMN", help="numbers, dates or visits that order a cluster's rows")
-    add(
-        "--slopes",
-        metavar="COLUMN",
-        action="append",
-        default=[],
-        help="a column whose effect may differ between clusters; repeat it for more",
-    )
-    add("--criterion", choices=["aic", "bic"], default="aic", help="what to minimise")
-    add("--reml", action="store_true", help="use restricted maximum likelihood")
-    add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
-
-
-def _add_means(parser: argparse.ArgumentParser, tests: bool) -> None:
-    """`tests` says that the result may be a fit, which has p-values."""
-    add = parser.add_argument_group("marginal means and their differences").add_argument
-    add(
-        "--means",
-        metavar="COLUMN",
-        action="append",
-        help="the factor, such as the arm; repeat it for a combination",
-    )
-    add("--by", metavar="COLUMN", action="append", help="compare within each of its levels")
-    add(
-        "--at",
-        metavar="COLUMN=VALUE",
-        action="append",
-        help="hold a covariate, or keep to a level; repeat it for more values or columns",
-    )
-    add(
-        "--means-weights",
-        choices=["equal", "proportional"],
-        help="how other factors are averaged over (default equal)",
-    )
-    add("--scale", choices=["link", "response"], help="of the means (default link)")
-    add(
-        "--contrasts",
-        choices=["control", "pairwise", "none"],
-        help="the differences (default control)",
-    )
-    add("--control", metavar="LEVEL", help="the control (default the first level)")
-    add(
-        "--contrast",
-        metavar="LEVEL=WEIGHT,...",
-        action="append",
-        help='a contrast of your own, such as "low=0.5,high=0.5,placebo=-1"; may be repeated',
-    )
-    add("--ratios", action="store_true", help="ratios or odds ratios instead of differences")
-    add("--means-csv", metavar="FILE.csv", help="write the means and the differences")
-    add("--means-plot", metavar="FILE.png", help="write their plot, as PNG, SVG or PDF")
-    if not tests:
-        parser.set_defaults(adjust=None, across=False, anova=None, cov=None)
-        return
-    add(
-        "--adjust",
-        choices=["dunnett", "tukey", "holm", "bonferroni"],
-        help="for the number of contrasts in each level of --by",
-    )
-    add("--across", action="store_true", help="adjust over all levels of --by together")
-    add("--anova", action="store_const", const=3, help="type III tests of the mean's terms")
-    add("--anova-type", dest="anova", type=int, choices=[2, 3], help="type II or type III tests")
-
-
 class _Parser(argparse.ArgumentParser):
     """Gives usage errors in one line, with the nearest match."""
 
@@ -257,6 +189,73 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--value-name", metavar="NAME", help='that of the values (default the stem, or "value")')
 
 
+def _add_search(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", help="a data file, as for fit")
+    parser.add_argument("--save", metavar="FILE", help="save the best fit")
+    add = parser.add_argument_group("search").add_argument
+    add("--time", metavar="COLUMN", help="numbers, dates or visits that order a cluster's rows")
+    add(
+        "--slopes",
+        metavar="COLUMN",
+        action="append",
+        default=[],
+        help="a column whose effect may differ between clusters; repeat it for more",
+    )
+    add("--criterion", choices=["aic", "bic"], default="aic", help="what to minimise")
+    add("--reml", action="store_true", help="use restricted maximum likelihood")
+    add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+
+
+def _add_means(parser: argparse.ArgumentParser, tests: bool) -> None:
+    """Add the options for marginal means; with `tests`, also those that need a fit's p-values."""
+    add = parser.add_argument_group("marginal means and their differences").add_argument
+    add(
+        "--means",
+        metavar="COLUMN",
+        action="append",
+        help="the factor, such as the arm; repeat it for a combination",
+    )
+    add("--by", metavar="COLUMN", action="append", help="compare within each of its levels")
+    add(
+        "--at",
+        metavar="COLUMN=VALUE",
+        action="append",
+        help="hold a covariate, or keep to a level; repeat it for more values or columns",
+    )
+    add(
+        "--means-weights",
+        choices=["equal", "proportional"],
+        help="how other factors are averaged over (default equal)",
+    )
+    add("--scale", choices=["link", "response"], help="of the means (default link)")
+    add(
+        "--contrasts",
+        choices=["control", "pairwise", "none"],
+        help="the differences (default control)",
+    )
+    add("--control", metavar="LEVEL", help="the control (default the first level)")
+    add(
+        "--contrast",
+        metavar="LEVEL=WEIGHT,...",
+        action="append",
+        help='a contrast of your own, such as "low=0.5,high=0.5,placebo=-1"; may be repeated',
+    )
+    add("--ratios", action="store_true", help="ratios or odds ratios instead of differences")
+    add("--means-csv", metavar="FILE.csv", help="write the means and the differences")
+    add("--means-plot", metavar="FILE.png", help="write their plot, as PNG, SVG or PDF")
+    if not tests:
+        parser.set_defaults(adjust=None, across=False, anova=None, cov=None)
+        return
+    add(
+        "--adjust",
+        choices=["dunnett", "tukey", "holm", "bonferroni"],
+        help="for the number of contrasts in each level of --by",
+    )
+    add("--across", action="store_true", help="adjust over all levels of --by together")
+    add("--anova", action="store_const", const=3, help="type III tests of the mean's terms")
+    add("--anova-type", dest="anova", type=int, choices=[2, 3], help="type II or type III tests")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser of `bayes-gzt`."""
     style: dict[str, Any] = {
@@ -266,7 +265,8 @@ def build_parser() -> argparse.ArgumentParser:
     about = "Regression for the mean, the variance and the correlation of clustered data."
     top = _Parser("bayes-gzt", description=about, epilog=_OVERVIEW, **style)
     top.add_argument("--version", action="version", version=__version__)
-    subparsers, parsers = top.add_subparsers(dest="command", required=True, metavar="COMMAND"), {}
+    subparsers = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parsers = {}
     for name, (summary, examples) in _COMMANDS.items():
         epilog = "\n  bayes-gzt ".join(["examples:", *examples])
         parsers[name] = subparsers.add_parser(

@@ -31,14 +31,15 @@ from .means import Request
 from .output import print_json, progress
 
 # The models that are printed; `--json` has them all.
-_SHOWN = 10
+_MODELS_SHOWN = 10
 
 
 def _check_json(fit: Fit) -> dict[str, Any]:
-    found = checking.attempt(inferred_of(fit))
-    if isinstance(found, str):
-        return {"ok": None, "pvalue": None, "advice": found, "suggestions": [], "table": []}
-    return {k: getattr(found, k) for k in ("ok", "pvalue", "advice", "suggestions", "table")}
+    check = checking.attempt(inferred_of(fit))
+    if isinstance(check, str):
+        return {"ok": None, "pvalue": None, "advice": check, "suggestions": [], "table": []}
+    names = ("ok", "pvalue", "advice", "suggestions", "table")
+    return {name: getattr(check, name) for name in names}
 
 
 def _has_components(result: Fit | Posterior) -> bool:
@@ -63,13 +64,13 @@ def _fit_json(
 
 def demo(args: Namespace) -> bool:
     """`bayes-gzt demo`. Its JSON describes the fit whose correlation is `~ gap(Days)`."""
-    found = Demo()
+    models = Demo()
     if args.json:
-        tests = {"lrt": vars(found.test_of_gap), "lrt_beyond_ar1": vars(found.test_beyond_ar1)}
-        print_json(_fit_json(found.gap) | tests | {"models": found.table})
+        tests = {"lrt": vars(models.test_of_gap), "lrt_beyond_ar1": vars(models.test_beyond_ar1)}
+        print_json(_fit_json(models.gap) | tests | {"models": models.table})
     else:
-        print(found)
-    return all(fit.converged for fit in found.fits)
+        print(models)
+    return all(fit.converged for fit in models.fits)
 
 
 def _size(model: Model) -> str:
@@ -77,6 +78,7 @@ def _size(model: Model) -> str:
 
 
 def _model(args: Namespace, doing: str) -> Model:
+    """The model of `fit` or `sample`, after every check that can be made before a long run."""
     tail_of(args.level)
     inputs.check_outputs(
         [args.save, args.report, args.means_csv, args.means_plot, args.effects_csv], [args.data]
@@ -112,7 +114,7 @@ def _deliver(
     summary: Callable[[], str],
     content: Callable[[], dict[str, Any]],
 ) -> None:
-    """Files come before printing, so that a closed pipe cannot lose them."""
+    """Write the files that were asked for, then print, so that a closed pipe cannot lose them."""
     if args.save:
         output.save(args, result)
     request = Request(args, design_of(result.model))
@@ -139,10 +141,11 @@ def fit(args: Namespace) -> bool:
         return result.components(level=args.level, method="profile") if wanted else None
 
     def text() -> str:
-        summary, found = result.summary(args.cov, args.level), profiled()
-        if found is None:
+        summary = result.summary(args.cov, args.level)
+        components = profiled()
+        if components is None:
             return summary
-        table = found.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="")
+        table = components.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="")
         return f"{summary}\n\nComponents, with {100 * args.level:g}% profile intervals\n{table}"
 
     _deliver(args, result, text, lambda: _fit_json(result, args.cov, args.level, profiled()))
@@ -173,7 +176,9 @@ def sample(args: Namespace) -> bool:
 def compare(args: Namespace) -> bool:
     """`bayes-gzt compare`."""
     results = {path: load(path) for path in args.saved}
-    table, test, reason = comparing.compare(results).rename_axis("model"), None, None
+    table = comparing.compare(results).rename_axis("model")
+    test = None
+    reason = None
     fits = sorted((r for r in results.values() if isinstance(r, Fit)), key=lambda r: r.n_params)
     if len(fits) == 2:
         try:
@@ -224,17 +229,17 @@ def correlogram(args: Namespace) -> bool:
 def predict(args: Namespace) -> bool:
     """`bayes-gzt predict`."""
     inputs.check_outputs([args.output], [args.saved, args.new, args.given])
-    result, given = load(args.saved), None
+    result = load(args.saved)
+    given = None
     new = inputs.rows_like(design_of(result.model), args.new, args)
     if args.given:
         given = inputs.rows_like(design_of(result.model), args.given, args)
         if not Path(args.given).samefile(args.new):  # equal line numbers do not make equal rows
             given.index = given.index.map(str)
     options = inputs.given(args, "effects", "interval", "level")
-    found = result.predict(new, given, **options)
-    table = pd.concat(
-        [new.rename(columns={name: f"{name}_given" for name in found}), found], axis=1
-    )
+    predicted = result.predict(new, given, **options)
+    covariates = new.rename(columns={name: f"{name}_given" for name in predicted})
+    table = pd.concat([covariates, predicted], axis=1)
     if args.output:
         output.write_csv(args.output, table)
     if args.json:
@@ -251,24 +256,28 @@ def search(args: Namespace) -> bool:
     if args.save:
         design_of(model).check_storable()
     progress(f"searching for the covariance of {_size(model)}")
-    found = model.search_covariance(
+    ranking = model.search_covariance(
         **inputs.given(args, "time", "slopes", "criterion", "reml", "workers")
     )
-    best, table = found.best, found.table
+    best = ranking.best
+    table = ranking.table
     if args.save:
         output.save(args, best)
     if args.json:
-        facts = {"criterion": args.criterion, "reml": args.reml, "method": found.method}
-        tables = {"models": table, "left_out": found.left_out, "coefficients": best.table()}
+        facts = {"criterion": args.criterion, "reml": args.reml, "method": ranking.method}
+        tables = {"models": table, "left_out": ranking.left_out, "coefficients": best.table()}
         print_json(output.described(best) | facts | tables)
         return best.converged
     names = ["formula", "variance", "correlation"]
     options = [f"--{name} {shlex.quote(table.loc[0, name])}" for name in names]
+    if args.reml:
+        options.append("--reml")
+    shown = table.head(_MODELS_SHOWN)[[*names, "n_params", args.criterion, "delta"]]
     print(
         f"The best of {counted(len(table), 'model')} by {args.criterion.upper()}, with "
-        f"{len(found.left_out)} more left out:",
-        table.head(_SHOWN)[[*names, "n_params", args.criterion, "delta"]].round(2).to_string(),
-        f"To fit the first: {' '.join(options + ['--reml'] * args.reml)}",
+        f"{len(ranking.left_out)} more left out:",
+        shown.round(2).to_string(),
+        f"To fit the first: {' '.join(options)}",
         best.summary(),
         sep="\n\n",
     )

@@ -36,7 +36,8 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
     """Refuse, before any work, a file that cannot be written or would replace one in use."""
     taken = {Path(path).expanduser().resolve() for path in inputs if path}
     for path in filter(None, outputs):
-        if (target := check_writable(path)) in taken:
+        target = check_writable(path)
+        if target in taken:
             raise ValueError(
                 f"Writing {path} would replace a file that this command uses; choose another name."
             )
@@ -92,7 +93,8 @@ def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = 
 
     def choose(names: list[str]) -> table.Choice:
         offered[:] = names
-        as_labels, as_values = [*args.cluster, *labels], list(numbers)
+        as_labels = [*args.cluster, *labels]
+        as_values = list(numbers)
         for name, order in _levels(args.levels).items():
             as_labels.append(name)
             as_values += [order] if isinstance(order, str) else []
@@ -101,8 +103,9 @@ def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = 
         as_values += [name for name in columns if isinstance(name, str)]
         _, formulas = parse_all(args.formula, args.variance, args.correlation, names, ())
         for formula in formulas.values():
-            first, second = formula.columns_by_use()
-            as_labels, as_values = as_labels + first, as_values + second
+            label_columns, value_columns = formula.columns_by_use()
+            as_labels += label_columns
+            as_values += value_columns
         return table.Choice(
             list(dict.fromkeys(as_values + as_labels)), set(as_labels) - set(as_values)
         )
@@ -141,7 +144,8 @@ def rows_like(design: Design, path: str, args: Namespace) -> pd.DataFrame:
     numeric = [name for name, column in trained.items() if column.dtype.kind in "if"]
 
     def choose(names: list[str]) -> table.Choice:
-        wanted, cluster = [name for name in names if name in trained], design.spec.cluster
+        wanted = [name for name in names if name in trained]
+        cluster = design.spec.cluster
         return table.Choice(wanted, cluster, text, set(numeric) - set(cluster))
 
     options = _options(args)

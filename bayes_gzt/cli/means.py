@@ -29,13 +29,13 @@ def _refuse(args: Namespace, names: tuple[str, ...], reason: str) -> None:
 
 
 def _at(args: Namespace) -> dict[str, list[str]]:
-    at: dict[str, list[str]] = {}
+    values: dict[str, list[str]] = {}
     for text in args.at or ():
         name, sign, value = text.partition("=")
         if not sign:
             raise ValueError(f"--at takes COLUMN=VALUE, such as age=40, not {text!r}.")
-        at.setdefault(name.strip(), []).append(value.strip())
-    return at
+        values.setdefault(name.strip(), []).append(value.strip())
+    return values
 
 
 def _weights(text: str) -> dict[str, float]:
@@ -62,10 +62,11 @@ def _kind(args: Namespace, grid_levels: int) -> Kind | None:
 
 
 class Request:
-    """What was asked for. Making it checks all that can be checked before a long fit."""
+    """The means and tests that a command asks for. They are checked before any long fit."""
 
     def __init__(self, args: Namespace, design: Design) -> None:
-        self._args, self._kind = args, None
+        self._args = args
+        self._kind = None
         if not args.means:
             _refuse(args, (*_OF_MEANS, *_OF_CONTRASTS), "needs --means, which names the factor")
             return
@@ -78,11 +79,13 @@ class Request:
         mean_function(design, grid, args.scale or "link")
         if args.ratios:
             ratio_scale(design, args.scale or "link")
-        self._grid, self._kind = grid, kind
+        self._grid = grid
+        self._kind = kind
 
     def compute(self, result: Fit | Posterior) -> Asked:
         """The tables, which the terminal and the report both show."""
-        args, anova = self._args, None
+        args = self._args
+        anova = None
         if isinstance(result, Posterior):
             _refuse(args, ("anova", "cov", "adjust"), "belongs to a fit, and this is a posterior")
         elif not result.converged:
@@ -94,7 +97,8 @@ class Request:
         return Asked(self._marginal(result) if args.means else None, anova)
 
     def _marginal(self, result: Fit | Posterior) -> Marginal:
-        args, contrasts = self._args, None
+        args = self._args
+        contrasts = None
         scale: ScaleName = args.scale or "link"
         options = {"at": _at(args), "weights": args.means_weights or "equal", "level": args.level}
         options |= {"cov": args.cov} if isinstance(result, Fit) else {}
@@ -106,7 +110,8 @@ class Request:
 
     def present(self, asked: Asked) -> tuple[list[str], dict[str, Any]]:
         """Write the files. Returns the text to print, and the same for JSON."""
-        texts, content = list[str](), dict[str, Any]()
+        texts = list[str]()
+        content = dict[str, Any]()
         if asked.anova:
             content["anova"] = asked.anova.table
             texts += [asked.anova.title, table_text(asked.anova.table)]
@@ -131,8 +136,10 @@ class Request:
         title = "Ratios" if args.ratios else "Differences"
         if not args.adjust:
             return f"{title}, not adjusted for multiplicity"
-        where = f" {'across' if args.across else 'within each'} {', '.join(args.by or ())}"
-        return f"{title}, with {args.adjust.title()}'s adjustment{where * bool(args.by)}"
+        heading = f"{title}, with {args.adjust.title()}'s adjustment"
+        if args.by:
+            heading += f" {'across' if args.across else 'within each'} {', '.join(args.by)}"
+        return heading
 
 
 def _stacked(marginal: Marginal) -> pd.DataFrame:

@@ -60,14 +60,14 @@ def described(result: Fit | Posterior) -> dict[str, Any]:
     design = design_of(result.model)
     names = ("formula", "cluster", "variance", "correlation", "family", "link", "missing")
     columns = ("visits", "weights", "trials", "censored")
-    found = correlation_range(design, inferred_of(result).phi)
+    span = correlation_range(design, inferred_of(result).phi)
     return {name: getattr(design.spec, name) for name in (*names, *columns)} | {
         "correlation": design.usage.texts["correlation"],
         "correlation_scale": "latent" if design.likelihood.joint.has_two_scales else "observed",
         "n_obs": result.n_obs,
         "n_clusters": result.n_clusters,
         "n_dropped": len(design.data) - len(design.selection.positions),
-        "correlation_range": found and dict(zip(("min", "median", "max"), found, strict=True)),
+        "correlation_range": span and dict(zip(("min", "median", "max"), span, strict=True)),
     }
 
 

@@ -9,7 +9,7 @@ from ..core.arrays import Floats
 from ..inference import residuals as of_rows
 from ..inference.cells import averages
 from ..inference.inferred import Inferred
-from .marks import DATA, GUIDE, MODEL, some
+from .marks import DATA, GUIDE, MODEL, thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,12 +18,16 @@ type Check = Literal["mean", "variance", "rows", "clusters"]
 
 KINDS: tuple[Check, ...] = get_args(Check.__value__)
 _TREND_BINS = 8
+# Standard deviations within this share of each other are ones that the model makes equal.
+_CONSTANT = 1e-9
+# The p-values nearest to 0 and 1 whose normal quantiles are finite.
+_FINITE_Z = (1e-300, 1 - 1e-16)
 
 
 def _against(ax: "Axes", x: Floats, y: Floats, reference: float) -> None:
     """A scatter plot, with the means of bins of equal count."""
     order = np.argsort(x, kind="stable")
-    dots = order[some(len(x))]
+    dots = order[thinned(len(x))]
     ax.plot(x[dots], y[dots], ".", color=DATA, alpha=0.4, markeredgewidth=0)
     ax.axhline(reference, color=GUIDE, linewidth=1)
     edges = np.unique(np.quantile(x, np.linspace(0, 1, _TREND_BINS + 1)[1:-1]))
@@ -37,25 +41,30 @@ def _probabilities(count: int) -> Floats:
 
 
 def _quantiles(ax: "Axes", expected: Floats, observed: Floats) -> None:
-    dots = some(len(observed))
+    dots = thinned(len(observed))
     ax.axline((0, 0), slope=1, color=GUIDE, linewidth=1)
     ax.plot(expected[dots], np.sort(observed)[dots], ".", color=DATA)
 
 
 def draw(inferred: Inferred, kind: Check, ax: "Axes") -> None:
-    """One check."""
-    likelihood, phi = inferred.design.likelihood, inferred.phi
-    at, nu = likelihood.moments(phi), likelihood.df(phi)
+    """Draw one of the checks in `KINDS` on the axes."""
+    likelihood = inferred.design.likelihood
+    phi = inferred.phi
+    moments = likelihood.moments(phi)
+    nu = likelihood.df(phi)
     plain = likelihood.joint.plain_residuals
-    mean, e = likelihood.response_means(phi), of_rows.residuals(likelihood, phi, plain)
-    sd, name = np.sqrt(at.covariance.variances()), "Pearson residual"
+    mean = likelihood.response_means(phi)
+    e = of_rows.residuals(likelihood, phi, plain)
+    sd = np.sqrt(moments.covariance.variances())
+    name = "Pearson residual"
     if plain == "quantile":
-        sd, name = np.ones(1), "quantile residual"
+        sd = np.ones(1)
+        name = "quantile residual"
     if kind == "mean":
         _against(ax, mean, e, 0)
         ax.set(xlabel="fitted mean", ylabel=name, title="Mean")
     elif kind == "variance":
-        constant = np.ptp(sd) < 1e-9 * sd.max()
+        constant = np.ptp(sd) < _CONSTANT * sd.max()
         x = mean if constant else sd
         expected = np.sqrt(np.abs(special.stdtrit(nu, _probabilities(2000)))).mean()
         _against(ax, x, np.sqrt(np.abs(e)), expected)
@@ -68,7 +77,7 @@ def draw(inferred: Inferred, kind: Check, ax: "Axes") -> None:
         ax.set(xlabel=f"{reference} quantile", ylabel="whitened residual", title="Tails of rows")
     else:
         pvalues = of_rows.mahalanobis(inferred.design, phi)["pvalue"].to_numpy()
-        z = -special.ndtri(pvalues.clip(1e-300, 1 - 1e-16))
+        z = -special.ndtri(pvalues.clip(*_FINITE_Z))
         _quantiles(ax, special.ndtri(_probabilities(len(z))), z)
         label = "Mahalanobis distance, as z"
         ax.set(xlabel="normal quantile", ylabel=label, title="Outlying clusters")

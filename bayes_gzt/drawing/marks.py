@@ -14,7 +14,7 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def some(count: int) -> Ints:
+def thinned(count: int) -> Ints:
     """Evenly spaced places, no more than a scatter plot can show."""
     return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
 

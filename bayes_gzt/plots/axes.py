@@ -27,7 +27,7 @@ def axes_or_new(ax: Grid, *grid: int, size: tuple[float, float] = (6.4, 4.2)) ->
 
 def gap_label(data: pd.DataFrame, by: str) -> str:
     """The label of an axis of gaps."""
-    return literal(f"gap in {by}{' (days)' * is_date(pick(data, by))}")
+    return literal(f"gap in {by} (days)" if is_date(pick(data, by)) else f"gap in {by}")
 
 
 def contents(result: Result) -> tuple[Inferred, pd.DataFrame]:

@@ -79,8 +79,10 @@ def correlogram(
     Correlogram
     """
     inferred, data = contents(result)
-    design, phi = inferred.design, inferred.phi
-    likelihood, observed = design.likelihood, is_observed(design.likelihood, scale)
+    design = inferred.design
+    phi = inferred.phi
+    likelihood = design.likelihood
+    observed = is_observed(likelihood, scale)
     e = of_rows.for_products(likelihood, phi)
     if choose("kind", kind, ("products", "gamma")) == "gamma":
         if bins is not None or within is not None:
@@ -103,7 +105,8 @@ def correlogram(
         table, values = gaps.mean_products(
             design, phi, e, gaps.pairs_of(design, data, by, within), bins, observed
         )
-        ax, places = axes_or_new(ax), np.arange(len(table))
+        ax = axes_or_new(ax)
+        places = np.arange(len(table))
         ax.boxplot(
             values,
             positions=places,
@@ -148,6 +151,6 @@ def residuals(result: Result, kind: Check | None = None, *, ax: Grid = None) -> 
     ax = axes_or_new(ax) if kind else axes_or_new(ax, 2, 2, size=(8.5, 6.4))
     if np.size(ax) != len(kinds):
         raise ValueError(f"ax must hold four axes, or kind must name one of {list(KINDS)}.")
-    for one, name in zip(np.ravel(ax), kinds, strict=True):
-        draw(inferred, name, one)
+    for panel, name in zip(np.ravel(ax), kinds, strict=True):
+        draw(inferred, name, panel)
     return ax

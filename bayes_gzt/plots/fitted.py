@@ -11,7 +11,7 @@ from ..design.data.columns import Column, as_levels, is_date, pick, sortable
 from ..design.evaluation.scope import Scope
 from ..design.language import names
 from ..design.spec import PARTS, Part
-from ..drawing.marks import DATA, GUIDE, literal, some
+from ..drawing.marks import DATA, GUIDE, literal, thinned
 from ..inference import correlation_scales, gaps
 from ..inference.cells import averages
 from ..inference.correlation_scales import CorrelationScale
@@ -23,7 +23,8 @@ from .axes import Grid, Result, axes_or_new, contents, gap_label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CURVE_BINS, _FEW_VALUES = 12, 12
+_CURVE_BINS = 12
+_FEW_VALUES = 12
 
 
 @checking_keywords
@@ -70,10 +71,12 @@ def correlation(
     strata = np.unique(pairs.gap, return_inverse=True)[1]
     if strata.max() >= 4 * _FEW_VALUES:
         strata = gaps.strata(pairs.gap, _CURVE_BINS)[0]
-    side, labels = np.zeros(len(strata), int), [f"mean, {100 * level:g}% interval"]
+    side = np.zeros(len(strata), int)
+    labels = [f"mean, {100 * level:g}% interval"]
     if split is not None:
         keys = sortable(gaps.column_on_rows(design, data, split)[0])
-        side, labels = (keys[pairs.a] != keys[pairs.b]) * 1, [f"same {split}", f"different {split}"]
+        side = (keys[pairs.a] != keys[pairs.b]) * 1
+        labels = [f"same {split}", f"different {split}"]
     cells, cell = np.unique(side * len(strata) + strata, return_inverse=True)
     likelihood = design.likelihood
     observed = correlation_scales.is_observed(likelihood, scale)
@@ -89,13 +92,16 @@ def correlation(
         return np.arctanh(averages(correlations(phi), cell))
 
     centre, lower, upper = np.tanh(inferred.band(mean_z, level, cov))
-    x, rho = averages(pairs.gap, cell), correlations(inferred.phi)
-    ax, dots = axes_or_new(ax), some(len(cell))
+    x = averages(pairs.gap, cell)
+    rho = correlations(inferred.phi)
+    ax = axes_or_new(ax)
+    dots = thinned(len(cell))
     for i, label in enumerate(labels):
-        mine, own = cells // len(strata) == i, dots[side[dots] == i]
-        ax.plot(pairs.gap[own], rho[own], ".", color=f"C{i}", alpha=0.15, markersize=3, mew=0)
-        ax.fill_between(x[mine], lower[mine], upper[mine], color=f"C{i}", alpha=0.25, linewidth=0)
-        ax.plot(x[mine], centre[mine], "o-", color=f"C{i}", markersize=3, label=literal(label))
+        line = cells // len(strata) == i
+        shown = dots[side[dots] == i]
+        ax.plot(pairs.gap[shown], rho[shown], ".", color=f"C{i}", alpha=0.15, markersize=3, mew=0)
+        ax.fill_between(x[line], lower[line], upper[line], color=f"C{i}", alpha=0.25, linewidth=0)
+        ax.plot(x[line], centre[line], "o-", color=f"C{i}", markersize=3, label=literal(label))
     ax.set(
         xlabel=gap_label(data, by), ylabel=f"fitted {correlation_scales.named(likelihood, scale)}"
     )
@@ -145,15 +151,15 @@ def variance(
     design = inferred.design
     columns = design.formulas["variance"].covariates
     choose("variance covariate", by, columns)
-    found = {names.token(name): gaps.column_on_rows(design, data, name)[0] for name in columns}
-    column = found[names.token(by)]
+    covariates = {names.token(name): gaps.column_on_rows(design, data, name)[0] for name in columns}
+    column = covariates[names.token(by)]
     levels = as_levels(column)
     labelled = isinstance(column, pd.Categorical)
     as_labels = design.formulas["variance"].columns_by_use()[0]
     discrete = labelled or len(levels.categories) <= _FEW_VALUES or by in as_labels
     grid = column[np.unique(levels.codes, return_index=True)[1]]
     grid = grid if discrete else np.linspace(grid[0], grid[-1], 100)
-    values = {token: _typical(other, len(grid)) for token, other in found.items()}
+    values = {token: _typical(other, len(grid)) for token, other in covariates.items()}
     values[names.token(by)] = grid
     z = design.encoder.columns("variance", Scope(values, len(grid), lambda i: f"{by} = {grid[i]}"))
     centre, lower, upper = inferred.band(lambda phi: phi[design.blocks["variance"]] @ z, level, cov)
@@ -212,7 +218,7 @@ def matrix(
     image = ax.imshow(shown, cmap="RdBu_r", vmin=-limit, vmax=limit)
     ticks = np.arange(0, len(labels), -(-len(labels) // 20))
     texts = [literal(label) for label in labels.iloc[ticks]]
-    ax.set_xticks(ticks, texts, rotation=90 * (max(map(len, texts)) > 2))
+    ax.set_xticks(ticks, texts, rotation=90 if max(map(len, texts)) > 2 else 0)
     ax.set_yticks(ticks, texts)
     name = literal(by or "row")
     ax.set(
@@ -253,7 +259,8 @@ def coefficients(
     Axes, or an array of them
     """
     inferred = contents(result)[0]
-    table, known = inferred.intervals(level), list(dict.fromkeys([*PARTS, *inferred.design.blocks]))
+    table = inferred.intervals(level)
+    known = list(dict.fromkeys([*PARTS, *inferred.design.blocks]))
     chosen = [
         choose("part", part, known) for part in ([parts] if isinstance(parts, str) else parts)
     ]
@@ -269,13 +276,13 @@ def coefficients(
         np.ravel(ax)[0].get_gridspec().set_height_ratios(heights)
     if np.size(ax) != len(blocks):
         raise ValueError(f"ax must hold one axes for each of {list(blocks)}; or name one part.")
-    for one, (part, block) in zip(np.ravel(ax), blocks.items(), strict=True):
+    for panel, (part, block) in zip(np.ravel(ax), blocks.items(), strict=True):
         places = np.arange(len(block))
-        one.axvline(0, color=GUIDE, linewidth=0.8)
-        one.hlines(places, block["lower"], block["upper"], color=DATA)
-        one.plot(block.iloc[:, 0], places, "o", color=DATA)
-        one.set_yticks(places, [literal(term) for term in block.index])
-        one.set(
+        panel.axvline(0, color=GUIDE, linewidth=0.8)
+        panel.hlines(places, block["lower"], block["upper"], color=DATA)
+        panel.plot(block.iloc[:, 0], places, "o", color=DATA)
+        panel.set_yticks(places, [literal(term) for term in block.index])
+        panel.set(
             ylim=(len(block) - 0.5, -0.5),
             xlabel=f"coefficient, {100 * level:g}% interval",
             ylabel=part,

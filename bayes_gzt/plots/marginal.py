@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = "osD^vPX"
-_MOST_TICKS, _MOST_INSIDE = 15, 4
+_MOST_TICKS = 15
+_MOST_INSIDE = 4
 
 
 def _draw(means: Means, ax: "Axes") -> None:
@@ -35,10 +36,11 @@ def _draw(means: Means, ax: "Axes") -> None:
     joined = "-" if means.by or numeric else ""
     for i, shift in enumerate(shifts):
         rows = np.flatnonzero(line == i)[np.argsort(x[place[line == i]])]
-        own, at = table.iloc[rows], x[place[rows]] + shift
-        ax.vlines(at, own["lower"], own["upper"], color=f"C{i}", linewidth=1.2)
+        estimates = table.iloc[rows]
+        places = x[place[rows]] + shift
+        ax.vlines(places, estimates["lower"], estimates["upper"], color=f"C{i}", linewidth=1.2)
         style = _MARKERS[i % len(_MARKERS)] + joined
-        handles += ax.plot(at, own["estimate"], style, color=f"C{i}", markersize=5)
+        handles += ax.plot(places, estimates["estimate"], style, color=f"C{i}", markersize=5)
     if not numeric or len(x) <= _MOST_TICKS:
         texts = ticks.astype(str) if not numeric else [f"{tick:g}" for tick in x]
         crowded = len(x) * max(map(len, texts)) > 60
@@ -95,6 +97,7 @@ def means(
     -------
     Axes
     """
-    found, ax = _means_of(result, factor, by, level, cov), axes_or_new(ax)
-    _draw(found, ax)
+    marginal = _means_of(result, factor, by, level, cov)
+    ax = axes_or_new(ax)
+    _draw(marginal, ax)
     return ax

@@ -33,7 +33,7 @@ class Contrasts(NamedTuple):
         adjust: Adjust | None = None,
         across: bool = False,
     ) -> Self:
-        """The options are those of `Means.contrasts`."""
+        """Compute the contrasts. The options are those of `Means.contrasts`."""
         table = means.contrasts(kind, adjust, control=control, across=across, ratios=ratios)
         weights = contrast_weights(kind, grid.compared, control, ratios)[1]
         return cls(table, weights, ratios, adjust, across)

@@ -13,6 +13,7 @@ from ..drawing import checks as drawing
 from ..drawing.marks import literal
 from ..inference.checking import run as checking
 from ..inference.dispersion import is_binary
+from ..inference.fitted import Fitted
 from . import pair_sets, svg, words
 from .markup import Node, attempt, note, table, tag
 from .study import Study
@@ -22,15 +23,22 @@ _RESIDUALS = (
     "something that the formulas miss. In the other two the dots should follow the grey line; dots "
     "that bend away at its ends are outliers, or heavier tails than the model allows."
 )
-
-
 _OF_EVENTS = (
     "Residuals against the fitted probability. The orange line, their mean in bins, should stay "
     "near the grey one; a curve is something that the mean formula misses."
 )
-# Simulated sets of data: for a picture, and for a posterior's check, fewer if they are large.
-_DRAWN, _FEWEST, _MOST, _MOST_VALUES = 40, 200, 400, 2_000_000
-_BINS, _RANGE = 24, 0.99
+# Sets of simulated data: those in a picture, and the limits on those in a posterior's check.
+_DRAWN = 40
+_FEWEST_SETS = 200
+_MOST_SETS = 400
+_MOST_VALUES = 2_000_000
+_BINS = 24
+# The share of simulations that a feature's range holds.
+_RANGE = 0.99
+# A discrete feature often equals a limit of its range, up to rounding.
+_TIE = 1e-9
+# The share of values at each end that the histogram folds into its outer bins.
+_TAIL = 0.002
 
 
 class Feature(NamedTuple):
@@ -44,14 +52,15 @@ class Feature(NamedTuple):
     @property
     def outside(self) -> bool:
         """Whether the model seldom gives such a value."""
-        return not self.lower - 1e-9 <= self.observed <= self.upper + 1e-9
+        return not self.lower - _TIE <= self.observed <= self.upper + _TIE
 
 
 def simulated(study: Study) -> Floats:
     """Responses (sets, rows) for the sample, recorded as the data were."""
-    likelihood, rng = study.sample.likelihood, np.random.default_rng(0)
+    likelihood = study.sample.likelihood
+    rng = np.random.default_rng(0)
     if isinstance(study.inferred, Sampled):
-        count = int(np.clip(_MOST_VALUES // len(likelihood.y), _FEWEST, _MOST))
+        count = int(np.clip(_MOST_VALUES // len(likelihood.y), _FEWEST_SETS, _MOST_SETS))
         draws = np.vstack(
             [likelihood.draw(p, rng) for p in rng.choice(study.inferred.working, count)]
         )
@@ -65,49 +74,53 @@ def _correlation(a: Ints, b: Ints, e: Floats) -> float:
 
 
 def _measures(study: Study) -> dict[str, Callable[[Floats], float]]:
-    """Functions of the sample's standardized residuals."""
-    found: dict[str, Callable[[Floats], float]] = {}
-    time, rows = study.time, study.sample.rows
+    """The features to check, by name, as functions of the sample's standardized residuals."""
+    measures: dict[str, Callable[[Floats], float]] = {}
+    time = study.time
     if not is_binary(study.likelihood):
-        found["overall spread"] = lambda e: np.sqrt(np.mean(e**2))
-        found["largest residual"] = lambda e: np.abs(e).max()
-        if time and 0 < (late := time.place[rows] > time.typical).mean() < 1:
+        measures["overall spread"] = lambda e: np.sqrt(np.mean(e**2))
+        measures["largest residual"] = lambda e: np.abs(e).max()
+        if time:
+            late = time.place[study.sample.rows] > time.typical
             name = f"spread above {time.equals(time.typical)}, relative to the rest"
-            found[name] = lambda e: np.sqrt(np.mean(e[late] ** 2) / np.mean(e[~late] ** 2))
+            if 0 < late.mean() < 1:
+                measures[name] = lambda e: np.sqrt(np.mean(e[late] ** 2) / np.mean(e[~late] ** 2))
     if not study.sample.pair_count:
-        return found
-    found["correlation within clusters"] = partial(_correlation, *study.sample.pairs())
-    if time and time.varies and (sets := pair_sets.by_gap(study, time)).place.any():
-        halves = sets.place < (sets.place.max() + 1) // 2
+        return measures
+    measures["correlation within clusters"] = partial(_correlation, *study.sample.pairs())
+    sets = pair_sets.by_gap(study, time) if time and time.varies else None
+    if sets and sets.place.any():
+        shorter = sets.place < (sets.place.max() + 1) // 2
         nearest, near, far = (
             partial(_correlation, sets.a[chosen], sets.b[chosen])
-            for chosen in (sets.place == 0, halves, ~halves)
+            for chosen in (sets.place == 0, shorter, ~shorter)
         )
-        found[f"correlation {sets.phrases[0]}"] = nearest
-        found["fall in correlation from the shorter gaps to the longer"] = lambda e: (
-            near(e) - far(e)
-        )
-    return found
+        measures[f"correlation {sets.phrases[0]}"] = nearest
+        name = "fall in correlation from the shorter gaps to the longer"
+        measures[name] = lambda e: near(e) - far(e)
+    return measures
 
 
 def features(study: Study, draws: Floats) -> list[Feature]:
-    """A posterior predictive check of the covariance."""
-    rows, margins = study.sample.rows, study.margins
-    both = np.vstack([study.sample.likelihood.y, draws])
-    e, found = (both / margins.trials[rows] - margins.mean[rows]) / margins.sd[rows], []
+    """Each feature of the covariance in the data, with its range among the simulated `draws`."""
+    rows = study.sample.rows
+    margins = study.margins
+    responses = np.vstack([study.sample.likelihood.y, draws])
+    e = (responses / margins.trials[rows] - margins.mean[rows]) / margins.sd[rows]
+    checked = []
     for name, measure in _measures(study).items():
-        values = np.array([measure(one) for one in e])
+        values = np.array([measure(residuals) for residuals in e])
         lower, upper = np.nanquantile(values[1:], [0.5 - _RANGE / 2, 0.5 + _RANGE / 2])
-        found.append(Feature(name, values[0], lower, upper))
-    return found
+        checked.append(Feature(name, values[0], lower, upper))
+    return checked
 
 
-def feature_table(found: list[Feature], count: int) -> Node:
-    """Each feature, observed and simulated."""
+def feature_table(checked: list[Feature], count: int) -> Node:
+    """A table of the features, observed and in `count` simulations."""
     rows = []
-    for one in found:
-        numbers = words.cells([one.observed, one.lower, one.upper])
-        rows.append([words.capital(one.name), *numbers, "no" if one.outside else "yes"])
+    for feature in checked:
+        numbers = words.cells([feature.observed, feature.lower, feature.upper])
+        rows.append([words.capital(feature.name), *numbers, "no" if feature.outside else "yes"])
     text = (
         f"Features of the standardized residuals, in the real data and in {count} sets simulated "
         "from the posterior. A feature outside its range is one that the model fails to reproduce. "
@@ -121,20 +134,23 @@ def feature_table(found: list[Feature], count: int) -> Node:
 
 def figure(study: Study, draws: Floats) -> Node:
     """The distribution of the response; for a binary one, of each cluster's share of events."""
-    likelihood, name = study.sample.likelihood, study.design.response_name
-    values, label, noun = np.vstack([likelihood.y, draws[:_DRAWN]]), study.titled(name), "rows"
+    likelihood = study.sample.likelihood
+    name = study.design.response_name
+    values = np.vstack([likelihood.y, draws[:_DRAWN]])
+    label = study.titled(name)
+    noun = "rows"
     if is_binary(likelihood):
-        values = np.array([likelihood.layout.by_cluster(one) for one in values])
-        label, noun = f"events in one {study.clusters}", "clusters"
-    low, high = np.quantile(values, [0.002, 0.998], method="nearest")
-    low, high = min(low, np.quantile(values[0], 0.002)), max(high, np.quantile(values[0], 0.998))
+        values = np.array([likelihood.layout.by_cluster(y) for y in values])
+        label = f"events in one {study.clusters}"
+        noun = "clusters"
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], method="nearest")
+    low = min(low, np.quantile(values[0], _TAIL))
+    high = max(high, np.quantile(values[0], 1 - _TAIL))
     edges = np.linspace(low, high, _BINS + 1)
     if (values % 1 == 0).all() or low == high:
         width = np.ceil((high - low + 1) / _BINS)
         edges = np.arange(np.floor(low) - 0.5, high + width, width)
-    shares = (
-        np.array([np.histogram(one.clip(low, high), edges)[0] for one in values]) / values.shape[1]
-    )
+    shares = np.array([np.histogram(y.clip(low, high), edges)[0] for y in values]) / values.shape[1]
 
     def draw(ax: Axes) -> None:
         x = (edges[1:] + edges[:-1]) / 2
@@ -148,37 +164,44 @@ def figure(study: Study, draws: Floats) -> Node:
     caption = (
         f"The real data among {len(values) - 1} sets simulated from the {source}. If the model "
         "suits the data, the real line could pass for one of the others."
-    ) + " It uses a sample of the clusters." * (not study.sample.whole)
+    )
+    if not study.sample.whole:
+        caption += " It uses a sample of the clusters."
     keys = [("dot", "observed"), ("line", "simulated")]
     return svg.figure([svg.panel(draw, f"The distribution of {label}")], caption, keys)
 
 
 class Checks:
-    """A fit has the tests of `check`, and a posterior a predictive check."""
+    """The `verdict` on the covariance: a fit's tests, or a posterior's predictive check."""
 
     def __init__(self, study: Study) -> None:
-        self._study, self.failed = study, False
+        self._study = study
+        self.failed = False
         self._details: Node = None
         self.stated: list[str] = []  # what the verdict shares with a note of the summary
         try:
-            self._draws, self._reason = simulated(study), ""
+            self._draws = simulated(study)
+            self._reason = ""
         except ValueError as error:
             self._reason = str(error)
-        if isinstance(study.inferred, Sampled):
-            self.verdict = self._predictive()
-        elif isinstance(found := checking.attempt(study.inferred), str):
-            self.verdict = f"The covariance was not checked. {found}"
-            self.stated = [self.verdict]
-        else:
-            head, *rest = found.advice.splitlines()
-            self.failed, self.stated = not found.ok, [head]
-            self.verdict = " ".join(
-                [head, *(line.rpartition(" Try ")[0] or line for line in rest[:1])]
-            )
-            self._details = [
-                tag("p", head),
-                tag("ul", (tag("li", line) for line in rest)) if rest else None,
-            ]
+        inferred = study.inferred
+        self.verdict = self._predictive() if isinstance(inferred, Sampled) else self._test(inferred)
+
+    def _test(self, fitted: Fitted) -> str:
+        """Make the tests of `Fit.check`, and return their verdict."""
+        check = checking.attempt(fitted)
+        if isinstance(check, str):
+            self.stated = [f"The covariance was not checked. {check}"]
+            return self.stated[0]
+        head, *faults = check.advice.splitlines()
+        self.failed = not check.ok
+        self.stated = [head]
+        self._details = [tag("p", head)]
+        if not faults:
+            return head
+        self._details = [tag("p", head), tag("ul", (tag("li", fault) for fault in faults))]
+        without_remedy = faults[0].rpartition(" Try ")[0] or faults[0]
+        return f"{head} {without_remedy}"
 
     def _predictive(self) -> str:
         """Make the posterior predictive check, and return its verdict."""
@@ -206,8 +229,10 @@ class Checks:
             svg.panel(partial(drawing.draw, study.inferred, kind), f"Residual check: {kind}")
             for kind in drawing.KINDS[: 1 if binary else None]
         ]
+        if binary:
+            return svg.figure(drawn, _OF_EVENTS)
         extra = " A response known only to lie in an interval has a residual drawn within it."
-        return svg.figure(drawn, _OF_EVENTS if binary else _RESIDUALS + extra * (not study.exact))
+        return svg.figure(drawn, _RESIDUALS if study.exact else _RESIDUALS + extra)
 
     def section(self) -> Node:
         """The verdict in full, simulated data, and residuals."""

@@ -31,7 +31,7 @@ def _pair(weights: Floats) -> Pair | None:
     return Pair(int(weights.argmax()), int(weights.argmin()))
 
 
-class Labelled:
+class LabelledMeans:
     """Marginal means, with a name for everything in their tables.
 
     A *cell* is a combination of the levels of `by`. A table holds the cells one after another,
@@ -39,7 +39,9 @@ class Labelled:
     """
 
     def __init__(self, study: Study, marginal: Marginal) -> None:
-        self.study, self.marginal, self.grid = study, marginal, marginal.grid
+        self.study = study
+        self.marginal = marginal
+        self.grid = marginal.grid
         self.contrasts = marginal.contrasts
         self.factor = ", ".join(map(words.name, self.grid.factors))
         self.levels = [", ".join(labels) for labels in product(*self._labels(self.grid.factors))]
@@ -61,13 +63,14 @@ class Labelled:
         if not isinstance(value, float):
             return words.name(str(value).removesuffix(" 00:00:00"))
         column = self.study[name]
-        if column.numeric and value in column.at:
-            return column.label(int(np.searchsorted(column.at, value)))
-        return f"{value:.10g}".replace("-", "−")
+        if column.numeric and value in column.coordinates:
+            return column.label(int(np.searchsorted(column.coordinates, value)))
+        return words.signed(value, ".10g")
 
     def order_of(self, name: str) -> list[int]:
         """The places of a column's values in the table: visits in the order of time."""
-        values, column = self.grid.levels[name], self.study[name]
+        values = self.grid.levels[name]
+        column = self.study[name]
         as_given = list(range(len(values)))
         if column.numeric:
             return list(values.argsort().tolist()) if column is self.study.visit else as_given
@@ -105,7 +108,8 @@ class Labelled:
 
     def _at_last_visit(self) -> tuple[list[int], list[int]]:
         """The cells and the contrasts that the findings state. They never follow the p-values."""
-        cells, places = self.cell_order, list(range(len(self.pairs)))
+        cells = self.cell_order
+        places = list(range(len(self.pairs)))
         visit = self.study.visit.name if self.study.visit and self.study.last_visit_known else None
         if visit in self.grid.by:
             shape = [len(self.grid.levels[name]) for name in self.grid.by]
@@ -118,14 +122,15 @@ class Labelled:
 
     def _sentence(self, cell: int, place: int) -> str:
         assert self.contrasts is not None
-        row, measure = self.row(self.contrasts.table, cell, place), self.measure
+        row = self.row(self.contrasts.table, cell, place)
+        measure = self.measure
         values = row[["estimate", "lower", "upper"]].tolist()
-        adjusted = "adjusted " * bool(self.contrasts.adjust)
+        adjusted = "adjusted " if self.contrasts.adjust else ""
         interval = adjusted + self.study.interval
         test = f"; {adjusted}{words.p_equals(row['pvalue'])}" if row.get("pvalue", -1) >= 0 else ""
         settings = zip(map(words.name, self.grid.by), self.cells[cell], strict=True)
         where = " and ".join(f"{name} = {label}" for name, label in settings)
-        where = f" at {where}" * bool(where)
+        where = f" at {where}" if where else ""
         if pair := self.pairs[place]:
             first, second = self.levels[pair.level], self.levels[pair.reference]
             lead = f"For {self.factor} = {first} compared with {second}, {measure.subject}"
@@ -133,7 +138,9 @@ class Labelled:
         else:
             lead = f"For {measure.noun}, the contrast “{self.contrast_name(place)}” is"
             centre, span = words.cells(values, measure.null)
-            text = centre + measure.unit + f" ({interval} {span}{test})" * bool(span)
+            text = centre + measure.unit
+            if span:
+                text += f" ({interval} {span}{test})"
         return f"{lead} {'not estimable' if np.isnan(values[0]) else text}{where}."
 
     def sentences(self) -> list[str]:
@@ -159,8 +166,10 @@ class Labelled:
 
 def adjustment(marginal: Marginal | None) -> str:
     """How the contrasts allow for their number; empty if they do not."""
-    if marginal is None or (contrasts := marginal.contrasts) is None or not contrasts.adjust:
+    if marginal is None or marginal.contrasts is None or not marginal.contrasts.adjust:
         return ""
+    contrasts = marginal.contrasts
+    method = marginal.contrasts.adjust.title()
     factor = ", ".join(map(words.name, marginal.grid.factors))
     by = " and ".join(map(words.name, marginal.grid.by))
     count = len(contrasts.table if contrasts.across else contrasts.weights)
@@ -168,7 +177,7 @@ def adjustment(marginal: Marginal | None) -> str:
     if by:
         family += f" across {by}" if contrasts.across else f" within each {by}"
     text = (
-        f"The p-values and intervals for {factor} are adjusted by {contrasts.adjust.title()}'s "
+        f"The p-values and intervals for {factor} are adjusted by {method}'s "
         f"method, for the {family}."
     )
     if count == 1:

@@ -17,44 +17,53 @@ from .study import Study
 from .variables import FEW, Variable
 
 # What one panel shows of the rows themselves.
-_MOST_LINES, _MOST_ROWS = 60, 2000
+_MOST_LINES = 60
+_MOST_ROWS = 2000
 
 
 def axis(study: Study) -> Variable | None:
     """What lies along the plots: time, or else a covariate of the mean, or else the group."""
     others = [study[name] for name in study.columns if study[name] is not study.group]
-    usable = [one for one in others if one.count > 1 and (one.numeric or one.count <= 2 * FEW)]
+    others = [column for column in others if column.count > 1]
+    usable = [column for column in others if column.numeric or column.count <= 2 * FEW]
     return study.time or min(usable, key=study.is_factor, default=study.group)
 
 
 def panels(study: Study, along: Variable) -> list[tuple[str, Ints]]:
     """The title and the rows of each group."""
-    group, cluster = study.group, study.likelihood.layout.cluster
+    group = study.group
+    cluster = study.likelihood.layout.cluster
     if group is None or group is along:
         return [("", np.arange(len(cluster)))]
-    each = [np.flatnonzero(group.place == level) for level in range(group.count)]
+    by_level = [np.flatnonzero(group.place == level) for level in range(group.count)]
     return [
         (f"{group.equals(i)} ({counted(len(np.unique(cluster[rows])), 'cluster')})", rows)
-        for i, rows in enumerate(each)
+        for i, rows in enumerate(by_level)
     ]
 
 
 class _Plot:
+    """Panels of rows, observed means and fitted means along a column, on common scales."""
+
     def __init__(self, study: Study, along: Variable) -> None:
-        self.study, self.along, self.x = study, along, along.at[along.place]
-        self.cluster, self.panels = study.likelihood.layout.cluster, panels(study, along)
+        self.study = study
+        self.along = along
+        self.x = along.coordinates[along.place]
+        self.cluster = study.likelihood.layout.cluster
+        self.panels = panels(study, along)
         # An event or a level says nothing as a dot.
         self.with_rows = not (is_binary(study.likelihood) or study.likelihood.family.labels)
         self.joined = along.orders and (
             along.count <= 4 * FEW or along.name in self._of_covariance()
         )
-        self.shown = [self._some(rows)[: _MOST_ROWS * self.with_rows] for _, rows in self.panels]
+        most = _MOST_ROWS if self.with_rows else 0
+        self.shown = [self._sampled(rows)[:most] for _, rows in self.panels]
         self.means = [self._means(rows) for _, rows in self.panels]
 
     def _of_covariance(self) -> list[str]:
         return [*self.study.design.formulas["correlation"].covariates, *self.study.slopes]
 
-    def _some(self, rows: Ints) -> Ints:
+    def _sampled(self, rows: Ints) -> Ints:
         rng = np.random.default_rng(0)
         if self.joined:
             chosen = rng.permutation(np.unique(self.cluster[rows]))[:_MOST_LINES]
@@ -63,9 +72,11 @@ class _Plot:
         return rows[np.lexsort((self.x[rows], self.cluster[rows]))]
 
     def _means(self, rows: Ints) -> np.ndarray:
-        margins, cell = self.study.margins, np.unique(self.along.bins[rows], return_inverse=True)[1]
+        margins = self.study.margins
+        cell = np.unique(self.along.bins[rows], return_inverse=True)[1]
         observed, se = with_errors((margins.mean + margins.raw)[rows], cell, self.cluster[rows])
-        x, fitted = averages(self.x[rows], cell), averages(margins.mean[rows], cell)
+        x = averages(self.x[rows], cell)
+        fitted = averages(margins.mean[rows], cell)
         return np.array([x, observed, 2 * se, fitted])
 
     def _title(self) -> str:
@@ -74,12 +85,12 @@ class _Plot:
             return f"share with {outcome(study)}"
         if study.likelihood.family.labels:
             return f"mean score of {study.response}"
-        return study.titled(study.design.response_name) + " per trial" * bool(
-            study.design.spec.trials
-        )
+        title = study.titled(study.design.response_name)
+        return f"{title} per trial" if study.design.spec.trials else title
 
     def draw(self, i: int, ax: Axes) -> None:
-        rows, y = self.shown[i], self.study.margins.y
+        rows = self.shown[i]
+        y = self.study.margins.y
         if self.joined:
             ends = np.flatnonzero(np.diff(self.cluster[rows])) + 1
             lines = (np.insert(values[rows], ends, np.nan) for values in (self.x, y))
@@ -98,13 +109,14 @@ class _Plot:
 
 def section(study: Study) -> Node:
     """A panel for each group."""
-    if (along := axis(study)) is None:
+    along = axis(study)
+    if along is None:
         return note("The model has no covariate to plot along. “Checks” shows the responses.")
-    plot, name = _Plot(study, along), words.name(along.name)
+    plot = _Plot(study, along)
+    name = words.name(along.name)
     keys = [("dot", "observed mean ± 2 standard errors"), ("line", "fitted mean")]
-    keys += [
-        ("faint", f"one {study.clusters}") if plot.joined else ("speck", "one row")
-    ] * plot.with_rows
+    if plot.with_rows:
+        keys.append(("faint", f"one {study.clusters}") if plot.joined else ("speck", "one row"))
     where = f"at each {name}" if along.bins is along.place else f"in each bin of {name}"
     caption = (
         f"The fitted mean is averaged over the same rows as the observed one, {where}. If the mean "
@@ -116,8 +128,8 @@ def section(study: Study) -> Node:
         caption += " A censored row is drawn at its limit, and averaged at its expected value."
     if study.likelihood.family.labels:
         scores = np.unique(study.likelihood.y)
-        each = map("{} as {:g}".format, map(words.name, study.likelihood.family.labels), scores)
-        caption += f" The scores count {words.series(each)}."
+        scored = map("{} as {:g}".format, map(words.name, study.likelihood.family.labels), scores)
+        caption += f" The scores count {words.series(scored)}."
     about = f"{study.response} against {name}"
     drawn = [svg.panel(partial(plot.draw, i), about, t) for i, (t, _) in enumerate(plot.panels)]
     return svg.figure(drawn, caption, keys)

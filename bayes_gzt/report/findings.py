@@ -54,11 +54,11 @@ def failures(study: Study) -> list[str]:
 
 
 def withheld(study: Study) -> Html:
-    """In place of the findings of an analysis that did not converge."""
+    """The alert that replaces the findings of an analysis that did not converge."""
     reasons = failures(study)
     head = tag("strong", "This analysis did not converge. Do not rely on its numbers.")
-    rest = "No findings are stated. What follows is only to help find the cause."
-    return tag("div", (tag("p", text) for text in (head, *reasons, rest)), class_="alert")
+    closing = "No findings are stated. What follows is only to help find the cause."
+    return tag("div", (tag("p", text) for text in (head, *reasons, closing)), class_="alert")
 
 
 def _said(make: Callable[[Study], list[str]], study: Study) -> list[str]:
@@ -70,7 +70,7 @@ def _said(make: Callable[[Study], list[str]], study: Study) -> list[str]:
 
 def _asked(study: Study) -> list[str]:
     marginal = study.asked.marginal
-    return contrasts.Labelled(study, marginal).sentences() if marginal else []
+    return contrasts.LabelledMeans(study, marginal).sentences() if marginal else []
 
 
 def section(study: Study, effects: Effects, checks: Checks) -> Node:

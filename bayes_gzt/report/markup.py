@@ -41,14 +41,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Node] | str], words: in
     def line(cells: Sequence[Node] | str, kind: str = "td") -> Html:
         if isinstance(cells, str):
             return tag("tr", tag("th", cells, colspan=str(len(header))), class_="part")
-        return tag("tr", (tag(kind, c, class_="n" * (i >= words)) for i, c in enumerate(cells)))
+        numbers = (tag(kind, cell, class_="n") for cell in cells[words:])
+        return tag("tr", (tag(kind, cell) for cell in cells[:words]), numbers)
 
-    whole = tag("table", tag("thead", line(header, "th")), tag("tbody", map(line, rows)))
-    return tag("div", whole, class_="scroll")
+    element = tag("table", tag("thead", line(header, "th")), tag("tbody", map(line, rows)))
+    return tag("div", element, class_="scroll")
 
 
 def facts(items: Iterable[tuple[str, Node]], class_: str = "") -> Html:
-    """Labelled lines."""
+    """A description list of (label, text)."""
     return tag("dl", ([tag("dt", label), tag("dd", text)] for label, text in items), class_=class_)
 
 

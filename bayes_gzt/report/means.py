@@ -16,14 +16,15 @@ from ..inference.marginal.means import Means
 from ..inference.marginal.scales import ScaleName
 from . import svg, words
 from .asked import Contrasts, Marginal
-from .contrasts import Labelled, multiplicity
+from .contrasts import LabelledMeans, multiplicity
 from .markup import Html, Node, note, table
 from .measure import Measure
 from .study import Study
 from .tables import COLUMNS, cell_text
 from .variables import FEW, Variable
 
-_TIMES, _MARKERS = 5, "osD^vP"
+_QUANTILES_OF_TIME = 5
+_MARKERS = "osD^vP"
 _LIMITS = ["estimate", "lower", "upper"]
 # Contrasts that differ by less than this share are ones that the model makes equal.
 _SAME_CONTRAST = 1e-9
@@ -31,16 +32,17 @@ _SAME_CONTRAST = 1e-9
 
 def _visits(study: Study, group: Variable) -> list[int]:
     """The visits at which to compare the groups; none if the means do not follow time."""
-    if (visit := study.visit) is None or not (visit.orders or visit in study.partners(group)):
+    visit = study.visit
+    if visit is None or not (visit.orders or visit in study.partners(group)):
         return []
     if visit.count <= FEW or (study.is_factor(visit) and visit.count <= 2 * FEW):
         return study.in_order(visit)
-    levels = np.quantile(visit.place, np.linspace(0.1, 0.9, _TIMES), method="lower")
+    levels = np.quantile(visit.place, np.linspace(0.1, 0.9, _QUANTILES_OF_TIME), method="lower")
     return list(np.unique(levels).tolist()) if visit in study.partners(group) else []
 
 
 def _usual_scale(study: Study, grid: Grid) -> ScaleName:
-    """That of the response, unless the mean formula cannot give means there."""
+    """The scale of the response, unless the mean formula cannot give means there."""
     try:
         mean_function(study.design, grid, "response")
     except ValueError:
@@ -50,18 +52,21 @@ def _usual_scale(study: Study, grid: Grid) -> ScaleName:
 
 def _usual(study: Study) -> Marginal | None:
     """The groups visit by visit; or without groups, visits that the mean takes as labels."""
-    factor, visit = study.group, study.visit
+    factor = study.group
+    visit = study.visit
     if factor is None and visit and study.is_factor(visit) and visit.count <= FEW:
         factor = visit
     if factor is None or factor.name not in study.columns:
         return None
-    at = {factor.name: list(map(factor.original, study.in_order(factor)))}
-    if visit and visit is not factor and (visits := _visits(study, factor)):
-        at[visit.name] = list(map(visit.original, visits))
-    grid = Grid(study.design, factor.name, list(at)[1:], at, "equal")
+    levels = {factor.name: list(map(factor.original, study.in_order(factor)))}
+    visits = _visits(study, factor) if visit is not factor else []
+    if visit and visits:
+        levels[visit.name] = list(map(visit.original, visits))
+    grid = Grid(study.design, factor.name, list(levels)[1:], levels, "equal")
     scale = _usual_scale(study, grid)
     means = Means(study.design, grid, study.errors, scale, study.level)
-    control, ratios = factor.original(study.reference(factor)), Measure.of(study).ratio
+    control = factor.original(study.reference(factor))
+    ratios = Measure.of(study).ratio
     try:
         ratio_scale(study.design, scale)
     except ValueError:  # as when a log link gives ratios of y + 1, and the table has means of y
@@ -79,14 +84,18 @@ class _Series(NamedTuple):
 
 
 class _Section:
+    """The plots and tables of one set of marginal means and their contrasts."""
+
     def __init__(self, study: Study, marginal: Marginal) -> None:
-        self.study, self.marginal, self.grid = study, marginal, marginal.grid
-        self.labelled, self.contrasts = Labelled(study, marginal), marginal.contrasts
+        self.study = study
+        self.marginal = marginal
+        self.grid = marginal.grid
+        self.labelled = LabelledMeans(study, marginal)
+        self.contrasts = marginal.contrasts
         of_means = self.labelled.of_means
         self.what = of_means.noun.removeprefix("the ")
-        self.bracket = f" ({of_means.unit[1:]})" * bool(of_means.unit)
-        measure = self.labelled.measure
-        self.kind = measure.kind + f" ({measure.unit[1:]})" * bool(measure.unit)
+        self.bracket = words.bracketed(of_means.unit)
+        self.kind = self.labelled.measure.title
         self.interval = study.interval
         if self.contrasts and self.contrasts.adjust:
             self.interval = f"adjusted {study.interval}"
@@ -96,8 +105,8 @@ class _Section:
         """Whether the page's own contrasts are the same at every visit, and so are shown once."""
         if self.study.asked.marginal or not (self.contrasts and self.grid.by):
             return False
-        each = self.contrasts.table["estimate"].to_numpy().reshape(len(self.labelled.cells), -1)
-        return bool(np.allclose(each, each[0], _SAME_CONTRAST, 0))
+        by_cell = self.contrasts.table["estimate"].to_numpy().reshape(len(self.labelled.cells), -1)
+        return bool(np.allclose(by_cell, by_cell[0], _SAME_CONTRAST, 0))
 
     def _along(self) -> str | None:
         """The column of `by` that lies along the plots: the visit, or else the last."""
@@ -108,7 +117,8 @@ class _Section:
 
     def _panels(self) -> list[tuple[str, list[int]]]:
         """A title and the cells to draw, for each combination of the other columns of `by`."""
-        along, by = self._along(), self.grid.by
+        along = self._along()
+        by = self.grid.by
         panels: dict[str, list[int]] = {}
         for cell in self.labelled.cell_order:
             settings = zip(by, self.labelled.cells[cell], strict=True)
@@ -118,14 +128,15 @@ class _Section:
 
     def _axis(self, ax: Axes, name: str) -> Floats:
         """Label the horizontal axis with a column of `by`, and give the places of its values."""
-        column, title = self.study[name], self.study.titled(name)
+        column = self.study[name]
+        title = self.study.titled(name)
         values = self.grid.levels[name][self.labelled.order_of(name)]
         if not column.numeric:
             x = np.arange(float(len(values)))
             svg.label_places(ax, x, [self.labelled.label(name, value) for value in values])
         else:
             x = np.asarray(clean(pd.Series(values)), float)
-            if column.dated or np.isin(x, column.at).all():
+            if column.dated or np.isin(x, column.coordinates).all():
                 svg.label_axis(ax, column, title)
         ax.set_xlabel(literal(title))
         return x
@@ -138,16 +149,16 @@ class _Section:
             x = self._axis(ax, along)
         else:
             x = np.arange(float(len(series)))
-            svg.label_places(ax, x, [one.name for one in series])
+            svg.label_places(ax, x, [line.name for line in series])
             ax.set_xlabel(literal(self.labelled.factor))
         shifts, limits = dodge(x, len(series))
         joined = along is not None and self.study[along] is self.study.visit
-        for i, one in enumerate(series):
-            rows = [self.labelled.row(numbers, cell, one.place)[_LIMITS] for cell in cells]
+        for i, line in enumerate(series):
+            rows = [self.labelled.row(numbers, cell, line.place)[_LIMITS] for cell in cells]
             estimate, lower, upper = np.array(rows).T
             places = x + shifts[i] if along else x[[i]]
-            colour = svg.COLOURS[one.colour % len(svg.COLOURS)]
-            style = _MARKERS[one.colour % len(_MARKERS)] + "-" * joined
+            colour = svg.COLOURS[line.colour % len(svg.COLOURS)]
+            style = _MARKERS[line.colour % len(_MARKERS)] + ("-" if joined else "")
             ax.vlines(places, lower, upper, color=colour, linewidth=1.2)
             ax.plot(places, estimate, style, color=colour, markersize=5)
         ax.set_xlim(limits)
@@ -162,18 +173,21 @@ class _Section:
         ax.autoscale_view(scalex=False)
 
     def _drawn(self, numbers: pd.DataFrame, series: list[_Series], title: str) -> list[Html]:
-        titled = [(f"{title}, {at}" if at else title, cells) for at, cells in self._panels()]
+        titled = [
+            (f"{title}, {where}" if where else title, cells) for where, cells in self._panels()
+        ]
         return [
             svg.panel(partial(self._draw, numbers, series, cells), text, text)
             for text, cells in titled
         ]
 
     def _keys(self, series: list[_Series], lead: str = "") -> list[tuple[str, str]]:
-        return [(svg.COLOURS[one.colour], lead + one.name) for one in series if self.grid.by]
+        return [(svg.COLOURS[line.colour], lead + line.name) for line in series if self.grid.by]
 
     def figures(self) -> Node:
         """Contrasts with a control share the figure of the means, and its colours."""
-        labelled, kind = self.labelled, self.labelled.measure.kind.lower()
+        labelled = self.labelled
+        kind = labelled.measure.kind.lower()
         most = len(svg.COLOURS) if self.grid.by else 2 * FEW
         if len(labelled.levels) > most or len(self._panels()) > FEW:
             return note("There are too many means for a plot.")
@@ -194,7 +208,8 @@ class _Section:
             caption += f" The model makes the {kind} the same at every {words.name(self._along())}."
             return svg.figure(drawn, caption, keys)
         of_contrasts = f"Each {kind} has its {self.interval}. The grey line marks no difference."
-        if (control := labelled.control) is not None:
+        control = labelled.control
+        if control is not None:
             others = [pair.level for pair in labelled.pairs if pair]
             series = [_Series(i, level, labelled.levels[level]) for i, level in enumerate(others)]
             title = f"Against {labelled.factor} = {labelled.levels[control]}"
@@ -209,7 +224,8 @@ class _Section:
 
     def _table(self, numbers: pd.DataFrame, names: dict[int, str], header: dict[str, str]) -> Html:
         """`header` names the estimate, the interval, and then the further columns to show."""
-        labelled, is_means = self.labelled, numbers is self.marginal.means.table
+        labelled = self.labelled
+        is_means = numbers is self.marginal.means.table
         null = 0.0 if is_means else labelled.measure.null
         by = [] if self._constant and not is_means else self.grid.by
         further = [name for name in list(header)[2:] if name in numbers]
@@ -219,18 +235,21 @@ class _Section:
             for place, name in names.items():
                 row = labelled.row(numbers, cell, place)
                 centre, span = words.cells(row[_LIMITS].tolist(), null)
-                rest = [cell_text(column, row[column]) if span else "" for column in further]
+                extras = [cell_text(column, row[column]) if span else "" for column in further]
                 labels = [*labelled.cells[cell][: len(by)], name]
-                rows.append([*labels, centre or "not estimable", span, *rest])
+                rows.append([*labels, centre or "not estimable", span, *extras])
         titles = [header[name] for name in ("estimate", "interval", *further)]
         return table([*by, labelled.factor, *titles], rows, len(by) + 1)
 
     def tables(self) -> Node:
         """The means, the contrasts, and how they were made."""
-        study, labelled, marginal = self.study, self.labelled, self.marginal
+        study = self.study
+        labelled = self.labelled
+        marginal = self.marginal
         errors = {"se": COLUMNS["se" if "df" in marginal.means.table else "sd"]}
         errors["df"] = COLUMNS["df"]
-        title, link = f"Adjusted mean{self.bracket}", study.likelihood.link
+        title = f"Adjusted mean{self.bracket}"
+        link = study.likelihood.link
         if marginal.scale == "link" and not link.identity:
             title += f" ({link.name} scale)"
         header = {"estimate": title, "interval": study.interval, **errors}

@@ -20,15 +20,14 @@ def outcome(study: Study) -> str:
 
 
 def mean_name(study: Study) -> str:
-    """What the link is applied to."""
+    """What the link is applied to, such as "mean of y" or "probability of sick = yes"."""
     if is_binary(study.likelihood):
         return f"probability of {outcome(study)}"
     if study.design.spec.trials:
         return f"probability of {study.response} in one trial"
     # With one degree of freedom or fewer, t errors have no mean.
-    return (
-        f"{'mean' if study.likelihood.df(study.inferred.phi) > 1 else 'median'} of {study.response}"
-    )
+    centre = "mean" if study.likelihood.df(study.inferred.phi) > 1 else "median"
+    return f"{centre} of {study.response}"
 
 
 def _odds(study: Study) -> str:
@@ -40,7 +39,7 @@ def _odds(study: Study) -> str:
 
 
 class Measure(NamedTuple):
-    """How comparisons are given."""
+    """Whether comparisons are differences, ratios or odds ratios, and of what."""
 
     subject: str  # with its verb, as in "the mean of y is"
     scale: Scale
@@ -60,7 +59,8 @@ class Measure(NamedTuple):
     @classmethod
     def of_ratios(cls, study: Study) -> Self:
         """Ratios or odds ratios. It raises if the model has none."""
-        ratio, link = ratio_scale(study.design), study.likelihood.link
+        ratio = ratio_scale(study.design)
+        link = study.likelihood.link
         if link.name == "logit":
             return cls(_odds(study), ratio, "Odds ratio")
         if not link.identity:
@@ -73,7 +73,8 @@ class Measure(NamedTuple):
     @classmethod
     def on_link(cls, study: Study) -> Self:
         """Differences in the linear predictor."""
-        family, link = study.likelihood.family, study.likelihood.link
+        family = study.likelihood.family
+        link = study.likelihood.link
         if not (family.labels or family.follows_predictor(link)):
             return cls(f"the linear predictor of {study.response} is", SAME, "Difference")
         if link.identity:
@@ -99,6 +100,11 @@ class Measure(NamedTuple):
         return self.subject.rpartition(" ")[0]
 
     @property
+    def title(self) -> str:
+        """The kind with its unit, to head a column or an axis."""
+        return self.kind + words.bracketed(self.unit)
+
+    @property
     def ratio(self) -> bool:
         """Whether comparisons multiply."""
         return self.scale is not SAME
@@ -115,7 +121,8 @@ class Measure(NamedTuple):
             return "the same (as the model is built)"
         if self.ratio:
             centre, low, high = words.numbers(estimate, lower, upper, 1.0)
-            text, span = f"{centre} times as high", f"{low} to {high}"
+            text = f"{centre} times as high"
+            span = f"{low} to {high}"
         else:
             centre, low, high = (t.lstrip("−") for t in words.numbers(estimate, lower, upper))
             text = f"{centre}{self.unit} {'lower' if estimate < 0 else 'higher'}"
@@ -123,5 +130,5 @@ class Measure(NamedTuple):
             span = f"{low} lower to {high} higher" if lower <= 0 <= upper else span
         if not upper > lower:
             return f"{text} (held fixed)"
-        doubt = ", so the direction is uncertain" * bool(lower <= self.null <= upper)
+        doubt = ", so the direction is uncertain" if lower <= self.null <= upper else ""
         return f"{text} ({interval} {span}{doubt}{test})"

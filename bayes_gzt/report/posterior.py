@@ -8,32 +8,39 @@ from scipy import stats
 
 from ..bayes.sampled import Sampled
 from ..core.arrays import Floats
-from ..drawing.marks import some
+from ..drawing.marks import thinned
 from ..runtime.errors import tail_of
 from . import svg
 from .markup import Node, note, tag
 
-_MOST_OF_MEAN, _MOST, _MOST_STEPS = 6, 12, 500
+_MOST_OF_MEAN = 6
+_MOST_SHOWN = 12
+_MOST_STEPS = 500
+# The share of draws at each end that a density leaves out, so that a stray draw cannot squash it.
+_TAIL = 0.001
 
 
 def _quantities(sampled: Sampled) -> tuple[dict[str, Floats], int]:
     """The draws (chains, draws) to show, and how many quantities there are."""
-    design, draws = sampled.design, np.moveaxis(sampled.draws.theta, -1, 0)
-    found = dict(zip(design.titles, draws, strict=True))
+    design = sampled.design
+    draws = np.moveaxis(sampled.draws.theta, -1, 0)
+    named = dict(zip(design.titles, draws, strict=True))
     mean = [design.titles[j] for j in design.blocks.places("mean")]
-    hidden = ("structure", "random", *["variance"] * (design.terms["variance"] == ["Intercept"]))
+    hidden = ["structure", "random"]  # their standard deviations and correlations say more
+    if design.terms["variance"] == ["Intercept"]:
+        hidden.append("variance")
     if design.likelihood.covariance.composite:
         for j in design.blocks.places(*hidden):  # type: ignore[arg-type]
-            del found[design.titles[j]]
-        found |= sampled.components
-    others = [name for name in found if name not in mean]
+            del named[design.titles[j]]
+        named |= sampled.components
+    others = [name for name in named if name not in mean]
     order = [*mean[:_MOST_OF_MEAN], *others, *mean[_MOST_OF_MEAN:]]
-    return {name: found[name] for name in found if name in order[:_MOST]}, len(found)
+    return {name: named[name] for name in named if name in order[:_MOST_SHOWN]}, len(named)
 
 
 def _draw(chains: Floats, level: float, traced: bool, ax: Axes) -> None:
-    values = chains.ravel()[some(chains.size)]
-    x = np.linspace(np.quantile(values, 0.001), np.quantile(values, 0.999), 120)
+    values = chains.ravel()[thinned(chains.size)]
+    x = np.linspace(np.quantile(values, _TAIL), np.quantile(values, 1 - _TAIL), 120)
     if np.ptp(x) > 0:
         density = stats.gaussian_kde(values)(x)
         lower, upper = np.quantile(chains, [tail_of(level), 1 - tail_of(level)])
@@ -66,7 +73,8 @@ def _diagnostics(sampled: Sampled) -> str:
 
 def section(sampled: Sampled, level: float) -> Node:
     """The diagnostics, and a density and a trace for each of the main quantities."""
-    (shown, count), traced = _quantities(sampled), not sampled.draws.importance
+    shown, count = _quantities(sampled)
+    traced = not sampled.draws.importance
     drawn = [
         svg.panel(
             partial(_draw, chains, level, traced), f"The posterior of {name}", name, (4.2, 1.3)

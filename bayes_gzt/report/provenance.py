@@ -56,14 +56,17 @@ def _keywords(options: dict[str, object]) -> list[str]:
 
 
 def _model_call(study: Study) -> str:
-    spec, data = study.design.spec, "data"
+    spec = study.design.spec
+    data = "data"
     usual = _DEFAULTS | {"link": study.likelihood.family.links[0]}
     apart = ("formula", "cluster", "namespace", "required", "orders")
     given = {f.name: getattr(spec, f.name) for f in fields(spec) if f.name not in apart}
     cluster = spec.cluster[0] if len(spec.cluster) == 1 else list(spec.cluster)
     options = {"cluster": cluster} | {k: v for k, v in given.items() if v != usual.get(k, MISSING)}
     # The model decides the other orders again; naming them would change the reference level.
-    chosen = {name: one for name, one in spec.orders.items() if one.source in ("given", "saved")}
+    chosen = {
+        name: order for name, order in spec.orders.items() if order.source in ("given", "saved")
+    }
     options["levels"] = {name: list(order.labels) for name, order in chosen.items()} or None
     if spec.required:
         data = f"data.dropna(subset={list(spec.required)})"
@@ -72,25 +75,29 @@ def _model_call(study: Study) -> str:
         arguments.append(
             f"namespace={{{', '.join(f'{_literal(n)}: {n}' for n in spec.namespace)}}}"
         )
-    return "model = gzt.Model(\n" + "".join(f"    {one},\n" for one in arguments) + ")"
+    return "model = gzt.Model(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"
 
 
 def _result_call(inferred: Fitted | Sampled) -> str:
     if isinstance(inferred, Sampled):
+        method = "sample"
         kept = ("draws", "tune", "chains", "seed", "sampler", "target_accept")
         options = {name: getattr(inferred.settings, name) for name in kept}
-        named = isinstance(inferred.priors, str)
-        arguments = _keywords(options | {"priors": inferred.priors if named else None})
-        method, own = "sample", not named
+        custom_priors = not isinstance(inferred.priors, str)
+        arguments = _keywords(options | {"priors": None if custom_priors else inferred.priors})
     else:
+        method = "fit"
         estimate = inferred.estimate
-        each = zip(inferred.design.index, estimate.fixed, strict=True)
-        fixed = {key: value for key, value in each if not np.isnan(value)}
-        arguments = ['"map"'] * bool(estimate.priors)
+        held = zip(inferred.design.index, estimate.fixed, strict=True)
+        fixed = {key: value for key, value in held if not np.isnan(value)}
+        custom_priors = bool(estimate.priors)
+        arguments = ['"map"'] if custom_priors else []
         arguments += _keywords({"reml": estimate.reml or None, "fixed": fixed or None})
-        method, own = "fit", bool(estimate.priors)
-    call = f"result = model.{method}({', '.join(arguments + ['priors=priors'] * own)})"
-    return call + "  # the priors are listed above" * own
+    remark = ""
+    if custom_priors:
+        arguments.append("priors=priors")
+        remark = "  # the priors are listed above"
+    return f"result = model.{method}({', '.join(arguments)}){remark}"
 
 
 def python_call(study: Study, choices: Choices) -> str:
@@ -105,14 +112,16 @@ def python_call(study: Study, choices: Choices) -> str:
 
 
 def _estimation(study: Study) -> str:
-    if isinstance(inferred := study.inferred, Sampled):
+    inferred = study.inferred
+    if isinstance(inferred, Sampled):
         sampler = diagnostics.describe(inferred.draws, inferred.settings)
         return (
             f"The posterior was sampled ({sampler}) "
             f"under these priors: {'; '.join(inferred.prior_lines)}. Intervals are "
             f"{100 * study.level:g}% equal-tailed credible intervals."
         )
-    estimate, kind = inferred.estimate, inferred.uncertainty.kind(study.cov)
+    estimate = inferred.estimate
+    kind = inferred.uncertainty.kind(study.cov)
     method = "restricted maximum likelihood (REML)" if estimate.reml else "maximum likelihood"
     if estimate.priors:
         method = f"the posterior mode, under these priors: {'; '.join(estimate.priors)}"
@@ -126,21 +135,25 @@ def _estimation(study: Study) -> str:
 
 
 def methods(study: Study) -> str:
-    """A paragraph for a paper."""
-    design, likelihood, spec = study.design, study.likelihood, study.design.spec
+    """A paragraph for the methods section of a paper."""
+    design = study.design
+    likelihood = study.likelihood
+    spec = study.design.spec
     texts = {part: " ".join(text.split()) for part, text in design.usage.texts.items()}
-    sizes, family = likelihood.layout.sizes, likelihood.family
-    parts = [
+    sizes = likelihood.layout.sizes
+    family = likelihood.family
+    sentences = [
         f"We analysed {counted(sizes.sum(), 'observation')} of {study.response} in "
         f"{counted(len(sizes), 'cluster')} ({study.clusters}), taking clusters to be independent.",
         f"The model ({family.describe()}; {likelihood.link.name} link) had the mean formula "
         f"{texts['mean']}.",
     ]
     if design.terms["variance"] not in ([], ["Intercept"]):
-        what = family.dispersion.lower() + " of the residuals" * bool(design.terms["random"])
-        parts.append(f"The {what} followed {texts['variance']}.")
+        what = family.dispersion.lower()
+        what = f"{what} of the residuals" if design.terms["random"] else what
+        sentences.append(f"The {what} followed {texts['variance']}.")
     if spec.weights:
-        parts.append(f"Residual variances were inversely proportional to {spec.weights}.")
+        sentences.append(f"Residual variances were inversely proportional to {spec.weights}.")
     if design.terms["correlation"] or design.encoder.structure:
         whose = (
             "latent scores of a Gaussian copula" if likelihood.joint.has_two_scales else "residuals"
@@ -149,42 +162,43 @@ def methods(study: Study) -> str:
             ", with its regression terms acting on the matrix logarithm of the correlation matrix "
             "(Hu, Chen, Leng and Tang)"
         )
-        parts.append(
-            f"Within a cluster, the correlation of the {whose} followed {texts['correlation']}"
-            f"{how * bool(design.terms['correlation'])}."
-        )
+        followed = texts["correlation"] + (how if design.terms["correlation"] else "")
+        sentences.append(f"Within a cluster, the correlation of the {whose} followed {followed}.")
     else:
         given = (
             "Given the random effects, observations" if design.terms["random"] else "Observations"
         )
-        parts.append(f"{given} within a cluster were taken to be independent.")
+        sentences.append(f"{given} within a cluster were taken to be independent.")
     if unused := len(design.data) - int(sizes.sum()):
-        parts.append(f"We left out {counted(unused, 'row')} with missing values; none was imputed.")
+        sentences.append(
+            f"We left out {counted(unused, 'row')} with missing values; none was imputed."
+        )
     adjusted = contrasts.adjustment(study.asked.marginal)
-    parts += [_estimation(study), adjusted or "No adjustment was made for multiple comparisons."]
-    return " ".join([*parts, f"The analysis used bayes_gzt {__version__}."])
+    sentences.append(_estimation(study))
+    sentences.append(adjusted or "No adjustment was made for multiple comparisons.")
+    return " ".join([*sentences, f"The analysis used bayes_gzt {__version__}."])
 
 
 def _checksums(study: Study, origin: Origin) -> list[tuple[str, Node]]:
-    found: list[tuple[str, Node]] = []
+    of_file: list[tuple[str, Node]] = []
     if origin.source and origin.source.is_file():
         with origin.source.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
-        found += [("Data file", origin.source.name), ("Its SHA-256", tag("code", digest))]
+        of_file += [("Data file", origin.source.name), ("Its SHA-256", tag("code", digest))]
     used = study.design.data[sorted(study.design.usage.columns)]
     rows = pd.util.hash_pandas_object(used, index=False).to_numpy()
     text = (
         f" (of {counted(len(used), 'row')} of {words.series(used.columns)}, as pandas hashes them)"
     )
     return [
-        *found,
+        *of_file,
         ("Fingerprint", [tag("code", hashlib.sha256(rows.tobytes()).hexdigest()[:16]), text]),
     ]
 
 
 def section(study: Study, choices: Choices, origin: Origin) -> Node:
     """The command or the call, versions and checksums, a methods paragraph, and the citation."""
-    libraries = _LIBRARIES + ("pymc", "nutpie") * isinstance(study.inferred, Sampled)
+    libraries = _LIBRARIES + (("pymc", "nutpie") if isinstance(study.inferred, Sampled) else ())
     versions = [f"bayes_gzt {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in libraries]
     made = [

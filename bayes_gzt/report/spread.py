@@ -16,7 +16,9 @@ from .markup import Node
 from .study import Study
 from .variables import Variable
 
-_MOST_SENTENCES, _MOST_LEVELS, _CURVE = 3, 4, 41
+_MOST_SENTENCES = 3
+_MOST_LEVELS = 4
+_CURVE = 41
 # A peak or a trough between the ends is mentioned if it passes both by this much, in logarithms.
 _BULGE = 0.05
 
@@ -29,20 +31,27 @@ class _Spread:
     """The whole standard deviation of a row, with its random terms; or a family's dispersion."""
 
     def __init__(self, study: Study) -> None:
-        self._study, family = study, study.likelihood.family
-        found = dict.fromkeys([*study.slopes, *study.design.formulas["variance"].covariates])
-        self.columns = sorted((study[name] for name in found), key=lambda v: not study.is_time(v))
-        self._power, self._unit = 0.5, study.unit(study.design.response_name)
+        self._study = study
+        family = study.likelihood.family
+        named = dict.fromkeys([*study.slopes, *study.design.formulas["variance"].covariates])
+        self.columns = sorted(
+            (study[name] for name in named), key=lambda column: not study.is_time(column)
+        )
+        self._power = 0.5
+        self._unit = study.unit(study.design.response_name)
         self.subject = f"the {_noun(study)} of {study.response} about its mean"
         if study.likelihood.joint.has_two_scales:
             what = family.dispersion.removeprefix("Log-")
-            self._power, self._unit = 1.0, ""
-            self.subject = f"the {'latent ' * bool(family.labels)}{what} of {study.response}"
-        self.subject += ", for a weight of 1," * bool(study.design.spec.weights)
+            self._power = 1.0
+            self._unit = ""
+            what = f"latent {what}" if family.labels else what
+            self.subject = f"the {what} of {study.response}"
+        if study.design.spec.weights:
+            self.subject += ", for a weight of 1,"
 
-    def _logs(self, one: Variable | None, levels: list[int]) -> Callable[[Floats], Floats]:
+    def _logs(self, column: Variable | None, levels: list[int]) -> Callable[[Floats], Floats]:
         typical = {other: other.typical for other in self.columns}
-        rows = self._study.rows([typical | ({one: level} if one else {}) for level in levels])
+        rows = self._study.rows([typical | ({column: level} if column else {}) for level in levels])
         covariance = self._study.design.encoder.rows(rows).covariance
         model = replace(covariance, offset=np.zeros(rows.size))
 
@@ -52,56 +61,61 @@ class _Spread:
 
         return logs
 
-    def _band(self, one: Variable | None, levels: list[int]) -> list[list[float]]:
-        """At each level, and last, the ratio of the last to the first."""
-        study, unit = self._study, np.eye(len(levels))
-        logs, contrasts = self._logs(one, levels), np.vstack([unit, unit[-1] - unit[0]])
+    def _band(self, column: Variable | None, levels: list[int]) -> list[list[float]]:
+        """The estimate and limits at each level, and then those of the last over the first."""
+        study = self._study
+        identity = np.eye(len(levels))
+        logs = self._logs(column, levels)
+        contrasts = np.vstack([identity, identity[-1] - identity[0]])
         band = study.inferred.band(lambda phi: contrasts @ logs(phi), study.level, study.cov)
         return list(np.exp(band).T.tolist())
 
     def constant(self) -> str:
-        found = self._study.estimate(self._band(None, [0])[0], self._unit)
-        return f"The model takes {self.subject} to be the same in every row: {found}."
+        estimate = self._study.estimate(self._band(None, [0])[0], self._unit)
+        return f"The model takes {self.subject} to be the same in every row: {estimate}."
 
-    def _levels(self, one: Variable) -> tuple[list[int], bool]:
-        """Those to mention, and whether they were picked for being extreme."""
-        low, high = one.ends
-        ordered = one.numeric or self._study.is_time(one)
-        if not ordered and one.count <= _MOST_LEVELS:
-            return list(range(one.count)), False
-        grid = np.unique(np.linspace(low, high, _CURVE if one.numeric else one.count).round())
+    def _levels(self, column: Variable) -> tuple[list[int], bool]:
+        """The levels to mention, and whether they were picked for being extreme."""
+        low, high = column.ends
+        ordered = column.numeric or self._study.is_time(column)
+        if not ordered and column.count <= _MOST_LEVELS:
+            return list(range(column.count)), False
+        grid = np.unique(np.linspace(low, high, _CURVE if column.numeric else column.count).round())
         levels = grid.astype(int).tolist()
-        logs = self._logs(one, levels)(self._study.inferred.phi)
+        logs = self._logs(column, levels)(self._study.inferred.phi)
         least, most = int(logs.argmin()), int(logs.argmax())
         if not ordered:
             return [levels[least], levels[most]], True
-        dip, peak = min(logs[[0, -1]]) - logs[least], logs[most] - max(logs[[0, -1]])
-        inside = [levels[least if dip > peak else most]] * bool(max(dip, peak) > _BULGE)
-        return [low, *inside, high], False
+        dip = min(logs[[0, -1]]) - logs[least]
+        peak = logs[most] - max(logs[[0, -1]])
+        if max(dip, peak) > _BULGE:
+            return [low, levels[least if dip > peak else most], high], False
+        return [low, high], False
 
-    def along(self, one: Variable) -> str:
-        study, (levels, extreme) = self._study, self._levels(one)
-        *each, ratio = self._band(one, levels)
+    def along(self, column: Variable) -> str:
+        study = self._study
+        levels, extreme = self._levels(column)
+        *bands, ratio = self._band(column, levels)
         clauses = [
-            f"{study.estimate(values, self._unit)} at {one.equals(level)}"
-            for level, values in zip(levels, each, strict=True)
+            f"{study.estimate(values, self._unit)} at {column.equals(level)}"
+            for level, values in zip(levels, bands, strict=True)
         ]
         text = f"{self.subject} is {words.series(clauses)}"
         if extreme:
             text = f"{self.subject} runs from {clauses[0]} to {clauses[1]}"
-        if held := [other.equals(other.typical) for other in self.columns if other is not one]:
+        if held := [other.equals(other.typical) for other in self.columns if other is not column]:
             text = f"with {words.series(held)}, {text}"
-        if extreme or (len(levels) > 2 and not (one.numeric or study.is_time(one))):
+        if extreme or (len(levels) > 2 and not (column.numeric or study.is_time(column))):
             return words.sentence(text)
         centre, span = words.cells(ratio, 1.0)
-        doubt = ", so the direction is uncertain" * (ratio[1] <= 1 <= ratio[2])
-        span = f" ({study.interval} {span}{doubt})" * bool(span)
+        doubt = ", so the direction is uncertain" if ratio[1] <= 1 <= ratio[2] else ""
+        span = f" ({study.interval} {span}{doubt})" if span else ""
         last = "last" if len(levels) > 2 else "second"
         return f"{words.sentence(text)} The {last} is {centre} times the first{span}."
 
 
 def sentences(study: Study) -> list[str]:
-    """One for each of the first few columns that the spread depends on."""
+    """A sentence for each of the first few columns that the spread depends on."""
     likelihood = study.likelihood
     if is_binary(likelihood):
         return [
@@ -118,20 +132,22 @@ def sentences(study: Study) -> list[str]:
     spread = _Spread(study)
     if not spread.columns:
         return [spread.constant()]
-    found = [spread.along(one) for one in spread.columns[:_MOST_SENTENCES]]
-    if rest := [words.name(one.name) for one in spread.columns[_MOST_SENTENCES:]]:
-        found.append(f"The model also lets it vary with {words.series(rest)}.")
-    return found
+    texts = [spread.along(column) for column in spread.columns[:_MOST_SENTENCES]]
+    if others := [words.name(column.name) for column in spread.columns[_MOST_SENTENCES:]]:
+        texts.append(f"The model also lets it vary with {words.series(others)}.")
+    return texts
 
 
 def _curves(study: Study, along: Variable, rows: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-    margins, cell = study.margins, np.unique(along.bins[rows], return_inverse=True)[1]
+    margins = study.margins
+    cell = np.unique(along.bins[rows], return_inverse=True)[1]
     squares = (margins.standard * margins.sd)[rows] ** 2
     mean, se = with_errors(squares, cell, study.likelihood.layout.cluster[rows])
-    observed, factor = np.sqrt(mean), np.exp(se / mean)  # two errors of log sd
+    observed = np.sqrt(mean)
+    factor = np.exp(se / mean)  # two errors of log sd
     reach = np.array([observed - observed / factor, observed * factor - observed])
     fitted = np.sqrt(averages(margins.sd[rows] ** 2, cell))
-    return averages(along.at[along.place[rows]], cell), observed, reach, fitted
+    return averages(along.coordinates[along.place[rows]], cell), observed, reach, fitted
 
 
 def section(study: Study) -> Node:
@@ -139,19 +155,20 @@ def section(study: Study) -> Node:
     along = data.axis(study) or next(iter(_Spread(study).columns), None)
     if along is None or is_binary(study.likelihood):
         return None
-    titles, each = zip(*data.panels(study, along), strict=True)
-    curves, noun = [_curves(study, along, rows) for rows in each], _noun(study)
+    titles, by_panel = zip(*data.panels(study, along), strict=True)
+    curves = [_curves(study, along, rows) for rows in by_panel]
+    noun = _noun(study)
     top = max(np.nanmax([seen, seen + reach[1], fitted]) for _, seen, reach, fitted in curves)
     unit = study.unit(study.design.response_name)
 
     def draw(i: int, ax: Axes) -> None:
         svg.observed_and_fitted(ax, *curves[i])
         svg.label_axis(ax, along, study.titled(along.name))
-        ax.set(ylim=(0, 1.05 * top), ylabel=literal(noun + f" ({unit[1:]})" * bool(unit)))
+        ax.set(ylim=(0, 1.05 * top), ylabel=literal(noun + words.bracketed(unit)))
 
+    total = ", between and within clusters together" if study.design.terms["random"] else ""
     caption = (
-        f"The {noun} of {study.response} about its fitted mean"
-        f"{', between and within clusters together' * bool(study.design.terms['random'])}. If the "
+        f"The {noun} of {study.response} about its fitted mean{total}. If the "
         "model suits the data, the line passes through nearly all the bars. If the dots rise or "
         "fall and the line does not, try another variance formula."
     )

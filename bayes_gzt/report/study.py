@@ -1,4 +1,4 @@
-"""A result with the reader's choices: what every part of the report starts from."""
+"""A result with the reader's choices: what every section of the report starts from."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,10 +26,11 @@ from ..runtime.errors import suggestion, tail_of
 from . import words
 from .asked import Asked
 from .sample import Sample
-from .variables import FEW, Variable
+from .variables import FEW, Setting, Variable, equalities
 
 # The most levels that get a panel each, when we choose the group and when the reader does.
-_USUAL_GROUPS, _MOST_GROUPS = 6, 12
+_USUAL_GROUPS = 6
+_MOST_GROUPS = 12
 # The most labels along an axis.
 _MOST_LABELS = 40
 
@@ -58,7 +59,10 @@ class Choices:
 
 
 class Study:
-    """Making it refuses choices that cannot work."""
+    """A fit or a posterior, with the columns that the page takes for time, visit and group.
+
+    `study[name]` is a column of the data. Choices that cannot work are refused on construction.
+    """
 
     def __init__(
         self,
@@ -68,9 +72,14 @@ class Study:
         asked: Asked | None = None,
     ) -> None:
         self.asked = asked or Asked()
-        self.inferred, self.design, self.data = inferred, inferred.design, data
-        self.level, self.cov, self._units = choices.level, choices.cov, choices.units
-        self.likelihood, self.predictors = self.design.likelihood, Predictors(self.design)
+        self.inferred = inferred
+        self.design = inferred.design
+        self.data = data
+        self.level = choices.level
+        self.cov = choices.cov
+        self._units = choices.units
+        self.likelihood = self.design.likelihood
+        self.predictors = Predictors(self.design)
         self.response = words.name(self.design.response_name)
         self.clusters = ", ".join(map(words.name, self.design.spec.cluster))
         self._variables: dict[str, Variable] = {}
@@ -99,32 +108,41 @@ class Study:
         return self._variables[name]
 
     def _chosen(self, role: str, name: str) -> Variable:
+        """The column that the reader named as the time or the group, if it can be shown."""
         if not isinstance(name, str):
             raise TypeError(f"{role} must be the name of one column, not {name!r}.")
-        found, most = self[name], _MOST_GROUPS if role == "group" else _MOST_LABELS
-        if found.count < 2 or (found.count > most and not (role == "time" and found.numeric)):
+        column = self[name]
+        most = _MOST_GROUPS if role == "group" else _MOST_LABELS
+        continuous = role == "time" and column.numeric
+        if column.count < 2 or (column.count > most and not continuous):
             raise ValueError(
                 f"The report can show from 2 to {most} levels of its {role}, but {name!r} has "
-                f"{found.count:,}. Choose another column."
+                f"{column.count:,}. Choose another column."
             )
-        return found
+        return column
 
     def suits_group(self, name: str) -> bool:
         """Whether a column of the mean could be the group, with time as it is."""
-        one = self[name]
-        return not self.is_time(one) and self.is_factor(one) and 2 <= one.count <= _MOST_GROUPS
+        column = self[name]
+        return (
+            not self.is_time(column)
+            and self.is_factor(column)
+            and 2 <= column.count <= _MOST_GROUPS
+        )
 
     def _time(self, group: Variable | None) -> Variable | None:
         """The column along which a cluster's rows lie: best, one that the covariance names."""
-        usage, formulas = self.design.usage, self.design.formulas
+        usage = self.design.usage
+        formulas = self.design.formulas
         named = [*usage.visits, *formulas["correlation"].covariates, *self.slopes]
-        ranked = []
+        ranks = {}
         for name in dict.fromkeys([*named, *self.columns, *formulas["variance"].covariates]):
-            one, labels = self[name], name in usage.labels or not self[name].numeric
-            fits = one is not group and (one.numeric or one.count <= _MOST_LABELS)
-            if fits and one.varies and (one.orders or not (labels or one.count == 2)):
-                ranked.append(((name not in named, not one.orders, one.count > 4 * FEW), one))
-        return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
+            column = self[name]
+            labels = name in usage.labels or not self[name].numeric
+            fits = column is not group and (column.numeric or column.count <= _MOST_LABELS)
+            if fits and column.varies and (column.orders or not (labels or column.count == 2)):
+                ranks[column] = (name not in named, not column.orders, column.count > 4 * FEW)
+        return min(ranks, key=ranks.__getitem__, default=None)
 
     def _visit(self, group: Variable | None) -> Variable | None:
         """The column that stands for time in the mean: time itself, or one in step with it."""
@@ -133,48 +151,50 @@ class Study:
         columns = [self[name] for name in self.columns if self[name] is not group]
         return next(filter(self.is_time, columns), None)
 
-    def is_time(self, one: Variable) -> bool:
+    def is_time(self, column: Variable) -> bool:
         """Whether a column is time, or names its visits, as AVISIT does those of AVISITN.
 
         Such a column has a level for each time, or for each window of times. It never goes back
         to an earlier level within a cluster, which sets it apart from a crossover's treatment.
         """
         time = self.time
-        if time is None or one is time:
-            return one is time
-        if one.count > time.count or not (one.orders or one.count == time.count):
+        if time is None or column is time:
+            return column is time
+        if column.count > time.count or not (column.orders or column.count == time.count):
             return False
-        rank = np.argsort(_by_time(one, time))[one.place]
+        rank = np.argsort(_by_time(column, time))[column.place]
         cluster = self.likelihood.layout.cluster
         rows = np.lexsort((-rank, time.place, cluster))
         goes_back = (np.diff(rank[rows]) < 0) & (np.diff(cluster[rows]) == 0)
-        return one.varies and not goes_back.any()
+        return column.varies and not goes_back.any()
 
-    def in_order(self, one: Variable) -> list[int]:
+    def in_order(self, column: Variable) -> list[int]:
         """A column's levels in the model's order; but labels in step with time follow it.
 
         The two differ only where the model did not have that time. `levels=` always wins.
         """
-        if self.time is None or one is not self.visit or one.numeric or self.source(one) == "given":
-            return list(range(one.count))
-        return list(_by_time(one, self.time).tolist())
+        follows_time = column is self.visit and not column.numeric
+        if self.time is None or not follows_time or self.source(column) == "given":
+            return list(range(column.count))
+        return list(_by_time(column, self.time).tolist())
 
     @property
     def last_visit_known(self) -> bool:
         """Whether the findings may single out a last visit. An order left open is only a guess."""
         return self.time is not None and self.source(self.time) != "open"
 
-    def source(self, one: Variable) -> str | None:
+    def source(self, column: Variable) -> str | None:
         """What decided the order of a column's labels; see `Order`."""
-        order = self.design.spec.orders.get(one.name)
+        order = self.design.spec.orders.get(column.name)
         return order.source if order else None
 
     def _group(self) -> Variable | None:
         """A factor of the mean: best, one that interacts with time and is a cluster's own."""
         few = [self[name] for name in self.columns if self[name].count <= _USUAL_GROUPS]
-        found = [one for one in few if self.suits_group(one.name)]
         return min(
-            found, key=lambda v: (self.visit not in self.partners(v), v.varies), default=None
+            (column for column in few if self.suits_group(column.name)),
+            key=lambda column: (self.visit not in self.partners(column), column.varies),
+            default=None,
         )
 
     def _level_of(self, control: object) -> int | None:
@@ -183,14 +203,15 @@ class Study:
         if self.group is None:
             raise ValueError("control is a level of the group; name that column in group=.")
         levels = [self.group.original(i) for i in range(self.group.count)]
-        if (place := place_of(control, levels)) is None:
+        place = place_of(control, levels)
+        if place is None:
             hint = suggestion(control, levels)
             raise ValueError(f"The group {self.group.name!r} has no level {control!r}. {hint}")
         return place
 
     @cached_property
     def columns(self) -> list[str]:
-        """Those of the mean's fixed terms."""
+        """The names of the columns in the mean's fixed terms."""
         return names.columns_in(" ".join(self.predictors.formula.factors))
 
     @cached_property
@@ -199,43 +220,40 @@ class Study:
         terms = self.predictors.formula.random
         return names.columns_in(" ".join(code for term in terms for code in term.effects.factors))
 
-    def partners(self, one: Variable) -> list[Variable]:
+    def partners(self, column: Variable) -> list[Variable]:
         """The columns that share a term of the mean with this one."""
         formula = self.predictors.formula
         terms = map(names.columns_in, [*map(" ".join, formula.terms), *formula.offsets])
-        found = dict.fromkeys(name for term in terms if one.name in term for name in term)
-        return [self[name] for name in found if name != one.name]
+        shared = dict.fromkeys(name for term in terms if column.name in term for name in term)
+        return [self[name] for name in shared if name != column.name]
 
-    def is_factor(self, one: Variable) -> bool:
+    def is_factor(self, column: Variable) -> bool:
         """Whether the mean takes a column's values as labels, or it has only two."""
-        if not one.numeric or one.count <= 2:
+        if not column.numeric or column.count <= 2:
             return True
         labels = self.predictors.labels.items()
         return any(
-            names.columns_in(code) == [one.name] and len(found.categories) == one.count
-            for code, found in labels
+            names.columns_in(code) == [column.name] and len(values.categories) == column.count
+            for code, values in labels
         )
 
-    def reference(self, one: Variable) -> int:
+    def reference(self, column: Variable) -> int:
         """The level that a factor's others are compared with."""
-        if one is self.group and self._control is not None:
+        if column is self.group and self._control is not None:
             return self._control
-        if one is self.visit or one.name not in self.columns:
-            return self.in_order(one)[0]
-        first = axis_of(self.design, self.predictors, one.name, False, {}).labels[0]
-        return place_of(first, map(one.original, range(one.count))) or 0
+        if column is self.visit or column.name not in self.columns:
+            return self.in_order(column)[0]
+        first = axis_of(self.design, self.predictors, column.name, False, {}).labels[0]
+        return place_of(first, map(column.original, range(column.count))) or 0
 
-    def rows(self, settings: Sequence[Mapping[Variable, int]]) -> Scope:
+    def rows(self, settings: Sequence[Setting]) -> Scope:
         """A row for each setting of some columns' levels. The rest are the same in every row."""
         scope = self.design.scope.take(np.full(len(settings), self.design.arrangement.rows[0]))
-        changed = {
-            names.token(one.name): one.values[one.rows[[each[one] for each in settings]]]
-            for one in settings[0]
-        }
-        return scope._replace(
-            values={**scope.values, **changed},
-            locate=lambda i: ", ".join(one.equals(at) for one, at in settings[i].items()),
-        )
+        values = dict(scope.values)
+        for column in settings[0]:
+            levels = [setting[column] for setting in settings]
+            values[names.token(column.name)] = column.values[column.rows[levels]]
+        return scope._replace(values=values, locate=lambda i: ", ".join(equalities(settings[i])))
 
     @cached_property
     def margins(self) -> Margins:
@@ -269,9 +287,10 @@ class Study:
 
     def cluster_name(self, cluster: int) -> str:
         """The identifier of one of the layout's clusters."""
-        found = self.design.ids[[self.design.arrangement.clusters[cluster]]].tolist()[0]
-        parts = found if isinstance(found, tuple) else (found,)
-        return ", ".join(words.name(f"{p:.15g}" if isinstance(p, float) else p) for p in parts)
+        identifier = self.design.ids[[self.design.arrangement.clusters[cluster]]].tolist()[0]
+        keys = identifier if isinstance(identifier, tuple) else (identifier,)
+        texts = [f"{key:.15g}" if isinstance(key, float) else key for key in keys]
+        return ", ".join(map(words.name, texts))
 
     def unit(self, name: str) -> str:
         """A column's unit after a space, or nothing."""
@@ -300,9 +319,9 @@ class Study:
         return f"{centre}{unit} ({self.interval} {span})" if span else f"{centre}{unit}"
 
 
-def _by_time(one: Variable, time: Variable) -> Ints:
+def _by_time(column: Variable, time: Variable) -> Ints:
     """A column's levels, from that whose rows come earliest to that whose rows come latest."""
-    return np.argsort(averages(time.place.astype(float), one.place), kind="stable")
+    return np.argsort(averages(time.place.astype(float), column.place), kind="stable")
 
 
 def check_units(units: Mapping[str, str], known: Sequence[str]) -> None:

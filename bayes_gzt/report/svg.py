@@ -33,7 +33,8 @@ _STYLE = {
 }
 # More points than this are drawn as pixels, which keeps the page small.
 _MOST_POINTS = 400
-_LONGEST_TICK, _LONGEST_TEXT = 18, 52
+_LONGEST_TICK = 18
+_LONGEST_TEXT = 52
 _UNWANTED = re.compile(r"<!--.*?-->|<metadata>.*?</metadata>|<style.*?</style>", re.DOTALL)
 
 
@@ -66,7 +67,7 @@ def panel(
         figure.savefig(sink, format="svg", dpi=150)
     text = _UNWANTED.sub("", sink.getvalue())
     inside = text[text.index(">", text.index("<svg")) + 1 : text.rindex("</svg>")]
-    inside = re.sub(r"<[^>]*>", lambda found: _lean(found[0]), re.sub(r">\s+<", "><", inside))
+    inside = re.sub(r"<[^>]*>", lambda match: _lean(match[0]), re.sub(r">\s+<", "><", inside))
     box = f"0 0 {72 * size[0]:g} {72 * size[1]:g}"
     picture = tag("svg", Html(inside), **{"viewBox": box, "role": "img", "aria-label": about})
     return tag("div", tag("h4", title) if title else None, picture)
@@ -85,8 +86,9 @@ def figure(panels: Sequence[Html], caption: Node, keys: Sequence[tuple[str, str]
     """Panels that wrap to the screen, a legend of (kind of mark or colour, meaning), a caption."""
 
     def mark(kind: str) -> Html:
-        coloured = kind.startswith("#")
-        return tag("i", class_="line" if coloured else kind, style=f"background:{kind}" * coloured)
+        if kind.startswith("#"):
+            return tag("i", class_="line", style=f"background:{kind}")
+        return tag("i", class_=kind)
 
     legend = tag("p", (tag("span", mark(kind), text) for kind, text in keys), class_="legend")
     return tag(
@@ -94,7 +96,7 @@ def figure(panels: Sequence[Html], caption: Node, keys: Sequence[tuple[str, str]
         legend if keys else None,
         tag("div", panels, class_="panels"),
         tag("figcaption", caption),
-        class_="lone" * (len(panels) == 1),
+        class_="lone" if len(panels) == 1 else "",
     )
 
 
@@ -109,17 +111,17 @@ def observed_and_fitted(
 
 
 def label_axis(ax: Axes, along: Variable, title: str) -> None:
-    """Name the horizontal axis, whose places are `along.at`."""
+    """Name the horizontal axis, whose places are `along.coordinates`."""
     ax.set_xlabel(literal(title))
     if along.dated:
         locator = dates.AutoDateLocator(minticks=3, maxticks=6)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     elif not along.numeric or (
-        along.count <= FEW and np.ptp(along.at) <= FEW * np.diff(along.at).min()
+        along.count <= FEW and np.ptp(along.coordinates) <= FEW * np.diff(along.coordinates).min()
     ):
         levels = range(along.count)
-        texts = [f"{along.at[i]:g}" if along.in_days else along.label(i) for i in levels]
-        label_places(ax, along.at, texts)
+        texts = [f"{along.coordinates[i]:g}" if along.in_days else along.label(i) for i in levels]
+        label_places(ax, along.coordinates, texts)
 
 
 def label_places(ax: Axes, places: Floats, labels: Sequence[str]) -> None:

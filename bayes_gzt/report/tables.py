@@ -37,13 +37,17 @@ def cell_text(column: str, value: float) -> str:
     return words.number(value, 2)
 
 
-def _rows(study: Study, found: pd.DataFrame, columns: list[str]) -> Iterator[list[str] | str]:
-    titles, last = {**_PARTS, **study.summary.headings}, None
+def _rows(
+    study: Study, coefficients: pd.DataFrame, columns: list[str]
+) -> Iterator[list[str] | str]:
+    titles = {**_PARTS, **study.summary.headings}
+    last = None
     if not study.likelihood.link.identity:
         titles["mean"] = f"Mean, on the {study.likelihood.link.name} scale"
-    for (part, term), row in found.iterrows():
+    for (part, term), row in coefficients.iterrows():
         if part != last:
-            yield titles.get(last := part, part)
+            yield titles.get(part, part)
+        last = part
         numbers = words.cells([row.iloc[0], row["lower"], row["upper"]], float(part == "ratios"))
         yield [term, *numbers, *(cell_text(column, row[column]) for column in columns)]
 
@@ -64,12 +68,13 @@ def _tests(title: str, text: str, tests: pd.DataFrame) -> Node:
 
 
 def _joint_tests(study: Study) -> Node:
-    """Those asked for; or of terms with several coefficients that lie inside no interaction."""
+    """The F tests asked for; or else those of the terms that lie inside no interaction."""
     text = "Each tests all of a term's coefficients at once."
     if asked := study.asked.anova:
         return _tests(asked.title, text, asked.table)
     terms = study.predictors.formula.terms
-    if not isinstance(fitted := study.inferred, Fitted) or not fitted.converged:
+    fitted = study.inferred
+    if not isinstance(fitted, Fitted) or not fitted.converged:
         return None
     if len(study.design.terms["mean"]) <= len(terms) + study.predictors.formula.intercept:
         return None
@@ -80,12 +85,14 @@ def _joint_tests(study: Study) -> Node:
 
 def _with_profiles(study: Study) -> pd.DataFrame:
     """The summary's table, with the intervals on the boundary that a summary does not wait for."""
-    found, fitted = study.summary.table.copy(), study.inferred
-    parts, limits = found.index.get_level_values(0), ["lower", "upper"]
+    coefficients = study.summary.table.copy()
+    fitted = study.inferred
+    parts = coefficients.index.get_level_values(0)
+    limits = ["lower", "upper"]
     if isinstance(fitted, Fitted) and "components" in parts and fitted.estimate.boundary.any():
         profiled = component_intervals.of_fit(fitted, study.level, study.cov)
-        found.loc[parts == "components", limits] = profiled[limits].to_numpy()
-    return found
+        coefficients.loc[parts == "components", limits] = profiled[limits].to_numpy()
+    return coefficients
 
 
 def section(study: Study) -> Node:

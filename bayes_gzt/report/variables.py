@@ -13,27 +13,33 @@ from ..inference.gaps import column_on_rows
 from . import words
 
 # A column with no more values than this is shown at each. Others are cut into `_BINS`.
-FEW, _BINS = 15, 12
+FEW = 15
+_BINS = 12
 
 
 class Variable:
-    """Its levels are its distinct values, in order; `place` gives that of each fitted row."""
+    """A column. Its levels are its distinct values in order; `place` has each fitted row's."""
 
     def __init__(self, design: Design, data: pd.DataFrame, name: str) -> None:
-        self.name, self._design, self._column = name, design, pick(data, name)
+        self.name = name
+        self._design = design
+        self._column = pick(data, name)
         self.values = column_on_rows(design, data, name)[0]
         if is_missing(self.values).any():
             raise ValueError(
                 f"Column {name!r} is missing in some fitted rows, so the report cannot place them. "
                 "Fill it, or choose another."
             )
-        self.numeric, self.dated = isinstance(self.values, np.ndarray), is_date(self._column)
+        self.numeric = isinstance(self.values, np.ndarray)
+        self.dated = is_date(self._column)
         self.in_days = self.dated or self._column.dtype.kind == "m"
         keys = sortable(without_rounding(self.values))
-        found, self.rows, self.place = np.unique(keys, return_index=True, return_inverse=True)
-        self.count = len(found)
+        levels, self.rows, self.place = np.unique(keys, return_index=True, return_inverse=True)
+        self.count = len(levels)
         # Where each level lies on an axis.
-        self.at: Floats = found.astype(float) if self.numeric else np.arange(float(self.count))
+        self.coordinates: Floats = (
+            levels.astype(float) if self.numeric else np.arange(float(self.count))
+        )
 
     def original(self, level: int) -> object:
         """A level as the data have it."""
@@ -45,8 +51,8 @@ class Variable:
         if isinstance(value, float):
             digits = 10
             if self.count > FEW and value:
-                digits = max(4 + int(np.floor(np.log10(abs(value) / np.ptp(self.at)))), 3)
-            return f"{float(f'{value:.{digits}g}'):.10g}".replace("-", "−")
+                digits = max(4 + int(np.floor(np.log10(abs(value) / np.ptp(self.coordinates)))), 3)
+            return words.signed(float(f"{value:.{digits}g}"), ".10g")
         return words.name(str(value).removesuffix(" 00:00:00"))
 
     def equals(self, level: int) -> str:
@@ -79,9 +85,9 @@ class Variable:
     def ends(self) -> tuple[int, int]:
         """The first and last of a few levels; of many, the 10th and 90th percentiles."""
         low, high = self._quantile(0.1), self._quantile(0.9)
-        return (
-            (low, high) if self.numeric and self.count > FEW and low < high else (0, self.count - 1)
-        )
+        if self.numeric and self.count > FEW and low < high:
+            return low, high
+        return 0, self.count - 1
 
     @cached_property
     def bins(self) -> Ints:
@@ -91,3 +97,12 @@ class Variable:
         count = int(np.clip(len(self.place) // 12, 2, _BINS))
         edges = np.quantile(self.place, np.arange(1, count) / count, method="lower")
         return np.unique(np.searchsorted(edges, self.place), return_inverse=True)[1]
+
+
+# A level for each of some columns.
+type Setting = dict[Variable, int]
+
+
+def equalities(setting: Setting) -> list[str]:
+    """Such as ["age = 8", "sex = F"]."""
+    return [column.equals(level) for column, level in setting.items()]

@@ -5,7 +5,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-_MOST_DECIMALS, _LARGEST = 6, 1e9
+# A number that needs more decimals than this, or is this large, is written with an exponent.
+_MOST_DECIMALS = 6
+_LARGEST = 1e9
+# An interval this narrow beside its estimate is rounding error: the value was held fixed.
+_NO_WIDTH = 1e-12
+# Probabilities are given to three decimals.
+_SMALLEST_PROBABILITY = 0.001
 _COUNTED = {"second", "minute", "hour", "day", "week", "month", "year", "level"}
 
 
@@ -17,8 +23,8 @@ def name(text: object) -> str:
 
 def series(items: Iterable[str]) -> str:
     """Such as "a, b and c"."""
-    *rest, last = items
-    return f"{', '.join(rest)} and {last}" if rest else last
+    *earlier, last = items
+    return f"{', '.join(earlier)} and {last}" if earlier else last
 
 
 def capital(text: str) -> str:
@@ -33,9 +39,20 @@ def sentence(text: str) -> str:
 
 def amount(count: str, unit: str) -> str:
     """A number and its unit, which follows a space. Words for time agree with the number."""
-    if (stem := unit.removesuffix("s")).strip() in _COUNTED:
-        return f"{count}{stem}{'s' * (count != '1')}"
-    return count + unit
+    singular = unit.removesuffix("s")
+    if singular.strip() not in _COUNTED:
+        return count + unit
+    return count + singular if count == "1" else f"{count}{singular}s"
+
+
+def bracketed(unit: str) -> str:
+    """A unit that follows a space, as it stands after a title: " (mm)" for " mm"."""
+    return f" ({unit[1:]})" if unit else ""
+
+
+def signed(value: float, spec: str) -> str:
+    """A number in the format `spec`, with a true minus sign."""
+    return format(value, spec).replace("-", "−")
 
 
 def _written(value: float, decimals: int) -> str:
@@ -43,12 +60,12 @@ def _written(value: float, decimals: int) -> str:
         return "" if np.isnan(value) else "−∞" if value < 0 else "∞"
     if value and (decimals > _MOST_DECIMALS or abs(value) >= _LARGEST):
         digits = np.clip(decimals + int(np.floor(np.log10(abs(value)))), 1, 12)
-        return f"{value:.{digits}e}".replace("-", "−")
-    return f"{round(value, decimals):z,.{np.clip(decimals, 0, _MOST_DECIMALS)}f}".replace("-", "−")
+        return signed(value, f".{digits}e")
+    return signed(round(value, decimals), f"z,.{np.clip(decimals, 0, _MOST_DECIMALS)}f")
 
 
 def number(value: float, digits: int = 3) -> str:
-    """So many significant digits."""
+    """A number as text, to so many significant digits."""
     size = abs(value) if np.isfinite(value) and value else 10.0**digits
     return _written(value, max(digits - 1 - int(np.floor(np.log10(size))), 0))
 
@@ -60,16 +77,16 @@ def numbers(estimate: float, lower: float, upper: float, null: float = 0.0) -> l
     """
     values = [estimate, lower, upper]
     reach = min(abs(estimate - lower), abs(upper - estimate))
-    if not (np.isfinite(values).all() and reach > 1e-12 * abs(estimate)):
+    if not (np.isfinite(values).all() and reach > _NO_WIDTH * abs(estimate)):
         return [number(value) for value in values]
     decimals = 1 - int(np.floor(np.log10(reach)))
     decimals = max(decimals, 0) if abs(estimate) < _LARGEST else decimals
 
-    def one(value: float) -> str:
+    def rounded(value: float) -> str:
         enough = (d for d in range(decimals, decimals + 6) if round(value, d) != null)
         return _written(value, next(enough, decimals))
 
-    return [one(value) for value in values]
+    return [rounded(value) for value in values]
 
 
 def cells(values: Sequence[float], null: float = 0.0) -> list[str]:
@@ -83,7 +100,9 @@ def probability(value: float) -> str:
     """To three decimals, but never 0 or 1."""
     if np.isnan(value):
         return ""
-    return "< 0.001" if value < 0.001 else "> 0.999" if value > 0.999 else f"{value:.3f}"
+    if value < _SMALLEST_PROBABILITY:
+        return "< 0.001"
+    return "> 0.999" if value > 1 - _SMALLEST_PROBABILITY else f"{value:.3f}"
 
 
 def p_equals(value: float) -> str:

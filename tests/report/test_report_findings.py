@@ -49,9 +49,9 @@ def test_the_spread_and_the_correlation_include_random_terms(mixed):
 def test_an_interaction_is_stated_at_each_level_whatever_the_coding():
     fit = fit_of("y ~ g * v")
     group, slope = said(fit)
-    found = fit.means("g", by="v").contrasts()["estimate"]
+    influences = fit.means("g", by="v").contrasts()["estimate"]
     assert "at v = 0" in group and "at v = 3" in group
-    assert_states(group, found.abs().iloc[[0, -1]])
+    assert_states(group, influences.abs().iloc[[0, -1]])
     beta, table = fit.coef["mean"], fit.table().loc["mean"]
     assert_states(slope, [abs(beta["v"]), beta["v"] + beta.iloc[-1], *table.iloc[-1][ENDS]])
     assert said(fit_of("y ~ 0 + g + g:I(2 * v - 3)")) == [group, slope]
@@ -64,7 +64,7 @@ def test_a_curve_is_never_given_a_slope(term):
     fit = fit_of(f"y ~ {term}")
     study = study_of(fit)
     effect = effect_of(study, study["t"], Measure.of(study).scale)
-    t = study["t"].at[[effect.reference, *(one.level for one in effect.comparisons)]]
+    t = study["t"].coordinates[[effect.reference, *(c.level for c in effect.comparisons)]]
     means = fit.predict({"id": [0] * 3, "t": t})["mean"].to_numpy()
     np.testing.assert_allclose([one.values[0] for one in effect.comparisons], means[1:] - means[0])
     assert "each increase" not in said(fit)[0] and "not make this a straight" in said(fit)[0]
@@ -137,12 +137,14 @@ def test_influence_against_a_refit_with_the_covariance_held():
     data = DATA.assign(y=DATA["y"] + 8 * DATA["v"] * (DATA["id"] == 7))
     fit = fit_of("y ~ g + v", data)
     held = {key: value for key, value in fit.coef.items() if key[0] != "mean"}
-    found = unusual.influences(study := study_of(fit))
-    for one in found:
+    influences = unusual.influences(study := study_of(fit))
+    for one in influences:
         rest = data[data["id"] != int(study.cluster_name(one.cluster))]
         refit = gzt.Model("y ~ g + v", rest, cluster="id").fit(fixed=held)
         assert (refit.coef - fit.coef).iloc[one.term] == pytest.approx(one.change, rel=1e-4)
-    assert all("id 7 " in text for text in unusual.sentences(study)) and found[0].in_errors < -1
+    assert (
+        all("id 7 " in text for text in unusual.sentences(study)) and influences[0].in_errors < -1
+    )
 
 
 def test_a_cluster_that_decides_a_coefficient_is_named():
@@ -153,9 +155,9 @@ def test_a_cluster_that_decides_a_coefficient_is_named():
 
 def test_observed_means_have_errors_by_cluster():
     cell = (DATA["g"] == "b").to_numpy(int)
-    found = cells.with_errors(DATA["y"].to_numpy(), cell, DATA["id"].to_numpy())
+    influences = cells.with_errors(DATA["y"].to_numpy(), cell, DATA["id"].to_numpy())
     each = DATA.groupby(["g", "id"])["y"].mean().groupby("g")
-    np.testing.assert_allclose(found, [each.mean(), each.sem()])
+    np.testing.assert_allclose(influences, [each.mean(), each.sem()])
 
 
 def test_time_and_group_are_found_among_other_columns():
