@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .. import __version__
 from ..bayes import diagnostics
 from ..bayes.sampled import Sampled
 from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS
@@ -42,6 +41,10 @@ class Origin:
     source: Path | None = None  # the file of data
     command: str | None = None
     warnings: tuple[str, ...] = ()  # those that the command raised, from reading the file on
+
+
+def _version() -> str:
+    return metadata.version("bayes_gzt")
 
 
 def _literal(value: object) -> str:
@@ -176,7 +179,7 @@ def methods(study: Study) -> str:
     adjusted = contrasts.adjustment(study.asked.marginal)
     sentences.append(_estimation(study))
     sentences.append(adjusted or "No adjustment was made for multiple comparisons.")
-    return " ".join([*sentences, f"The analysis used bayes_gzt {__version__}."])
+    return " ".join([*sentences, f"The analysis used bayes_gzt {_version()}."])
 
 
 def _checksums(study: Study, origin: Origin) -> list[tuple[str, Node]]:
@@ -199,7 +202,7 @@ def _checksums(study: Study, origin: Origin) -> list[tuple[str, Node]]:
 def section(study: Study, choices: Choices, origin: Origin) -> Node:
     """The command or the call, versions and checksums, a methods paragraph, and the citation."""
     libraries = _LIBRARIES + (("pymc", "nutpie") if isinstance(study.inferred, Sampled) else ())
-    versions = [f"bayes_gzt {__version__}", f"Python {platform.python_version()}"]
+    versions = [f"bayes_gzt {_version()}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in libraries]
     made = [
         ("Date", f"{datetime.now().astimezone():%Y-%m-%d %H:%M %z}"),
@@ -217,5 +220,5 @@ def section(study: Study, choices: Choices, origin: Origin) -> Node:
         else None,
         tag("h3", "Citation"),
         tag("p", _CITATION),
-        tag("p", f"The bayes_gzt developers. bayes_gzt, version {__version__}. Software."),
+        tag("p", f"The bayes_gzt developers. bayes_gzt, version {_version()}. Software."),
     ]
