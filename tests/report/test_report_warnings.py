@@ -21,7 +21,7 @@ def assert_warns_first(page, messages):
 
 def test_a_sound_fit_has_none(tmp_path):
     page = page_of(gzt.Model("sick ~ g", DATA, cluster="id", family="bernoulli").fit(), tmp_path)
-    assert "Warnings" not in page.pieces and "as in GEE" in page.text
+    assert "Warnings" not in page.pieces and "mean are marginal" in page.text
 
 
 @pytest.mark.parametrize(
