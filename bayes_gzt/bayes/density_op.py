@@ -8,6 +8,7 @@ and keep PyTensor from caching that.
 import hashlib
 import pickle
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Protocol
 from weakref import WeakValueDictionary
 
@@ -20,10 +21,15 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor import TensorLike, TensorVariable
 
 from ..core.arrays import Floats, Ints
-from . import native
+from ..core.kernels import jit
 
 type Shape = tuple[TensorVariable, ...]
 type Storage = list[list[Floats | None]]
+
+# Changes with any of the code that a cached graph was compiled against.
+DIGEST = hashlib.sha256(
+    jit.DIGEST.encode() + b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))
+).hexdigest()[:12]
 
 _OF_DATA = "The log-likelihood has no derivative in the response."
 _SECOND = 'There are first derivatives only; for the Hessian, use fit.cov("observed").'
@@ -111,7 +117,7 @@ def _compile(op: LogDensity, node: Apply, **_: object) -> tuple[Callable[..., ob
         return np.array(value), gradient
 
     log_density.density = op.density  # nutpie keeps this function, but not the graph
-    return log_density, f"LogDensity_{native.DIGEST}"
+    return log_density, f"LogDensity_{DIGEST}"
 
 
 def in_double(value: TensorLike) -> TensorVariable:

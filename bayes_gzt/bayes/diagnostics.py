@@ -19,11 +19,9 @@ def by_coefficient(draws: Draws) -> dict[str, Floats]:
         return {}
     chains = np.moveaxis(draws.theta, -1, 0)
     # R-hat splits each chain in two anyway, but ArviZ asks for two to begin with.
-    several = (
-        chains
-        if chains.shape[1] > 1
-        else np.concatenate(np.split(chains[..., : chains.shape[2] // 2 * 2], 2, -1), 1)
-    )
+    several = chains
+    if chains.shape[1] == 1:
+        several = np.concatenate(np.split(chains[..., : chains.shape[2] // 2 * 2], 2, -1), 1)
     with np.errstate(all="ignore"):
         return {
             "ess_bulk": array_stats.ess(chains, method="bulk"),

@@ -5,8 +5,7 @@ import pandas as pd
 
 from ..inference.effects import Groups, conditional
 from ..runtime.errors import tail_of
-from . import mixture
-from .sampled import Sampled
+from .sampled import Sampled, mixture_quantile
 
 
 def table(sampled: Sampled, level: float) -> pd.DataFrame:
@@ -15,16 +14,12 @@ def table(sampled: Sampled, level: float) -> pd.DataFrame:
     cluster = groups.clusters()
     for phi in sampled.thinned(5 * len(groups.index)):
         given = conditional(sampled.design, phi)
-        each.append(
-            (
-                groups.in_data_units(given.mean[..., None])[:, 0],
-                np.linalg.norm(groups.in_data_units(given.root), axis=1),
-                given.df[cluster],
-            )
-        )
+        mean = groups.in_data_units(given.mean[..., None])[:, 0]
+        scale = np.linalg.norm(groups.in_data_units(given.root), axis=1)
+        each.append((mean, scale, given.df[cluster]))
     mean, scale, df = np.stack(each, 1)
     with np.errstate(divide="ignore"):
         within = (scale**2 / np.maximum(1 - 2 / df, 0)).mean(0)
-    lower, upper = (mixture.quantile(mean, scale, df, p) for p in (tail, 1 - tail))
+    lower, upper = (mixture_quantile(mean, scale, df, p) for p in (tail, 1 - tail))
     columns = {"mean": mean.mean(0), "sd": np.sqrt(mean.var(0) + within)}
     return pd.DataFrame(columns | {"lower": lower, "upper": upper}, groups.index)

@@ -1,5 +1,10 @@
-"""The PyMC model."""
+"""The PyMC model.
 
+Its response is one Op, or under `layout="buckets"` that Op's transparent twin: dense matrices in
+PyMC's own distributions.
+"""
+
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -8,12 +13,17 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
+from ..core.layout import Layout
 from ..core.parameters import Block
+from ..core.transform import lower_indices
+from ..design.design import Design
 from ..estimation.prior import Prior, df_place
-from . import buckets, labels, observed, variables
+from ..families.links import Identity, Log
+from . import labels, variables
 from .density_op import combine
 from .guards import double_precision
+from .inverse_op import gzt_inverse
 from .response import Regression, observed_order, random_variable
 from .whitening import Whitening
 
@@ -38,9 +48,9 @@ def build(whitening: Whitening, start: Floats, layout: GraphLayout = "fused") ->
             log_df = phi["family"][j - blocks["family"].start]
             phi["family"] = log_df.set(pt.log(pm.Deterministic("df", pt.exp(log_df))))
         if layout == "buckets":
-            buckets.add(design, phi)
+            _add_buckets(design, phi)
             return model
-        y = observed.values(design)
+        y = labels.observed(design)
         point = pt.concatenate([phi[part] for part in blocks] or [np.zeros(0)])
         regression = Regression(likelihood, observed_order(design), y.dtype.name)
         response = random_variable(regression, y.astype(float), point, dtype=y.dtype.name)
@@ -57,6 +67,59 @@ def starting_model(prior: Prior, layout: GraphLayout) -> pm.Model:
             "model.sample(), which works under either."
         )
     if layout == "buckets":
-        buckets.check(prior.design)
+        _check_buckets(prior.design)
     whitening = Whitening.at_mode(prior, prior.design.likelihood)
     return build(whitening, whitening.mode, layout)
+
+
+def _check_buckets(design: Design) -> None:
+    """Refuse what PyMC's own Ops cannot say."""
+    likelihood, lacking = design.likelihood, ""
+    if structure := likelihood.covariance.structure:
+        lacking = structure.text
+    elif not likelihood.provides("elliptical errors"):
+        lacking = likelihood.family.describe()
+    elif not isinstance(likelihood.link, Identity | Log):
+        lacking = f"the {likelihood.link.name} link"
+    if lacking:
+        raise ValueError(
+            'layout="buckets" is made of gzt_inverse and PyMC\'s multivariate normal or t, which '
+            f'cannot express {lacking}. Use layout="fused".'
+        )
+
+
+def _buckets(layout: Layout) -> dict[tuple[int, int], list[tuple[Ints, Floats]]]:
+    """Each cluster's rows and pair columns, by its size and its number of rows observed."""
+    found: dict[tuple[int, int], list[tuple[Ints, Floats]]] = {}
+    for cluster, pattern in enumerate(layout.pattern):
+        rows = np.arange(*layout.row_start[cluster : cluster + 2])
+        counts = layout.counts[slice(*layout.class_start[pattern : pattern + 2])].astype(int)
+        missed = counts - np.bincount(layout.row_class[rows], minlength=len(counts))
+        classes = np.append(layout.row_class[rows], np.repeat(np.arange(len(counts)), missed))
+        w = layout.w[layout.pair_index(pattern, classes)[lower_indices(len(classes))]]
+        found.setdefault((len(classes), len(rows)), []).append((rows, w))
+    return found
+
+
+def _add_buckets(design: Design, phi: Mapping[Block, TensorVariable]) -> None:
+    """Add one multivariate distribution for each bucket to the current PyMC model."""
+    likelihood = design.likelihood
+    model, family = likelihood.covariance, likelihood.family
+    eta = combine(phi["mean"], likelihood.x) + likelihood.offset
+    mu = eta if likelihood.link.identity else pt.exp(eta)
+    sigma = pt.exp((combine(phi["variance"], model.z) + model.offset) / 2)
+    if random := model.random:
+        units = np.array([random.spread(random.factors(unit)) for unit in np.eye(random.size)])
+        loadings = random.z.T @ pt.tensordot(phi["random"], units, 1)
+    for (m, seen), members in sorted(_buckets(model.layout).items()):
+        rows, w = map(np.stack, zip(*members, strict=True))
+        r = gzt_inverse((w * phi["correlation"]).sum(-1))[:, :seen, :seen]
+        cov = r * sigma[rows][:, None] * sigma[rows][..., None]
+        if random:
+            cov += loadings[rows] @ loadings[rows].mT
+        name = f"{labels.response_name(design)}_size_{m}" + f"_observed_{seen}" * (seen < m)
+        if likelihood.provides("Gaussian errors"):
+            pm.MvNormal(name, mu[rows], cov, observed=likelihood.y[rows])
+        else:
+            nu = pt.exp(phi["family"][0]) if family.parameters else likelihood.joint.df(np.zeros(0))
+            pm.MvStudentT(name, nu=nu, mu=mu[rows], scale=cov, observed=likelihood.y[rows])

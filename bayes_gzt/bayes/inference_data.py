@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..core.arrays import Floats
 from ..design.design import Design
 from ..estimation.prior import df_place
-from . import labels, observed
+from . import labels
 from .sampled import Sampled
 from .sampling import Draws
 
@@ -84,7 +84,7 @@ def _predictive(design: Design, theta: Floats, seed: int) -> xr.Dataset:
         [design.likelihood.draw(design.to_working @ one, rng)[0, rows] for one in chain]
         for chain in theta[:, kept]
     ]
-    responses = observed.stored(np.array(values), observed.values(design).dtype.name)
+    responses = labels.stored(np.array(values), labels.observed(design).dtype.name)
     variables = {labels.response_name(design): ((*_SAMPLE, "row"), responses)}
     return _group(design, variables, "row", draw=kept)
 
@@ -103,7 +103,7 @@ def for_loo(design: Design, draws: Draws, log_likelihood: Floats) -> xr.DataTree
 def complete(sampled: Sampled) -> xr.DataTree:
     """All the groups of `Posterior.idata`."""
     design, draws = sampled.design, sampled.draws
-    name, y = labels.response_name(design), observed.values(design)
+    name, y = labels.response_name(design), labels.observed(design)
     statistics, densities = (
         {key: (_SAMPLE, values.copy()) for key, values in content.items()}
         for content in (draws.statistics, sampled.log_prior)

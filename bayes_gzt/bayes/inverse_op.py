@@ -2,9 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
+from llvmlite import binding
+from numba import carray, types
+from numba.extending import register_jitable
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.replace import _vectorize_node
@@ -13,9 +18,12 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from ..core import spectral
 from ..core.arrays import Floats
+from ..core.kernels import jit
+from ..core.kernels.pack import pack_space
+from ..core.kernels.patterns import correlate
+from ..core.kernels.simd import nonliteral
 from ..core.transform import inverse, order_of, symmetric
-from . import native
-from .density_op import Shape, Storage
+from .density_op import DIGEST, Shape, Storage
 
 
 def _checked(gamma: TensorLike) -> TensorVariable:
@@ -129,7 +137,9 @@ def _vectorize(op: Op, node: Apply, *inputs: TensorLike) -> Apply:
 
 @register_funcify_and_cache_key(_ToMatrices)
 def _compile(op: Op, node: Apply, **_: object) -> tuple[Callable[..., Floats], str]:
-    solve, width = native.external(), len(node.inputs) - 1
+    _compiled()  # numba code can call an external function, and still be cached
+    solve = types.ExternalFunction(f"bayes_gzt{_inverse.__qualname__}", _SIGNATURE)
+    width = len(node.inputs) - 1
 
     @numba_njit(fastmath=False)
     def to_matrices(*vectors: Floats) -> Floats:
@@ -159,4 +169,47 @@ def _compile(op: Op, node: Apply, **_: object) -> tuple[Callable[..., Floats], s
                     out[i, k, j] = out[i, j, k] = value + (1 - width) * (j == k)
         return out.reshape(shape[:-1] + (m, m))  # noqa: RUF005 (numba cannot unpack a tuple here)
 
-    return to_matrices, f"{type(op).__name__}_{native.DIGEST}"
+    return to_matrices, f"{type(op).__name__}_{DIGEST}"
+
+
+type Pointer = types.CPointer
+
+_SIGNATURE = types.float64(*[types.int64] * 3, *[types.CPointer(types.float64)] * 4)
+
+register_jitable(pack_space)
+
+
+def _inverse(
+    n: int, m: int, width: int, gamma: Pointer, tangent: Pointer, rho: Pointer, slope: Pointer
+) -> float:
+    """n dense patterns of m rows, stored as pairs; `width` is 1 with a tangent and 0 without."""
+    pairs, steps = m * (m + 1) // 2, np.arange(n + 1)
+    correlate(
+        steps * m,
+        np.ones(n * m),
+        steps * pairs,
+        nonliteral(0),
+        n,
+        carray(gamma, n * pairs),
+        carray(tangent, (n * pairs, width)),
+        carray(rho, n * pairs),
+        carray(slope, (n * pairs, width)),
+        np.empty(pack_space(m, nonliteral(0))),
+        np.empty(0),
+    )
+    return 0.0
+
+
+@cache
+def _compiled() -> object:
+    """`_inverse` with a C signature, under a symbol that a graph can call.
+
+    Called as ordinary numba functions, the kernels would be optimised again inside every graph,
+    which takes longer than compiling the rest of it.
+    """
+    jit.check_enabled()
+    _inverse.__qualname__ += f"_{DIGEST}"
+    with jit.announcing():
+        compiled = jit.cached(numba.cfunc, _inverse, _SIGNATURE, error_model="numpy")
+    binding.add_symbol(f"bayes_gzt{_inverse.__qualname__}", compiled.address)
+    return compiled

@@ -1,9 +1,10 @@
-"""The names and coordinates of a model's variables, in PyMC and in ArviZ."""
+"""The names, coordinates and types of a model's variables, in PyMC and in ArviZ."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..core.arrays import Floats
 from ..core.parameters import Block
 from ..design.design import Design
 
@@ -34,10 +35,8 @@ def _legal(name: str) -> str:
 
 def response_name(design: Design) -> str:
     """The response's name, changed only where PyMC or ArviZ could not take it."""
-    name, taken = (
-        _legal(design.response_name),
-        {*_TAKEN, *DIMS.values(), *variables(design).values()},
-    )
+    name = _legal(design.response_name)
+    taken = {*_TAKEN, *DIMS.values(), *variables(design).values()}
     return f"{name}_obs" if name in taken or name.endswith((":", "__")) else name
 
 
@@ -50,11 +49,8 @@ def _flat(index: pd.Index) -> ArrayLike:
     if isinstance(index, pd.MultiIndex):
         return np.array([", ".join(map(str, key)) for key in index])
     values = np.asarray(index.tolist())
-    return (
-        values
-        if values.dtype.kind in "iufU" and values.ndim == 1
-        else np.array(list(map(str, index)))
-    )
+    plain = values.dtype.kind in "iufU" and values.ndim == 1
+    return values if plain else np.array(list(map(str, index)))
 
 
 def coordinates(design: Design) -> dict[str, ArrayLike]:
@@ -67,3 +63,25 @@ def coordinates(design: Design) -> dict[str, ArrayLike]:
         "row": _flat(index) if index.is_unique else positions,
         "cluster": _flat(design.ids),
     }
+
+
+def _fit_integers(y: Floats) -> bool:
+    return bool(((y == np.round(y)) & (np.abs(y) < 2.0**63)).all())
+
+
+def observed(design: Design) -> np.ndarray:
+    """The responses in the data's order. PyMC and ArviZ tell discrete ones by an integer type.
+
+    Ordinal levels such as 0.5 keep their values.
+    """
+    y = design.likelihood.y[np.argsort(design.positions)]
+    return y.astype(np.int64) if design.likelihood.family.discrete and _fit_integers(y) else y
+
+
+def stored(draws: Floats, dtype: str) -> np.ndarray:
+    """Drawn responses, in the type of the observed ones."""
+    if dtype == "int64" and not _fit_integers(draws):
+        raise ValueError(
+            "These coefficients give a count too large to draw. Narrow the prior of the mean."
+        )
+    return draws.astype(dtype)

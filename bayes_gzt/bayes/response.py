@@ -18,7 +18,7 @@ from pytensor.tensor.random.op import RandomVariable
 from ..core.arrays import Floats, Ints
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
-from . import observed
+from . import labels
 from .density_op import LogDensity
 
 type Size = int | tuple[int, ...] | None
@@ -134,4 +134,4 @@ class Regression:
     def draw(self, seed: int, centre: Floats, point: Floats) -> Floats:
         out = np.empty(len(self.order))
         out[self.order] = self.likelihood.draw(point, np.random.default_rng(seed))[0]
-        return observed.stored(out, self.dtype)
+        return labels.stored(out, self.dtype)

@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
+from scipy.optimize import elementwise
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..design.design import Design
 from ..estimation import existence, refinement
 from ..estimation.prior import Prior
@@ -18,7 +20,7 @@ from ..inference.errors.uncertainty import Cov
 from ..inference.prediction import Targets
 from ..runtime.errors import ConvergenceWarning, tail_of, warn
 from ..runtime.threads import serial_blas
-from . import diagnostics, labels, mixture, propriety, sampling
+from . import diagnostics, labels, propriety, sampling
 from .choice import Priors, prior_of
 from .whitening import Whitening
 
@@ -94,10 +96,12 @@ class Sampled:
         return pd.DataFrame(columns | diagnostics.by_coefficient(self.draws), self.design.index)
 
     def intervals(self, level: float) -> pd.DataFrame:
-        columns = pd.DataFrame(
-            described(np.concatenate(self.draws.theta), level), self.design.index
+        columns = described(np.concatenate(self.draws.theta), level)
+        return (
+            pd.DataFrame(columns, self.design.index)
+            .drop(columns="sd")
+            .rename(columns={"mean": "estimate"})
         )
-        return columns.drop(columns="sd").rename(columns={"mean": "estimate"})
 
     def band(self, function: Callable[[Floats], Floats], level: float, cov: Cov | None) -> Floats:
         if cov is not None:
@@ -123,7 +127,7 @@ class Sampled:
         if (spread := scale.any(0)).any():
             parts = (mean[:, spread], scale[:, spread], df[:, spread])
             columns[1, spread] = np.sqrt(mean.var(0) + (sd**2).mean(0))[spread]
-            columns[2:, spread] = [mixture.quantile(*parts, p) for p in (tail, 1 - tail)]
+            columns[2:, spread] = [mixture_quantile(*parts, p) for p in (tail, 1 - tail)]
         return columns
 
     def simulate(self, rng: np.random.Generator, size: int) -> Floats:
@@ -161,12 +165,30 @@ def sample(design: Design, priors: Priors, settings: sampling.Settings) -> Sampl
             "With flat priors the posterior may be improper; use the default "
             f"ones. {whitening.failure}"
         )
-    draws, given = (
-        sampling.run(whitening, settings),
-        priors if isinstance(priors, str) else dict(priors),
-    )
+    draws = sampling.run(whitening, settings)
+    given = priors if isinstance(priors, str) else dict(priors)
     log_prior = log_prior_of(prior, draws.theta)
     sampled = Sampled(design, draws, settings, tuple(prior.describe()), given, log_prior)
     for problem in sampled.problems:
         warn(problem, ConvergenceWarning)
     return sampled
+
+
+def mixture_quantile(mean: Floats, scale: Floats, df: Floats, probability: float) -> Floats:
+    """A quantile of the equal mixture of t distributions (draws, T), for each of the T."""
+    gaussian = np.isinf(df).all()
+    each = mean + scale * (
+        special.ndtri(probability) if gaussian else special.stdtrit(df, probability)
+    )
+    low, width = each.min(0), np.ptp(each, axis=0)
+
+    def excess(share: Floats, rows: Ints) -> Floats:
+        z = (low[rows] + share * width[rows] - mean[:, rows]) / scale[:, rows]
+        below = special.ndtr(z) if gaussian else special.stdtr(df[:, rows], z)
+        return np.asarray(below.mean(0) - probability)
+
+    found = elementwise.find_root(
+        excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances={"xatol": 1e-11}
+    )
+    # The components' quantiles bracket the mixture's, unless they agree to rounding.
+    return np.asarray(low + width * np.where(found.success, found.x, 0.5))

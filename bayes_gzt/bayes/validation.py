@@ -60,19 +60,14 @@ def _ranked(posteriors: Mapping[str, Sampled], estimates: Mapping[str, "ELPDData
         estimate = aligned[name] = estimates[name]
         for field in ("elpd_i", "pareto_k"):
             if (values := getattr(estimate, field, None)) is not None:
-                setattr(
-                    estimate,
-                    field,
-                    values.isel(cluster=order).drop_vars("cluster", errors="ignore"),
-                )
+                values = values.isel(cluster=order).drop_vars("cluster", errors="ignore")
+                setattr(estimate, field, values)
     return az.compare(aligned, round_to="none")
 
 
 def rank_posteriors(posteriors: Mapping[str, Sampled]) -> pd.DataFrame:
     """The table of `compare` for posteriors."""
-    return _ranked(
-        posteriors, {name: loo(posterior, name) for name, posterior in posteriors.items()}
-    )
+    return _ranked(posteriors, {name: loo(sampled, name) for name, sampled in posteriors.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +123,7 @@ def rank_folds(results: Mapping[str, KFold]) -> pd.DataFrame:
     if any(not np.array_equal(folds[0], other) for other in folds):
         raise ValueError("The K-fold results have different folds; use the same k and seed.")
     return _ranked(
-        posteriors, {n: _for_arviz(result, posteriors[n]) for n, result in results.items()}
+        posteriors, {name: _for_arviz(results[name], posteriors[name]) for name in results}
     )
 
 

@@ -16,10 +16,9 @@ from ..core.parameters import Block
 from ..estimation.marginals import InOrder
 from ..estimation.prior import DF_RATE, DF_SHAPE, threshold_places
 from . import labels
-from .bounds import Bounds
 from .response import random_variable
 from .source import Source
-from .whitening import Whitening, unshear
+from .whitening import Bounds, Whitening, unshear
 
 # The place of the origin among a variable's inputs, which begin with its size.
 _ORIGIN = 1

@@ -74,11 +74,10 @@ def support_of(design: Design) -> Floats:
     return out
 
 
-def _whitener(constant: Floats, level: float, slope: float, shared: bool) -> Floats:
+def _whitener(constant: Floats, level: float, slope: float) -> Floats:
     """The inverse root of a covariance with SD `level` along `constant` and `slope` across it."""
     k, length = len(constant), np.linalg.norm(constant)
-    if shared:
-        slope *= min(1.0, np.sqrt(_FULL_DIRECTIONS / max(k - 1, 1)))
+    slope *= min(1.0, np.sqrt(_FULL_DIRECTIONS / max(k - 1, 1)))
     along = np.outer(constant, constant) / length**2 if length > 1e-8 else np.zeros((k, k))
     return np.asarray(along / level + (np.eye(k) - along) / slope)
 
@@ -100,8 +99,8 @@ def _default_normal(design: Design, centred: bool) -> tuple[Floats, Floats]:
     whitener = design.blocks.diagonal(
         {
             "mean": np.eye(len(ones[0])) / (_MEAN_SCALE * spread),
-            "variance": _whitener(ones[1], _VARIANCE_LEVEL, _VARIANCE_SLOPE, shared=True),
-            "correlation": _whitener(ones[2], scale, scale, shared=True),
+            "variance": _whitener(ones[1], _VARIANCE_LEVEL, _VARIANCE_SLOPE),
+            "correlation": _whitener(ones[2], scale, scale),
         }
     )
     centre[design.blocks["random"]] = 0.0

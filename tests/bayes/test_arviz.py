@@ -11,7 +11,8 @@ from scipy import stats
 from support import clustered, dense_model
 
 import bayes_gzt as gzt
-from bayes_gzt.bayes import inference_data, mixture
+from bayes_gzt.bayes import inference_data
+from bayes_gzt.bayes.sampled import mixture_quantile
 
 QUIET = {"progress": False, "seed": 1}
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gzt.ConvergenceWarning")
@@ -112,5 +113,5 @@ def test_the_quantile_of_a_mixture(df):
     units = np.array([1e-9, 1, 1e9, 1])
     mean, scale = rng.normal(size=(30, 4)) * units, rng.uniform(0.5, 2, (30, 4)) * units
     mean[:, 3], scale[:, 3] = 1.0, 2.0
-    found = mixture.quantile(mean, scale, np.full((30, 4), df), 0.025)
+    found = mixture_quantile(mean, scale, np.full((30, 4), df), 0.025)
     np.testing.assert_allclose(stats.t.cdf(found, df, mean, scale).mean(0), 0.025, rtol=1e-9)
