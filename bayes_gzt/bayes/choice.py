@@ -18,13 +18,15 @@ _FAR_ORIGIN = 3.0
 
 
 def _warn_of_distant_scale(prior: Prior) -> None:
-    """Where the scale has no intercept, the other coefficients are in its unit at the origin."""
-    design, block = prior.design, prior.design.blocks["variance"]
+    """Warn of uncentred variance terms where, with no intercept, their zero sets the unit."""
+    design = prior.design
+    block = prior.design.blocks["variance"]
     if "variance" not in design.likelihood.family.absorbs or not prior.default.any():
         return
     columns = design.to_working[block, block].T @ design.likelihood.covariance.z
     far = np.abs(columns.mean(1)) > _FAR_ORIGIN * columns.std(1)
-    if terms := np.array(design.terms["variance"])[far].tolist():
+    terms = np.array(design.terms["variance"])[far].tolist()
+    if terms:
         warn(
             "Thresholds and slopes are in units of the scale where the terms of variance= are "
             f"zero, which is far from the data for {listed(terms)}. "
@@ -34,7 +36,10 @@ def _warn_of_distant_scale(prior: Prior) -> None:
 
 
 def prior_of(design: Design, priors: Priors, proper_df: bool = True) -> Prior:
-    """Without `proper_df`, flat priors are flat in log ν too, which only a maximum can bear."""
+    """The prior that `priors` asks for.
+
+    Without `proper_df`, flat priors are flat in log ν too: a maximum exists, but no posterior.
+    """
     if isinstance(priors, str):
         flat = choose("priors", priors, ("default", "flat")) == "flat"
         prior = standard_prior(design, flat, proper_df or not flat)

@@ -58,7 +58,8 @@ class LogDensity(Op):
     def __init__(self, density: Density, key: int | None = None) -> None:
         if key is None:
             key = int.from_bytes(hashlib.sha256(pickle.dumps(density)).digest()[:7])
-        self.key, self.density = key, _DENSITIES.setdefault(key, density)
+        self.key = key
+        self.density = _DENSITIES.setdefault(key, density)
 
     def __reduce__(self) -> tuple[type, tuple[Density, int]]:
         return LogDensity, (self.density, self.key)
@@ -82,7 +83,8 @@ class LogDensity(Op):
 
     def perform(self, node: Apply, inputs: list[Floats], outputs: Storage) -> None:
         value, gradient = _evaluate(self.key, inputs[1], inputs[2])
-        outputs[0][0], outputs[1][0] = np.asarray(value), gradient
+        outputs[0][0] = np.asarray(value)
+        outputs[1][0] = gradient
 
     def pullback(
         self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]

@@ -8,7 +8,9 @@ from .sampling import Draws, Settings
 
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and of Vehtari, Simpson,
 # Gelman, Yao and Gabry (2024) for importance sampling.
-_HIGHEST_R_HAT, _LOWEST_ESS, _HIGHEST_K = 1.01, 400, 0.7
+_HIGHEST_R_HAT = 1.01
+_LOWEST_ESS = 400
+_HIGHEST_K = 0.7
 
 
 def by_coefficient(draws: Draws) -> dict[str, Floats]:
@@ -32,36 +34,37 @@ def by_coefficient(draws: Draws) -> dict[str, Floats]:
 
 def problems(draws: Draws, settings: Settings, names: list[str]) -> list[str]:
     """A sentence or two for each diagnostic that fails."""
-    found = []
+    messages = []
     if draws.importance:
         k_hat, size = draws.importance
         if not k_hat <= _HIGHEST_K or size < _LOWEST_ESS:
-            found.append(
+            messages.append(
                 f"The Laplace approximation is poor: Pareto k is {k_hat:.2f} (it should be below "
                 f'{_HIGHEST_K}), with {size:.0f} effective draws. Use sampler="nutpie".'
             )
-        return found
-    if divergences := int(draws.statistics["diverging"].sum()):
+        return messages
+    divergences = int(draws.statistics["diverging"].sum())
+    if divergences:
         higher = 0.95 if settings.target_accept < 0.95 else (1 + settings.target_accept) / 2
-        found.append(
+        messages.append(
             f"There were {counted(divergences, 'divergence')}, so the draws may be biased. Try "
             f"target_accept={higher:g}, tighter priors, or fewer variance and correlation terms."
         )
     table = by_coefficient(draws)
     r_hat = np.nan_to_num(table["r_hat"], nan=np.inf)
     if r_hat.max() > _HIGHEST_R_HAT:
-        found.append(
+        messages.append(
             f"R-hat is {r_hat.max():.3f} for {names[int(np.argmax(r_hat))]}, so the chains "
             "disagree. Raise tune and draws; if it stays high, look for several modes with "
             "fit(starts=5)."
         )
     sizes = np.nan_to_num(np.minimum(table["ess_bulk"], table["ess_tail"]))
     if sizes.min() < _LOWEST_ESS:
-        found.append(
+        messages.append(
             f"The effective sample size (ESS) is only {sizes.min():.0f} for "
             f"{names[int(np.argmin(sizes))]}; intervals need {_LOWEST_ESS}. Raise draws."
         )
-    return found
+    return messages
 
 
 def describe(draws: Draws, settings: Settings) -> str:

@@ -41,40 +41,44 @@ class _LocationScale:
     def _standard(self, shape: Floats) -> tuple[Joint, Moments]:
         """The distribution of e, given α, ψ and ν."""
         alpha, psi, nu = np.split(shape, [len(self.to_working), len(shape) - 1])
-        at = self.correlation.at(
+        covariance = self.correlation.at(
             {"variance": np.zeros(0), "correlation": self.to_working @ alpha, "structure": psi}
         )
-        family, own = (Gaussian(), nu[:0]) if nu[0] == np.inf else (StudentT(), np.log(nu))
-        return joint_of(family), Moments(np.zeros(len(self.order)), at, own)
+        family, parameters = (Gaussian(), nu[:0]) if nu[0] == np.inf else (StudentT(), np.log(nu))
+        return joint_of(family), Moments(np.zeros(len(self.order)), covariance, parameters)
 
     def value_and_gradient(self, data: Floats, point: Floats) -> tuple[float, Floats]:
         """The log-density of e, where `point` has e in place of σ."""
         n = len(self.order)
         with evaluating(), suppress(SingularError):
-            joint, at = self._standard(point[n:])
-            found, in_e = joint.score(point[self.order], at), np.empty(n)
-            in_e[self.order] = -found.predictors["mean"]
-            slopes = self.correlation.pieces.blocks.split(found.covariance.score)
-            in_alpha, in_nu = slopes["correlation"] @ self.to_working, found.own.sum() / point[-1]
+            joint, moments = self._standard(point[n:])
+            score = joint.score(point[self.order], moments)
+            in_e = np.empty(n)
+            in_e[self.order] = -score.predictors["mean"]
+            slopes = self.correlation.pieces.blocks.split(score.covariance.score)
+            in_alpha = slopes["correlation"] @ self.to_working
+            in_nu = score.own.sum() / point[-1]
             gradient = np.concatenate([in_e, in_alpha, slopes["structure"], [in_nu]])
-            if np.isfinite(found.value) and np.isfinite(gradient).all():
-                return found.value, gradient
+            if np.isfinite(score.value) and np.isfinite(gradient).all():
+                return score.value, gradient
         return -np.inf, np.zeros(len(point))
 
     def logp(
         self, y: TensorVariable, centre: TensorVariable, point: TensorVariable
     ) -> TensorVariable:
-        sigma, shape = point[: len(self.order)], point[len(self.order) :]
+        sigma = point[: len(self.order)]
+        shape = point[len(self.order) :]
         value = LogDensity(self).value(np.zeros(0), pt.concatenate([(y - centre) / sigma, shape]))
         value -= pt.log(sigma).sum()
         return check_parameters(value, sigma > 0, shape[-1] > 0, msg="sigma > 0, nu > 0")
 
     def draw(self, seed: int, centre: Floats, point: Floats) -> Floats:
-        (sigma, shape), e = np.split(point, [len(self.order)]), np.empty(len(self.order))
+        sigma, shape = np.split(point, [len(self.order)])
+        e = np.empty(len(self.order))
         if not (shape[-1] > 0 and (sigma >= 0).all()):
             raise ValueError("Clustered needs a positive sigma and nu; give them positive priors.")
-        joint, at = self._standard(shape)
-        e[self.order] = joint.draw(at, np.random.default_rng(seed), 1)[0]
+        joint, moments = self._standard(shape)
+        e[self.order] = joint.draw(moments, np.random.default_rng(seed), 1)[0]
         return centre + sigma * e
 
 
@@ -219,9 +223,12 @@ class Clustered:
         -------
         TensorVariable
         """
-        _check_model(design := model._design)
-        covariance, part = design.likelihood.covariance, design.blocks["correlation"]
-        n, rows = len(design.positions), "rows (after dropping those with missing values)"
+        design = model._design
+        _check_model(design)
+        covariance = design.likelihood.covariance
+        part = design.blocks["correlation"]
+        n = len(design.positions)
+        rows = "rows (after dropping those with missing values)"
         response = _LocationScale(
             replace(covariance, z=covariance.z[:0], offset=np.zeros(n)),
             observed_order(design),

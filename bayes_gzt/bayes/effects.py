@@ -10,14 +10,16 @@ from .sampled import Sampled, mixture_quantile
 
 def table(sampled: Sampled, level: float) -> pd.DataFrame:
     """See `Posterior.effects`. Given a draw an effect is normal or t, and those are mixed."""
-    groups, tail, each = Groups(sampled.design), tail_of(level), []
+    groups = Groups(sampled.design)
+    tail = tail_of(level)
+    by_draw = []
     cluster = groups.clusters()
     for phi in sampled.thinned(5 * len(groups.index)):
         given = conditional(sampled.design, phi)
         mean = groups.in_data_units(given.mean[..., None])[:, 0]
         scale = np.linalg.norm(groups.in_data_units(given.root), axis=1)
-        each.append((mean, scale, given.df[cluster]))
-    mean, scale, df = np.stack(each, 1)
+        by_draw.append((mean, scale, given.df[cluster]))
+    mean, scale, df = np.stack(by_draw, 1)
     with np.errstate(divide="ignore"):
         within = (scale**2 / np.maximum(1 - 2 / df, 0)).mean(0)
     lower, upper = (mixture_quantile(mean, scale, df, p) for p in (tail, 1 - tail))

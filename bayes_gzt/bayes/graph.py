@@ -33,7 +33,9 @@ type GraphLayout = Literal["fused", "buckets"]
 def build(whitening: Whitening, start: Floats, layout: GraphLayout = "fused") -> pm.Model:
     """The model, with initial values `start` in the data's units."""
     design = whitening.prior.design
-    likelihood, blocks, coordinates = design.likelihood, design.blocks, labels.coordinates(design)
+    likelihood = design.likelihood
+    blocks = design.blocks
+    coordinates = labels.coordinates(design)
     del coordinates["cluster"]
     # Without model=None it would become part of whichever model is open.
     with double_precision(), pm.Model(coords=coordinates, model=None) as model:
@@ -44,7 +46,8 @@ def build(whitening: Whitening, start: Floats, layout: GraphLayout = "fused") ->
             origin = phi["mean"] @ likelihood.x.mean(1) if centred else 0.0
             theta = variables.coefficients(whitening, part, start, origin)
             phi[part] = combine(theta, design.to_working[place, place].T)
-        if (j := df_place(design)) is not None:  # through df, so that `pm.do` can set it
+        j = df_place(design)
+        if j is not None:  # through df, so that `pm.do` can set it
             log_df = phi["family"][j - blocks["family"].start]
             phi["family"] = log_df.set(pt.log(pm.Deterministic("df", pt.exp(log_df))))
         if layout == "buckets":
@@ -74,9 +77,10 @@ def starting_model(prior: Prior, layout: GraphLayout) -> pm.Model:
 
 def _check_buckets(design: Design) -> None:
     """Refuse what PyMC's own Ops cannot say."""
-    likelihood, lacking = design.likelihood, ""
-    if structure := likelihood.covariance.structure:
-        lacking = structure.text
+    likelihood = design.likelihood
+    lacking = ""
+    if likelihood.covariance.structure:
+        lacking = likelihood.covariance.structure.text
     elif not likelihood.provides("elliptical errors"):
         lacking = likelihood.family.describe()
     elif not isinstance(likelihood.link, Identity | Log):
@@ -90,25 +94,27 @@ def _check_buckets(design: Design) -> None:
 
 def _buckets(layout: Layout) -> dict[tuple[int, int], list[tuple[Ints, Floats]]]:
     """Each cluster's rows and pair columns, by its size and its number of rows observed."""
-    found: dict[tuple[int, int], list[tuple[Ints, Floats]]] = {}
+    buckets: dict[tuple[int, int], list[tuple[Ints, Floats]]] = {}
     for cluster, pattern in enumerate(layout.pattern):
         rows = np.arange(*layout.row_start[cluster : cluster + 2])
         counts = layout.counts[slice(*layout.class_start[pattern : pattern + 2])].astype(int)
         missed = counts - np.bincount(layout.row_class[rows], minlength=len(counts))
         classes = np.append(layout.row_class[rows], np.repeat(np.arange(len(counts)), missed))
         w = layout.w[layout.pair_index(pattern, classes)[lower_indices(len(classes))]]
-        found.setdefault((len(classes), len(rows)), []).append((rows, w))
-    return found
+        buckets.setdefault((len(classes), len(rows)), []).append((rows, w))
+    return buckets
 
 
 def _add_buckets(design: Design, phi: Mapping[Block, TensorVariable]) -> None:
     """Add one multivariate distribution for each bucket to the current PyMC model."""
     likelihood = design.likelihood
-    model, family = likelihood.covariance, likelihood.family
+    model = likelihood.covariance
+    family = likelihood.family
     eta = combine(phi["mean"], likelihood.x) + likelihood.offset
     mu = eta if likelihood.link.identity else pt.exp(eta)
     sigma = pt.exp((combine(phi["variance"], model.z) + model.offset) / 2)
-    if random := model.random:
+    random = model.random
+    if random:
         units = np.array([random.spread(random.factors(unit)) for unit in np.eye(random.size)])
         loadings = random.z.T @ pt.tensordot(phi["random"], units, 1)
     for (m, seen), members in sorted(_buckets(model.layout).items()):
@@ -117,7 +123,9 @@ def _add_buckets(design: Design, phi: Mapping[Block, TensorVariable]) -> None:
         cov = r * sigma[rows][:, None] * sigma[rows][..., None]
         if random:
             cov += loadings[rows] @ loadings[rows].mT
-        name = f"{labels.response_name(design)}_size_{m}" + f"_observed_{seen}" * (seen < m)
+        name = f"{labels.response_name(design)}_size_{m}"
+        if seen < m:
+            name += f"_observed_{seen}"
         if likelihood.provides("Gaussian errors"):
             pm.MvNormal(name, mu[rows], cov, observed=likelihood.y[rows])
         else:

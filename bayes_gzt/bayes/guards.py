@@ -25,7 +25,8 @@ def interruptible() -> Iterator[None]:
     if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
-    owner, interrupted = os.getpid(), False
+    owner = os.getpid()
+    interrupted = False
 
     def handle(*_: object) -> None:
         nonlocal interrupted

@@ -47,11 +47,13 @@ class Unit(xr.Index):
         return True
 
 
-def _group(design: Design, variables: Variables, unit: str = "", **own: ArrayLike) -> xr.Dataset:
+def _group(
+    design: Design, variables: Variables, unit: str = "", **coordinates: ArrayLike
+) -> xr.Dataset:
     dataset = xr.Dataset(variables, attrs={"inference_library": "bayes_gzt"})
     if unit:  # first, so that its refusal comes before one about the thinned draws
         dataset = dataset.assign_coords({labels.UNIT: unit}).set_xindex(labels.UNIT, Unit)
-    known = labels.coordinates(design) | own
+    known = labels.coordinates(design) | coordinates
     return dataset.assign_coords(
         {dim: known.get(str(dim), range(size)) for dim, size in dataset.sizes.items()}
     )
@@ -77,11 +79,12 @@ def _components(sampled: Sampled) -> Variables:
 
 
 def _predictive(design: Design, theta: Floats, seed: int) -> xr.Dataset:
-    rows, rng = np.argsort(design.positions), np.random.default_rng(seed)
+    rows = np.argsort(design.positions)
+    rng = np.random.default_rng(seed)
     wanted = min(_PREDICTIVE_DRAWS, max(_MOST_VALUES // len(rows), _FEWEST_DRAWS))
     kept = np.arange(theta.shape[1])[:: -(-theta.shape[0] * theta.shape[1] // wanted)]
     values = [
-        [design.likelihood.draw(design.to_working @ one, rng)[0, rows] for one in chain]
+        [design.likelihood.draw(design.to_working @ draw, rng)[0, rows] for draw in chain]
         for chain in theta[:, kept]
     ]
     responses = labels.stored(np.array(values), labels.observed(design).dtype.name)
@@ -102,8 +105,10 @@ def for_loo(design: Design, draws: Draws, log_likelihood: Floats) -> xr.DataTree
 
 def complete(sampled: Sampled) -> xr.DataTree:
     """All the groups of `Posterior.idata`."""
-    design, draws = sampled.design, sampled.draws
-    name, y = labels.response_name(design), labels.observed(design)
+    design = sampled.design
+    draws = sampled.draws
+    name = labels.response_name(design)
+    y = labels.observed(design)
     statistics, densities = (
         {key: (_SAMPLE, values.copy()) for key, values in content.items()}
         for content in (draws.statistics, sampled.log_prior)

@@ -63,15 +63,15 @@ class _ToMatrices(Op):
     def perform(self, node: Apply, inputs: list[Floats], outputs: Storage) -> None:
         *batch, length = inputs[0].shape
         m = order_of(length)
-        out = np.full((*batch, m, m), np.nan)
+        matrices = np.full((*batch, m, m), np.nan)
         for i in np.ndindex(*batch):
             try:
-                out[i] = self._one(m, *(vector[i] for vector in inputs))
+                matrices[i] = self._matrix(m, *(vector[i] for vector in inputs))
             except ValueError:  # as in the compiled version, NaN makes a sampler reject the point
                 continue
-        outputs[0][0] = out
+        outputs[0][0] = matrices
 
-    def _one(self, m: int, *vectors: Floats) -> Floats:
+    def _matrix(self, m: int, *vectors: Floats) -> Floats:
         raise NotImplementedError
 
 
@@ -96,7 +96,7 @@ class GZTInverse(_ToMatrices):
     [[1.0, 0.462], [0.462, 1.0]]
     """
 
-    def _one(self, m: int, *vectors: Floats) -> Floats:
+    def _matrix(self, m: int, *vectors: Floats) -> Floats:
         return inverse(vectors[0])
 
     def pushforward(
@@ -115,7 +115,7 @@ class GZTInverse(_ToMatrices):
 class GZTPush(_ToMatrices):
     """The change in R at γ along a tangent. It has no derivative in γ."""
 
-    def _one(self, m: int, *vectors: Floats) -> Floats:
+    def _matrix(self, m: int, *vectors: Floats) -> Floats:
         gamma, tangent = (symmetric(vector[None], m) for vector in vectors)
         return spectral.solve(gamma).push(tangent)[0] * (1 - np.eye(m))
 
@@ -144,30 +144,37 @@ def _compile(op: Op, node: Apply, **_: object) -> tuple[Callable[..., Floats], s
     @numba_njit(fastmath=False)
     def to_matrices(*vectors: Floats) -> Floats:
         shape = vectors[0].shape
-        length, n = shape[-1], 1
+        length = shape[-1]
+        n = 1
         for axis in range(len(shape) - 1):
             n *= shape[axis]
         m = int(1.5 + math.sqrt(2 * length))
         if m * (m - 1) // 2 != length:
             raise ValueError("The length of gamma must be m(m - 1)/2 for a whole number m.")
         pairs = m * (m + 1) // 2
-        at, along = np.zeros(n * pairs), np.zeros(n * pairs)
-        rho, slope = np.empty(n * pairs), np.empty(n * pairs)
-        gamma, tangent, source = vectors[0].ravel(), vectors[-1].ravel(), 0
+        point = np.zeros(n * pairs)
+        along = np.zeros(n * pairs)
+        rho = np.empty(n * pairs)
+        slope = np.empty(n * pairs)
+        gamma = vectors[0].ravel()
+        tangent = vectors[-1].ravel()
+        source = 0
         for i in range(n):
             for j in range(m):
                 for k in range(j + 1, m):
                     place = i * pairs + k * (k + 1) // 2 + j
-                    at[place], along[place] = gamma[source], tangent[source]
+                    point[place] = gamma[source]
+                    along[place] = tangent[source]
                     source += 1
-        solve(n, m, width, at.ctypes, along.ctypes, rho.ctypes, slope.ctypes)
-        out, results = np.empty((n, m, m)), slope if width else rho
+        solve(n, m, width, point.ctypes, along.ctypes, rho.ctypes, slope.ctypes)
+        matrices = np.empty((n, m, m))
+        results = slope if width else rho
         for i in range(n):
             for k in range(m):
                 for j in range(k + 1):
                     value = results[i * pairs + k * (k + 1) // 2 + j]
-                    out[i, k, j] = out[i, j, k] = value + (1 - width) * (j == k)
-        return out.reshape(shape[:-1] + (m, m))  # noqa: RUF005 (numba cannot unpack a tuple here)
+                    matrices[i, k, j] = matrices[i, j, k] = value + (1 - width) * (j == k)
+        return matrices.reshape(shape[:-1] + (m, m))  # noqa: RUF005 (numba cannot unpack a tuple here)
 
     return to_matrices, f"{type(op).__name__}_{DIGEST}"
 
@@ -183,7 +190,8 @@ def _inverse(
     n: int, m: int, width: int, gamma: Pointer, tangent: Pointer, rho: Pointer, slope: Pointer
 ) -> float:
     """n dense patterns of m rows, stored as pairs; `width` is 1 with a tangent and 0 without."""
-    pairs, steps = m * (m + 1) // 2, np.arange(n + 1)
+    pairs = m * (m + 1) // 2
+    steps = np.arange(n + 1)
     correlate(
         steps * m,
         np.ones(n * m),

@@ -25,8 +25,8 @@ _TAKEN = {UNIT, "beta", "lam", "alpha", "log_df", "df", "row", "cluster", "chain
 
 def variables(design: Design) -> dict[Block, str]:
     """The variable of each block that the model has."""
-    own: dict[Block, str] = {"family": "log_df"} if design.terms["family"] == ["log_df"] else {}
-    return {part: (VARIABLES | own)[part] for part in design.blocks}
+    special: dict[Block, str] = {"family": "log_df"} if design.terms["family"] == ["log_df"] else {}
+    return {part: (VARIABLES | special)[part] for part in design.blocks}
 
 
 def _legal(name: str) -> str:
@@ -42,7 +42,8 @@ def response_name(design: Design) -> str:
 
 def component_name(design: Design, name: str) -> str:
     """The variable of a component. PyMC would take one named as the response for its draws."""
-    return _legal(name) + "_component" * (_legal(name) == response_name(design))
+    name = _legal(name)
+    return f"{name}_component" if name == response_name(design) else name
 
 
 def _flat(index: pd.Index) -> ArrayLike:

@@ -16,6 +16,9 @@ from .whitening import Whitening
 
 # Maxima whose heights differ by less than this are the same one.
 _TIE = 1e-7
+# L-BFGS stops on a relative gain near rounding error, so that the gradient decides. In whitened
+# coordinates that is about the distance to the maximum, in standard errors.
+_SMALLEST_GAIN, _SMALLEST_GRADIENT = 1e-15, 1e-6
 
 
 def find_map(
@@ -24,24 +27,25 @@ def find_map(
     """Run L-BFGS on the PyMC model from `start`, then judge its answer by the score."""
     design = prior.design
     whitening = Whitening.at_mode(prior, design.likelihood, subspace)
-    theta, iterations = design.to_data @ moved_inside(prior, start, whitening.subspace), 0
+    theta = design.to_data @ moved_inside(prior, start, whitening.subspace)
+    iterations = 0
     if whitening.root.size:
         with double_precision(), interruptible(), warnings.catch_warnings():
             # The optimiser's own verdict is replaced by the score's.
             warnings.filterwarnings("ignore", "The optimizer did not converge")
-            found = pm.find_MAP(
+            result = pm.find_MAP(
                 model=graph.build(whitening, theta),
                 jitter=False,
                 return_inferencedata=True,
                 progressbar=False,
                 maxiter=most,
-                ftol=1e-15,
-                gtol=1e-6,
+                ftol=_SMALLEST_GAIN,
+                gtol=_SMALLEST_GRADIENT,
             )
         for block, name in labels.variables(design).items():
-            if name in found["posterior"]:
-                theta[design.blocks[block]] = found["posterior"][name].values.ravel()
-        iterations = int(found["optimizer_result"]["nit"])
+            if name in result["posterior"]:
+                theta[design.blocks[block]] = result["posterior"][name].values.ravel()
+        iterations = int(result["optimizer_result"]["nit"])
     # PyMC puts the edge of a prior infinitely far away, so L-BFGS stalls on the way to it.
     finishing = max(most - iterations, 0) if prior.has_edges else 0
     judged = maximise(objective, design.to_working @ theta, subspace, finishing)
@@ -49,5 +53,6 @@ def find_map(
     if design.likelihood.covariance.composite and iterations < most:
         # L-BFGS stays on the first hill it meets, but the whitening has compared several.
         other = maximise(objective, design.to_working @ whitening.mode, subspace, most=0)
-        judged = max(judged, other, key=lambda found: found.value + _TIE * (found is judged))
+        if other.value > judged.value + _TIE:
+            judged = other
     return judged._replace(iterations=iterations)

@@ -20,7 +20,8 @@ def _components(sampled: Sampled, level: float) -> pd.DataFrame:
 
 def summarise(sampled: Sampled, level: float) -> Summary:
     """See `Posterior.summary`."""
-    design, table = sampled.design, sampled.table(level)
+    design = sampled.design
+    table = sampled.table(level)
     facts = [
         *description.model_facts(design),
         ("Priors", "\n".join(sampled.prior_lines)),
@@ -29,8 +30,8 @@ def summarise(sampled: Sampled, level: float) -> Summary:
         ("Intervals", f"{100 * level:g}%, equal-tailed"),
     ]
     if design.likelihood.points:
-        found = integration.error(design.likelihood, sampled.phi, np.eye(len(sampled.phi)))
-        facts.append(("Integration", str(found)))
+        error = integration.error(design.likelihood, sampled.phi, np.eye(len(sampled.phi)))
+        facts.append(("Integration", str(error)))
     title = "Posterior of a mean, variance and correlation regression"
     title += "" if sampled.converged else ": DIAGNOSTICS FAILED"
     notes = [*sampled.problems, *description.model_notes(design)]

@@ -8,10 +8,12 @@ from ..likelihood.likelihood import Likelihood
 from ..structures.random_terms import Loadings
 
 _REMEDY = "Use the default priors, or give it a proper one."
+_ROUNDING = 1e-9  # by which leverages that add up to exactly 1 may fall short
 
 
 def _check_parameters(prior: Prior) -> None:
-    design, likelihood = prior.design, prior.design.likelihood
+    design = prior.design
+    likelihood = prior.design.likelihood
     for j, parameter in likelihood.parameters.items():
         if prior.proper[j]:
             continue
@@ -46,13 +48,15 @@ def _variance_can_vanish(likelihood: Likelihood) -> bool:
     Those are no more, in each cluster, than its effects. The leverages of any rows that a formula
     can single out add up to at least 1.
     """
-    layout, z, random = likelihood.layout, likelihood.covariance.z, likelihood.covariance.random
+    layout = likelihood.layout
+    z = likelihood.covariance.z
+    random = likelihood.covariance.random
     assert random
     leverage = (z**2).sum(0) / z.shape[1]
     effects = (layout.by_cluster(np.abs(random.z)) > 0).sum(0)
     rank = np.arange(len(leverage)) - layout.row_start[layout.cluster]
     highest = leverage[np.lexsort((-leverage, layout.cluster))][rank < effects[layout.cluster]]
-    return bool(highest.sum() > 1 - 1e-9)
+    return bool(highest.sum() > 1 - _ROUNDING)
 
 
 def _spare_groups(likelihood: Likelihood, term: Loadings, x: Floats) -> int:
@@ -68,8 +72,11 @@ def _spare_groups(likelihood: Likelihood, term: Loadings, x: Floats) -> int:
 
 
 def _check_random_terms(prior: Prior) -> None:
-    design, likelihood, blocks = prior.design, prior.design.likelihood, prior.design.blocks
-    if (random := likelihood.covariance.random) is None:
+    design = prior.design
+    likelihood = prior.design.likelihood
+    blocks = prior.design.blocks
+    random = likelihood.covariance.random
+    if random is None:
         return
     if not prior.proper[blocks["variance"]].all() and _variance_can_vanish(likelihood):
         raise ValueError(
@@ -100,7 +107,7 @@ def _check_dispersion(prior: Prior) -> None:
 
 
 def check(prior: Prior) -> None:
-    """Refuse such priors."""
+    """Refuse flat priors that leave the posterior improper, or may do so."""
     _check_parameters(prior)
     _check_dispersion(prior)
     _check_random_terms(prior)

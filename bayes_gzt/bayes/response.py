@@ -55,10 +55,10 @@ class ClusteredRV(RandomVariable):
         natural = np.broadcast_shapes(centre.shape[:-1], point.shape[:-1])
         batch = natural if size is None else tuple(size)
         centre, point = (np.broadcast_to(p, (*batch, p.shape[-1])) for p in (centre, point))
-        out = np.empty(centre.shape, self.dtype)
+        responses = np.empty(centre.shape, self.dtype)
         for i in np.ndindex(*batch):
-            out[i] = self.response.draw(int(rng.integers(0, 2**62)), centre[i], point[i])
-        return out
+            responses[i] = self.response.draw(int(rng.integers(0, 2**62)), centre[i], point[i])
+        return responses
 
 
 @numba_core_rv_funcify.register(ClusteredRV)
@@ -71,10 +71,12 @@ def _compile_draw(op: ClusteredRV, node: Apply) -> tuple[Callable[..., Floats], 
 
     @numba_njit
     def draw(rng: np.random.Generator, centre: Floats, point: Floats) -> Floats:
-        seed, own_centre, own_point = rng.integers(0, 2**62), centre.copy(), point.copy()
-        with numba.objmode(out=vector):
-            out = in_numpy(seed, own_centre, own_point)
-        return out
+        seed = rng.integers(0, 2**62)
+        own_centre = centre.copy()
+        own_point = point.copy()
+        with numba.objmode(y=vector):
+            y = in_numpy(seed, own_centre, own_point)
+        return y
 
     return draw, None
 
@@ -121,7 +123,8 @@ class Regression:
     dtype: str  # of the draws
 
     def value_and_gradient(self, data: Floats, point: Floats) -> tuple[float, Floats]:
-        likelihood, y = self.likelihood, data[self.order]
+        likelihood = self.likelihood
+        y = data[self.order]
         if not np.array_equal(y, likelihood.y):  # as after `pm.observe`
             likelihood = replace(likelihood, y=y)
         return likelihood.value_and_score(point)
@@ -132,6 +135,6 @@ class Regression:
         return LogDensity(self).value(pt.specify_shape(y, len(self.order)), point)
 
     def draw(self, seed: int, centre: Floats, point: Floats) -> Floats:
-        out = np.empty(len(self.order))
-        out[self.order] = self.likelihood.draw(point, np.random.default_rng(seed))[0]
-        return labels.stored(out, self.dtype)
+        y = np.empty(len(self.order))
+        y[self.order] = self.likelihood.draw(point, np.random.default_rng(seed))[0]
+        return labels.stored(y, self.dtype)

@@ -27,11 +27,13 @@ from .whitening import Whitening
 # Derived quantities use at most this many draws, evenly spaced, and fewer if together they would
 # hold more than `_MOST_VALUES` numbers.
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 2000, 100, 10_000_000
+# A mixture's quantile is found to this share of its bracket, far below any Monte Carlo error.
+_QUANTILE_ERROR = 1e-11
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sampled:
-    """It is `Inferred`. `Posterior` is its public face."""
+    """Draws from a posterior, and what they imply. It meets `Inferred`; users see `Posterior`."""
 
     design: Design
     draws: sampling.Draws
@@ -78,10 +80,14 @@ class Sampled:
     @cached_property
     def components(self) -> dict[str, Floats]:
         """The draws (chains, draws) of each sd, correlation, range and so on."""
-        components, shape = Components(self.design), self.draws.theta.shape[:2]
+        components = Components(self.design)
+        shape = self.draws.theta.shape[:2]
         with serial_blas():
-            values = np.array([[one.value for one in components(phi)] for phi in self.working])
-        return {one.name: values[:, i].reshape(shape) for i, one in enumerate(components(self.phi))}
+            values = np.array(
+                [[component.value for component in components(phi)] for phi in self.working]
+            )
+        names = [component.name for component in components(self.phi)]
+        return {name: values[:, i].reshape(shape) for i, name in enumerate(names)}
 
     def components_table(self, level: float) -> pd.DataFrame:
         """See `Posterior.components`."""
@@ -120,11 +126,12 @@ class Sampled:
         if not self.design.likelihood.provides("elliptical errors"):
             draws = self.thinned(4 * len(targets.positions))
             return outcomes.of_draws(targets.forecast, draws, targets.for_mean, tail)
-        each = (targets(phi)[0] for phi in self.thinned(len(targets.positions)))
-        mean, scale, df, sd = np.stack([(*at, at.sd) for at in each], 1)
+        by_draw = (targets(phi)[0] for phi in self.thinned(len(targets.positions)))
+        mean, scale, df, sd = np.stack([(*given, given.sd) for given in by_draw], 1)
         # Each draw gives a mean without random effects exactly, and anything else as a t.
         columns = np.array(list(described(mean, level).values()))
-        if (spread := scale.any(0)).any():
+        spread = scale.any(0)
+        if spread.any():
             parts = (mean[:, spread], scale[:, spread], df[:, spread])
             columns[1, spread] = np.sqrt(mean.var(0) + (sd**2).mean(0))[spread]
             columns[2:, spread] = [mixture_quantile(*parts, p) for p in (tail, 1 - tail)]
@@ -156,7 +163,8 @@ def sample(design: Design, priors: Priors, settings: sampling.Settings) -> Sampl
     if prior.has_flat_part:
         existence.check_variance_terms(design)
         flat = Subspace.holding(design.units, np.where(prior.proper, 0.0, np.nan))
-        if reason := existence.separated(design, design.likelihood, flat):
+        reason = existence.separated(design, design.likelihood, flat)
+        if reason:
             raise ValueError(f"With flat priors the posterior is improper. {reason}")
     existence.warn_of_thin_data(design)
     whitening = Whitening.at_mode(prior, design.likelihood)
@@ -177,18 +185,19 @@ def sample(design: Design, priors: Priors, settings: sampling.Settings) -> Sampl
 def mixture_quantile(mean: Floats, scale: Floats, df: Floats, probability: float) -> Floats:
     """A quantile of the equal mixture of t distributions (draws, T), for each of the T."""
     gaussian = np.isinf(df).all()
-    each = mean + scale * (
+    quantiles = mean + scale * (
         special.ndtri(probability) if gaussian else special.stdtrit(df, probability)
     )
-    low, width = each.min(0), np.ptp(each, axis=0)
+    low = quantiles.min(0)
+    width = np.ptp(quantiles, axis=0)
 
     def excess(share: Floats, rows: Ints) -> Floats:
         z = (low[rows] + share * width[rows] - mean[:, rows]) / scale[:, rows]
         below = special.ndtr(z) if gaussian else special.stdtr(df[:, rows], z)
         return np.asarray(below.mean(0) - probability)
 
-    found = elementwise.find_root(
-        excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances={"xatol": 1e-11}
+    root = elementwise.find_root(
+        excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances={"xatol": _QUANTILE_ERROR}
     )
     # The components' quantiles bracket the mixture's, unless they agree to rounding.
-    return np.asarray(low + width * np.where(found.success, found.x, 0.5))
+    return np.asarray(low + width * np.where(root.success, root.x, 0.5))

@@ -15,6 +15,7 @@ from .whitening import Whitening
 
 # After whitening there is little to adapt; the first is also nutpie's own default.
 _TUNE, _SHORT_TUNE = 400, 150
+# With so many rows and clusters for each coefficient, the posterior is taken to be nearly normal.
 _ROWS_FOR_EACH, _CLUSTERS_FOR_EACH = 50, 5
 _FEWEST_PROPOSALS = 4000
 # The degrees of freedom of proposals that must cover an exponential tail.
@@ -81,8 +82,9 @@ class Settings(NamedTuple):
 
 
 def default_tune(design: Design, priors: object) -> int:
-    """Fewer steps where the posterior is nearly normal, so that only a step size is to be found."""
-    likelihood, k = design.likelihood, design.likelihood.size
+    """The number of tuning steps: fewer where the posterior is nearly normal."""
+    likelihood = design.likelihood
+    k = design.likelihood.size
     bounded = any(design.terms[part] for part in ("structure", "random", "family"))
     regular = isinstance(priors, str) and not bounded and likelihood.provides("elliptical errors")
     ample = len(likelihood.y) >= _ROWS_FOR_EACH * k
@@ -110,7 +112,8 @@ def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    whitening, k = whitening.folded(), whitening.root.shape[1]
+    k = whitening.root.shape[1]
+    whitening = whitening.folded()
 
     def log_density(z: Floats) -> tuple[float, Floats]:
         with sharing_cores(settings.cores):
@@ -155,7 +158,7 @@ def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
             raise
         bar.update(total - bar.n)
     statistics = {
-        ours: trace["sample_stats"][theirs].values for ours, theirs in _STATISTICS.items()
+        name: trace["sample_stats"][in_nutpie].values for name, in_nutpie in _STATISTICS.items()
     }
     return Draws(whitening.theta(trace["posterior"]["z"].values), statistics)
 
@@ -213,7 +216,8 @@ def _laplace(whitening: Whitening, settings: Settings) -> Draws:
 
     if whitening.failure:
         raise ValueError(f"The Laplace approximation needs a mode; use NUTS. {whitening.failure}")
-    rng, wanted = np.random.default_rng(settings.seed), settings.chains * settings.draws
+    rng = np.random.default_rng(settings.seed)
+    wanted = settings.chains * settings.draws
     z, proposed = _proposals(whitening, rng, max(2 * wanted, _FEWEST_PROPOSALS))
     proposals = progress_bar(z, desc="weighting", disable=not settings.progress)
     ratios = np.array([whitening.log_density(point)[0] for point in proposals]) - proposed
@@ -230,6 +234,5 @@ def _laplace(whitening: Whitening, settings: Settings) -> Draws:
 def run(whitening: Whitening, settings: Settings) -> Draws:
     """Draw with the chosen sampler."""
     with serial_blas():
-        return {"nutpie": _nutpie, "pymc": _pymc, "laplace": _laplace}[settings.sampler](
-            whitening, settings
-        )
+        samplers = {"nutpie": _nutpie, "pymc": _pymc, "laplace": _laplace}
+        return samplers[settings.sampler](whitening, settings)

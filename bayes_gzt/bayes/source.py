@@ -125,7 +125,8 @@ class Source:
         if self.scale:
             scale = SCALES[self.scale]
             with np.errstate(all="ignore"):
-                logp += np.log(stretch := scale.slope_at(x))
+                stretch = scale.slope_at(x)
+                logp += np.log(stretch)
                 slope = slope * stretch + scale.slope[1] + 2 * scale.slope[2] * x
         return logp - self.log_mass, slope
 

@@ -19,6 +19,13 @@ _STEPS = 2.0 ** np.arange(-100, 101)
 _OVERFLOWING = -1e30
 # Beyond an edge, a log-density within this of the highest is real mass and not rounding error.
 _NEGLIGIBLE = 50.0
+# Log-masses within this of each other are equal, as for a density of 1/x, whose integral diverges.
+_LEVEL = 1e-9
+# An edge is bisected to the first of these, far below the least of `_STEPS`, and is zero if it is
+# below the second.
+_EDGE_ERROR, _ZERO_EDGE = 1e-60, 1e-50
+# Two distances from an edge at zero, at which a pole has its limiting power.
+_NEAR_ZERO = (1e-40, 1e-45)
 
 GAP = "its support has a gap, which a sampler cannot cross"
 
@@ -43,21 +50,25 @@ def _first_point(logp: LogDensity, hints: Floats) -> float:
 
 def _end(logp: LogDensity, points: Floats, values: Floats) -> tuple[float, bool]:
     """The end of the support along points that lead outwards, and whether the mass is finite."""
-    infinity, finite = np.copysign(np.inf, points[-1] - points[0]), np.isfinite(values)
+    infinity = np.copysign(np.inf, points[-1] - points[0])
+    finite = np.isfinite(values)
     if finite.all():  # each step is twice as wide as the last, so the density must more than halve
-        return infinity, bool(values[-1] + np.log(2) < values[-2] - 1e-9)
+        return infinity, bool(values[-1] + np.log(2) < values[-2] - _LEVEL)
     last = int(np.argmin(finite)) - 1
     if (values[last + 1 :][finite[last + 1 :]] > values[: last + 1].max() - _NEGLIGIBLE).any():
         raise ValueError(GAP)
     if values[last] < _OVERFLOWING:
         return infinity, True
     edge = optimize.bisect(
-        lambda x: np.isfinite(logp(x)) - 0.5, *points[last : last + 2], xtol=1e-60, maxiter=500
+        lambda x: np.isfinite(logp(x)) - 0.5,
+        *points[last : last + 2],
+        xtol=_EDGE_ERROR,
+        maxiter=500,
     )
-    if abs(edge) > 1e-50:
+    if abs(edge) > _ZERO_EDGE:
         return float(f"{edge:.15g}"), True
-    near, nearer = (logp(np.copysign(x, -infinity)) + np.log(x) for x in (1e-40, 1e-45))
-    return 0.0, not nearer >= near - 1e-9 or nearer == -np.inf
+    near, nearer = (logp(np.copysign(x, -infinity)) + np.log(x) for x in _NEAR_ZERO)
+    return 0.0, not nearer >= near - _LEVEL or nearer == -np.inf
 
 
 def find_support(logp: LogDensity, hints: Floats) -> Support:

@@ -33,18 +33,20 @@ type Choice = Source | str | list[Choice] | dict[str, Choice]
 
 _USAGE = 'such as {"correlation": pm.Normal.dist(0, 0.1), ("mean", "x"): pm.HalfNormal.dist(5)}'
 _TRIAL_DRAWS = 2000
+# A draw may pass an edge by this share of its size, as one made in single precision can.
+_EDGE_SLACK = 1e-6
 
 
 def _hints(source: Source) -> Floats:
     """Points that may have mass: PyMC's support point, then the numbers in the parameters."""
-    found = [
+    hints = [
         np.ravel(variable.data)[:50]
         for variable in ancestors([source.dist])
         if isinstance(variable, pt.TensorConstant)
     ]
     with suppress(NotImplementedError):
-        found.insert(0, value_of(source.pick(support_point(source.dist))).ravel())
-    return np.concatenate([*found, [0.0]], dtype=float)
+        hints.insert(0, value_of(source.pick(support_point(source.dist))).ravel())
+    return np.concatenate([*hints, [0.0]], dtype=float)
 
 
 def _check_draws(source: Source, support: Support) -> None:
@@ -59,10 +61,11 @@ def _check_draws(source: Source, support: Support) -> None:
     draws = draws.reshape(_TRIAL_DRAWS, -1)[:, source.component]
     values, counts = np.unique(draws, return_counts=True)
     # At a point mass PyMC's log-density is the log-probability, which tells it from underflow.
-    commonest, share = values[np.argmax(counts)], counts.max() / _TRIAL_DRAWS
+    commonest = values[np.argmax(counts)]
+    share = counts.max() / _TRIAL_DRAWS
     if counts.max() > 4 and abs(source.own_density(commonest)[0] - np.log(share)) < 1:
         raise ValueError(f"it has a point mass at {commonest:g}; pm.Truncated bounds without one")
-    slack = 1e-6 * np.abs(draws)
+    slack = _EDGE_SLACK * np.abs(draws)
     if ((draws + slack < support.lower) | (draws - slack > support.upper)).any():
         raise ValueError(GAP)
 
@@ -114,10 +117,13 @@ def _cut(source: Source, support: Support, ends: Floats, name: str) -> tuple[Sou
 
 def _marginal(source: Source, support: Support, term: str, ends: Floats) -> Marginal:
     """The prior of a coefficient that the model keeps between the `ends`."""
-    label, scale, name = source.label, SCALES.get(source.scale), term
+    label = source.label
+    scale = SCALES.get(source.scale)
+    name = term
     if scale:
         name = term.removeprefix(f"{source.scale}_")
-        label, ends = f"{name} ~ {label}", scale.backward(ends)
+        label = f"{name} ~ {label}"
+        ends = scale.backward(ends)
     source, support = _cut(source, support, ends, name)
     if source.cut != (None, None):
         label += f" within ({support.lower:.3g}, {support.upper:.3g})"
@@ -168,10 +174,11 @@ def _sources(given: object, count: int, scale: str = "") -> Choice:
 
 def _meaning(design: Design, key: Key) -> tuple[Key, str]:
     """The part or the term that a key names, and the scale if it names the term's own quantity."""
-    terms, known = design.terms, design.index.get_level_values("term")
+    terms = design.terms
+    known = design.index.get_level_values("term")
     of_df = terms["family"] == ["log_df"]
     if key in ("df", "log_df") and of_df:
-        return "family", "log" * (key == "df")
+        return "family", "log" if key == "df" else ""
     for part, name in VARIABLES.items():
         if key == name and terms[part] and (key in ("beta", "lam", "alpha") or key not in known):
             return part, ""
@@ -191,13 +198,12 @@ def _meaning(design: Design, key: Key) -> tuple[Key, str]:
     return key, ""
 
 
-def user_prior(design: Design, given: object) -> Prior:
-    """The default prior, with the user's choices by part or by term in its place."""
-    if not isinstance(given, Mapping):
-        raise TypeError(f'priors must be "default", "flat", or a mapping {_USAGE}.')
-    terms, chosen = design.terms, dict[Key, Choice]()
+def _choices(design: Design, given: Mapping[Key, object]) -> tuple[dict[int, Choice], set[int]]:
+    """The user's choice for each coefficient that has one, and those that were given it by name."""
+    terms = design.terms
+    chosen = dict[Key, Choice]()
     sizes: dict[Key, int] = {part: len(names) for part, names in terms.items()}
-    named = set[int]()  # the coefficients that were not reached through a whole part
+    named = set[int]()
     for key, value in given.items():
         name, scale = _meaning(design, key)
         if name in chosen:
@@ -205,9 +211,20 @@ def user_prior(design: Design, given: object) -> Prior:
         chosen[name] = _sources(value, sizes.get(name) or 1, scale)
         if not sizes.get(name) or isinstance(value, Mapping) or key in ("df", "log_df"):
             named.update(coefficients.spread(terms, {name: chosen[name]}))
-    base, ends, supports = standard_prior(design), support_of(design), dict[Source, Support]()
-    marginals, default = dict(base.marginals), base.default.copy()
-    for j, choice in coefficients.spread(terms, chosen).items():
+    return coefficients.spread(terms, chosen), named
+
+
+def user_prior(design: Design, given: object) -> Prior:
+    """The default prior, with the user's choices by part or by term in its place."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f'priors must be "default", "flat", or a mapping {_USAGE}.')
+    choices, named = _choices(design, given)
+    base = standard_prior(design)
+    ends = support_of(design)
+    supports = dict[Source, Support]()
+    marginals = dict(base.marginals)
+    default = base.default.copy()
+    for j, choice in choices.items():
         if isinstance(choice, Source):
             try:
                 supports[choice] = supports.get(choice) or _support(choice)
@@ -224,8 +241,9 @@ def user_prior(design: Design, given: object) -> Prior:
     prior = Prior(design, marginals, default)
     lower, upper = prior.threshold_ends
     if not (lower < upper).all():
+        thresholds = design.terms["family"]
         raise ValueError(
-            f"The thresholds {terms['family']} must increase, but their priors leave no room for "
+            f"The thresholds {thresholds} must increase, but their priors leave no room for "
             "that. Let each prior reach above the lower ends of those before it."
         )
     _warn_of_misplaced(prior, named)
@@ -242,11 +260,13 @@ def _is_even(marginal: Marginal) -> bool:
 def _warn_of_random_terms(prior: Prior, given: dict[int, Marginal]) -> None:
     design = prior.design
     terms = design.index.get_level_values("term")
-    for term, (q, own) in zip(design.encoder.random, design.likelihood.random_places, strict=True):
+    for term, (q, places) in zip(
+        design.encoder.random, design.likelihood.random_places, strict=True
+    ):
         diagonal = np.equal(*triangle(q))
-        skewed = [j for j in own[~diagonal].tolist() if j in given and not _is_even(given[j])]
+        skewed = [j for j in places[~diagonal].tolist() if j in given and not _is_even(given[j])]
         if skewed:
-            remedy = ", ".join(f'"{name}": prior' for name in terms[own[diagonal]])
+            remedy = ", ".join(f'"{name}": prior' for name in terms[places[diagonal]])
             warn(
                 f"The prior {given[skewed[0]].label} for the random terms also lands on "
                 f"{listed(terms[skewed])}, below the diagonal of the Cholesky factor of "
@@ -292,8 +312,8 @@ def _warn_of_misplaced(prior: Prior, named: set[int]) -> None:
 
     The priors of the coefficients that the user `named` are taken as meant.
     """
-    given = {j: one for j, one in prior.marginals.items() if j not in named}
+    given = {j: marginal for j, marginal in prior.marginals.items() if j not in named}
     _warn_of_random_terms(prior, given)
-    proper = {j: one for j, one in given.items() if one.proper}
+    proper = {j: marginal for j, marginal in given.items() if marginal.proper}
     _warn_of_transformed(prior, proper)
     _warn_of_variance(prior, proper)

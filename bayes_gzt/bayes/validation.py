@@ -59,7 +59,8 @@ def _ranked(posteriors: Mapping[str, Sampled], estimates: Mapping[str, "ELPDData
     for name, order in check_same_data({n: p.design for n, p in posteriors.items()}).items():
         estimate = aligned[name] = estimates[name]
         for field in ("elpd_i", "pareto_k"):
-            if (values := getattr(estimate, field, None)) is not None:
+            values = getattr(estimate, field, None)
+            if values is not None:
                 values = values.isel(cluster=order).drop_vars("cluster", errors="ignore")
                 setattr(estimate, field, values)
     return az.compare(aligned, round_to="none")
@@ -104,7 +105,8 @@ def _for_arviz(result: KFold, sampled: Sampled) -> "ELPDData":
     import xarray as xr
     from arviz_stats.utils import ELPDDataLOOKFold
 
-    values, pointwise = sampled.log_likelihood, result.pointwise
+    values = sampled.log_likelihood
+    pointwise = result.pointwise
     samples = values.shape[0] * values.shape[1]
     fitted = (logsumexp(values, axis=(0, 1)) - np.log(samples)).sum()
     return ELPDDataLOOKFold(
@@ -154,9 +156,12 @@ def kfold(
     """See `Posterior.kfold`."""
     sampled.design.likelihood.require("independent clusters", "kfold()")
     same_priors = priors is None
-    if (priors := sampled.priors if priors is None else priors) is None:
+    priors = sampled.priors if same_priors else priors
+    if priors is None:
         raise ValueError("A file does not hold PyMC distributions; pass the same priors= again.")
-    design, n, prior = sampled.design, len(sampled.design.ids), prior_of(sampled.design, priors)
+    design = sampled.design
+    n = len(sampled.design.ids)
+    prior = prior_of(sampled.design, priors)
     if same_priors and prior.centred and tuple(prior.describe()) != sampled.prior_lines:
         warn(
             "This posterior was drawn by an earlier bayes_gzt, whose default prior for thresholds "
@@ -167,9 +172,11 @@ def kfold(
     if whole_number("k", k, least=2) > n:
         raise ValueError(f"k is {k}, but there are only {n} clusters to divide into folds.")
     # Dealt out in order of size, so that the large clusters are spread over the folds.
-    sizes, by_id = design.by_id(design.likelihood.layout.sizes), np.empty(n, np.int64)
+    sizes = design.by_id(design.likelihood.layout.sizes)
+    by_id = np.empty(n, np.int64)
     by_id[np.lexsort((np.random.default_rng(seed).random(n), sizes))] = np.arange(n) % k
-    folds, elpd = by_id[design.arrangement.clusters], np.empty(n)
+    folds = by_id[design.arrangement.clusters]
+    elpd = np.empty(n)
     for outcome in run_tasks(partial(_held_out, prior, settings, folds), k, resources, "folds"):
         if outcome.failure:
             raise RuntimeError(f"Fold {outcome.number} could not be fitted. {outcome.failure}")

@@ -22,6 +22,8 @@ from .whitening import Bounds, Whitening, unshear
 
 # The place of the origin among a variable's inputs, which begin with its size.
 _ORIGIN = 1
+# Only a scale that has underflowed counts as none, since coefficients may be in any units.
+_UNDERFLOW = 1e-300
 
 
 def _interval(bounds: Bounds) -> Interval:
@@ -31,7 +33,9 @@ def _interval(bounds: Bounds) -> Interval:
 
 def _of_part[T](by_place: dict[int, T], place: slice) -> dict[int, T]:
     """The entries of one part, counted from its first coefficient."""
-    return {j - place.start: one for j, one in by_place.items() if place.start <= j < place.stop}
+    return {
+        j - place.start: entry for j, entry in by_place.items() if place.start <= j < place.stop
+    }
 
 
 class Whitened(Transform):
@@ -53,13 +57,14 @@ class Whitened(Transform):
             mode="economic",
             pivoting=True,
         )[0]
-        self.centre, self.root = whitening.centre[place], rows @ q[:, :free]
+        self.centre = whitening.centre[place]
+        self.root = rows @ q[:, :free]
         self.shear = whitening.shear[place, place]
         self.follows = bool(whitening.shear[place, : place.start].any())
         self.bounds = _of_part(whitening.bounds | whitening.gaps, place)
         scale = np.linalg.norm(self.root, axis=1)
-        scale[scale < 1e-300] = np.inf
-        self.inverse = np.linalg.pinv(self.root / scale[:, None], 1e-300) / scale
+        scale[scale < _UNDERFLOW] = np.inf
+        self.inverse = np.linalg.pinv(self.root / scale[:, None], _UNDERFLOW) / scale
         self.log_volume = np.linalg.slogdet(self.root)[1] if free == len(rows) else 0.0
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
@@ -116,8 +121,10 @@ class _PartPrior:
 
     def __init__(self, whitening: Whitening, part: Block) -> None:
         prior = whitening.prior
-        design, place = prior.design, prior.design.blocks[part]
-        self.standard, self.default = prior.standard_of(part), np.flatnonzero(prior.default[place])
+        design = prior.design
+        place = prior.design.blocks[part]
+        self.standard = prior.standard_of(part)
+        self.default = np.flatnonzero(prior.default[place])
         self.rows = self.standard.rows[:, place] @ design.to_working[place, place]
         self.centre = (design.to_data @ self.standard.centre)[place]
         self.bounds = _of_part(whitening.bounds, place)
@@ -135,7 +142,8 @@ class _PartPrior:
         flat = pt.zeros_like(value).sum(-1)
         total = sum((source.logp(value[..., j]) for j, source in self.sources.items()), flat)
         if len(self.default):
-            s, powers = (value - origin - self.centre) @ self.rows.T, self.standard.powers
+            s = (value - origin - self.centre) @ self.rows.T
+            powers = self.standard.powers
             total += self.standard.constants.sum() - (s**2).sum(-1) / 2
             for i in np.flatnonzero(powers):
                 total += powers[i] * pt.log(pt.abs(s[..., i]))
@@ -148,7 +156,7 @@ class _PartPrior:
         return total
 
     def _own_draw(self, j: int) -> TensorVariable:
-        """That of a coefficient that has not the default prior."""
+        """A draw of a coefficient whose prior is not the default."""
         if j not in self.marginals or not self.marginals[j].proper:
             return pm.Flat.dist()
         if self.sources[j].cut == (None, None):
@@ -163,7 +171,9 @@ class _PartPrior:
             theta = theta[j].set(self._own_draw(j))
         if not len(self.default):
             return theta
-        s, (_, _, powers, ends, _) = pm.Normal.dist(shape=len(self.default)), self.standard
+        s = pm.Normal.dist(shape=len(self.default))
+        powers = self.standard.powers
+        ends = self.standard.ends
         for i in np.flatnonzero(np.isfinite(ends).any(0)):
             s = s[i].set(_standard_variable(powers[i], *ends[:, i]))
         noise = s - self.rows @ (theta - centre)
@@ -178,7 +188,8 @@ def coefficients(
     `start` is the initial θ of all parts, and the default prior is measured from `origin`.
     """
     design = whitening.prior.design
-    if not whitening.subspace.basis[place := design.blocks[part]].any():
+    place = design.blocks[part]
+    if not whitening.subspace.basis[place].any():
         return pt.constant((design.to_data @ whitening.subspace.origin)[place])
     transform = Whitened(whitening, place)
     prior = _PartPrior(whitening, part)

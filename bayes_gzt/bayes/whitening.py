@@ -26,6 +26,13 @@ from ..estimation.subspace import Subspace
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import pooled
 
+# A prior is level at zero if its logarithm at these shares of a typical value differs by less than
+# `_LEVEL`. A power x^a would differ by 9a.
+_NEAR_ZERO = (1e-4, 1e-8)
+_LEVEL = 0.01
+# This share of its diagonal makes a singular information invertible, and leaves any other as it is.
+_RIDGE = 1e-10
+
 
 class Bounds(NamedTuple):
     """A map g from the real line to an interval with at least one finite end.
@@ -39,10 +46,10 @@ class Bounds(NamedTuple):
 
     def squash(self, u: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """g(u), g'(u), log |g'(u)| and its derivative."""
-        if np.isinf(width := self.upper - self.lower):
-            end, slope = (
-                (self.lower, np.exp(u)) if self.upper == np.inf else (self.upper, -np.exp(u))
-            )
+        width = self.upper - self.lower
+        if np.isinf(width):
+            end = self.lower if self.upper == np.inf else self.upper
+            slope = np.exp(u) if self.upper == np.inf else -np.exp(u)
             return end + slope, slope, u, np.ones_like(u)
         above, below = special.expit(u), special.expit(-u)
         log_slope = np.log(width) + special.log_expit(u) + special.log_expit(-u)
@@ -104,30 +111,32 @@ def _level_at_zero(marginal: Marginal | None, typical: Floats) -> bool:
     """Whether a prior has neither a hole nor a pole there, which a sampler could not cross."""
     if marginal is None:
         return True
-    near, nearer = (marginal.log_density(float(typical) * share)[0] for share in (1e-4, 1e-8))
-    return bool(np.isfinite(nearer) and abs(near - nearer) < 0.01)
+    near, nearer = (marginal.log_density(float(typical) * share)[0] for share in _NEAR_ZERO)
+    return bool(np.isfinite(nearer) and abs(near - nearer) < _LEVEL)
 
 
 def _gaps(prior: Prior, bounded: list[int], subspace: Subspace) -> list[int]:
     """The thresholds that are reached from the one before; none if any is bounded or held."""
-    own = threshold_places(prior.design)
-    plain = subspace.free[own].all() and not np.isin(own, bounded).any()
-    return own[1:].tolist() if plain else []
+    thresholds = threshold_places(prior.design)
+    plain = subspace.free[thresholds].all() and not np.isin(thresholds, bounded).any()
+    return thresholds[1:].tolist() if plain else []
 
 
 def _shear(prior: Prior, bounded: list[int], gaps: list[int], subspace: Subspace) -> Floats:
     """A strictly lower triangular matrix."""
-    design, out = prior.design, np.zeros((len(subspace.free),) * 2)
+    design = prior.design
+    shear = np.zeros((len(subspace.free),) * 2)
     places = design.blocks.places("random")
     rows = np.setdiff1d(places[subspace.free[places]], bounded)
     for j in np.intersect1d(places, bounded):
-        out[rows, j] = design.to_data[rows, j] / design.to_data[j, j]
+        shear[rows, j] = design.to_data[rows, j] / design.to_data[j, j]
     for j in gaps:
-        out[j, gaps[0] - 1 : j] = 1.0
-    own, mean = threshold_places(design), design.blocks["mean"]
-    if prior.centred and subspace.free[own].all():
-        out[own, mean] = design.likelihood.x.mean(1) @ design.to_working[mean, mean]
-    return out
+        shear[j, gaps[0] - 1 : j] = 1.0
+    thresholds = threshold_places(design)
+    mean = design.blocks["mean"]
+    if prior.centred and subspace.free[thresholds].all():
+        shear[thresholds, mean] = design.likelihood.x.mean(1) @ design.to_working[mean, mean]
+    return shear
 
 
 def unshear(shear: Floats) -> Floats:
@@ -158,7 +167,8 @@ class Whitening:
         `held` marks a search for the maximum. As in scoring, pivots then have free signs, and
         whatever ends on the boundary is held there too.
         """
-        design, free = prior.design, np.full(likelihood.size, np.nan)
+        design = prior.design
+        free = np.full(likelihood.size, np.nan)
         subspace = held or Subspace.holding(design.units)
         marginals = prior.marginals if held else _confined(prior, support_of(design))
         inner = replace(prior, marginals={j: _with_jacobian(m) for j, m in marginals.items()})
@@ -175,7 +185,7 @@ class Whitening:
         subspace = subspace if held is None else optimum.inside
         pinned, spread = (inner.information_root(optimum.phi, pin) for pin in (True, False))
         information = optimum.curvature.information + (spread.T @ spread - pinned.T @ pinned)
-        root = inverse_root(information + 1e-10 * np.diag(np.diag(information)), subspace.basis)
+        root = inverse_root(information + _RIDGE * np.diag(np.diag(information)), subspace.basis)
         if not failure:
             observed = observed_information(
                 lambda phi: objective.value_and_score(phi)[1], optimum.phi, root
@@ -185,16 +195,17 @@ class Whitening:
             if ((ratios > 0.05) & (ratios < 20)).all():
                 root = root @ inverse_root(observed, np.eye(len(observed)))
         ends = {j: Bounds(marginal.lower, marginal.upper) for j, marginal in marginals.items()}
-        bounds = {j: both for j, both in ends.items() if np.isfinite(both).any()}
+        bounds = {j: interval for j, interval in ends.items() if np.isfinite(interval).any()}
         gaps = dict.fromkeys(_gaps(prior, list(bounds), subspace), Bounds(0.0, np.inf))
         shear = _shear(prior, list(bounds), list(gaps), subspace)
         unsheared = unshear(shear) @ design.to_data
-        centre, root = unsheared @ optimum.phi, unsheared @ root
+        centre = unsheared @ optimum.phi
+        root = unsheared @ root
         for j in gaps:  # a level that a fold of the data lacks has no gap at the mode
             centre[j] = max(centre[j], np.linalg.norm(root[j]) / 2)
-        for j, both in (bounds | gaps).items():
-            centre[j] = both.unsquash(centre[j])
-            root[j] /= both.squash(centre[j])[1]
+        for j, interval in (bounds | gaps).items():
+            centre[j] = interval.unsquash(centre[j])
+            root[j] /= interval.squash(centre[j])[1]
         posterior = replace(objective, prior=prior)
         return cls(prior, posterior, subspace, centre, root, bounds, gaps, shear, failure)
 
@@ -203,9 +214,11 @@ class Whitening:
 
         Only that one has mass at zero under the default prior.
         """
-        centre, root, folds = self.centre.copy(), self.root.copy(), dict[int, Fold]()
-        for _, own in self.prior.design.likelihood.random_places:
-            j = int(own[-1])
+        centre = self.centre.copy()
+        root = self.root.copy()
+        folds = dict[int, Fold]()
+        for _, places in self.prior.design.likelihood.random_places:
+            j = int(places[-1])
             theta, slope = self.bounds[j].squash(centre[j])[:2]
             if self.bounds[j] == (0, np.inf) and _level_at_zero(self.prior.marginals.get(j), theta):
                 folds[j] = Fold(float(theta))
@@ -237,8 +250,10 @@ class Whitening:
 
     def log_density(self, z: Floats) -> tuple[float, Floats]:
         """The log-posterior of z up to a constant, and its gradient."""
-        to_working, theta = self._to_working, self.centre + self.root @ z
-        slopes, (log_slopes, bends) = np.ones(len(theta)), np.zeros((2, len(theta)))
+        to_working = self._to_working
+        theta = self.centre + self.root @ z
+        slopes = np.ones(len(theta))
+        log_slopes, bends = np.zeros((2, len(theta)))
         with np.errstate(all="ignore"):
             for j, bounds in self._maps.items():
                 theta[j], slopes[j], log_slopes[j], bends[j] = bounds.squash(theta[j])

@@ -18,6 +18,7 @@ from scipy import special
 from ..core.arrays import Flags, Floats, Ints
 from ..core.parameters import Block
 from ..design.design import Design
+from ..design.spec import PARTS
 from ..structures.random_terms import triangle
 from .marginals import InOrder, Marginal
 from .start import alpha_scale, least_squares
@@ -26,7 +27,8 @@ from .start import alpha_scale, least_squares
 DF_SHAPE, DF_RATE = 2.0, 0.1
 
 _MEAN_SCALE = 2.5  # standard deviations of the response
-_VARIANCE_LEVEL, _VARIANCE_SLOPE = 2.0, 1.0
+# For each other part of a row: the sd of its level, and that of each slope.
+_ROW_SCALES: dict[Block, tuple[float, float]] = {"variance": (2.0, 1.0)}
 # More directions than this share the variance that this many would have had.
 _FULL_DIRECTIONS = 3
 # The root mean square of each direction's random effect, in least-squares residual sds.
@@ -35,6 +37,16 @@ _RANDOM_SCALE = 1.5
 _ENTRY = 0.1
 # In these blocks each working coefficient has its own prior, whatever the others are given.
 _INDEPENDENT: tuple[Block, ...] = ("structure", "random", "family")
+# Orthonormal columns have a projection of 1 on a constant that they span, and of 0 on one that
+# they are orthogonal to. Rounding leaves less than this of a difference.
+_PROJECTION_ROUNDING = 1e-8
+# A prior mean below this many sds is rounding error, and is shown as zero.
+_SHOWN_AS_ZERO = 1e-9
+# A marginal's curvature is a difference of slopes over this share of the room around the value.
+# A step ten times as wide tells a kink from a curve.
+_STEP, _WIDER_STEP = 1e-5, 1e-4
+# A value of zero still has this much room, in working units.
+_ROOM_AT_ZERO = 1e-3
 
 
 def _normal_density(mean: float, sd: float, value: float) -> tuple[float, float]:
@@ -54,8 +66,8 @@ DEFAULT_DF = Marginal(
 
 def df_place(design: Design) -> int | None:
     """Where log ν lies among the coefficients, if it is estimated."""
-    found = [j for j, one in design.likelihood.parameters.items() if one.term == "log_df"]
-    return found[0] if found else None
+    parameters = design.likelihood.parameters
+    return next((j for j in parameters if parameters[j].term == "log_df"), None)
 
 
 def threshold_places(design: Design) -> Ints:
@@ -66,48 +78,67 @@ def threshold_places(design: Design) -> Ints:
 
 def support_of(design: Design) -> Floats:
     """The least and the greatest θ (2, k) that a posterior gives each coefficient."""
-    likelihood, out = design.likelihood, np.outer([-np.inf, np.inf], np.ones(design.blocks.size))
+    likelihood = design.likelihood
+    ends = np.outer([-np.inf, np.inf], np.ones(design.blocks.size))
     for j, parameter in likelihood.parameters.items():
-        out[:, j] = parameter.support
-    if random := likelihood.covariance.random:
-        out[0, design.blocks.places("random")[random.pivots]] = 0.0
-    return out
+        ends[:, j] = parameter.support
+    random = likelihood.covariance.random
+    if random:
+        ends[0, design.blocks.places("random")[random.pivots]] = 0.0
+    return ends
 
 
 def _whitener(constant: Floats, level: float, slope: float) -> Floats:
     """The inverse root of a covariance with SD `level` along `constant` and `slope` across it."""
-    k, length = len(constant), np.linalg.norm(constant)
+    k = len(constant)
+    length = np.linalg.norm(constant)
     slope *= min(1.0, np.sqrt(_FULL_DIRECTIONS / max(k - 1, 1)))
-    along = np.outer(constant, constant) / length**2 if length > 1e-8 else np.zeros((k, k))
+    along = np.zeros((k, k))
+    if length > _PROJECTION_ROUNDING:
+        along = np.outer(constant, constant) / length**2
     return np.asarray(along / level + (np.eye(k) - along) / slope)
+
+
+def _row_columns(design: Design) -> dict[Block, Floats]:
+    """The working columns (k, N) of each part that has a value for each row."""
+    return {**design.likelihood.designs, "variance": design.likelihood.covariance.z}
+
+
+def _default_mean(design: Design, constant: Floats, start: Floats) -> tuple[Floats, float]:
+    """The centre of the mean's working coefficients and the sd of each, given least squares."""
+    likelihood = design.likelihood
+    spread = (np.std(likelihood.y - likelihood.offset) or 1.0) if likelihood.link.identity else 1.0
+    if abs(constant @ constant - 1) > _PROJECTION_ROUNDING:
+        # With no constant, the slopes must reach the level.
+        return np.zeros(len(start)), _MEAN_SCALE * np.hypot(spread, np.linalg.norm(start))
+    return constant * (constant @ start), _MEAN_SCALE * float(spread)
 
 
 def _default_normal(design: Design, centred: bool) -> tuple[Floats, Floats]:
     """The centre m and the matrix A for which A(φ − m) is standard normal; see `Prior.centred`."""
     likelihood = design.likelihood
-    layout, start = likelihood.layout, least_squares(likelihood)
-    ones = [likelihood.x.mean(1), likelihood.covariance.z.mean(1), np.zeros(0)]
+    layout = likelihood.layout
+    # The working coefficients that come nearest to a constant, and the sds along and across them.
+    constants = {part: columns.mean(1) for part, columns in _row_columns(design).items()}
+    constants["correlation"] = np.zeros(0)
     if layout.w.shape[1]:
-        ones[2] = np.average(layout.w, axis=0, weights=layout.pair_weights())
-    centre, mean = start.copy(), design.blocks["mean"]
-    level = ones[0] @ start[mean]
-    centre[mean] = ones[0] * level
-    spread = (np.std(likelihood.y - likelihood.offset) or 1.0) if likelihood.link.identity else 1.0
-    if abs(ones[0] @ ones[0] - 1) > 1e-8:  # with no constant, the slopes must reach the level
-        centre[mean], spread = 0.0, np.hypot(spread, np.linalg.norm(start[mean]))
-    scale = alpha_scale(layout)
-    whitener = design.blocks.diagonal(
-        {
-            "mean": np.eye(len(ones[0])) / (_MEAN_SCALE * spread),
-            "variance": _whitener(ones[1], _VARIANCE_LEVEL, _VARIANCE_SLOPE),
-            "correlation": _whitener(ones[2], scale, scale),
-        }
-    )
+        constants["correlation"] = np.average(layout.w, axis=0, weights=layout.pair_weights())
+    pair_scale = alpha_scale(layout)
+    scales = _ROW_SCALES | {"correlation": (pair_scale, pair_scale)}
+    whiteners: dict[Block, Floats] = {
+        part: _whitener(constants[part], *scales[part]) for part in PARTS if part != "mean"
+    }
+    centre = least_squares(likelihood).copy()
+    mean = design.blocks["mean"]
+    centre[mean], sd = _default_mean(design, constants["mean"], centre[mean])
+    whiteners["mean"] = np.eye(design.blocks.count("mean")) / sd
+    whitener = design.blocks.diagonal(whiteners)
     centre[design.blocks["random"]] = 0.0
-    for q, own in likelihood.random_places:
-        whitener[own, own] = np.sqrt(q) / _RANDOM_SCALE
+    for q, places in likelihood.random_places:
+        whitener[places, places] = np.sqrt(q) / _RANDOM_SCALE
     for j, parameter in likelihood.parameters.items():
-        centre[j], whitener[j, j] = parameter.prior[0], 1 / parameter.prior[1]
+        centre[j] = parameter.prior[0]
+        whitener[j, j] = 1 / parameter.prior[1]
     if len(threshold_places(design)):
         _free_of_origin(design, centred, centre, whitener)
     return centre, whitener
@@ -120,27 +151,30 @@ def _free_of_origin(design: Design, centred: bool, centre: Floats, whitener: Flo
     measured from the mean of η. Others get room to follow that mean, with so much to spare that
     together they hardly shrink the slopes.
     """
-    x, mean, own = design.likelihood.x, design.blocks["mean"], threshold_places(design)
+    x = design.likelihood.x
+    mean = design.blocks["mean"]
+    thresholds = threshold_places(design)
     means = x.mean(1)
     deviations = x - means[:, None]
     root = np.linalg.cholesky(deviations @ deviations.T / x.shape[1])
     whitener[mean, mean] = root.T / _MEAN_SCALE
     centre[mean] = 0.0
-    centre[own] += np.mean(design.likelihood.offset)
+    centre[thresholds] += np.mean(design.likelihood.offset)
     if centred:
-        whitener[own, mean] = -np.outer(whitener[own, own], means)
+        whitener[thresholds, mean] = -np.outer(whitener[thresholds, thresholds], means)
     else:
         drift = _MEAN_SCALE * np.linalg.norm(np.linalg.solve(root, means))
-        whitener[own, own] = 1 / np.hypot(1 / whitener[own, own], 3 * np.sqrt(len(own)) * drift)
+        room = 3 * np.sqrt(len(thresholds)) * drift
+        whitener[thresholds, thresholds] = 1 / np.hypot(1 / whitener[thresholds, thresholds], room)
 
 
 def _powers(design: Design) -> Floats:
     """The degrees of freedom of each pivot's χ, less one; zero for the other coefficients."""
-    out = np.zeros(design.blocks.size)
-    for q, own in design.likelihood.random_places:
+    powers = np.zeros(design.blocks.size)
+    for q, places in design.likelihood.random_places:
         rows, columns = triangle(q)
-        out[own] = (rows == columns) * (q - 1 - rows)
-    return out
+        powers[places] = (rows == columns) * (q - 1 - rows)
+    return powers
 
 
 class Standard(NamedTuple):
@@ -158,12 +192,12 @@ class Standard(NamedTuple):
     constants: Floats  # (d,), which make it a density of θ
 
     def of(self, which: Flags) -> "Standard":
-        """Some of the d."""
-        each = self.rows[which], self.powers[which], self.ends[:, which], self.constants[which]
-        return Standard(self.centre, *each)
+        """The prior of some of the d coefficients."""
+        rows, powers, ends = self.rows[which], self.powers[which], self.ends[:, which]
+        return Standard(self.centre, rows, powers, ends, self.constants[which])
 
     def log_density(self, s: Floats) -> Floats:
-        """The sum over the last axis."""
+        """The log-density of θ, given s (..., d)."""
         terms = self.constants + special.xlogy(self.powers, np.abs(s)) - s**2 / 2
         return np.asarray(terms.sum(-1))
 
@@ -204,14 +238,14 @@ class Prior:
         The user's own priors are for thresholds as the tables show them. Beside one of those, the
         chance of being in order would depend on the slopes, and so would change their prior.
         """
-        own = threshold_places(self.design)
-        return bool(len(own) and self.default[own].all())
+        places = threshold_places(self.design)
+        return bool(len(places) and self.default[places].all())
 
     @cached_property
     def thresholds(self) -> InOrder | None:
         """The prior of the thresholds where every slope is zero, if they have a proper one."""
-        own = threshold_places(self.design)
-        if not (len(own) and self.proper[own].all()):
+        places = threshold_places(self.design)
+        if not (len(places) and self.proper[places].all()):
             return None
         centre, whitener = _default_normal(self.design, self.centred)
 
@@ -219,7 +253,7 @@ class Prior:
             density = partial(_normal_density, centre[j], 1 / whitener[j, j])
             return Marginal("default", density, -np.inf, np.inf, centre[j])
 
-        return InOrder([self.marginals.get(j) or default(j) for j in own.tolist()])
+        return InOrder([self.marginals.get(j) or default(j) for j in places.tolist()])
 
     def _of_order(self, theta: Floats) -> Floats:
         """What keeping the thresholds in order adds to the log-density, for each θ (..., k)."""
@@ -229,16 +263,19 @@ class Prior:
     @cached_property
     def standard(self) -> Standard:
         """The prior of the default coefficients, in their order."""
-        design, default = self.design, self.default
-        (centre, rows), powers = _default_normal(design, self.centred), _powers(design)
+        design = self.design
+        default = self.default
+        centre, rows = _default_normal(design, self.centred)
+        powers = _powers(design)
         ends = (support_of(design) - centre) * np.diag(rows)  # a pivot's 0 is 0 in φ as well
         slopes = np.diag(rows) * np.diag(design.to_working)
         for name in design.blocks:
-            own = design.blocks.places(name)[default[design.blocks[name]]]
-            if name not in _INDEPENDENT and len(own):
+            places = design.blocks.places(name)[default[design.blocks[name]]]
+            if name not in _INDEPENDENT and len(places):
                 whitener = rows[design.blocks[name]]
-                q, r = np.linalg.qr(whitener @ design.to_working[:, own])
-                rows[own], slopes[own] = q.T @ whitener, np.diag(r)
+                q, r = np.linalg.qr(whitener @ design.to_working[:, places])
+                rows[places] = q.T @ whitener
+                slopes[places] = np.diag(r)
         # The integral of |s|^power exp(−s²/2) over the whole line, and the share between the ends.
         whole = (powers + 1) / 2 * np.log(2) + special.gammaln((powers + 1) / 2)
         share = special.ndtr(ends[1]) - special.ndtr(ends[0])
@@ -246,7 +283,7 @@ class Prior:
         return Standard(centre, rows, powers, ends, constants).of(default)
 
     def standard_of(self, part: Block) -> Standard:
-        """The same for one part."""
+        """The prior of the default coefficients of one part."""
         places = self.design.blocks.places(part)
         return self.standard.of(np.isin(np.flatnonzero(self.default), places))
 
@@ -265,12 +302,14 @@ class Prior:
             density, slope = marginal.log_density(row @ phi)
             if not (np.isfinite(density) and np.isfinite(slope)):
                 return -np.inf, np.zeros(len(phi))
-            value, score = value + density, score + slope * row
+            value = value + density
+            score = score + slope * row
         return float(value), score
 
     def log_density(self, theta: Floats, name: Block) -> Floats:
         """The log-density of one part's coefficients, for each θ (..., k)."""
-        standard, part = self.standard_of(name), self.design.blocks[name]
+        standard = self.standard_of(name)
+        part = self.design.blocks[name]
         phi = theta @ self.design.to_working.T
         total = standard.log_density((phi - standard.centre) @ standard.rows.T)
         if name == "family":
@@ -297,16 +336,16 @@ class Prior:
             room = min(
                 value - marginal.lower,
                 marginal.upper - value,
-                abs(value) + 1e-3 * np.abs(row).max(),
+                abs(value) + _ROOM_AT_ZERO * np.abs(row).max(),
             )
             if not room > 0:  # an sd of zero, or a value held on the edge
                 continue
             fall, wider = (
                 marginal.log_density(value - h * room)[1]
                 - marginal.log_density(value + h * room)[1]
-                for h in (1e-5, 1e-4)
+                for h in (_STEP, _WIDER_STEP)
             )
-            precision = max(fall / (2e-5 * room), 0.0)
+            precision = max(fall / (2 * _STEP * room), 0.0)
             if not pinning and wider < 2 * fall:  # a smooth slope would fall ten times as far
                 precision = min(precision, fall**2 / 8)
             rows.append(np.sqrt(precision) * row[None])
@@ -320,26 +359,30 @@ class Prior:
     def outside(self, phi: Floats) -> Floats:
         """A value within the support for each coefficient that is outside it; NaN for the rest."""
         design = self.design
-        theta, out = design.to_data @ phi, np.full(len(phi), np.nan)
+        theta = design.to_data @ phi
+        moved = np.full(len(phi), np.nan)
         for j, marginal in self.marginals.items():
             if not marginal.allows(theta[j]):
-                out[j] = _entered(marginal, theta[j], _ENTRY * self._default_sds[j])
-        own = threshold_places(design)
-        if not (np.isnan(out[own]).all() and (np.diff(theta[own]) > 0).all()):
-            out[own] = _rising(theta[own], *self.threshold_ends)
-        return out
+                moved[j] = _entered(marginal, theta[j], _ENTRY * self._default_sds[j])
+        thresholds = threshold_places(design)
+        if not (np.isnan(moved[thresholds]).all() and (np.diff(theta[thresholds]) > 0).all()):
+            moved[thresholds] = _rising(theta[thresholds], *self.threshold_ends)
+        return moved
 
     @property
     def threshold_ends(self) -> Floats:
         """The least and the greatest value (2, thresholds) that the priors and the order leave."""
-        each = [self.marginals.get(j) for j in threshold_places(self.design).tolist()]
-        lower = np.maximum.accumulate([one.lower if one else -np.inf for one in each])
-        upper = np.minimum.accumulate([one.upper if one else np.inf for one in each[::-1]])
+        marginals = [self.marginals.get(j) for j in threshold_places(self.design).tolist()]
+        lower = np.maximum.accumulate([given.lower if given else -np.inf for given in marginals])
+        upper = np.minimum.accumulate(
+            [given.upper if given else np.inf for given in marginals[::-1]]
+        )
         return np.array([lower, upper[::-1]])
 
     def describe(self) -> list[str]:
         """One line for each coefficient. The default is shown by its marginals."""
-        lines, defaults = [], _default_labels(self.design, self.centred)
+        lines = []
+        defaults = _default_labels(self.design, self.centred)
         for j, title in enumerate(self.design.titles):
             label = defaults[j] if self.default[j] else "flat"
             label = self.marginals[j].label if j in self.marginals else label
@@ -366,33 +409,37 @@ def _rising(values: Floats, lower: Floats, upper: Floats) -> Floats:
 
 def _default_labels(design: Design, centred: bool) -> list[str]:
     centre, whitener = _default_normal(design, centred)
-    means, root = design.to_data @ centre, design.to_data @ np.linalg.inv(whitener)
-    sds, powers = np.linalg.norm(root, axis=1), _powers(design)
-    means[np.abs(means) < 1e-9 * sds] = 0.0
-    found = [f"Normal({mean:.4g}, {sd:.3g})" for mean, sd in zip(means, sds, strict=True)]
+    means = design.to_data @ centre
+    root = design.to_data @ np.linalg.inv(whitener)
+    sds = np.linalg.norm(root, axis=1)
+    powers = _powers(design)
+    means[np.abs(means) < _SHOWN_AS_ZERO * sds] = 0.0
+    labels = [f"Normal({mean:.4g}, {sd:.3g})" for mean, sd in zip(means, sds, strict=True)]
     for j, parameter in design.likelihood.parameters.items():
         if np.isfinite(parameter.support).any():
-            found[j] += " within ({:.3g}, {:.3g})".format(*parameter.support)
+            labels[j] += " within ({:.3g}, {:.3g})".format(*parameter.support)
     origin = " + the mean of Xβ" if centred and design.terms["mean"] else ""
     for j in threshold_places(design):
-        found[j] = f"Normal({means[j]:.4g}, {1 / whitener[j, j]:.3g}){origin}, in order"
+        labels[j] = f"Normal({means[j]:.4g}, {1 / whitener[j, j]:.3g}){origin}, in order"
     terms = design.index.get_level_values("term")
-    for q, own in design.likelihood.random_places:
+    for q, places in design.likelihood.random_places:
         rows, columns = triangle(q)
-        for j, pivot in zip(own, own[rows == columns][columns], strict=True):
+        for j, pivot in zip(places, places[rows == columns][columns], strict=True):
             if j != pivot:  # normal, given the pivot of its column
-                slope, rest = root[j, pivot] / root[pivot, pivot], np.delete(root[j], pivot)
-                found[j] = f"Normal({slope:.3g} * {terms[pivot]}, {np.linalg.norm(rest):.3g})"
+                slope = root[j, pivot] / root[pivot, pivot]
+                others = np.delete(root[j], pivot)
+                labels[j] = f"Normal({slope:.3g} * {terms[pivot]}, {np.linalg.norm(others):.3g})"
             elif powers[j]:
-                found[j] = f"{sds[j]:.3g} * Chi({powers[j] + 1:g})"
+                labels[j] = f"{sds[j]:.3g} * Chi({powers[j] + 1:g})"
             else:
-                found[j] = f"HalfNormal({sds[j]:.3g})"
-    return found
+                labels[j] = f"HalfNormal({sds[j]:.3g})"
+    return labels
 
 
 def standard_prior(design: Design, flat: bool = False, proper_df: bool = True) -> Prior:
     """The default prior, or the flat one. A flat prior on log ν gives an improper posterior."""
-    default, j = np.full(design.likelihood.size, not flat), df_place(design)
+    default = np.full(design.likelihood.size, not flat)
+    j = df_place(design)
     if j is None:
         return Prior(design, {}, default)
     default[j] = False
