@@ -7,6 +7,7 @@ from .exchangeable import Exchangeable
 from .exponential import Exponential
 from .gaussian import Gaussian
 from .matern import Matern
+from .spherical import Spherical
 from .toeplitz import Toeplitz
 
 _KINDS: list[type[Structure]] = [
@@ -17,6 +18,7 @@ _KINDS: list[type[Structure]] = [
     Exponential,
     Gaussian,
     Matern,
+    Spherical,
 ]
 
 STRUCTURES = {kind.name: kind for kind in _KINDS}
