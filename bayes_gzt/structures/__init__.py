@@ -7,6 +7,7 @@ from .exchangeable import Exchangeable
 from .exponential import Exponential
 from .gaussian import Gaussian
 from .matern import Matern
+from .rational import Rational
 from .spherical import Spherical
 from .toeplitz import Toeplitz
 
@@ -19,6 +20,7 @@ _KINDS: list[type[Structure]] = [
     Gaussian,
     Matern,
     Spherical,
+    Rational,
 ]
 
 STRUCTURES = {kind.name: kind for kind in _KINDS}

@@ -31,5 +31,10 @@ add("spherical(t, u, nugget=True)",
     corSpher(c(10, 0.1), form = ~ t + u | id, nugget = TRUE), of_range)
 add("spherical(t, within=rater)", corSpher(6, form = ~ t | id / rater), of_range)
 
+add("rational(t)", corRatio(form = ~ t | id))
+add("rational(t, nugget=True)", corRatio(form = ~ t | id, nugget = TRUE))
+add("rational(t, u, nugget=True)", corRatio(form = ~ t + u | id, nugget = TRUE))
+add("rational(t, within=rater)", corRatio(form = ~ t | id / rater))
+
 figures <- c(list(nlme = format(packageVersion("nlme")), fits = fits), others)
 cat(toJSON(figures, auto_unbox = TRUE, digits = 9), "\n")

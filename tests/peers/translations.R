@@ -25,6 +25,7 @@ run("gls(y ~ arm + t, d, %s, control = steps)", c(
   "corCompSymm(form = ~ 1 | id)", "corAR1(form = ~ visit | id)", "corCAR1(form = ~ t | id)",
   "corExp(form = ~ t + u | id, nugget = TRUE)", "corGaus(form = ~ t | id, nugget = TRUE)",
   "corSpher(form = ~ t | id, nugget = TRUE)",
+  "corRatio(form = ~ t | id, nugget = TRUE)",
   "corSymm(form = ~ visit | id)", "corSymm(form = ~ visit | id), varIdent(form = ~ 1 | visit)"))
 run("gls(y ~ arm + t, d, weights = %s, control = steps)",
     c("varIdent(form = ~ 1 | arm)", "varExp(form = ~ t)", "varPower(form = ~ t)"))
