@@ -2,6 +2,7 @@
 
 from .antedependence import Antedependence
 from .ar1 import AR1
+from .arma import ARMA
 from .base import Structure
 from .exchangeable import Exchangeable
 from .exponential import Exponential
@@ -21,6 +22,7 @@ _KINDS: list[type[Structure]] = [
     Matern,
     Spherical,
     Rational,
+    ARMA,
 ]
 
 STRUCTURES = {kind.name: kind for kind in _KINDS}

@@ -36,5 +36,22 @@ add("rational(t, nugget=True)", corRatio(form = ~ t | id, nugget = TRUE))
 add("rational(t, u, nugget=True)", corRatio(form = ~ t + u | id, nugget = TRUE))
 add("rational(t, within=rater)", corRatio(form = ~ t | id / rater))
 
+# nlme's parameters are twice the atanh of the partial autocorrelations. The visits have gaps.
+halved <- function(fitted) 0.5
+for (orders in list(c(1, 1), c(2, 0), c(3, 0), c(0, 1), c(0, 2))) {
+  add(sprintf("arma(visit, %d, %d)", orders[1], orders[2]),
+      corARMA(form = ~ visit | id, p = orders[1], q = orders[2]), halved)
+}
+# At higher mixed orders nlme fails on that response, so another takes its place.
+set.seed(1)
+series <- arima.sim(list(ar = c(1, -0.6), ma = 0.4), 7 * 40)
+d$y <- others$cyclic <- round(series[7 * d$id + d$visit + 1], 3)
+add("arma(visit, p=2, q=1)", corARMA(form = ~ visit | id, p = 2, q = 1), halved)
+fits[["arma(visit, p=2, q=1) ML"]]$response <- fits[["arma(visit, p=2, q=1) REML"]]$response <- "cyclic"
+# Where q > p > 0, corARMA's correlations are not those of its coefficients, so ARMAacf judges.
+others$acf <- lapply(
+  list(list(0.5, c(-0.3, -0.2)), list(c(1.2, -0.5), c(0.4, 0.3, -0.2)), list(c(0.5, 0.2, -0.3), 0.6)),
+  function(x) list(phi = I(x[[1]]), theta = I(x[[2]]), rho = unname(ARMAacf(x[[1]], x[[2]], 40))))
+
 figures <- c(list(nlme = format(packageVersion("nlme")), fits = fits), others)
 cat(toJSON(figures, auto_unbox = TRUE, digits = 9), "\n")

@@ -26,6 +26,7 @@ run("gls(y ~ arm + t, d, %s, control = steps)", c(
   "corExp(form = ~ t + u | id, nugget = TRUE)", "corGaus(form = ~ t | id, nugget = TRUE)",
   "corSpher(form = ~ t | id, nugget = TRUE)",
   "corRatio(form = ~ t | id, nugget = TRUE)",
+  "corARMA(form = ~ visit | id, p = 1, q = 1)",
   "corSymm(form = ~ visit | id)", "corSymm(form = ~ visit | id), varIdent(form = ~ 1 | visit)"))
 run("gls(y ~ arm + t, d, weights = %s, control = steps)",
     c("varIdent(form = ~ 1 | arm)", "varExp(form = ~ t)", "varPower(form = ~ t)"))
