@@ -12,7 +12,7 @@ class Exponential(Decay):
 
     name = "exponential"
     markov = True
-    spellings = Spellings(("sp_exp", "ou", "corCAR1", "corExp"), nearest=("corLin", "corSpher"))
+    spellings = Spellings(("sp_exp", "ou", "corCAR1", "corExp"), nearest=("corLin",))
 
     def decay(self, u: Floats) -> tuple[Floats, Floats]:
         rho = np.exp(-u)

@@ -11,7 +11,7 @@ class Gaussian(Decay):
     """exp(−(distance / range)²)."""
 
     name = "gaussian"
-    spellings = Spellings(("sp_gau", "gau", "corGaus"), nearest=("corRatio",))
+    spellings = Spellings(("sp_gau", "gau", "corGaus"))
 
     def decay(self, u: Floats) -> tuple[Floats, Floats]:
         rho = np.exp(-u * u)

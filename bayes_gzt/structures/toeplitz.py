@@ -18,7 +18,7 @@ class Toeplitz(Structure):
 
     name = "toeplitz"
     reads = "steps"
-    spellings = Spellings(("toep", "homtoep"), heterogeneous=("toeph",), nearest=("corARMA",))
+    spellings = Spellings(("toep", "homtoep"), heterogeneous=("toeph",))
 
     def __init__(self, survey: Survey) -> None:
         self._lags = np.unique(survey.pairs.distance).astype(np.int64)
