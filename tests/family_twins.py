@@ -61,7 +61,7 @@ def example(name, link=None):
         kind.of(**{"trials": "n"} if "trials" in kind.options else {}),
         link or kind.links[0],
     )
-    family.learn(Reading(LEVELS, None, "y", str, LINKS[link]))
+    family.learn(Reading(LEVELS, 2 * LEVELS, "y", str, LINKS[link]))
     # A beta with a large dispersion has draws that round to 0 and 1.
     variance = np.array([0.5, -1, 0, -0.5] if family.discrete else [-2, -1.6, -3, -4])
     predictors = {"mean": np.array([-1.5, -0.2, 0.4, 1.1]), "variance": variance}

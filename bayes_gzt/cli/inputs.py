@@ -14,7 +14,8 @@ from ..design.data.columns import clean
 from ..design.data.given_levels import GivenLevels
 from ..design.design import Design
 from ..design.selection import chronology
-from ..design.selection.usage import parse_all
+from ..design.selection.usage import parse_parts
+from ..design.spec import PARTS
 from ..io import table
 from ..io.options import Options
 from ..io.spelling.missing import WORDS
@@ -101,7 +102,8 @@ def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = 
         as_labels += filter(None, [args.visits])
         columns = (args.weights or None, args.trials, args.censored)
         as_values += [name for name in columns if isinstance(name, str)]
-        _, formulas = parse_all(args.formula, args.variance, args.correlation, names, ())
+        texts = {part: getattr(args, "formula" if part == "mean" else part) for part in PARTS}
+        _, formulas = parse_parts(texts, names, ())
         for formula in formulas.values():
             label_columns, value_columns = formula.columns_by_use()
             as_labels += label_columns

@@ -81,6 +81,19 @@ def scramble(x: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return x ^ (x >> np.uint64(31))
 
 
+def place_hashes(starts: Ints) -> NDArray[np.uint64]:
+    """For each element, a hash of its place within its segment."""
+    return scramble(positions(starts).astype(np.uint64) + np.uint64(1))
+
+
+def segment_hashes(starts: Ints, columns: Sequence[Floats | Ints]) -> NDArray[np.uint64]:
+    """For each segment, a hash of its values in every column, in their order."""
+    mixed = place_hashes(starts)
+    for column in columns:
+        mixed = scramble(mixed ^ np.ascontiguousarray(column).view(np.uint64))
+    return np.add.reduceat(mixed, starts[:-1])
+
+
 def first_alike(starts: Ints, columns: Sequence[Floats | Ints]) -> Ints:
     """For each segment, the first one with the same values in every column. None may be empty.
 
@@ -90,12 +103,8 @@ def first_alike(starts: Ints, columns: Sequence[Floats | Ints]) -> Ints:
     place = positions(starts)
     lengths = lengths_of(starts)
     itself = np.arange(len(starts) - 1)
-    mixed = scramble(place.astype(np.uint64) + np.uint64(1))
-    for column in columns:
-        mixed = scramble(mixed ^ np.ascontiguousarray(column).view(np.uint64))
-    _, first, inverse = np.unique(
-        np.add.reduceat(mixed, starts[:-1]), return_index=True, return_inverse=True
-    )
+    hashes = segment_hashes(starts, columns)
+    _, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
     first = first[inverse]
     first = np.where(lengths[first] == lengths, first, itself)
     twin = np.repeat(starts[first], lengths) + place

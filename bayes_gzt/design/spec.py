@@ -94,8 +94,8 @@ class Spec:
         given = {name: value for name, value in options.items() if value is not None}
         for name in given.keys() - set(kind.options):
             owners = [other.name for other in FAMILIES.values() if name in other.options]
-            if len(owners) > 1:  # Gaussian errors come first, and take points only with censoring
-                owners = owners[1:]
+            if name == "points":  # Gaussian errors take them only with censoring
+                owners.remove("gaussian")
             raise ValueError(
                 f'{name} belongs to {listed(owners)} errors; add family="{owners[0]}".'
             )

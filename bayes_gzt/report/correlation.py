@@ -5,6 +5,7 @@ from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 
 from ..core.arrays import Floats, Ints
+from ..core.subsample import shuffled
 from ..drawing.marks import literal
 from ..inference import correlation_scales
 from ..inference.cells import averages, with_errors
@@ -46,7 +47,7 @@ def _of_responses(study: Study, a: Ints, b: Ints, place: Ints) -> Floats:
         return np.zeros(place.max() + 1)
     if not likelihood.joint.has_two_scales:
         return averages(correlations_of(likelihood, a, b)(phi), place)
-    order = np.random.default_rng(0).permutation(len(a))
+    order = shuffled(len(a))
     kept = np.concatenate([order[place[order] == i][:_INTEGRATED] for i in range(place.max() + 1)])
     rho = correlations_of(likelihood, a[kept], b[kept])(phi)
     return averages(

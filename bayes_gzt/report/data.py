@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.arrays import Ints
+from ..core.subsample import shuffled
 from ..drawing.marks import literal
 from ..inference.cells import averages, with_errors
 from ..inference.dispersion import is_binary
@@ -64,11 +65,11 @@ class _Plot:
         return [*self.study.design.formulas["correlation"].covariates, *self.study.slopes]
 
     def _sampled(self, rows: Ints) -> Ints:
-        rng = np.random.default_rng(0)
         if self.joined:
-            chosen = rng.permutation(np.unique(self.cluster[rows]))[:_MOST_LINES]
+            clusters = np.unique(self.cluster[rows])
+            chosen = clusters[shuffled(len(clusters))[:_MOST_LINES]]
             rows = rows[np.isin(self.cluster[rows], chosen)]
-        rows = rng.permutation(rows)[:_MOST_ROWS]
+        rows = rows[shuffled(len(rows))[:_MOST_ROWS]]
         return rows[np.lexsort((self.x[rows], self.cluster[rows]))]
 
     def _means(self, rows: Ints) -> np.ndarray:

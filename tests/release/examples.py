@@ -1,4 +1,4 @@
-"""Run the Python examples of the released README and manual, unchanged, against today's code.
+"""Run the Python examples of each released README and manual, unchanged, against today's code.
 
 The pages come from the git history, so a shallow clone needs `git fetch --unshallow` first.
 Name pages, such as docs/studies.md, to run only those.
@@ -9,9 +9,10 @@ import re
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-RELEASE = "051ae65"
+RELEASES = ("051ae65", "3d79d96")
 ROOT = Path(__file__).resolve().parents[2]
 
 
@@ -19,7 +20,7 @@ def git(*arguments: str) -> str:
     """What a git command prints."""
     done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, encoding="utf-8")
     if done.returncode:
-        raise SystemExit(f"Cannot read the release {RELEASE} from git: {done.stderr}")
+        raise SystemExit(f"Cannot read the releases from git: {done.stderr}")
     return done.stdout
 
 
@@ -38,14 +39,24 @@ def passes(page: str, code: str) -> bool:
     return not done.returncode
 
 
+def examples(release: str) -> dict[str, str]:
+    """The Python blocks of each of a release's pages that has any."""
+    files = git("ls-tree", "-r", "--name-only", release, "README.md", "docs").splitlines()
+    # The recipes of the architecture page use private modules, which may change.
+    public = [file for file in files if file.endswith(".md") and "architecture" not in file]
+    pages = {
+        page: re.findall(r"(?s)```python\n(.*?)```", git("show", f"{release}:{page}"))
+        for page in public
+        if page in sys.argv[1:] or not sys.argv[1:]
+    }
+    return {f"{release}:{page}": "\n".join(blocks) for page, blocks in pages.items() if blocks}
+
+
 def main() -> int:
     """The exit status: 0 if there were examples and all of them ran."""
-    files = git("ls-tree", "-r", "--name-only", RELEASE, "README.md", "docs").splitlines()
-    results = [
-        passes(page, "\n".join(blocks))
-        for page in sys.argv[1:] or [file for file in files if file.endswith(".md")]
-        if (blocks := re.findall(r"(?s)```python\n(.*?)```", git("show", f"{RELEASE}:{page}")))
-    ]
+    pages = {name: code for release in RELEASES for name, code in examples(release).items()}
+    with ThreadPoolExecutor(2) as threads:
+        results = list(threads.map(passes, pages, pages.values()))
     return 0 if results and all(results) else 1
 
 

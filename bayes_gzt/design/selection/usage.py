@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from ..language import names
 from ..language.formula import Formula, parse
-from ..spec import PARTS, ROW_PARTS, Spec
+from ..spec import ROW_PARTS, Spec
 from . import advice
 
 type Parsed = tuple[dict[str, str], dict[str, Formula]]  # the text of each part, and its formula
@@ -30,18 +30,6 @@ def parse_parts(
         assert text is not None
         texts[part] = text
     return texts, formulas
-
-
-def parse_all(
-    mean: str,
-    variance: str,
-    correlation: str | None,
-    columns: Collection[str],
-    namespace: Collection[str],
-) -> Parsed:
-    """`parse_parts` for formulas given by position."""
-    given: dict[str, str | None] = dict(zip(PARTS, (mean, variance, correlation), strict=True))
-    return parse_parts(given, columns, namespace)
 
 
 class Usage:

@@ -11,7 +11,17 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.arrays import Flags, Floats, Ints, first_alike, positions, scramble, starts_of
+from ...core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    first_alike,
+    place_hashes,
+    positions,
+    scramble,
+    segment_hashes,
+    starts_of,
+)
 from ...core.layout import Layout
 
 # So few points are drawn as a Latin hypercube.
@@ -117,13 +127,9 @@ class IntegrationPlan:
 
     @cached_property
     def _hashes(self) -> NDArray[np.uint64]:
-        place = scramble(positions(self.layout.row_start).astype(np.uint64) + np.uint64(1))
-        mixed = place
-        for column in self._contents:
-            mixed = scramble(mixed ^ column.view(np.uint64))
-        hashes = np.add.reduceat(mixed, self.layout.row_start[:-1])
+        hashes = segment_hashes(self.layout.row_start, self._contents)
         hashes = hashes if self.salt is None else hashes ^ self.salt.view(np.uint64)
-        return hashes[self.layout.cluster] ^ place
+        return hashes[self.layout.cluster] ^ place_hashes(self.layout.row_start)
 
     def salted(self, salt: Ints) -> Self:
         """The same plan with other points for each cluster."""
