@@ -102,7 +102,9 @@ def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = 
         as_labels += filter(None, [args.visits])
         columns = (args.weights or None, args.trials, args.censored)
         as_values += [name for name in columns if isinstance(name, str)]
-        texts = {part: getattr(args, "formula" if part == "mean" else part) for part in PARTS}
+        texts: dict[str, str | None] = {
+            part: getattr(args, "formula" if part == "mean" else part) for part in PARTS
+        }
         _, formulas = parse_parts(texts, names, ())
         for formula in formulas.values():
             label_columns, value_columns = formula.columns_by_use()

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 from ...structures import STRUCTURES
 from . import names, old_rules, syntax
 from .functions import check_factor, check_response, unknown_code
+from .structure_call import standard_call
 from .terms import Term, TermReader
 
 # The functions, methods and options of structures that only tell values apart.
@@ -275,7 +276,10 @@ def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Fo
                 "mean for what rows share, or add pair terms such as same(g)."
             )
         terms = [t for t in reader.read(right, intercept=False) if t not in structures]
-        return replace(_from_terms(part, response, terms), structure=structures[0][0])
+        return replace(
+            _from_terms(part, response, terms),
+            structure=ast.unparse(standard_call(structures[0][0])),
+        )
     random = [
         RandomFormula(replace(_from_terms("random", None, effects), independent=independent), group)
         for effects, group, independent in reader.random
