@@ -27,6 +27,8 @@ def _gram(shard: Likelihood, part: Block) -> Floats:
 
 def _whitening(shards: Shards, part: Block) -> Floats:
     """The change of coordinates that makes a part's columns orthonormal over all the shards."""
+    if shards.in_memory and part != "correlation":  # a design's own have mean square 1 already
+        return np.eye(shards.design.blocks.count(part)) / np.sqrt(shards.n_obs)
     gram = shards.sum(_gram, part)
     return inverse_root(gram, np.eye(len(gram)))
 
