@@ -113,6 +113,17 @@ def not_nested(part: str, advice: str) -> ValueError:
     )
 
 
+def _embedding(small: Fitted, large: Fitted, orders: tuple[Ints, Ints], advice: str) -> Embedding:
+    """How the smaller model's formulas lie within the larger's. If they do not, it raises."""
+    part = nesting.part_outside(small, large, orders)
+    if not part:
+        if nesting.judged_by_terms(small.design, large.design, orders):
+            return Embedding(0, False)
+        if embedding := embed(small, large, orders):
+            return embedding
+    raise not_nested(part or "covariance", nesting.differences(small.design, large.design) + advice)
+
+
 def check_nested(small: Fitted, large: Fitted, simulated: bool = False) -> Nested:
     """Refuse fits that a likelihood ratio cannot compare, with a χ² or a `simulated` reference."""
     for fitted in (small, large):
@@ -136,16 +147,7 @@ def check_nested(small: Fitted, large: Fitted, simulated: bool = False) -> Neste
     swap = " Pass the smaller model first." if small.n_params > large.n_params else " Use compare."
     if large_df is not None and (small_df is None or not np.isclose(small_df, large_df)):
         raise ValueError(f"The fits are not nested: their error distributions differ.{swap}")
-    part = nesting.part_outside(small, large, orders)
-    embedding = Embedding(0, False)
-    if not part and not nesting.judged_by_terms(small.design, large.design, orders):
-        embedded = embed(small, large, orders)
-        if embedded:
-            embedding = embedded
-        else:
-            part = "covariance"
-    if part:
-        raise not_nested(part, nesting.differences(small.design, large.design) + swap)
+    embedding = _embedding(small, large, orders, swap)
     if small.n_params >= large.n_params:
         raise ValueError("The fits are the same model, so neither is nested in the other.")
     if limiting:  # no dispersion is the boundary, and there its other terms have no effect
