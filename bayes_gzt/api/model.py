@@ -94,9 +94,10 @@ class Model:
         rows, which are added to the entries of log R. `"~ 0"` is independence. The default is
         `"~ 1"`, or `"~ 0"` with random terms.
     family
-        The distribution of the response: `"gaussian"`, `"t"`, `"bernoulli"`, `"binomial"`,
-        `"poisson"`, `"negbin"`, `"ordinal"`, `"gamma"` or `"beta"`. For the last seven the
-        correlation is that of a Gaussian copula, and `variance` models the dispersion, if any.
+        The distribution of the response: `"gaussian"`, `"t"`, or one of those for events, counts,
+        levels and amounts, such as `"bernoulli"`, `"negbin"`, `"ordinal"` or `"gamma"`. For those
+        the correlation is that of a Gaussian copula, and `variance` models the dispersion, if any.
+        The manual's page on other responses lists them all.
     df
         The degrees of freedom of t errors, or None to estimate them.
     link
@@ -111,7 +112,7 @@ class Model:
         A column of positive numbers; a row's residual variance is divided by its weight. A row
         whose weight is missing is dropped.
     trials
-        For `"binomial"`, the column with each row's number of trials, or one number.
+        For successes out of trials, the column with each row's number of them, or one number.
     censored
         For `"gaussian"`, a column of "left", "none" and "right" (or −1, 0 and 1). The response of
         a censored row is its limit.

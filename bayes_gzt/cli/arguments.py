@@ -114,7 +114,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--trials",
         metavar="COLUMN",
         type=lambda text: int(text) if text.isdecimal() else text,
-        help="the binomial's number of trials: a column, or a number",
+        help="the number of trials: a column, or a number",
     )
     add("--censored", metavar="COLUMN", help="left, none or right, for a Gaussian response")
     add("--points", type=int, metavar="N", help="a copula's integration points for each cluster")

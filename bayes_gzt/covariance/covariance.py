@@ -30,7 +30,7 @@ class Solution(NamedTuple):
     solved: Floats  # (c, N), S⁻¹e
     logdet: Floats  # (n,), log|Σ|
     quad: Floats  # (n,), e'S⁻¹e of the first column
-    rest: Floats  # (c, N), e less its predicted random effects, which is RS⁻¹e
+    unexplained: Floats  # (c, N), e less its predicted random effects, which is RS⁻¹e
 
 
 class Gradient(NamedTuple):
@@ -163,7 +163,7 @@ class Covariance:
         effects = self.effects
         if tails.df != np.inf:
             weighted = weighted * weights[self.layout.cluster]
-        in_variance = np.einsum("cn,cn->n", weighted, solution.rest)
+        in_variance = np.einsum("cn,cn->n", weighted, solution.unexplained)
         products = [(weighted, solution.solved)]
         score: dict[Block, Floats] = {}
         in_random = None

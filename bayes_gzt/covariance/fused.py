@@ -43,7 +43,7 @@ class Fused(Covariance):
         return solution, Gradient(score)
 
     def gradient(self, solution: Solution) -> Gradient:
-        return self.differentiate(solution.rest)[1]
+        return self.differentiate(solution.unexplained)[1]
 
     def information(
         self, e: Floats, tails: Tails

@@ -7,7 +7,7 @@ from scipy import special
 
 from ..core.arrays import Floats
 from ..inference import residuals as of_rows
-from ..inference.cells import averages
+from ..inference.cell_means import averages
 from ..inference.inferred import Inferred
 from .marks import DATA, GUIDE, MODEL, thinned
 

@@ -12,14 +12,14 @@ from ..design import coefficients
 from ..design.coefficients import Coefficients
 from ..design.design import Design
 from ..families.joining.base import Curvature
-from ..runtime.errors import SingularError, report_failed_fit, warn
+from ..runtime.errors import SingularError, counted, report_failed_fit, warn
 from ..runtime.threads import serial_blas
-from . import disagreement, edges, existence, folds, modes
-from .evidence import Evidence
+from . import convergence, disagreement, edges, existence, folds, identification, modes
 from .integration import Integration
 from .objective import Objective, Optimum
 from .optimise import MAX_ITERATIONS, maximise
 from .prior import Prior
+from .shards import Shards, shards_of
 from .start import least_squares, scattered
 from .subspace import Subspace
 
@@ -111,8 +111,16 @@ def _further_starts(
     return points
 
 
+def _failure(design: Design, shards: Shards, optimum: Optimum) -> str:
+    """Why the search has not converged; empty if it has."""
+    reason = convergence.failure(design.likelihood, optimum, design)
+    in_design = counted(len(design.likelihood.layout.sizes), "cluster")
+    return reason.replace(in_design, counted(shards.n_clusters, "cluster"))
+
+
 def _search(
-    evidence: Evidence,
+    design: Design,
+    shards: Shards,
     objective: Objective,
     prior: Prior | None,
     start: Floats,
@@ -120,10 +128,15 @@ def _search(
     most: int,
 ) -> modes.Maxima:
     """The search of `modes`, with few points if the likelihood is integrated."""
-    slopes = variance_slopes(evidence.design)
-    if evidence.points <= _FIRST_POINTS:
+    slopes = variance_slopes(design)
+    if shards.points <= _FIRST_POINTS:
         return modes.search(objective, start, subspace, slopes, most)
-    coarse = evidence.objective(objective.reml, prior, _FIRST_POINTS)
+    coarse = Objective(
+        design.likelihood.using(_FIRST_POINTS),
+        objective.reml,
+        prior,
+        shards.quick_sums(_FIRST_POINTS),
+    )
     rough, others = modes.search(coarse, start, subspace, slopes, most)
     best = maximise(objective, rough.phi, subspace, most - rough.iterations)
     best = best._replace(iterations=rough.iterations + best.iterations)
@@ -136,19 +149,18 @@ def _heights(optima: list[Optimum], best: Optimum, starts: int, others: list[flo
     return every if disagreement.note(every) else [optimum.value for optimum in optima[:starts]]
 
 
-def _check(evidence: Evidence, subspace: Subspace, reml: bool, prior: Prior | None) -> None:
+def _check(design: Design, subspace: Subspace, reml: bool, prior: Prior | None) -> None:
     """Refuse a problem that has no maximum, and warn of one with few data."""
-    design = evidence.design
     if reml:
         _check_reml(design, subspace.held, prior)
     if subspace.free[design.blocks.besides("mean")].all():
         existence.check_response(design)
         if prior is None:
-            evidence.check_variance_terms()
+            existence.check_variance_terms(design)
     existence.check_has_response(design)
-    evidence.warn_of_thin_data()
+    existence.warn_of_thin_data(design)
     if prior is None:
-        evidence.check_separation(subspace)
+        existence.check_separation(design, subspace)
 
 
 def _fold(objective: Objective, optimum: Optimum) -> Floats | None:
@@ -181,23 +193,24 @@ def estimate(
     prior: Prior | None = None,
     max_iterations: int = MAX_ITERATIONS,
     through_pymc: Callable[[Objective, Floats, Subspace], Optimum] | None = None,
-    evidence: Evidence | None = None,
 ) -> Estimate:
     """Maximise the likelihood, the REML criterion or the posterior, and warn if that fails."""
-    evidence = evidence or Evidence(design)
+    shards = shards_of(design, "A fit")
     held = coefficients.partial(design.terms, fixed, "fixed")
     chosen = coefficients.partial(design.terms, start, "start")
     subspace = Subspace.holding(design.units, held)
-    _check(evidence, subspace, reml, prior)
+    _check(design, subspace, reml, prior)
 
-    objective = evidence.objective(reml, prior)
+    objective = Objective(design.likelihood, reml, prior, shards.quick_sums(0))
     first = first_point(design, np.where(np.isnan(held), chosen, held), prior)
     further = _further_starts(objective, first, subspace, starts - 1, seed)
-    search = partial(_search, evidence, objective, prior, subspace=subspace, most=max_iterations)
+    search = partial(
+        _search, design, shards, objective, prior, subspace=subspace, most=max_iterations
+    )
     others: list[float] = []
     with serial_blas():
         if reml:
-            evidence.check_reml(subspace)
+            identification.check_reml(design, subspace)
         if through_pymc:
             optima = [through_pymc(objective, point, subspace) for point in [first, *further]]
         elif np.isnan(chosen).all():
@@ -206,14 +219,14 @@ def estimate(
         else:
             optima = [maximise(objective, p, subspace, max_iterations) for p in [first, *further]]
             # A whole start for an integrated likelihood continues a fit with more points.
-            continued = evidence.points and not np.isnan(chosen).any()
+            continued = shards.points and not np.isnan(chosen).any()
             if max_iterations and not continued:
                 with suppress(SingularError):
                     optimum, heights = search(first_point(design, held, prior))
-                    if not evidence.failure(optimum):
+                    if not _failure(design, shards, optimum):
                         optima = [*optima, optimum]
                         others = heights
-        reasons = {id(optimum): evidence.failure(optimum) for optimum in optima}
+        reasons = {id(optimum): _failure(design, shards, optimum) for optimum in optima}
         converged = [optimum for optimum in optima if not reasons[id(optimum)]]
         optimum = disagreement.first_highest(converged or optima) or optima[0]
         fold = _fold(objective, optimum)

@@ -9,6 +9,7 @@ from scipy import linalg, optimize
 
 from ..core.arrays import Flags, Floats
 from ..core.parameters import Block
+from ..core.subsample import shuffled
 from ..likelihood.likelihood import Likelihood, evaluating
 from .shards import Shards
 from .start import least_squares
@@ -67,7 +68,7 @@ def separating(likelihood: Likelihood, subspace: Subspace) -> tuple[Floats, Flag
         return None
     moves, finite = widenings(likelihood, least_squares(likelihood))
     moves = moves @ basis
-    sample = moves[np.random.default_rng(0).permutation(len(moves))[:_SAMPLE]]
+    sample = moves[shuffled(len(moves))[:_SAMPLE]]
     if (
         len(sample) < len(moves)
         and widest(sample) is None

@@ -12,7 +12,7 @@ from ..estimation import boundary, modes
 from ..estimation.shards import shards_of
 from ..runtime.errors import SingularError, choose, listed
 from ..structures.base import Component, Scale
-from . import profile, pulled_profile
+from . import profile
 from .components import Components, is_average, table
 from .errors.uncertainty import Cov
 from .fitted import Fitted
@@ -119,15 +119,13 @@ def _constrained_limits(
         involved = np.flatnonzero(design.to_data[list(component.parameters)].any(0))
     else:
         involved = design.blocks.besides("mean", "family", "structure")
-    quantity = pulled_profile.Quantity(
+    quantity = profile.Quantity(
         component.name, lambda phi: components.value(i, phi) ** power, involved, ends
     )
     lower = (
-        0.0
-        if _may_vanish(fitted, component, level)
-        else pulled_profile.end(fitted, quantity, -1, level)
+        0.0 if _may_vanish(fitted, component, level) else profile.end(fitted, quantity, -1, level)
     )
-    return np.array([lower, pulled_profile.end(fitted, quantity, 1, level)]) ** (1 / power)
+    return np.array([lower, profile.end(fitted, quantity, 1, level)]) ** (1 / power)
 
 
 def _profiles(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
+from ..core.subsample import sampled_pairs
 from ..design.data.columns import pick
 from ..design.data.order import Order, is_alphabetical
 from ..design.design import Design
@@ -16,7 +17,6 @@ from ..estimation.shards import shards_of
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed
 from . import correlation_scales
-from .gaps import sampled_pairs
 from .matrices import correlations_of
 from .summary import Facts
 

@@ -14,7 +14,7 @@ from ..core.arrays import Floats
 from ..families import wider_families
 from ..families.special import mean_square
 from ..likelihood.likelihood import Likelihood, evaluating
-from .cells import with_errors
+from .cell_means import with_errors
 from .description import pair_correlations
 
 # A smaller ratio hardly moves an interval.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints, first_alike, ranks
-from ..core.subsample import sampled_pairs as sampled_pairs
+from ..core.subsample import sampled_pairs
 from ..core.transform import lower_indices, transform
 from ..design.data.columns import Column, is_missing, sortable
 from ..design.design import Design

@@ -12,7 +12,7 @@ import numpy as np
 from ..core import batched
 from ..core.arrays import Floats
 from ..covariance.covariance import Covariance
-from . import alike
+from . import shared_covariance
 from .likelihood import Likelihood, evaluating
 
 # Numbers in one array of slopes.
@@ -47,10 +47,16 @@ def moved_columns(
         yield covariance, solved, covariance.slopes(solved)
 
 
-def _shared(likelihood: Likelihood, phi: Floats, root: Floats) -> Iterator[alike.Alike] | None:
+def _shared(
+    likelihood: Likelihood, phi: Floats, root: Floats
+) -> Iterator[shared_covariance.SharedCovariance] | None:
     """The sets of clusters that share Σ, where they are the quicker route."""
-    sets = alike.worthwhile(likelihood, root.shape[1])
-    return alike.each(likelihood, phi, sets, _solved(likelihood, phi, root)[2]) if sets else None
+    sets = shared_covariance.worthwhile(likelihood, root.shape[1])
+    return (
+        shared_covariance.matrices(likelihood, phi, sets, _solved(likelihood, phi, root)[2])
+        if sets
+        else None
+    )
 
 
 def slopes(likelihood: Likelihood, phi: Floats, root: Floats) -> Floats:
@@ -69,7 +75,7 @@ class Moves(NamedTuple):
 
     @property
     def lost(self) -> Floats:
-        """See `lost_to_the_mean`."""
+        """The information (k, k) that REML lacks, if the root makes X'Σ⁻¹X the identity."""
         return self.traces - np.tensordot(self.slopes, self.slopes, ((1, 2), (1, 2))) / 2
 
 
@@ -91,14 +97,6 @@ def moves(likelihood: Likelihood, phi: Floats, root: Floats) -> Moves:
             first += moved @ f.T
             second += moved.reshape(k, -1) @ solved.reshape(k, -1).T
     return Moves(first, second)
-
-
-def lost_to_the_mean(likelihood: Likelihood, phi: Floats, root: Floats) -> Floats:
-    """The information (k, k) that the restricted likelihood lacks: tr Qₐᵦ − ½ tr PₐPᵦ.
-
-    `root` must make X'Σ⁻¹X the identity.
-    """
-    return moves(likelihood, phi, root).lost
 
 
 def squares(likelihood: Likelihood, phi: Floats, root: Floats, directions: Floats) -> Floats:

@@ -49,7 +49,7 @@ def hessian(
     """The observed information (k, k) in the `free` entries of φ, but for the family's own.
 
     `expected` is the expected information. Under REML, `reml_root` makes X'Σ⁻¹X the identity, and
-    `mean_information.lost_to_the_mean` remains to be added.
+    `mean_information.Moves.lost` remains to be added.
     """
     spread = likelihood.spread
     df = _tail_df(likelihood, phi)

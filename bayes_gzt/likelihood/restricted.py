@@ -37,14 +37,6 @@ class Shard:
         products = x @ solution.solved.T
         return value, products[:, 0], products[:, 1:]
 
-    def greatest_leverage(self, information: Floats) -> float:
-        """After `sums`: the greatest trace of a cluster's share of the whole X'Σ⁻¹X."""
-        assert self._solution
-        x = np.linalg.inv(information) @ self._columns[1:]
-        solved = self._solution.solved[1:]
-        products = np.einsum("cn,cn->n", x, solved)
-        return float(self._likelihood.layout.by_cluster(products).max())
-
     def gradient(self, root: Floats) -> Gradient:
         """In the covariance's parameters, given the Cholesky factor of the whole X'Σ⁻¹X."""
         mixing = np.eye(len(root) + 1)
@@ -52,7 +44,9 @@ class Shard:
         mixing[1:, 1:] = linalg.lapack.dtrtri(root, lower=True)[0] if len(root) else root
         if solution is None:
             return self._moments.covariance.differentiate(mixing @ self._columns)[1]
-        mixed = solution._replace(solved=mixing @ solution.solved, rest=mixing @ solution.rest)
+        mixed = solution._replace(
+            solved=mixing @ solution.solved, unexplained=mixing @ solution.unexplained
+        )
         return self._moments.covariance.gradient(mixed)
 
 

@@ -13,7 +13,7 @@ from ..design.language import names
 from ..design.spec import PARTS, Part
 from ..drawing.marks import DATA, GUIDE, literal, thinned
 from ..inference import correlation_scales, gaps
-from ..inference.cells import averages
+from ..inference.cell_means import averages
 from ..inference.correlation_scales import CorrelationScale
 from ..inference.errors.uncertainty import Cov
 from ..inference.matrices import Cluster, correlations_of

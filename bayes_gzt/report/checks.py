@@ -165,7 +165,7 @@ def figure(study: Study, draws: Floats) -> Node:
         f"The real data among {len(values) - 1} sets simulated from the {source}. If the model "
         "suits the data, the real line could pass for one of the others."
     )
-    if not study.sample.whole:
+    if not study.sample.has_every_cluster:
         caption += " It uses a sample of the clusters."
     keys = [("dot", "observed"), ("line", "simulated")]
     return svg.figure([svg.panel(draw, f"The distribution of {label}")], caption, keys)

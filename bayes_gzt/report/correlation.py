@@ -8,7 +8,7 @@ from ..core.arrays import Floats, Ints
 from ..core.subsample import shuffled
 from ..drawing.marks import literal
 from ..inference import correlation_scales
-from ..inference.cells import averages, with_errors
+from ..inference.cell_means import averages, with_errors
 from ..inference.matrices import correlations_of
 from . import pair_sets, svg, words
 from .markup import Html, Node, attempt, note, tag

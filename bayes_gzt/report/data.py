@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ..core.arrays import Ints
 from ..core.subsample import shuffled
 from ..drawing.marks import literal
-from ..inference.cells import averages, with_errors
+from ..inference.cell_means import averages, with_errors
 from ..inference.dispersion import is_binary
 from ..runtime.errors import counted
 from . import svg, words

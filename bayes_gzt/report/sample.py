@@ -18,7 +18,7 @@ class Sample(NamedTuple):
 
     likelihood: Likelihood
     rows: Ints  # where its rows lie among all the fitted ones
-    whole: bool  # whether these are all the clusters
+    has_every_cluster: bool
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> Self:
@@ -42,7 +42,7 @@ class Sample(NamedTuple):
     @property
     def every_pair(self) -> bool:
         """Whether `pairs` gives all those of the data."""
-        return self.whole and self.pair_count <= _MOST_PAIRS
+        return self.has_every_cluster and self.pair_count <= _MOST_PAIRS
 
     def pairs(self, along: Floats | None = None) -> tuple[Ints, Ints]:
         """Pairs of the sample's rows. Too many are thinned at random, or by their lag `along`."""

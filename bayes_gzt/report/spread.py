@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ..core.arrays import Floats, Ints
 from ..drawing.marks import literal
-from ..inference.cells import averages, with_errors
+from ..inference.cell_means import averages, with_errors
 from ..inference.dispersion import excess, is_binary
 from . import data, svg, words
 from .markup import Node

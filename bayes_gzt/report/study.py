@@ -14,7 +14,7 @@ from ..core.arrays import Floats, Ints
 from ..design.evaluation.scope import Scope
 from ..design.language import names
 from ..inference import fit_summary
-from ..inference.cells import averages
+from ..inference.cell_means import averages
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
 from ..inference.marginal.grid_axes import axis_of, place_of

@@ -9,7 +9,7 @@ from support import clustered
 import bayes_gzt as gzt
 from bayes_gzt.design import encoder
 from bayes_gzt.estimation import information
-from bayes_gzt.likelihood import alike, mean_information, observed
+from bayes_gzt.likelihood import mean_information, observed, shared_covariance
 
 MODELS = {
     "pairs": ("y ~ x", {"variance": "~ x", "correlation": "~ gap(t)"}),
@@ -78,8 +78,8 @@ def test_clusters_that_share_a_covariance_give_the_same_errors(monkeypatch, form
     data = gzt.datasets.orthodont().drop(index=[3, 7, 21, 70]).assign(late=lambda d: d["age"] > 10)
     parts = {"cluster": "Subject", "variance": "~ Sex", "correlation": correlation}
     model, tables = gzt.Model(f"distance ~ Sex * age{formula}", data, **parts), []
-    for choice in (lambda likelihood, _: alike.sets(likelihood), lambda *_: None):
-        monkeypatch.setattr(alike, "worthwhile", choice)
+    for choice in (lambda likelihood, _: shared_covariance.sets(likelihood), lambda *_: None):
+        monkeypatch.setattr(shared_covariance, "worthwhile", choice)
         tables.append(pd.concat([model.fit(reml=True).table("kr"), model.fit().table()]))
     pd.testing.assert_frame_equal(*tables, rtol=1e-8)
 

@@ -157,7 +157,7 @@ def test_reml_is_the_textbooks_and_a_sum_over_clusters(case):
     assert len(shards) > 2
     root = np.linalg.cholesky(np.linalg.inv(information[mean, mean]))
     left = information[np.ix_(spread, spread)]
-    left -= mean_information.lost_to_the_mean(likelihood, phi, root)
+    left -= mean_information.moves(likelihood, phi, root).lost
     np.testing.assert_allclose(left, dense.information[np.ix_(spread, spread)], atol=1e-7)
 
 

@@ -32,7 +32,7 @@ def differences(name, old, new, se):
         return
     for column, values in old.items():
         found = new.get(column, [])
-        if isinstance(values[-1], str) or len(found) != len(values):
+        if not values or isinstance(values[-1], str) or len(found) != len(values):
             same = found == values
         else:
             same = np.isclose(found, values, 0, tolerance(name, column, values, se), True).all()

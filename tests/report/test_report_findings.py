@@ -6,7 +6,7 @@ import pytest
 from report_pages import assert_states, study_of, visits
 
 import bayes_gzt as gzt
-from bayes_gzt.inference import cells
+from bayes_gzt.inference import cell_means
 from bayes_gzt.report import correlation, spread, unusual, words
 from bayes_gzt.report.effects import Effects, effect_of
 from bayes_gzt.report.measure import Measure
@@ -155,7 +155,7 @@ def test_a_cluster_that_decides_a_coefficient_is_named():
 
 def test_observed_means_have_errors_by_cluster():
     cell = (DATA["g"] == "b").to_numpy(int)
-    influences = cells.with_errors(DATA["y"].to_numpy(), cell, DATA["id"].to_numpy())
+    influences = cell_means.with_errors(DATA["y"].to_numpy(), cell, DATA["id"].to_numpy())
     each = DATA.groupby(["g", "id"])["y"].mean().groupby("g")
     np.testing.assert_allclose(influences, [each.mean(), each.sem()])
 

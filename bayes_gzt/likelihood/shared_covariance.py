@@ -18,7 +18,7 @@ _MOST_VALUES = 16_000_000
 _OVERHEAD = 2500
 
 
-class Alike(NamedTuple):
+class SharedCovariance(NamedTuple):
     """One set of clusters with m rows each, and their c columns F."""
 
     precision: Floats  # (m, m), S⁻¹
@@ -48,9 +48,9 @@ def worthwhile(likelihood: Likelihood, columns: int) -> list[Ints] | None:
     return cluster_sets if few and dense <= _MOST_VALUES else None
 
 
-def each(
+def matrices(
     likelihood: Likelihood, phi: Floats, cluster_sets: list[Ints], f: Floats
-) -> Iterator[Alike]:
+) -> Iterator[SharedCovariance]:
     """The matrices of each set of clusters, with the scatter of the columns f (c, N)."""
     first = likelihood.take(np.array([clusters[0] for clusters in cluster_sets]))
     covariance = first.moments(phi).covariance
@@ -63,4 +63,6 @@ def each(
         columns = f.T[rows].reshape(len(clusters), -1)
         scatter = (columns.T @ columns).reshape(m, len(f), m, len(f)).transpose(0, 2, 1, 3)
         place = slice(begin, begin + m)
-        yield Alike(precision[:m, place], np.ascontiguousarray(slopes[:, :m, place]), scatter)
+        yield SharedCovariance(
+            precision[:m, place], np.ascontiguousarray(slopes[:, :m, place]), scatter
+        )
