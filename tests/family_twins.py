@@ -34,6 +34,7 @@ TWINS = {
     "binomial": lambda r: stats.binom(r["n"], r["mu"]),
     "poisson": lambda r: stats.poisson(r["mu"]),
     "negbin": lambda r: stats.nbinom(1 / r["phi"], 1 / (1 + r["phi"] * r["mu"])),
+    "negbin1": lambda r: stats.nbinom(r["mu"] / r["phi"], 1 / (1 + r["phi"])),
     "ordinal": _ordinal,
     "gamma": lambda r: stats.gamma(1 / r["phi"], scale=r["phi"] * r["mu"]),
     "beta": lambda r: stats.beta(r["mu"] / r["phi"], (1 - r["mu"]) / r["phi"]),
