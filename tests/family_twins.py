@@ -32,6 +32,7 @@ TWINS = {
     "t": lambda r: stats.t(np.exp(r["own"][0]), r["mu"], np.sqrt(r["phi"])),
     "bernoulli": lambda r: stats.bernoulli(r["mu"]),
     "binomial": lambda r: stats.binom(r["n"], r["mu"]),
+    "betabinomial": lambda r: stats.betabinom(r["n"], r["mu"] / r["phi"], (1 - r["mu"]) / r["phi"]),
     "poisson": lambda r: stats.poisson(r["mu"]),
     "negbin": lambda r: stats.nbinom(1 / r["phi"], 1 / (1 + r["phi"] * r["mu"])),
     "negbin1": lambda r: stats.nbinom(r["mu"] / r["phi"], 1 / (1 + r["phi"])),
