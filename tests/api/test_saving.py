@@ -71,13 +71,17 @@ def test_files_of_format_1_still_open():
     assert (abs(post.coef - fresh.coef) < fresh.se).all()
 
 
-VERSION_2 = json.loads((FIXTURES / "saved-v2" / "values.json").read_text())
+SAVED = {
+    f"{folder}/{name}": values
+    for folder in ("saved-v2", "saved-v3")
+    for name, values in json.loads((FIXTURES / folder / "values.json").read_text()).items()
+}
 
 
 @pytest.mark.filterwarnings("ignore::bayes_gzt.ConvergenceWarning")  # the posterior is short
-@pytest.mark.parametrize("name", VERSION_2)
-def test_files_of_format_2_still_open(name):
-    result, then = gzt.load(FIXTURES / "saved-v2" / f"{name}.gzt"), VERSION_2[name]
+@pytest.mark.parametrize("name", SAVED)
+def test_files_of_formats_2_and_3_still_open(name):
+    result, then = gzt.load(FIXTURES / f"{name}.gzt"), SAVED[name]
     table = result.table()
     assert list(map(list, table.index)) == then["terms"]
     np.testing.assert_allclose(table.iloc[:, :2], then["table"], rtol=1e-5)
