@@ -114,12 +114,13 @@ class Design:
                     f"{option('numeric', name)} if not."
                 )
 
-    def order_of(self, data: pd.DataFrame, name: str) -> Order | None:
+    def order_of(self, data: pd.DataFrame, name: str, is_time: bool = False) -> Order | None:
         """The order of any column of the user's frame, which the model may not use."""
-        if name in self.spec.orders or name in self.usage.orderable:
+        if name in self.spec.orders or (name in self.usage.orderable and not is_time):
             return self.spec.orders.get(name)
         clocks = partial(chronology.clocks_in, data, name, self.spec, self.usage)
-        return chronology.decide(name, clean(pick(data, name)), self.spec, self.usage, clocks)
+        values = clean(pick(data, name))
+        return chronology.decide(name, values, self.spec, self.usage, clocks, is_time)
 
     def matched(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Other rows, with each of the model's columns spelt as the fitted data spell it."""

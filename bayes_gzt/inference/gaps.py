@@ -10,6 +10,7 @@ from ..core.arrays import Flags, Floats, Ints, first_alike, ranks
 from ..core.subsample import sampled_pairs
 from ..core.transform import lower_indices, transform
 from ..design.data.columns import Column, is_missing, sortable
+from ..design.data.order import arranged
 from ..design.design import Design
 from ..design.evaluation.scope import Scope, as_numbers
 from ..design.language import names
@@ -39,12 +40,7 @@ def column_on_rows(design: Design, data: pd.DataFrame, name: str) -> tuple[Colum
     """Any column of the user's frame, on the likelihood's rows, with its labels in order."""
     exact = {name} - set(design.usage.covariates) | design.usage.exact
     scope = scope_of(data, [name], exact).take(design.positions)
-    column = scope.values[names.token(name)]
-    if isinstance(column, pd.Categorical):
-        order = design.order_of(data, name)
-        if order:
-            column = column.reorder_categories(order.arranged(column.categories))
-    return column, scope
+    return arranged(scope.values[names.token(name)], design.order_of(data, name)), scope
 
 
 def _numbers(design: Design, data: pd.DataFrame, name: str) -> tuple[Floats, Flags]:

@@ -11,6 +11,7 @@ import pandas as pd
 from ..bayes import posterior_summary
 from ..bayes.sampled import Sampled
 from ..core.arrays import Floats, Ints
+from ..design.data.order import is_chosen, steps_in_labels
 from ..design.evaluation.scope import Scope
 from ..design.language import names
 from ..inference import fit_summary
@@ -181,11 +182,16 @@ class Study:
     @property
     def last_visit_known(self) -> bool:
         """Whether the findings may single out a last visit. An order left open is only a guess."""
-        return self.time is not None and self.source(self.time) != "open"
+        if self.time is None:
+            return False
+        values, source = self.time.values, self.source(self.time)
+        if source is None and isinstance(values, pd.Categorical) and not is_chosen(values):
+            return len(steps_in_labels(values.categories)) == len(values.categories) - 1
+        return source != "open"
 
     def source(self, column: Variable) -> str | None:
         """What decided the order of a column's labels; see `Order`."""
-        order = self.design.spec.orders.get(column.name)
+        order = self.design.order_of(self.data, column.name)
         return order.source if order else None
 
     def _group(self) -> Variable | None:

@@ -229,3 +229,25 @@ def test_on_the_command_line(column, options, tmp_path):
     saved = str(tmp_path / "a.gzt")
     assert main(["fit", str(tmp_path / "a.csv"), *arguments, *options, "--save", saved]) == 0
     assert_in_order(gzt.load(saved), MIXED)
+
+
+@pytest.mark.parametrize("formula", ["y ~ visit", "y ~ C(k)"])
+def test_a_check_counts_lags_in_this_order(formula):
+    def statistics(data):
+        checked = gzt.Model(formula, data, cluster="id").fit().check("visit").table
+        return checked.query("column == 'visit'")["statistic"].to_numpy()
+
+    data = trial(MIXED)
+    declared = data.assign(visit=pd.Categorical(data["visit"], MIXED))
+    np.testing.assert_allclose(statistics(data), statistics(declared), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_search_takes_the_order_from_the_whole_frame():
+    data = shuffled(trial(["one", "two", "three", "four"]).rename(columns={"visit": "step"}))
+    data["stepn"] = data["k"]
+    search = gzt.Model("y ~ C(k)", data, cluster="id").search_covariance("step", workers=1)
+    aic = search.table.query("correlation == '~ ar1(step)' and variance == '~ 1'")["aic"]
+    expected = gzt.Model("y ~ C(k)", data, cluster="id", correlation="~ ar1(k)").fit().aic
+    assert np.isclose(aic, expected).any()
+    assert search.best.aic == pytest.approx(search.table["aic"].min())

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ...runtime.errors import listed, warn
+from .columns import Column
 
 _NUMBER = re.compile(r"(?:(?<!\w)[-−])?\d+(?:\.\d+)?")
 # In these the first number that differs decides: 2024-01-31, and 09:30.
@@ -45,6 +46,13 @@ class Order(NamedTuple):
     def arranged(self, levels: pd.Index) -> pd.Index:
         """Some of the labels, in this order."""
         return levels[np.argsort(self.ranks(levels), kind="stable")]
+
+
+def arranged(values: Column, order: Order | None) -> Column:
+    """A column with its labels in an order, if it has one."""
+    if order is None or not isinstance(values, pd.Categorical):
+        return values
+    return values.reorder_categories(order.arranged(values.categories))
 
 
 def is_alphabetical(levels: Iterable[object]) -> bool:

@@ -180,9 +180,14 @@ def is_open(name: str, values: Column) -> bool:
 
 
 def decide(
-    name: str, values: Column, spec: Spec, usage: Usage, clocks: Callable[[], Clocks]
+    name: str,
+    values: Column,
+    spec: Spec,
+    usage: Usage,
+    clocks: Callable[[], Clocks],
+    is_time: bool = False,
 ) -> Order | None:
-    """The order of a column's labels, or None.
+    """The order of a column's labels, or None. `is_time` says that it is known to hold visits.
 
     The column of planned visits decides it, or else the labels, the data, and custom in turn.
     A column that has an order already gets None, and so does one that does not hold visits: sites
@@ -191,7 +196,7 @@ def decide(
     if not isinstance(values, pd.Categorical) or is_chosen(values):
         return None
     labels = values.categories.tolist()
-    is_time = name in (*usage.visits, *usage.axes)
+    is_time = is_time or name in (*usage.visits, *usage.axes)
     if not (is_time or _may_be_visits(name, labels)):
         return None
     clocks = cache(clocks)

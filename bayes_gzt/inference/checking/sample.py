@@ -15,6 +15,7 @@ import pandas as pd
 from ...core import subsample
 from ...core.arrays import Floats, Ints, owners, positions, run_starts, starts_of, take_segments
 from ...design.data.columns import Column, identifiers, pick, sortable
+from ...design.data.order import arranged
 from ...design.design import Design
 from ...design.language import names
 from ...likelihood.likelihood import Likelihood
@@ -37,6 +38,9 @@ def named_columns(
     if isinstance(columns, pd.DataFrame) or not all(isinstance(name, str) for name in wanted):
         raise TypeError("columns must be the name of a column of the data, or a list of names.")
     named = {name: pick(frame, name) for name in map(str, wanted)}
+    for name, column in named.items():
+        if order := design.order_of(frame, name):
+            named[name] = pd.Series(arranged(identifiers(column), order), column.index)
     for name in named:
         if name in design.usage.response and name not in design.usage.covariates:
             raise ValueError(
@@ -50,7 +54,8 @@ def named_columns(
 def _of_model(design: Design, columns: Iterable[str], rows: Ints) -> dict[str, Column]:
     """Columns that the model uses, on some of the likelihood's rows."""
     places = design.arrangement.rows[rows]
-    return {name: design.scope.values[names.token(name)][places] for name in columns}
+    values, orders = design.scope.values, design.spec.orders
+    return {name: arranged(values[names.token(name)][places], orders.get(name)) for name in columns}
 
 
 def _on_rows(design: Design, extra: dict[str, pd.Series], rows: Ints) -> dict[str, Column]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -157,6 +158,8 @@ def search(
     menu.include(original)
 
     spec = design.changed({})
+    if time is not None and (order := design.order_of(data, time, is_time=True)):
+        spec = replace(spec, orders={**spec.orders, time: order})  # workers lack the evidence
     used = data.loc[:, data.columns.isin([*design.data, *named])]
     # How many models there will be is not known; one round of changes is a fair guess.
     guess = len(menu.textbook) + len(menu.others) + sum(map(len, menu.choices.values())) * 2

@@ -17,7 +17,7 @@ from ...design.data.columns import (
     row_name,
     sortable,
 )
-from ...design.data.order import check_order
+from ...design.data.order import arranged, check_order, warn_of_order
 from ...design.design import Design
 from ...design.evaluation.scope import Scope, check_finite, check_not_numbers, without_rounding
 from ...design.language import names
@@ -76,7 +76,8 @@ class Variable:
 
 def _variable(design: Design, data: pd.DataFrame, name: str) -> Variable:
     rows = design.selection
-    values = clean(pick(data, name))[rows.positions[rows.observed]]
+    values = arranged(clean(pick(data, name)), design.order_of(data, name))
+    values = values[rows.positions[rows.observed]]
     labelled = isinstance(values, pd.Categorical)
     as_labels, as_values = design.formulas["mean"].columns_by_use()
     numeric = not labelled and (name in as_values or name not in as_labels)
@@ -122,7 +123,11 @@ def time_of(design: Design, data: pd.DataFrame, name: str) -> Variable:
         )
     if time.labelled:
         levels = as_levels(clean(pick(data, name))[design.selection.positions])
-        check_order(levels.categories, f"The search over {name}", bool(levels.ordered))
+        order, what = design.order_of(data, name, is_time=True), f"The search over {name}"
+        if order is None:
+            check_order(levels.categories, what, bool(levels.ordered))
+        elif order.source == "open":
+            warn_of_order(order.arranged(levels.categories), what, name)
     return replace(time, numeric=not time.labelled)
 
 
