@@ -174,11 +174,12 @@ class Counts(Margin):
             too_high, too_low = target <= lower, target > upper
             high[left[too_high]] = now[too_high] - 1
             low[left[too_low]] = now[too_low] + 1
-            with np.errstate(invalid="ignore"):
-                guess = np.floor(now + np.nan_to_num((target - lower) / (upper - lower), nan=-1))
+            with np.errstate(invalid="ignore", divide="ignore"):
+                width = upper - lower
+                guess = np.floor(now + np.nan_to_num((target - lower) / width, nan=-1))
             least = low[left]
             most = np.minimum(high[left], 4 * now + 4)
-            inside = (least <= guess) & (guess <= most) & (upper - lower < np.inf)
+            inside = (least <= guess) & (guess <= most) & (width < np.inf)
             y[left] = np.where(inside, guess, (least + most) // 2)
             done = ~(too_high | too_low) | (least > most) | (y[left] == now)
             y[left[done]] = now[done]

@@ -10,7 +10,7 @@ from support import assert_same_fit
 import bayes_gzt as gzt
 from bayes_gzt.api.model import design_of
 from bayes_gzt.design import encoder
-from bayes_gzt.estimation import evidence
+from bayes_gzt.estimation import shards
 from bayes_gzt.estimation.identification import ordinary_point
 from bayes_gzt.estimation.objective import Objective
 from bayes_gzt.likelihood.pooled import pooled
@@ -132,7 +132,7 @@ def test_pooled_clusters_give_the_same_sums_and_fit(options, reml, monkeypatch):
     for actual, twin in zip(*(objective.value_and_score(phi) for objective in both), strict=True):
         np.testing.assert_allclose(actual, twin, rtol=1e-9)
     np.testing.assert_allclose(*(o.curvature(phi).information for o in both), rtol=1e-9, atol=1e-7)
-    monkeypatch.setattr(evidence, "pooled", lambda _: None)
+    monkeypatch.setattr(shards, "pooled", lambda _: None)
     plain = model.fit(reml=reml)
     assert_same_fit(fit, plain)
     np.testing.assert_allclose(fit.table("cr0")["se"], plain.table("cr0")["se"], rtol=1e-6)

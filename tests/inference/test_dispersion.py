@@ -69,7 +69,7 @@ def test_a_binomial_is_told_what_it_can_do():
     check = fit.check()
     assert not check.ok and check.table["direction"][0] == "dispersion"
     for text in (message, check.advice):
-        assert 'correlation="~ 0"' in text and "negbin" not in text
+        assert 'family="betabinomial"' in text and "negbin" not in text
 
 
 @pytest.mark.slow
