@@ -13,7 +13,6 @@ from ..design.coefficients import Key
 from ..design.spec import Part
 from ..estimation.estimate import Optimizer
 from ..estimation.integration import Integration
-from ..estimation.shards import shards_of
 from ..inference import (
     bootstrap,
     component_intervals,
@@ -61,8 +60,8 @@ class Fit(Result[Fitted]):
     def __init__(self, model: AnyModel, _inferred: Fitted) -> None:
         super().__init__(model, _inferred)
         # The refits of searches and bootstraps never become a `Fit`, so they do not warn.
-        if _inferred.converged and shards_of(_inferred.design).in_memory:
-            for message in dispersion.warnings(_inferred.design.likelihood, _inferred.phi):
+        if _inferred.converged:
+            for message in dispersion.warnings(_inferred.design, _inferred.phi):
                 warn(message)
 
     @property

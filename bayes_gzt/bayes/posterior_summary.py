@@ -35,7 +35,7 @@ def summarise(sampled: Sampled, level: float) -> Summary:
     title = "Posterior of a mean, variance and correlation regression"
     title += "" if sampled.converged else ": DIAGNOSTICS FAILED"
     notes = [*sampled.problems, *description.model_notes(design)]
-    notes += dispersion.notes(design.likelihood, sampled.phi)
+    notes += dispersion.notes(design, sampled.phi)
     if design.likelihood.covariance.composite:
         table = description.with_components(table, _components(sampled, level))
     table = description.with_ratios(design, table, np.median(sampled.draws.theta, (0, 1)))

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats
+from ..design.design import Design
+from ..estimation.shards import shards_of
 from ..families import wider_families
 from ..families.special import mean_square
 from ..likelihood.likelihood import Likelihood, evaluating
@@ -103,18 +105,19 @@ def remedy(likelihood: Likelihood) -> str:
     return 'the robust errors of cov="cr0"'
 
 
-def notes(likelihood: Likelihood, phi: Floats) -> list[str]:
-    """What a clear excess does to the results, with the remedy."""
+def notes(design: Design, phi: Floats) -> list[str]:
+    """What a clear excess does to the results, with the remedy. Dask's sample stands for all."""
+    likelihood = design.likelihood
     if not is_testable(likelihood):
         return []
     measured = excess(likelihood, phi)
     if not measured.clear:
         return []
     ratio = f"{measured.ratio:.2g}" if measured.ratio < 10 else f"{measured.ratio:,.0f}"
-    text = (
-        "The responses vary more than this family allows (overdispersion): the squared residuals "
-        f"are {ratio} times its variance"
-    )
+    text = "The responses vary more than this family allows (overdispersion): "
+    if not shards_of(design).in_memory:
+        text += f"in a sample of {len(likelihood.layout.sizes):,} clusters, "
+    text += f"the squared residuals are {ratio} times its variance"
     if likelihood.covariance.pieces.correlation:
         text += ". With a correlation, that makes the estimates themselves biased, and not only "
         text += "their errors too small"
@@ -128,6 +131,6 @@ def notes(likelihood: Likelihood, phi: Floats) -> list[str]:
     return [f"{text}. Use {', or '.join([*options, remedy(likelihood)])}."]
 
 
-def warnings(likelihood: Likelihood, phi: Floats) -> list[str]:
+def warnings(design: Design, phi: Floats) -> list[str]:
     """The notes, if the estimates themselves are biased."""
-    return notes(likelihood, phi) if likelihood.covariance.pieces.correlation else []
+    return notes(design, phi) if design.likelihood.covariance.pieces.correlation else []

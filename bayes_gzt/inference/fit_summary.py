@@ -52,13 +52,14 @@ def _verdict(fitted: Fitted) -> list[str]:
     """What the check of the covariance says, with its strongest finding."""
     if not fitted.converged:
         return []
+    excess = dispersion.notes(fitted.design, fitted.phi)
     if not shards_of(fitted.design).in_memory:
         return [
+            *excess,
             "The covariance was not checked: check() is not supported on a Dask frame. Run it on a "
-            "local fit to some of the clusters."
+            "local fit to some of the clusters.",
         ]
     check = checking.attempt(fitted)
-    excess = dispersion.notes(fitted.design.likelihood, fitted.phi)
     if isinstance(check, str):
         return [*excess, f"The covariance was not checked. {check}"]
     more = [] if check.ok else ["See check() for more."]

@@ -17,6 +17,7 @@ from dask_data import VISITS, objects, records, visits, write
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal, assert_series_equal
 from pyarrow import parquet
+from scipy import stats
 
 import bayes_gzt as gzt
 from bayes_gzt.api.model import design_of
@@ -182,6 +183,24 @@ def test_a_transform_that_cannot_be_learnt_is_named(frame, term):
     with pytest.raises(ValueError, match="cannot be learned across shards") as caught:
         gzt.Model(f"y ~ {term}", frame, cluster="id", namespace={"spread": np.ptp})
     assert term in str(caught.value)
+
+
+@slow
+def test_overdispersed_counts_warn_of_the_bias(client, tmp_path):
+    rng, person = np.random.default_rng(0), np.arange(400) // 5
+    latent = (rng.normal(size=80)[person] + rng.normal(size=400)) / np.sqrt(2)
+
+    def fit(margin):
+        counts = pd.DataFrame({"id": person, "y": margin.ppf(stats.norm.cdf(latent))})
+        with dask.config.set({"bayes-gzt.sample-rows": 200}):
+            frame = dd.from_pandas(counts, 2)
+            return gzt.Model("y ~ 1", frame, cluster="id", family="poisson").fit()
+
+    with pytest.warns(gzt.GZTWarning, match=r"in a sample of \d+ clusters.*themselves biased"):
+        biased = fit(stats.nbinom(2, 0.2))
+    with pytest.warns(gzt.GZTWarning, match="themselves biased"):
+        assert "overdispersion" in reopened(biased, tmp_path).summary()
+    assert "overdispersion" not in fit(stats.poisson(8)).summary()
 
 
 def reopened(fit, folder):
