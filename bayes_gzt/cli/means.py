@@ -15,7 +15,7 @@ from ..inference.marginal.grid import Grid
 from ..inference.marginal.mean_functions import mean_function, ratio_scale
 from ..inference.marginal.means import check_adjustment, table_text
 from ..inference.marginal.scales import ScaleName
-from ..report.asked import Anova, Asked, Contrasts, Marginal
+from ..report.asked import Asked, Marginal
 from . import inputs, output
 
 _OF_CONTRASTS = ("control", "contrast", "ratios", "adjust", "across")
@@ -66,61 +66,57 @@ class Request:
 
     def __init__(self, args: Namespace, design: Design) -> None:
         self._args = args
-        self._kind = None
         if not args.means:
             _refuse(args, (*_OF_MEANS, *_OF_CONTRASTS), "needs --means, which names the factor")
             return
         if args.means_plot:
             output.plot_format(args.means_plot)
-        grid = Grid(design, args.means, args.by, _at(args), args.means_weights or "equal")
-        if kind := _kind(args, len(grid.compared)):
-            contrast_weights(kind, grid.compared, args.control, args.ratios)
-            check_adjustment(grid, kind, args.adjust, args.across)
-        mean_function(design, grid, args.scale or "link")
+        self._scale: ScaleName = args.scale or "link"
+        self._grid = Grid(design, args.means, args.by, _at(args), args.means_weights or "equal")
+        self._kind = _kind(args, len(self._grid.compared))
+        if self._kind:
+            contrast_weights(self._kind, self._grid.compared, args.control, args.ratios)
+            check_adjustment(self._grid, self._kind, args.adjust, args.across)
+        mean_function(design, self._grid, self._scale)
         if args.ratios:
-            ratio_scale(design, args.scale or "link")
-        self._grid = grid
-        self._kind = kind
+            ratio_scale(design, self._scale)
 
     def compute(self, result: Fit | Posterior) -> Asked:
         """The tables, which the terminal and the report both show."""
         args = self._args
-        anova = None
+        asked = Asked()
         if isinstance(result, Posterior):
             _refuse(args, ("anova", "cov", "adjust"), "belongs to a fit, and this is a posterior")
         elif not result.converged:
             if args.means or args.anova:
                 output.progress("no means or tests, since the fit did not converge")
-            return Asked()
+            return asked
         elif args.anova:
-            anova = Anova(result.anova(cov=args.cov, type=args.anova), args.anova)
-        return Asked(self._marginal(result) if args.means else None, anova)
-
-    def _marginal(self, result: Fit | Posterior) -> Marginal:
-        args = self._args
-        contrasts = None
-        scale: ScaleName = args.scale or "link"
-        options = {"at": _at(args), "weights": args.means_weights or "equal", "level": args.level}
-        options |= {"cov": args.cov} if isinstance(result, Fit) else {}
-        means = result.means(args.means, args.by, scale=scale, **options)
-        if self._kind:
-            options = inputs.given(args, "control", "ratios", "adjust", "across")
-            contrasts = Contrasts.of(means, self._grid, self._kind, **options)
-        return Marginal(self._grid, scale, means, contrasts)
+            tests = result.anova(cov=args.cov, type=args.anova)
+            asked = Asked(anova=tests, anova_title=f"Type {'I' * args.anova} F tests")
+        if not args.means:
+            return asked
+        options = inputs.given(args, "level", "cov")
+        options["weights"] = args.means_weights or "equal"
+        means = result.means(args.means, args.by, scale=self._scale, at=_at(args), **options)
+        options = inputs.given(args, "control", "ratios", "adjust", "across") if self._kind else {}
+        return asked._replace(
+            marginal=Marginal(self._grid, self._scale, means, self._kind, **options)
+        )
 
     def present(self, asked: Asked) -> tuple[list[str], dict[str, Any]]:
         """Write the files. Returns the text to print, and the same for JSON."""
         texts = list[str]()
         content = dict[str, Any]()
-        if asked.anova:
-            content["anova"] = asked.anova.table
-            texts += [asked.anova.title, table_text(asked.anova.table)]
+        if asked.anova is not None:
+            content["anova"] = asked.anova
+            texts += [asked.anova_title, table_text(asked.anova)]
         if marginal := asked.marginal:
             content["means"] = marginal.means.table
             texts.append(repr(marginal.means))
-            if marginal.contrasts:
-                content["contrasts"] = marginal.contrasts.table
-                texts += [self._heading(), table_text(marginal.contrasts.table)]
+            if marginal.kind:
+                content["contrasts"] = marginal.contrasts
+                texts += [self._heading(), table_text(marginal.contrasts)]
             if self._args.means_csv:
                 output.write_csv(self._args.means_csv, _stacked(marginal))
             if self._args.means_plot:
@@ -145,8 +141,8 @@ class Request:
 def _stacked(marginal: Marginal) -> pd.DataFrame:
     """The means and contrasts in one table: the kind of each row, its labels, and its numbers."""
     given = {"mean": marginal.means.table}
-    if marginal.contrasts:
-        given["ratio" if marginal.contrasts.ratios else "difference"] = marginal.contrasts.table
+    if marginal.kind:
+        given["ratio" if marginal.ratios else "difference"] = marginal.contrasts
     labels = pd.concat([t.index.to_frame(index=False).astype(object) for t in given.values()])
     numbers = pd.concat(given.values(), ignore_index=True)[list(given.values())[-1].columns]
     labels = labels.rename(columns={name: f"{name}_level" for name in ("kind", *numbers)})

@@ -1,10 +1,10 @@
 """Means, contrasts and tests, computed once so that the terminal and the page show the same."""
 
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
-from ..core.arrays import Floats
 from ..inference.marginal.contrast_weights import Kind, contrast_weights
 from ..inference.marginal.grid import Grid
 from ..inference.marginal.means import Means
@@ -12,56 +12,35 @@ from ..inference.marginal.multiplicity import Adjust
 from ..inference.marginal.scales import ScaleName
 
 
-class Contrasts(NamedTuple):
-    """The table of `Means.contrasts`, with the options that made it."""
+@dataclass
+class Marginal:
+    """Marginal means and, given a `kind`, their `contrasts`, with the options of `Means.contrasts`.
 
-    table: pd.DataFrame
-    weights: Floats  # (contrasts, levels of the factor), the same within each level of `by`
-    ratios: bool
-    adjust: Adjust | None
-    across: bool
-
-    @classmethod
-    def of(
-        cls,
-        means: Means,
-        grid: Grid,
-        kind: Kind,
-        *,
-        control: object = None,
-        ratios: bool,
-        adjust: Adjust | None = None,
-        across: bool = False,
-    ) -> Self:
-        """Compute the contrasts. The options are those of `Means.contrasts`."""
-        table = means.contrasts(kind, adjust, control=control, across=across, ratios=ratios)
-        weights = contrast_weights(kind, grid.compared, control, ratios)[1]
-        return cls(table, weights, ratios, adjust, across)
-
-
-class Marginal(NamedTuple):
-    """Marginal means, and their contrasts if any were wanted."""
+    The `weights` (contrasts, levels of the factor) are the same within each level of `by`.
+    """
 
     grid: Grid
     scale: ScaleName
     means: Means
-    contrasts: Contrasts | None
+    kind: Kind | None = None
+    control: object = None
+    ratios: bool = False
+    adjust: Adjust | None = None
+    across: bool = False
 
-
-class Anova(NamedTuple):
-    """The table of `Fit.anova`."""
-
-    table: pd.DataFrame
-    type: int
-
-    @property
-    def title(self) -> str:
-        """Such as "Type III F tests"."""
-        return f"Type {'I' * self.type} F tests"
+    def __post_init__(self) -> None:
+        if self.kind:
+            self.contrasts = self.means.contrasts(
+                self.kind, self.adjust, control=self.control, across=self.across, ratios=self.ratios
+            )
+            _, self.weights = contrast_weights(
+                self.kind, self.grid.compared, self.control, self.ratios
+            )
 
 
 class Asked(NamedTuple):
     """What a command asked for. Where it asked for nothing, the page chooses."""
 
     marginal: Marginal | None = None
-    anova: Anova | None = None
+    anova: pd.DataFrame | None = None
+    anova_title: str = ""

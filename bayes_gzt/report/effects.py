@@ -259,7 +259,7 @@ class Effects:
         labels = ["Column", "Comparison", "At"] if placed else ["Column", "Comparison"]
         header = [*labels, measure.title, self._study.interval]
         text = (
-            f"Each row compares {measure.noun}, with the other columns held "
+            f"Each row compares the {measure.name}, with the other columns held "
             f"fixed. No difference would be {measure.null:g}."
         )
         if placed:

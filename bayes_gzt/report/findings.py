@@ -7,7 +7,7 @@ from ..design.data.order import warn_of_order
 from ..estimation import existence, refinement
 from ..inference.fitted import Fitted
 from ..runtime.errors import recording, silenced
-from . import contrasts, correlation, spread, unusual
+from . import correlation, means, spread, unusual
 from .checks import Checks
 from .effects import Effects
 from .markup import Html, Node, facts, note, tag
@@ -70,7 +70,7 @@ def _said(make: Callable[[Study], list[str]], study: Study) -> list[str]:
 
 def _asked(study: Study) -> list[str]:
     marginal = study.asked.marginal
-    return contrasts.LabelledMeans(study, marginal).sentences() if marginal else []
+    return means.AdjustedMeans(study, marginal).sentences() if marginal else []
 
 
 def section(study: Study, effects: Effects, checks: Checks) -> Node:
@@ -82,7 +82,7 @@ def section(study: Study, effects: Effects, checks: Checks) -> Node:
         "Correlation": _said(correlation.sentences, study),
         "Model fit": [verdict, *_said(unusual.sentences, study)],
     }
-    adjusted = contrasts.adjustment(study.asked.marginal)
+    adjusted = means.adjustment(study.asked.marginal)
     kind = "CrI is a credible" if study.bayesian else "CI is a confidence"
     which = "only those called adjusted are" if adjusted else "none is"
     caveat = (

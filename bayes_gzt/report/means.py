@@ -1,6 +1,10 @@
-"""Adjusted means and their contrasts: those asked for, or each group's against the control."""
+"""Adjusted means and their contrasts, as findings, plots and tables.
+
+They are those asked for, or else each group's against the control.
+"""
 
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +15,21 @@ from ..core.arrays import Floats
 from ..design.data.columns import clean
 from ..drawing.marks import dodge, literal
 from ..inference.marginal.grid import Grid
+from ..inference.marginal.grid_axes import place_of
 from ..inference.marginal.mean_functions import mean_function, ratio_scale
 from ..inference.marginal.means import Means
 from ..inference.marginal.scales import ScaleName
+from ..runtime.errors import counted
 from . import svg, words
-from .asked import Contrasts, Marginal
-from .contrasts import LabelledMeans, multiplicity
+from .asked import Marginal
 from .markup import Html, Node, note, table
 from .measure import Measure
 from .study import Study
 from .tables import COLUMNS, cell_text
 from .variables import FEW, Variable
+
+# All the pairs of four groups.
+_MOST_SENTENCES = 6
 
 _QUANTILES_OF_TIME = 5
 _MARKERS = "osD^vP"
@@ -41,15 +49,6 @@ def _visits(study: Study, group: Variable) -> list[int]:
     return list(np.unique(levels).tolist()) if visit in study.partners(group) else []
 
 
-def _usual_scale(study: Study, grid: Grid) -> ScaleName:
-    """The scale of the response, unless the mean formula cannot give means there."""
-    try:
-        mean_function(study.design, grid, "response")
-    except ValueError:
-        return "link"
-    return "response"
-
-
 def _usual(study: Study) -> Marginal | None:
     """The groups visit by visit; or without groups, visits that the mean takes as labels."""
     factor = study.group
@@ -63,7 +62,11 @@ def _usual(study: Study) -> Marginal | None:
     if visit and visits:
         levels[visit.name] = list(map(visit.original, visits))
     grid = Grid(study.design, factor.name, list(levels)[1:], levels, "equal")
-    scale = _usual_scale(study, grid)
+    scale: ScaleName = "response"
+    try:
+        mean_function(study.design, grid, scale)
+    except ValueError:  # the mean formula cannot give means there
+        scale = "link"
     means = Means(study.design, grid, study.errors, scale, study.level)
     control = factor.original(study.reference(factor))
     ratios = Measure.of(study).ratio
@@ -71,8 +74,7 @@ def _usual(study: Study) -> Marginal | None:
         ratio_scale(study.design, scale)
     except ValueError:  # as when a log link gives ratios of y + 1, and the table has means of y
         ratios = False
-    contrasts = Contrasts.of(means, grid, "control", control=control, ratios=ratios)
-    return Marginal(grid, scale, means, contrasts)
+    return Marginal(grid, scale, means, "control", control, ratios)
 
 
 class _Series(NamedTuple):
@@ -83,29 +85,168 @@ class _Series(NamedTuple):
     name: str
 
 
-class _Section:
-    """The plots and tables of one set of marginal means and their contrasts."""
+class Pair(NamedTuple):
+    """A contrast of one level of the factor with another."""
+
+    level: int
+    reference: int
+
+
+def _pair(weights: Floats) -> Pair | None:
+    if sorted(weights[weights != 0]) != [-1, 1]:
+        return None
+    return Pair(int(weights.argmax()), int(weights.argmin()))
+
+
+def adjustment(marginal: Marginal | None) -> str:
+    """How the contrasts allow for their number; empty if they do not."""
+    if marginal is None or not marginal.adjust:
+        return ""
+    factor = ", ".join(map(words.name, marginal.grid.factors))
+    by = " and ".join(map(words.name, marginal.grid.by))
+    count = len(marginal.contrasts if marginal.across else marginal.weights)
+    family = counted(count, "comparison")
+    if by:
+        family += f" across {by}" if marginal.across else f" within each {by}"
+    text = (
+        f"The p-values and intervals for {factor} are adjusted by {marginal.adjust.title()}'s "
+        f"method, for the {family}."
+    )
+    if count == 1:
+        return f"{text} With one comparison, that changes nothing."
+    if marginal.adjust == "holm":
+        return f"{text} Holm's method has no intervals of its own, so they are Bonferroni's."
+    return text
+
+
+class AdjustedMeans:
+    """One set of marginal means and their contrasts, with a name for everything in their tables.
+
+    A *cell* is a combination of the levels of `by`. A table holds the cells one after another,
+    each with a row for every level of the factor, or for every contrast.
+    """
 
     def __init__(self, study: Study, marginal: Marginal) -> None:
         self.study = study
         self.marginal = marginal
         self.grid = marginal.grid
-        self.labelled = LabelledMeans(study, marginal)
-        self.contrasts = marginal.contrasts
-        of_means = self.labelled.of_means
-        self.what = of_means.noun.removeprefix("the ")
-        self.bracket = words.bracketed(of_means.unit)
-        self.kind = self.labelled.measure.title
-        self.interval = study.interval
-        if self.contrasts and self.contrasts.adjust:
-            self.interval = f"adjusted {study.interval}"
+        self.factor = ", ".join(map(words.name, self.grid.factors))
+        self.levels = [", ".join(labels) for labels in product(*self._labels(self.grid.factors))]
+        self.cells = list(product(*self._labels(self.grid.by)))
+        self.level_order = self._order(self.grid.factors)
+        self.cell_order = self._order(self.grid.by)
+        self.pairs = [_pair(row) for row in marginal.weights] if marginal.kind else []
+        self.of_means = Measure.on_link(study)
+        if marginal.scale == "response":
+            self.of_means = Measure.on_response(study, marginal.means.label)
+        self.of_contrasts = Measure.of_ratios(study) if marginal.ratios else self.of_means
+        self.adjusted = "adjusted " if marginal.adjust else ""
+        self.interval = self.adjusted + study.interval  # of the contrasts
+
+    def _labels(self, columns: list[str]) -> list[list[str]]:
+        return [[self.label(name, value) for value in self.grid.levels[name]] for name in columns]
+
+    def label(self, name: str, value: object) -> str:
+        """A value of a column, as the rest of the page writes it."""
+        column = self.study[name]
+        if isinstance(value, float) and column.numeric and value in column.coordinates:
+            return column.label(int(np.searchsorted(column.coordinates, value)))
+        return words.label(value)
+
+    def order_of(self, name: str) -> list[int]:
+        """The places of a column's values in the table: visits in the order of time."""
+        values = self.grid.levels[name]
+        column = self.study[name]
+        as_given = list(range(len(values)))
+        if column is not self.study.visit:
+            return as_given
+        if column.numeric:
+            return list(values.argsort().tolist())
+        places = [place_of(column.original(level), values) for level in self.study.in_order(column)]
+        fitted = [place for place in places if place is not None]
+        return fitted if len(fitted) == len(values) else as_given
+
+    def _order(self, columns: list[str]) -> list[int]:
+        shape = [len(self.grid.levels[name]) for name in columns]
+        orders = product(*map(self.order_of, columns))
+        return [int(np.ravel_multi_index(places, shape)) for places in orders] if columns else [0]
+
+    def row(self, table: pd.DataFrame, cell: int, place: int) -> pd.Series:
+        """One row of the means, or of the contrasts."""
+        return table.iloc[cell * (len(table) // len(self.cells)) + place]
+
+    def _equalities(self, cell: int, without: str | None = None) -> list[str]:
+        """Such as ["age = 8", "sex = F"]."""
+        settings = zip(self.grid.by, self.cells[cell], strict=True)
+        return [f"{words.name(name)} = {label}" for name, label in settings if name != without]
+
+    def contrast_name(self, place: int) -> str:
+        """Such as "high against placebo"; or the name of a contrast with other weights."""
+        if pair := self.pairs[place]:
+            return f"{self.levels[pair.level]} against {self.levels[pair.reference]}"
+        return words.name(self.marginal.contrasts.index.get_level_values(-1)[place])
+
+    def basis(self) -> list[str]:
+        """Sentences on what was averaged over, and what was held."""
+        return [f"{label} {text}." for label, text in self.grid.facts() if text != "nothing"]
+
+    def _at_last_visit(self) -> tuple[list[int], list[int]]:
+        """The cells and the contrasts that the findings state. They never follow the p-values."""
+        cells = self.cell_order
+        places = list(range(len(self.pairs)))
+        visit = self.study.visit.name if self.study.visit and self.study.last_visit_known else None
+        if visit in self.grid.by:
+            shape = [len(self.grid.levels[name]) for name in self.grid.by]
+            visits = np.indices(shape)[self.grid.by.index(visit)].ravel()
+            cells = [cell for cell in cells if visits[cell] == self.order_of(visit)[-1]]
+        elif self.grid.factors == [visit] and all(self.pairs):
+            last = self.level_order[-1]
+            places = [place for place in places if last in (self.pairs[place] or ())] or places
+        return cells, places
+
+    def _sentence(self, cell: int, place: int) -> str:
+        row = self.row(self.marginal.contrasts, cell, place)
+        measure = self.of_contrasts
+        values = row[_LIMITS].tolist()
+        p = row.get("pvalue", np.nan)
+        test = "" if np.isnan(p) else f"; {self.adjusted}{words.p_equals(p)}"
+        where = " and ".join(self._equalities(cell))
+        where = f" at {where}" if where else ""
+        if pair := self.pairs[place]:
+            first, second = self.levels[pair.level], self.levels[pair.reference]
+            lead = f"For {self.factor} = {first} compared with {second}, {measure.subject}"
+            text = measure.phrase(values, self.interval, test)
+        else:
+            lead = f"For the {measure.name}, the contrast “{self.contrast_name(place)}” is"
+            text = words.estimate(values, self.interval, measure.unit, measure.null, test)
+        return f"{lead} {'not estimable' if np.isnan(values[0]) else text}{where}."
+
+    def sentences(self) -> list[str]:
+        """The contrasts as findings: those at the last visit, or all of a few."""
+        if not self.pairs:
+            return [f"See “Adjusted means” for {self.factor}, whose levels are not compared."]
+        cells, places = self._at_last_visit()
+        count = len(cells) * len(places)
+        if count > _MOST_SENTENCES:
+            return [
+                f"The comparisons for {self.factor} are too many for a sentence; see “Adjusted "
+                f"means”. {adjustment(self.marginal)}".strip()
+            ]
+        remarks = [adjustment(self.marginal), *self.basis()]
+        if count < len(self.marginal.contrasts):
+            remarks.append("The rest are under “Adjusted means”.")
+        stated = [self._sentence(cell, place) for cell in cells for place in places]
+        remark = " ".join(filter(None, remarks))
+        if count == 1:
+            return [f"{stated[0]} {remark}".strip()]
+        return [*stated, remark] if remark else stated
 
     @property
     def _constant(self) -> bool:
         """Whether the page's own contrasts are the same at every visit, and so are shown once."""
-        if self.study.asked.marginal or not (self.contrasts and self.grid.by):
+        if self.study.asked.marginal or not (self.pairs and self.grid.by):
             return False
-        by_cell = self.contrasts.table["estimate"].to_numpy().reshape(len(self.labelled.cells), -1)
+        by_cell = self.marginal.contrasts["estimate"].to_numpy().reshape(len(self.cells), -1)
         return bool(np.allclose(by_cell, by_cell[0], _SAME_CONTRAST, 0))
 
     def _along(self) -> str | None:
@@ -115,25 +256,21 @@ class _Section:
             return visit.name
         return self.grid.by[-1] if self.grid.by else None
 
-    def _panels(self) -> list[tuple[str, list[int]]]:
+    def _panels(self) -> dict[str, list[int]]:
         """A title and the cells to draw, for each combination of the other columns of `by`."""
-        along = self._along()
-        by = self.grid.by
         panels: dict[str, list[int]] = {}
-        for cell in self.labelled.cell_order:
-            settings = zip(by, self.labelled.cells[cell], strict=True)
-            others = [f"{words.name(name)} = {label}" for name, label in settings if name != along]
-            panels.setdefault(", ".join(others), []).append(cell)
-        return list(panels.items())
+        for cell in self.cell_order:
+            panels.setdefault(", ".join(self._equalities(cell, self._along())), []).append(cell)
+        return panels
 
     def _axis(self, ax: Axes, name: str) -> Floats:
         """Label the horizontal axis with a column of `by`, and give the places of its values."""
         column = self.study[name]
         title = self.study.titled(name)
-        values = self.grid.levels[name][self.labelled.order_of(name)]
+        values = self.grid.levels[name][self.order_of(name)]
         if not column.numeric:
             x = np.arange(float(len(values)))
-            svg.label_places(ax, x, [self.labelled.label(name, value) for value in values])
+            svg.label_places(ax, x, [self.label(name, value) for value in values])
         else:
             x = np.asarray(clean(pd.Series(values)), float)
             if column.dated or np.isin(x, column.coordinates).all():
@@ -150,11 +287,11 @@ class _Section:
         else:
             x = np.arange(float(len(series)))
             svg.label_places(ax, x, [line.name for line in series])
-            ax.set_xlabel(literal(self.labelled.factor))
+            ax.set_xlabel(literal(self.factor))
         shifts, limits = dodge(x, len(series))
         joined = along is not None and self.study[along] is self.study.visit
         for i, line in enumerate(series):
-            rows = [self.labelled.row(numbers, cell, line.place)[_LIMITS] for cell in cells]
+            rows = [self.row(numbers, cell, line.place)[_LIMITS] for cell in cells]
             estimate, lower, upper = np.array(rows).T
             places = x + shifts[i] if along else x[[i]]
             colour = svg.COLOURS[line.colour % len(svg.COLOURS)]
@@ -163,42 +300,40 @@ class _Section:
             ax.plot(places, estimate, style, color=colour, markersize=5)
         ax.set_xlim(limits)
         if numbers is self.marginal.means.table:
-            ax.set_ylabel(literal(self.what + self.bracket))
+            ax.set_ylabel(literal(self.of_means.name + words.bracketed(self.of_means.unit)))
         else:
-            ax.axhline(self.labelled.measure.null, color=svg.FAINT, linewidth=0.8, zorder=0)
-            ax.set_ylabel(literal(self.kind[0].lower() + self.kind[1:]))
+            ax.axhline(self.of_contrasts.null, color=svg.FAINT, linewidth=0.8, zorder=0)
+            title = self.of_contrasts.title
+            ax.set_ylabel(literal(title[0].lower() + title[1:]))
         # Every panel of a table gets the same scale.
         heights = numbers[_LIMITS].to_numpy().ravel()
         ax.update_datalim([(x[0], height) for height in heights[np.isfinite(heights)]])
         ax.autoscale_view(scalex=False)
 
     def _drawn(self, numbers: pd.DataFrame, series: list[_Series], title: str) -> list[Html]:
-        titled = [
-            (f"{title}, {where}" if where else title, cells) for where, cells in self._panels()
-        ]
-        return [
-            svg.panel(partial(self._draw, numbers, series, cells), text, text)
-            for text, cells in titled
-        ]
+        drawn = []
+        for where, cells in self._panels().items():
+            text = f"{title}, {where}" if where else title
+            drawn.append(svg.panel(partial(self._draw, numbers, series, cells), text, text))
+        return drawn
 
     def _keys(self, series: list[_Series], lead: str = "") -> list[tuple[str, str]]:
         return [(svg.COLOURS[line.colour], lead + line.name) for line in series if self.grid.by]
 
     def figures(self) -> Node:
         """Contrasts with a control share the figure of the means, and its colours."""
-        labelled = self.labelled
-        kind = labelled.measure.kind.lower()
+        kind = self.of_contrasts.kind.lower()
         most = len(svg.COLOURS) if self.grid.by else 2 * FEW
-        if len(labelled.levels) > most or len(self._panels()) > FEW:
+        if len(self.levels) > most or len(self._panels()) > FEW:
             return note("There are too many means for a plot.")
-        levels = [_Series(i, i, labelled.levels[i]) for i in labelled.level_order]
+        levels = [_Series(i, i, self.levels[i]) for i in self.level_order]
         drawn = self._drawn(self.marginal.means.table, levels, "Adjusted means")
-        keys = self._keys(levels, f"{labelled.factor} = ")
+        keys = self._keys(levels, f"{self.factor} = ")
         caption = (
-            f"The {self.what} for each {labelled.factor}, adjusted for the other columns. Bars "
-            f"are {self.study.interval}s."
+            f"The {self.of_means.name} for each {self.factor}, adjusted for the other columns. "
+            f"Bars are {self.study.interval}s."
         )
-        if self.contrasts is None:
+        if not self.pairs:
             return svg.figure(drawn, caption, keys)
         caption += (
             f" Judge each {kind} by its own interval, and not by whether the bars of two means "
@@ -208,61 +343,66 @@ class _Section:
             caption += f" The model makes the {kind} the same at every {words.name(self._along())}."
             return svg.figure(drawn, caption, keys)
         of_contrasts = f"Each {kind} has its {self.interval}. The grey line marks no difference."
-        control = labelled.control
+        references = {pair.reference if pair else None for pair in self.pairs}
+        control = references.pop() if len(references) == 1 else None
         if control is not None:
-            others = [pair.level for pair in labelled.pairs if pair]
-            series = [_Series(i, level, labelled.levels[level]) for i, level in enumerate(others)]
-            title = f"Against {labelled.factor} = {labelled.levels[control]}"
-            drawn += self._drawn(self.contrasts.table, series, title)
+            others = [pair.level for pair in self.pairs if pair]
+            series = [_Series(i, level, self.levels[level]) for i, level in enumerate(others)]
+            title = f"Against {self.factor} = {self.levels[control]}"
+            drawn += self._drawn(self.marginal.contrasts, series, title)
             return svg.figure(drawn, f"{caption} {of_contrasts}", keys)
         figures = [svg.figure(drawn, caption, keys)]
-        series = [_Series(i, i, labelled.contrast_name(i)) for i in range(len(labelled.pairs))]
+        series = [_Series(i, i, self.contrast_name(i)) for i in range(len(self.pairs))]
         if len(series) <= most:
-            drawn = self._drawn(self.contrasts.table, series, "Contrasts")
+            drawn = self._drawn(self.marginal.contrasts, series, "Contrasts")
             figures.append(svg.figure(drawn, of_contrasts, self._keys(series)))
         return figures
 
     def _table(self, numbers: pd.DataFrame, names: dict[int, str], header: dict[str, str]) -> Html:
         """`header` names the estimate, the interval, and then the further columns to show."""
-        labelled = self.labelled
         is_means = numbers is self.marginal.means.table
-        null = 0.0 if is_means else labelled.measure.null
+        null = 0.0 if is_means else self.of_contrasts.null
         by = [] if self._constant and not is_means else self.grid.by
         further = [name for name in list(header)[2:] if name in numbers]
         further = [name for name in further if np.isfinite(numbers[name]).any()]
         rows = []
-        for cell in labelled.cell_order if by else [0]:
+        for cell in self.cell_order if by else [0]:
             for place, name in names.items():
-                row = labelled.row(numbers, cell, place)
+                row = self.row(numbers, cell, place)
                 centre, span = words.cells(row[_LIMITS].tolist(), null)
                 extras = [cell_text(column, row[column]) if span else "" for column in further]
-                labels = [*labelled.cells[cell][: len(by)], name]
+                labels = [*self.cells[cell][: len(by)], name]
                 rows.append([*labels, centre or "not estimable", span, *extras])
         titles = [header[name] for name in ("estimate", "interval", *further)]
-        return table([*by, labelled.factor, *titles], rows, len(by) + 1)
+        return table([*by, self.factor, *titles], rows, len(by) + 1)
 
     def tables(self) -> Node:
         """The means, the contrasts, and how they were made."""
         study = self.study
-        labelled = self.labelled
         marginal = self.marginal
         errors = {"se": COLUMNS["se" if "df" in marginal.means.table else "sd"]}
         errors["df"] = COLUMNS["df"]
-        title = f"Adjusted mean{self.bracket}"
+        title = f"Adjusted mean{words.bracketed(self.of_means.unit)}"
         link = study.likelihood.link
         if marginal.scale == "link" and not link.identity:
             title += f" ({link.name} scale)"
         header = {"estimate": title, "interval": study.interval, **errors}
-        levels = {level: labelled.levels[level] for level in labelled.level_order}
+        levels = {level: self.levels[level] for level in self.level_order}
         tables = [self._table(marginal.means.table, levels, header)]
-        if self.contrasts:
-            header = {"estimate": self.kind, "interval": words.capital(self.interval), **errors}
-            header["pvalue"] = "Adjusted p-value" if self.contrasts.adjust else "p-value"
-            header["p_greater"] = f"Probability above {labelled.measure.null:g}"
-            names = {place: labelled.contrast_name(place) for place in range(len(labelled.pairs))}
-            tables.append(self._table(self.contrasts.table, names, header))
+        if self.pairs:
+            header = {
+                "estimate": self.of_contrasts.title,
+                "interval": words.capital(self.interval),
+                **errors,
+            }
+            header["pvalue"] = "Adjusted p-value" if marginal.adjust else "p-value"
+            header["p_greater"] = f"Probability above {self.of_contrasts.null:g}"
+            names = {place: self.contrast_name(place) for place in range(len(self.pairs))}
+            tables.append(self._table(self.marginal.contrasts, names, header))
         scale = mean_function(study.design, self.grid, marginal.scale).scale
-        facts = [*labelled.basis(), scale.note, *self.grid.notes(), multiplicity(marginal)]
+        adjusted = adjustment(marginal)
+        others = f"Nothing {'else ' if adjusted else ''}is adjusted for multiple comparisons."
+        facts = [*self.basis(), scale.note, *self.grid.notes(), adjusted, others]
         text = " ".join(filter(None, facts)).replace(" To see each, add it to by.", "")
         return [tables, note(text.replace("shown as NaN is not estimable:", "is not estimable if"))]
 
@@ -272,5 +412,5 @@ def section(study: Study) -> Node:
     marginal = study.asked.marginal or _usual(study)
     if marginal is None:
         return None
-    means = _Section(study, marginal)
+    means = AdjustedMeans(study, marginal)
     return [means.figures(), means.tables()]

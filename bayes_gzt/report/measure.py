@@ -95,9 +95,9 @@ class Measure(NamedTuple):
         return cls(f"the {what} is", SAME, "Difference", study.unit(label))
 
     @property
-    def noun(self) -> str:
-        """The subject without its verb."""
-        return self.subject.rpartition(" ")[0]
+    def name(self) -> str:
+        """The subject without its article and its verb."""
+        return self.subject.removeprefix("the ").rpartition(" ")[0]
 
     @property
     def title(self) -> str:

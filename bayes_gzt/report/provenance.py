@@ -16,7 +16,7 @@ from ..bayes.sampled import Sampled
 from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS
 from ..inference.fitted import Fitted
 from ..runtime.errors import counted
-from . import contrasts, words
+from . import means, words
 from .markup import Node, facts, note, tag
 from .study import Choices, Study
 
@@ -176,7 +176,7 @@ def methods(study: Study) -> str:
         sentences.append(
             f"We left out {counted(unused, 'row')} with missing values; none was imputed."
         )
-    adjusted = contrasts.adjustment(study.asked.marginal)
+    adjusted = means.adjustment(study.asked.marginal)
     sentences.append(_estimation(study))
     sentences.append(adjusted or "No adjustment was made for multiple comparisons.")
     return " ".join([*sentences, f"The analysis used bayes_gzt {_version()}."])

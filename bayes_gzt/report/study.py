@@ -321,8 +321,7 @@ class Study:
 
     def estimate(self, values: Sequence[float], unit: str = "", null: float = 0.0) -> str:
         """An estimate, its unit, and its interval in brackets if it has one."""
-        centre, span = words.cells(values, null)
-        return f"{centre}{unit} ({self.interval} {span})" if span else f"{centre}{unit}"
+        return words.estimate(values, self.interval, unit, null)
 
 
 def _by_time(column: Variable, time: Variable) -> Ints:

@@ -70,8 +70,8 @@ def _tests(title: str, text: str, tests: pd.DataFrame) -> Node:
 def _joint_tests(study: Study) -> Node:
     """The F tests asked for; or else those of the terms that lie inside no interaction."""
     text = "Each tests all of a term's coefficients at once."
-    if asked := study.asked.anova:
-        return _tests(asked.title, text, asked.table)
+    if study.asked.anova is not None:
+        return _tests(study.asked.anova_title, text, study.asked.anova)
     terms = study.predictors.formula.terms
     fitted = study.inferred
     if not isinstance(fitted, Fitted) or not fitted.converged:

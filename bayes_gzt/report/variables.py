@@ -52,8 +52,8 @@ class Variable:
             digits = 10
             if self.count > FEW and value:
                 digits = max(4 + int(np.floor(np.log10(abs(value) / np.ptp(self.coordinates)))), 3)
-            return words.signed(float(f"{value:.{digits}g}"), ".10g")
-        return words.name(str(value).removesuffix(" 00:00:00"))
+            value = float(f"{value:.{digits}g}")
+        return words.label(value)
 
     def equals(self, level: int) -> str:
         """Such as "age = 8"."""

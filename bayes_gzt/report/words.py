@@ -21,6 +21,13 @@ def name(text: object) -> str:
     return f"\u2068{text}\u2069" if kinds & {"R", "AL", "RLO", "RLE", "RLI"} else str(text)
 
 
+def label(value: object) -> str:
+    """A value from the data. A date loses a time of midnight."""
+    if isinstance(value, float):
+        return signed(value, ".10g")
+    return name(str(value).removesuffix(" 00:00:00"))
+
+
 def series(items: Iterable[str]) -> str:
     """Such as "a, b and c"."""
     *earlier, last = items
@@ -94,6 +101,14 @@ def cells(values: Sequence[float], null: float = 0.0) -> list[str]:
     estimate, lower, upper = values
     centre, low, high = numbers(estimate, lower, upper, null)
     return [centre, f"{low} to {high}" if upper > lower else ""]
+
+
+def estimate(
+    values: Sequence[float], interval: str, unit: str = "", null: float = 0.0, remark: str = ""
+) -> str:
+    """An estimate and its unit; then, if it has limits, the `interval` and a remark in brackets."""
+    centre, span = cells(values, null)
+    return f"{centre}{unit} ({interval} {span}{remark})" if span else centre + unit
 
 
 def probability(value: float) -> str:
