@@ -65,11 +65,10 @@ class _Parser(argparse.ArgumentParser):
                 f"unrecognized argument {unknown[0]!r}.{self._nearest(unknown[0].split('=')[0])}"
             )
         # Checked here, after the spelling, so that "--formla" is answered with "--formula".
-        if hasattr(known, "formula") and (
-            known.formula or "--bins" not in self._option_string_actions
-        ):
+        options = self._option_string_actions
+        if "--formula" in options and (known.formula or "--bins" not in options):
             for name in ("formula", "cluster"):
-                if self._subparsers is None and not getattr(known, name):
+                if not getattr(known, name):
                     self.error(f"the argument --{name} is required")
         return known, unknown
 
@@ -335,12 +334,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--interval", choices=["prediction", "confidence"], default="prediction")
     add("--output", metavar="FILE.csv", help="write here instead of to standard output")
 
-    for name in ("fit", "sample", "correlogram"):
+    _add_search(parsers["search"])
+    for name in ("fit", "sample", "search", "correlogram"):
         _add_model(parsers[name])
-    for name in ("fit", "sample", "correlogram", "predict"):
+    for name in ("fit", "sample", "search", "correlogram", "predict"):
         _add_reading(parsers[name])
     for name in ("fit", "sample", "means"):
         _add_means(parsers[name], tests=name != "sample")
-    for add_group in (_add_search, _add_model, _add_reading):
-        add_group(parsers["search"])
     return top

@@ -2,8 +2,8 @@
 
 import shlex
 import sys
+import textwrap
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from .. import plots
+from .. import datasets, plots
 from ..api import comparing
 from ..api.fit import Fit
 from ..api.loading import load
@@ -26,12 +26,23 @@ from ..report.asked import Asked
 from ..report.study import Choices, Study
 from ..runtime.errors import counted, tail_of
 from . import inputs, output, sharded
-from .demo import Demo
 from .means import Request
 from .output import print_json, progress
 
 # The models that are printed; `--json` has them all.
 _MODELS_SHOWN = 10
+# In the demo, the variance and the correlation of what the random intercept and slope leave.
+_DEMO_FORMULAS = [
+    ("~ 1", "~ 0"),
+    ("~ Days", "~ 0"),
+    ("~ Days", "~ gap(Days)"),
+    ("~ Days", "~ ar1(Days)"),
+    ("~ Days", "~ ar1(Days) + gap(Days)"),
+]
+_DEMO_READING = (
+    "So the regression finds what the random slope misses. AR(1) describes that better, and the "
+    "regression then finds nothing more. The mean's slope hardly depends on the choice."
+)
 
 
 def _check_json(fit: Fit) -> dict[str, Any]:
@@ -63,14 +74,36 @@ def _fit_json(
 
 
 def demo(args: Namespace) -> bool:
-    """`bayes-gzt demo`. Its JSON describes the fit whose correlation is `~ gap(Days)`."""
-    models = Demo()
+    """The usual mixed model of the sleep study, and what the regressions add.
+
+    Its JSON describes the fit whose correlation is `~ gap(Days)`.
+    """
+    model = Model("Reaction ~ Days + (Days | Subject)", datasets.sleepstudy(), cluster="Subject")
+    fits = [model.update(variance=v, correlation=c).fit() for v, c in _DEMO_FORMULAS]
+    usual, spread, gap, serial, both = fits
+    test_of_gap = comparing.lrt(spread, gap)
+    test_beyond_ar1 = comparing.lrt(serial, both)
+    table = pd.DataFrame(_DEMO_FORMULAS, columns=["variance", "correlation"]).assign(
+        aic=[fit.aic for fit in fits],
+        slope=[fit.coef["mean", "Days"] for fit in fits],
+        se=[fit.se["mean", "Days"] for fit in fits],
+    )
     if args.json:
-        tests = {"lrt": vars(models.test_of_gap), "lrt_beyond_ar1": vars(models.test_beyond_ar1)}
-        print_json(_fit_json(models.gap) | tests | {"models": models.table})
+        tests = {"lrt": vars(test_of_gap), "lrt_beyond_ar1": vars(test_beyond_ar1)}
+        print_json(_fit_json(gap) | tests | {"models": table})
     else:
-        print(models)
-    return all(fit.converged for fit in models.fits)
+        print(
+            "Sleep study (Belenky and others, 2003): reaction times over ten days of short "
+            "sleep.\nThe usual model gives each subject an intercept and a slope.",
+            usual.summary(),
+            "Keep those, and model the variance and the correlation of what they leave:",
+            table.round({"aic": 1, "slope": 2, "se": 2}).to_string(index=False),
+            f"Is any correlation left? ~ gap(Days) against ~ 0:\n{test_of_gap}",
+            f"Does AR(1) miss anything? gap(Days) on top of it:\n{test_beyond_ar1}",
+            textwrap.fill(_DEMO_READING, 96),
+            sep="\n\n",
+        )
+    return all(fit.converged for fit in fits)
 
 
 def _size(model: Model) -> str:
@@ -108,13 +141,11 @@ def _write_report(args: Namespace, result: Fit | Posterior, asked: Asked) -> Non
     progress(f"wrote {args.report}")
 
 
-def _deliver(
-    args: Namespace,
-    result: Fit | Posterior,
-    summary: Callable[[], str],
-    content: Callable[[], dict[str, Any]],
-) -> None:
-    """Write the files that were asked for, then print, so that a closed pipe cannot lose them."""
+def _write_files(args: Namespace, result: Fit | Posterior) -> tuple[list[str], dict[str, Any]]:
+    """Write what was asked for before anything is printed, so that a closed pipe cannot lose it.
+
+    Returns the means and tests, as text and for JSON.
+    """
     if args.save:
         output.save(args, result)
     request = Request(args, design_of(result.model))
@@ -123,11 +154,7 @@ def _deliver(
         _write_report(args, result, asked)
     if args.effects_csv:
         output.write_csv(args.effects_csv, result.effects().reset_index())
-    texts, tables = request.present(asked)
-    if args.json:
-        print_json(content() | tables)
-    else:
-        print(summary(), *texts, sep="\n\n")
+    return request.present(asked)
 
 
 def fit(args: Namespace) -> bool:
@@ -135,20 +162,17 @@ def fit(args: Namespace) -> bool:
     if sharded.wanted(args):
         return sharded.fit(args)
     result = _model(args, "fitting").fit(**inputs.given(args, "reml", "starts", "max_iterations"))
-
-    def profiled() -> pd.DataFrame | None:
-        wanted = args.profile and result.converged
-        return result.components(level=args.level, method="profile") if wanted else None
-
-    def text() -> str:
-        summary = result.summary(args.cov, args.level)
-        components = profiled()
-        if components is None:
-            return summary
-        table = components.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="")
-        return f"{summary}\n\nComponents, with {100 * args.level:g}% profile intervals\n{table}"
-
-    _deliver(args, result, text, lambda: _fit_json(result, args.cov, args.level, profiled()))
+    texts, tables = _write_files(args, result)
+    summary = [] if args.json else [str(result.summary(args.cov, args.level))]
+    profiled = None
+    if args.profile and result.converged:
+        profiled = result.components(level=args.level, method="profile")
+        table = profiled.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="")
+        summary.append(f"Components, with {100 * args.level:g}% profile intervals\n{table}")
+    if args.json:
+        print_json(_fit_json(result, args.cov, args.level, profiled) | tables)
+    else:
+        print(*summary, *texts, sep="\n\n")
     return result.converged
 
 
@@ -156,9 +180,9 @@ def sample(args: Namespace) -> bool:
     """`bayes-gzt sample`."""
     names = ("draws", "tune", "chains", "cores", "seed", "target_accept", "priors", "sampler")
     result = _model(args, "sampling for").sample(**inputs.given(args, *names))
-
-    def content() -> dict[str, Any]:
-        return output.described(result) | {
+    texts, tables = _write_files(args, result)
+    if args.json:
+        facts = {
             "converged": result.converged,
             "problems": inferred_of(result).problems,
             "priors": inferred_of(result).prior_lines,
@@ -168,8 +192,9 @@ def sample(args: Namespace) -> bool:
             "pareto_k": result.pareto_k,
             "coefficients": result.table(args.level),
         }
-
-    _deliver(args, result, lambda: result.summary(args.level), content)
+        print_json(output.described(result) | facts | tables)
+    else:
+        print(result.summary(args.level), *texts, sep="\n\n")
     return result.converged
 
 

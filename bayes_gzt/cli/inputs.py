@@ -2,7 +2,7 @@
 
 import csv
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -18,14 +18,71 @@ from ..design.selection.usage import parse_parts
 from ..design.spec import PARTS
 from ..io import table
 from ..io.options import Options
+from ..io.reshaping import wide
 from ..io.spelling.missing import WORDS
 from ..report.study import check_units
-from ..runtime.atomic import check_writable
-from ..runtime.errors import silenced
-from . import reshaping
+from ..runtime.atomic import check_writable, locate
+from ..runtime.errors import counted, silenced
+from .output import progress
 
 _OF_MODEL = ("cluster", "variance", "correlation", "family", "df", "link")
 _OF_ROWS = ("missing", "visits", "weights", "trials", "censored")
+
+
+def _long_columns(items: list[str]) -> wide.Wanted:
+    """Each `--long STEM` or `--long COLUMN=TIME`."""
+    wanted: dict[str, float | None] = {}
+    for item in items:
+        name, equals, time = item.partition("=")
+        try:
+            wanted[name] = float(time) if equals else None
+        except ValueError:
+            raise ValueError(f"In --long {item}, the time must be a number.") from None
+    return wanted
+
+
+def _fill(frame: pd.DataFrame, names: Sequence[str], cluster: Sequence[str]) -> None:
+    """Fill the cluster's columns first, so that no other value passes to the next cluster."""
+    for name in sorted(names, key=lambda name: name not in cluster):
+        blank = frame[name].isna().sum()
+        frame[name] = (frame if name in cluster else frame.groupby(list(cluster)))[name].ffill()
+        progress(f"filled {name!r} down in {counted(blank - frame[name].isna().sum(), 'row')}")
+
+
+def _read(
+    path: str,
+    options: Options,
+    choose: Callable[[list[str]], table.Choice],
+    cluster: Sequence[str],
+    args: Namespace,
+) -> pd.DataFrame:
+    """The columns that `choose` picks from those that the file has after --fill and --long."""
+    if not args.long and (args.time_name or args.value_name):
+        raise ValueError("--time-name and --value-name name the columns that --long makes; add it.")
+    stacking = None
+    offered: list[str] = []
+
+    def choose_wide(names: list[str]) -> table.Choice:
+        nonlocal stacking, offered
+        if args.long:
+            time = args.time_name or "time"
+            wanted = _long_columns(args.long)
+            stacking = wide.stacking_of(names, wanted, time, args.value_name, options.dates)
+        offered = [*stacking.kept, stacking.time, *stacking.measures] if stacking else names
+        choice = choose(offered)
+        choice = table.Choice(*map(stacking.sources, choice)) if stacking else choice
+        filled = [*cluster, *args.fill] if args.fill else []
+        return choice._replace(columns=list(dict.fromkeys([*choice.columns, *filled])))
+
+    frame = table.read(path, options, choose_wide)
+    _fill(frame, args.fill, cluster)
+    if stacking:
+        frame = wide.stack(frame, stacking)
+        times = zip(frame.index, frame[stacking.time], strict=True)
+        frame.index = pd.Index([f"{line} at {stacking.time} {time}" for line, time in times])
+    if cluster[0] in frame and frame[cluster[0]].dropna().is_unique:
+        frame.attrs["names"] = offered  # for the advice on wide data
+    return frame
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -35,7 +92,7 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
     """Refuse, before any work, a file that cannot be written or would replace one in use."""
-    taken = {Path(path).expanduser().resolve() for path in inputs if path}
+    taken = {locate(path) for path in inputs if path}
     for path in filter(None, outputs):
         target = check_writable(path)
         if target in taken:
@@ -47,7 +104,6 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
 
 def _options(args: Namespace) -> Options:
     chosen = given(args, *(field.name for field in fields(Options)))
-    chosen |= {name: tuple(chosen[name]) for name in ("na", "not_na", "text", "numeric")}
     if args.delimiter in ("tab", "\\t"):
         chosen["delimiter"] = "\t"
     return Options(**chosen)
@@ -114,7 +170,7 @@ def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = 
             list(dict.fromkeys(as_values + as_labels)), set(as_labels) - set(as_values)
         )
 
-    data = reshaping.read(args.data, _options(args), choose, args.cluster, args)
+    data = _read(args.data, _options(args), choose, args.cluster, args)
     return Model(args.formula, _with_clocks(data, offered, args), **settings(args))
 
 
@@ -142,10 +198,8 @@ def rows_like(design: Design, path: str, args: Namespace) -> pd.DataFrame:
     for name, column in trained.items():  # a fit on Dask keeps text as categories
         if column.dtype == "category" and column.cat.categories.inferred_type == "string":
             trained[name] = column.astype(object)
-    text = [
-        name for name, column in trained.items() if pd.api.types.infer_dtype(column) == "string"
-    ]
-    numeric = [name for name, column in trained.items() if column.dtype.kind in "if"]
+    text = [name for name in trained if pd.api.types.infer_dtype(trained[name]) == "string"]
+    numeric = [name for name in trained if trained[name].dtype.kind in "if"]
 
     def choose(names: list[str]) -> table.Choice:
         wanted = [name for name in names if name in trained]
@@ -155,4 +209,4 @@ def rows_like(design: Design, path: str, args: Namespace) -> pd.DataFrame:
     options = _options(args)
     levels = [word for name in text for word in WORDS.intersection(trained[name].unique())]
     options = replace(options, not_na=(*options.not_na, *levels))
-    return reshaping.read(path, options, choose, design.spec.cluster, args)
+    return _read(path, options, choose, design.spec.cluster, args)

@@ -1,5 +1,6 @@
 """The options of `read_table`, and how messages name them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -13,8 +14,16 @@ Clock = Literal["h:m", "m:s"]
 MAX_BYTES = 2_000_000_000
 MAX_COLUMNS = 20_000
 
+_LISTS = ("na", "not_na", "text", "numeric")
 _CHOICES = {"decimal": Mark, "dates": Order, "case": Case, "clock": Clock}
 _LEAST = {"header_rows": 1, "footer": 0, "max_bytes": 1, "max_columns": 1}
+
+
+def as_texts(given: str | float | Iterable[str | float]) -> tuple[str, ...]:
+    """One name or code, or several, as a tuple of text."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(map(str, given))
+    return (str(given),)
 
 
 def _check_delimiter(delimiter: str | None) -> None:
@@ -47,12 +56,13 @@ class Options:
     max_columns: int = MAX_COLUMNS
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            if getattr(self, name) is not None:
-                choose(name, getattr(self, name), get_args(choices))
-        for name, least in _LEAST.items():
-            if getattr(self, name) is not None or name.startswith("max"):
-                whole_number(name, getattr(self, name), least)
+        for name, value in vars(self).items():
+            if name in _LISTS:
+                object.__setattr__(self, name, as_texts(value))
+            elif name in _CHOICES and value is not None:
+                choose(name, value, get_args(_CHOICES[name]))
+            elif name in _LEAST and (value is not None or name.startswith("max")):
+                whole_number(name, value, _LEAST[name])
         if self.header is not None and self.header is not False:
             whole_number("header", self.header)
         if self.header is False and self.header_rows is not None:

@@ -1,7 +1,7 @@
 """One reader for every format."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import replace
+from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -15,7 +15,7 @@ from .columns.cells import Reading
 from .contents import Grid
 from .files import formats
 from .notes import Notes
-from .options import MAX_BYTES, MAX_COLUMNS, Case, Clock, Mark, Options, Order
+from .options import MAX_BYTES, MAX_COLUMNS, Case, Clock, Mark, Options, Order, as_texts
 from .shape import grid
 from .spelling import texts
 
@@ -94,12 +94,6 @@ def read(
         ) from None
     notes.report()
     return frame
-
-
-def _names(given: str | float | Iterable[str | float]) -> tuple[str, ...]:
-    if isinstance(given, Iterable) and not isinstance(given, str):
-        return tuple(map(str, given))
-    return (str(given),)
 
 
 @checking_keywords
@@ -184,26 +178,9 @@ def read_table(
     0  007  1.5
     1  008  NaN
     """
-    options = Options(
-        sheet=sheet,
-        encoding=encoding,
-        delimiter=delimiter,
-        header=header,
-        decimal=decimal,
-        dates=dates,
-        case=case,
-        na=_names(na),
-        text=_names(text),
-        numeric=_names(numeric),
-        not_na=_names(not_na),
-        clock=clock,
-        header_rows=header_rows,
-        footer=footer,
-        row_names=row_names,
-        max_bytes=max_bytes,
-        max_columns=max_columns,
-    )
+    arguments = locals()
+    options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
     frame = read(
-        path, options, lambda names: Choice(names if columns is None else list(_names(columns)))
+        path, options, lambda names: Choice(names if columns is None else list(as_texts(columns)))
     )
     return frame.reset_index(drop=True)
