@@ -77,6 +77,11 @@ def load(
         if (old := manifest["old_rules"]) is None:
             old = _changed_parts(spec, data, arrays["coef"])
         design, meanings = _as_fitted(content, _checked(spec, data, old))
+        if design.terms["scale"] and all(part != "scale" for part, _ in manifest["terms"]):
+            raise ValueError(
+                f"{path} was fitted with a function s() or shrink() of your own. Pass it again in "
+                "namespace=."
+            )
         if (order := _order_of_terms(design, content)) is None:
             raise archive.damaged(path, "its terms do not match its formulas")
         if not _reproduces(design, content):

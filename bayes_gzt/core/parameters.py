@@ -9,7 +9,7 @@ import numpy as np
 
 from .arrays import Floats, Ints
 
-type Block = Literal["mean", "variance", "correlation", "structure", "random", "family"]
+type Block = Literal["mean", "variance", "correlation", "structure", "random", "family", "scale"]
 type Values = Mapping[Block, Floats]
 
 BLOCKS: tuple[Block, ...] = get_args(Block.__value__)

@@ -92,7 +92,7 @@ class Design:
         if np.bincount(rows.cluster[rows.observed]).max() == 1:
             # Single rows show a random term if their variances differ by weight or by its slope.
             intercepts = [term for term in encoder.random if term.formula.effects.intercept]
-            equal_variances = spec.weights is None and not self.usage.formulas["variance"].terms
+            equal_variances = spec.weights is None and not self.usage.formulas["variance"].factors
             if paired or (intercepts and equal_variances):
                 random = [] if paired else [term.text for term in intercepts]
                 raise ValueError(advice.no_pairs(data, spec, self.usage.columns, rows, random))
@@ -175,6 +175,7 @@ class Design:
         """The names of each block's coefficients."""
         terms = {part: matrix.columns for part, matrix in self.encoder.matrices.items()}
         terms["random"] = [name for term in self.encoder.random for name in term.terms]
+        terms["scale"] = [f"{term.name} in {part}" for part, term in self.encoder.penalised]
         for block in ("structure", "family"):
             terms[block] = [self.likelihood.parameters[j].term for j in self.blocks.places(block)]
         return {block: terms[block] for block in BLOCKS}
@@ -199,7 +200,7 @@ class Design:
     @cached_property
     def testable(self) -> Flags:
         """Whether zero is an ordinary value of each coefficient, so that a Wald test applies."""
-        testable = np.ones(self.blocks.size, bool)
+        testable = self.likelihood.ordinary.copy()
         testable[self.blocks["random"]] = False
         testable[
             self.blocks["family"]

@@ -8,10 +8,11 @@ from scipy import linalg
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.layout import Layout
-from ..core.parameters import Block, Values
+from ..core.parameters import Block, Blocks, Values
 from ..covariance.model import CovarianceModel
 from ..families.links import LINKS
 from ..likelihood.likelihood import Likelihood
+from ..likelihood.shared import SharedTerms
 from ..runtime.errors import counted
 from ..structures.random_terms import RandomTerms
 from .correlation.arrangement import Arrangement, Missed, arrange
@@ -22,6 +23,7 @@ from .evaluation.expression import Context, Expression
 from .evaluation.flags import logical_columns
 from .evaluation.matrix import Matrix
 from .evaluation.scope import Namer, Scope
+from .evaluation.shared_columns import Penalised
 from .language import names
 from .parts import basis, response
 from .parts.random_terms import RandomDesign
@@ -63,6 +65,7 @@ class Encoder:
         self.matrices["correlation"] = self.pairs.matrix
         self.random = [RandomDesign(term, context, logical) for term in mean.random]
         self.schedule: Schedule | None = None
+        self._shared: SharedTerms | None = None
         self._correlation = correlation
         code = correlation.structure
         self.structure = StructureDesign(code, Context(spec.namespace)) if code else None
@@ -85,7 +88,8 @@ class Encoder:
         columns = {part: self._inverses[part].T @ values for part, values in columns.items()}
         placed = self._working(placed)
         if self.random:
-            scale = self._residual_scale(responses.y, offset, columns["mean"])
+            x = columns["mean"][: self.matrices["mean"].ordinary]
+            scale = self._residual_scale(responses.y, offset, x)
             self.random = [piece for term in self.random for piece in term.learn(seen, scale)]
             factors["random"] = linalg.block_diag(*(term.factor for term in self.random))
             self._inverses["random"] = basis.inverse(factors["random"].T).T
@@ -103,10 +107,33 @@ class Encoder:
         if likelihood.points and likelihood.plan and not self._simulates_only:
             sampled = np.flatnonzero(likelihood.plan.sampled)
             response.check_sizes(placed.layout, sampled, lambda i: name(int(placed.clusters[i])))
+        if self.penalised:
+            likelihood = replace(likelihood, shared=self._learn_shared(likelihood.blocks, factors))
         return placed, likelihood, basis.Units.of(likelihood.blocks, factors, self._inverses)
 
+    @property
+    def penalised(self) -> list[tuple[Block, Penalised]]:
+        """The part and the columns of each term that has a scale, in the order of the scales."""
+        return [(part, term) for part, matrix in self.matrices.items() for term in matrix.penalised]
+
+    def _learn_shared(self, others: Blocks, factors: dict[Block, Floats]) -> SharedTerms:
+        """Place the shared coefficients, and give each scale the units of its own ones."""
+        terms = self.penalised
+        sizes = {block: others.count(block) for block in others}
+        blocks = Blocks.of({**sizes, "scale": len(terms)})
+        places = [blocks.places(part)[term.columns] for part, term in terms]
+        to_working = blocks.diagonal(factors)
+        units = np.diag(to_working)
+        factors["scale"] = np.diag([units[own[0]] for own in places])
+        self._inverses["scale"] = basis.inverse(factors["scale"])
+        owner = np.repeat(np.arange(len(terms)), list(map(len, places)))
+        every = np.concatenate(places)
+        directions = to_working[:, every] / units[every]
+        self._shared = SharedTerms(every, owner, blocks.places("scale"), directions)
+        return self._shared
+
     def _check_count(self, rows: int) -> None:
-        count = sum(len(matrix.columns) for matrix in self.matrices.values())
+        count = sum(matrix.ordinary for matrix in self.matrices.values())
         count += len(self._family.parameters)
         if count > rows and not self._simulates_only:
             raise ValueError(
@@ -116,18 +143,19 @@ class Encoder:
 
     def _triangular_factors(self, columns: Values, layout: Layout) -> dict[Block, Floats]:
         """Each part's map from the data's units to working ones. Aliased terms are refused."""
-        terms = {part: matrix.columns for part, matrix in self.matrices.items()}
-        for part, values in columns.items():
-            if self.matrices[part].absorbed:  # a constant term is aliased with what absorbs it
-                with_constant = np.vstack([np.ones(values.shape[1]), values])
-                basis.triangular_factor(part, ["Intercept", *terms[part]], with_constant)
-        factors = {
-            part: basis.triangular_factor(part, terms[part], values)
-            for part, values in columns.items()
-        }
-        factors["correlation"] = basis.triangular_factor(
-            "correlation", terms["correlation"], layout.w.T, layout.pair_weights()
-        )
+        factors = {}
+        for part, values in {**columns, "correlation": layout.w.T}.items():
+            matrix = self.matrices[part]
+            terms = matrix.columns[: matrix.ordinary]
+            ordinary = values[: matrix.ordinary]
+            counts = layout.pair_weights() if part == "correlation" else None
+            if matrix.absorbed:  # a constant term is aliased with what absorbs it
+                with_constant = np.vstack([np.ones(values.shape[1]), ordinary])
+                basis.triangular_factor(part, ["Intercept", *terms], with_constant)
+            factor = basis.triangular_factor(part, terms, ordinary, counts)
+            if matrix.penalised:
+                factor = basis.with_penalised(part, factor, values, matrix.penalised, counts)
+            factors[part] = factor
         return factors
 
     def _residual_scale(self, y: Floats, offset: Floats, x: Floats) -> float:
@@ -209,8 +237,9 @@ class Encoder:
         named = self.structure.named if self.structure else None
         covariance = CovarianceModel(layout, columns["variance"], variance_offset, named, random)
         y, known, keys = responses
+        x = columns["mean"]
         return Likelihood(
-            y, offset, columns["mean"], covariance, self._joint, self._link, known, keys
+            y, offset, x, covariance, self._joint, self._link, known, keys, self._shared
         )
 
     def columns(self, part: Block, scope: Scope) -> Floats:

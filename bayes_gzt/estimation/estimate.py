@@ -17,9 +17,10 @@ from ..runtime.threads import serial_blas
 from . import convergence, disagreement, edges, existence, folds, identification, modes
 from .integration import Integration
 from .objective import Objective, Optimum
-from .optimise import MAX_ITERATIONS, maximise
+from .optimise import MAX_ITERATIONS
 from .prior import Prior
 from .shards import Shards, shards_of
+from .shrinkage import maximise
 from .start import least_squares, scattered
 from .subspace import Subspace
 
@@ -165,7 +166,7 @@ def _check(design: Design, subspace: Subspace, reml: bool, prior: Prior | None) 
 
 def _fold(objective: Objective, optimum: Optimum) -> Floats | None:
     """The root of the estimates' covariance, if the maximum lies on a fold; see `folds`."""
-    if not (optimum.observed and optimum.curvature):
+    if not (optimum.observed and optimum.curvature) or objective.likelihood.shared:
         return None
     blocks = objective.likelihood.blocks
     expected = optimum.curvature.information
@@ -237,7 +238,9 @@ def estimate(
     _warn_of_search(record, prior)
     fit = Estimate(optimum.phi, held, optimum.boundary, reml, record, fold=fold)
     if prior is None:
-        return fit._replace(curvature=None if objective.sums else optimum.curvature)
+        # Without a curvature, the errors look for a fold themselves.
+        unknown = objective.sums or (optimum.observed and design.likelihood.shared)
+        return fit._replace(curvature=None if unknown else optimum.curvature)
     edges.warn_of_edges(prior, optimum)
     root = edges.information_root(prior, objective, optimum)
     return fit._replace(priors=tuple(prior.describe()), prior_root=root)
@@ -245,4 +248,5 @@ def estimate(
 
 def reml_shift(design: Design) -> float:
     """What the REML criterion gains when X is the user's matrix and not the orthonormal one."""
-    return -float(np.log(np.diag(design.to_working)[design.blocks["mean"]]).sum())
+    mean = design.blocks["mean"]
+    return -float(np.log(np.diag(design.to_working)[mean][design.likelihood.ordinary[mean]]).sum())

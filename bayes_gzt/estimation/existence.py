@@ -114,7 +114,7 @@ def warn_of_thin_data(design: Design) -> None:
     """Warn where a fit may exist but rests on too little."""
     _warn_of_doubled_rows(design)
     n = shards_of(design).n_clusters
-    d = len(design.terms["correlation"])
+    d = design.encoder.matrices["correlation"].ordinary
     if n == 1 and _shared_by_all(design):
         warn(
             "There is only one cluster. A correlation shared by all its rows cannot be told from "

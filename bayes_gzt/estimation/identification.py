@@ -184,7 +184,7 @@ def check_reml(design: Design, subspace: Subspace) -> None:
     It is judged at the start, where pair terms are zero and cannot hide a flat direction by
     bending it.
     """
-    x = design.likelihood.x
+    x = design.likelihood.x[design.likelihood.ordinary[design.blocks["mean"]]]
     layout = design.likelihood.layout
     # What the mean absorbs does not depend on Σ, so the leverages of least squares can rule it out.
     leverages = np.einsum("pn,pn->n", np.linalg.solve(x @ x.T, x), x)

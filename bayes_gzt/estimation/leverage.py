@@ -26,11 +26,12 @@ def _gram(shard: Likelihood, part: Block) -> Floats:
 
 
 def _whitening(shards: Shards, part: Block) -> Floats:
-    """The change of coordinates that makes a part's columns orthonormal over all the shards."""
+    """The coordinates in which a part's ordinary columns are orthonormal over all the shards."""
+    design = shards.design
+    ordinary = np.eye(design.blocks.count(part))[:, design.likelihood.ordinary[design.blocks[part]]]
     if shards.in_memory and part != "correlation":  # a design's own have mean square 1 already
-        return np.eye(shards.design.blocks.count(part)) / np.sqrt(shards.n_obs)
-    gram = shards.sum(_gram, part)
-    return inverse_root(gram, np.eye(len(gram)))
+        return ordinary / np.sqrt(shards.n_obs)
+    return inverse_root(shards.sum(_gram, part), ordinary)
 
 
 def _lone_row(shard: Likelihood, whitening: Floats) -> Lone | None:

@@ -20,9 +20,9 @@ from ..core.arrays import Flags, Floats
 from ..families.joining.base import Curvature
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
-from . import boundary, convergence, misfit
+from . import boundary, convergence, misfit, shrinkage
 from .contained import Contained, Restricted, restrictions
-from .disagreement import EQUAL, NEAR, RIVAL, Finish, is_alone
+from .disagreement import EQUAL, NEAR, RIVAL, Finish, first_highest, is_alone
 from .objective import Objective, Optimum
 from .optimise import ROUGH_TOLERANCE, climb_from, maximise
 from .start import far_flung
@@ -96,11 +96,12 @@ def _inside(objective: Objective, phi: Floats, subspace: Subspace) -> Floats:
 
 def nearby(objective: Objective, start: Floats, subspace: Subspace) -> Optimum:
     """Climb from a similar problem's maximum, whose range or nugget may leave its limit here."""
-    optimum = maximise(objective, start, subspace)
+    optimum = shrinkage.maximise(objective, start, subspace)
     likelihood = objective.likelihood
     if (_at_limits(likelihood, optimum.phi) & subspace.free)[likelihood.blocks["structure"]].any():
         with suppress(SingularError):
-            other = maximise(objective, _inside(objective, optimum.phi, subspace), subspace)
+            inside = _inside(objective, optimum.phi, subspace)
+            other = shrinkage.maximise(objective, inside, subspace)
             return other if other.value > optimum.value + EQUAL else optimum
     return optimum
 
@@ -296,8 +297,29 @@ def search(
 ) -> Maxima:
     """The highest maximum, from climbs of at most `most` iterations each.
 
-    `variance_slopes` marks the terms that a constant variance would lack.
+    `variance_slopes` marks the terms that a constant variance would lack. A curve can explain the
+    same data as a correlation, so shared terms are searched from the start's scales and from none.
     """
+    shared = objective.likelihood.shared
+    if shared is None:
+        return _given_scales(objective, start, subspace, variance_slopes, most)
+    without = start.copy()
+    without[shared.scales] = 0
+    ends: list[Maxima] = []
+    for point in [start, without] if most and subspace.free[shared.scales].any() else [start]:
+        held = shrinkage.given_scales(objective, point, subspace)
+        first, others = _given_scales(objective, held.project(point), held, variance_slopes, most)
+        best = shrinkage.settled(objective, first, subspace, most)
+        # The other climbs' heights belong to other scales, so only agreement can be reported.
+        ends.append(Maxima(best, [best.value for h in others if abs(h - first.value) < NEAR]))
+    converged = [end for end in ends if not convergence.failure(objective.likelihood, end.best)]
+    best = first_highest([end.best for end in converged or ends]) or ends[0].best
+    return next(end for end in ends if end.best is best)
+
+
+def _given_scales(
+    objective: Objective, start: Floats, subspace: Subspace, variance_slopes: Flags, most: int
+) -> Maxima:
     if not most:
         return Maxima(maximise(objective, start, subspace, most), [])
     structure = objective.likelihood.covariance.structure

@@ -10,6 +10,8 @@ from ..families.joining.base import Curvature
 from ..likelihood import restricted
 from ..likelihood.likelihood import Evaluation, Likelihood
 from ..likelihood.pooled import Sums
+from ..likelihood.restricted import Integrated
+from ..likelihood.shared import occam
 from .subspace import Subspace
 
 
@@ -25,13 +27,19 @@ class Density(Protocol):
 
 @dataclass(frozen=True)
 class Objective:
-    """The log-likelihood, the REML criterion, or with a prior the log-posterior."""
+    """The log-likelihood, the REML criterion, or with a prior the log-posterior.
+
+    Shared coefficients add their penalty, and those of a Gaussian mean their determinant. That of
+    the others has no gradient, and is left to `correction`. Neither has a score in the scales.
+    """
 
     likelihood: Likelihood
     reml: bool = False
     prior: Density | None = None
     # Another way to the likelihood's sums. With it, `likelihood` only sets the scales of a search.
     sums: Sums | None = None
+    # True takes shared coefficients as any others, with no penalty.
+    given_shared: bool = False
 
     @property
     def rows(self) -> int:
@@ -44,11 +52,45 @@ class Objective:
         return replace(self, likelihood=self.likelihood.without_pair_terms(), sums=sums)
 
     def _of_data(self, phi: Floats) -> Evaluation:
+        likelihood = self.likelihood
+        integrated = None if self.given_shared else Integrated.of(likelihood, phi, self.reml)
         if self.sums:
-            return self.sums.evaluate(phi, self.reml)
-        if self.reml:
-            return restricted.evaluate([self.likelihood], phi)
-        return self.likelihood.evaluate(phi)
+            evaluation = self.sums.evaluate(phi, integrated)
+        elif integrated:
+            add = restricted.adder([likelihood], [1], phi)
+            evaluation = restricted.evaluate(add, integrated, likelihood)
+        else:
+            evaluation = likelihood.evaluate(phi)
+        if likelihood.shared is None or self.given_shared or evaluation.value == -np.inf:
+            return evaluation
+        pull = likelihood.shared.precisions(phi) * phi
+        value = evaluation.value - float(pull @ phi) / 2
+        return evaluation._replace(value=value, score=evaluation.score - pull)
+
+    def about_shared(self, information: Floats) -> Floats:
+        """The H of `likelihood.shared`, from the likelihood's information about all of φ."""
+        likelihood = self.likelihood
+        assert likelihood.shared
+        mean = likelihood.blocks.places("mean")
+        flat = np.eye(likelihood.size)[:, mean[likelihood.ordinary[mean] & self.reml]]
+        return likelihood.shared.integrated(information, flat)
+
+    def correction(self, information: Floats, phi: Floats) -> float:
+        """What Laplace's method adds to the value, given the likelihood's information."""
+        likelihood = self.likelihood
+        shared = likelihood.shared
+        assert shared
+        lacking = ~(shared.within(likelihood.blocks["mean"]) & likelihood.linear)
+        directions = shared.directions[:, lacking]
+        return occam(directions.T @ information @ directions, shared.sds(phi)[lacking] ** 2)
+
+    def marginal(self, phi: Floats) -> float:
+        """The value of a maximum, with every shared coefficient integrated out."""
+        value = self.evaluate(phi).value
+        if self.likelihood.shared is None:
+            return value
+        curvature = (self.sums or self.likelihood).curvature(phi)
+        return value + self.correction(curvature.information, phi) if curvature else -np.inf
 
     def evaluate(self, phi: Floats) -> Evaluation:
         """The value and the gradients. That in B is the likelihood's alone."""
@@ -70,19 +112,30 @@ class Objective:
 
     def value(self, phi: Floats) -> float:
         """The value alone, which spares the gradient where it can."""
-        if self.sums or self.prior:
+        if self.sums or self.prior or self.likelihood.shared:
             return self.evaluate(phi).value
-        if self.reml:
-            return restricted.value(self.likelihood, phi)
+        if integrated := Integrated.of(self.likelihood, phi, self.reml):
+            return restricted.value(restricted.adder([self.likelihood], [1], phi), integrated)
         return float(self.likelihood.pointwise(phi).sum())
 
     def curvature(self, phi: Floats) -> Curvature | None:
-        """The expected information, with the prior's; None at a singular matrix."""
+        """The expected information, with that of any priors; None at a singular matrix."""
         curvature = (self.sums or self.likelihood).curvature(phi)
-        if curvature is None or self.prior is None:
-            return curvature
-        root = self.prior.information_root(phi, pinning=True)
-        return curvature._replace(information=curvature.information + root.T @ root)
+        if curvature is None:
+            return None
+        information = curvature.information
+        shared = self.likelihood.shared
+        if shared and not self.given_shared:
+            slopes = 2 * phi[shared.scales]  # of τ² in τ
+            of_variances = shared.about_variances(self.about_shared(information), slopes**2 / 4)
+            information = information + np.diag(shared.precisions(phi))
+            information[np.ix_(shared.scales, shared.scales)] = of_variances * np.outer(
+                slopes, slopes
+            )
+        if self.prior:
+            root = self.prior.information_root(phi, pinning=True)
+            information = information + root.T @ root
+        return curvature._replace(information=information)
 
 
 class Optimum(NamedTuple):

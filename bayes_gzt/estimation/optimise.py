@@ -82,6 +82,7 @@ class _Climb:
         self, objective: Objective, start: Floats, subspace: Subspace, tolerance: float
     ) -> None:
         likelihood = objective.likelihood
+        assert not subspace.free[likelihood.blocks["scale"]].any(), "see shrinkage.maximise"
         self.objective = objective
         self.subspace = subspace
         self.basis = subspace.basis

@@ -4,7 +4,9 @@ The default is normal and independent in the orthonormal columns of each part, s
 depend on the units, origins or contrasts of the terms. For the same reason a random term's B is
 Wishart in its orthonormal columns: by Bartlett's decomposition the entries of L are independent,
 χ on the diagonal and normal below it. Thresholds are measured from the mean of η, and kept in
-order. `docs/priors.md` gives the reasons.
+order. The scale of a shared term is half-normal; given it, the term's coefficients have the prior
+of `likelihood.shared`, which is part of the model and no part of a `Prior`.
+`docs/priors.md` gives the reasons.
 """
 
 from collections.abc import Mapping
@@ -21,7 +23,7 @@ from ..design.design import Design
 from ..design.spec import PARTS
 from ..structures.random_terms import triangle
 from .marginals import InOrder, Marginal
-from .start import alpha_scale, least_squares
+from .start import alpha_scale, least_squares, usual_scales
 
 # ν ~ Gamma(2, 0.1), after Juárez and Steel (2010).
 DF_SHAPE, DF_RATE = 2.0, 0.1
@@ -36,7 +38,7 @@ _RANDOM_SCALE = 1.5
 # How far into its prior's support a start is moved, in sds of the default prior.
 _ENTRY = 0.1
 # In these blocks each working coefficient has its own prior, whatever the others are given.
-_INDEPENDENT: tuple[Block, ...] = ("structure", "random", "family")
+_INDEPENDENT: tuple[Block, ...] = ("structure", "random", "family", "scale")
 # Orthonormal columns have a projection of 1 on a constant that they span, and of 0 on one that
 # they are orthogonal to. Rounding leaves less than this of a difference.
 _PROJECTION_ROUNDING = 1e-8
@@ -85,6 +87,7 @@ def support_of(design: Design) -> Floats:
     random = likelihood.covariance.random
     if random:
         ends[0, design.blocks.places("random")[random.pivots]] = 0.0
+    ends[0, design.blocks["scale"]] = 0.0
     return ends
 
 
@@ -125,14 +128,20 @@ def _default_normal(design: Design, centred: bool) -> tuple[Floats, Floats]:
         constants["correlation"] = np.average(layout.w, axis=0, weights=layout.pair_weights())
     pair_scale = alpha_scale(layout)
     scales = _ROW_SCALES | {"correlation": (pair_scale, pair_scale)}
-    whiteners: dict[Block, Floats] = {
-        part: _whitener(constants[part], *scales[part]) for part in PARTS if part != "mean"
-    }
     centre = least_squares(likelihood).copy()
-    mean = design.blocks["mean"]
-    centre[mean], sd = _default_mean(design, constants["mean"], centre[mean])
-    whiteners["mean"] = np.eye(design.blocks.count("mean")) / sd
-    whitener = design.blocks.diagonal(whiteners)
+    whitener = np.eye(len(centre))
+    for part in PARTS:
+        ordinary = likelihood.ordinary[design.blocks[part]]
+        places = design.blocks.places(part)[ordinary]
+        constant = constants[part][ordinary]
+        if part == "mean":
+            centre[places], sd = _default_mean(design, constant, centre[places])
+            whitener[places, places] = 1 / sd
+        else:
+            whitener[np.ix_(places, places)] = _whitener(constant, *scales[part])
+    places = design.blocks.places("scale")
+    whitener[places, places] = 1 / usual_scales(likelihood)
+    centre[places] = 0.0
     centre[design.blocks["random"]] = 0.0
     for q, places in likelihood.random_places:
         whitener[places, places] = np.sqrt(q) / _RANDOM_SCALE
@@ -151,17 +160,21 @@ def _free_of_origin(design: Design, centred: bool, centre: Floats, whitener: Flo
     measured from the mean of η. Others get room to follow that mean, with so much to spare that
     together they hardly shrink the slopes.
     """
-    x = design.likelihood.x
-    mean = design.blocks["mean"]
+    ordinary = design.likelihood.ordinary[design.blocks["mean"]]
+    x = design.likelihood.x[ordinary]
+    mean = design.blocks.places("mean")[ordinary]
     thresholds = threshold_places(design)
     means = x.mean(1)
     deviations = x - means[:, None]
     root = np.linalg.cholesky(deviations @ deviations.T / x.shape[1])
-    whitener[mean, mean] = root.T / _MEAN_SCALE
+    whitener[np.ix_(mean, mean)] = root.T / _MEAN_SCALE
     centre[mean] = 0.0
     centre[thresholds] += np.mean(design.likelihood.offset)
     if centred:
-        whitener[thresholds, mean] = -np.outer(whitener[thresholds, thresholds], means)
+        of_eta = design.likelihood.x.mean(1)
+        whitener[thresholds, design.blocks["mean"]] = -np.outer(
+            whitener[thresholds, thresholds], of_eta
+        )
     else:
         drift = _MEAN_SCALE * np.linalg.norm(np.linalg.solve(root, means))
         room = 3 * np.sqrt(len(thresholds)) * drift
@@ -213,10 +226,21 @@ class Prior:
     marginals: Mapping[int, Marginal]
     default: Flags
 
+    def __post_init__(self) -> None:
+        if shared := self.design.likelihood.shared:
+            for j in self.marginals.keys() & set(shared.places.tolist()):
+                raise ValueError(
+                    f"{self.design.titles[j]!r} has the prior of its s() or shrink() term. Give a "
+                    'prior to the term\'s scale instead, as in {"scale": pm.HalfNormal.dist(1)}.'
+                )
+            self.default[shared.places] = False
+
     @cached_property
     def proper(self) -> Flags:
         """Whether each coefficient's prior has a finite integral."""
         proper = self.default.copy()
+        if shared := self.design.likelihood.shared:
+            proper[shared.places] = True
         for j, marginal in self.marginals.items():
             proper[j] = marginal.proper
         return proper
@@ -314,6 +338,9 @@ class Prior:
         total = standard.log_density((phi - standard.centre) @ standard.rows.T)
         if name == "family":
             total = total + self._of_order(theta)
+        if shared := self.design.likelihood.shared:
+            units = np.log(np.diag(self.design.to_working)[shared.places])
+            total = total + (shared.log_density(phi) + units)[..., shared.within(part)].sum(-1)
         for j, marginal in self.marginals.items():
             if part.start <= j < part.stop:
                 values = [marginal.log_density(value)[0] for value in theta[..., j].ravel()]
@@ -380,10 +407,13 @@ class Prior:
         return np.array([lower, upper[::-1]])
 
     def describe(self) -> list[str]:
-        """One line for each coefficient. The default is shown by its marginals."""
+        """One line for each coefficient but the shared. The default is shown by its marginals."""
         lines = []
         defaults = _default_labels(self.design, self.centred)
+        shared = self.design.likelihood.shared
         for j, title in enumerate(self.design.titles):
+            if shared and j in shared.places:
+                continue
             label = defaults[j] if self.default[j] else "flat"
             label = self.marginals[j].label if j in self.marginals else label
             lines.append(label if " ~ " in label else f"{title} ~ {label}")
@@ -411,6 +441,8 @@ def _default_labels(design: Design, centred: bool) -> list[str]:
     centre, whitener = _default_normal(design, centred)
     means = design.to_data @ centre
     root = design.to_data @ np.linalg.inv(whitener)
+    if shared := design.likelihood.shared:  # the priors shown are those given these at zero
+        root[:, shared.places] = 0
     sds = np.linalg.norm(root, axis=1)
     powers = _powers(design)
     means[np.abs(means) < _SHOWN_AS_ZERO * sds] = 0.0
@@ -418,6 +450,8 @@ def _default_labels(design: Design, centred: bool) -> list[str]:
     for j, parameter in design.likelihood.parameters.items():
         if np.isfinite(parameter.support).any():
             labels[j] += " within ({:.3g}, {:.3g})".format(*parameter.support)
+    for j in design.blocks.places("scale"):
+        labels[j] = f"HalfNormal({sds[j]:.3g})"
     origin = " + the mean of Xβ" if centred and design.terms["mean"] else ""
     for j in threshold_places(design):
         labels[j] = f"Normal({means[j]:.4g}, {1 / whitener[j, j]:.3g}){origin}, in order"
@@ -437,8 +471,12 @@ def _default_labels(design: Design, centred: bool) -> list[str]:
 
 
 def standard_prior(design: Design, flat: bool = False, proper_df: bool = True) -> Prior:
-    """The default prior, or the flat one. A flat prior on log ν gives an improper posterior."""
+    """The default prior, or the flat one.
+
+    Log ν and the scales keep their own, since flat ones can give an improper posterior.
+    """
     default = np.full(design.likelihood.size, not flat)
+    default[design.blocks["scale"]] = True
     j = df_place(design)
     if j is None:
         return Prior(design, {}, default)

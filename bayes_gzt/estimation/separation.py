@@ -56,8 +56,12 @@ def widest(moves: Floats) -> Floats | None:
 
 
 def _basis(likelihood: Likelihood, subspace: Subspace) -> Floats:
-    """The free directions of the mean and of the family's own parameters."""
+    """The free directions of the mean and of the family's own parameters.
+
+    A shared coefficient cannot grow without end, because of its prior.
+    """
     places = likelihood.blocks.places("mean", "family")
+    subspace = subspace.pinning(~likelihood.ordinary, np.zeros(likelihood.size))
     return subspace.basis[:, subspace.basis[places].any(0)]
 
 

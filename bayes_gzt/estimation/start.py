@@ -16,6 +16,12 @@ from .subspace import Subspace
 _TILT = 2.5
 # A change of the log-variance whose sd is below this is the same for all rows, but for rounding.
 LEVEL = 1e-6
+# What a smooth or a shrunk term usually adds, as a root mean square: to the mean, in sds of the
+# response or on the scale of the link; to the log-variance; and to log R, as a share of
+# `alpha_scale`.
+_USUAL_MEAN = 0.75
+_USUAL_LOG_VARIANCE = 0.3
+_USUAL_SHARE = 0.3
 
 
 def typical_size(layout: Layout) -> float:
@@ -31,10 +37,25 @@ def alpha_scale(layout: Layout) -> float:
     return float(np.log(1 + 3 * m) / m)
 
 
+def usual_scales(likelihood: Likelihood) -> Floats:
+    """For each shared term, a τ that is large but not unusual: a unit for starts and priors."""
+    shared = likelihood.shared
+    if shared is None:
+        return np.zeros(0)
+    spread = np.std(likelihood.y - likelihood.offset) if likelihood.link.identity else 1.0
+    by_part: dict[Block, float] = {
+        "mean": _USUAL_MEAN * float(spread or 1.0),
+        "variance": _USUAL_LOG_VARIANCE,
+        "correlation": _USUAL_SHARE * alpha_scale(likelihood.layout),
+    }
+    first = shared.members.argmax(1)
+    return likelihood.blocks.join(by_part)[shared.places[first]]
+
+
 def least_squares(likelihood: Likelihood, subspace: Subspace | None = None) -> Floats:
     """Least squares for the mean and one variance, or the nearest allowed point.
 
-    Pair terms start at zero, and random terms with half the variance.
+    Pair terms and shared coefficients start at zero, and random terms with half the variance.
     """
     y = likelihood.y
     model = likelihood.covariance
@@ -44,10 +65,13 @@ def least_squares(likelihood: Likelihood, subspace: Subspace | None = None) -> F
         family = likelihood.family
         guess = family.first_guess(y, likelihood.known, likelihood.link)
         phi = blocks.join({"mean": likelihood.x @ (guess - likelihood.offset) / len(y)})
+        phi[~likelihood.ordinary] = 0
         squares = family.first_dispersion(y, likelihood.moments(project(phi)).rows)
         squares = squares * np.exp(-model.offset)
         variance = (squares.mean() or 1.0) / (2 if model.random else 1)
         phi[blocks["variance"]] = model.z.mean(1) * np.log(variance)
+    phi[~likelihood.ordinary] = 0
+    phi[blocks["scale"]] = usual_scales(likelihood)
     if model.random:
         phi[blocks["random"]] = model.random.pivots / np.sqrt(2 * model.random.pivots.sum())
     for j, parameter in likelihood.parameters.items():

@@ -12,7 +12,8 @@ from ..design.design import Design
 from ..estimation import convergence, disagreement, modes
 from ..estimation.estimate import Estimate, variance_slopes
 from ..estimation.objective import Objective, Optimum
-from ..estimation.optimise import MAX_ITERATIONS, maximise
+from ..estimation.optimise import MAX_ITERATIONS
+from ..estimation.shrinkage import maximise
 from ..estimation.start import least_squares
 from ..estimation.subspace import Subspace
 from ..likelihood.likelihood import Likelihood

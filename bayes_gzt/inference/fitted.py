@@ -99,7 +99,7 @@ class Fitted:
     def loglik(self) -> float:
         """The log-likelihood with all its constants, or the REML criterion."""
         shift = reml_shift(self.design) if self.estimate.reml else 0.0
-        return self.objective.value_and_score(self.phi)[0] + shift
+        return self.objective.marginal(self.phi) + shift
 
     @cached_property
     def integration(self) -> Integration:
@@ -108,8 +108,9 @@ class Fitted:
 
     @property
     def n_params(self) -> int:
-        """The number of coefficients that were estimated."""
-        return int(np.isnan(self.estimate.fixed).sum())
+        """The number of coefficients that were estimated. Shared ones are integrated out."""
+        shared = self.design.likelihood.shared
+        return int(np.isnan(self.estimate.fixed).sum()) - (len(shared.places) if shared else 0)
 
     @property
     def aic(self) -> float:

@@ -21,6 +21,7 @@ TITLES = {
     "correlation": "Correlation (entries of log R)",
     "structure": "Structure",
     "random": "Random terms",
+    "scale": "Scales of smooths and shrunk terms",
     "family": "Degrees of freedom",
     "components": "Components, on their own scales",
 }

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, take_segments
+from ..core.arrays import Flags, Floats, Ints, take_segments
 from ..core.layout import Layout
 from ..core.memory import recalled
 from ..core.parameters import Block, Blocks, Parameter
@@ -24,6 +24,12 @@ from ..families.links import Link
 from ..families.margin import Margin
 from ..runtime.errors import SingularError
 from ..runtime.threads import serial_blas
+from .shared import SharedTerms
+
+_SHRUNK = (
+    "{} is not valid with s() or shrink(): it takes no account of their prior, which ties the "
+    "clusters together. Use the default errors, or sample() the posterior."
+)
 
 
 @contextmanager
@@ -53,6 +59,7 @@ class Likelihood:
     link: Link
     known: Floats | None = None  # (N,), what the family's own column says
     keys: Ints | None = None  # (N,), a hash of each row's covariates, if the family needs one
+    shared: SharedTerms | None = None  # the likelihood is that given these coefficients
 
     @property
     def layout(self) -> Layout:
@@ -76,14 +83,17 @@ class Likelihood:
         assert isinstance(self.family, Margin)
         return self.family
 
-    def provides(self, need: Need) -> bool:
+    def provides(self, need: Need | Literal["no shrinkage"]) -> bool:
         """Whether the model has something that a method needs."""
-        return self.joint.provides(need)
+        return self.shared is None if need == "no shrinkage" else self.joint.provides(need)
 
-    def require(self, need: Need, what: str) -> None:
+    def require(self, need: Need | Literal["no shrinkage"], what: str) -> None:
         """Refuse `what` unless the model has what it needs."""
-        if not self.provides(need):
-            raise ValueError(self.joint.refusal(need, what))
+        if self.provides(need):
+            return
+        if need == "no shrinkage":
+            raise ValueError(_SHRUNK.format(what))
+        raise ValueError(self.joint.refusal(need, what))
 
     @property
     def designs(self) -> dict[Block, Floats]:
@@ -94,7 +104,16 @@ class Likelihood:
     def blocks(self) -> Blocks:
         """The blocks of φ."""
         sizes = {part: len(design) for part, design in self.designs.items()}
+        sizes["scale"] = len(self.shared.scales) if self.shared else 0
         return Blocks.of({**sizes, **self.covariance.sizes, "family": len(self.family.parameters)})
+
+    @cached_property
+    def ordinary(self) -> Flags:
+        """The entries of φ that are neither shared coefficients nor their scales."""
+        ordinary = np.ones(self.size, bool)
+        if self.shared:
+            ordinary[[*self.shared.places, *self.shared.scales]] = False
+        return ordinary
 
     @property
     def size(self) -> int:
@@ -232,9 +251,11 @@ class Likelihood:
         with evaluating(), suppress(SingularError):
             curvature = self.joint.curvature(self.y, self.designs, self.moments(phi))
             places = [self.blocks.places(*self.designs), self.spread, self.blocks.places("family")]
-            order = np.argsort(np.concatenate(places))
+            order = np.concatenate(places)
             if np.isfinite(curvature.information).all():
-                information = curvature.information[np.ix_(order, order)]
-                scores = curvature.scores[:, order]
+                information = np.zeros((self.size, self.size))
+                information[np.ix_(order, order)] = curvature.information
+                scores = np.zeros((len(curvature.scores), self.size))
+                scores[:, order] = curvature.scores
                 return curvature._replace(information=information, scores=scores)
         return None

@@ -15,6 +15,7 @@ from ..core.arrays import Floats, Ints, first_alike, run_starts
 from ..families.joining.base import Curvature
 from . import restricted
 from .likelihood import Evaluation, Likelihood, evaluating
+from .restricted import Integrated
 
 # With fewer clusters, or less gain, an evaluation is quick anyway.
 _FEWEST_CLUSTERS = 1000
@@ -28,8 +29,8 @@ class Sums(Protocol):
     def rows(self) -> int:
         """The number of rows behind the sums."""
 
-    def evaluate(self, phi: Floats, reml: bool) -> Evaluation:
-        """The log-likelihood or the REML criterion, with its gradients."""
+    def evaluate(self, phi: Floats, integrated: Integrated | None) -> Evaluation:
+        """The log-likelihood, with any columns of the mean integrated out, and its gradients."""
 
     def curvature(self, phi: Floats) -> Curvature | None:
         """The expected information. Its `scores` have no rows."""
@@ -49,9 +50,10 @@ class Pooled:
     def rows(self) -> int:
         return sum(w * len(shard.y) for shard, w in zip(self.shards, self.weights, strict=True))
 
-    def evaluate(self, phi: Floats, reml: bool) -> Evaluation:
-        if reml:
-            return restricted.evaluate(self.shards, phi, self.weights)
+    def evaluate(self, phi: Floats, integrated: Integrated | None) -> Evaluation:
+        if integrated:
+            add = restricted.adder(self.shards, self.weights, phi)
+            return restricted.evaluate(add, integrated, self.shards[0])
         evaluations = [shard.evaluate(phi) for shard in self.shards]
         if any(evaluation.value == -np.inf for evaluation in evaluations):
             return Evaluation(-np.inf, np.zeros(len(phi)))

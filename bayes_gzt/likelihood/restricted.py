@@ -1,29 +1,61 @@
-"""The restricted likelihood, from sums over clusters.
+"""The Gaussian likelihood with some coefficients of the mean integrated out, from sums.
 
-It is ℓ − ½ log|X'Σ⁻¹X| + (p/2) log 2π, whose maximum over β is the REML criterion. A first pass
-sums X'Σ⁻¹X. The gradient of its log-determinant is that of a quadratic form in the columns of
-X V^½, with V = (X'Σ⁻¹X)⁻¹, so a second pass takes those as further residuals.
+REML integrates all of them, and any fit the shared ones. For their columns C, scaled so that a
+prior has precision 1, that adds −½ log|A| with A = C'Σ⁻¹C + diag(1 if it has a prior), and
+½ log 2π for each without one. The maximum over β is then the integral. A first pass sums X'Σ⁻¹X.
+The gradient of log|A| is that of a quadratic form in the columns of C A^−½, so a second pass takes
+those as further residuals.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from operator import mul
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import Floats
+from ..core.arrays import Flags, Floats
 from ..covariance.covariance import Gradient, Solution
 from ..runtime.errors import SingularError
 from .likelihood import Evaluation, Likelihood, evaluating
+
+
+class Integrated(NamedTuple):
+    """The c combinations of the mean's p columns that are integrated out."""
+
+    columns: Floats  # (p, c), from X to C
+    has_prior: Flags  # (c,)
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, phi: Floats, reml: bool) -> Self | None:
+        """Those of a fit by ML or by REML; None if there are none."""
+        mean = likelihood.blocks["mean"]
+        shared = likelihood.shared
+        if not (reml or (shared and likelihood.linear and shared.within(mean).any())):
+            return None
+        columns = np.eye(len(likelihood.x))[:, likelihood.ordinary[mean] & reml]
+        flat = columns.shape[1]
+        if shared:
+            scaled = shared.directions[mean] * shared.sds(phi)
+            columns = np.hstack([columns, scaled[:, shared.within(mean)]])
+        return cls(columns, np.arange(columns.shape[1]) >= flat)
+
+    def integral(self, information: Floats) -> tuple[float, Floats]:
+        """What integrating adds, given X'Σ⁻¹X; and the map (c, p) from X to C A^−½."""
+        root = np.linalg.cholesky(
+            self.columns.T @ information @ self.columns + np.diag(self.has_prior)
+        )
+        added = (~self.has_prior).sum() * np.log(2 * np.pi) / 2 - np.log(root.diagonal()).sum()
+        inverse = linalg.lapack.dtrtri(root, lower=True)[0] if len(root) else root
+        return float(added), inverse @ self.columns.T
 
 
 class Shard:
     """Some clusters at one φ. What its methods return adds up over any division of the clusters."""
 
     def __init__(self, likelihood: Likelihood, phi: Floats) -> None:
-        self._likelihood = likelihood
         self._moments = likelihood.moments(phi)
         self._columns = likelihood.standardized(self._moments, with_design=True)
         self._solution: Solution | None = None
@@ -37,17 +69,23 @@ class Shard:
         products = x @ solution.solved.T
         return value, products[:, 0], products[:, 1:]
 
-    def gradient(self, root: Floats) -> Gradient:
-        """In the covariance's parameters, given the Cholesky factor of the whole X'Σ⁻¹X."""
-        mixing = np.eye(len(root) + 1)
+    def gradient(self, whitening: Floats) -> Gradient:
+        """In the covariance's parameters, given the map from X to C A^−½."""
+        mixing = np.zeros((len(whitening) + 1, len(self._columns)))
+        mixing[0, 0] = 1
+        mixing[1:, 1:] = whitening
         solution = self._solution
-        mixing[1:, 1:] = linalg.lapack.dtrtri(root, lower=True)[0] if len(root) else root
         if solution is None:
             return self._moments.covariance.differentiate(mixing @ self._columns)[1]
         mixed = solution._replace(
             solved=mixing @ solution.solved, unexplained=mixing @ solution.unexplained
         )
         return self._moments.covariance.gradient(mixed)
+
+
+# One pass over a shard, and a way to add it up over all the shards.
+type Pass = Callable[[Shard], Sequence[Any]]
+type Adder = Callable[[Pass], list[Any]]
 
 
 def total(results: Iterable[Sequence[Any]], weights: Sequence[int]) -> list[Any]:
@@ -58,38 +96,34 @@ def total(results: Iterable[Sequence[Any]], weights: Sequence[int]) -> list[Any]
     ]
 
 
-def _integrated(root: Floats) -> float:
-    """What integrating over β adds, given the Cholesky factor of X'Σ⁻¹X."""
-    return float(len(root) * np.log(2 * np.pi) / 2 - np.log(root.diagonal()).sum())
+def adder(shards: Sequence[Likelihood], weights: Sequence[int], phi: Floats) -> Adder:
+    """Adds passes over shards in memory, each counted by its weight. A second reuses the first."""
+    prepared: list[Shard] = []
+
+    def add(one_pass: Pass) -> list[Any]:
+        prepared[:] = prepared or [Shard(shard, phi) for shard in shards]
+        return total(map(one_pass, prepared), tuple(weights))
+
+    return add
 
 
-def value(likelihood: Likelihood, phi: Floats) -> float:
-    """The restricted log-likelihood, which needs only the first pass."""
+def value(add: Adder, integrated: Integrated) -> float:
+    """The integrated log-likelihood, which needs only the first pass."""
     with evaluating(), suppress(SingularError, np.linalg.LinAlgError):
-        height, _, information = Shard(likelihood, phi).sums()
-        height += _integrated(np.linalg.cholesky(information))
+        height, _, information = add(Shard.sums)
+        height += integrated.integral(information)[0]
         if np.isfinite(height):
             return float(height)
     return -np.inf
 
 
-def evaluate(
-    shards: Sequence[Likelihood], phi: Floats, weights: Sequence[int] | None = None
-) -> Evaluation:
-    """The restricted log-likelihood of the shards' clusters, each counted by its shard's weight."""
-    weights = tuple(weights or [1] * len(shards))
+def evaluate(add: Adder, integrated: Integrated, template: Likelihood) -> Evaluation:
+    """That and its gradients. `template` gives the places of the blocks."""
     with evaluating(), suppress(SingularError, np.linalg.LinAlgError):
-        prepared = [Shard(shard, phi) for shard in shards]
-        value, in_mean, information = total((shard.sums() for shard in prepared), weights)
-        root = np.linalg.cholesky(information)
-        value += _integrated(root)
-        score = shards[0].blocks.join({"mean": in_mean})
-        score[shards[0].spread], in_random = total((s.gradient(root) for s in prepared), weights)
-        if np.isfinite(value) and np.isfinite(score).all():
-            return Evaluation(float(value), score, in_random)
-    return Evaluation(-np.inf, np.zeros(len(phi)))
-
-
-def value_and_score(shards: Sequence[Likelihood], phi: Floats) -> tuple[float, Floats]:
-    """The restricted log-likelihood and its gradient."""
-    return evaluate(shards, phi)[:2]
+        height, in_mean, information = add(Shard.sums)
+        added, whitening = integrated.integral(information)
+        score = template.blocks.join({"mean": in_mean})
+        score[template.spread], in_random = add(partial(Shard.gradient, whitening=whitening))
+        if np.isfinite(height + added) and np.isfinite(score).all():
+            return Evaluation(float(height + added), score, in_random)
+    return Evaluation(-np.inf, np.zeros(template.size))

@@ -80,7 +80,7 @@ def _check_same_fit(fitted: ShardedFitted, design: ShardedDesign, what: str) -> 
     """Refuse another table whose columns have the model's names, but other values."""
     if design.index.equals(fitted.design.index):
         before, after = (
-            version.needing_rows(what).sums.evaluate(version.to_working @ fitted.theta, False)
+            version.needing_rows(what).sums.evaluate(version.to_working @ fitted.theta, None)
             for version in (fitted.design, design)
         )
         if np.isclose(before.value, after.value, rtol=_SAME_RTOL, atol=_SAME_ATOL):

@@ -17,20 +17,18 @@ from .workers import OnWorkers
 
 
 def _evaluate(view: View, phi: Floats, shard: Shard) -> Evaluation:
-    return shard.viewed(view).evaluate(phi, False)
+    return shard.viewed(view).evaluate(phi, None)
 
 
 def _curvature(view: View, phi: Floats, shard: Shard) -> Curvature | None:
     return shard.viewed(view).curvature(phi)
 
 
-def _restricted(view: View, phi: Floats, root: Floats | None, shard: Shard) -> list[Any] | None:
-    """The first of REML's passes, or given the root, the second."""
+def _pass(view: View, phi: Floats, one_pass: restricted.Pass, shard: Shard) -> list[Any] | None:
+    """One of the passes that integrate columns out; None at a singular matrix."""
     sums = shard.viewed(view)
     with evaluating(), suppress(SingularError, np.linalg.LinAlgError):
-        prepared = (restricted.Shard(piece, phi) for piece in sums.shards)
-        terms = (piece.sums() if root is None else piece.gradient(root) for piece in prepared)
-        return restricted.total(terms, sums.weights)
+        return restricted.adder(sums.shards, sums.weights, phi)(one_pass)
     return None
 
 
@@ -47,31 +45,19 @@ class RemoteSums:
     template: Likelihood  # for the places of the blocks
     view: View = View()  # noqa: RUF009
 
-    def evaluate(self, phi: Floats, reml: bool) -> Evaluation:
-        if reml:
-            return self._reml(phi) or Evaluation(-np.inf, np.zeros(len(phi)))
+    def evaluate(self, phi: Floats, integrated: restricted.Integrated | None) -> Evaluation:
+        if integrated:
+            return restricted.evaluate(partial(self._add, phi), integrated, self.template)
         evaluations = self.shards.each(partial(_evaluate, self.view, phi))
         if any(evaluation.value == -np.inf for evaluation in evaluations):
             return Evaluation(-np.inf, np.zeros(len(phi)))
         return Evaluation(*_added(evaluations))
 
-    def _reml(self, phi: Floats) -> Evaluation | None:
-        first = self.shards.each(partial(_restricted, self.view, phi, None))
-        if None in first:
-            return None
-        value, in_mean, information = _added(first)
-        try:
-            root = np.linalg.cholesky(information)
-        except np.linalg.LinAlgError:
-            return None
-        second = self.shards.each(partial(_restricted, self.view, phi, root))
-        if None in second:
-            return None
-        value += len(root) * np.log(2 * np.pi) / 2 - np.log(root.diagonal()).sum()
-        score = self.template.blocks.join({"mean": in_mean})
-        score[self.template.spread], in_random = _added(second)
-        finite = np.isfinite(value) and np.isfinite(score).all()
-        return Evaluation(float(value), score, in_random) if finite else None
+    def _add(self, phi: Floats, one_pass: restricted.Pass) -> list[Any]:
+        terms = self.shards.each(partial(_pass, self.view, phi, one_pass))
+        if None in terms:
+            raise SingularError("A covariance matrix is singular to working precision.")
+        return _added(terms)
 
     def curvature(self, phi: Floats) -> Curvature | None:
         curvatures = self.shards.each(partial(_curvature, self.view, phi))

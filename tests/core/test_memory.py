@@ -7,7 +7,8 @@ import pytest
 import bayes_gzt as gzt
 from bayes_gzt.core import large, pair_transform
 from bayes_gzt.core.memory import memory_of, remembering
-from bayes_gzt.likelihood import restricted, twin
+from bayes_gzt.estimation.objective import Objective
+from bayes_gzt.likelihood import twin
 
 
 def series(sizes, correlation="~ exp(-gap(t))"):
@@ -82,7 +83,7 @@ def test_decomposed_patterns_give_the_kernels_reml_and_correlations(early, monke
     gamma = layout.w @ phi[design.blocks["correlation"]]
 
     def results():
-        reml = restricted.value_and_score([likelihood], phi)
+        reml = Objective(likelihood, reml=True).value_and_score(phi)
         return *reml, *pair_transform.inverse(layout, gamma, layout.w)
 
     decomposed = results()

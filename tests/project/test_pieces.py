@@ -11,8 +11,10 @@ from support import central_differences, clustered
 import bayes_gzt as gzt
 from bayes_gzt.api.model import design_of
 from bayes_gzt.estimation.identification import ordinary_point
+from bayes_gzt.estimation.objective import Objective
 from bayes_gzt.families import FAMILIES
-from bayes_gzt.likelihood import mean_information, restricted, twin
+from bayes_gzt.likelihood import mean_information, twin
+from bayes_gzt.likelihood.pooled import Pooled
 from bayes_gzt.structures import STRUCTURES
 
 ARGUMENT = {"nothing": "", "steps": "v", "visits": "v", "coordinates": "s"}
@@ -151,7 +153,8 @@ def test_reml_is_the_textbooks_and_a_sum_over_clusters(case):
     phi[mean] += np.linalg.solve(information[mean, mean], likelihood.value_and_score(phi)[1][mean])
     dense = twin.restricted(likelihood, phi)
     for shards in ([likelihood], list(likelihood.shards(30))):
-        value, score = restricted.value_and_score(shards, phi)
+        sums = Pooled(shards, [1] * len(shards))
+        value, score = Objective(likelihood, reml=True, sums=sums).value_and_score(phi)
         np.testing.assert_allclose(value, dense.value, rtol=1e-11)
         np.testing.assert_allclose(score, dense.score, atol=1e-7)
     assert len(shards) > 2

@@ -238,6 +238,11 @@ class Expression:
             reason = names.shown(str(error))
             raise ValueError(f"{self.label} cannot be computed: {reason}") from error
 
+    @property
+    def state(self) -> Value:
+        """What the outermost call has learnt."""
+        return self._state[max(self._state)]
+
     def numbers(self, scope: Scope) -> Floats:
         """Run, expecting one finite number for each row."""
         return as_numbers(self(scope), self.label, scope, self.code)

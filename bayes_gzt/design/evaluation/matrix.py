@@ -20,10 +20,12 @@ from ...core.arrays import Floats
 from ..language import names
 from ..language.formula import Formula
 from ..language.operators import is_logical
+from ..language.smooth import Spline
 from . import flags
 from .expression import Context, Expression
 from .factors import Levels, treated
 from .scope import Scope, as_numbers, check_finite, is_labels
+from .shared_columns import Penalised, shared_columns, warn_of_codes
 
 
 class Matrix:
@@ -56,19 +58,42 @@ class Matrix:
         self._flags: set[str] = set()  # the logical factors
         self._flags_as_levels: bool | None = None
         self.columns: list[str] = []
+        self.penalised: list[Penalised] = []  # their columns are the last
 
     def __call__(self, scope: Scope) -> Floats:
         """The matrix, transposed: shape (columns, rows)."""
         values = {factor: self._values(factor, scope) for factor in self._factors}
+        ordinary = {factor: values[factor] for term in self.formula.terms for factor in term}
         if self._flags_as_levels is None:
-            columns, matrix = self._learn(values, scope)
+            columns, matrix = self._learn(ordinary, scope)
         elif self._flags_as_levels:
-            columns, matrix = self._by_level(values, scope)
+            columns, matrix = self._by_level(ordinary, scope)
         else:
-            columns, matrix = self._multiply(values, scope)
+            columns, matrix = self._multiply(ordinary, scope)
         first = 1 if self.absorbed else 0
         self.columns = columns[first:]
-        return matrix[first:]
+        if not self.formula.shared:
+            return matrix[first:]
+        values |= {flag: flags.as_factor(values[flag]) for flag in self._flags}
+        if not self.penalised:
+            warn_of_codes(self.formula.shared, values)
+        named, self.penalised = shared_columns(
+            self.formula.shared, values, scope.size, len(self.columns)
+        )
+        for name, column in named:
+            check_finite(column, f"The {self.formula.part} term {name}", scope)
+            self.columns.append(name)
+        return np.vstack([matrix[first:], *(column for _, column in named)])
+
+    @property
+    def ordinary(self) -> int:
+        """The number of columns whose coefficients have no scale."""
+        return len(self.columns) - sum(len(term.columns) for term in self.penalised)
+
+    def spline(self, term: Penalised) -> Spline:
+        """The basis of a term that is one smooth."""
+        spline: Spline = self._factors[term.formula.terms[0][0]].state["spline"]
+        return spline
 
     @property
     def has_factors(self) -> bool:
@@ -94,7 +119,7 @@ class Matrix:
         return plain
 
     def _by_level(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
-        coded = {flag: flags.as_factor(values[flag]) for flag in self._flags}
+        coded = {flag: flags.as_factor(values[flag]) for flag in self._flags & set(values)}
         return self._multiply({**values, **coded}, scope)
 
     def _multiply(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:

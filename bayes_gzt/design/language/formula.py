@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 from ...structures import STRUCTURES
 from . import names, old_rules, syntax
 from .functions import check_factor, check_response, unknown_code
+from .shared_terms import SharedFormula, check_unshared, shared_formula
 from .structure_call import standard_call
 from .terms import Term, TermReader
 
@@ -45,11 +46,13 @@ class Formula:
     random: tuple[RandomFormula, ...] = ()
     structure: str | None = None
     independent: bool = False  # whether these are the effects of a random term with `||`
+    shared: tuple[SharedFormula, ...] = ()  # s() and shrink(), which are not among the `terms`
 
     @property
     def factors(self) -> list[str]:
-        """The distinct factors of the terms."""
-        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+        """The distinct factors of the terms, and of those in `s()` and `shrink()`."""
+        groups = [*self.terms, *(shared.factors for shared in self.shared)]
+        return list(dict.fromkeys(factor for group in groups for factor in group))
 
     @property
     def values(self) -> list[str]:
@@ -70,7 +73,7 @@ class Formula:
     @property
     def has_columns(self) -> bool:
         """Whether its design matrix has a column. A structure or a random term gives none."""
-        return self.intercept or bool(self.terms)
+        return self.intercept or bool(self.terms or self.shared)
 
     @property
     def covariates(self) -> list[str]:
@@ -123,6 +126,7 @@ class Formula:
         """What follows the `~`, written out term by term."""
         pieces = [self.structure] if self.structure else []
         pieces += [":".join(map(_enclosed, term)) for term in self.terms]
+        pieces += [shared.code for shared in self.shared]
         pieces += [f"offset({offset})" for offset in self.offsets]
         if not pieces or self.intercept == bool(self.structure):
             pieces.insert(0, str(int(self.intercept)))
@@ -265,6 +269,7 @@ def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Fo
         raise SyntaxError("there must be one response.")
     reader = TermReader(part, namespace)
     terms = reader.read(right)
+    shared = _shared(reader, namespace)
     known = STRUCTURES.keys() - set(namespace)
     structures = [
         t for t in terms if len(t) == 1 and re.match(rf"({'|'.join(known)})\(.*\)$", t[0])
@@ -276,17 +281,34 @@ def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Fo
                 "mean for what rows share, or add pair terms such as same(g)."
             )
         terms = [t for t in reader.read(right, intercept=False) if t not in structures]
-        return replace(
-            _from_terms(part, response, terms),
-            structure=ast.unparse(standard_call(structures[0][0])),
-        )
+        structure = ast.unparse(standard_call(structures[0][0]))
+        formula = replace(_from_terms(part, response, terms), structure=structure)
+        return _with_shared(formula, shared, namespace)
     random = [
         RandomFormula(replace(_from_terms("random", None, effects), independent=independent), group)
         for effects, group, independent in reader.random
     ]
     if any(term.effects.offsets for term in random):
         raise SyntaxError("offset() cannot be a random effect.")
-    return replace(_from_terms(part, response, terms), random=tuple(random))
+    formula = replace(_from_terms(part, response, terms), random=tuple(random))
+    return _with_shared(formula, shared, namespace)
+
+
+def _shared(reader: TermReader, namespace: Collection[str]) -> tuple[SharedFormula, ...]:
+    """The calls of `s` and `shrink` that a reader has met, each once."""
+    calls = {}
+    for word, terms in reader.shared:
+        inside = " + ".join(":".join(map(_enclosed, term)) or "1" for term in terms)
+        code = inside if word == "s" else f"shrink({inside})"
+        calls[code] = shared_formula(code, terms, namespace)
+    return tuple(calls.values())
+
+
+def _with_shared(
+    formula: Formula, shared: tuple[SharedFormula, ...], namespace: Collection[str]
+) -> Formula:
+    check_unshared(formula.expressions, namespace)
+    return replace(formula, shared=shared)
 
 
 def _backticks(text: str, columns: Collection[str]) -> str:

@@ -10,7 +10,7 @@ from formulaic.transforms import TRANSFORMS
 
 from ...runtime.errors import counted, suggestion
 from ...structures import STRUCTURES
-from . import names, operators, other_packages, r_functions
+from . import names, operators, other_packages, r_functions, smooth
 from .operators import Value
 from .r_functions import Coded
 
@@ -38,6 +38,7 @@ FUNCTIONS: dict[str, Value] = {
     **r_functions.SUMMARIES,
     **r_functions.CONSTANTS,
     **{name: TRANSFORMS[name] for name in (*_FROM_FORMULAIC, *_CONTRASTS)},
+    "s": smooth.s,
     "np": np,
     "float": float,
     "int": int,
@@ -184,7 +185,7 @@ def _check_pair_function(part: str, name: str, namespace: Collection[str]) -> No
         )
     if name not in PAIR_FUNCTIONS:
         paired = (*PAIR_FUNCTIONS, *STRUCTURES) if part == "correlation" else ()
-        known = [*paired, *FUNCTIONS, *namespace]
+        known = [*paired, *FUNCTIONS, "shrink", *namespace]
         hint = other_packages.FUNCTIONS.get(name) or suggestion(name, known)
         raise ValueError(
             f"The {part} formula calls {name}(), which is not a known function. {hint} "

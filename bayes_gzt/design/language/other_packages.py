@@ -7,7 +7,7 @@ from .syntax import Item, spelt
 # What to write for a function of R that formulas do not have.
 FUNCTIONS = {
     "ns": 'Write cr(x, df=4, constraints="center") for a natural spline.',
-    "s": "Smooths are not penalised here; write bs(x, df=5).",
+    **dict.fromkeys(("te", "ti", "t2"), "Write s(x) + s(y) + shrink(s(x):s(y))."),
     "ordered": "Write C(x, contr.poly, levels=[...]).",
     "cut": "Write C((x > 1) + (x > 2)), or add the bins to the data as a column.",
     "cbind": "Add the columns as terms of their own, with +.",

@@ -16,6 +16,8 @@ type Term = tuple[str, ...]  # the code of each factor; the intercept has none
 _OPERATORS = (("*", "/"), ("%in%",), (":",), ("**",))
 _KNOWN = {"+", "-", *(operator for level in _OPERATORS for operator in level)}
 _WORD = re.compile(r"[\w.]+")
+# The calls that give a term a prior, unless the user has a function of that name.
+SHARED_WORDS = ("s", "shrink")
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
@@ -76,9 +78,11 @@ class TermReader:
         self._namespace = namespace
         # Each random term's effects, its group, and whether it has `||`.
         self.random: list[tuple[list[Term], Term, bool]] = []
+        # Each of the `SHARED_WORDS` that is called, with the terms whose columns it takes.
+        self.shared: list[tuple[str, list[Term]]] = []
 
     def read(self, items: list[Item], intercept: bool = True) -> list[Term]:
-        """The terms, with interactions after their margins. Random terms go to `random`."""
+        """The terms, with interactions after their margins. See also `random`, `shared`."""
         given: list[Term] = [()] if intercept else []
         return sorted(self._sum(items, given) if items else given, key=len)
 
@@ -102,6 +106,20 @@ class TermReader:
             )
         self.random += [(effects, group, items[bars[0]] == "||") for group in groups]
 
+    def _add_shared(self, items: list[Item]) -> bool:
+        """Read `s(x)` or `shrink(a + b)`, if that is what the items are."""
+        match items:
+            case [str(word), Group("(", inside)] if word in SHARED_WORDS:
+                if word in self._namespace or self._part in ("random", "shrunk"):
+                    return False
+                inner = TermReader("shrunk", self._namespace)
+                terms = inner.read(items if word == "s" else inside, intercept=False)
+                if not terms:
+                    raise SyntaxError("shrink() needs a term, as in shrink(site).")
+                self.shared.append((word, terms))
+                return True
+        return False
+
     def _sum(
         self, items: list[Item], terms: list[Term], outer: list[Item] | None = None
     ) -> list[Term]:
@@ -121,6 +139,8 @@ class TermReader:
             inside = _random_term(piece)
             if inside and added and not outer:
                 self._add_random(inside)
+                continue
+            if added and not outer and self._add_shared(piece):
                 continue
             new = self._product(piece, outer or piece)
             have = set(map(frozenset, terms))

@@ -3,6 +3,7 @@
 Fitting in them makes every tolerance independent of the units and origins of the data.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import linalg
 from ...core.arrays import Floats
 from ...core.parameters import Blocks, Values
 from ...runtime.errors import listed
+from ..evaluation.shared_columns import Penalised
 
 # A column is aliased if earlier ones explain all but this much of its size, or of its spread.
 # The first allows for a calendar year cubed, the second for data stored in single precision.
@@ -50,6 +52,34 @@ def triangular_factor(
     return np.asarray(r * np.sign(np.diag(r))[:, None])
 
 
+def with_penalised(
+    part: str, factor: Floats, matrix: Floats, terms: Sequence[Penalised], weights: Floats | None
+) -> Floats:
+    """The factor of a part's ordinary columns, extended to those of `s()` and `shrink()`.
+
+    These are made orthogonal to the ordinary ones but not to each other, so that their prior stays
+    diagonal, and they may be aliased. The mean squares of each term's add up to 1.
+    """
+    shares = np.ones(matrix.shape[1]) if weights is None else weights
+    shares = shares / shares.sum()
+    count = len(factor)
+    ordinary = inverse(factor).T @ matrix[:count]
+    whole = np.zeros((len(matrix),) * 2)
+    whole[:count, :count] = factor
+    for term in terms:
+        columns = matrix[term.columns]
+        projection = (ordinary * shares) @ columns.T
+        size = np.sqrt(((columns - projection.T @ ordinary) ** 2 @ shares).sum())
+        if size <= _OF_SPREAD * np.sqrt((columns**2 @ shares).sum()):
+            raise ValueError(
+                f"The {part} term {term.name} has nothing to shrink: the other terms already fit "
+                "all that it could. Remove it, or remove the same term outside the brackets."
+            )
+        whole[:count, term.columns] = projection
+        whole[term.columns, term.columns] = size
+    return whole
+
+
 def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> str:
     """The message for column j, which is aliased with those before it."""
     unit = "pair" if part == "correlation" else "row"
@@ -65,6 +95,12 @@ def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> 
     if others == ["Intercept"]:
         return (
             f"{start} is constant over all {unit}s, so it is aliased with 'Intercept'. Remove it."
+        )
+    if columns[j].endswith("[line]"):
+        slopes = listed(name for name in others if name != "Intercept")
+        return (
+            f"{start}, the straight line of a smooth, is aliased with {slopes}. Remove "
+            "that term, or put the smooth inside shrink()."
         )
     if columns[j].startswith(("cr(", "cs(", "cc(")):
         return f'{start} is aliased, as its spline spans a constant. Add constraints="center".'

@@ -170,7 +170,7 @@ def check_formulas(joint: Joint, formulas: Mapping[str, Formula]) -> None:
             'correlation="~ exchangeable()"; for a slope in time, "~ exponential(t, nugget=True)"; '
             'and for groups within a cluster, "~ exchangeable() + same(g)".'
         )
-    if not family.has_dispersion and formulas["variance"].terms:
+    if not family.has_dispersion and formulas["variance"].factors:
         wider = " or ".join(f'family="{name}"' for name in wider_families(family.name))
         remedy = f"; for responses that vary more than that, use {wider}" if wider else ""
         raise ValueError(

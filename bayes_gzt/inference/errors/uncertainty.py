@@ -74,6 +74,8 @@ class Uncertainty:
             self._likelihood.require("a Fisher information", 'cov="fisher"')
         if kind in ("cr0", "cr2", "jackknife"):
             self._likelihood.require("independent clusters", f'cov="{kind}"')
+        if kind not in ("fisher", "observed"):
+            self._likelihood.require("no shrinkage", f'cov="{kind}"')
         if kind == "kr":
             kenward_roger.check(self._design, self._estimate)
         if kind == "jackknife":
@@ -120,7 +122,8 @@ class Uncertainty:
     @cached_property
     def curvature(self) -> Curvature | None:
         """The likelihood's expected information, and in memory each cluster's score."""
-        return self._estimate.curvature or self._shards.objective().curvature(self._estimate.phi)
+        estimate = self._estimate
+        return estimate.curvature or self._shards.objective(estimate.reml).curvature(estimate.phi)
 
     @cached_property
     def _prior_information(self) -> Floats:
@@ -140,9 +143,18 @@ class Uncertainty:
         return inverse_root(information, self.subspace.basis)
 
     def _score(self, point: Floats) -> Floats:
-        """That of what was maximised, with a prior taken to be normal around the estimate."""
-        score = self._shards.objective(self._estimate.reml).score(point)
-        return score - self._prior_information @ (point - self._estimate.phi)
+        """That of what was maximised, with a prior taken to be normal around the estimate.
+
+        So are the scales of shared terms, whose errors are kept apart from the others'.
+        """
+        scales = self._design.blocks["scale"]
+        move = point - self._estimate.phi
+        given_scales = point.copy()
+        given_scales[scales] = self._estimate.phi[scales]
+        score = self._shards.objective(self._estimate.reml).score(given_scales)
+        if self._likelihood.shared and self.curvature:
+            score[scales] = -self.curvature.information[scales, scales] @ move[scales]
+        return score - self._prior_information @ move
 
     @cached_property
     def _fold(self) -> Floats | None:
@@ -194,7 +206,8 @@ class Uncertainty:
         """Whether the observed information comes from its formula, and not from differences."""
         phi = self._estimate.phi
         reml = self._estimate.reml
-        return self._shards.in_memory and observed.suits(self._likelihood, phi, reml)
+        plain = self._shards.in_memory and self._likelihood.provides("no shrinkage")
+        return plain and observed.suits(self._likelihood, phi, reml)
 
     def _analytic(self) -> Floats:
         """The observed information, but for the family's own parameters."""
