@@ -30,7 +30,7 @@ from ..families import FamilyName
 from ..inference import description, simulation, summary
 from ..inference.fitted import Fitted
 from ..inference.searching import covariance_search, term_search
-from ..inference.searching.term_search import Criterion, Strategy
+from ..inference.searching.term_search import Criterion, Ranking, Strategy
 from ..inference.simulation import Seed
 from ..runtime.errors import (
     checking_keywords,
@@ -435,9 +435,13 @@ class Model:
         """
         resources = Resources(workers, client, None, progress)
         ranking = term_search.search(self._design, parts, criterion, method, reml, resources)
+        return self._search_of(ranking, reml)
+
+    def _search_of(self, ranking: Ranking, reml: bool) -> Search:
+        """A search's result, with its best model fitted."""
         with failing_on_nonconvergence():
             best = self.update(**cast(Changes, ranking.best)).fit(reml=reml)
-        return Search(best, ranking.table, ranking.method)
+        return Search(best, *ranking[1:])
 
     @checking_keywords
     def search_covariance(
@@ -489,9 +493,7 @@ class Model:
         ranking = covariance_search.search(
             self._design, self._data, time, slopes, criterion, bool(reml), resources
         )
-        with failing_on_nonconvergence():
-            best = self.update(**cast(Changes, ranking.best._asdict())).fit(reml=reml)
-        return Search(best, ranking.table, ranking.method, ranking.left_out)
+        return self._search_of(ranking, reml)
 
     @checking_keywords
     def to_pymc(

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from ...runtime.progress import progress_bar
 from . import variables
 from .menu import Menu
 from .recipes import Arguments, Kind, Recipe, Slot, Writer, moved
-from .term_search import Criterion
+from .term_search import Criterion, Ranking
 from .trials import Setting, Trials
 
 _STAGES: dict[str, tuple[Kind, ...]] = {
@@ -37,15 +36,6 @@ _FINALISTS = 4
 # Above twice this many rows, models are screened on a sample of clusters with about this many.
 _SAMPLE_ROWS = 5_000
 _FEWEST_SAMPLED = 50
-
-
-class Ranking(NamedTuple):
-    """The result of a search: the best model, those that were ranked, and those left out."""
-
-    best: Arguments
-    table: pd.DataFrame
-    left_out: pd.DataFrame
-    method: str
 
 
 def _improved(trials: Trials, write: Writer, menu: Menu, current: Recipe) -> Recipe:
@@ -112,9 +102,8 @@ def _ranking(trials: Trials, left_out: dict[Arguments, str], method: str) -> Ran
     table["delta"] = (scores - scores.iloc[0]).clip(lower=0)
     table["boundary"] = [len(trials.fits[model].boundary) > 0 for model in ranked]
     rows = [(*model, reason) for model, reason in left_out.items()]
-    return Ranking(
-        ranked[0], table, pd.DataFrame(rows, columns=[*Arguments._fields, "reason"]), method
-    )
+    reasons = pd.DataFrame(rows, columns=[*Arguments._fields, "reason"])
+    return Ranking(ranked[0]._asdict(), table, method, reasons)
 
 
 def _sample_of(design: Design) -> Ints | None:

@@ -45,11 +45,6 @@ def pieces(recipe: Recipe, kind: Kind) -> list[str]:
     return list(dict.fromkeys(recipe[slot] for slot in slots if recipe[slot]))
 
 
-def is_unstructured(recipe: Recipe) -> bool:
-    """Whether each two visits have a correlation of their own, which leaves nothing to add."""
-    return recipe.get(STRUCTURE, "").startswith("0 + pair(")
-
-
 def moved(recipe: Recipe, slot: Slot, text: str) -> list[Recipe]:
     """A model with one change. A new structure is also tried in place of the random effects."""
     changed = {**recipe, slot: text}
@@ -106,7 +101,7 @@ class Writer:
         if effects := pieces(recipe, "effect"):
             slopes = " + ".join(effect for effect in effects if effect != "1")
             random.insert(0, f"({slopes or 1} | {self.group})")
-        if is_unstructured(recipe):
+        if structure.startswith("0 + pair("):  # unstructured, which leaves nothing to add
             random = []
             pairs = [structure]
         elif structure:

@@ -41,12 +41,13 @@ class Candidate(NamedTuple):
 type Subset = frozenset[Candidate]
 
 
-class Choice(NamedTuple):
-    """What a search found: the arguments that give the best model, and all that it tried."""
+class Ranking(NamedTuple):
+    """What any search found. The fields after `best` are those of `Search`."""
 
-    best: dict[str, str]
+    best: dict[str, str]  # arguments for `Model.update`
     table: pd.DataFrame
     method: str
+    left_out: pd.DataFrame
 
 
 def _parts(parts: Part | Iterable[Part], reml: bool) -> list[Part]:
@@ -176,7 +177,7 @@ def search(
     method: Strategy,
     reml: bool,
     resources: Resources,
-) -> Choice:
+) -> Ranking:
     """See `Model.search`."""
     choose("criterion", criterion, ("aic", "bic"))
     chosen = _parts(parts, reml)
@@ -214,4 +215,4 @@ def search(
     table["delta"] = table[criterion] - table[criterion].min()
     shown = [p for p in PARTS if p in chosen or (p == "mean" and "random" in chosen)]
     table = table[[*shown, *_FIGURES, "delta", "failure"]]
-    return Choice(_changes(design, chosen, full - best), table, method)
+    return Ranking(_changes(design, chosen, full - best), table, method, pd.DataFrame())

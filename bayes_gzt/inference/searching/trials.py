@@ -4,6 +4,7 @@ Models that are too slow or degenerate are left out. The limits count work and n
 results repeat.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -26,7 +27,7 @@ from ...estimation.refinement import refined
 from ...estimation.step import solve
 from ...runtime.errors import SingularError, silenced
 from ...runtime.executors import Resources, execute
-from ...runtime.tasks import Outcome, Task
+from ...runtime.tasks import Outcome
 from ...structures import STRUCTURES
 from ..fitted import Fitted, bic_penalty
 from .recipes import Arguments
@@ -44,6 +45,8 @@ _DETERMINED = 1e7
 # step of an inner iteration.
 _MOST_FOR_STRUCTURE = 3e6
 _MOST_FOR_PAIRS = 1e6
+# The message of such an error is a reason in itself, and needs no name before it.
+_EXPECTED_ERROR = re.compile("^(ValueError|SingularError|ConvergenceWarning): ")
 
 TOO_SLOW = "The clusters are too large to try this in a search; it can be fitted on its own."
 
@@ -193,20 +196,19 @@ class Trials:
         """The function's value for each model, in their order. Where it fails, one is left out."""
         self.bar.total = max(self.bar.total, self.bar.n + len(models))
         self.bar.set_postfix_str(stage, refresh=False)
-        task: Task = partial(_quietly, function, models)
-        outcomes: list[Outcome] = []
+        task = partial(_quietly, function, models)
+        outcomes: dict[int, Outcome] = {}
         with closing(execute(task, list(range(len(models))), self.resources)) as batches:
             for batch in batches:
-                outcomes += batch
+                outcomes |= {outcome.number: outcome for outcome in batch}
                 self.bar.update(len(batch))
         values = {}
-        for outcome in sorted(outcomes, key=lambda outcome: outcome.number):
-            if outcome.failure:
-                kind, _, reason = outcome.failure.partition(": ")
-                expected = kind in ("ValueError", "SingularError", "ConvergenceWarning")
-                self.left_out[models[outcome.number]] = reason if expected else outcome.failure
+        for number, model in enumerate(models):
+            failure = outcomes[number].failure
+            if failure:
+                self.left_out[model] = _EXPECTED_ERROR.sub("", failure)
             else:
-                values[models[outcome.number]] = outcome.value
+                values[model] = outcomes[number].value
         return values
 
     def run(self, stage: str, models: Iterable[Arguments]) -> None:
