@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .api.model import Model
     from .api.posterior import Posterior
     from .api.search import Search
+    from .api.validating import cross_validate
     from .bayes.validation import KFold
     from .core.transform import inverse, jacobian, transform
     from .estimation.estimate import Optimizer
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from .inference.bootstrap import Bootstrap, BootstrapTest
     from .inference.checking.verdict import Check
     from .inference.comparison import LikelihoodRatioTest
+    from .inference.cross_validation import CrossValidation
     from .inference.marginal.means import Means
     from .inference.summary import Summary
     from .inference.wald import WaldTest
@@ -36,6 +38,7 @@ __all__ = [
     "Check",
     "ConvergenceWarning",
     "Correlogram",
+    "CrossValidation",
     "Fit",
     "GZTWarning",
     "Integration",
@@ -52,6 +55,7 @@ __all__ = [
     "bootstrap_lrt",
     "compare",
     "correlogram",
+    "cross_validate",
     "datasets",
     "inverse",
     "jacobian",
@@ -72,6 +76,7 @@ _HOMES = {
     "api.model": ["Model"],
     "api.posterior": ["Posterior"],
     "api.search": ["Search"],
+    "api.validating": ["cross_validate"],
     "bayes.validation": ["KFold"],
     "core.transform": ["inverse", "jacobian", "transform"],
     "estimation.integration": ["Integration"],
@@ -79,6 +84,7 @@ _HOMES = {
     "inference.bootstrap": ["Bootstrap", "BootstrapTest"],
     "inference.checking.verdict": ["Check"],
     "inference.comparison": ["LikelihoodRatioTest"],
+    "inference.cross_validation": ["CrossValidation"],
     "inference.marginal.means": ["Means"],
     "inference.summary": ["Summary"],
     "inference.wald": ["WaldTest"],

@@ -12,12 +12,14 @@ import pandas as pd
 from narwhals.typing import IntoFrame
 from numpy.typing import ArrayLike
 
+from ..bayes.sampled import Sampled
 from ..core.arrays import Floats
 from ..design.design import Design
 from ..inference import residuals, simulation
 from ..inference.errors.uncertainty import Cov
 from ..inference.inferred import Inferred
 from ..inference.matrices import Cluster
+from ..inference.new_clusters import NewClusters
 from ..inference.prediction import Lookup, Targets, has_effects
 from ..inference.residuals import Residual
 from ..inference.simulation import Seed
@@ -26,7 +28,6 @@ from ..sharded.fitted import ShardedFitted
 from . import saving
 
 if TYPE_CHECKING:
-    from ..bayes.sampled import Sampled
     from ..inference.fitted import Fitted
 
 type Table = IntoFrame | Mapping[str, ArrayLike]
@@ -146,6 +147,40 @@ class Result[T: Inferred]:
         design = self._inferred.design
         lookup: Lookup | None = "anywhere" if has_effects(design, effects, given) else None
         return predicted(design, self._inferred.predict, new, given, interval, level, lookup)
+
+    def log_density(self, new: Table) -> pd.Series:
+        """How well the model predicts each cluster of other data: the log-density of its responses.
+
+        Every cluster is taken to be new, even if its identifier was fitted, so its random effects
+        are integrated out. A fit uses its estimates. A posterior gives the log of the density
+        averaged over its draws. Levels, knots and centres stay those of the fitted data.
+
+        Parameters
+        ----------
+        new
+            Rows with every column that the model uses, the response and the cluster included.
+            Incomplete rows are treated as `missing` says.
+
+        Returns
+        -------
+        Series
+            By cluster, for those that have a usable response. All constants are included, so on
+            the fitted data a maximum likelihood fit's values add up to `loglik`. A discrete or
+            censored response counts by its probability. For `log(y) ~ x` it is the density of
+            log y.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.sleepstudy()
+        >>> early, late = data[data["Subject"] < 370], data[data["Subject"] >= 370]
+        >>> fit = gzt.Model("Reaction ~ Days + (Days | Subject)", early, cluster="Subject").fit()
+        >>> fit.log_density(late).index.tolist()
+        [370, 371, 372]
+        """
+        clusters = NewClusters(self._inferred.design, new)
+        clusters.warn_of_dropped_rows()
+        values = clusters.log_density(draws_of(self._inferred))
+        return pd.Series(values, clusters.ids, name="log_density")
 
     def fitted(self) -> pd.Series:
         """Each row's mean with its predicted random effects, as lme4's `fitted` gives it.
@@ -308,6 +343,11 @@ def predicted(
     if not len(targets.positions):
         return targets.frame(np.empty((4, 0)))
     return targets.frame(predict(targets, level))
+
+
+def draws_of(inferred: Inferred) -> Floats:
+    """The values (draws, k) of φ to average over: a posterior's draws, or a fit's one estimate."""
+    return inferred.working if isinstance(inferred, Sampled) else inferred.phi[None]
 
 
 def behind[T: Inferred](result: Result[T]) -> T:
