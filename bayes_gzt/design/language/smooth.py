@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import interpolate, linalg
 
 from ...core.arrays import Floats
-from ...runtime.errors import counted, whole_number
+from ...runtime.errors import whole_number
 
 # The number of knots, as in mgcv.
 KNOTS = 10
@@ -21,14 +21,15 @@ KNOTS = 10
 FEWEST_KNOTS = 3
 
 
+class EmptyTermError(ValueError):
+    """A term of `s()` or `shrink()` can add nothing to its part."""
+
+
 def knot_shares(k: int, distinct: int) -> Floats:
     """The quantiles of the distinct values at which the knots lie: k, or one at each value."""
     whole_number("k", k, least=FEWEST_KNOTS)
-    if distinct < FEWEST_KNOTS:
-        raise ValueError(
-            f"it has only {counted(distinct, 'distinct value')}, and a curve needs {FEWEST_KNOTS}. "
-            "Write the term without s()."
-        )
+    if distinct < 2:
+        raise EmptyTermError("it has only one value, and so no curve. Remove it.")
     return np.linspace(0, 1, min(k, distinct))
 
 
@@ -36,6 +37,8 @@ def raw_columns(knots: Floats, x: Floats) -> Floats:
     """A constant, a line and the bends, before they are centred: shape (knots, len(x))."""
     places = (knots - knots[0]) / np.ptp(knots)
     z = (x - knots[0]) / np.ptp(knots)
+    if len(knots) < FEWEST_KNOTS:
+        return np.vstack([np.ones(len(z)), z])
     # The integrals of products of the hat functions, which are the penalty of their coefficients.
     widths = np.diff(places)
     overlaps = np.diag(widths[1:-1] / 6, 1)

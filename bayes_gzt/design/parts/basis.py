@@ -13,6 +13,7 @@ from ...core.arrays import Floats
 from ...core.parameters import Blocks, Values
 from ...runtime.errors import listed
 from ..evaluation.shared_columns import Penalised
+from ..language.smooth import EmptyTermError
 
 # A column is aliased if earlier ones explain all but this much of its size, or of its spread.
 # The first allows for a calendar year cubed, the second for data stored in single precision.
@@ -67,13 +68,18 @@ def with_penalised(
     whole = np.zeros((len(matrix),) * 2)
     whole[:count, :count] = factor
     for term in terms:
+        if not len(term.columns):
+            raise ValueError(
+                f"The {part} term {term.name} has only 2 distinct values, and a curve needs 3. "
+                "Write the term without s()."
+            )
         columns = matrix[term.columns]
         projection = (ordinary * shares) @ columns.T
         size = np.sqrt(((columns - projection.T @ ordinary) ** 2 @ shares).sum())
         if size <= _OF_SPREAD * np.sqrt((columns**2 @ shares).sum()):
-            raise ValueError(
+            raise EmptyTermError(
                 f"The {part} term {term.name} has nothing to shrink: the other terms already fit "
-                "all that it could. Remove it, or remove the same term outside the brackets."
+                "all that it could. Remove it, or remove those terms."
             )
         whole[:count, term.columns] = projection
         whole[term.columns, term.columns] = size
