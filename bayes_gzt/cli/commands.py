@@ -22,8 +22,7 @@ from ..bayes.sampled import Sampled
 from ..inference.checking import run as checking
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
-from ..report.asked import Asked
-from ..report.study import Choices, Study
+from ..report.study import Asked, Choices, Study
 from ..runtime.errors import counted, tail_of
 from . import inputs, output, sharded
 from .means import Request

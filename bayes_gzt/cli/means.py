@@ -15,7 +15,7 @@ from ..inference.marginal.grid import Grid
 from ..inference.marginal.mean_functions import mean_function, ratio_scale
 from ..inference.marginal.means import check_adjustment, table_text
 from ..inference.marginal.scales import ScaleName
-from ..report.asked import Asked, Marginal
+from ..report.study import Asked, Marginal
 from . import inputs, output
 
 _OF_CONTRASTS = ("control", "contrast", "ratios", "adjust", "across")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +13,7 @@ from ..drawing.marks import literal
 from ..inference.checking import run as checking
 from ..inference.dispersion import is_binary
 from ..inference.fitted import Fitted
-from . import pair_sets, svg, words
+from . import correlation, svg, words
 from .markup import Node, attempt, note, table, tag
 from .study import Study
 
@@ -26,6 +25,11 @@ _RESIDUALS = (
 _OF_EVENTS = (
     "Residuals against the fitted probability. The orange line, their mean in bins, should stay "
     "near the grey one; a curve is something that the mean formula misses."
+)
+_FEATURES = (
+    "Features of the standardized residuals, in the real data and in {} sets simulated from the "
+    "posterior. A feature outside its range is one that the model fails to reproduce. The check is "
+    "lenient, since the model was fitted to these data."
 )
 # Sets of simulated data: those in a picture, and the limits on those in a posterior's check.
 _DRAWN = 40
@@ -39,20 +43,6 @@ _RANGE = 0.99
 _TIE = 1e-9
 # The share of values at each end that the histogram folds into its outer bins.
 _TAIL = 0.002
-
-
-class Feature(NamedTuple):
-    """Something about the data, and its central range among simulated data."""
-
-    name: str
-    observed: float
-    lower: float
-    upper: float
-
-    @property
-    def outside(self) -> bool:
-        """Whether the model seldom gives such a value."""
-        return not self.lower - _TIE <= self.observed <= self.upper + _TIE
 
 
 def simulated(study: Study) -> Floats:
@@ -88,7 +78,7 @@ def _measures(study: Study) -> dict[str, Callable[[Floats], float]]:
     if not study.sample.pair_count:
         return measures
     measures["correlation within clusters"] = partial(_correlation, *study.sample.pairs())
-    sets = pair_sets.by_gap(study, time) if time and time.varies else None
+    sets = correlation.by_gap(study, time) if time and time.varies else None
     if sets and sets.place.any():
         shorter = sets.place < (sets.place.max() + 1) // 2
         nearest, near, far = (
@@ -99,37 +89,6 @@ def _measures(study: Study) -> dict[str, Callable[[Floats], float]]:
         name = "fall in correlation from the shorter gaps to the longer"
         measures[name] = lambda e: near(e) - far(e)
     return measures
-
-
-def features(study: Study, draws: Floats) -> list[Feature]:
-    """Each feature of the covariance in the data, with its range among the simulated `draws`."""
-    rows = study.sample.rows
-    margins = study.margins
-    responses = np.vstack([study.sample.likelihood.y, draws])
-    e = (responses / margins.trials[rows] - margins.mean[rows]) / margins.sd[rows]
-    checked = []
-    for name, measure in _measures(study).items():
-        values = np.array([measure(residuals) for residuals in e])
-        lower, upper = np.nanquantile(values[1:], [0.5 - _RANGE / 2, 0.5 + _RANGE / 2])
-        checked.append(Feature(name, values[0], lower, upper))
-    return checked
-
-
-def feature_table(checked: list[Feature], count: int) -> Node:
-    """A table of the features, observed and in `count` simulations."""
-    rows = []
-    for feature in checked:
-        numbers = words.cells([feature.observed, feature.lower, feature.upper])
-        rows.append([words.capital(feature.name), *numbers, "no" if feature.outside else "yes"])
-    text = (
-        f"Features of the standardized residuals, in the real data and in {count} sets simulated "
-        "from the posterior. A feature outside its range is one that the model fails to reproduce. "
-        "The check is lenient, since the model was fitted to these data."
-    )
-    return [
-        note(text),
-        table(["Feature", "Observed", f"{_RANGE:.0%} of simulations", "Inside"], rows),
-    ]
 
 
 def figure(study: Study, draws: Floats) -> Node:
@@ -196,7 +155,6 @@ class Checks:
         head, *faults = check.advice.splitlines()
         self.failed = not check.ok
         self.stated = [head]
-        self._details = [tag("p", head)]
         if not faults:
             return head
         self._details = [tag("p", head), tag("ul", (tag("li", fault) for fault in faults))]
@@ -207,11 +165,27 @@ class Checks:
         """Make the posterior predictive check, and return its verdict."""
         if self._reason:
             return f"The covariance was not checked. {self._reason}"
-        checked = features(self._study, self._draws)
-        if not checked:
+        study = self._study
+        measures = _measures(study)
+        if not measures:
             return "The covariance was not checked: the data have no feature to check it by."
-        self._details = feature_table(checked, len(self._draws))
-        if outside := [f"the {feature.name}" for feature in checked if feature.outside]:
+        rows = study.sample.rows
+        margins = study.margins
+        responses = np.vstack([study.sample.likelihood.y, self._draws])
+        e = (responses / margins.trials[rows] - margins.mean[rows]) / margins.sd[rows]
+        lines = []
+        outside = []
+        for name, measure in measures.items():
+            observed, *others = map(measure, e)
+            lower, upper = np.nanquantile(others, [0.5 - _RANGE / 2, 0.5 + _RANGE / 2])
+            inside = lower - _TIE <= observed <= upper + _TIE
+            numbers = words.cells([observed, lower, upper])
+            lines.append([words.capital(name), *numbers, "yes" if inside else "no"])
+            if not inside:
+                outside.append(f"the {name}")
+        header = ["Feature", "Observed", f"{_RANGE:.0%} of simulations", "Inside"]
+        self._details = [note(_FEATURES.format(len(self._draws))), table(header, lines)]
+        if outside:
             self.failed = True
             return (
                 "Data simulated from the posterior seldom match the real data in "
@@ -219,7 +193,7 @@ class Checks:
             )
         return (
             "Data simulated from the posterior resemble the real data in every feature checked "
-            f"({len(checked)} of the spread and the correlation)."
+            f"({len(measures)} of the spread and the correlation)."
         )
 
     def _residuals(self) -> Node:

@@ -1,4 +1,9 @@
-"""How the rows of a cluster move together: in words, as a correlogram, and as a matrix."""
+"""How the rows of a cluster move together: in words, as a correlogram, and as a matrix.
+
+Pairs of rows are averaged in sets that a reader can name: by their gap, or by what they share.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, colors, ticker
@@ -6,14 +11,19 @@ from matplotlib.axes import Axes
 
 from ..core.arrays import Floats, Ints
 from ..core.subsample import shuffled
+from ..design.language import names
 from ..drawing.marks import literal
-from ..inference import correlation_scales
+from ..inference import correlation_scales, gaps
 from ..inference.cell_means import averages, with_errors
 from ..inference.matrices import correlations_of
-from . import pair_sets, svg, words
+from . import svg, words
 from .markup import Html, Node, attempt, note, tag
-from .pair_sets import PairSets
 from .study import Study
+from .variables import Variable
+
+_MOST_GAPS = 20
+_BINS = 10
+_MOST_LEVELS = 4
 
 _MOST_SENTENCES = 3
 _MOST_ROWS = 10
@@ -23,6 +33,94 @@ _INTEGRATED = 200
 _EDGE = 1e-12
 # Correlations that differ by less than this are ones that the model makes equal.
 _SAME_CORRELATION = 1e-9
+
+
+class PairSets(NamedTuple):
+    """Pairs of the sample's rows, each in one set."""
+
+    a: Ints
+    b: Ints
+    place: Ints
+    phrases: list[str]  # that end "two rows are correlated ..."
+    gap: Floats | None = None
+    axis: str = ""
+
+
+def _coordinates(study: Study, column: Variable) -> list[Variable]:
+    """The column, or all those over which a structure measures one distance."""
+    formula = study.design.formulas["correlation"]
+    labels = formula.columns_by_use()[0]
+    named = [
+        study[name] for name in names.columns_in(formula.structure or "") if name not in labels
+    ]
+    return named if column in named and all(other.numeric for other in named) else [column]
+
+
+def by_gap(study: Study, column: Variable) -> PairSets:
+    """Pairs in sets by their gap in a column, closest first. Labels are a step apart in order."""
+    columns = _coordinates(study, column)
+    places = np.array([axis.coordinates[axis.place[study.sample.rows]] for axis in columns])
+    a, b = study.sample.pairs(places[0] if len(columns) == 1 else None)
+    gap = np.linalg.norm(places[:, a] - places[:, b], axis=0)
+    gap = np.round(gap, 9 - int(np.ceil(np.log10(gap.max() or 1))))
+    codes = gaps.strata(gap, _BINS)[0] if len(np.unique(gap)) > _MOST_GAPS else gap
+    if np.mean(gap == gap.min()) > 0.01:  # neighbours in a regular series have a set of their own
+        codes = np.where(gap == gap.min(), -1, codes)
+    place = np.unique(codes, return_inverse=True)[1]
+    name = words.series([words.name(axis.name) for axis in columns])
+    unit = study.unit(column.name) if column.numeric else " levels"
+    phrases = []
+    for in_set in (gap[place == i] for i in range(place.max() + 1)):
+        low, high = (f"{float(f'{value:.3g}'):g}" for value in (in_set.min(), in_set.max()))
+        span = words.amount(low if low == high else f"{low} to {high}", unit)
+        phrases.append(f"when {span} apart in {name}" if in_set.any() else f"at the same {name}")
+    return PairSets(a, b, place, phrases, gap, f"gap in {name}{words.bracketed(unit)}")
+
+
+def _by_level(study: Study, column: Variable) -> PairSets | None:
+    """Pairs by whether they share a column; or if all do, by its level or side of the median."""
+    a, b = study.sample.pairs()
+    level = column.place[study.sample.rows]
+    name = words.name(column.name)
+    if column.varies:
+        keys = level[a] != level[b]
+        phrases = [f"when they share {name}", f"when they differ in {name}"]
+    elif column.count <= _MOST_LEVELS:
+        keys = level[a]
+        phrases = [f"where {column.equals(i)}" for i in range(column.count)]
+    elif column.numeric and column.name not in study.design.usage.labels:
+        keys = level[a] > column.typical
+        middle = column.label(column.typical)
+        phrases = [f"where {name} is at most {middle}", f"where {name} is above {middle}"]
+    else:
+        return None
+    present, place = np.unique(keys, return_inverse=True)
+    return PairSets(a, b, place, [phrases[int(key)] for key in present])
+
+
+def _divisions(study: Study) -> list[PairSets]:
+    """A division of the pairs for each column that their correlation depends on."""
+    design = study.design
+    divisions = []
+    taken = set[Variable]()
+    random = design.formulas["mean"].random
+    named = [*design.formulas["correlation"].covariates, *study.slopes]
+    named += names.columns_in(" ".join(design.formulas["mean"].groups))
+    # Beside a random term, a changing residual variance changes the correlation too.
+    named += design.formulas["variance"].covariates if random else []
+    columns = [study[name] for name in dict.fromkeys(named)]
+    for column in sorted(columns, key=lambda column: not study.is_time(column)):
+        if column in taken or column.name in design.spec.cluster:
+            continue
+        measured = column.numeric and column.count > 2 and column.name not in design.usage.labels
+        if column.varies and (study.is_time(column) or measured):
+            sets: PairSets | None = by_gap(study, column)
+            taken.update(_coordinates(study, column))
+        else:
+            sets = _by_level(study, column)
+        if sets and len(sets.phrases) > 1:
+            divisions.append(sets)
+    return divisions
 
 
 def _bands(study: Study, sets: PairSets, chosen: list[int]) -> list[list[float]]:
@@ -79,7 +177,7 @@ def sentences(study: Study) -> list[str]:
     if scores:
         subject = f"the latent scores of {subject}"
     constant = bool(np.ptp(rho) < _SAME_CORRELATION)
-    divisions = [] if constant else pair_sets.of_the_model(study)[:_MOST_SENTENCES]
+    divisions = [] if constant else _divisions(study)[:_MOST_SENTENCES]
     texts = [_sentence(study, sets, "they" if i else subject) for i, sets in enumerate(divisions)]
     if not texts:
         mean = study.estimate(_bands(study, PairSets(a, b, 0 * a, [""]), [0])[0])
@@ -111,7 +209,7 @@ def estimated(first: Floats, second: Floats, place: Ints, cluster: Ints) -> tupl
 def _correlogram(study: Study) -> Node:
     if study.time is None or not study.time.varies:
         return note("No column of the model orders a cluster's rows, so there is no correlogram.")
-    sets = pair_sets.by_gap(study, study.time)
+    sets = by_gap(study, study.time)
     e = study.margins.standard[study.sample.rows]
     a, b, place, _, gap, axis = sets
     assert gap is not None

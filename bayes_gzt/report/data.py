@@ -54,15 +54,11 @@ class _Plot:
         self.panels = panels(study, along)
         # An event or a level says nothing as a dot.
         self.with_rows = not (is_binary(study.likelihood) or study.likelihood.family.labels)
-        self.joined = along.orders and (
-            along.count <= 4 * FEW or along.name in self._of_covariance()
-        )
+        of_covariance = [*study.design.formulas["correlation"].covariates, *study.slopes]
+        self.joined = along.orders and (along.count <= 4 * FEW or along.name in of_covariance)
         most = _MOST_ROWS if self.with_rows else 0
         self.shown = [self._sampled(rows)[:most] for _, rows in self.panels]
         self.means = [self._means(rows) for _, rows in self.panels]
-
-    def _of_covariance(self) -> list[str]:
-        return [*self.study.design.formulas["correlation"].covariates, *self.study.slopes]
 
     def _sampled(self, rows: Ints) -> Ints:
         if self.joined:

@@ -86,7 +86,7 @@ def _step(column: Variable) -> float:
 
 
 def _places(study: Study, column: Variable, count: int) -> tuple[list[Setting], bool]:
-    """The levels of its partners at which to make `each` comparisons, and whether they are all."""
+    """The levels of its partners at which to make `count` comparisons, and whether they are all."""
     partners = study.partners(column)
     partners.sort(key=lambda other: (other is not study.visit, other is not study.group))
     levels = [

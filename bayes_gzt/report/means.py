@@ -21,10 +21,9 @@ from ..inference.marginal.means import Means
 from ..inference.marginal.scales import ScaleName
 from ..runtime.errors import counted
 from . import svg, words
-from .asked import Marginal
 from .markup import Html, Node, note, table
 from .measure import Measure
-from .study import Study
+from .study import Marginal, Study
 from .tables import COLUMNS, cell_text
 from .variables import FEW, Variable
 

@@ -1,6 +1,6 @@
-"""The sections in order, as one file that loads nothing."""
+"""The page, as one file that loads nothing: every warning, the findings, and then the sections."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from importlib import resources
 from os import PathLike
@@ -8,23 +8,100 @@ from os import PathLike
 import pandas as pd
 
 from ..bayes.sampled import Sampled
+from ..design.data.order import warn_of_order
+from ..estimation import existence, refinement
 from ..inference.fitted import Fitted
 from ..likelihood.likelihood import evaluating
 from ..runtime.atomic import check_writable, replacing
 from ..runtime.errors import recording, silenced
-from . import correlation, data, findings, means, posterior, provenance, spread, tables, unusual
-from .asked import Asked
+from . import correlation, data, means, posterior, provenance, spread, tables, unusual
 from .checks import Checks
 from .effects import Effects
-from .markup import Html, Node, attempt, note, tag
+from .markup import Html, Node, attempt, facts, note, tag
 from .provenance import Origin
-from .study import Choices, Study
+from .study import Asked, Choices, Study
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
 )
+
+
+def _warn_of_open_order(study: Study) -> None:
+    """Ask for the order of the visits if nothing settles it, unless a structure has asked."""
+    time = study.time
+    if time and study.source(time) == "open" and time.name not in study.design.usage.axes:
+        labels = map(time.original, range(time.count))
+        warn_of_order(labels, f"What the report shows along {time.name}", time.name)
+
+
+def _repeated(study: Study) -> list[str]:
+    """The warnings that a summary lacks, raised again. A search or an old file kept none."""
+    with silenced(), recording() as messages:
+        _warn_of_open_order(study)
+        existence.warn_of_thin_data(study.design)
+        if isinstance(study.inferred, Fitted) and study.inferred.converged:
+            refinement.warn_of(study.inferred.integration)
+    return messages
+
+
+def _warnings(study: Study, raised: Iterable[str], stated: list[str]) -> Node:
+    """A box of the warnings `raised` elsewhere, the model's, the estimation's, and the summary's.
+
+    A message is left out only if it holds one of the texts `stated` in another prominent place,
+    or is the family's standing description, which goes with the coefficients.
+    """
+    messages = [*raised, *study.design.warnings, *study.inferred.warnings]
+    messages += [*_repeated(study), *study.summary.notes]
+    messages = [text for text in messages if text not in study.likelihood.family.notes]
+    shown = [text for text in dict.fromkeys(messages) if not any(part in text for part in stated)]
+    items = tag("ul", (tag("li", text) for text in shown))
+    return tag("section", tag("h2", "Warnings"), items, class_="caution") if shown else None
+
+
+def _withheld(reasons: list[str]) -> Html:
+    """The alert that replaces the findings of an analysis that did not converge."""
+    head = tag("strong", "This analysis did not converge. Do not rely on its numbers.")
+    closing = "No findings are stated. What follows is only to help find the cause."
+    return tag("div", (tag("p", text) for text in (head, *reasons, closing)), class_="alert")
+
+
+def _said(make: Callable[[Study], list[str]], study: Study) -> list[str]:
+    try:
+        return make(study)
+    except ValueError as error:
+        return [f"This cannot be put into words. {error}"]
+
+
+def _asked(study: Study) -> list[str]:
+    marginal = study.asked.marginal
+    return means.AdjustedMeans(study, marginal).sentences() if marginal else []
+
+
+def _findings(study: Study, effects: Effects, checks: Checks) -> Node:
+    """The mean, the spread, the correlation, and whether the model fits."""
+    verdict = tag("strong", checks.verdict, class_="warning") if checks.failed else checks.verdict
+    parts: dict[str, list[str]] = {
+        "Mean": [*_said(_asked, study), *effects.sentences()],
+        "Spread": _said(spread.sentences, study),
+        "Correlation": _said(correlation.sentences, study),
+        "Model fit": [verdict, *_said(unusual.sentences, study)],
+    }
+    adjusted = means.adjustment(study.asked.marginal)
+    kind = "CrI is a credible" if study.bayesian else "CI is a confidence"
+    which = "only those called adjusted are" if adjusted else "none is"
+    caveat = (
+        f"A {kind} interval; {which} adjusted for multiple comparisons. Each comparison holds the "
+        "model's other columns fixed. Whether a difference is causal depends on the study's "
+        "design, which this page does not know."
+    )
+    if study.likelihood.joint.has_two_scales:
+        caveat += " Comparisons are of population averages, not within one cluster."
+    if study.design.spec.censored:
+        caveat += " The findings are of the values as they would be without censoring."
+    lines = [(label, [tag("p", text) for text in texts]) for label, texts in parts.items()]
+    return [facts(lines, class_="findings"), note(caveat)]
 
 
 def _sections(study: Study, checks: Checks | None) -> dict[str, Callable[[], Node]]:
@@ -34,7 +111,7 @@ def _sections(study: Study, checks: Checks | None) -> dict[str, Callable[[], Nod
         makers["Adjusted means"] = partial(means.section, study)
     if checks:
         effects = Effects(study)
-        makers = {"Findings": partial(findings.section, study, effects, checks)} | makers
+        makers = {"Findings": partial(_findings, study, effects, checks)} | makers
         makers |= {
             "Comparisons": effects.section,
             "Spread": partial(spread.section, study),
@@ -47,22 +124,27 @@ def _sections(study: Study, checks: Checks | None) -> dict[str, Callable[[], Nod
     return makers | {"Model and coefficients": partial(tables.section, study)}
 
 
-def page(study: Study, choices: Choices, origin: Origin, title: str | None) -> str:
+def _page(study: Study, origin: Origin, title: str | None) -> str:
     """The report. Every name from the data is escaped."""
     with recording() as raised:
         checks = Checks(study) if study.inferred.converged else None
         makers = _sections(study, checks)
-        makers["How to reproduce it"] = partial(provenance.section, study, choices, origin)
+        makers["How to reproduce it"] = partial(provenance.section, study, origin)
         sections = {heading: attempt(make, "This") for heading, make in makers.items()}
-    stated = checks.stated if checks else findings.failures(study)
-    warnings = findings.warnings(study, [*origin.warnings, *raised], stated)
+    if checks:
+        stated = checks.stated
+    elif isinstance(study.inferred, Sampled):
+        stated = study.inferred.problems
+    else:
+        stated = [study.inferred.estimate.optimizer.failure]
+    warnings = _warnings(study, [*origin.warnings, *raised], stated)
     title = title or study.response + (f" in {origin.source.name}" if origin.source else "")
-    facts = dict(study.summary.facts)
-    dropped = f" Left out: {facts['Dropped']}." if "Dropped" in facts else ""
+    about = dict(study.summary.facts)
+    dropped = f" Left out: {about['Dropped']}." if "Dropped" in about else ""
     body = [
         tag("h1", title),
-        note([tag("code", facts["Mean"]), f" on {facts['Data']}.{dropped}"]),
-        None if study.inferred.converged else findings.withheld(study),
+        note([tag("code", about["Mean"]), f" on {about['Data']}.{dropped}"]),
+        None if checks else _withheld(stated),
         warnings,
         [tag("section", tag("h2", heading), text) for heading, text in sections.items() if text],
     ]
@@ -90,7 +172,7 @@ def write(
         raise TypeError(f"title must be text, not {title!r}.")
     with silenced(), evaluating():
         study = Study(inferred, frame, choices, asked)
-        text = page(study, choices, origin, title)
+        text = _page(study, origin, title)
     with replacing(path) as file:
         file.write(text.encode(errors="replace"))
-    findings.warn_of_open_order(study)
+    _warn_of_open_order(study)

@@ -31,6 +31,7 @@ _DEFAULTS = {
     "max_dense_size": MAX_DENSE_SIZE,
     "max_pairs": MAX_PAIRS,
 }
+_VERSION = metadata.version("bayes_gzt")
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "formulaic")
 
 
@@ -41,10 +42,6 @@ class Origin:
     source: Path | None = None  # the file of data
     command: str | None = None
     warnings: tuple[str, ...] = ()  # those that the command raised, from reading the file on
-
-
-def _version() -> str:
-    return metadata.version("bayes_gzt")
 
 
 def _literal(value: object) -> str:
@@ -179,46 +176,42 @@ def methods(study: Study) -> str:
     adjusted = means.adjustment(study.asked.marginal)
     sentences.append(_estimation(study))
     sentences.append(adjusted or "No adjustment was made for multiple comparisons.")
-    return " ".join([*sentences, f"The analysis used bayes_gzt {_version()}."])
+    return " ".join([*sentences, f"The analysis used bayes_gzt {_VERSION}."])
 
 
-def _checksums(study: Study, origin: Origin) -> list[tuple[str, Node]]:
-    of_file: list[tuple[str, Node]] = []
-    if origin.source and origin.source.is_file():
-        with origin.source.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-        of_file += [("Data file", origin.source.name), ("Its SHA-256", tag("code", digest))]
+def _fingerprint(study: Study) -> Node:
     used = study.design.data[sorted(study.design.usage.columns)]
     rows = pd.util.hash_pandas_object(used, index=False).to_numpy()
-    text = (
-        f" (of {counted(len(used), 'row')} of {words.series(used.columns)}, as pandas hashes them)"
-    )
-    return [
-        *of_file,
-        ("Fingerprint", [tag("code", hashlib.sha256(rows.tobytes()).hexdigest()[:16]), text]),
-    ]
+    what = f"{counted(len(used), 'row')} of {words.series(used.columns)}"
+    digest = hashlib.sha256(rows.tobytes()).hexdigest()[:16]
+    return [tag("code", digest), f" (of {what}, as pandas hashes them)"]
 
 
-def section(study: Study, choices: Choices, origin: Origin) -> Node:
+def section(study: Study, origin: Origin) -> Node:
     """The command or the call, versions and checksums, a methods paragraph, and the citation."""
     libraries = _LIBRARIES + (("pymc", "nutpie") if isinstance(study.inferred, Sampled) else ())
-    versions = [f"bayes_gzt {_version()}", f"Python {platform.python_version()}"]
+    versions = [f"bayes_gzt {_VERSION}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in libraries]
-    made = [
+    made: list[tuple[str, Node]] = [
         ("Date", f"{datetime.now().astimezone():%Y-%m-%d %H:%M %z}"),
         ("Versions", ", ".join(versions)),
     ]
+    if origin.source and origin.source.is_file():
+        with origin.source.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        made += [("Data file", origin.source.name), ("Its SHA-256", tag("code", digest))]
+    made.append(("Fingerprint", _fingerprint(study)))
     remark = "This call is rebuilt from the result, and omits any starting values."
     if any(formula.old_rules for formula in study.design.formulas.values()):
         remark += " The result was saved by a release that read these formulas differently."
     return [
-        tag("pre", origin.command or python_call(study, choices)),
+        tag("pre", origin.command or python_call(study, study.choices)),
         None if origin.command else note(remark),
-        facts([*made, *_checksums(study, origin)]),
+        facts(made),
         [tag("h3", "For a methods section"), tag("p", methods(study))]
         if study.inferred.converged
         else None,
         tag("h3", "Citation"),
         tag("p", _CITATION),
-        tag("p", f"The bayes_gzt developers. bayes_gzt, version {_version()}. Software."),
+        tag("p", f"The bayes_gzt developers. bayes_gzt, version {_VERSION}. Software."),
     ]

@@ -107,11 +107,10 @@ class _Spread:
             text = f"with {words.series(held)}, {text}"
         if extreme or (len(levels) > 2 and not (column.numeric or study.is_time(column))):
             return words.sentence(text)
-        centre, span = words.cells(ratio, 1.0)
         doubt = ", so the direction is uncertain" if ratio[1] <= 1 <= ratio[2] else ""
-        span = f" ({study.interval} {span}{doubt})" if span else ""
+        times = words.estimate(ratio, study.interval, " times the first", 1.0, doubt)
         last = "last" if len(levels) > 2 else "second"
-        return f"{words.sentence(text)} The {last} is {centre} times the first{span}."
+        return f"{words.sentence(text)} The {last} is {times}."
 
 
 def sentences(study: Study) -> list[str]:

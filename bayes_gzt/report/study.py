@@ -3,14 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from ..bayes import posterior_summary
 from ..bayes.sampled import Sampled
-from ..core.arrays import Floats, Ints
+from ..core import subsample
+from ..core.arrays import Floats, Ints, take_segments
 from ..design.data.order import is_chosen, steps_in_labels
 from ..design.evaluation.scope import Scope
 from ..design.language import names
@@ -18,22 +19,108 @@ from ..inference import fit_summary
 from ..inference.cell_means import averages
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
+from ..inference.marginal.contrast_weights import Kind, contrast_weights
+from ..inference.marginal.grid import Grid
 from ..inference.marginal.grid_axes import axis_of, place_of
 from ..inference.marginal.mean_errors import FromDraws, FromFit
+from ..inference.marginal.means import Means
+from ..inference.marginal.multiplicity import Adjust
 from ..inference.marginal.predictors import Predictors
+from ..inference.marginal.scales import ScaleName
 from ..inference.summary import Content
-from ..likelihood.likelihood import evaluating
+from ..likelihood.likelihood import Likelihood, evaluating
 from ..runtime.errors import suggestion, tail_of
 from . import words
-from .asked import Asked
-from .sample import Sample
 from .variables import FEW, Setting, Variable, equalities
+
+# The budget of the sample. Small data are in it whole.
+_MOST_PAIRS = 100_000
+_MOST_ROWS = 20_000
+_FEWEST_CLUSTERS = 30
 
 # The most levels that get a panel each, when we choose the group and when the reader does.
 _USUAL_GROUPS = 6
 _MOST_GROUPS = 12
 # The most labels along an axis.
 _MOST_LABELS = 40
+
+
+@dataclass
+class Marginal:
+    """Marginal means and, given a `kind`, their `contrasts`, with the options of `Means.contrasts`.
+
+    The `weights` (contrasts, levels of the factor) are the same within each level of `by`.
+    """
+
+    grid: Grid
+    scale: ScaleName
+    means: Means
+    kind: Kind | None = None
+    control: object = None
+    ratios: bool = False
+    adjust: Adjust | None = None
+    across: bool = False
+
+    def __post_init__(self) -> None:
+        if self.kind:
+            self.contrasts = self.means.contrasts(
+                self.kind, self.adjust, control=self.control, across=self.across, ratios=self.ratios
+            )
+            _, self.weights = contrast_weights(
+                self.kind, self.grid.compared, self.control, self.ratios
+            )
+
+
+class Asked(NamedTuple):
+    """What a command asked for, computed once so that the terminal and the page show the same.
+
+    Where it asked for nothing, the page chooses.
+    """
+
+    marginal: Marginal | None = None
+    anova: pd.DataFrame | None = None
+    anova_title: str = ""
+
+
+class Sample(NamedTuple):
+    """Whole clusters, the same on every run, so that the cost does not grow with the data."""
+
+    likelihood: Likelihood
+    rows: Ints  # where its rows lie among all the fitted ones
+    has_every_cluster: bool
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> Self:
+        """Clusters drawn at random, up to a budget of rows and of pairs."""
+        sizes = likelihood.layout.sizes
+        order = subsample.shuffled(len(sizes))
+        limits = (sizes, _MOST_ROWS), (subsample.pair_counts(sizes), _MOST_PAIRS)
+        chosen = subsample.affordable(order, _FEWEST_CLUSTERS, *limits)
+        if len(chosen) == len(sizes):
+            return cls(likelihood, np.arange(len(likelihood.y)), True)
+        # Where nearly every cluster has one row, chance might leave no pair.
+        chosen = np.union1d(chosen, order[sizes[order] > 1][:_FEWEST_CLUSTERS])
+        kept = take_segments(likelihood.layout.row_start, chosen)[0]
+        return cls(likelihood.take(chosen), kept, False)
+
+    @property
+    def pair_count(self) -> int:
+        """The pairs that these clusters have."""
+        return int(subsample.pair_counts(self.likelihood.layout.sizes).sum())
+
+    @property
+    def every_pair(self) -> bool:
+        """Whether `pairs` gives all those of the data."""
+        return self.has_every_cluster and self.pair_count <= _MOST_PAIRS
+
+    def pairs(self, along: Floats | None = None) -> tuple[Ints, Ints]:
+        """Pairs of the sample's rows. Too many are thinned at random, or by their lag `along`."""
+        cluster = self.likelihood.layout.cluster
+        order = (
+            subsample.shuffled_within(cluster) if along is None else np.lexsort((along, cluster))
+        )
+        a, b = subsample.pairs_by_lag(cluster, _MOST_PAIRS)
+        return order[a], order[b]
 
 
 class Margins(NamedTuple):
@@ -78,13 +165,20 @@ class Study:
         self.data = data
         self.level = choices.level
         self.cov = choices.cov
-        self._units = choices.units
+        self.choices = choices
         self.likelihood = self.design.likelihood
         self.predictors = Predictors(self.design)
+        formula = self.predictors.formula
+        self.columns = names.columns_in(" ".join(formula.factors))  # those of the fixed terms
+        multiplied = (code for term in formula.random for code in term.effects.factors)
+        self.slopes = names.columns_in(" ".join(multiplied))  # those that random effects multiply
         self.response = words.name(self.design.response_name)
         self.clusters = ", ".join(map(words.name, self.design.spec.cluster))
         self._variables: dict[str, Variable] = {}
         tail_of(self.level)
+        # Priors make intervals credible ones.
+        self.bayesian = isinstance(inferred, Sampled) or bool(inferred.estimate.priors)
+        self.interval = f"{100 * self.level:g}% {'CrI' if self.bayesian else 'CI'}"
         self.errors: FromFit | FromDraws
         if isinstance(inferred, Fitted):
             self.errors = FromFit(inferred, inferred.uncertainty.kind(self.cov))
@@ -92,7 +186,7 @@ class Study:
             self.errors = FromDraws(inferred.working)
         else:
             raise ValueError("cov chooses a fit's standard errors; a posterior has its draws.")
-        check_units(self._units, [*data.columns, self.design.response_name])
+        check_units(self.choices.units, [*data.columns, self.design.response_name])
         group = None if choices.group is None else self._chosen("group", choices.group)
         self.time = (
             self._time(group) if choices.time is None else self._chosen("time", choices.time)
@@ -215,17 +309,6 @@ class Study:
             raise ValueError(f"The group {self.group.name!r} has no level {control!r}. {hint}")
         return place
 
-    @cached_property
-    def columns(self) -> list[str]:
-        """The names of the columns in the mean's fixed terms."""
-        return names.columns_in(" ".join(self.predictors.formula.factors))
-
-    @cached_property
-    def slopes(self) -> list[str]:
-        """The columns that random effects multiply."""
-        terms = self.predictors.formula.random
-        return names.columns_in(" ".join(code for term in terms for code in term.effects.factors))
-
     def partners(self, column: Variable) -> list[Variable]:
         """The columns that share a term of the mean with this one."""
         formula = self.predictors.formula
@@ -302,22 +385,12 @@ class Study:
         """A column's unit after a space, or nothing."""
         if name in self._variables and self[name].in_days and name != self.design.response_name:
             return " days"
-        return f" {words.name(self._units[name])}" if self._units.get(name) else ""
+        return f" {words.name(self.choices.units[name])}" if self.choices.units.get(name) else ""
 
     def titled(self, name: str) -> str:
         """A column's name with its unit, for an axis."""
         dated = name in self._variables and self[name].dated
-        return f"{name} ({self.unit(name)[1:]})" if self.unit(name) and not dated else name
-
-    @property
-    def bayesian(self) -> bool:
-        """Whether there are priors, which make intervals credible ones."""
-        return isinstance(self.inferred, Sampled) or bool(self.inferred.estimate.priors)
-
-    @property
-    def interval(self) -> str:
-        """The name of the intervals, short enough for brackets."""
-        return f"{100 * self.level:g}% {'CrI' if self.bayesian else 'CI'}"
+        return name if dated else name + words.bracketed(self.unit(name))
 
     def estimate(self, values: Sequence[float], unit: str = "", null: float = 0.0) -> str:
         """An estimate, its unit, and its interval in brackets if it has one."""

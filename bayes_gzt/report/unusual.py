@@ -69,8 +69,8 @@ def _clusters(study: Study) -> Node:
         return [note(text), table([study.clusters, "Rows", "Log-likelihood per row"], rows)]
     squared, chance = outlying_clusters(study)
     adjusted = _anywhere(chance, len(sizes))
-    worst = np.lexsort((-squared / sizes, chance))[:_SHOWN]
     distance = squared / sizes
+    worst = np.lexsort((-distance, chance))[:_SHOWN]
     rows = [
         [study.cluster_name(i), f"{sizes[i]:,}", f"{distance[i]:.2f}", words.probability(p)]
         for i, p in zip(worst, adjusted[worst], strict=True)
