@@ -1,7 +1,6 @@
 """Plots of a fit or a posterior. Each takes `ax=`, and returns the axes that it drew on."""
 
 from .empirical import correlogram, residuals
-from .fitted import coefficients, correlation, matrix, variance
-from .marginal import means
+from .fitted import coefficients, correlation, matrix, means, variance
 
 __all__ = ["coefficients", "correlation", "correlogram", "matrix", "means", "residuals", "variance"]
