@@ -16,7 +16,6 @@ from .errors import checking_keywords, listed, warn, whole_number
 from .executors import Resources, execute
 from .progress import progress_bar
 from .tasks import Outcome, Task
-from .verification import verify
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -102,20 +101,6 @@ def _seeded(function: Study, seed: int, number: int) -> dict[str, float]:
     return {name: float(value) for name, (_, value) in zip(names, items, strict=True)}
 
 
-def _resume(
-    record: Checkpoint, function: Study, task: Task, count: int, resources: Resources
-) -> None:
-    """Check that the file holds this study, and make it ready for more replicates."""
-    from .fingerprint import fingerprint
-
-    digest = fingerprint(function)
-    verify(record, task, digest, resources)
-    finished = all(number in record.successes for number in range(count))
-    # A finished study can be read from where nothing may be written.
-    if not finished or (digest != record.fingerprint and os.access(record.path.parent, os.W_OK)):
-        record.adopt(digest)
-
-
 def run_replicates(
     function: Study, count: int, seed: int | None, resources: Resources
 ) -> Replicates:
@@ -130,7 +115,7 @@ def run_replicates(
         seed = fresh
     task = partial(_seeded, function, seed)
     if record:
-        _resume(record, function, task, count, resources)
+        record.resume(function, task, count, resources)
     outcomes = run_tasks(task, count, resources, "replicates", record)
     report_failures(outcomes, "replicates")
     good = [outcome for outcome in outcomes if not outcome.failure]

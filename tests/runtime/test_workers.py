@@ -7,7 +7,7 @@ import pytest
 from distributed import Client
 
 import bayes_gzt as gzt
-from bayes_gzt.runtime import processes, threads
+from bayes_gzt.runtime import executors, threads
 from bayes_gzt.runtime.threads import thread_count
 
 QUIET = {"seed": 3, "progress": False}
@@ -44,10 +44,10 @@ def test_a_replicate_that_kills_every_worker_fails_alone_and_is_not_stored(tmp_p
 
 
 def test_workers_that_always_die_stop_the_study(monkeypatch):
-    monkeypatch.setattr(processes, "_MOST_LOST", 1)
+    monkeypatch.setattr(executors, "_MOST_LOST", 1)
     exits_on_loading = b"cos\n_exit\n(I1\ntR."
     with pytest.raises(RuntimeError, match="keep dying.*fewer workers"):
-        list(processes.on_processes(exits_on_loading, [[0], [1], [2]], workers=1))
+        list(executors.on_processes(exits_on_loading, [[0], [1], [2]], workers=1))
 
 
 def test_a_function_that_cannot_be_sent_runs_here():
