@@ -1,20 +1,95 @@
-"""Whether a column of text holds numbers, and which."""
+"""Numbers as people write them: whether a column of text holds numbers, and which."""
 
 import re
+from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...core.arrays import Flags, Floats
 from ..frames import LARGEST_EXACT
 from ..options import Options, option
-from ..spelling import missing, numbers, texts
-from ..spelling.strays import CENSORED, FEW_WORDS, MOST_NUMERIC_LEVELS
+from ..spelling import missing, texts
+from ..spelling.strays import CENSORED, FEW_WORDS, MEASURES, MOST_NUMERIC_LEVELS
 from .cells import Cells, Reading
+
+_SPACES = " '’\u00a0\u202f\u2009"
+_THOUSANDS = {".": ",", ",": "."}  # for each decimal mark
+_TOO_LONG = 15  # digits that a float is sure to hold
+
+_CURRENCIES = tuple("$€£¥₹")
+_UNIT = re.compile(
+    rf"[-+−(]?([$€£¥₹])\s?[-−]?[\d.].*|[-+−(<>]?[\d.,\s]*\d\s?([%$€£¥₹]|{MEASURES})\)?", re.I
+)
 
 # So much of a table is enough to show that it has two kinds of decimal mark.
 _MARK_ROWS, _MARK_COLUMNS = 300, 200
 _GROUPED = re.compile(r"[.,]\d{3}[.,]\d")
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    indian = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+|{indian}"
+    number = rf"(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+−]?\d+)?"
+    return rf"[-+−]?(?:{number}|inf|infinity)"
+
+
+def _plain(spellings: texts.Texts, decimal: str) -> Floats:
+    spellings = spellings if decimal == "." else pc.replace_substring(spellings, ",", ".")
+    return np.array(texts.cast(spellings, pa.float64()))
+
+
+def parse(spellings: texts.Texts, decimal: str) -> Floats:
+    """Each text's value with this decimal mark, or NaN if it is not a number."""
+    thousands = _THOUSANDS[decimal]
+    if decimal == "." or not texts.contains(spellings, thousands).any():
+        with suppress(pa.ArrowInvalid):
+            return _plain(spellings, decimal)
+    values = np.full(len(spellings), np.nan)
+    readable = texts.matches(spellings, _pattern(decimal, thousands))
+    bare = spellings.filter(readable)
+    for separator in thousands + _SPACES if len(bare) else "":
+        bare = pc.replace_substring(bare, separator, "")
+    values[readable] = _plain(pc.replace_substring(bare, "−", "-"), decimal)
+    return values
+
+
+def only_mark(spellings: texts.Texts) -> str | None:
+    """The decimal mark that a column proves, by reading as numbers with it alone."""
+    present = spellings.filter(~texts.among(spellings, missing.ANY))
+    readable = [mark for mark in _THOUSANDS if not np.isnan(parse(present, mark)).any()]
+    return readable[0] if len(readable) == 1 else None
+
+
+def _are_codes(spellings: texts.Texts) -> bool:
+    """Whether whole numbers would lose a leading zero, or their last digits, as numbers."""
+    return bool(
+        pc.all(pc.ascii_is_decimal(spellings)).as_py()
+        and texts.matches(spellings, rf"0\d+|\d{{{_TOO_LONG + 1},}}").any()
+    )
+
+
+def _are_choices(spellings: texts.Texts) -> bool:
+    """Whether the texts read as the boxes ticked in a survey, such as 1 and 2,3 and 1,2,4."""
+    item = r"[1-9]\d?"
+    if not texts.all_match(spellings, rf"0|{item}(?:, ?{item})*"):
+        return False
+    lists = [list(map(int, text.split(","))) for text in spellings.to_pylist() if "," in text]
+    if any(len(items) > 2 for items in lists):
+        return True
+    # Halves and quarters, such as 1,5 and 2,25, are numbers.
+    rising = all(first < second <= 12 for first, second in lists)
+    return rising and any(second != 5 for _, second in lists)
+
+
+def _unit(spellings: texts.Texts) -> str | None:
+    """The sign or the unit that most of the texts carry, such as % or kg."""
+    sample = spellings[: texts.SAMPLE].to_pylist()
+    signs = Counter(match[1] or match[2] for match in map(_UNIT.fullmatch, sample) if match)
+    return next((sign for sign, count in signs.most_common(1) if 2 * count >= len(sample)), None)
 
 
 def proven_marks(raw: pd.DataFrame, options: Options) -> tuple[tuple[str, str], ...]:
@@ -33,8 +108,8 @@ def proven_marks(raw: pd.DataFrame, options: Options) -> tuple[tuple[str, str], 
         cells = Cells.of(column.iloc[:_MARK_ROWS])
         values = cells.without([*options.na, *cells.exact]).values
         lists = texts.matches(values, r"(?:\d\d?(?:,\d\d?)*)?").all()  # or small numbers
-        if not (lists and numbers.are_choices(values)):
-            mark = numbers.only_mark(values)
+        if not (lists and _are_choices(values)):
+            mark = only_mark(values)
             proofs += [(cells.name, mark)] if mark else []
     return tuple(proofs)
 
@@ -47,10 +122,10 @@ def _could_be_levels(cells: Cells, chosen: Flags) -> bool:
 
 def _parsed(cells: Cells, bare: texts.Texts, mark: str) -> Floats:
     """Each value under this decimal mark, or NaN. A workbook's own numbers have a point."""
-    values = numbers.parse(bare, mark)
+    values = parse(bare, mark)
     if cells.exact:
         typed = texts.among(cells.values, cells.exact)
-        values[typed] = numbers.parse(cells.values.filter(typed), ".")
+        values[typed] = parse(cells.values.filter(typed), ".")
     return values
 
 
@@ -58,7 +133,7 @@ def _values(cells: Cells, bare: texts.Texts, reading: Reading) -> Floats:
     """The numbers under the decimal mark that the column itself shows."""
     if reading.options.decimal:
         return _parsed(cells, bare, reading.options.decimal)
-    if mark := numbers.only_mark(bare[: texts.SAMPLE]):
+    if mark := only_mark(bare[: texts.SAMPLE]):
         values = _parsed(cells, bare, mark)
         if not np.isnan(values).any():
             return values
@@ -91,7 +166,7 @@ def _are_lists(cells: Cells, reading: Reading) -> bool:
     marks = reading.marks_beside(cells.name)
     if reading.options.decimal or marks == {","}:
         return False
-    rising = numbers.are_choices(cells.values) and cells.counts[listing].sum() > 1
+    rising = _are_choices(cells.values) and cells.counts[listing].sum() > 1
     if rising and (reading.delimiter in (",", "") or "." in marks):
         reading.notes.add(
             "values with commas were read as lists of answers; if they are numbers, use "
@@ -129,17 +204,18 @@ def _are_measurements(cells: Cells, values: Floats) -> bool:
 
 def _without_unit(cells: Cells, demanded: bool) -> tuple[texts.Texts, str | None]:
     """The values without the unit that most of them carry, and that unit, if there is one."""
-    sign = numbers.unit(cells.without(cells.exact).values)
+    sign = _unit(cells.without(cells.exact).values)
     if sign is None:
         return cells.values, None
     # Doses such as 5 mg are levels, and identifiers such as 12L only seem to have a unit.
-    labels = sign not in ("%", *numbers.CURRENCIES) and (
+    labels = sign not in ("%", *_CURRENCIES) and (
         _could_be_levels(cells, np.ones(len(cells.values), bool))
         or texts.matches(cells.values, r"\d+[a-z]").all()
     )
     if labels and not demanded:
         return cells.values, None
-    return numbers.without_unit(cells.values, sign), sign
+    bare = pc.replace_substring(cells.values, sign, "", max_replacements=1)
+    return pc.utf8_trim_whitespace(bare), sign
 
 
 def _with_accounts_signs(cells: Cells, bare: texts.Texts, reading: Reading) -> Floats:
@@ -147,7 +223,7 @@ def _with_accounts_signs(cells: Cells, bare: texts.Texts, reading: Reading) -> F
     values = _values(cells, bare, reading)
     if not np.isnan(values).any():
         return values
-    signed = numbers.with_leading_minus(bare)
+    signed = pc.replace_substring_regex(bare, r"^\(([\d.,' ]*\d) ?\)$|^([\d.,' ]*\d)-$", r"-\1\2")
     if signed.equals(bare):
         return values
     again = _values(cells, signed, reading)
@@ -173,7 +249,7 @@ def _as_shares(cells: Cells, values: Floats) -> Floats:
 def as_numbers(cells: Cells, reading: Reading) -> pd.Series | None:
     """The column as numbers, or None if it holds something else."""
     demanded = cells.name in reading.options.numeric
-    if not demanded and (numbers.are_codes(cells.values) or _are_lists(cells, reading)):
+    if not demanded and (_are_codes(cells.values) or _are_lists(cells, reading)):
         return None
     bare, sign = _without_unit(cells, demanded)
     values = _with_accounts_signs(cells, bare, reading)

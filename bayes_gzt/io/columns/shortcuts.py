@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...core.arrays import Flags, Floats, Ints
-from ..spelling import missing, numbers, texts
+from ..spelling import missing, texts
 from ..spelling.strays import VALUE_START
+from . import quantities
 from .cells import Reading
 
 _LEAST_DISTINCT = 30
@@ -40,7 +41,7 @@ def _mark(sample: texts.Texts, name: str, reading: Reading) -> str | None:
     """The decimal mark, if the sample leaves no doubt that it holds decimal numbers."""
     doubt = reading.delimiter == ";" or "," in reading.marks_beside(name)
     doubt = doubt or bool(texts.contains(sample, ",").any())
-    mark = reading.options.decimal or (numbers.only_mark(sample) if doubt else ".")
+    mark = reading.options.decimal or (quantities.only_mark(sample) if doubt else ".")
     # Whole numbers may be codes or dates, and 2,3 may be two answers.
     if mark is None or not texts.contains(sample, mark).any():
         return None
@@ -147,7 +148,7 @@ def _numbers(batch: _Batch, reading: Reading) -> Iterator[tuple[int, object]]:
     decimal = texts.matches(cells, rf"(?:{_WHOLE}|-0)[{mark}]\d+(?:e-\d\d?)?") & ~absent
     readable = decimal | (texts.matches(cells, _WHOLE) & ~absent)
     values = np.full(len(cells), np.nan)
-    values[readable] = numbers.parse(cells.filter(readable), mark)
+    values[readable] = quantities.parse(cells.filter(readable), mark)
     values[np.isin(values, missing.codes(na))] = np.nan
     plain = batch.throughout(readable | absent) & ~batch.throughout(absent)
     plain &= ~batch.has_twins(pd.factorize(values)[0])

@@ -10,9 +10,12 @@ from pathlib import Path, PurePath
 from typing import IO, cast
 from zipfile import ZipFile
 
+import pyarrow as pa
+
 from ...runtime.errors import listed, suggestion
 from .. import limits
 from ..contents import Grid, Typed
+from ..frames import alphabetical, keep_long_integers, with_index_columns
 from ..notes import Notes
 from ..options import Options
 from . import delimited
@@ -108,6 +111,33 @@ def _check_options(kind: str, options: Options) -> None:
         )
 
 
+def _parquet(source: Path | bytes, options: Options) -> Typed:
+    """The table in a Parquet file's content, or in a folder of parts."""
+    from pyarrow import parquet
+
+    if isinstance(source, bytes):
+        opened = parquet.ParquetFile(pa.BufferReader(source))
+        parts = [opened.metadata]
+    else:
+        opened = parquet.ParquetDataset(source)
+        parts = [fragment.metadata for fragment in opened.fragments]
+    columns = max((part.num_columns for part in parts), default=0)
+    limits.check_shape(sum(part.num_rows for part in parts), columns, options)
+    groups = (part.row_group(i) for part in parts for i in range(part.num_row_groups))
+    limits.check_size(sum(group.total_byte_size for group in groups), options, _UNPACKED)
+    table = opened.read(use_threads=isinstance(source, Path))
+    frame = table.to_pandas(use_threads=False, date_as_object=False)
+    for field in table.schema:
+        if field.name not in frame or not frame.columns.is_unique:
+            continue
+        # Polars marks its Categorical, whose levels come in the order of the rows.
+        if any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or {}):
+            frame[field.name] = alphabetical(frame[field.name].astype("category"))
+        elif pa.types.is_integer(field.type):
+            keep_long_integers(frame, field.name, table[field.name])
+    return Typed(with_index_columns(frame), {})
+
+
 def _open(content: bytes, kind: str, stem: str, options: Options, notes: Notes) -> Grid | Typed:
     """The contents of a file that is not text. Each library is imported when it is needed."""
     if kind == "workbook":
@@ -115,9 +145,7 @@ def _open(content: bytes, kind: str, stem: str, options: Options, notes: Notes) 
 
         return workbooks.read(content, options, notes)
     if kind == "parquet":
-        from . import parquet
-
-        return parquet.read(content, options)
+        return _parquet(content, options)
     if kind == "r":
         from . import r_data
 
@@ -137,9 +165,7 @@ def load(path: Path, options: Options, notes: Notes) -> Grid | Typed:
         )
     try:
         if path.is_dir() and _SUFFIXES.get(path.suffix.lower()) == "parquet":
-            from . import parquet
-
-            return parquet.read(path, options)
+            return _parquet(path, options)
         content, name = _unpacked(path, options)
         kind = _kind(content, name.suffix.lower())
         _check_options(kind, options)

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from ...core.arrays import Flags, Ints
 from ..spelling import dates, missing
-from ..spelling.numbers import MEASURES
-from ..spelling.strays import CENSORED, NO_RESULT, NUMBER_LIKE
+from ..spelling.strays import CENSORED, MEASURES, NO_RESULT, NUMBER_LIKE
 from ..spelling.texts import tidy_cells
 
 _UNIT = re.compile(

@@ -1,1 +1,1 @@
-"""How numbers, dates and missing values are written. Every stage of reading uses these."""
+"""How values are written, and how missing ones are. Every stage of reading uses these."""

@@ -8,6 +8,11 @@ import numpy as np
 from ...core.arrays import Flags, Ints
 
 NUMBER_LIKE = re.compile(r"[-+−($€£ ]*[.,]?\d[\d.,'’ \u00a0\u202f]*([eE][-+]?\d+)?[)%€$£]?")
+# The units that may follow a number.
+MEASURES = (
+    r"(?:[kmµμunp]?(?:g|l|mol|iu)|[kcmµμ]?m|m?s|sec|min|h|hrs?|lbs?|oz|mmhg|bpm|kcal|°[cf])"
+    r"(?:/[a-zµμ]+[23²³]?)*"
+)
 # Every number, date and time starts in one of these ways.
 VALUE_START = (
     r"[-+−(<>≤≥$€£¥₹., ]*(?:\d|inf)(?s:.*)|[a-z]{3,9}[-/.,]? ?(?:[a-z]{3,9}\.? )?\d\d?\D.+"
