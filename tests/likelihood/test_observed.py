@@ -1,4 +1,4 @@
-"""The observed information and the route for a shared Σ, each against its twin."""
+"""The observed information and the route for clusters that are alike, each against its twin."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from support import clustered
 import bayes_gzt as gzt
 from bayes_gzt.design import encoder
 from bayes_gzt.estimation import information
-from bayes_gzt.likelihood import mean_information, observed, shared_covariance
+from bayes_gzt.likelihood import mean_information, observed
 
 MODELS = {
     "pairs": ("y ~ x", {"variance": "~ x", "correlation": "~ gap(t)"}),
@@ -78,8 +78,8 @@ def test_clusters_that_share_a_covariance_give_the_same_errors(monkeypatch, form
     data = gzt.datasets.orthodont().drop(index=[3, 7, 21, 70]).assign(late=lambda d: d["age"] > 10)
     parts = {"cluster": "Subject", "variance": "~ Sex", "correlation": correlation}
     model, tables = gzt.Model(f"distance ~ Sex * age{formula}", data, **parts), []
-    for choice in (lambda likelihood, _: shared_covariance.sets(likelihood), lambda *_: None):
-        monkeypatch.setattr(shared_covariance, "worthwhile", choice)
+    for choice in (lambda likelihood, _: mean_information._alike(likelihood), lambda *_: None):
+        monkeypatch.setattr(mean_information, "_quicker_sets", choice)
         tables.append(pd.concat([model.fit(reml=True).table("kr"), model.fit().table()]))
     pd.testing.assert_frame_equal(*tables, rtol=1e-8)
 
