@@ -34,7 +34,7 @@ class Given(NamedTuple):
     seen: Likelihood
     targets: Ints
     cluster: Ints  # each target's, in `seen`
-    row_class: Ints
+    where: Floats | Ints  # each target's class there, or its place in a series
 
 
 class Forecast(NamedTuple):
@@ -49,7 +49,7 @@ class Forecast(NamedTuple):
         rows = self.rows.moments(phi).rows
         if self.given is None or not self.given.seen.covariance.pieces.correlation:
             return Outcomes(family, rows)
-        seen, targets, cluster, row_class = self.given
+        seen, targets, cluster, where = self.given
         while points > _FEWEST and points * (len(seen.y) + len(rows.known)) > _MOST_VALUES:
             points //= 2
         moments = seen.moments(phi)
@@ -59,7 +59,7 @@ class Forecast(NamedTuple):
         z, weights = score_draws.sample(
             moments.plan, limits, moments.covariance.rho, points, replicate
         )
-        centres, variance = moments.covariance.regress(z, cluster, row_class)
+        centres, variance = moments.covariance.regress(z, cluster, where)
         conditioned = Mixture(
             centres, weights[:, cluster], np.sqrt(variance + _LEAST_VARIANCE)
         ).binned()

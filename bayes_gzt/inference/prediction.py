@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..core.arrays import Floats, ranks
 from ..covariance import roots
-from ..design.correlation.arrangement import Arrangement
 from ..design.data.columns import as_frame, is_date, pick, row_name
 from ..design.design import Design
 from ..design.evaluation.scope import Scope
@@ -46,26 +45,23 @@ class Targets:
         self._design = design
         self.for_mean = for_mean
         frame = design.data if new is None else design.matched(as_frame(new, "new"))
-        columns = design.usage.row_covariates
+        grouping = self._grouping(frame, effects) if effects else []
+        columns = [*design.usage.row_covariates, *grouping]
         if given is not None:
             columns = [*design.usage.covariates, *design.spec.cluster, *design.usage.visits]
-        elif effects:
-            columns = [*columns, *self._grouping(frame, effects)]
         self._check_dates(frame, columns)
-        weights = [name for name in design.usage.weights if name in frame.columns]
         trials = design.spec.trials
-        if isinstance(trials, str):
-            if trials not in frame.columns:
-                raise ValueError(
-                    f"The rows to predict need the column {trials!r}, of their numbers of trials. "
-                    "Set it to 1 to predict a probability."
-                )
-            weights = [*weights, trials]
-        scope = scope_of(frame, [*columns, *weights], design.usage.exact)
-        needed = [*columns, *(name for name in weights if name == trials)]
+        needed = [*columns, trials] if isinstance(trials, str) else columns
+        if isinstance(trials, str) and trials not in frame.columns:
+            raise ValueError(
+                f"The rows to predict need the column {trials!r}, of their numbers of trials. "
+                "Set it to 1 to predict a probability."
+            )
+        weights = [name for name in design.usage.weights if name in frame.columns]
+        scope = scope_of(frame, [*needed, *weights], design.usage.exact)
         self.index = frame.index
         self.positions = np.flatnonzero(complete(scope, needed))
-        self._placed: Arrangement | None = None
+        self._given: Given | None = None
         self._groups: GroupMeans | None = None
         self._scope = scope.take(self.positions)
         if not len(self.positions):
@@ -75,17 +71,17 @@ class Targets:
         if given is not None:
             self._condition_on(frame, design.matched(as_frame(given, "given")), columns)
         elif effects:
-            self._keep_effects(frame, effects)
+            self._keep_effects(frame, grouping, effects)
 
     @property
     def conditional(self) -> bool:
         """Whether any target is conditioned on other rows, or has random effects."""
-        return self._placed is not None or self._groups is not None
+        return self._given is not None or self._groups is not None
 
     def warn_of_weights(self) -> None:
         """Say if targets lack a weight on which their prediction depends."""
         column = self._design.spec.weights
-        if column is None or (self.for_mean and self._placed is None):
+        if column is None or (self.for_mean and self._given is None):
             return
         lacking = int((~(weights_of(self._scope, column) > 0)).sum())
         if lacking:
@@ -127,10 +123,9 @@ class Targets:
                 )
         return list(dict.fromkeys(columns))
 
-    def _keep_effects(self, new: pd.DataFrame, lookup: Lookup) -> None:
+    def _keep_effects(self, new: pd.DataFrame, columns: list[str], lookup: Lookup) -> None:
         """Find the groups of each target among the fitted rows."""
         design = self._design
-        columns = self._grouping(new, lookup)
         both = _stacked(design, new, design.data[columns].iloc[design.positions], columns)
         cluster = None if lookup == "anywhere" else cluster_codes(both, design.spec.cluster)
         members = rows_in_same_group(design, both, len(new), cluster)
@@ -194,25 +189,21 @@ class Targets:
             spare = schedule.set_aside(scope, codes, chosen, cluster)
         placed, seen, random = design.encoder.clusters(rows, cluster, observed[chosen], spare)
         responses = design.encoder.response(given_scope.take(chosen[placed.rows] - count))
-        self._seen = replace(seen, **responses._asdict())
+        seen = replace(seen, **responses._asdict())
         if for_groups:
             order = np.append(np.arange(count), chosen[placed.rows])
             members = rows_in_same_group(design, scope.take(order), count, codes[order])
-            self._groups = GroupMeans(self._rows, self._seen, members)
+            self._groups = GroupMeans(self._rows, seen, members)
         else:
-            self._placed = placed
-            self._linked = chosen[chosen < count]
-            self._loadings = random.take(np.arange(len(self._linked))).z if random else None
+            linked = chosen[chosen < count]
+            first = np.arange(len(linked))  # the targets come before the given rows
+            self._given = Given(seen, linked, placed.row_cluster[first], placed.where[first])
+            self._loadings = random.take(first).z if random else None
 
     @property
     def forecast(self) -> Forecast:
         """The same rows, as a copula family predicts them."""
-        placed = self._placed
-        if placed is None:
-            return Forecast(self._rows, None)
-        cluster = placed.row_cluster[: len(self._linked)]
-        row_class = placed.row_class[: len(self._linked)]
-        return Forecast(self._rows, Given(self._seen, self._linked, cluster, row_class))
+        return Forecast(self._rows, self._given)
 
     def __call__(self, phi: Floats) -> tuple[Predictive, Floats]:
         """The distribution of each target, and the gradient (p, T) of its mean in β."""
@@ -224,19 +215,16 @@ class Targets:
         scale = np.sqrt(moments.covariance.variances())
         gradient = self._rows.mean_slopes(moments).copy()
         df = np.full(len(mean), joint.df(moments.own))
-        if self._placed is not None:
-            linked = self._linked
-            seen = self._seen.moments(phi)
-            cluster = self._placed.row_cluster[: len(linked)]
-            where = self._placed.where
-            e = self._seen.standardized(seen, True)
+        if self._given is not None:
+            seen, linked, cluster, where = self._given
+            of_seen = seen.moments(phi)
+            e = seen.standardized(of_seen, with_design=True)
             sd = 1 / moments.covariance.inverse_sd[linked]
             z = None if self._loadings is None else self._loadings / sd
-            fitted, variance = roots.condition(seen.covariance, e, cluster, where[: len(linked)], z)
+            fitted, variance = roots.condition(of_seen.covariance, e, cluster, where, z)
             if not joint.provides("Gaussian errors"):
-                layout = self._placed.layout
-                quad = layout.by_cluster(roots.whiten(seen.covariance, e[:1])[0] ** 2)
-                factor, given_df = joint.given(moments.own, layout.sizes, quad)
+                quad = of_seen.covariance.solve(e[:1]).quad
+                factor, given_df = joint.given(moments.own, seen.layout.sizes, quad)
                 variance = variance * factor[cluster]
                 df[linked] = given_df[cluster]
             mean[linked] += sd * fitted[0]

@@ -50,8 +50,9 @@ class _Scores:
         self._moments = likelihood.moments(phi)
         a, b = sample.pairs
         self.lower = a >= b
-        self.between = (sample.rows[a], sample.rows[b])
-        self.rho = self._moments.covariance.between(*self.between)
+        between = (sample.rows[a], sample.rows[b])
+        self.rho = self._moments.covariance.between(*between)
+        self.slopes = self._moments.covariance.slopes_between(*between)
         self._rows = self._moments.rows
         self.pair_start = starts_of(sample.sizes * (sample.sizes + 1) // 2)
         clusters = np.arange(n + 1)
@@ -161,11 +162,9 @@ def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Eviden
     design = fitted.design
     likelihood = sample.likelihood
     scores = _Scores(sample, fitted.phi)
-    blocks = design.blocks
     n = len(sample.sizes)
     directions = _directions(fitted, sample, scores.rho)
     contrasts = [direction.contrasts() for direction in directions]
-    slopes = likelihood.moments(fitted.phi).covariance.slopes_between(*scores.between)
     held = likelihood.spread[~fitted.searched.free[likelihood.spread]]
     basis = np.hstack([fitted.searched.basis, design.to_working[:, held]])
     tests_dispersion = dispersion.is_testable(likelihood)
@@ -178,7 +177,7 @@ def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Eviden
 
     def by_cluster(data: Likelihood, replicate: int) -> Floats:
         in_rows, in_rho, excess = scores.gradients(data, replicate)
-        by_block = {block: by_pair(slope.T, in_rho) for block, slope in slopes.items()}
+        by_block = {block: by_pair(slope.T, in_rho) for block, slope in scores.slopes.items()}
         for part, columns in {**likelihood.designs, "variance": likelihood.covariance.z}.items():
             by_block[part] = by_row(columns[:, sample.rows] * in_rows.get(part, 0.0))
         if "family" in in_rows:
@@ -190,7 +189,7 @@ def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Eviden
             for direction, change in zip(directions, contrasts, strict=True)
         ]
         of_dispersion = [by_row(excess[None])] if tests_dispersion else []
-        return np.hstack([blocks.join(by_block) @ basis, *of_dispersion, *of_directions])
+        return np.hstack([design.blocks.join(by_block) @ basis, *of_dispersion, *of_directions])
 
     rng = np.random.default_rng(0)
     sets = max(_FEWEST_SETS, min(_CLUSTERS // n, _ENTRIES // len(scores.rho)))

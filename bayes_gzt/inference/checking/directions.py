@@ -1,6 +1,7 @@
 """The ways in which a covariance might be wrong, and what to try for each."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations
 from typing import Literal, NamedTuple
 
@@ -186,15 +187,13 @@ class Directions:
         code = names.token(name)
         a, b = self._sample.pairs
         x = np.nan_to_num((x - np.nanmean(x)) / np.nanstd(x))
-        yield self._variance(name, lambda: x[None], remedies.variance, code, not varies)
+        yield self._variance(name, code, lambda: x[None], not varies)
         if bends and (code,) in self._design.formulas["variance"].terms:
-            yield self._variance(
-                name,
-                lambda: x[None] ** 2,
-                lambda new: remedies.variance(new, instead_of=code),
-                f"poly({code}, 2)",
-                not varies,
-            )._replace(name="curved variance", finding=f"the log-variance is not linear in {name}")
+            yield self._variance(name, code, lambda: x[None] ** 2, not varies)._replace(
+                name="curved variance",
+                finding=f"the log-variance is not linear in {name}",
+                remedies=lambda *_: remedies.variance(f"poly({code}, 2)", instead_of=code),
+            )
         if not self._apart.any():
             return
         yield Direction(
@@ -229,12 +228,7 @@ class Directions:
         return np.asarray(-weights * self._rho * np.log(np.maximum(np.abs(self._rho), _TINY)))
 
     def _variance(
-        self,
-        name: str,
-        contrasts: Callable[[], Floats],
-        remedy: Callable[[str], list[Arguments]],
-        code: str,
-        between: bool,
+        self, name: str, code: str, contrasts: Callable[[], Floats], between: bool
     ) -> Direction:
         finding = f"the variance changes with {name}"
         return Direction(
@@ -243,7 +237,7 @@ class Directions:
             finding,
             "variance",
             contrasts,
-            lambda *_: remedy(code),
+            lambda *_: self._remedies.variance(code),
             between=between,
         )
 
@@ -262,24 +256,17 @@ class Directions:
         first = int(count == 2)
         contrasted = indicators[first:]
         texts = levels.categories[first:].tolist()
-        yield self._variance(name, lambda: contrasted, remedies.variance, code, not varies)
+        yield self._variance(name, code, lambda: contrasted, not varies)
         finding = f"the correlation differs between the levels of {name}"
+        by_level = partial(Direction, name, "correlation", finding, "correlation")
         if not varies and self._apart.any():
-            yield Direction(
-                name,
-                "correlation",
-                finding,
-                "correlation",
+            yield by_level(
                 lambda: self._strength(contrasted[:, a]),
                 lambda i, _: remedies.by_level(code, f"{token} == {texts[i]!r}"),
                 between=True,
             )
         elif varies and tied:
-            yield Direction(
-                name,
-                "correlation",
-                finding,
-                "correlation",
+            yield by_level(
                 lambda: indicators[:, a] * indicators[:, b],
                 lambda *_: remedies.pair_term(f"within({token})"),
             )

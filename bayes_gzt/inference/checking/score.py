@@ -10,11 +10,11 @@ from itertools import batched
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ...core.arrays import Floats
 from ...covariance.covariance import Covariance
-from ...families.elliptical import EllipticalFamily
+from ...families.joining.base import Moments
 from ...runtime.errors import SingularError
 from ..fitted import Fitted
 from .directions import Direction, Directions, held_fixed
@@ -105,31 +105,24 @@ class _Whitened(NamedTuple):
 class _ScoreTest:
     """Tests of changes in Σ, on a sample of N rows whose matrices have E entries.
 
-    It takes the family's `parameters`, Σ (E,), the residuals (N,), x = ∂μ/∂β (p, N), and the
-    changes in Σ (k, E) that the model is `free` to make.
+    It takes the fit's moments, Σ (E,), and the changes in Σ (k, E) that the model is `free` to
+    make.
     """
 
-    def __init__(
-        self,
-        sample: Sample,
-        family: EllipticalFamily,
-        parameters: Floats,
-        sigma: Floats,
-        residuals: Floats,
-        x: Floats,
-        free: Floats,
-    ) -> None:
+    def __init__(self, sample: Sample, moments: Moments, sigma: Floats, free: Floats) -> None:
+        likelihood = sample.likelihood
         self._sample = sample
-        self._family = family
-        self._parameters = parameters
+        self._family = family = likelihood.radial
+        self._parameters = parameters = moments.own
         a, b = sample.pairs
         m = sample.sizes
         self._diagonal = a == b
         self._roots = [_inverse_root(matrices) for matrices in sample.matrices(sigma)]
-        whitened = self._times(self._roots, np.vstack([residuals, x]).T)
+        columns = np.vstack([likelihood.y - moments.mean, likelihood.mean_slopes(moments)])
+        whitened = self._times(self._roots, columns.T[sample.rows])
         quad = np.add.reduceat(whitened[:, 0] ** 2, sample.start[:-1])
         whitened *= np.sqrt(family.weights(parameters, m, quad))[sample.cluster, None]
-        self._q = q = _basis(whitened[:, 1:])
+        self._q = q = linalg.orth(whitened[:, 1:], _DEPENDENT)  # a sample may alias some columns
         self._u = u = whitened[:, 0] - q @ (q.T @ whitened[:, 0])
         blocks = [
             q[rows].reshape((rows.stop - rows.start) // k, k, -1) for rows, _, k in sample.buckets
@@ -266,12 +259,6 @@ def _inverse_root(sigma: Floats) -> Floats:
     return np.asarray(vectors / np.sqrt(values)[:, None] @ vectors.mT / sd)
 
 
-def _basis(x: Floats) -> Floats:
-    """Orthonormal columns that span those of x (N, p), which a sample can leave dependent."""
-    vectors, values, _ = np.linalg.svd(x, full_matrices=False)
-    return np.asarray(vectors[:, values > _DEPENDENT * values.max(initial=0.0)])
-
-
 def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Evidence]]:
     """The evidence along each direction."""
     design = fitted.design
@@ -282,9 +269,7 @@ def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Eviden
     slopes = changes.of_parameters(bool(searched.free[design.blocks["random"]].all()))
     basis = searched.basis[likelihood.spread]
     free = basis[:, basis.any(0)].T @ slopes if basis.any() else np.zeros((1, slopes.shape[1]))
-    residuals = (likelihood.y - moments.mean)[sample.rows]
-    x = likelihood.mean_slopes(moments)[:, sample.rows]
-    test = _ScoreTest(sample, likelihood.radial, moments.own, changes.sigma, residuals, x, free)
+    test = _ScoreTest(sample, moments, changes.sigma, free)
     directions = []
     for j in likelihood.spread[~searched.free[likelihood.spread]]:
         change = design.to_working[likelihood.spread, j] @ slopes

@@ -58,18 +58,17 @@ def _notable(
 
     A set's leverage bounds that of each of its clusters, so most sets need not be opened.
     """
-    if len(clusters) > 1 and wanted[clusters].any():
-        parts = [*clusters[wanted[clusters], None], clusters[~wanted[clusters]]]
-    elif len(clusters):
+    if len(clusters) == 1:
         share = around.share(clusters)
-        leverage = np.linalg.eigvalsh(share)[-1]
-        if len(clusters) == 1 and (leverage > _SLIGHT or wanted[clusters[0]]):
-            yield int(clusters[0]), share, float(leverage)
-        parts = np.array_split(clusters, 2) if len(clusters) > 1 and leverage > _SLIGHT else []
-    else:
-        parts = []
-    for part in parts:
-        yield from _notable(around, part, wanted)
+        leverage = float(np.linalg.eigvalsh(share)[-1])
+        if leverage > _SLIGHT or wanted[clusters[0]]:
+            yield int(clusters[0]), share, leverage
+    elif wanted[clusters].any():
+        for part in [*clusters[wanted[clusters], None], clusters[~wanted[clusters]]]:
+            yield from _notable(around, part, wanted)
+    elif len(clusters) and np.linalg.eigvalsh(around.share(clusters))[-1] > _SLIGHT:
+        for half in np.array_split(clusters, 2):
+            yield from _notable(around, half, wanted)
 
 
 def _estimates(design: Design, around: LeaveOut) -> tuple[Floats, dict[int, Floats], Ints]:

@@ -4,7 +4,7 @@ A move is in the coordinates of `unit`, where the likelihood's expected informat
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from ...estimation import boundary, convergence
 from ...estimation.objective import Objective
 from ...estimation.optimise import maximise
 from ...estimation.subspace import Subspace
+from ...likelihood import restricted
 from ...likelihood.likelihood import Evaluation, Likelihood
 
 type Surface = Callable[[Floats], tuple[float, Floats]]
@@ -39,29 +40,15 @@ class Refit(NamedTuple):
     stopped: Flags  # (k,), the coefficients that ended on the boundary
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Deficient(Objective):
-    """REML where X has lost rank. The criterion is that of the columns which remain."""
+    """REML where X has lost rank. Only the columns which remain are integrated out."""
 
-    lost: Floats | None = None  # (k, r)
-
-    @cached_property
-    def _reduced(self) -> tuple[Objective, Floats]:
-        assert self.lost is not None
-        likelihood = self.likelihood
-        blocks = self.likelihood.blocks
-        vectors, sizes, _ = np.linalg.svd(np.linalg.qr(self.lost)[0][blocks["mean"]])
-        kept = vectors[:, (sizes > 0.5).sum() :]
-        smaller = replace(likelihood, x=kept.T @ likelihood.x)
-        projection = np.zeros((smaller.size, blocks.size))
-        projection[smaller.blocks["mean"], blocks["mean"]] = kept.T
-        projection[smaller.blocks.besides("mean"), blocks.besides("mean")] = 1
-        return Objective(smaller, True), projection
+    remaining: restricted.Integrated
 
     def evaluate(self, phi: Floats) -> Evaluation:
-        objective, projection = self._reduced
-        evaluation = objective.evaluate(projection @ phi)
-        return evaluation._replace(score=evaluation.score @ projection)
+        add = restricted.adder([self.likelihood], [1], phi)
+        return restricted.evaluate(add, self.remaining, self.likelihood)
 
 
 @dataclass(frozen=True)
@@ -170,7 +157,11 @@ class LeaveOut:
             held[linalg.qr(sizes.T, mode="r", pivoting=True)[1][: lost.shape[1]]] = True
             subspace = subspace.pinning(held, self.phi)
             if self.reml:
-                objective = _Deficient(remaining, True, lost=self.unit @ lost)
+                in_mean = np.linalg.qr(self.unit @ lost)[0][remaining.blocks["mean"]]
+                vectors, sizes, _ = np.linalg.svd(in_mean)
+                kept = vectors[:, (sizes > 0.5).sum() :]
+                integrated = restricted.Integrated(kept, np.zeros(kept.shape[1], bool))
+                objective = _Deficient(remaining, True, remaining=integrated)
         optimum = convergence.required(remaining, maximise(objective, self.phi, subspace))
         basis = self.subspace.basis
         move = np.linalg.solve(basis.T @ self.unit, basis.T @ (optimum.phi - self.phi))

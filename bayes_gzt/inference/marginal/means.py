@@ -174,8 +174,10 @@ class Means:
         by = {name: self._grid.levels[name] for name in self.by}
         titles, weights = contrast_weights(kind, self._grid.compared, control, ratios)
         check_adjustment(self._grid, kind, adjust, across)
-        if is_positional(kind):
-            self._warn_of_open_orders()
+        for name in self.factors if is_positional(kind) else ():
+            order = self._design.spec.orders.get(name)
+            if order and order.source == "open":
+                warn_of_order(self._grid.levels[name], "A list of weights", name)
         inner = mean_function(self._design, self._grid, "link") if ratios else self._function
         outer = ratio_scale(self._design, self._scale_name) if ratios else SAME
         all_weights = np.kron(np.eye(len(self.table) // weights.shape[1]), weights).astype(float)
@@ -184,12 +186,6 @@ class Means:
         )
         heading = "contrast_" if "contrast" in by else "contrast"
         return pd.DataFrame(columns, _index(by | {heading: titles}))
-
-    def _warn_of_open_orders(self) -> None:
-        for name in self.factors:
-            order = self._design.spec.orders.get(name)
-            if order and order.source == "open":
-                warn_of_order(self._grid.levels[name], "A list of weights", name)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Means, (self._design, self._grid, self._errors, self._scale_name, self.level)
