@@ -8,7 +8,8 @@ from scipy import sparse
 
 from ..core.arrays import Floats, Ints, ranks
 from ..design.data.columns import as_levels, sortable
-from ..design.evaluation.scope import Scope, as_numbers, is_labels
+from ..design.evaluation.scope import Scope, is_labels
+from ..design.evaluation.shared_columns import numeric_columns
 from ..design.language.operators import Value
 from ..design.language.r_functions import Coded
 from ..design.language.terms import Term
@@ -26,15 +27,6 @@ def codes_of(values: Value) -> Ints:
     while isinstance(values, Coded):
         values = values.values
     return np.asarray(sortable(as_levels(values)) + 1)
-
-
-def _as_columns(values: Value, label: str, scope: Scope) -> Floats:
-    values = getattr(values, "__wrapped__", values)
-    if isinstance(values, dict):
-        values = np.column_stack([v for k, v in values.items() if not str(k).startswith("__")])
-    if np.ndim(values) == 2:
-        return np.nan_to_num(np.asarray(values, float), posinf=0, neginf=0)
-    return as_numbers(values, label, scope)[:, None]
 
 
 class ClusterPicker:
@@ -86,7 +78,7 @@ class ClusterPicker:
                 labels[name] = codes_of(values)
                 self.cover_levels(labels[name], cluster)
                 continue
-            columns = _as_columns(values, label, scope)
+            columns = np.nan_to_num(numeric_columns(values, label, scope).T, posinf=0, neginf=0)
             if columns.shape[1] == 1 and np.isin(columns, (0, 1)).all():  # it may be coded by level
                 labels[name] = columns[:, 0].astype(np.int64)
             else:

@@ -15,6 +15,7 @@ from ..language import names
 from ..language.shared_terms import SharedFormula
 from ..language.terms import Term
 from .factors import MOST_LEVELS
+from .scope import Scope, as_numbers
 
 type Named = list[tuple[str, Floats]]
 
@@ -34,7 +35,7 @@ class Penalised(NamedTuple):
         return self.columns if self.line is None else np.append(self.line, self.columns)
 
 
-def _of_factor(values: Any) -> Named:
+def factor_columns(values: Any) -> Named:
     """Every column of one factor, each with its label; the label of a lone column is empty."""
     values = getattr(values, "__wrapped__", values)
     if isinstance(values, dict):
@@ -50,9 +51,16 @@ def _of_factor(values: Any) -> Named:
     return [(str(j), column) for j, column in enumerate(numbers.T, 1)]
 
 
+def numeric_columns(values: Any, label: str, scope: Scope) -> Floats:
+    """The columns (k, rows) of a factor that holds numbers, which `label` names in an error."""
+    if np.ndim(values) < 2 and not isinstance(values, dict):
+        values = as_numbers(values, label, scope)
+    return np.array([column for _, column in factor_columns(values)])
+
+
 def _of_term(term: Term, values: Mapping[str, Any], size: int, alone: bool) -> Named:
     """The products of the factors' columns. Unless the term is `alone`, labels name it too."""
-    by_factor = [_of_factor(values[factor]) for factor in term]
+    by_factor = [factor_columns(values[factor]) for factor in term]
     count = int(np.prod([len(columns) for columns in by_factor]))
     if count > MOST_LEVELS:
         raise ValueError(
@@ -85,7 +93,7 @@ def shared_columns(
             labels = ["line", *map(str, range(1, len(columns)))]
             columns = [(label, x) for label, (_, x) in zip(labels, columns, strict=True)]
         for level, weight in (
-            _of_factor(values[formula.by]) if formula.by else [("", np.ones(size))]
+            factor_columns(values[formula.by]) if formula.by else [("", np.ones(size))]
         ):
             name = _labelled(names.shown(formula.code), level)
             weighted = [(_labelled(name, label), weight * x) for label, x in columns]
