@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -10,11 +10,11 @@ from ..bayes import validation
 from ..bayes.validation import KFold
 from ..inference import bootstrap, comparison
 from ..inference.bootstrap import BootstrapTest
-from ..inference.comparison import LikelihoodRatioTest
+from ..inference.comparison import LikelihoodRatioTest, Rows
 from ..inference.fitted import Fitted
 from ..runtime.errors import checking_keywords
 from ..runtime.executors import Resources
-from ..sharded import comparison as sharded
+from ..sharded.comparison import WorkerRows
 from ..sharded.fitted import ShardedFitted
 from .fit import Fit
 from .posterior import Posterior
@@ -24,19 +24,23 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-def _any_sharded(*results: object) -> bool:
-    return any(
-        isinstance(result, Fit) and isinstance(behind(result), ShardedFitted) for result in results
-    )
+def _rows_of(*fits: Fitted) -> Rows[Any]:
+    on_dask = [isinstance(fitted, ShardedFitted) for fitted in fits]
+    if any(on_dask) and not all(on_dask):
+        raise ValueError(
+            "Comparing a fit to a Dask frame with a local fit is not supported. Fit both to the "
+            "Dask frame."
+        )
+    return WorkerRows() if any(on_dask) else Rows()
 
 
-def _fitted(fit: Fit) -> Fitted:
+def _checked(fit: Fit) -> Fit:
     if not isinstance(fit, Fit):
         raise TypeError(
             f"A likelihood ratio test takes two fits, not a {type(fit).__name__}. For "
             "posteriors, use compare."
         )
-    return inferred_of(fit)
+    return fit
 
 
 def lrt(small: Fit, large: Fit) -> LikelihoodRatioTest:
@@ -62,9 +66,8 @@ def lrt(small: Fit, large: Fit) -> LikelihoodRatioTest:
     >>> gzt.lrt(model.update(variance="~ 1").fit(), model.fit()).df
     1
     """
-    if _any_sharded(small, large):
-        return sharded.likelihood_ratio(behind(small), behind(large))
-    return comparison.likelihood_ratio(_fitted(small), _fitted(large))
+    fits = behind(_checked(small)), behind(_checked(large))
+    return comparison.likelihood_ratio(*fits, _rows_of(*fits))
 
 
 @checking_keywords
@@ -97,13 +100,12 @@ def bootstrap_lrt(
     -------
     BootstrapTest
     """
+    fits = inferred_of(_checked(small)), inferred_of(_checked(large))
     resources = Resources(workers, client, checkpoint, progress)
-    return bootstrap.simulate_ratio(_fitted(small), _fitted(large), replicates, seed, resources)
+    return bootstrap.simulate_ratio(*fits, replicates, seed, resources)
 
 
-def compare(
-    results: Mapping[str, Fit | Posterior | KFold],
-) -> pd.DataFrame:
+def compare(results: Mapping[str, Fit | Posterior | KFold]) -> pd.DataFrame:
     """Rank named results on the same data, best first.
 
     Parameters
@@ -132,5 +134,5 @@ def compare(
     if len(results) not in (len(fits), len(posteriors), len(folds)):
         raise TypeError("compare takes only fits, only posteriors, or only K-fold results.")
     if fits:
-        return (sharded if _any_sharded(*results.values()) else comparison).rank_fits(fits)
+        return comparison.rank_fits(fits, _rows_of(*fits.values()))
     return validation.rank_posteriors(posteriors) if posteriors else validation.rank_folds(folds)

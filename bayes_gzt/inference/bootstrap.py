@@ -20,7 +20,7 @@ from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import tail_of
 from ..runtime.executors import Resources
 from ..runtime.runner import run_replicates
-from .comparison import check_nested, ratio, ratio_of
+from .comparison import SEARCH_ERROR, Rows, check_nested, ratio, ratio_of
 from .fitted import Fitted
 from .nesting import likelihood_rows
 
@@ -28,8 +28,6 @@ from .nesting import likelihood_rows
 _NOISE = 0.25
 # Over resamples, a gap G between two maxima varies with an sd of about √(2G). This one is 3.5 sds.
 _WITHIN_REACH = 25.0
-# On the boundary both fits are often the same, and then rounding must not break the tie.
-_TIE = 1e-6
 
 
 class _Refitter(NamedTuple):
@@ -175,7 +173,7 @@ def simulate_ratio(
     small: Fitted, large: Fitted, replicates: int, seed: int | None, resources: Resources
 ) -> BootstrapTest:
     """See `bootstrap_lrt`."""
-    orders = check_nested(small, large, simulated=True).orders
+    orders, _ = check_nested(small, large, Rows(), simulated=True)
     # The small model's row for each of the large one's.
     rows = likelihood_rows(small.design, orders[0])
     rows = rows[np.argsort(likelihood_rows(large.design, orders[1]))]
@@ -184,5 +182,6 @@ def simulate_ratio(
     null, free = (_Refitter.of(fitted.design, fitted.estimate) for fitted in (small, large))
     study = run_replicates(partial(_null_ratio, null, free, rows), replicates, seed, resources)
     draws = study.table["value"].rename("statistic")
-    pvalue = float((1 + (draws >= statistic - _TIE).sum()) / (1 + len(draws)))
+    # On the boundary both fits are often the same, and then rounding must not break the tie.
+    pvalue = float((1 + (draws >= statistic - SEARCH_ERROR).sum()) / (1 + len(draws)))
     return BootstrapTest(statistic, large.n_params - small.n_params, pvalue, draws, study.failures)

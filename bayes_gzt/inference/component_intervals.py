@@ -136,15 +136,11 @@ def _profiles(
     estimates = components(fitted.phi)
     for i in np.flatnonzero(wanted).tolist():
         component = estimates[i]
-        j = _own_parameter(fitted, estimates[i])
+        j = _own_parameter(fitted, component)
         vanishing = [set(estimates[k].parameters) for k, ends in limits.items() if ends[0] == 0]
         if j is not None:
-            limits[i] = np.array(
-                [
-                    _value_at(fitted, components, i, j, end)
-                    for end in profile.interval(fitted, j, level)
-                ]
-            )
+            of_parameter = profile.interval(fitted, j, level)
+            limits[i] = np.array([_value_at(fitted, components, i, j, end) for end in of_parameter])
         elif (
             component.name.startswith("cor(")
             and fitted.searched.free[list(component.parameters)].all()

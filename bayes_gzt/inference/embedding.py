@@ -11,14 +11,14 @@ import numpy as np
 from scipy import optimize
 
 from ..core import subsample
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats
 from ..estimation import boundary
 from ..estimation.identification import ordinary_point
 from ..estimation.start import least_squares
 from ..runtime.errors import SingularError
 from ..runtime.threads import serial_blas
 from .fitted import Fitted
-from .nesting import likelihood_rows
+from .nesting import Orders, judged_by_terms, likelihood_rows
 
 _MOST_PAIRS = 20_000
 # An error in the correlations that is only the optimiser's.
@@ -55,7 +55,7 @@ class _Match:
     The entries are those of every row and of many pairs, divided by the smaller model's sds.
     """
 
-    def __init__(self, small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> None:
+    def __init__(self, small: Fitted, large: Fitted, orders: Orders) -> None:
         small_rows = likelihood_rows(small.design, orders[0])
         large_rows = likelihood_rows(large.design, orders[1])
         self._likelihood = large.design.likelihood
@@ -125,8 +125,10 @@ def _describe(large: Fitted, match: _Match, phi: Floats) -> Embedding:
     return Embedding(int(edges), idle > 0)
 
 
-def embed(small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> Embedding | None:
+def embed(small: Fitted, large: Fitted, orders: Orders) -> Embedding | None:
     """Find the smaller model's covariance in the larger model; None if it is not there."""
+    if judged_by_terms(small.design, large.design, orders):
+        return Embedding(0, False)
     match = _Match(small, large, orders)
     subspace = large.searched
     likelihood = large.design.likelihood

@@ -12,7 +12,11 @@ from ..core.arrays import Floats, Ints, first_alike, pairs_within, ranks, run_st
 from ..core.parameters import Block
 from ..design.design import Design
 from ..design.language import names
+from ..estimation.shards import shards_of
 from .fitted import Fitted
+
+# For each of two designs, its rows or its stored pairs, in an order in which they match.
+type Orders = tuple[Ints, Ints]
 
 # Two ways of computing one response may differ by this share, through rounding.
 _SAME_RESPONSE = 1e-12
@@ -41,42 +45,44 @@ def _content_order(design: Design, columns: list[str]) -> Ints:
     return np.argsort(pd.util.hash_pandas_object(frame, index=False).to_numpy(), kind="stable")
 
 
-def same_known(a: Design, b: Design, orders: tuple[Ints, Ints]) -> bool:
+def _same_on_rows(a: Design, b: Design, orders: Orders, of_a: Floats, of_b: Floats) -> bool:
+    return np.array_equal(_on_selection(a, of_a)[orders[0]], _on_selection(b, of_b)[orders[1]])
+
+
+def same_known(a: Design, b: Design, orders: Orders) -> bool:
     """Whether matching rows have the same trials, or the same censoring."""
-    known_a, known_b = a.likelihood.known, b.likelihood.known
-    if known_a is None or known_b is None:
-        return known_a is known_b
-    return np.array_equal(
-        _on_selection(a, known_a)[orders[0]], _on_selection(b, known_b)[orders[1]]
-    )
+    if a.likelihood.known is None or b.likelihood.known is None:
+        return a.likelihood.known is b.likelihood.known
+    return _same_on_rows(a, b, orders, a.likelihood.known, b.likelihood.known)
 
 
-def _check_same_measure(a: Design, b: Design, orders: tuple[Ints, Ints]) -> None:
+def _check_same_measure(a: Design, b: Design, orders: Orders) -> None:
     """Refuse two fits of which one has a density where the other has a probability."""
-
-    def exact(design: Design) -> Floats:
-        flags = design.likelihood.family.exact(design.likelihood.y, design.likelihood.known)
-        return _on_selection(design, flags.astype(float))
-
+    likelihoods = a.likelihood, b.likelihood
+    exact = (model.family.exact(model.y, model.known).astype(float) for model in likelihoods)
     censored = a.spec.censored and b.spec.censored
-    same_measure = np.array_equal(exact(a)[orders[0]], exact(b)[orders[1]])
-    if not same_measure or (censored and not same_known(a, b, orders)):
+    if not _same_on_rows(a, b, orders, *exact) or (censored and not same_known(a, b, orders)):
         raise ValueError(
             "One fit gives a density where the other gives a probability, as when only one is of "
             "counts, or they are censored differently. Their likelihoods cannot be compared."
         )
 
 
-def align(a: Design, b: Design, observed_only: bool = False) -> tuple[Ints, Ints]:
-    """Matching rows of two selections, or an error that says how the data differ."""
-    sizes = [len(design.likelihood.y) for design in (a, b)]
-    # Under visits= it makes no difference whether a missed visit has a row.
-    observed_only = observed_only or bool(a.encoder.schedule or b.encoder.schedule)
+def check_same_size(a: Design, b: Design) -> None:
+    """Refuse designs with different numbers of rows."""
+    sizes = [shards_of(design).n_obs for design in (a, b)]
     if sizes[0] != sizes[1]:
         raise ValueError(
             f"The fits use different rows ({sizes[0]:,} and {sizes[1]:,}), often because one has a "
             "term with missing values. Make the smaller model with update() from the larger."
         )
+
+
+def align(a: Design, b: Design, observed_only: bool = False) -> Orders:
+    """Matching rows of two selections, or an error that says how the data differ."""
+    check_same_size(a, b)
+    # Under visits= it makes no difference whether a missed visit has a row.
+    observed_only = observed_only or bool(a.encoder.schedule or b.encoder.schedule)
     if not observed_only and len(a.selection.positions) != len(b.selection.positions):
         raise ValueError(
             "The fits keep different rows without a response; use the same missing mode in both."
@@ -103,6 +109,13 @@ def align(a: Design, b: Design, observed_only: bool = False) -> tuple[Ints, Ints
                 return orders[0], orders[1]
             problem = "The fits put the rows in different clusters."
     raise ValueError(f"{problem} Their likelihoods cannot be compared.")
+
+
+def matching_clusters(a: Design, b: Design) -> Ints:
+    """For each cluster of the first design, its place among the identifiers of the second."""
+    rows, matching_rows = align(a, b, observed_only=True)
+    leaders = np.unique(a.selection.cluster[rows], return_index=True)[1]
+    return b.selection.cluster[matching_rows[leaders]]
 
 
 class _Places(NamedTuple):
@@ -136,7 +149,7 @@ def _same_places(a: _Places, b: _Places) -> bool:
     return a.missed is not None and a.missed == b.missed and np.array_equal(a.cluster, b.cluster)
 
 
-def judged_by_terms(a: Design, b: Design, orders: tuple[Ints, Ints]) -> bool:
+def judged_by_terms(a: Design, b: Design, orders: Orders) -> bool:
     """Whether the spans of the terms settle nesting: both regress log R over the same places."""
     if a.likelihood.covariance.composite or b.likelihood.covariance.composite:
         return False
@@ -151,7 +164,7 @@ def differences(a: Design, b: Design) -> str:
     return f" They differ in {' and '.join(arguments)}." if arguments else ""
 
 
-def _matching_pairs(a: Design, b: Design, orders: tuple[Ints, Ints]) -> tuple[Ints, Ints]:
+def _matching_pairs(a: Design, b: Design, orders: Orders) -> Orders:
     """Where each of two layouts stores the same pairs of rows.
 
     Of pairs that neither layout tells apart, only one is given.
@@ -199,7 +212,7 @@ def _reachable(fit: Fitted, part: Block, chosen: Ints) -> tuple[Floats, Floats]:
     return origin, matrix @ basis[:, basis.any(0)]
 
 
-def _within(small: Fitted, large: Fitted, part: Block, chosen: tuple[Ints, Ints]) -> bool:
+def _within(small: Fitted, large: Fitted, part: Block, chosen: Orders) -> bool:
     """Whether the large model can give every value of the small one's predictor of a part."""
     origin, columns = _reachable(small, part, chosen[0])
     large_origin, span = _reachable(large, part, chosen[1])
@@ -211,12 +224,12 @@ def _within(small: Fitted, large: Fitted, part: Block, chosen: tuple[Ints, Ints]
     return bool((np.linalg.norm(wanted - q @ (q.T @ wanted), axis=0) <= _IN_SPAN * sizes).all())
 
 
-def part_outside(small: Fitted, large: Fitted, orders: tuple[Ints, Ints]) -> str | None:
+def part_outside(small: Fitted, large: Fitted, orders: Orders) -> str | None:
     """The first part in which the small model can do something that the large one cannot.
 
     Unless `judged_by_terms`, only the mean is judged here; `embedding` judges the rest.
     """
-    chosen: dict[Block, tuple[Ints, Ints]] = {"mean": orders}
+    chosen: dict[Block, Orders] = {"mean": orders}
     if judged_by_terms(small.design, large.design, orders):
         pairs = _matching_pairs(small.design, large.design, orders)
         chosen |= {"variance": orders, "correlation": pairs}
