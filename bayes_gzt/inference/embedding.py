@@ -25,6 +25,8 @@ _MOST_PAIRS = 20_000
 _MATCH = 2e-6
 # A change in the correlations that is a real one.
 _EFFECT = 1e-4
+# For differences in a structure's parameters, in which a step of 1 is a large one.
+_STEP = 1e-5
 # The error given to an entry that cannot be computed, which turns the search back.
 _FAR = 1e3
 # The search stops when the errors cease to fall, and not because its steps or slopes are small.
@@ -35,7 +37,7 @@ class Embedding(NamedTuple):
     """Where the smaller model lies among the larger one's parameters."""
 
     edges: int  # how many constraints put it on the boundary
-    unidentified: bool  # whether some parameter of the larger then has no effect
+    unidentified: bool  # whether some parameters of the larger then have no effect, or cancel
 
 
 def _null_point(small: Fitted) -> Floats:
@@ -100,6 +102,17 @@ def _starts(small: Fitted, large: Fitted) -> list[Floats]:
     return points
 
 
+def _cancel(match: _Match, phi: Floats, places: list[int]) -> bool:
+    """Whether parameters that each have an effect at φ can move together and have none."""
+    steps = _STEP * np.eye(len(phi))[places]
+    slopes = np.array([match(phi + step) - match(phi - step) for step in steps]) / (2 * _STEP)
+    slopes = slopes[np.abs(slopes).max(1) > _EFFECT]
+    if len(slopes) < 2:
+        return False
+    flattest = np.linalg.eigh(slopes @ slopes.T)[1][:, 0]
+    return bool(np.abs(flattest @ slopes).max() < _EFFECT)
+
+
 def _describe(large: Fitted, match: _Match, phi: Floats) -> Embedding:
     """Count the parameters that are on their limits, or have no effect, at the matching φ."""
     likelihood = large.design.likelihood
@@ -110,19 +123,23 @@ def _describe(large: Fitted, match: _Match, phi: Floats) -> Embedding:
         return bool(np.abs(match(point) - here).max() > _EFFECT)
 
     edges = idle = 0
+    inside = []
     for j in likelihood.blocks.places("structure")[free[likelihood.blocks["structure"]]]:
         unit = np.eye(len(phi))[j]
         limits = likelihood.parameters[j].limits
         reached = [np.isfinite(end) and not matters(phi + (end - phi[j]) * unit) for end in limits]
         edges += any(reached)
         idle += all(reached)
+        if not any(reached):
+            inside.append(int(j))
     # Where both a range and a nugget have no effect, one constraint removed the correlation.
     edges -= idle // 2
     if random := likelihood.covariance.random:
         block = likelihood.blocks["random"]
         zero = random.canonical(phi[block], 0.02)[1]
         edges += int((zero & random.pivots & free[block]).sum())
-    return Embedding(int(edges), idle > 0)
+    unidentified = idle > 0 or (len(inside) > 1 and _cancel(match, phi, inside))
+    return Embedding(int(edges), unidentified)
 
 
 def embed(small: Fitted, large: Fitted, orders: Orders) -> Embedding | None:
