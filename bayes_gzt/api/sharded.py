@@ -8,10 +8,12 @@ import inspect
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial, wraps
-from typing import Any, Literal, NamedTuple, NoReturn
+from typing import Any, Literal, NoReturn
 
+import numpy as np
 import pandas as pd
 
+from ..core.arrays import Floats
 from ..design.evaluation.given_states import taught_by
 from ..inference import component_intervals, effects, residuals
 from ..inference.component_intervals import Method
@@ -21,6 +23,7 @@ from ..inference.marginal.anova import AnovaType
 from ..inference.prediction import has_effects
 from ..inference.residuals import Residual
 from ..inference.simulation import Seed
+from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import checking_keywords, choose
 from ..sharded import outputs, prediction, source
 from ..sharded.fitted import ShardedFitted
@@ -49,28 +52,24 @@ def refusing_all_but[T: type](*inherited: str) -> Callable[[T], T]:
     return decorate
 
 
-class _Predictor(NamedTuple):
-    """A copy of a fit that needs no worker, with what is asked of it."""
+def _predicted(
+    fitted: ShardedFitted,
+    interior: Interior | None,
+    options: tuple[str, float],
+    sample: pd.DataFrame | None,
+    new: pd.DataFrame,
+    rows: pd.DataFrame | None,
+) -> pd.DataFrame:
+    """Predict `new` given `rows`, from a `detached` fit. The options are the interval and level.
 
-    fitted: ShardedFitted
-    interior: Interior | None
-    interval: str
-    level: float
-
-    def given(self, new: pd.DataFrame, given: pd.DataFrame | None) -> pd.DataFrame:
-        """Predict rows alone, or given others."""
-        predict = partial(self.fitted.predict, interior=self.interior)
-        return predicted(self.fitted.design, predict, new, given, self.interval, self.level, None)
-
-    def with_effects(
-        self, sample: pd.DataFrame, new: pd.DataFrame, rows: pd.DataFrame | None
-    ) -> pd.DataFrame:
-        """`rows` are the fitted rows of the clusters of `new`. The sample completes a design."""
-        local = self.fitted if rows is None else self.fitted.on(together(rows, sample), "fisher")
-        predict = partial(local.predict, interior=self.interior)
-        return predicted(
-            local.design, predict, new, None, self.interval, self.level, "in its cluster"
-        )
+    With a `sample`, which completes a design, groups keep their effects in the fitted `rows`.
+    """
+    if sample is not None and rows is not None:
+        fitted = fitted.on(together(rows, sample), "fisher")
+    predict = partial(fitted.predict, interior=interior)
+    if sample is None:
+        return predicted(fitted.design, predict, new, rows, *options, None)
+    return predicted(fitted.design, predict, new, None, *options, "in its cluster")
 
 
 @refusing_all_but(
@@ -120,19 +119,32 @@ class ShardedFit(Fit):
             kinds.append("observed")
         copy = fitted.detached(*kinds)
         conditional_mean = interval == "confidence" and (keeps_effects or given is not None)
-        predictor = _Predictor(copy, fitted.interior if conditional_mean else None, interval, level)
+        interior = fitted.interior if conditional_mean else None
+        predict = partial(_predicted, copy, interior, (interval, level))
         if keeps_effects:
-            live = fitted.design.needing_rows("effects=True")
-            task = partial(predictor.with_effects, live.recipe.sample)
-            return prediction.with_effects(fitted.design, live.table, task, new)
-        return prediction.predicted(fitted.design, predictor.given, new, given)
+            table, recipe, _ = fitted.design.needing_rows("effects=True")
+            with_sample = partial(predict, recipe.sample)
+            return prediction.with_effects(fitted.design, table, with_sample, new)
+        return prediction.predicted(fitted.design, partial(predict, None), new, given)
 
     def fitted(self) -> DaskFrame:
-        return outputs.fitted_values(self._inferred)
+        phi = self._inferred.phi
+
+        def values(piece: Likelihood, _: int) -> Floats:
+            return residuals.fitted_values(piece, phi)
+
+        return outputs.by_row(self._inferred, "fitted", values, "fitted()")
 
     @checking_keywords
     def residuals(self, kind: Residual = "response", *, seed: Seed = 0) -> DaskFrame:
-        return outputs.residuals(self._inferred, choose("residual", kind, residuals.KINDS), seed)
+        choose("residual", kind, residuals.KINDS)
+        phi = self._inferred.phi
+        base = int(np.random.default_rng(seed).integers(2**62))
+
+        def values(piece: Likelihood, number: int) -> Floats:
+            return residuals.residuals(piece, phi, kind, base + number)
+
+        return outputs.by_row(self._inferred, kind, values, "A residual")
 
     def mahalanobis(self) -> DaskFrame:
         return outputs.by_cluster(self._inferred, residuals.mahalanobis, "mahalanobis()")

@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..families import FAMILIES
 from ..runtime.errors import suggestion
-from .sharded_arguments import add_dask
 
 _OVERVIEW = """\
 examples:
@@ -255,6 +254,13 @@ def _add_means(parser: argparse.ArgumentParser, tests: bool) -> None:
     add("--anova-type", dest="anova", type=int, choices=[2, 3], help="type II or type III tests")
 
 
+def _add_dask(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("on Dask, for a Parquet file or a folder of them").add_argument
+    add("--scheduler", metavar="ADDRESS", help="use a running cluster, such as tcp://HOST:8786")
+    add("--dask-workers", type=int, metavar="N", help="start a cluster of N workers here")
+    add("--worker-memory", metavar="SIZE", help="the cap on each of those, such as 4GB")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser of `bayes-gzt`."""
     style: dict[str, Any] = {
@@ -309,7 +315,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--starts", type=int, default=1, metavar="N", help="search from several starts")
     add("--max-iterations", type=int, metavar="N")
-    add_dask(parsers["fit"])
+    _add_dask(parsers["fit"])
     add = parsers["sample"].add_argument
     for option in ("draws", "tune", "chains", "cores", "seed"):
         add(f"--{option}", type=int, metavar="N")

@@ -17,13 +17,15 @@ from ..api.fit import Fit
 from ..api.loading import load
 from ..api.model import Model, design_of
 from ..api.posterior import Posterior
-from ..api.result import data_of, inferred_of
+from ..api.result import behind, data_of, inferred_of
+from ..api.sharded import ShardedFit
 from ..bayes.sampled import Sampled
 from ..inference.checking import run as checking
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
 from ..report.study import Asked, Choices, Study
 from ..runtime.errors import counted, tail_of
+from ..sharded.workers import DaskFrame
 from . import inputs, output, sharded
 from .means import Request
 from .output import print_json, progress
@@ -45,7 +47,8 @@ _DEMO_READING = (
 
 
 def _check_json(fit: Fit) -> dict[str, Any]:
-    check = checking.attempt(inferred_of(fit))
+    on_dask = isinstance(fit, ShardedFit)
+    check = "The covariance is not checked on Dask." if on_dask else checking.attempt(behind(fit))
     if isinstance(check, str):
         return {"ok": None, "pvalue": None, "advice": check, "suggestions": [], "table": []}
     names = ("ok", "pvalue", "advice", "suggestions", "table")
@@ -109,13 +112,15 @@ def _size(model: Model) -> str:
     return f"{counted(model.n_obs, 'row')} in {counted(model.n_clusters, 'cluster')}"
 
 
-def _model(args: Namespace, doing: str) -> Model:
+def _model(args: Namespace, doing: str, frame: DaskFrame = None) -> Model:
     """The model of `fit` or `sample`, after every check that can be made before a long run."""
     tail_of(args.level)
     inputs.check_outputs(
         [args.save, args.report, args.means_csv, args.means_plot, args.effects_csv], [args.data]
     )
-    model = inputs.model(args)
+    model = (
+        inputs.model(args) if frame is None else Model(args.formula, frame, **inputs.settings(args))
+    )
     if args.save:
         design_of(model).check_storable()
     if args.effects_csv and not design_of(model).terms["random"]:
@@ -158,9 +163,12 @@ def _write_files(args: Namespace, result: Fit | Posterior) -> tuple[list[str], d
 
 def fit(args: Namespace) -> bool:
     """`bayes-gzt fit`."""
-    if sharded.wanted(args):
-        return sharded.fit(args)
-    result = _model(args, "fitting").fit(**inputs.given(args, "reml", "starts", "max_iterations"))
+    with sharded.opened(args) as frame:
+        return _fit(args, _model(args, "fitting", frame))
+
+
+def _fit(args: Namespace, model: Model) -> bool:
+    result = model.fit(**inputs.given(args, "reml", "starts", "max_iterations"))
     texts, tables = _write_files(args, result)
     summary = [] if args.json else [str(result.summary(args.cov, args.level))]
     profiled = None

@@ -15,12 +15,14 @@ from ..api import saving
 from ..api.fit import Fit
 from ..api.model import design_of
 from ..api.posterior import Posterior
-from ..api.result import inferred_of
+from ..api.result import behind
 from ..bayes.sampled import Sampled
+from ..estimation.shards import shards_of
 from ..inference.description import correlation_range
 from ..inference.fitted import Fitted
 from ..runtime.atomic import replacing
 from ..runtime.errors import choose
+from ..sharded.fitted import ShardedFitted
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -33,8 +35,10 @@ def progress(message: str) -> None:
 
 def save(args: Namespace, result: Fit | Posterior) -> None:
     """Write the file of `--save`, with every warning of the command so far."""
-    inferred: Fitted | Sampled = inferred_of(result)  # type: ignore[arg-type, assignment]
-    saving.save(args.save, replace(inferred, warnings=tuple(args.warnings)))
+    inferred: Fitted | Sampled = behind(result)  # type: ignore[arg-type, assignment]
+    if not isinstance(inferred, ShardedFitted):  # whose file holds no warnings
+        inferred = replace(inferred, warnings=tuple(args.warnings))
+    saving.save(args.save, inferred)
     progress(f"saved {args.save}")
 
 
@@ -60,13 +64,18 @@ def described(result: Fit | Posterior) -> dict[str, Any]:
     design = design_of(result.model)
     names = ("formula", "cluster", "variance", "correlation", "family", "link", "missing")
     columns = ("visits", "weights", "trials", "censored")
-    span = correlation_range(design, inferred_of(result).phi)
+    inferred: Fitted | Sampled = behind(result)  # type: ignore[arg-type, assignment]
+    if isinstance(inferred, ShardedFitted):  # which has no median
+        limits = inferred.correlation_limits
+        span = (limits[0], math.nan, limits[1]) if len(limits) else None
+    else:
+        span = correlation_range(design, inferred.phi)
     return {name: getattr(design.spec, name) for name in (*names, *columns)} | {
         "correlation": design.usage.texts["correlation"],
         "correlation_scale": "latent" if design.likelihood.joint.has_two_scales else "observed",
         "n_obs": result.n_obs,
         "n_clusters": result.n_clusters,
-        "n_dropped": len(design.data) - len(design.selection.positions),
+        "n_dropped": shards_of(design).counts().dropped,
         "correlation_range": span and dict(zip(("min", "median", "max"), span, strict=True)),
     }
 

@@ -1,4 +1,4 @@
-"""`bayes-gzt fit` on Dask: a folder of Parquet files that no process reads whole."""
+"""The data of `bayes-gzt fit` on Dask: a folder of Parquet files that no process reads whole."""
 
 import logging
 from argparse import Namespace
@@ -6,23 +6,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..api.model import Model, design_of
-from ..api.result import behind
-from ..api.sharded import ShardedFit
 from ..io.frames import alphabetical
 from ..io.options import Options
-from ..runtime.errors import counted, tail_of, whole_number
-from ..sharded.fitted import ShardedFitted
+from ..runtime.errors import whole_number
 from ..sharded.source import with_column
 from ..sharded.workers import DaskFrame
-from . import inputs
-from .means import Request
-from .output import print_json, progress
+from .output import progress
 
 _NEED_THE_ROWS = (
     "report",
@@ -38,11 +30,6 @@ _NEED_THE_ROWS = (
 _SECONDS_TO_CONNECT = 20
 
 
-def wanted(args: Namespace) -> bool:
-    """Whether the arguments ask for Dask."""
-    return args.scheduler is not None or args.dask_workers is not None or bool(args.worker_memory)
-
-
 def _check(args: Namespace) -> None:
     if args.scheduler is not None and (args.dask_workers is not None or args.worker_memory):
         raise ValueError(
@@ -54,8 +41,6 @@ def _check(args: Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} is not supported on Dask. Leave it out.")
     if args.cov == "jackknife":
         raise ValueError("--cov jackknife is not supported on Dask. Use --cov cr0.")
-    tail_of(args.level)
-    inputs.check_outputs([args.save], [args.data])
     if not Path(args.data).expanduser().exists():
         raise FileNotFoundError(f"There is no file or folder {args.data}.")
 
@@ -124,54 +109,12 @@ def _read(path: str) -> DaskFrame:
     return frame.reset_index() if frame.index.name not in (None, *frame.columns) else frame
 
 
-def _json(fit: ShardedFit, args: Namespace) -> dict[str, Any]:
-    """The keys of a local fit. Those that Dask cannot give are null."""
-    fitted = behind(fit)
-    assert isinstance(fitted, ShardedFitted)
-    design = fitted.design
-    census = design.facts.census
-    ends = fitted.correlation_limits
-    arguments = ("formula", "cluster", "variance", "correlation", "family", "link", "missing")
-    names = ("n_obs", "n_clusters", "loglik", "aic", "bic", "converged", "reml", "df")
-    composite = fit.converged and design.likelihood.covariance.composite
-    advice = "The covariance is not checked on Dask."
-    return {
-        **{
-            name: getattr(design.spec, name)
-            for name in (*arguments, "visits", "weights", "trials", "censored")
-        },
-        **{name: getattr(fit, name) for name in names},
-        "correlation": design.usage.texts["correlation"],
-        "correlation_scale": "latent" if design.likelihood.joint.has_two_scales else "observed",
-        "integration": fit.integration._asdict(),
-        "n_dropped": census.rows - census.kept,
-        "correlation_range": {"min": ends[0], "median": np.nan, "max": ends[1]}
-        if len(ends)
-        else None,
-        "failure": fit.optimizer.failure or None,
-        "check": {"ok": None, "pvalue": None, "advice": advice, "suggestions": [], "table": []},
-        "components": fit.components(level=args.level, cov=args.cov) if composite else None,
-        "coefficients": fit.table(args.cov, args.level),
-    }
-
-
-def fit(args: Namespace) -> bool:
-    """`bayes-gzt fit`, with --scheduler or --dask-workers."""
+@contextmanager
+def opened(args: Namespace) -> Iterator[DaskFrame | None]:
+    """The data as a Dask frame, with a client open meanwhile; None if Dask is not asked for."""
+    if args.scheduler is None and args.dask_workers is None and not args.worker_memory:
+        yield None
+        return
     _check(args)
     with _client(args):
-        model = Model(args.formula, _read(args.data), **inputs.settings(args))
-        if args.save:
-            design_of(model).check_storable()
-        request = Request(args, design_of(model))
-        progress(f"fitting {counted(model.n_obs, 'row')} in {counted(model.n_clusters, 'cluster')}")
-        result = model.fit(**inputs.given(args, "reml", "starts", "max_iterations"))
-        assert isinstance(result, ShardedFit)
-        if args.save:
-            result.save(args.save)
-            progress(f"saved {args.save}")
-        texts, tables = request.answer(result)
-        if args.json:
-            print_json(_json(result, args) | tables)
-        else:
-            print(result.summary(args.cov, args.level), *texts, sep="\n\n")
-        return result.converged
+        yield _read(args.data)

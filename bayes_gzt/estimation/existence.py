@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..core.arrays import Floats, ranks
+from ..core.arrays import ranks
 from ..design.data.columns import row_name
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed, warn
 from .leverage import lone_row
-from .separation import confirmed, separating
+from .separation import separating
 from .shards import shards_of
 from .start import least_squares
 from .subspace import Subspace
@@ -53,11 +53,21 @@ def check_response(design: Design) -> None:
         )
 
 
-def _separation(design: Design | None, direction: Floats, prediction: str, remedy: str) -> str:
+def separated(design: Design | None, likelihood: Likelihood, subspace: Subspace) -> str:
+    """A message that names the terms which predict some responses perfectly; empty if none do."""
+    shards = shards_of(design) if design else None
+    if (separation := separating(likelihood, subspace, shards)) is None:
+        return ""
+    direction, rows = separation
     terms = "some terms"
+    prediction = f", and predict {counted(rows.sum(), 'row')} ever better"
+    remedy = ', or use a prior: fit(priors="default") or sample()'
     if design:
         named = design.terms_along(direction)
         terms = listed([term for term in named if term != "Intercept"] or named)
+        prediction += f", first {row_name(design.data.index, int(design.positions[rows].min()))}"
+    if shards and not shards.in_memory:  # the rows are a sample's, and Dask takes no prior
+        prediction = remedy = ""
     return (
         f"{NO_MAXIMUM}, because of separation: the coefficients of {terms} can grow without end"
         f"{prediction}. That happens where every response in a group is the lowest possible, or "
@@ -65,26 +75,10 @@ def _separation(design: Design | None, direction: Floats, prediction: str, remed
     )
 
 
-def separated(design: Design | None, likelihood: Likelihood, subspace: Subspace) -> str:
-    """A message that names the terms which predict some responses perfectly; empty if none do."""
-    if (separation := separating(likelihood, subspace)) is None:
-        return ""
-    direction, rows = separation
-    prediction = f", and predict {counted(rows.sum(), 'row')} ever better"
-    if design:
-        prediction += f", first {row_name(design.data.index, int(design.positions[rows].min()))}"
-    remedy = ', or use a prior: fit(priors="default") or sample()'
-    return _separation(design, direction, prediction, remedy)
-
-
 def check_separation(design: Design, subspace: Subspace) -> None:
     """Refuse terms that predict some responses perfectly."""
-    shards = shards_of(design)
-    if shards.in_memory:
-        if message := separated(design, design.likelihood, subspace):
-            raise ValueError(message)
-    elif (direction := confirmed(shards, subspace)) is not None:
-        raise ValueError(shards.qualified(_separation(design, direction, "", "")))
+    if message := separated(design, design.likelihood, subspace):
+        raise ValueError(message)
 
 
 def check_variance_terms(design: Design) -> None:

@@ -4,6 +4,8 @@ They can if some direction widens a row's latent interval and narrows none (Albe
 1984). That one rule covers a level with no events, or only zero counts, or only censored values.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg, optimize
 
@@ -65,28 +67,6 @@ def _basis(likelihood: Likelihood, subspace: Subspace) -> Floats:
     return subspace.basis[:, subspace.basis[places].any(0)]
 
 
-def separating(likelihood: Likelihood, subspace: Subspace) -> tuple[Floats, Flags] | None:
-    """A separating direction of φ, and the rows that it predicts ever better, if there is one."""
-    basis = _basis(likelihood, subspace)
-    if not basis.size or likelihood.family.exact(likelihood.y, likelihood.known).all():
-        return None
-    moves, finite = widenings(likelihood, least_squares(likelihood))
-    moves = moves @ basis
-    sample = moves[shuffled(len(moves))[:_SAMPLE]]
-    if (
-        len(sample) < len(moves)
-        and widest(sample) is None
-        and not linalg.null_space(sample.T @ sample).size
-    ):
-        return None
-    distinct = np.unique(moves.round(12), return_index=True, axis=0)[1]
-    if (direction := widest(moves[distinct])) is None:
-        return None
-    rows = np.zeros(len(likelihood.y), bool)
-    rows[np.nonzero(finite)[1][moves @ direction > _LEAST_ROW_GAIN]] = True
-    return basis @ direction, rows
-
-
 def _exceptions(shard: Likelihood, phi: Floats, direction: Floats) -> Floats:
     """The widenings of the few limits that a direction narrows most."""
     moves, _ = widenings(shard, phi)
@@ -95,30 +75,41 @@ def _exceptions(shard: Likelihood, phi: Floats, direction: Floats) -> Floats:
     return moves[worst[gains[worst] < -_ROUNDING * np.abs(direction).max()]]
 
 
-def _stacked(first: Floats, second: Floats) -> Floats:
-    return np.vstack([first, second])
+def separating(
+    likelihood: Likelihood, subspace: Subspace, shards: Shards | None = None
+) -> tuple[Floats, Flags] | None:
+    """A separating direction of φ, and the rows that it predicts ever better, if there is one.
 
-
-def confirmed(shards: Shards, subspace: Subspace) -> Floats | None:
-    """A direction that separates the rows of every shard; None if there is none.
-
-    It starts from the design's sample, and adds exceptions until there is no other.
+    It must also separate the rows of any `shards`, whose exceptions are added until none is left.
     """
-    sample = shards.design.likelihood
-    if (separation := separating(sample, subspace)) is None:
+    basis = _basis(likelihood, subspace)
+    if not basis.size or likelihood.family.exact(likelihood.y, likelihood.known).all():
         return None
-    direction, _ = separation
-    phi = least_squares(sample)
-    basis = _basis(sample, subspace)
-    moves, _ = widenings(sample, phi)
-    while len(exceptions := shards.reduce(_stacked, _exceptions, phi, direction)):
-        moves = np.vstack([moves, exceptions])
-        if (candidate := widest(moves @ basis)) is None:
-            return None
-        if np.allclose(basis @ candidate, direction):  # what is left is rounding error
+    phi = least_squares(likelihood)
+    moves, finite = widenings(likelihood, phi)
+    moves = moves @ basis
+    sample = moves[shuffled(len(moves))[:_SAMPLE]]
+    if (
+        len(sample) < len(moves)
+        and widest(sample) is None
+        and not linalg.null_space(sample.T @ sample).size
+    ):
+        return None
+    known = moves[np.unique(moves.round(12), return_index=True, axis=0)[1]]
+    direction = widest(known)
+    while shards and direction is not None:
+        exceptions = shards.reduce(partial(np.append, axis=0), _exceptions, phi, basis @ direction)
+        if not len(exceptions):
             break
-        direction = basis @ candidate
-    return direction
+        known = np.vstack([known, exceptions @ basis])
+        earlier, direction = direction, widest(known)
+        if direction is not None and np.allclose(direction, earlier):  # the rest is rounding error
+            break
+    if direction is None:
+        return None
+    rows = np.zeros(len(likelihood.y), bool)
+    rows[np.nonzero(finite)[1][moves @ direction > _LEAST_ROW_GAIN]] = True
+    return basis @ direction, rows
 
 
 def is_certain(likelihood: Likelihood, phi: Floats) -> bool:

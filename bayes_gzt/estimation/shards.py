@@ -51,16 +51,8 @@ class Shards:
 
     def __init__(self, design: Design) -> None:
         self.design = design
-
-    @property
-    def n_obs(self) -> int:
-        """The number of rows in the likelihood."""
-        return len(self.design.likelihood.y)
-
-    @property
-    def n_clusters(self) -> int:
-        """The number of clusters in the likelihood."""
-        return len(self.design.likelihood.layout.sizes)
+        self.n_obs = len(design.likelihood.y)
+        self.n_clusters = len(design.likelihood.layout.sizes)
 
     @property
     def points(self) -> int:
@@ -115,10 +107,6 @@ class Shards:
     def cluster_name(self, row: int) -> str:
         """The cluster of that row, likewise."""
         return self.design.cluster_name(self.design.likelihood.layout.cluster[row])
-
-    def qualified(self, message: str) -> str:
-        """A message, with anything that its reader must know of how rows are counted."""
-        return message
 
 
 @singledispatch

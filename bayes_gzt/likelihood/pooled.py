@@ -39,6 +39,23 @@ class Sums(Protocol):
         """The same with α taken to be zero; see `CovarianceModel.regress`."""
 
 
+def total_evaluation(evaluations: Sequence[Evaluation], weights: Sequence[int]) -> Evaluation:
+    """The weighted sum over some shards; −∞ with no score if one of them has that."""
+    impossible = (evaluation for evaluation in evaluations if evaluation.value == -np.inf)
+    return next(impossible, None) or Evaluation(*restricted.total(evaluations, weights))
+
+
+def total_curvature(shards: Sequence[Curvature | None], weights: Sequence[int]) -> Curvature | None:
+    """The weighted sum of the shards' information; None if one of them has none."""
+    curvatures = list(filter(None, shards))
+    if len(curvatures) < len(shards):
+        return None
+    (information,) = restricted.total([[c.information] for c in curvatures], weights)
+    return Curvature(
+        information, np.empty((0, len(information))), max(c.largest for c in curvatures)
+    )
+
+
 @dataclass(frozen=True)
 class Pooled:
     """`Sums` over shards, each of which counts some number of times."""
@@ -54,17 +71,10 @@ class Pooled:
         if integrated:
             add = restricted.adder(self.shards, self.weights, phi)
             return restricted.evaluate(add, integrated, self.shards[0])
-        evaluations = [shard.evaluate(phi) for shard in self.shards]
-        if any(evaluation.value == -np.inf for evaluation in evaluations):
-            return Evaluation(-np.inf, np.zeros(len(phi)))
-        return Evaluation(*restricted.total(evaluations, self.weights))
+        return total_evaluation([shard.evaluate(phi) for shard in self.shards], self.weights)
 
     def curvature(self, phi: Floats) -> Curvature | None:
-        curvatures = list(filter(None, (shard.curvature(phi) for shard in self.shards)))
-        if len(curvatures) < len(self.shards):
-            return None
-        (information,) = restricted.total([[c.information] for c in curvatures], self.weights)
-        return Curvature(information, np.empty((0, len(phi))), max(c.largest for c in curvatures))
+        return total_curvature([shard.curvature(phi) for shard in self.shards], self.weights)
 
     def without_pair_terms(self) -> Self:
         return replace(self, shards=[shard.without_pair_terms() for shard in self.shards])

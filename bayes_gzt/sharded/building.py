@@ -2,29 +2,27 @@
 
 import ast
 from functools import partial
+from itertools import chain, compress
 from operator import attrgetter
 
-import numpy as np
 import pandas as pd
 
-from ..core.arrays import scramble
 from ..design.data.columns import pick
-from ..design.evaluation.given_states import taught_by
 from ..design.language import names
+from ..design.language.structure_call import standard_call
 from ..design.selection.usage import Usage
 from ..design.spec import Spec
 from ..runtime.errors import silenced, warn
 from . import covering_sample, shard
 from .census import Census
 from .design import ShardedDesign, TableFacts, WorkerData
-from .learning import KnownStates, States, design_with
-from .model_frame import ModelFrame, ModelOutline
+from .learning import design_with
+from .model_frame import ModelOutline
 from .ordering import with_orders
-from .shard import Coordinates, Recipe
+from .shard import Coordinates, Recipe, RemoteSums
 from .source import check_text, restored
-from .sums import RemoteSums
-from .table import Hashes, Pieces, Table, hashed, header_of, together
-from .tallies import Tally, merged, regrouped
+from .table import Pieces, Table, header_of, together
+from .tallies import merged, repeated
 from .workers import DaskFrame, OnWorkers, qualified
 
 
@@ -39,8 +37,7 @@ def table_for(spec: Spec, source: DaskFrame, known: Table | None = None) -> Tabl
     empty = header_of(source)
     usage = Usage(spec, empty.columns)
     wanted = [str(pick(empty, name).name) for name in usage.named]
-    valued = names.columns_in(" ".join(c for f in usage.formulas.values() for c in f.values))
-    ids = set(spec.cluster) - set(valued)
+    ids = set(spec.cluster) - set(usage.valued)
     text = set(usage.response) - set(usage.covariates)
     alike = known and known.source is source and (known.ids, known.text) == (ids, text)
     if known and alike and set(wanted) <= known.columns.keys():
@@ -56,51 +53,6 @@ def table_for(spec: Spec, source: DaskFrame, known: Table | None = None) -> Tabl
     return table
 
 
-def _groups(model_frame: ModelFrame, term: int) -> Hashes:
-    """A hash of each row's group in a random term."""
-    mixed = np.zeros(model_frame.kept.scope.size, np.uint64)
-    for levels in model_frame.random[term].levels(model_frame.kept.scope):
-        mixed = scramble(mixed ^ hashed(levels)) + np.uint64(1)
-    return mixed
-
-
-def _tally_of_groups(outline: ModelOutline, states: States, term: int, pieces: Pieces) -> Tally:
-    with taught_by(KnownStates(states)):
-        model_frames = filter(None, map(outline.model_frame, pieces))
-        return merged(
-            *(Tally.of(np.unique(_groups(model_frame, term))) for model_frame in model_frames)
-        )
-
-
-def _with_group(
-    outline: ModelOutline, states: States, term: int, group: int, pieces: Pieces
-) -> pd.DataFrame:
-    with taught_by(KnownStates(states)):
-        members = [
-            model_frame.rows_of(model_frame.kept.cluster[_groups(model_frame, term) == group][:1])
-            for model_frame in filter(None, map(outline.model_frame, pieces))
-        ]
-    return together(pieces[0].iloc[:0], *[rows for rows in members if len(rows)][:2])
-
-
-def _repeated(most: int | None, tally: Tally) -> Tally:
-    """The values that occur more than once, or the first `most` of them."""
-    chosen = np.flatnonzero(tally.counts > 1)[:most]
-    return Tally(tally.values[chosen], tally.counts[chosen])
-
-
-def _spanning(outline: ModelOutline, states: States, shards: OnWorkers) -> list[pd.DataFrame]:
-    """Clusters of different pieces that share a group of a random term, which a design refuses."""
-    ids = set(map(names.token, outline.spec.cluster))
-    frames = []
-    for i, term in enumerate(outline.usage.formulas["mean"].random):
-        if not ids <= set(term.group):
-            tallies = regrouped(shards.map(partial(_tally_of_groups, outline, states, i)))
-            for group in tallies.map(partial(_repeated, 1)).reduced(merged).values[:1]:
-                frames += shards.each(partial(_with_group, outline, states, i, group))
-    return frames
-
-
 def _head(pieces: Pieces) -> pd.DataFrame:
     return max(pieces, key=len).iloc[:100]
 
@@ -109,9 +61,9 @@ def _check_columns(usage: Usage, table: Table) -> None:
     """What a design would refuse in the columns as they were before the shuffle."""
     formulas = [*usage.formulas.values(), *(t.effects for t in usage.formulas["mean"].random)]
     factors = [code for formula in formulas for code in formula.factors]
-    call = ast.parse(usage.formulas["correlation"].structure or "none()", mode="eval").body
-    assert isinstance(call, ast.Call)
-    for name in filter(None, map(names.column_of, [*factors, *map(ast.unparse, call.args)])):
+    if structure := usage.formulas["correlation"].structure:
+        factors += map(ast.unparse, standard_call(structure).args)
+    for name in filter(None, map(names.column_of, factors)):
         table.columns[name].check_not_numbers(name)
     for name in sorted(usage.exact):
         table.columns[name].check_not_rounded(name)
@@ -122,9 +74,7 @@ def design_for(spec: Spec, table: Table) -> ShardedDesign:
     usage = Usage(spec, table.columns)
     _check_columns(usage, table)
     spec = with_orders(spec, table)
-    outline = ModelOutline(spec, usage)
-    states, covering, further = covering_sample.draw(outline, table.shards)
-    sample = together(covering, further, *_spanning(outline, states, table.shards))
+    states, covering, sample = covering_sample.draw(ModelOutline(spec, usage), table.shards)
     if not len(sample):  # no row is complete, and the design will say what they lack
         sample = together(*table.shards.each(_head))
     try:
@@ -134,18 +84,20 @@ def design_for(spec: Spec, table: Table) -> ShardedDesign:
         raise ValueError(qualified(str(error))) from None
     design.likelihood.require("independent clusters", "A fit on Dask")
     # A piece may have too few rows for a design of its own, unless the sample comes with it.
-    recipe = Recipe(outline, states, sample)
+    recipe = Recipe(spec, states, sample)
     shards = table.shards.map(partial(shard.build, recipe, Coordinates.of(design)))
-    counts, warnings = zip(*shards.each(attrgetter("census", "warnings")), strict=True)
+    counts, warnings = zip(*shards.each(attrgetter("censuses", "warnings")), strict=True)
     # Messages that begin alike differ only in the rows that they name.
     for message in {text[:40]: text for messages in warnings for text in messages}.values():
         warn(qualified(message))
-    census = Census.total(counts)
-    filled = [future for future, count in zip(shards.futures, counts, strict=True) if count.n_obs]
-    shards = OnWorkers(shards.client, filled)
+    of_pieces = list(chain.from_iterable(counts))
+    # The design of every piece has counted the sample's rows, and they must count once.
+    census = Census.total([*of_pieces, Census.of_rows(design, times=1 - len(of_pieces))])
+    filled = [any(piece.n_obs for piece in of_shard) for of_shard in counts]
+    shards = OnWorkers(shards.client, compress(shards.futures, filled))
     if census.integrated:
-        tallies = regrouped(shards.map(shard.signatures)).map(partial(_repeated, None))
-        shards = shards.map(shard.with_copies, [tallies.joined(merged)] * len(shards))
+        copies = repeated(shards.map(shard.signatures)).joined(merged)
+        shards = shards.map(shard.with_copies, [copies] * len(shards))
     sums = RemoteSums(shards, census.n_obs, design.likelihood)
     facts = TableFacts(states, census, covering)
     return ShardedDesign(design, facts, WorkerData(table, recipe, sums))

@@ -1,17 +1,14 @@
 """The counts that describe a model's rows, which add up over pieces."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
-from ..core.arrays import Ints, scramble
+from ..core.arrays import scramble
 from ..design.data.columns import Column
-from ..design.selection.rows import cluster_codes, complete, scope_of
+from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
-from .model_frame import ModelOutline
 from .table import hashed
 
 
@@ -36,26 +33,16 @@ class Census(NamedTuple):
     weights: Sequence[float] = ()  # likewise
 
     @classmethod
-    def of_rows(cls, outline: ModelOutline, piece: pd.DataFrame, kept: Ints) -> Self:
-        """What became of a piece's rows, given the places of those that a design kept."""
-        if len(kept) == len(piece):
-            return cls(len(piece), len(kept), {}, 0, 0)
-        usage = outline.usage
-        cluster = outline.spec.cluster
-        scope = scope_of(piece, usage.columns, usage.exact)
-        dropped = np.ones(len(piece), bool)
-        dropped[kept] = False
-        answered = complete(scope, usage.response)
-        known = complete(scope, cluster)
-        absent = {n: ~complete(scope, [n]) for n in [*usage.response, *cluster, *outline.needed]}
-        absent = {name: answered & ~complete(scope, [name]) for name in usage.sizes} | absent
-        codes = cluster_codes(scope, cluster) if known.any() else np.full(len(piece), -1)
-        alive = np.isin(codes, codes[kept])
-        counts = {name: int((rows & dropped).sum()) for name, rows in absent.items()}
-        missing = {name: count for name, count in counts.items() if count}
-        lost_clusters = len(np.unique(codes[known & ~alive]))
-        lost_responses = int((alive & ~answered & complete(scope, outline.needed)).sum())
-        return cls(len(piece), len(kept), missing, lost_clusters, lost_responses)
+    def of_rows(cls, design: Design, times: int = 1) -> Self:
+        """What became of a design's rows, counted some number of times."""
+        rows = design.selection
+        return cls(
+            times * len(design.data),
+            times * len(rows.positions),
+            {name: times * count for name, count in rows.missing.items()},
+            times * rows.lost_clusters,
+            times * rows.lost_responses,
+        )
 
     def with_likelihood(
         self, likelihood: Likelihood, censored: bool, columns: Mapping[str, Column]
@@ -67,6 +54,7 @@ class Census(NamedTuple):
         known = 0 * y if likelihood.known is None else likelihood.known
         sides = known * censored
         exact = likelihood.family.exact(y, likelihood.known)
+        plan = likelihood.plan if likelihood.points else None
 
         def fingerprint(marks: Column) -> int:
             rows = scramble(hashed(y) + hashed(marks) * np.uint64(3))
@@ -77,9 +65,7 @@ class Census(NamedTuple):
             n_clusters=len(layout.sizes),
             censored_left=int((sides < 0).sum()),
             censored_right=int((sides > 0).sum()),
-            integrated=int(likelihood.plan.sampled.sum())
-            if likelihood.points and likelihood.plan
-            else 0,
+            integrated=int(plan.sampled.sum()) if plan else 0,
             responses=fingerprint(sides + 4 * exact),
             trials=fingerprint(known),
             columns={name: fingerprint(values) for name, values in columns.items()},
@@ -93,8 +79,8 @@ class Census(NamedTuple):
         totals: dict[str, object] = {}
         for name, values in zip(cls._fields, zip(*censuses, strict=True), strict=True):
             if name in ("missing", "columns"):
-                counts = sum(map(Counter, values), Counter[str]())
-                totals[name] = {key: count % 2**64 for key, count in counts.items()}
+                keys = dict.fromkeys(key for value in values for key in value)
+                totals[name] = {key: sum(v.get(key, 0) for v in values) % 2**64 for key in keys}
             elif name in ("sizes", "weights"):
                 ends = [end for value in values for end in value]
                 totals[name] = (min(ends), max(ends)) if ends else ()

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from ..core.arrays import Floats, Ints, ranks
 from ..design.data.columns import as_levels, sortable
+from ..design.evaluation.factors import flattened
 from ..design.evaluation.scope import Scope, is_labels
 from ..design.evaluation.shared_columns import numeric_columns
 from ..design.language.operators import Value
-from ..design.language.r_functions import Coded
 from ..design.language.terms import Term
 
 # One more than a factor may have, so that the design still refuses it.
@@ -24,9 +24,7 @@ _GOOD_ENOUGH = 0.05
 
 def codes_of(values: Value) -> Ints:
     """A code for each label."""
-    while isinstance(values, Coded):
-        values = values.values
-    return np.asarray(sortable(as_levels(values)) + 1)
+    return np.asarray(sortable(as_levels(flattened(values).values)) + 1)
 
 
 class ClusterPicker:

@@ -1,8 +1,7 @@
 """What the partitions of a table hold, and one type for each column that suits them all."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
-from graphlib import CycleError, TopologicalSorter
+from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.data.columns import as_frame, clean, is_date, pick
+from ..design.data.order import following
 from ..design.evaluation.scope import Scope, check_not_numbers
 from ..io.frames import LARGEST_EXACT
 from ..runtime.errors import listed
@@ -32,11 +32,8 @@ class PartitionColumn(NamedTuple):
 
 def _scan_column(column: pd.Series) -> PartitionColumn:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return (
-            PartitionColumn("categories", column.dtype)
-            if len(column.dtype.categories)
-            else PartitionColumn("")
-        )
+        declared = column.dtype if len(column.dtype.categories) else None
+        return PartitionColumn("" if declared is None else "categories", declared)
     if column.isna().all():
         return PartitionColumn("", storage=column.dtype)
     if is_date(column):
@@ -74,29 +71,15 @@ def _merged(name: str, declared: list[pd.CategoricalDtype]) -> pd.CategoricalDty
     if len(lists) == 1:
         return pd.CategoricalDtype(declared[0].categories, ordered)
     every = pd.Index([level for levels in lists for level in levels]).unique().sort_values()
-    sorter = TopologicalSorter(dict.fromkeys(every, ()))
-    for levels in lists:
-        for earlier, later in pairwise(levels):
-            sorter.add(later, earlier)
-    merged = []
-    ready: list[int] = []
-    doubtful = False
-    try:
-        sorter.prepare()
-    except CycleError:  # as when each file lists its levels as they appear
-        doubtful = True
-    else:
-        while sorter.is_active():
-            ready = sorted([*ready, *every.get_indexer(pd.Index(sorter.get_ready()))])
-            doubtful |= len(ready) > 1
-            merged.append(every[ready.pop(0)])
-            sorter.done(merged[-1])
-    if ordered and doubtful:
+    codes = [every.get_indexer(pd.Index(levels)).tolist() for levels in lists]
+    # The steps may form a circle, as when each file lists its levels as they appear.
+    order, only = following(range(len(every)), (step for c in codes for step in pairwise(c)))
+    if ordered and not only:
         raise ValueError(
             f"The partitions do not settle the order of the levels of {name!r}: {listed(every)}. "
             f"Give it with data[{name!r}].astype(pd.CategoricalDtype([...], ordered=True))."
         )
-    return pd.CategoricalDtype(merged or every, ordered)
+    return pd.CategoricalDtype(every[order], ordered)
 
 
 class TableColumn(NamedTuple):
@@ -158,21 +141,16 @@ def common_type(
         return TableColumn(_merged(name, declared))
     if "text" not in kinds:
         return _common_values(partitions, expected)
-    if stays_text or any(scanned.kind and scanned.counts is None for scanned in partitions):
-        return TableColumn(free_text=True)
     counts = Counter[str]()
     for scanned in partitions:
         counts.update(scanned.counts or {})
-    few = len(counts) <= MOST_LEVELS
-    return (
-        TableColumn(pd.CategoricalDtype(sorted(counts)), counts)
-        if few
-        else TableColumn(free_text=True)
-    )
+    uncounted = any(scanned.kind and scanned.counts is None for scanned in partitions)
+    if stays_text or uncounted or len(counts) > MOST_LEVELS:
+        return TableColumn(free_text=True)
+    return TableColumn(pd.CategoricalDtype(sorted(counts)), counts)
 
 
-def encoded(column: pd.Series, about: TableColumn) -> pd.Series:
-    """The column as it is shuffled: codes in place of labels."""
+def _encoded(column: pd.Series, about: TableColumn) -> pd.Series:
     if about.as_objects:
         return _plain(column).convert_dtypes().astype(object)
     if about.storage is not None and column.isna().all():
@@ -186,9 +164,16 @@ def encoded(column: pd.Series, about: TableColumn) -> pd.Series:
     return pd.Series(places.astype(np.int32)[values.codes], column.index)
 
 
-def decoded(column: pd.Series, about: TableColumn) -> pd.Series:
-    """The reverse of `encoded`."""
-    if about.dtype is None:
-        return column
-    codes = column.to_numpy(np.int32)
-    return pd.Series(pd.Categorical.from_codes(codes, dtype=about.dtype), column.index)
+def encoded(frame: pd.DataFrame, columns: Mapping[str, TableColumn]) -> pd.DataFrame:
+    """The columns as they are shuffled: in their common types, with codes in place of labels."""
+    return pd.DataFrame({name: _encoded(pick(frame, name), columns[name]) for name in columns})
+
+
+def decoded(frame: pd.DataFrame, columns: Mapping[str, TableColumn]) -> pd.DataFrame:
+    """An `encoded` frame with its labels back."""
+    frame = frame.copy(deep=False)
+    for name, about in columns.items():
+        if about.dtype is not None:
+            codes = frame[name].to_numpy(np.int32)
+            frame[name] = pd.Categorical.from_codes(codes, dtype=about.dtype)
+    return frame

@@ -5,8 +5,7 @@ full rank, and an exception to each rule that has one. A sample that covers the 
 covers the table, so it is picked in each piece, and then again among those picked.
 """
 
-import ast
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,20 +15,21 @@ import pandas as pd
 
 from ..core.arrays import Ints, ranks
 from ..design.data.columns import sortable
-from ..design.data.rounding import last_digits
 from ..design.evaluation.given_states import taught_by
-from ..design.evaluation.scope import is_labels, without_rounding
+from ..design.evaluation.scope import Scope, is_labels, without_rounding
 from ..design.language import names
+from ..design.language.formula import Formula
+from ..design.language.operators import Value
 from ..design.selection.schedule import visits_of
 from ..inference.components import MOST_SHOWN
 from ..runtime.errors import silenced
-from ..structures import STRUCTURES
 from ..structures.base import Structure
 from . import learning
 from .cluster_picker import ClusterPicker, codes_of
 from .learning import KnownStates, States
-from .model_frame import ModelFrame, ModelOutline
-from .table import Pieces, hashes, together
+from .model_frame import ModelFrame, ModelOutline, Pairs
+from .table import Hashes, Pieces, hashes, together
+from .tallies import Tally, merged, repeated
 from .workers import OnWorkers, setting
 
 type Rule = Callable[[ModelFrame, ClusterPicker], None]
@@ -52,10 +52,11 @@ def _of_schedule(model_frame: ModelFrame, picker: ClusterPicker) -> None:
         picker.cover_variation(values, visit, cluster)
 
 
-def _kind(outline: ModelOutline) -> type[Structure]:
-    call = ast.parse(str(outline.correlation.structure), mode="eval").body
-    assert isinstance(call, ast.Call)
-    return STRUCTURES[ast.unparse(call.func)]
+def _factors(
+    model_frame: ModelFrame, formula: Formula, scope: Scope
+) -> dict[str, tuple[Value, str]]:
+    expressions = model_frame.factors(formula).items()
+    return {code: (expression(scope), expression.label) for code, expression in expressions}
 
 
 def _of_rows(model_frame: ModelFrame, picker: ClusterPicker) -> None:
@@ -64,47 +65,45 @@ def _of_rows(model_frame: ModelFrame, picker: ClusterPicker) -> None:
     usage = model_frame.outline.usage
     for sizes in (np.bincount(cluster), np.bincount(model_frame.kept.cluster)):
         picker.cover_extremes(sizes[sizes > 1], np.flatnonzero(sizes > 1))
-    response = model_frame.expression(usage.formulas["mean"].response or "0", "response")
+    response = model_frame.response
     y = response(scope)
-    if is_labels(y) or model_frame.outline.spec.make_joint().family.absorbs:
+    if is_labels(y) or model_frame.spec.make_joint().family.absorbs:
         picker.cover_levels(codes_of(y), cluster, _RESPONSE_LEVELS)
     y = codes_of(y).astype(float) if is_labels(y) else response.numbers(scope)
     picker.cover_extremes(y, cluster)
     picker.cover_variation(y, cluster, cluster)
     for formula in model_frame.row_formulas:
-        expressions = {
-            code: model_frame.expression(code, f"{formula.part} term") for code in formula.factors
-        }
-        factors = {
-            code: (expression(scope), expression.label) for code, expression in expressions.items()
-        }
+        factors = _factors(model_frame, formula, scope)
         if formula.part == "mean":  # to show that the terms do not fit the response exactly
             factors[""] = (y, response.label)
         picker.cover_rank(formula.terms, factors, scope, cluster)
     if columns := usage.formulas["variance"].covariates:
         keys = ranks(*(sortable(scope.values[names.token(name)]) for name in columns))
         picker.cover_levels(keys, cluster, MOST_SHOWN + 1)
+    _of_correlation(model_frame, picker)
+
+
+def _of_correlation(model_frame: ModelFrame, picker: ClusterPicker) -> None:
+    """The levels that the correlation formula reads from the rows."""
     scope, cluster = model_frame.placed
-    for term in model_frame.pair_terms():
+    for term in model_frame.pair_design.terms.values():
         values = term.arguments[0](scope) if term.kind in ("pair", "within", "column") else None
         if values is not None and (term.kind != "column" or is_labels(values)):
             picker.cover_levels(codes_of(values), cluster)
-    for name, argument in model_frame.structure_arguments().items():
-        values = argument(scope)
-        if name == "by" or (
-            name == 0 and (is_labels(values) or _kind(model_frame.outline).reads == "visits")
-        ):
-            picker.cover_levels(codes_of(values), cluster)
+    if structure := model_frame.structure:
+        for axis in structure.axes[:1]:
+            if is_labels(values := axis(scope)) or structure.kind.reads == "visits":
+                picker.cover_levels(codes_of(values), cluster)
+        if structure.by:
+            picker.cover_levels(codes_of(structure.by(scope)), cluster)
 
 
-def _of_structure(model_frame: ModelFrame, picker: ClusterPicker) -> None:
-    cluster, _, places, a, b = model_frame.pairs
-    if places is None:
-        return
-    kind = _kind(model_frame.outline)
-    owner = model_frame.placed.cluster
-    distance = np.sqrt(sum(((x[a] - x[b]) ** 2 for x in places.axes), np.zeros(len(a))))
-    distance[distance <= sum(map(last_digits, places.axes))] = 0
+def _of_structure(kind: type[Structure], pairs: Pairs, owner: Ints, picker: ClusterPicker) -> None:
+    """`owner` is the cluster of each row."""
+    a, b, _, places = pairs
+    assert places
+    cluster = owner[a]
+    distance = places.distances(a, b)
     unit = ranks(owner, places.part)
     sizes = np.bincount(unit)[unit]
     for level in np.unique(places.level):
@@ -119,20 +118,21 @@ def _of_structure(model_frame: ModelFrame, picker: ClusterPicker) -> None:
 
 
 def _of_pairs(model_frame: ModelFrame, picker: ClusterPicker) -> None:
-    _of_structure(model_frame, picker)
+    pairs = model_frame.pairs
+    owner = model_frame.placed.cluster
+    if model_frame.structure:
+        _of_structure(model_frame.structure.kind, pairs, owner, picker)
     formula = model_frame.outline.correlation
-    cluster, scope, *_ = model_frame.pairs
-    if scope is not None and formula.terms:
-        named = zip(formula.factors, model_frame.of_pairs(), strict=True)
-        factors = {name: (expression(scope), expression.label) for name, (expression, _) in named}
-        picker.cover_rank(formula.terms, factors, scope, cluster)
+    if pairs.scope and formula.terms:
+        factors = _factors(model_frame, formula, pairs.scope)
+        picker.cover_rank(formula.terms, factors, pairs.scope, owner[pairs.a])
 
 
 def _at_random(rows: int, model_frame: ModelFrame, picker: ClusterPicker) -> None:
     """The clusters with the least hashes, which do not depend on how the table is divided."""
     cluster = model_frame.kept.cluster
     first = model_frame.selection.positions[np.unique(cluster, return_index=True)[1]]
-    order = np.argsort(~hashes(model_frame.frame.iloc[first], model_frame.outline.spec.cluster))
+    order = np.argsort(~hashes(model_frame.frame.iloc[first][list(model_frame.spec.cluster)]))
     enough = np.searchsorted(np.cumsum(np.bincount(cluster)[order]), rows)
     picker.chosen[order[: max(2, enough)]] = True
 
@@ -153,7 +153,8 @@ class _Search(NamedTuple):
                 return frame.iloc[:0]
             picker = ClusterPicker(model_frame.count)
             if self.known is not None:
-                picker.chosen[_clusters_with(model_frame, self.known.index)] = True
+                known = frame.index[model_frame.selection.positions].isin(self.known.index)
+                picker.chosen[model_frame.kept.cluster[known]] = True
             self.rule(model_frame, picker)
             return model_frame.rows_of(np.flatnonzero(picker.chosen))
 
@@ -165,27 +166,41 @@ class _Search(NamedTuple):
         return shards.map(self.of_shard).reduced(self.among).sort_index()
 
 
-def _clusters_with(model_frame: ModelFrame, rows: pd.Index) -> Ints:
-    return model_frame.kept.cluster[
-        model_frame.frame.index[model_frame.selection.positions].isin(rows)
-    ]
+def _groups(term: int, model_frame: ModelFrame) -> Hashes:
+    """A hash of each row's group in a random term."""
+    levels = model_frame.random[term].levels(model_frame.kept.scope)
+    return hashes(pd.DataFrame(dict(enumerate(levels))))
 
 
-class Samples(NamedTuple):
-    """All that a design needs of the whole table."""
-
-    states: States
-    covering: pd.DataFrame
-    further: pd.DataFrame  # clusters drawn at random, for starting values
+def _tally_of_groups(outline: ModelOutline, states: States, term: int, pieces: Pieces) -> Tally:
+    with taught_by(KnownStates(states)):
+        model_frames = filter(None, map(outline.model_frame, pieces))
+        return merged(*(Tally.of(np.unique(_groups(term, frame))) for frame in model_frames))
 
 
-def draw(outline: ModelOutline, shards: OnWorkers) -> Samples:
-    """The transforms' states and the samples, from a few passes over the table."""
-    if outline.spec.visits is not None and outline.has_pair_terms:
+def _of_group(term: int, group: int, model_frame: ModelFrame, picker: ClusterPicker) -> None:
+    holders = model_frame.kept.cluster[_groups(term, model_frame) == group]
+    picker.cover_extremes(holders, holders)
+
+
+def _spanning(outline: ModelOutline, states: States, shards: OnWorkers) -> Iterator[pd.DataFrame]:
+    """Clusters of different pieces that share a group of a random term, which a design refuses."""
+    ids = set(map(names.token, outline.spec.cluster))
+    for i, term in enumerate(outline.usage.formulas["mean"].random):
+        if not ids <= set(term.group):
+            tallies = shards.map(partial(_tally_of_groups, outline, states, i))
+            for group in repeated(tallies, 1).reduced(merged).values[:1]:
+                yield _Search(outline, states, partial(_of_group, i, group)).run(shards)
+
+
+def draw(outline: ModelOutline, shards: OnWorkers) -> tuple[States, pd.DataFrame, pd.DataFrame]:
+    """The transforms' states, the covering sample, and that with more clusters to start a fit."""
+    if outline.spec.visits is not None and outline.correlation.has_columns:
         outline = replace(outline, scheduled=_Search(outline, {}, _of_schedule).run(shards))
     states = learning.learn(outline, shards)
     covering = _Search(outline, states, _of_rows).run(shards)
     if len(covering) and (outline.correlation.terms or outline.correlation.structure):
         covering = _Search(outline, states, _of_pairs, covering).run(shards)
     at_random = partial(_at_random, setting("sample-rows", _SAMPLE_ROWS))
-    return Samples(states, covering, _Search(outline, states, at_random).run(shards))
+    further = _Search(outline, states, at_random).run(shards)
+    return states, covering, together(covering, further, *_spanning(outline, states, shards))

@@ -15,10 +15,8 @@ from ..likelihood.likelihood import evaluating
 from ..runtime.errors import silenced
 from .census import Census
 from .learning import States, design_with
-from .shard import Recipe, Shard, View
-from .sums import RemoteSums
+from .shard import Recipe, RemoteSums, Shard, View
 from .table import Table
-from .workers import qualified
 
 
 class WorkerData(NamedTuple):
@@ -100,18 +98,12 @@ class _WorkerShards(Shards):
         super().__init__(design)
         self._census = design.facts.census
         self._what = what
+        self.n_obs = self._census.n_obs
+        self.n_clusters = self._census.n_clusters
 
     @property
     def _sums(self) -> RemoteSums:
         return self.design.needing_rows(self._what).sums
-
-    @property
-    def n_obs(self) -> int:
-        return self._census.n_obs
-
-    @property
-    def n_clusters(self) -> int:
-        return self._census.n_clusters
 
     @property
     def points(self) -> int:
@@ -144,9 +136,6 @@ class _WorkerShards(Shards):
 
     def cluster_name(self, row: int) -> str:
         return f"that of row {row}"
-
-    def qualified(self, message: str) -> str:
-        return qualified(message)
 
 
 shards_of.register(ShardedDesign, _WorkerShards)

@@ -4,10 +4,11 @@ Each round runs the formulas on every piece as far as the first call that has no
 keeps that call's argument on the workers. So `poly(scale(x), 2)` takes two rounds.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
 from functools import partial
+from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple, NoReturn
 
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import Design
+from ..design.evaluation.expression import Expression
 from ..design.evaluation.given_states import Call, taught_by
 from ..design.evaluation.scope import Scope, as_numbers, is_labels
 from ..design.language import names
@@ -33,6 +35,8 @@ type Key = tuple[str, str, int]
 type States = Mapping[Key, Value]
 
 _ON_OTHER_ROWS = ("The correlation term", "The structure", "The random term (")
+# A longer array among the options of a call is taken to hold a value for each row.
+_MOST_CONSTANTS = 100
 
 
 def _refuse(label: str) -> NoReturn:
@@ -46,19 +50,15 @@ def _refuse(label: str) -> NoReturn:
 class _MissingState(Warning):
     """Raised at a call with no state. It is a warning, since expressions let those through."""
 
-    def __init__(self, key: Key, label: str, request: StateRequest, tally: Tally) -> None:
+    def __init__(self, key: Key, request: StateRequest, tally: Tally) -> None:
         self.key = key
-        self.label = label
         self.request = request
         self.tally = tally
 
 
 def _has_rows(value: Value) -> bool:
-    return isinstance(value, pd.Series | dict) or np.ndim(value) > 1 or _is_long(value)
-
-
-def _is_long(value: Value) -> bool:
-    return isinstance(value, np.ndarray) and value.ndim == 1 and len(value) > 100
+    long = isinstance(value, np.ndarray) and value.size > _MOST_CONSTANTS
+    return long or isinstance(value, pd.Series | dict) or np.ndim(value) > 1
 
 
 class KnownStates(NamedTuple):
@@ -92,7 +92,7 @@ class KnownStates(NamedTuple):
             _refuse(call.label)
         x = args[0] if is_labels(args[0]) else np.asarray(args[0], float)
         tally = Tally.of(as_numbers(x, call.label, call.scope) + 0.0, call.scope.weights)
-        raise _MissingState(key, call.label, StateRequest(name, args[1:], call.kwargs), tally)
+        raise _MissingState(key, StateRequest(call.label, name, args[1:], call.kwargs), tally)
 
     def refuse(self, label: str) -> None:
         _refuse(label)
@@ -110,37 +110,38 @@ def design_with(spec: Spec, data: pd.DataFrame, states: States) -> Design:
 class _Asked(NamedTuple):
     """The calls of a shard that lack a state, and the values of their arguments."""
 
-    requests: dict[Key, tuple[str, list[StateRequest]]]
+    requests: list[tuple[Key, StateRequest]]
     tallies: dict[Key, Tally]
 
 
-def _stops(model_frame: ModelFrame) -> Iterator[_MissingState]:
+def _stops(model_frame: ModelFrame) -> dict[Key, _MissingState]:
     """Where each expression stops. Those of pairs wait for those of their rows."""
-    stops: list[_MissingState] = []
+    stops: dict[Key, _MissingState] = {}
 
-    def run(expressions: Iterator[tuple[Value, Scope]]) -> None:
-        for expression, scope in expressions:
-            try:
-                expression(scope)
-            except _MissingState as stop:
-                stops.append(stop.with_traceback(None))
+    def run(expression: Expression, scope: Scope) -> None:
+        try:
+            expression(scope)
+        except _MissingState as stop:
+            stops[stop.key] = stop.with_traceback(None)
 
-    run(model_frame.of_rows())
-    if model_frame.outline.learns_of_pairs and not any(stop.key[0] for stop in stops):
+    for expression, scope in model_frame.of_rows():
+        run(expression, scope)
+    formula = model_frame.outline.correlation
+    if model_frame.outline.may_learn(formula.factors) and not any(term for term, _, _ in stops):
         with suppress(_MissingState):
-            run(model_frame.of_pairs())
-    return iter({stop.key: stop for stop in stops}.values())
+            if pairs := model_frame.pairs.scope:
+                for expression in model_frame.factors(formula).values():
+                    run(expression, pairs)
+    return stops
 
 
 def _ask(outline: ModelOutline, states: States, pieces: Pieces) -> _Asked:
-    asked = _Asked({}, {})
-    tallies: dict[Key, list[Tally]] = {}
     with taught_by(KnownStates(states, asking=True)), silenced():
-        for model_frame in filter(None, map(outline.model_frame, pieces)):
-            for stop in _stops(model_frame):
-                asked.requests.setdefault(stop.key, (stop.label, []))[1].append(stop.request)
-                tallies.setdefault(stop.key, []).append(stop.tally)
-    return asked._replace(tallies={key: merged(*of_pieces) for key, of_pieces in tallies.items()})
+        model_frames = filter(None, map(outline.model_frame, pieces))
+        stops = [stop for model_frame in model_frames for stop in _stops(model_frame).values()]
+    keys = {stop.key for stop in stops}
+    tallies = {key: merged(*(stop.tally for stop in stops if stop.key == key)) for key in keys}
+    return _Asked([(stop.key, stop.request) for stop in stops], tallies)
 
 
 def _tally(key: Key, asked: _Asked) -> Tally:
@@ -150,27 +151,22 @@ def _tally(key: Key, asked: _Asked) -> Tally:
 def learn(outline: ModelOutline, shards: OnWorkers) -> States:
     """The state of every call that needs one."""
     states: dict[Key, Value] = {}
-    while outline.learns:
+    codes = [code for formula in outline.usage.formulas.values() for code in formula.expressions]
+    while outline.may_learn(codes):
         asked = shards.map(partial(_ask, outline, dict(states)))
-        requests: dict[Key, list[StateRequest]] = {}
-        labels = {}
-        for of_shard in asked.each(attrgetter("requests")):
-            for key, (label, calls) in of_shard.items():
-                requests.setdefault(key, []).extend(calls)
-                labels[key] = label
+        requests = list(chain.from_iterable(asked.each(attrgetter("requests"))))
         if not requests:
             break
-        for key, calls in requests.items():
-            if len(set(map(_plain, calls))) > 1:
-                _refuse(labels[key])  # as where knots come from a function of the rows
+        for key, request in dict(requests).items():
+            if any(_plain(other) != _plain(request) for same, other in requests if same == key):
+                _refuse(request.label)  # as where knots come from a function of the rows
+            values = ShardedValues(asked.map(partial(_tally, key)))
             try:
-                states[key] = transforms.learnt(
-                    ShardedValues(asked.map(partial(_tally, key))), calls[0]
-                )
+                states[key] = transforms.learnt(values, request)
             except (TypeError, ValueError) as error:
                 reason = names.shown(str(error)).rpartition("<lambda>() ")[2]
                 raise ValueError(
-                    f"{labels[key]} cannot be learned across shards: {reason}"
+                    f"{request.label} cannot be learned across shards: {reason}"
                 ) from None
     return states
 

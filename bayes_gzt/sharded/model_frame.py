@@ -5,31 +5,29 @@ it on, and under the same label.
 """
 
 import ast
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, Ints
-from ..design.correlation.arrangement import arrange
-from ..design.correlation.pairs import PairDesign, PairTerm
-from ..design.correlation.series import LONGEST_DENSE, arrange_series
+from ..core.arrays import Ints
+from ..design.correlation.arrangement import DistinctPairs
+from ..design.correlation.pairs import PairDesign
+from ..design.correlation.series import LONGEST_DENSE, series_pairs
 from ..design.correlation.structure import Places, StructureDesign
-from ..design.data.columns import Column
 from ..design.evaluation.expression import Context, Expression
 from ..design.evaluation.scope import Scope
 from ..design.language import names
 from ..design.language.formula import Formula
 from ..design.language.functions import PAIR_FUNCTIONS, is_elementwise
 from ..design.parts.random_terms import RandomDesign
-from ..design.selection import schedule
 from ..design.selection.rows import cluster_codes, complete, scope_of, select
-from ..design.selection.schedule import Rows, Schedule
+from ..design.selection.schedule import Rows, Schedule, set_aside
 from ..design.selection.usage import Usage
-from ..design.spec import Spec
+from ..design.spec import ROW_PARTS, Spec
 from ..structures import STRUCTURES
 
 
@@ -47,17 +45,8 @@ class ModelOutline:
         """The formula of the correlation."""
         return self.usage.formulas["correlation"]
 
-    @property
-    def has_pair_terms(self) -> bool:
-        """Whether anything is added to log R."""
-        return bool(self.correlation.intercept or self.correlation.terms)
-
-    @property
-    def needed(self) -> list[str]:
-        """The columns without which a row has no place."""
-        return [*self.usage.covariates, *self.spec.required, *self.usage.visits]
-
-    def _may_learn(self, codes: list[str]) -> bool:
+    def may_learn(self, codes: Iterable[str]) -> bool:
+        """Whether any of the code may learn from the rows or pairs that it runs on."""
         calls = [n for c in codes for n in ast.walk(ast.parse(c)) if isinstance(n, ast.Call)]
         return not all(
             ast.unparse(call.func) in (*PAIR_FUNCTIONS, *STRUCTURES)
@@ -65,22 +54,11 @@ class ModelOutline:
             for call in calls
         )
 
-    @property
-    def learns(self) -> bool:
-        """Whether any code may learn from the rows."""
-        every = self.usage.formulas.values()
-        return self._may_learn([c for f in every for c in (*f.values, *f.groups, f.response or "")])
-
-    @property
-    def learns_of_pairs(self) -> bool:
-        """Whether any code of the correlation may learn from the pairs."""
-        return self._may_learn(self.correlation.factors)
-
     def model_frame(self, frame: pd.DataFrame) -> "ModelFrame | None":
         """The model frame of some whole clusters; None if no row is complete."""
         scope = scope_of(frame, self.usage.columns, self.usage.exact)
         scope = scope._replace(orders=self.spec.orders)
-        columns = [*self.needed, *self.spec.cluster, *self.usage.response, *self.usage.sizes]
+        columns = [*self.usage.needed, *self.spec.cluster, *self.usage.response, *self.usage.sizes]
         usable = complete(scope, columns).any() or (self.spec.missing == "raise" and len(frame))
         return ModelFrame(self, frame, scope) if usable else None
 
@@ -88,79 +66,45 @@ class ModelOutline:
 class Pairs(NamedTuple):
     """The distinct pairs of some clusters."""
 
-    cluster: Ints  # of each pair
-    scope: Scope | None  # the values of the pair terms
-    places: Places | None  # what a structure knows of each row
     a: Ints
     b: Ints
-
-
-class _PairRecorder(PairDesign):
-    """Keeps the pair terms' values, in place of making a matrix of them."""
-
-    scope: Scope | None = None
-
-    def on_pairs(
-        self, scope: Scope, rows: Mapping[str, list[Column]], a: Ints, b: Ints, weights: Floats
-    ) -> Floats:
-        def locate(pair: int) -> str:
-            return " and ".join(map(scope.locate, sorted([int(a[pair]), int(b[pair])])))
-
-        self.ends = a, b
-        if len(a):
-            values = {n: _on_pairs(term, rows[n], a, b, locate) for n, term in self.terms.items()}
-            slack = {name: term.lags.slack for name, term in self.terms.items() if term.lags.slack}
-            self.scope = Scope(
-                values, len(a), locate, scope.free_text, weights, slack, scope.orders
-            )
-        return np.zeros((0, len(a)))
-
-
-def _on_pairs(term: PairTerm, rows: list[Any], a: Ints, b: Ints, locate: Callable[..., str]) -> Any:
-    if term.kind == "within" and (rows[0].codes[a] != rows[0].codes[b]).all():
-        return {"": np.zeros(len(a))}  # an error only if it holds of the whole table
-    return term.on_pairs(rows, a, b, locate)
-
-
-class _StructureRecorder(StructureDesign):
-    """Keeps the pairs, in place of learning a structure from them."""
-
-    def on_pairs(
-        self, rows: Places, a: Ints, b: Ints, weights: Floats, locate: Callable[[int], str]
-    ) -> Floats:
-        self.places = rows
-        self.ends = (a, b)
-        return np.zeros((len(a), 3))
+    scope: Scope | None  # the values of the pair terms
+    places: Places | None  # what a structure knows of each row
 
 
 class ModelFrame:
     """Whole clusters, with the rows that a design would keep, and its expressions on them."""
 
     def __init__(self, outline: ModelOutline, frame: pd.DataFrame, scope: Scope) -> None:
-        spec = outline.spec
-        usage = outline.usage
         self.outline = outline
+        self.spec = spec = outline.spec
+        usage = outline.usage
         self.frame = frame
         self._scope = scope
-        self.context = Context(spec.namespace)
-        rows = select(
+        self.selection = rows = select(
             scope,
             spec.cluster,
-            outline.needed,
+            usage.needed,
             usage.response,
             spec.missing,
             usage.sizes,
             spec.visits,
         )
-        self.selection = rows
         self.codes = cluster_codes(scope, spec.cluster)
-        self.kept = Rows(scope.take(rows.positions), rows.cluster)
-        self.seen = self.kept
+        self.kept = self.seen = Rows(scope.take(rows.positions), rows.cluster)
         if not rows.observed.all():
             chosen = np.flatnonzero(rows.observed)
             self.seen = Rows(self.kept.scope.take(chosen), rows.cluster[chosen])
         self.count = int(rows.cluster.max()) + 1
-        self.random = [RandomDesign(t, self.context, ()) for t in usage.formulas["mean"].random]
+        self._context = Context(spec.namespace)
+        mean = usage.formulas["mean"]
+        self.response = self._expression("response", mean.response or "0")
+        self.row_formulas = [usage.formulas[part] for part in ROW_PARTS]
+        self.row_formulas += [term.effects for term in mean.random]
+        self.random = [RandomDesign(term, self._context, ()) for term in mean.random]
+        self.pair_design = PairDesign(outline.correlation, spec.namespace)
+        code = outline.correlation.structure
+        self.structure = StructureDesign(code, self._context) if code else None
 
     def rows_of(self, chosen: Ints) -> pd.DataFrame:
         """Every row of some clusters, used or not."""
@@ -169,7 +113,7 @@ class ModelFrame:
 
     def _name(self, code: int) -> str:
         row = self.selection.positions[np.argmax(self.kept.cluster == code)]
-        labels = [self.frame[name].iloc[[row]].tolist()[0] for name in self.outline.spec.cluster]
+        labels = [self.frame[name].iloc[[row]].tolist()[0] for name in self.spec.cluster]
         return repr(tuple(labels) if len(labels) > 1 else labels[0])
 
     @cached_property
@@ -180,84 +124,52 @@ class ModelFrame:
         others = None if outline.scheduled is None else outline.model_frame(outline.scheduled)
         if not others:
             return self.kept
-        column = str(outline.spec.visits)
-        _PairRecorder(outline.correlation, outline.spec.namespace).check_for_schedule(*self.seen)
-        known = Schedule(outline.spec, column, outline.correlation.covariates, others.seen)
-        known.check_shared(min(self.count, 3))
-        spare = schedule.set_aside(self._scope, self.codes, rows.positions, rows.cluster)
-        return known.completed(self.kept, spare, self._name)[0]
+        self.pair_design.check_for_schedule(*self.seen)
+        covariates = outline.correlation.covariates
+        schedule = Schedule(self.spec, str(self.spec.visits), covariates, others.seen)
+        schedule.check_shared(min(self.count, 3))
+        spare = set_aside(self._scope, self.codes, rows.positions, rows.cluster)
+        return schedule.completed(self.kept, spare, self._name)[0]
 
-    def expression(self, code: str, what: str, shown: str | None = None) -> Expression:
-        """An expression, labelled as a design would label it, that has learnt nothing yet."""
-        return Expression(code, f"The {what} {names.shown(shown or code)}", self.context)
+    def _expression(self, what: str, text: str, code: str | None = None) -> Expression:
+        return Expression(code or text, f"The {what} {names.shown(text)}", self._context)
 
-    @property
-    def row_formulas(self) -> list[Formula]:
-        """The formulas whose columns describe a row."""
-        mean, variance = (self.outline.usage.formulas[part] for part in ("mean", "variance"))
-        return [mean, variance, *(term.effects for term in mean.random)]
-
-    def structure_arguments(self) -> dict[str | int, Expression]:
-        """The structure's axes by position, and its `by` and `within`."""
-        if not (code := self.outline.correlation.structure):
-            return {}
-        call = ast.parse(code, mode="eval").body
-        assert isinstance(call, ast.Call)
-        nodes: dict[str | int, ast.expr] = dict(enumerate(call.args))
-        nodes |= {str(k.arg): k.value for k in call.keywords if k.arg in ("by", "within")}
-        return {k: self.expression(ast.unparse(n), "structure", code) for k, n in nodes.items()}
-
-    def pair_terms(self) -> list[PairTerm]:
-        """The pair terms and bare columns of the correlation."""
-        return list(
-            PairDesign(self.outline.correlation, self.outline.spec.namespace).terms.values()
-        )
+    def factors(self, formula: Formula) -> dict[str, Expression]:
+        """The expression of each factor of a formula. Those of the correlation run on pairs."""
+        code = self.pair_design.code if formula.part == "correlation" else {}
+        return {
+            f: self._expression(f"{formula.part} term", f, code.get(f)) for f in formula.factors
+        }
 
     def of_rows(self) -> Iterator[tuple[Expression, Scope]]:
         """Every expression of rows, with the rows that it learns from."""
-        mean = self.outline.usage.formulas["mean"]
         seen = self.seen.scope
-        yield self.expression(mean.response or "0", "response"), seen
-        for code in mean.offsets:
-            yield self.expression(code, "offset"), seen
+        yield self.response, seen
+        for code in self.outline.usage.formulas["mean"].offsets:
+            yield self._expression("offset", code), seen
         for formula in self.row_formulas:
-            for code in formula.factors:
-                yield self.expression(code, f"{formula.part} term"), seen
-        for term in mean.random:
-            for code in term.group:
-                yield self.expression(code, "random term", term.code()), self.kept.scope
-        for pair_term in self.pair_terms():
-            early = (
-                pair_term.kind == "pair" and not pair_term.repeats
-            )  # the check of repeats runs it first
-            for argument in pair_term.arguments:
-                yield argument, self.kept.scope if early else self.placed.scope
-        for argument in self.structure_arguments().values():
-            yield argument, self.placed.scope
-
-    @cached_property
-    def _pair_design(self) -> _PairRecorder:
-        return _PairRecorder(self.outline.correlation, self.outline.spec.namespace)
+            yield from ((factor, seen) for factor in self.factors(formula).values())
+        yield from ((group, self.kept.scope) for term in self.random for group in term.groups)
+        for term in self.pair_design.terms.values():
+            checked_for_repeats = term.kind == "pair" and not term.repeats  # which runs it first
+            for argument in term.arguments:
+                yield argument, self.kept.scope if checked_for_repeats else self.placed.scope
+        if structure := self.structure:
+            for argument in filter(None, [*structure.axes, structure.by, structure.within]):
+                yield argument, self.placed.scope
 
     @cached_property
     def pairs(self) -> Pairs:
-        """The distinct pairs, laid out as the design will lay them out."""
-        outline = self.outline
+        """The pairs that a design would learn from."""
         scope, cluster = self.placed
-        design = self._pair_design
-        code = outline.correlation.structure
-        observed = np.ones(scope.size, bool)
-        structure = _StructureRecorder(code, self.context) if code else None
-        long = np.bincount(cluster).max() > min(LONGEST_DENSE, outline.spec.max_dense_size)
-        if structure and structure.markov and long and not outline.has_pair_terms:
-            arrange_series(structure, scope, cluster, observed, self._name)
-        else:
-            arrange(design, structure, scope, cluster, observed, outline.spec, self._name)
-        a, b = (structure or design).ends
-        return Pairs(cluster[a], design.scope, structure.places if structure else None, a, b)
-
-    def of_pairs(self) -> Iterator[tuple[Expression, Scope]]:
-        """The expression of each factor of the correlation, with the pairs."""
-        if (scope := self.pairs.scope) is not None:
-            for factor, code in self._pair_design.code.items():
-                yield self.expression(code, "correlation term", factor), scope
+        design = self.pair_design
+        structure = self.structure
+        long = np.bincount(cluster).max() > min(LONGEST_DENSE, self.spec.max_dense_size)
+        if structure and structure.markov and long and not self.outline.correlation.has_columns:
+            places = structure.on_rows(scope, cluster)
+            _, a, b, _ = series_pairs(places, cluster)
+            return Pairs(a, b, None, places)
+        pairs = DistinctPairs(design, structure, scope, cluster, self.spec, self._name)
+        a, b = pairs.a, pairs.b
+        values = design.on_pairs(scope, pairs.features, a, b, pairs.weights) if len(a) else None
+        return Pairs(a, b, values, pairs.places)

@@ -13,7 +13,6 @@ from ..design.data.columns import clean, is_date, pick, sortable
 from ..design.data.given_levels import GivenLevels
 from ..design.selection import chronology
 from ..design.selection.chronology import Clock, Clocks
-from ..design.selection.rows import cluster_codes, scope_of
 from ..design.selection.usage import Usage
 from ..design.spec import Spec
 from .columns import MOST_LEVELS
@@ -80,14 +79,7 @@ def _total(*of_pieces: Clocks) -> Clocks:
 
 
 def _clocks_of_shard(name: str, spec: Spec, usage: Usage, pieces: Pieces) -> Clocks:
-    of_pieces = []
-    for piece in pieces:
-        cluster = cluster_codes(scope_of(piece, spec.cluster, spec.cluster), spec.cluster)
-        # A piece's index is the place of its rows in the whole frame.
-        places = piece.index.to_numpy(float)
-        rows = chronology.read_clock(pd.Categorical(piece[name]), cluster, places)
-        of_pieces.append({**chronology.clocks_in(piece, name, spec, usage), None: rows})
-    return _total(*of_pieces)
+    return _total(*(chronology.clocks_in(p, name, spec, usage, p.index) for p in pieces))
 
 
 def _has_only_dates(column: pd.Series) -> pd.Series:

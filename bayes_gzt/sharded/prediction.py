@@ -16,7 +16,6 @@ from ..design.design import Design
 from ..inference.prediction import NOTHING_GIVEN, NOTHING_KNOWN
 from ..inference.same_rows import comparable, shared_columns
 from ..runtime.errors import GZTWarning, collecting, warn
-from .outputs import on_partitions
 from .table import LABEL, Hashes, Pieces, Table, hashed, hashes, together
 from .workers import DaskFrame, OnWorkers, is_dask, qualified
 
@@ -43,21 +42,17 @@ class _Named:
 
 
 def _alone(predict: Predict, part: pd.DataFrame) -> pd.DataFrame:
+    """The predictions of a partition. From a worker, warnings go to the user at the client."""
     with collecting() as messages:
         predictions = predict(part, None)
     for message in map(qualified, messages):
-        _tell(message)
+        try:
+            sys.modules["distributed"].get_worker()
+        except (ValueError, KeyError):
+            warn(message)
+        else:
+            sys.modules["distributed"].warn(message, GZTWarning)
     return predictions
-
-
-def _tell(message: str) -> None:
-    """Warn the user, who from a worker is at the client."""
-    try:
-        sys.modules["distributed"].get_worker()
-    except (ValueError, KeyError):
-        warn(message)
-    else:
-        sys.modules["distributed"].warn(message, GZTWarning)
 
 
 def _empty(frame: DaskFrame) -> pd.DataFrame:
@@ -82,8 +77,7 @@ def _routes(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _cluster_hashes(design: Design, frame: pd.DataFrame) -> Hashes:
-    routes = _routes(design, frame)
-    return hashes(routes, list(routes))
+    return hashes(_routes(design, frame))
 
 
 def _among(design: Design, wanted: Hashes, part: pd.DataFrame) -> pd.DataFrame:
@@ -91,7 +85,7 @@ def _among(design: Design, wanted: Hashes, part: pd.DataFrame) -> pd.DataFrame:
 
 
 def _among_pieces(cluster: tuple[str, ...], wanted: Hashes, pieces: Pieces) -> pd.DataFrame:
-    return together(*(piece[np.isin(hashes(piece, cluster), wanted)] for piece in pieces))
+    return together(*(piece[np.isin(hashes(piece[list(cluster)]), wanted)] for piece in pieces))
 
 
 class _Predicted(NamedTuple):
@@ -171,7 +165,7 @@ def with_effects(design: Design, table: Table, predict: Predict, new: DaskFrame)
         return predict(frame, together(*table.shards.each(task)))
     targets = _table(design, new, [])
     targets.shuffle(len(table.shards), table.shards.each(len)[0], labelled=True)
-    return on_partitions(new, targets, _piece_by_piece(predict, targets, table), list(meta))
+    return targets.restored(_piece_by_piece(predict, targets, table), list(meta), new)
 
 
 def predicted(design: Design, predict: Predict, new: DaskFrame, given: DaskFrame) -> DaskFrame:
@@ -200,4 +194,4 @@ def predicted(design: Design, predict: Predict, new: DaskFrame, given: DaskFrame
     division = targets.division(targets.rows + seen.rows)
     for table in (targets, seen):
         table.shuffle(*division, labelled=True)
-    return on_partitions(new, targets, _piece_by_piece(predict, targets, seen), list(meta))
+    return targets.restored(_piece_by_piece(predict, targets, seen), list(meta), new)

@@ -1,10 +1,11 @@
-"""The likelihoods that a worker keeps."""
+"""The likelihoods that a worker keeps, and their sums: φ goes out, and small arrays come back."""
 
 import pickle
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
-from typing import NamedTuple, Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import cloudpickle
 import numpy as np
@@ -14,18 +15,21 @@ from ..core.arrays import Floats, Ints, take_segments
 from ..design.data.columns import Column
 from ..design.design import Design
 from ..design.language import names
+from ..design.spec import Spec
 from ..families.joining import Joint
+from ..families.joining.base import Curvature
 from ..families.joining.integration_plan import IntegrationPlan
-from ..likelihood.likelihood import Likelihood
-from ..likelihood.pooled import Pooled, pooled
-from ..runtime.errors import collecting
+from ..likelihood import restricted
+from ..likelihood.likelihood import Evaluation, Likelihood, evaluating
+from ..likelihood.pooled import Pooled, pooled, total_curvature, total_evaluation
+from ..runtime.errors import SingularError, collecting
 from ..structures.named import Named
 from ..structures.random_terms import RandomTerms
 from .census import Census
 from .learning import States, design_with
-from .model_frame import ModelOutline
 from .table import Pieces, together
 from .tallies import Tally, merged
+from .workers import OnWorkers
 
 # Arrays that a likelihood derives and keeps, for each byte that it is given.
 _GROWTH = 1.3
@@ -34,13 +38,13 @@ _GROWTH = 1.3
 class Recipe(NamedTuple):
     """All that a worker needs to make the design of a piece."""
 
-    outline: ModelOutline
+    spec: Spec
     states: States
     sample: pd.DataFrame
 
     def design(self, piece: pd.DataFrame) -> Design:
         """The design of the piece's rows, followed by those of the sample that it lacks."""
-        return design_with(self.outline.spec, together(piece, self.sample), self.states)
+        return design_with(self.spec, together(piece, self.sample), self.states)
 
 
 class Coordinates(NamedTuple):
@@ -126,7 +130,7 @@ class Shard:
     pieces: list[Likelihood]
     rows: list[Ints]  # where in the table each piece's rows lie
     sums: Pooled  # the same clusters, with those that are alike pooled
-    census: Census
+    censuses: list[Census]  # of every piece, even one without a likelihood
     warnings: list[str]
     _views: dict[View, Pooled] = field(default_factory=dict)
 
@@ -150,7 +154,7 @@ class Shard:
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Shard"], tuple[bytes]]:
         # Dask would give arrays back read-only, and the kernels are compiled for writable ones.
-        state = (self.pieces, self.rows, self.sums, self.census, self.warnings)
+        state = (self.pieces, self.rows, self.sums, self.censuses, self.warnings)
         return _restored, (cloudpickle.dumps(state, protocol=4),)
 
 
@@ -179,8 +183,7 @@ def build(recipe: Recipe, shared: Coordinates, pieces: Pieces) -> Shard:
     with collecting() as warnings:
         for piece in pieces:
             design = recipe.design(piece)
-            kept = design.selection.positions
-            census = Census.of_rows(recipe.outline, piece, kept[kept < len(piece)])
+            census = Census.of_rows(design)
             starts = design.likelihood.layout.row_start
             # The later rows were added from the sample.
             clusters = np.flatnonzero(design.positions[starts[:-1]] < len(piece))
@@ -195,7 +198,7 @@ def build(recipe: Recipe, shared: Coordinates, pieces: Pieces) -> Shard:
     pools = [pooled(piece) or Pooled([piece], [1]) for piece in likelihoods]
     weights = [weight for pool in pools for weight in pool.weights]
     sums = Pooled([member for pool in pools for member in pool.shards], weights)
-    return Shard(likelihoods, rows, sums, Census.total(counts), warnings)
+    return Shard(likelihoods, rows, sums, counts, warnings)
 
 
 def _signatures(likelihood: Likelihood) -> np.ndarray:
@@ -218,3 +221,50 @@ def with_copies(shard: Shard, repeated: Tally) -> Shard:
         values = {entry.name: getattr(piece, entry.name) for entry in fields(piece)}
         pieces.append(_Counted(**values, copies=copies))
     return replace(shard, pieces=pieces, sums=Pooled(pieces, [1] * len(pieces)), _views={})
+
+
+def _of_view[T](view: View, function: Callable[..., T], args: Any, shard: Shard) -> T:
+    return function(shard.viewed(view), *args)
+
+
+def _pass(sums: Pooled, phi: Floats, one_pass: restricted.Pass) -> list[Any] | None:
+    """One of the passes that integrate columns out; None at a singular matrix."""
+    with evaluating(), suppress(SingularError, np.linalg.LinAlgError):
+        return restricted.adder(sums.shards, sums.weights, phi)(one_pass)
+    return None
+
+
+@dataclass(frozen=True)
+class RemoteSums:
+    """`Sums` of shards that are not empty. They are added in one order, whoever computed them."""
+
+    shards: OnWorkers
+    rows: int
+    template: Likelihood  # for the places of the blocks
+    view: View = View()  # noqa: RUF009
+
+    def _each(self, function: Callable[..., object], *args: Any) -> tuple[list[Any], list[int]]:
+        """The function of each shard's own sums, and the weights with which to add them."""
+        results = self.shards.each(partial(_of_view, self.view, function, args))
+        return results, [1] * len(results)
+
+    def _add(self, phi: Floats, one_pass: restricted.Pass) -> list[Any]:
+        terms, weights = self._each(_pass, phi, one_pass)
+        if None in terms:
+            raise SingularError("A covariance matrix is singular to working precision.")
+        return restricted.total(terms, weights)
+
+    def evaluate(self, phi: Floats, integrated: restricted.Integrated | None) -> Evaluation:
+        if integrated:
+            return restricted.evaluate(partial(self._add, phi), integrated, self.template)
+        return total_evaluation(*self._each(Pooled.evaluate, phi, None))
+
+    def curvature(self, phi: Floats) -> Curvature | None:
+        return total_curvature(*self._each(Pooled.curvature, phi))
+
+    def without_pair_terms(self) -> Self:
+        return replace(self, view=self.view._replace(regress=False))
+
+    def using(self, points: int) -> Self:
+        """See `Likelihood.using`."""
+        return replace(self, view=self.view._replace(points=points))

@@ -16,25 +16,27 @@ from ..inference.averages import Averages
 from ..io.archive import Archive
 from .census import Census
 from .design import ShardedDesign, TableFacts, detached_design
-from .fitted import Record, ShardedFitted
+from .fitted import Record, ShardedFitted, StoredErrors
 from .table import together
-from .uncertainty import StoredErrors
 
 
 def _anonymous(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows without what no term needs: index, identifiers, unused levels and responses."""
     usage = design.usage
     frame = rows[design.usage.named].reset_index(drop=True)
-    valued = names.columns_in(" ".join(c for f in usage.formulas.values() for c in f.values))
     stepped = names.columns_in(usage.formulas["correlation"].structure or "")
     for name in frame:
-        if name in design.spec.cluster and name not in valued:
+        if name in design.spec.cluster and name not in usage.valued:
             codes = pd.factorize(frame[name])[0] + 1
             frame[name] = codes if frame[name].dtype.kind in "iuf" else codes.astype(str)
         elif frame[name].dtype == "category" and name not in [*stepped, *usage.response]:
             frame[name] = frame[name].cat.remove_unused_categories()
     response = names.column_of(usage.formulas["mean"].response or "")
-    if response and response not in valued and design.likelihood.provides("elliptical errors"):
+    if (
+        response
+        and response not in usage.valued
+        and design.likelihood.provides("elliptical errors")
+    ):
         frame[response] = np.where(
             frame[response].isna(), np.nan, 1 + np.sqrt(np.arange(len(frame)))
         )

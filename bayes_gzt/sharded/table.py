@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..core.arrays import Floats, Ints, scramble, starts_of
-from ..design.data.columns import as_frame, clean, pick
+from ..design.data.columns import as_frame, clean
 from ..io.frames import LARGEST_EXACT
 from . import columns
 from .columns import TableColumn
@@ -35,12 +35,12 @@ _BYTES_PER_VALUE = 24  # what a row takes in a shard, for each column
 _OF_WORKER = 0.25  # the share of a worker's memory that a shard may fill
 
 
-def hashes(frame: pd.DataFrame, names: Sequence[str]) -> Hashes:
+def hashes(frame: pd.DataFrame) -> Hashes:
     """A hash of each row's values, whatever their types; of its index if a value is missing."""
     mixed = np.zeros(len(frame), np.uint64)
     absent = np.zeros(len(frame), bool)
-    for name in names:
-        values = clean(pick(frame, name))
+    for _, column in frame.items():
+        values = clean(column)
         absent |= np.asarray(pd.isna(values))
         mixed = scramble(mixed ^ hashed(values)) + np.uint64(1)
     mixed[absent] = pd.util.hash_array(np.asarray(frame.index[absent]))
@@ -77,42 +77,30 @@ def _of_partition[T](
     function: Callable[[pd.DataFrame], T], about: Mapping[str, TableColumn], part: object
 ) -> T:
     frame = as_frame(part).reset_index(drop=True)
-    encoded = {name: columns.encoded(pick(frame, name), column) for name, column in about.items()}
-    return function(
-        pd.DataFrame({n: columns.decoded(encoded[n], column) for n, column in about.items()})
-    )
+    return function(columns.decoded(columns.encoded(frame, about), about))
 
 
 def _numbered(
-    about: Mapping[str, TableColumn],
-    cluster: Sequence[str],
-    labelled: bool,
-    part: object,
-    first: int,
+    about: Mapping[str, TableColumn], cluster: list[str], labelled: bool, part: object, first: int
 ) -> pd.DataFrame:
     frame = as_frame(part)
     labels = frame.index
     frame = frame.set_axis(first + np.arange(len(frame)))
-    encoded = {name: columns.encoded(pick(frame, name), column) for name, column in about.items()}
-    encoded |= {
-        _ROW: frame.index.to_series(),
-        _HASH: pd.Series(hashes(frame, cluster), frame.index),
-    }
+    encoded = columns.encoded(frame, about)
+    encoded[_ROW] = frame.index
+    encoded[_HASH] = hashes(frame[cluster])
     if labelled:
         encoded[LABEL] = pd.Series(labels, frame.index)
-    return pd.DataFrame(encoded).reset_index(drop=True)
+    return encoded.reset_index(drop=True)
 
 
 def _in_pieces(about: Mapping[str, TableColumn], count: int, shard: pd.DataFrame) -> Pieces:
     rows = shard[_ROW].to_numpy(np.int64)
     piece = (scramble(shard[_HASH].to_numpy(np.uint64)) % np.uint64(count)).astype(np.int64)
     order = np.lexsort((rows, piece))
-    pieces = []
-    for begin, end in pairwise(starts_of(np.bincount(piece, minlength=count))):
-        frame = shard.iloc[order[begin:end]].set_axis(rows[order[begin:end]])
-        decoded = {name: columns.decoded(frame[name], column) for name, column in about.items()}
-        pieces.append(pd.DataFrame(decoded | ({LABEL: frame[LABEL]} if LABEL in frame else {})))
-    return pieces
+    frame = columns.decoded(shard.drop(columns=[_ROW, _HASH]).set_axis(rows), about)
+    starts = starts_of(np.bincount(piece, minlength=count))
+    return [frame.iloc[order[begin:end]] for begin, end in pairwise(starts)]
 
 
 class Table:
@@ -128,7 +116,7 @@ class Table:
     ) -> None:
         """The levels of `ids` do not matter, and columns in `text` do not become categorical."""
         self.source = source
-        self.cluster = tuple(cluster)
+        self.cluster = list(cluster)
         self.client = current_client()
         self.ids = set(ids)
         self.text = set(text)
@@ -179,24 +167,34 @@ class Table:
         shuffled = OnWorkers(self.client, self.client.compute(moved.to_delayed()))
         self.shards = shuffled.dealt(partial(_in_pieces, self.columns, pieces))
 
-    def restored(self, values: OnWorkers, names: Sequence[str]) -> DaskFrame:
-        """Frames of numbers, indexed as pieces are, on the source's partitions and index."""
+    def restored(self, values: OnWorkers, names: Sequence[str], frame: DaskFrame) -> DaskFrame:
+        """Frames of numbers, indexed as pieces are, on the partitions and index of `frame`.
+
+        That is the source, or a frame with the same rows.
+        """
         import dask
         import dask.dataframe as dd
 
+        indexes = [part.index for part in self._parts]
+        starts = self.starts
+        if len(indexes) != frame.npartitions:  # Dask joins small files when it reads few columns
+            parts = frame.to_delayed(optimize_graph=False)
+            indexes = self.client.compute([part.index for part in parts])
+            starts = starts_of(np.array(OnWorkers(self.client, indexes).each(len)))
         # Adding the partition's number keeps the divisions apart where one is empty.
-        divisions = (self.starts + np.arange(len(self.starts))).tolist()
-        frames = values.map(partial(_keyed, self.starts, names))
+        divisions = (starts + np.arange(len(starts))).tolist()
+        frames = values.map(partial(_keyed, starts, names))
         keyed = as_dask(frames)
         placed = keyed.set_index(_ROW, divisions=divisions, shuffle_method="tasks").to_delayed()
         parts = [
             dask.delayed(_aligned)(*inputs, dask_key_name=f"gzt_aligned-{uuid4().hex}")
-            for inputs in zip(self._parts, placed, divisions, strict=False)
+            for inputs in zip(indexes, placed, divisions, strict=False)
         ]
-        known = self.source.known_divisions and len(parts) == self.source.npartitions
-        meta = pd.DataFrame(0.0, dd.utils.make_meta(self.source).index, list(names))
+        meta = pd.DataFrame(0.0, dd.utils.make_meta(frame).index, list(names))
         with dask.config.set({"dataframe.convert-string": False}):
-            aligned = dd.from_delayed(parts, meta, self.source.divisions if known else None)
+            aligned = dd.from_delayed(
+                parts, meta, frame.divisions if frame.known_divisions else None
+            )
         return self.client.persist(aligned)
 
 
@@ -221,8 +219,8 @@ def _keyed(starts: Ints, names: Sequence[str], frames: Pieces) -> pd.DataFrame:
     return frame.reset_index(drop=True).assign(**{_ROW: keys})
 
 
-def _aligned(part: pd.DataFrame, values: pd.DataFrame, first: int) -> pd.DataFrame:
-    return values.reindex(first + np.arange(len(part))).set_axis(part.index)
+def _aligned(index: pd.Index, values: pd.DataFrame, first: int) -> pd.DataFrame:
+    return values.reindex(first + np.arange(len(index))).set_axis(index)
 
 
 def together(*frames: pd.DataFrame) -> pd.DataFrame:

@@ -38,11 +38,21 @@ def _share(number: int, of: int, tally: Tally) -> Tally:
     return Tally(tally.values[chosen], tally.counts[chosen])
 
 
-def regrouped(tallies: OnWorkers) -> OnWorkers:
+def _regrouped(tallies: OnWorkers) -> OnWorkers:
     """The same values, with each in one tally only."""
     count = len(tallies)
     shares = [tallies.map(partial(_share, number, count)) for number in range(count)]
     return OnWorkers(tallies.client, [share.joined(merged) for share in shares])
+
+
+def _repeats(most: int | None, tally: Tally) -> Tally:
+    chosen = np.flatnonzero(tally.counts > 1)[:most]
+    return Tally(tally.values[chosen], tally.counts[chosen])
+
+
+def repeated(tallies: OnWorkers, most: int | None = None) -> OnWorkers:
+    """Tallies of the values that occur more than once among some; each has at most `most`."""
+    return _regrouped(tallies).map(partial(_repeats, most))
 
 
 def _weighted(function: Callable[[Floats], Floats], tally: Tally) -> Floats | float:
@@ -108,7 +118,7 @@ class ShardedValues:
 
     def distinct(self) -> "ShardedValues":
         """Each value once."""
-        return ShardedValues(regrouped(self._tallies).map(_once))
+        return ShardedValues(_regrouped(self._tallies).map(_once))
 
     def quantiles(self, shares: Floats) -> Floats:
         """The quantiles that NumPy would give, by a search on the bits of the values."""

@@ -22,6 +22,7 @@ TRANSFORMS = ("scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc")
 class StateRequest(NamedTuple):
     """A call that learns, without its data."""
 
+    label: str  # of its term
     name: str  # such as "poly", "sd", "np.std", or ".std" for the method
     args: tuple[Value, ...]
     kwargs: dict[str, Value]

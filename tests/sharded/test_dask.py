@@ -25,7 +25,7 @@ from bayes_gzt.api.result import behind
 from bayes_gzt.cli import main
 from bayes_gzt.io import archive
 from bayes_gzt.sharded.columns import PartitionColumn, common_type
-from bayes_gzt.sharded.sums import RemoteSums
+from bayes_gzt.sharded.shard import RemoteSums
 
 DATA = records()
 HERE = {"protocol": "tcp://", "host": "127.0.0.1", "n_workers": 2, "threads_per_worker": 1}

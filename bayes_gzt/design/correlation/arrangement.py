@@ -110,6 +110,52 @@ def pair_locator(scope: Scope, cluster: Ints, a: Ints, b: Ints, name: Namer) -> 
     return lambda pair: f"{scope.locate_pair(a, b, pair)} (cluster {name(int(cluster[a[pair]]))})"
 
 
+class DistinctPairs:
+    """A pair of rows `a` and `b` for each two classes, and the `weights` pairs that it stands for.
+
+    Clusters whose rows are alike need their pairs only once, so these are those of the first such
+    clusters, the leaders.
+    """
+
+    def __init__(
+        self,
+        design: PairDesign,
+        structure: StructureDesign | None,
+        scope: Scope,
+        cluster: Ints,
+        spec: Spec,
+        name: Namer,
+    ) -> None:
+        self.features = design.on_rows(scope, cluster)
+        valued: list[Floats | Ints] = []
+        labels: list[Floats | Ints] = []
+        for key, term in design.terms.items():
+            (labels if term.kind == "same" else valued).extend(map(sortable, self.features[key]))
+        self.places = structure.on_rows(scope, cluster) if structure else None
+        if self.places:
+            valued += [*self.places.axes, self.places.level]
+            labels.append(self.places.part)
+        self.classes = classes = _find_classes(cluster, valued + labels)
+
+        marks = [classes.counts, *(values[classes.first] for values in valued)]
+        marks += [_by_first_appearance(values[classes.first], classes.start) for values in labels]
+        leaders, self.leader, copies = np.unique(
+            first_alike(classes.start, marks), return_inverse=True, return_counts=True
+        )
+        chosen, self.class_start = take_segments(classes.start, leaders)
+        sizes = np.diff(self.class_start)
+        self.counts = classes.counts[chosen]
+        _check_limits(sizes, 1 + len(design.terms), spec, lambda i: name(int(leaders[i])))
+
+        k, j, self.pair_start = pairs_within(self.class_start[:-1], sizes)
+        weights = pair_counts(self.counts.astype(float), k, j)
+        self.real = weights > 0  # a class of one row makes no pair with itself
+        self.a = classes.first[chosen[k[self.real]]]
+        self.b = classes.second[chosen[j[self.real]]]
+        self.weights = (weights * copies[owners(self.pair_start)])[self.real].astype(float)
+        self.count_mark = self.counts[k]
+
+
 def arrange(
     design: PairDesign,
     structure: StructureDesign | None,
@@ -120,52 +166,27 @@ def arrange(
     name: Namer,
 ) -> Arrangement:
     """Lay out rows with their pairs. Clusters have codes from zero, and each an observed row."""
-    features = design.on_rows(scope, cluster)
-    valued: list[Floats | Ints] = []
-    labels: list[Floats | Ints] = []
-    for key, term in design.terms.items():
-        (labels if term.kind == "same" else valued).extend(map(sortable, features[key]))
-    places = structure.on_rows(scope, cluster) if structure else None
-    if places:
-        valued += [*places.axes, places.level]
-        labels.append(places.part)
-    classes = _find_classes(cluster, valued + labels)
-
-    # Clusters whose rows are alike need their pairs built only once.
-    marks = [classes.counts, *(values[classes.first] for values in valued)]
-    marks += [_by_first_appearance(values[classes.first], classes.start) for values in labels]
-    leaders, leader, copies = np.unique(
-        first_alike(classes.start, marks), return_inverse=True, return_counts=True
-    )
-    chosen, class_start = take_segments(classes.start, leaders)
-    sizes = np.diff(class_start)
-    counts = classes.counts[chosen]
-    _check_limits(sizes, 1 + len(design.terms), spec, lambda i: name(int(leaders[i])))
-
-    k, j, pair_start = pairs_within(class_start[:-1], sizes)
-    weights = pair_counts(counts.astype(float), k, j)
-    real = weights > 0
-    a, b = classes.first[chosen[k[real]]], classes.second[chosen[j[real]]]
-    weights = (weights * copies[owners(pair_start)])[real].astype(float)
-    count_mark = counts[k]
-    del k, j
-    matrix = design.on_pairs(scope, features, a, b, weights)
-    w = np.zeros((len(real), len(matrix)))
-    w[real] = matrix.T
-    separation = np.zeros((len(real), 3 if structure else 0))
-    if structure and places:
+    pairs = DistinctPairs(design, structure, scope, cluster, spec, name)
+    a, b = pairs.a, pairs.b
+    matrix = design.columns(design.on_pairs(scope, pairs.features, a, b, pairs.weights))
+    w = np.zeros((len(pairs.real), len(matrix)))
+    w[pairs.real] = matrix.T
+    separation = np.zeros((len(w), 3 if structure else 0))
+    if structure and pairs.places:
         locate = pair_locator(scope, cluster, a, b, name)
-        separation[real] = structure.on_pairs(places, a, b, weights, locate)
-    del weights, matrix
+        separation[pairs.real] = structure.on_pairs(pairs.places, a, b, pairs.weights, locate)
+    del pairs.weights, matrix
 
     # Different rows can still give the same pairs, as visits at days 1, 2 and at days 5, 6 do.
-    first_twin = first_alike(pair_start, [count_mark, *w.T, *separation.T])
+    first_twin = first_alike(pairs.pair_start, [pairs.count_mark, *w.T, *separation.T])
     distinct, pattern = np.unique(first_twin, return_inverse=True)
+    sizes = np.diff(pairs.class_start)
     by_size = np.argsort(-sizes[distinct], kind="stable")
-    pattern = np.argsort(by_size)[pattern][leader]
-    kept_classes, class_start = take_segments(class_start, distinct[by_size])
-    kept_pairs, pair_start = take_segments(pair_start, distinct[by_size])
+    pattern = np.argsort(by_size)[pattern][pairs.leader]
+    kept_classes, class_start = take_segments(pairs.class_start, distinct[by_size])
+    kept_pairs, pair_start = take_segments(pairs.pair_start, distinct[by_size])
 
+    classes = pairs.classes
     group = pattern
     if not observed.all():
         seen = np.bincount(classes.of_row[observed], minlength=len(classes.counts))
@@ -177,7 +198,7 @@ def arrange(
     rows = rows[observed[rows]]
     layout = Layout(
         class_start,
-        counts[kept_classes].astype(float),
+        pairs.counts[kept_classes].astype(float),
         pair_start,
         w[kept_pairs],
         run_starts(pattern[clusters]),

@@ -55,7 +55,7 @@ class PairTerm:
         self._exact = context.old_rules
         self.lags = Lags()
         self._levels: pd.Index | None = None
-        self._paired: Ints | None = None
+        self.paired: Ints | None = None  # for `within`, the levels that some two rows share
 
     def on_rows(self, scope: Scope, cluster: Ints) -> list[Column]:
         """The arguments' values for each row."""
@@ -128,18 +128,17 @@ class PairTerm:
         return pd.Categorical.from_codes(codes, pd.Index(labels))
 
     def _within(self, x: pd.Categorical, shared: Ints, locate: Namer) -> Any:
-        if self._paired is None:
-            self._paired = np.unique(shared[shared >= 0])
-            if not len(self._paired):
-                raise ValueError(f"{self.label} is zero: no two rows of a cluster share a level.")
-        unseen = np.flatnonzero((shared >= 0) & ~np.isin(shared, self._paired))
+        if self.paired is None:
+            self.paired = np.unique(shared[shared >= 0])
+        unseen = np.flatnonzero((shared >= 0) & ~np.isin(shared, self.paired))
         if len(unseen):
             raise ValueError(
                 f"{self.label} has no coefficient for the level "
                 f"{str(x.categories[shared[unseen[0]]])!r} of {locate(int(unseen[0]))}: no two "
                 "rows shared it in the training data."
             )
-        return {x.categories[code]: (shared == code) * 1.0 for code in self._paired}
+        columns = {x.categories[code]: (shared == code) * 1.0 for code in self.paired}
+        return columns or {"": np.zeros(len(shared))}
 
     def _order(self, values: Any, scope: Scope) -> Floats:
         code = self.arguments[1].code
@@ -243,15 +242,20 @@ class PairDesign:
 
     def on_pairs(
         self, scope: Scope, rows: Mapping[str, list[Column]], a: Ints, b: Ints, weights: Floats
-    ) -> Floats:
-        """The matrix (columns, pairs) for the pairs of rows a and b."""
+    ) -> Scope:
+        """The value of each pair term, for the pairs of rows a and b."""
         locate = partial(scope.locate_pair, a, b)
-
         values = {
             name: term.on_pairs(rows[name], a, b, locate) for name, term in self.terms.items()
         }
         rounding = {name: term.lags.slack for name, term in self.terms.items() if term.lags.slack}
-        pairs = Scope(values, len(a), locate, scope.free_text, weights, rounding, scope.orders)
+        return Scope(values, len(a), locate, scope.free_text, weights, rounding, scope.orders)
+
+    def columns(self, pairs: Scope) -> Floats:
+        """The matrix (columns, pairs), from what `on_pairs` gives."""
+        for term in self.terms.values():
+            if term.paired is not None and not len(term.paired):
+                raise ValueError(f"{term.label} is zero: no two rows of a cluster share a level.")
         return self.matrix(pairs)
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...core.arrays import Flags, Ints, positions, run_starts
+from ...core.arrays import Flags, Floats, Ints, positions, run_starts
 from ...core.layout import Layout
 from ..evaluation.scope import Namer, Scope
 from .arrangement import Arrangement, pair_locator
-from .structure import StructureDesign
+from .structure import Places, StructureDesign
 
 # Up to this many rows in a cluster, dense matrices are as quick, and clusters can share them.
 LONGEST_DENSE = 64
@@ -15,11 +15,8 @@ _LAGS = 2 ** np.arange(31)
 _MOST_AT_A_LAG = 5_000
 
 
-def arrange_series(
-    structure: StructureDesign, scope: Scope, cluster: Ints, observed: Flags, name: Namer
-) -> Arrangement:
-    """Lay out rows as series. Clusters have codes from zero, and each has an observed row."""
-    places = structure.on_rows(scope, cluster)
+def series_pairs(places: Places, cluster: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+    """The rows in the order of time; and some pairs of rows a and b, with their weights."""
     order = np.lexsort((places.axes[0], places.part, cluster))
     place = positions(run_starts(cluster[order], places.part[order]))
     ends = [np.flatnonzero(place >= lag) for lag in _LAGS]
@@ -29,8 +26,15 @@ def arrange_series(
     counts = [len(later) for later in ends]
     later = np.concatenate(ends)
     lags = np.repeat(_LAGS, counts)
-    a, b = order[later], order[later - lags]
-    weights = lags * np.repeat(steps, counts) * 1.0
+    return order, order[later], order[later - lags], lags * np.repeat(steps, counts) * 1.0
+
+
+def arrange_series(
+    structure: StructureDesign, scope: Scope, cluster: Ints, observed: Flags, name: Namer
+) -> Arrangement:
+    """Lay out rows as series. Clusters have codes from zero, and each has an observed row."""
+    places = structure.on_rows(scope, cluster)
+    order, a, b, weights = series_pairs(places, cluster)
     structure.on_pairs(places, a, b, weights, pair_locator(scope, cluster, a, b, name))
 
     coordinates = np.column_stack([places.axes[0], places.part, 1 + places.level])

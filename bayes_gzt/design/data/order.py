@@ -6,7 +6,9 @@ of coefficients stay alphabetical, as in R, unless the user gives the order.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from graphlib import CycleError, TopologicalSorter
+from heapq import heappop, heappush
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -53,6 +55,32 @@ def arranged(values: Column, order: Order | None) -> Column:
     if order is None or not isinstance(values, pd.Categorical):
         return values
     return values.reorder_categories(order.arranged(values.categories))
+
+
+def following[T: (str, int)](
+    labels: Sequence[T], steps: Iterable[tuple[T, T]]
+) -> tuple[list[T], bool]:
+    """An order that takes every step forwards, and whether it is the only one.
+
+    Labels are sorted as far as the steps leave them open, and wholly if the steps form a circle.
+    """
+    graph: TopologicalSorter[T] = TopologicalSorter(dict.fromkeys(labels, ()))
+    for first, second in steps:
+        graph.add(second, first)
+    try:
+        graph.prepare()
+    except CycleError:
+        return sorted(labels), False
+    order: list[T] = []
+    ready: list[T] = []
+    only = True
+    while graph.is_active():
+        for label in graph.get_ready():
+            heappush(ready, label)
+        only &= len(ready) == 1
+        order.append(heappop(ready))
+        graph.done(order[-1])
+    return order, only
 
 
 def is_alphabetical(levels: Iterable[object]) -> bool:

@@ -39,7 +39,7 @@ class RandomDesign:
         self.group_name = names.shown(":".join(formula.group))
         self._label = f"The random term {self.text}"
         self._matrix = Matrix(formula.effects, context.namespace, logical)
-        self._groups = [Expression(code, self._label, context) for code in formula.group]
+        self.groups = [Expression(code, self._label, context) for code in formula.group]
 
     def learn(self, scope: Scope, scale: float) -> list[Self]:
         """Fix the columns, from the rows with a response and the response's spread.
@@ -81,13 +81,13 @@ class RandomDesign:
 
     def levels(self, scope: Scope) -> list[pd.Categorical]:
         """Each row's value of each grouping factor."""
-        groups = (group(scope) for group in self._groups)
+        groups = (group(scope) for group in self.groups)
         values = (value.values if isinstance(value, Coded) else value for value in groups)
         return [complete_levels(value, self._label, scope) for value in values]
 
     def _codes(self, scope: Scope) -> Ints:
         """A code for each row's group."""
-        groups = [group(scope) for group in self._groups]
+        groups = [group(scope) for group in self.groups]
         if all(_is_numbers(value, scope.size) for value in groups):
             return ranks(*groups)
         return ranks(*map(sortable, self.levels(scope)))

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from ..data.columns import Column, clean, is_date
 from ..data.order import (
     Order,
     Step,
+    following,
     has_number,
     is_chosen,
     is_opening,
@@ -91,8 +91,13 @@ def may_tell_time(name: str, of: str) -> bool:
     return bool(_ABOUT_TIME.search(name)) or name.casefold().startswith(of.casefold())
 
 
-def clocks_in(frame: pd.DataFrame, name: str, spec: Spec, usage: Usage) -> Clocks:
-    """What a frame's times, dates and order of rows say of the order of one column's labels."""
+def clocks_in(
+    frame: pd.DataFrame, name: str, spec: Spec, usage: Usage, places: pd.Index | None = None
+) -> Clocks:
+    """What a frame's times, dates and order of rows say of the order of one column's labels.
+
+    If the frame is a part of a table, `places` says where its rows lie in that.
+    """
     values = pd.Categorical(clean(frame[name]))
     cluster = cluster_codes(scope_of(frame, spec.cluster, spec.cluster), spec.cluster)
     clocks: dict[str | None, Clock] = {}
@@ -103,7 +108,8 @@ def clocks_in(frame: pd.DataFrame, name: str, spec: Spec, usage: Usage) -> Clock
             times = _times(column, other == spec.visits)
             if times is not None:
                 clocks[other] = read_clock(values, cluster, times, is_date(column))
-    clocks[None] = read_clock(values, cluster, np.arange(len(frame), dtype=float))
+    rows = np.arange(len(frame)) if places is None else places
+    clocks[None] = read_clock(values, cluster, np.asarray(rows, float))
     return clocks
 
 
@@ -117,23 +123,10 @@ def _times(column: pd.Series, is_visit: bool) -> Floats | None:
     return None
 
 
-def _only_order(labels: Iterable[str], steps: Iterable[Step]) -> tuple[str, ...] | None:
+def _only_order(labels: Sequence[str], steps: Iterable[Step]) -> tuple[str, ...] | None:
     """The one order that takes every step forwards; None if there are several, or none."""
-    graph: TopologicalSorter[str] = TopologicalSorter(dict.fromkeys(labels, ()))
-    for first, second in steps:
-        graph.add(second, first)
-    try:
-        graph.prepare()
-    except CycleError:
-        return None
-    order: list[str] = []
-    while graph.is_active():
-        ready = graph.get_ready()
-        if len(ready) > 1:
-            return None
-        order += ready
-        graph.done(*ready)
-    return tuple(order)
+    order, only = following(labels, steps)
+    return tuple(order) if only else None
 
 
 def _order_by(clock: Clock, labels: Sequence[str], known: list[Step]) -> tuple[str, ...] | None:

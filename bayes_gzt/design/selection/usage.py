@@ -59,10 +59,11 @@ class Usage:
         # The columns that are taken as labels, and those of which every digit counts.
         self.labels = {*spec.cluster, *(c for f in every for c in f.columns_by_use()[0])}
         self.exact = {*spec.cluster, *self.visits, *(c for f in every for c in f.exact_columns)}
+        # The columns that do more on a right-hand side than group a random term.
+        self.valued = names.columns_in(" ".join(code for f in every for code in f.values))
         # The columns along which a structure runs, and all those whose order anything may show.
         self.axes = self.formulas["correlation"].axes
-        valued = names.columns_in(" ".join(code for f in every for code in f.values))
-        self.orderable = list(dict.fromkeys([*valued, *self.visits]))
+        self.orderable = list(dict.fromkeys([*self.valued, *self.visits]))
         # A formula also names the columns of the terms that it removes.
         code = " ".join(names.protect(text, columns) for text in self.texts.values())
         self.named = list(dict.fromkeys([*self.columns, *names.columns_in(code)]))
