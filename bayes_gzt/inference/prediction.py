@@ -195,9 +195,9 @@ class Targets:
             members = rows_in_same_group(design, scope.take(order), count, codes[order])
             self._groups = GroupMeans(self._rows, seen, members)
         else:
-            linked = chosen[chosen < count]
-            first = np.arange(len(linked))  # the targets come before the given rows
-            self._given = Given(seen, linked, placed.row_cluster[first], placed.where[first])
+            targets = chosen[chosen < count]
+            first = np.arange(len(targets))  # they come before the given rows
+            self._given = Given(seen, targets, placed.row_cluster[first], placed.where[first])
             self._loadings = random.take(first).z if random else None
 
     @property
