@@ -16,8 +16,10 @@ from scipy import linalg
 
 from ...core.arrays import Floats, Ints
 from ...design.design import Design
+from ...design.language import names
 from ...design.language.formula import term_name
 from ...design.language.terms import Term
+from ...runtime.errors import listed, warn
 from ..errors.uncertainty import Cov
 from ..fitted import Fitted
 from ..wald import joint_test
@@ -94,12 +96,22 @@ class _Coding:
         return dict(zip(terms, coefficients, strict=True))
 
 
+def _of_ordinary_terms(design: Design, predictors: Predictors) -> Floats:
+    """What each working coefficient adds to the terms outside `s()` and `shrink()`: (p, rows)."""
+    matrix = design.encoder.matrices["mean"]
+    columns = matrix(predictors.rows)
+    for term in matrix.penalised:
+        columns[term.every_column] = 0
+    mean = design.blocks["mean"]
+    return np.asarray(design.to_data[mean, mean].T @ columns)
+
+
 def _hypotheses(design: Design, marginal: bool) -> dict[Term, Floats]:
     """Contrasts (q, p) of the mean's working coefficients: of type III if `marginal`, or II."""
     predictors = Predictors(design)
     if not predictors.formula.terms:
         return {}
-    x = design.encoder.columns("mean", predictors.rows)
+    x = _of_ordinary_terms(design, predictors)
     labels = {code: plain.codes.astype(np.int64) for code, plain in predictors.plain_labels.items()}
     flags = {code: predictors.numbers[code][0].astype(np.int64) for code in predictors.flags}
     # An indicator that picks out some cells has no second level to be crossed with the others.
@@ -152,5 +164,10 @@ def table(fitted: Fitted, kind: AnovaType, cov: Cov | None) -> pd.DataFrame:
             continue
         test = joint_test(fitted, matrix, 0.0, cov, 0.95)
         rows[term_name(term)] = (test.statistic / q, q, test.df_denominator, test.pvalue)
+    if shared := [names.shown(term.code) for term in design.formulas["mean"].shared]:
+        warn(
+            f"The F tests leave out {listed(shared)}, since shrunk coefficients have no such test. "
+            "Use smooths() to test them."
+        )
     columns = ["statistic", "df", "df_denominator", "pvalue"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)

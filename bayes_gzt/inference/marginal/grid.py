@@ -87,9 +87,9 @@ class Grid:
 
     def _sets(self) -> list[list[str]]:
         """The averaged columns, in sets that share no term, and so can be averaged in turn."""
-        formula = self._predictors.formula
+        predictors = self._predictors
         sets = [{name} for name in self._averaged]
-        for code in [*map(" ".join, formula.terms), *formula.offsets]:
+        for code in [*map(" ".join, predictors.products), *predictors.formula.offsets]:
             if linked := [s for s in sets if s & set(names.columns_in(code))]:
                 sets = [s for s in sets if s not in linked] + [set().union(*linked)]
         return [[name for name in self._averaged if name in s] for s in sets]
@@ -180,7 +180,7 @@ class Grid:
                 "A mean shown as NaN is not estimable: it needs a level, or a combination of "
                 "levels, that no fitted row has."
             )
-        terms = [set(names.columns_in(" ".join(term))) for term in self._predictors.formula.terms]
+        terms = [set(names.columns_in(" ".join(term))) for term in self._predictors.products]
         crossed = {name for term in terms if term & set(self.factors) for name in term}
         if hidden := [name for name in self._averaged if name in crossed]:
             notes.append(

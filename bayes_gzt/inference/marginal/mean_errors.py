@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
-from ...runtime.errors import tail_of
+from ...runtime.errors import tail_of, warn
 from ..errors.uncertainty import Cov
 from ..fitted import Fitted
 from . import multiplicity
@@ -81,7 +81,23 @@ class FromFit:
             "lower": lower,
             "upper": upper,
         }
+        unknown = ~varies & self._shrunk_away(gradient, size)
+        if unknown.any():
+            warn(
+                "Some differences are exactly zero, because the scale of an s() or shrink() term "
+                "is estimated as zero. That does not make them known, so they have no standard "
+                "error or interval. For those, sample() the posterior."
+            )
+            for name in ("se", "lower", "upper"):
+                columns[name] = np.where(unknown, np.nan, columns[name])
         return _blanked(columns, of, endless)
+
+    def _shrunk_away(self, gradient: Floats, rounding: Floats) -> Flags:
+        """Which values depend on shared coefficients whose scale ended at zero."""
+        design = self.fitted.design
+        stopped = self.fitted.estimate.boundary & ~design.likelihood.ordinary
+        moves = design.to_working[:, stopped] / np.diag(design.to_working)[stopped]
+        return np.asarray(np.linalg.norm(gradient @ moves, axis=1) > rounding)
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,10 @@ class Predictors:
         self.formula = formula = design.formulas["mean"]
         self.rows = rows = design.scope.take(np.flatnonzero(design.selection.observed))
         self.columns = names.columns_in(" ".join([*formula.factors, *formula.offsets]))
+        # Every product of factors that has columns, in `s()` and `shrink()` too.
+        self.products = [*formula.terms]
+        for shared in formula.shared:
+            self.products += [(*term, shared.by) if shared.by else term for term in shared.terms]
         self.logical = flags.logical_columns(design.data, self.columns)
         context = Context(design.spec.namespace, formula.old_rules)
         self._code = {
