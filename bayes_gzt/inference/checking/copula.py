@@ -157,11 +157,11 @@ def _deviates(observed: Floats, drawn: Floats, free: int, decisive: list[int]) -
     return Evidence(plain, np.sign(plain) * np.minimum(modelled, robust))
 
 
-def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Evidence]]:
-    """The evidence along each direction."""
+def evidence(fitted: Fitted, sample: Sample, phi: Floats) -> Iterator[tuple[Direction, Evidence]]:
+    """The evidence along each direction, at the estimate or at some φ near it."""
     design = fitted.design
     likelihood = sample.likelihood
-    scores = _Scores(sample, fitted.phi)
+    scores = _Scores(sample, phi)
     n = len(sample.sizes)
     directions = _directions(fitted, sample, scores.rho)
     contrasts = [direction.contrasts() for direction in directions]

@@ -164,6 +164,8 @@ class Directions:
             if labels:
                 return structures + lags or remedies.unstructured(code)
             bend = remedies.pair_term(f"gap({code})") or remedies.pair_term(f"sqrt(gap({code}))")
+            if remedies.covered("correlation", f"gap({code})"):
+                return structures
             return structures + bend + lags
 
         finding = f"the correlation changes with the gap in {name} otherwise than the model says"

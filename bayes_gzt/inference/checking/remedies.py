@@ -6,6 +6,7 @@ from dataclasses import replace
 from ...design.design import Design
 from ...design.language import names
 from ...design.language.formula import Formula, RandomFormula
+from ...design.language.shared_terms import shared_formula
 from ...design.language.terms import Term
 from ...structures import STRUCTURES
 
@@ -18,6 +19,10 @@ def spelled(arguments: Arguments) -> str:
     return ", ".join(f'{name}="{text}"' for name, text in escaped.items())
 
 
+def _same_columns(first: str, second: str) -> bool:
+    return names.columns_in(first) == names.columns_in(second)
+
+
 class Remedies:
     """Each method gives a list of one remedy, or of none if it cannot apply or changes nothing.
 
@@ -28,6 +33,12 @@ class Remedies:
     def __init__(self, design: Design, random_terms: bool = True) -> None:
         self._formulas = {formula.part: formula for formula in design.formulas.values()}
         self._random_terms = random_terms
+        # A smooth that is multiplied by a number fits no curve of its own.
+        self._shared = [
+            (part, term.formula)
+            for part, term in design.encoder.penalised
+            if term.level or not term.formula.by
+        ]
         self._mean = design.formulas["mean"]
         self._pairs = design.formulas["correlation"]
         self._lost = design.selection.lost_responses > 0 and design.spec.missing == "drop"
@@ -47,16 +58,30 @@ class Remedies:
         }
         return [arguments] if arguments else []
 
+    def covered(self, part: str, *term: str) -> bool:
+        """Whether a part shrinks this term, or has a smooth of it or of a function of it."""
+        code = ":".join(term)
+        return any(
+            set(term) in map(set, shared.terms)
+            or (code in (shared.along or "") and _same_columns(code, shared.along or ""))
+            for owner, shared in self._shared
+            if owner == part
+        )
+
     def variance(self, code: str, instead_of: str = "") -> list[Arguments]:
         """Add a term to the variance formula."""
+        if self.covered("variance", instead_of or code):
+            return []
         old = self._formulas["variance"]
         terms = dict.fromkeys([*(t for t in old.terms if t != (instead_of,)), (code,)])
         return self._changed(replace(old, terms=tuple(terms)))
 
     def pair_term(self, code: str) -> list[Arguments]:
         """Add a pair term. Independent rows also get a common correlation."""
+        if self.covered("correlation", code):
+            return []
         old = self._pairs
-        bare = not (old.terms or old.structure or self._mean.random)
+        bare = not (old.factors or old.structure or self._mean.random)
         terms = tuple(dict.fromkeys([*old.terms, (code,)]))
         return self._changed(replace(old, terms=terms, intercept=old.intercept or bare))
 
@@ -65,13 +90,23 @@ class Remedies:
         if self._pairs.structure and "by" not in self._options:
             return self.restructured(by=code)
         # Without an intercept the factor's columns would add one, which may be redundant.
-        implicit = self._mean.random or self._pairs.structure or self._pairs.terms
+        implicit = self._mean.random or self._pairs.structure or self._pairs.factors
         return self.pair_term(f"both({level})" if implicit and not self._pairs.intercept else code)
 
     def unstructured(self, code: str) -> list[Arguments]:
-        """Give each pair of levels its own correlation, which leaves random terms nothing."""
-        pairs = Formula("correlation", None, False, ((f"pair({code})",),), ())
-        changes = self._changed(replace(self._mean, random=()), pairs)
+        """Give each pair of levels its own correlation, which leaves random terms nothing.
+
+        It would leave nothing to smooths and shrunk terms either, so beside those it is shrunk too.
+        """
+        term = f"pair({code})"
+        if self.covered("correlation", term):
+            return []
+        if self._pairs.shared:
+            shrunk = shared_formula(f"shrink({term})", [(term,)], ())
+            changes = self._changed(replace(self._pairs, shared=(*self._pairs.shared, shrunk)))
+        else:
+            pairs = Formula("correlation", None, False, ((term,),), ())
+            changes = self._changed(replace(self._mean, random=()), pairs)
         # Where visits are dropped, the entries of log R no longer mean the same in every cluster.
         if self._lost:
             return [(changes[0] if changes else {}) | {"missing": "marginalize"}]
@@ -110,12 +145,14 @@ class Remedies:
         """Give a group one random term, with an intercept, its present effects and `code`."""
         if not self._random_terms:
             return []
+        labelled = [f"C({factor})" for factor in group]
         mean = self._mean
         pairs = self._pairs
         of_group = [term for term in mean.random if set(term.group) == set(group)]
         terms = [t for term in of_group for t in term.effects.terms] + ([(code,)] if code else [])
-        effects = Formula("random", None, True, tuple(dict.fromkeys(terms)), ())
-        if [term.effects for term in of_group] == [effects]:
+        intercept = not self.covered("mean", *group) and not self.covered("mean", *labelled)
+        effects = Formula("random", None, intercept, tuple(dict.fromkeys(terms)), ())
+        if not effects.has_columns or [term.effects for term in of_group] == [effects]:
             return []
         others = [term for term in mean.random if term not in of_group]
         if group == self.cluster:  # the random intercept takes over any common correlation

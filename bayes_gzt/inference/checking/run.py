@@ -3,8 +3,10 @@
 import numbers
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import pandas as pd
 
+from ...core.arrays import Floats
 from ...likelihood.likelihood import evaluating
 from ...runtime.errors import whole_number
 from ..fitted import Fitted
@@ -18,10 +20,25 @@ MAX_PAIRS = 50_000
 _USUAL_SIZE = 40
 
 
+def _with_typical_shared(fitted: Fitted) -> Floats:
+    """φ, with any shared coefficients as far from their estimates as the true ones typically are.
+
+    The tests project every coefficient out, which removes its error to first order. But many shared
+    ones, as of shrink(id), each overfit a little, and that adds up. Residuals from a draw of them
+    given the data are distributed as the true errors are. Steps of ±1 sd give such a draw the right
+    spread with the least noise, and they are the same on every run.
+    """
+    phi = fitted.phi.copy()
+    if shared := fitted.design.likelihood.shared:
+        root = fitted.uncertainty.root()[shared.places]
+        phi[shared.places] += root @ np.random.default_rng(0).choice([-1.0, 1.0], root.shape[1])
+    return phi
+
+
 def evidence(fitted: Fitted, rows: sample.Sample) -> Iterator[tuple[Direction, Evidence]]:
     """The evidence along each direction."""
     tests = score if rows.likelihood.provides("elliptical errors") else copula
-    return tests.evidence(fitted, rows)
+    return tests.evidence(fitted, rows, _with_typical_shared(fitted))
 
 
 def check(

@@ -118,7 +118,10 @@ class _ScoreTest:
         m = sample.sizes
         self._diagonal = a == b
         self._roots = [_inverse_root(matrices) for matrices in sample.matrices(sigma)]
-        columns = np.vstack([likelihood.y - moments.mean, likelihood.mean_slopes(moments)])
+        x = likelihood.mean_slopes(moments)
+        if not family.gaussian:  # H is only approximate then, so shared columns must not swell it
+            x = x[likelihood.ordinary[likelihood.blocks["mean"]]]
+        columns = np.vstack([likelihood.y - moments.mean, x])
         whitened = self._times(self._roots, columns.T[sample.rows])
         quad = np.add.reduceat(whitened[:, 0] ** 2, sample.start[:-1])
         whitened *= np.sqrt(family.weights(parameters, m, quad))[sample.cluster, None]
@@ -259,12 +262,12 @@ def _inverse_root(sigma: Floats) -> Floats:
     return np.asarray(vectors / np.sqrt(values)[:, None] @ vectors.mT / sd)
 
 
-def evidence(fitted: Fitted, sample: Sample) -> Iterator[tuple[Direction, Evidence]]:
-    """The evidence along each direction."""
+def evidence(fitted: Fitted, sample: Sample, phi: Floats) -> Iterator[tuple[Direction, Evidence]]:
+    """The evidence along each direction, at the estimate or at some φ near it."""
     design = fitted.design
     likelihood = sample.likelihood
     searched = fitted.searched
-    moments = likelihood.moments(fitted.phi)
+    moments = likelihood.moments(phi)
     changes = _Changes(sample, moments.covariance)
     slopes = changes.of_parameters(bool(searched.free[design.blocks["random"]].all()))
     basis = searched.basis[likelihood.spread]
