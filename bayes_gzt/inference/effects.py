@@ -51,9 +51,10 @@ class Groups:
         random = design.likelihood.covariance.random
         cluster = design.likelihood.layout.cluster
         if random is None:
+            shrunk = " Those of shrink() are in coef." if design.likelihood.shared else ""
             raise ValueError(
                 "This model has no random term, so it has no effects to predict. Add one such as "
-                "(1 | id) to the mean formula, or use predict(new, given=data)."
+                f"(1 | id) to the mean formula, or use predict(new, given=data).{shrunk}"
             )
         self._terms = []
         keys = []

@@ -265,8 +265,9 @@ def has_effects(design: Design, effects: object, given: object) -> bool:
             "fitted ones, pass them all as given."
         )
     if effects and not design.encoder.random and design.correlated:
+        kept = " The effects of shrink() are always kept." if design.likelihood.shared else ""
         warn(
             "This model has no random term, so effects=True changes nothing and the predictions "
-            "are those for new clusters. To use a cluster's own rows, pass given=data."
+            f"are those for new clusters. To use a cluster's own rows, pass given=data.{kept}"
         )
     return bool(effects and design.encoder.random)
