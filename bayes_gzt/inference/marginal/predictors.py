@@ -9,19 +9,11 @@ from ...design.design import Design
 from ...design.evaluation import flags
 from ...design.evaluation.expression import Context, Expression
 from ...design.evaluation.factors import Levels, flattened
-from ...design.evaluation.scope import Scope, as_numbers, is_labels, without_rounding
+from ...design.evaluation.scope import Scope, is_labels, without_rounding
+from ...design.evaluation.shared_columns import numeric_columns
 from ...design.language import names
-from ...design.language.operators import Value, is_logical
+from ...design.language.operators import is_logical
 from ...runtime.errors import silenced
-
-
-def _as_columns(values: Value, label: str, scope: Scope) -> Floats:
-    values = getattr(values, "__wrapped__", values)
-    if isinstance(values, dict):
-        return np.array([v for k, v in values.items() if not str(k).startswith("__")], float)
-    if np.ndim(values) == 2:
-        return np.asarray(values, float).T
-    return as_numbers(values, label, scope)[None]
 
 
 class Predictors:
@@ -50,7 +42,7 @@ class Predictors:
         for code, expression in self._code.items():
             values = expression(rows)
             if not is_labels(values):
-                self.numbers[code] = _as_columns(values, expression.label, rows)
+                self.numbers[code] = numeric_columns(values, expression.label, rows)
                 if flags.is_flag(code, is_logical(values), self.logical):
                     self.flags.add(code)
                 continue
