@@ -97,7 +97,6 @@ def test_effects_beside_a_shrunk_factor_are_those_of_nested_random_terms():
         np.testing.assert_allclose(pair[0]["upper"], pair[1]["upper"], atol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_count_given_another_follows_the_copula():
     pairs = DATA.groupby("id").head(2)
     scores = np.random.default_rng(0).multivariate_normal([0, 0], 0.5 + 0.5 * np.eye(2), 40)
