@@ -31,7 +31,7 @@ from ..sharded.learning import KnownStates
 from ..sharded.table import together
 from ..sharded.workers import DaskFrame, is_dask
 from .fit import Fit
-from .result import NOT_ON_DASK, predicted
+from .result import NOT_ON_DASK, Table, predicted
 
 
 def refusing_all_but[T: type](*inherited: str) -> Callable[[T], T]:
@@ -126,6 +126,14 @@ class ShardedFit(Fit):
             with_sample = partial(predict, recipe.sample)
             return prediction.with_effects(fitted.design, table, with_sample, new)
         return prediction.predicted(fitted.design, partial(predict, None), new, given)
+
+    def log_density(self, new: Table) -> pd.Series:
+        if is_dask(new):
+            raise ValueError(
+                "log_density() scores new clusters in one process, so it takes no Dask frame. Pass "
+                "new.compute(), or some whole clusters at a time."
+            )
+        return Fit.log_density(self, new)
 
     def fitted(self) -> DaskFrame:
         phi = self._inferred.phi

@@ -20,6 +20,7 @@ from ..design.evaluation.scope import Scope, is_labels, without_rounding
 from ..design.language import names
 from ..design.language.formula import Formula
 from ..design.language.operators import Value
+from ..design.language.terms import Term
 from ..design.selection.schedule import visits_of
 from ..inference.components import MOST_SHOWN
 from ..runtime.errors import silenced
@@ -59,6 +60,14 @@ def _factors(
     return {code: (expression(scope), expression.label) for code, expression in expressions}
 
 
+def _terms(formula: Formula) -> list[Term]:
+    """Every product of factors that gives columns, those of `s()` and `shrink()` included."""
+    terms = list(formula.terms)
+    for shared in formula.shared:
+        terms += [(*term, shared.by) if shared.by else term for term in shared.terms]
+    return terms
+
+
 def _of_rows(model_frame: ModelFrame, picker: ClusterPicker) -> None:
     _of_schedule(model_frame, picker)
     scope, cluster = model_frame.seen
@@ -76,7 +85,7 @@ def _of_rows(model_frame: ModelFrame, picker: ClusterPicker) -> None:
         factors = _factors(model_frame, formula, scope)
         if formula.part == "mean":  # to show that the terms do not fit the response exactly
             factors[""] = (y, response.label)
-        picker.cover_rank(formula.terms, factors, scope, cluster)
+        picker.cover_rank(_terms(formula), factors, scope, cluster)
     if columns := usage.formulas["variance"].covariates:
         keys = ranks(*(sortable(scope.values[names.token(name)]) for name in columns))
         picker.cover_levels(keys, cluster, MOST_SHOWN + 1)
@@ -123,9 +132,9 @@ def _of_pairs(model_frame: ModelFrame, picker: ClusterPicker) -> None:
     if model_frame.structure:
         _of_structure(model_frame.structure.kind, pairs, owner, picker)
     formula = model_frame.outline.correlation
-    if pairs.scope and formula.terms:
+    if pairs.scope and formula.factors:
         factors = _factors(model_frame, formula, pairs.scope)
-        picker.cover_rank(formula.terms, factors, pairs.scope, owner[pairs.a])
+        picker.cover_rank(_terms(formula), factors, pairs.scope, owner[pairs.a])
 
 
 def _at_random(rows: int, model_frame: ModelFrame, picker: ClusterPicker) -> None:
@@ -199,7 +208,7 @@ def draw(outline: ModelOutline, shards: OnWorkers) -> tuple[States, pd.DataFrame
         outline = replace(outline, scheduled=_Search(outline, {}, _of_schedule).run(shards))
     states = learning.learn(outline, shards)
     covering = _Search(outline, states, _of_rows).run(shards)
-    if len(covering) and (outline.correlation.terms or outline.correlation.structure):
+    if len(covering) and (outline.correlation.factors or outline.correlation.structure):
         covering = _Search(outline, states, _of_pairs, covering).run(shards)
     at_random = partial(_at_random, setting("sample-rows", _SAMPLE_ROWS))
     further = _Search(outline, states, at_random).run(shards)

@@ -1,12 +1,13 @@
-"""Learning the states of `scale`, `poly`, splines and summaries from the whole table.
+"""Learning the states of `scale`, `poly`, splines, smooths and summaries from the whole table.
 
 Each round runs the formulas on every piece as far as the first call that has no state yet, and
 keeps that call's argument on the workers. So `poly(scale(x), 2)` takes two rounds.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from operator import attrgetter
@@ -37,13 +38,16 @@ type States = Mapping[Key, Value]
 _ON_OTHER_ROWS = ("The correlation term", "The structure", "The random term (")
 # A longer array among the options of a call is taken to hold a value for each row.
 _MOST_CONSTANTS = 100
+# A smooth counts distinct values. Different pieces give a distance that is no simple number with
+# different last digits, so only these binary digits of it count.
+_BITS = 40
 
 
 def _refuse(label: str) -> NoReturn:
     raise ValueError(
         f"{label} cannot be learned across shards: it takes from other rows something that Dask "
         "cannot add up. Compute it as a column of the frame first, or use scale, center, poly, bs, "
-        "cr, cc, or the mean, sd, var, min, max, sum, median or quantile of one numeric column."
+        "cr, cc, s, or the mean, sd, var, min, max, sum, median or quantile of one numeric column."
     )
 
 
@@ -91,8 +95,13 @@ class KnownStates(NamedTuple):
         if any(map(_has_rows, [*args[1:], *call.kwargs.values()])):
             _refuse(call.label)
         x = args[0] if is_labels(args[0]) else np.asarray(args[0], float)
-        tally = Tally.of(as_numbers(x, call.label, call.scope) + 0.0, call.scope.weights)
-        raise _MissingState(key, StateRequest(call.label, name, args[1:], call.kwargs), tally)
+        x = as_numbers(x, call.label, call.scope) + 0.0
+        rounding = call.scope.rounding or {}
+        if name == "s" and rounding:
+            fraction, exponent = np.frexp(x)
+            x = np.ldexp(np.rint(np.ldexp(fraction, _BITS)), exponent - _BITS)
+        request = StateRequest(call.label, name, args[1:], call.kwargs, rounding)
+        raise _MissingState(key, request, Tally.of(x, call.scope.weights))
 
     def refuse(self, label: str) -> None:
         _refuse(label)
@@ -148,6 +157,12 @@ def _tally(key: Key, asked: _Asked) -> Tally:
     return asked.tallies.get(key) or merged()
 
 
+def _common_rounding(requests: Iterable[StateRequest]) -> dict[str, float]:
+    """The greatest rounding error that any piece finds in each pair term, if a smooth needs it."""
+    errors = (item for r in requests if r.name == "s" for item in r.rounding.items())
+    return dict(sorted(errors))
+
+
 def learn(outline: ModelOutline, shards: OnWorkers) -> States:
     """The state of every call that needs one."""
     states: dict[Key, Value] = {}
@@ -157,6 +172,10 @@ def learn(outline: ModelOutline, shards: OnWorkers) -> States:
         requests = list(chain.from_iterable(asked.each(attrgetter("requests"))))
         if not requests:
             break
+        rounding = _common_rounding(request for _, request in requests)
+        if rounding and not outline.rounding:  # ask again, with every piece rounding alike
+            outline = replace(outline, rounding=rounding)
+            continue
         for key, request in dict(requests).items():
             if any(_plain(other) != _plain(request) for same, other in requests if same == key):
                 _refuse(request.label)  # as where knots come from a function of the rows

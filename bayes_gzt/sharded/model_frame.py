@@ -5,19 +5,20 @@ it on, and under the same label.
 """
 
 import ast
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Ints
+from ..core.arrays import Floats, Ints
 from ..design.correlation.arrangement import DistinctPairs
 from ..design.correlation.pairs import PairDesign
 from ..design.correlation.series import LONGEST_DENSE, series_pairs
 from ..design.correlation.structure import Places, StructureDesign
+from ..design.data.rounding import Lags
 from ..design.evaluation.expression import Context, Expression
 from ..design.evaluation.scope import Scope
 from ..design.language import names
@@ -39,6 +40,8 @@ class ModelOutline:
     usage: Usage
     # Clusters that show every visit, and whether each column follows the visit or the cluster.
     scheduled: pd.DataFrame | None = None
+    # The `Lags.slack` of some pair terms, so that a value is rounded alike in every piece.
+    rounding: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def correlation(self) -> Formula:
@@ -72,6 +75,17 @@ class Pairs(NamedTuple):
     places: Places | None  # what a structure knows of each row
 
 
+class _CommonLags(Lags):
+    """Allows for the rounding error of other pieces too."""
+
+    def __init__(self, slack: float) -> None:
+        super().__init__()
+        self._least = slack / 2
+
+    def __call__(self, values: Floats, error: float) -> Floats:
+        return super().__call__(values, max(error, self._least))
+
+
 class ModelFrame:
     """Whole clusters, with the rows that a design would keep, and its expressions on them."""
 
@@ -103,6 +117,8 @@ class ModelFrame:
         self.row_formulas += [term.effects for term in mean.random]
         self.random = [RandomDesign(term, self._context, ()) for term in mean.random]
         self.pair_design = PairDesign(outline.correlation, spec.namespace)
+        for name, slack in outline.rounding.items():
+            self.pair_design.terms[name].lags = _CommonLags(slack)
         code = outline.correlation.structure
         self.structure = StructureDesign(code, self._context) if code else None
 

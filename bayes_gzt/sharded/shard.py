@@ -22,6 +22,7 @@ from ..families.joining.integration_plan import IntegrationPlan
 from ..likelihood import restricted
 from ..likelihood.likelihood import Evaluation, Likelihood, evaluating
 from ..likelihood.pooled import Pooled, pooled, total_curvature, total_evaluation
+from ..likelihood.shared import SharedTerms
 from ..runtime.errors import SingularError, collecting
 from ..structures.named import Named
 from ..structures.random_terms import RandomTerms
@@ -55,14 +56,15 @@ class Coordinates(NamedTuple):
     effects: list[Floats]  # each random term's `to_data`
     structure: Named | None
     joint: Joint
+    shared: SharedTerms | None
 
     @classmethod
     def of(cls, design: Design) -> Self:
         """The working coordinates of a design."""
         likelihood = design.likelihood
         effects = [term.to_data for term in design.encoder.random]
-        shared = (likelihood.covariance.structure, likelihood.joint)
-        return cls(design.index.tolist(), design.to_data, effects, *shared)
+        common = (likelihood.covariance.structure, likelihood.joint, likelihood.shared)
+        return cls(design.index.tolist(), design.to_data, effects, *common)
 
     def adopt(self, design: Design, likelihood: Likelihood) -> Likelihood:
         """Some clusters of another design of the same model, in these coordinates."""
@@ -85,8 +87,8 @@ class Coordinates(NamedTuple):
             strict=True,
         )
         loadings = tuple(
-            loading._replace(values=np.linalg.solve(term.to_data, shared).T @ loading.values)
-            for loading, term, shared in terms
+            loading._replace(values=np.linalg.solve(term.to_data, common).T @ loading.values)
+            for loading, term, common in terms
         )
         model = replace(
             model,
@@ -95,7 +97,8 @@ class Coordinates(NamedTuple):
             structure=self.structure,
             random=RandomTerms(loadings) if loadings else None,
         )
-        return replace(likelihood, x=mean.T @ likelihood.x, covariance=model, joint=self.joint)
+        x = mean.T @ likelihood.x
+        return replace(likelihood, x=x, covariance=model, joint=self.joint, shared=self.shared)
 
 
 class View(NamedTuple):
@@ -175,7 +178,7 @@ def _covariates(design: Design, rows: Ints) -> dict[str, Column]:
     return {name: design.scope.values[names.token(name)][rows] for name in sorted(wanted)}
 
 
-def build(recipe: Recipe, shared: Coordinates, pieces: Pieces) -> Shard:
+def build(recipe: Recipe, common: Coordinates, pieces: Pieces) -> Shard:
     """The shard of some pieces. Each has a design of its own, with all of a design's checks."""
     likelihoods: list[Likelihood] = []
     rows: list[Ints] = []
@@ -188,7 +191,7 @@ def build(recipe: Recipe, shared: Coordinates, pieces: Pieces) -> Shard:
             # The later rows were added from the sample.
             clusters = np.flatnonzero(design.positions[starts[:-1]] < len(piece))
             if len(clusters):
-                likelihood = shared.adopt(design, design.likelihood.take(clusters))
+                likelihood = common.adopt(design, design.likelihood.take(clusters))
                 taken, _ = take_segments(starts, clusters)
                 columns = _covariates(design, design.arrangement.rows[taken])
                 census = census.with_likelihood(likelihood, bool(design.spec.censored), columns)

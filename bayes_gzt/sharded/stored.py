@@ -8,6 +8,7 @@ import pandas as pd
 from ..core.arrays import Floats, starts_of
 from ..design.design import Design
 from ..design.language import names
+from ..design.language.smooth import Spline
 from ..design.selection.rows import cluster_codes, scope_of
 from ..design.spec import Spec
 from ..estimation.estimate import Estimate
@@ -64,6 +65,8 @@ def skeleton(fitted: ShardedFitted) -> ShardedFitted:
 
 
 def _encoded(value: object) -> object:
+    if isinstance(value, Spline):
+        return {"spline": list(map(_encoded, value))}
     if isinstance(value, dict):
         return {"items": [[key, _encoded(item)] for key, item in value.items()]}
     return {"array": value.tolist()} if isinstance(value, np.ndarray) else value
@@ -72,6 +75,8 @@ def _encoded(value: object) -> object:
 def _decoded(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
+    if "spline" in value:
+        return Spline(*map(_decoded, value["spline"]))
     if "array" in value:
         return np.array(value["array"], float)
     return {tuple(k) if isinstance(k, list) else k: _decoded(item) for k, item in value["items"]}

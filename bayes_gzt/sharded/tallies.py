@@ -59,6 +59,13 @@ def _weighted(function: Callable[[Floats], Floats], tally: Tally) -> Floats | fl
     return function(tally.values) @ tally.counts if len(tally.values) else 0.0
 
 
+def _products(function: Callable[[Floats], Floats], tally: Tally) -> Floats | float:
+    if not len(tally.values):
+        return 0.0
+    columns = function(tally.values)
+    return (columns * tally.counts) @ columns.T
+
+
 def _ends(tally: Tally) -> Floats:
     return np.append(tally.values[:1], tally.values[-1:])
 
@@ -105,6 +112,10 @@ class ShardedValues:
         """Their variance about the mean, or about another centre."""
         origin = self.mean if centre is None else centre
         return float(self.sum(lambda x: (x - origin) ** 2) / (self.count - ddof))
+
+    def moments(self, function: Callable[[Floats], Floats]) -> Floats:
+        """The mean of each product of two of the columns (k, values) that a function gives."""
+        return np.asarray(self._tallies.total(partial(_products, function)) / self.count)
 
     @cached_property
     def range(self) -> tuple[float, float]:

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
-from ..design.language import r_functions
+from ..design.language import r_functions, smooth
 from ..design.language.functions import FUNCTIONS, SUMMARIES
 from ..design.language.operators import Value
 from .tallies import ShardedValues
 
 type Options = Mapping[str, Value]
 
-TRANSFORMS = ("scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc")
+TRANSFORMS = ("scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc", "s")
 
 
 class StateRequest(NamedTuple):
@@ -26,6 +26,7 @@ class StateRequest(NamedTuple):
     name: str  # such as "poly", "sd", "np.std", or ".std" for the method
     args: tuple[Value, ...]
     kwargs: dict[str, Value]
+    rounding: Mapping[str, float]  # on pairs, the error in the values of each pair term
 
 
 def name_of(function: Value) -> str | None:
@@ -92,7 +93,15 @@ def _spline(x: ShardedValues, name: str, options: Options) -> dict[str, Value]:
     return state
 
 
+def _smooth(x: ShardedValues, k: int = smooth.KNOTS) -> dict[str, Value]:
+    distinct = x.distinct()
+    knots = distinct.quantiles(smooth.knot_shares(k, int(distinct.count)))
+    return {"spline": smooth.Spline.of(knots, x.moments(partial(smooth.raw_columns, knots)))}
+
+
 def _transform(x: ShardedValues, request: StateRequest) -> dict[str, Value]:
+    if request.name == "s":
+        return _smooth(x, *request.args, **request.kwargs)
     bound = inspect.signature(FUNCTIONS[request.name]).bind(None, *request.args, **request.kwargs)
     bound.apply_defaults()
     options = {k: v for k, v in list(bound.arguments.items())[1:] if not k.startswith("_")}
