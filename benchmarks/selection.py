@@ -5,6 +5,7 @@ is 0.8 × 0.7^lag. All fits are by REML.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ SUBJECTS, TIMES = 20, np.arange(4)
 TRUE = {"variance": "~ t", "correlation": "~ exponential(t, nugget=True)"}
 
 
-def one_replicate(rng: np.random.Generator) -> dict[str, float]:
+def one_replicate(criterion: str, rng: np.random.Generator) -> dict[str, float]:
     """For each analysis, the share of the four coefficients, all zero, that its intervals cover."""
     lag, sd = np.abs(TIMES - TIMES[:, None]), np.exp(0.15 * TIMES)
     covariance = np.where(lag, 0.8 * 0.7**lag, 1) * sd * sd[:, None]
@@ -25,13 +26,14 @@ def one_replicate(rng: np.random.Generator) -> dict[str, float]:
     data = pd.DataFrame({"id": subject, "t": t, "y": y.ravel()})
     data["arm"] = np.where(subject % 2, "treated", "control")
     model = gzt.Model("y ~ arm * t", data, cluster="id")
-    chosen = model.search_covariance("t", reml=True, workers=1, progress=False).best
+    search = model.search_covariance("t", criterion=criterion, reml=True, workers=1, progress=False)
+    chosen = search.best
     tables = {
         "true covariance": model.update(**TRUE).fit(reml=True).table(),
         "default covariance, ~ 1": model.fit(reml=True).table(),
-        "chosen by AIC": chosen.table(),
-        'chosen by AIC, cov="kr"': chosen.table("kr"),
-        'chosen by AIC, cov="cr2"': chosen.table("cr2"),
+        "chosen": chosen.table(),
+        'chosen, cov="kr"': chosen.table("kr"),
+        'chosen, cov="cr2"': chosen.table("cr2"),
     }
     out = {}
     for name, table in tables.items():
@@ -44,11 +46,13 @@ def main() -> None:
     """Print the coverage of each analysis, with Monte Carlo standard errors."""
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--replicates", type=int, default=200)
+    options.add_argument("--criterion", choices=["cv", "aic", "bic"], default="cv")
     options.add_argument("--workers", type=int)
     options.add_argument("--checkpoint", type=Path)
     args = options.parse_args()
+    analyse = partial(one_replicate, args.criterion)
     study = gzt.replicate(
-        one_replicate, args.replicates, seed=1, workers=args.workers, checkpoint=args.checkpoint
+        analyse, args.replicates, seed=1, workers=args.workers, checkpoint=args.checkpoint
     )
     table = 100 * study.table
     print(f"{len(table)} data sets, {len(study.failures)} failed.\n")

@@ -30,6 +30,7 @@ from ..families import FamilyName
 from ..inference import description, simulation, summary
 from ..inference.fitted import Fitted
 from ..inference.searching import covariance_search, term_search
+from ..inference.searching.covariance_search import Standard
 from ..inference.searching.term_search import Criterion, Ranking, Strategy
 from ..inference.simulation import Seed
 from ..runtime.errors import (
@@ -449,17 +450,20 @@ class Model:
         time: str | None = None,
         *,
         slopes: str | Sequence[str] = (),
-        criterion: Criterion = "aic",
+        criterion: Standard = "cv",
         reml: bool = False,
         workers: int | None = None,
         client: "Client | None" = None,
         progress: bool = True,
     ) -> Search:
-        """Keep the mean and the rows, and find a covariance with a low AIC or BIC.
+        """Keep the mean and the rows, and find a covariance that holds up on new clusters.
 
         It fits this model and the textbook ones. From the best, it changes the variance formula,
         the structure, the random terms and the pair terms in turn, while that helps. It draws on
         `time`, `slopes` and the columns of the mean. Degenerate fits are left out.
+
+        By default it offers only what the clusters, and each group's clusters, can support. It
+        keeps a change only if that gains more than its standard error on left-out clusters.
 
         Intervals from the chosen fit take no account of the choice, so with few clusters they are
         too narrow.
@@ -471,7 +475,8 @@ class Model:
         slopes
             Columns whose effects may differ between clusters.
         criterion
-            What to minimise.
+            With `"cv"`, AIC proposes changes and cross-validation by cluster decides. `"aic"` and
+            `"bic"` minimise that criterion over every model on offer, with no such check.
         reml
             Whether to fit by REML.
         workers, client, progress
@@ -480,13 +485,14 @@ class Model:
         Returns
         -------
         Search
-            Its table's `formula`, `variance` and `correlation` are arguments for `update`.
+            Its table's `formula`, `variance` and `correlation` are arguments for `update`. Its
+            `reason` says why the first was chosen.
 
         Examples
         --------
         >>> model = gzt.Model("Reaction ~ Days", gzt.datasets.sleepstudy(), cluster="Subject")
-        >>> found = model.search_covariance(time="Days", progress=False)
-        >>> found.table.loc[0, ["variance", "correlation"]].tolist()
+        >>> search = model.search_covariance(time="Days", progress=False)
+        >>> search.table.loc[0, ["variance", "correlation"]].tolist()
         ['~ Days', '~ exponential(Days, nugget=True)']
         """
         resources = Resources(workers, client, None, progress)

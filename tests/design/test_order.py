@@ -246,7 +246,8 @@ def test_a_check_counts_lags_in_this_order(formula):
 def test_a_search_takes_the_order_from_the_whole_frame():
     data = shuffled(trial(["one", "two", "three", "four"]).rename(columns={"visit": "step"}))
     data["stepn"] = data["k"]
-    search = gzt.Model("y ~ C(k)", data, cluster="id").search_covariance("step", workers=1)
+    model = gzt.Model("y ~ C(k)", data, cluster="id")
+    search = model.search_covariance("step", criterion="aic", workers=1)
     aic = search.table.query("correlation == '~ ar1(step)' and variance == '~ 1'")["aic"]
     expected = gzt.Model("y ~ C(k)", data, cluster="id", correlation="~ ar1(k)").fit().aic
     assert np.isclose(aic, expected).any()

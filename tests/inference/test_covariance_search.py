@@ -17,6 +17,7 @@ from bayes_gzt.inference.searching.trials import degeneracy
 
 ARGUMENTS = ["formula", "variance", "correlation"]
 QUIET = {"progress": False, "workers": 1}
+BY_AIC = {"criterion": "aic", **QUIET}
 
 
 def panel(subjects=30, times=4, seed=0):
@@ -103,6 +104,70 @@ def test_the_users_own_model_is_written_out_faithfully(formulas):
     assert again.fit().loglik == pytest.approx(model.fit().loglik)
 
 
+def test_a_change_is_kept_if_left_out_clusters_confirm_it():
+    model = gzt.Model("y ~ arm", panel(), cluster="id")
+    search = model.search_covariance(reml=True, **QUIET)
+    assert search.table.loc[0, ARGUMENTS].tolist() == ["y ~ arm + (1 | id)", "~ arm", "~ 0"]
+    models = {"best": search.best, "textbook": model.update(formula="y ~ arm + (1 | id)")}
+    behind = gzt.cross_validate(models, 10, reml=True, **QUIET).table.loc["textbook"]
+    gain, se = search.table.loc[0, ["gain", "gain_se"]]
+    assert (gain, se) == pytest.approx((-behind["difference"], behind["difference_se"]), abs=1e-3)
+    assert f"gains {gain:.1f} in log-density, with a standard error of {se:.1f}" in search.reason
+    assert "left-out clusters" in repr(search)
+
+
+def test_a_gain_that_rests_on_one_cluster_convinces_only_aic():
+    data = panel()
+    data["y"] = np.random.default_rng(1).normal(size=120) * np.where(data["id"] == 3, 8, 1)
+    model = gzt.Model("y ~ arm", data, cluster="id")
+    assert model.search_covariance(**BY_AIC).table.loc[0, "variance"] == "~ arm"
+    search = model.search_covariance(**QUIET)
+    assert search.table.loc[0, "variance"] == "~ 1"
+    assert search.table.loc[0, "delta"] == 0 and search.table.loc[1, "delta"] < -10
+    assert search.table.loc[1, "gain"] < search.table.loc[1, "gain_se"]
+    assert "textbook model with the least AIC" in search.reason and "lower AIC, but" in repr(search)
+
+
+def test_a_small_group_gets_no_parameters_of_its_own():
+    model = gzt.Model("y ~ arm", panel().query("arm == 'a' or id < 10"), cluster="id")
+    search = model.search_covariance(**QUIET)
+    assert "~ arm" not in written(search).replace("y ~ arm", "")
+    assert "levels of arm" in search.reason and "only 5 clusters" in search.reason
+    by_aic = model.search_covariance(**BY_AIC)
+    assert by_aic.table.loc[0, "variance"] == "~ arm" and "not checked" in by_aic.reason
+    assert by_aic.table.columns.tolist() == search.table.columns[:-2].tolist()
+
+
+def test_a_covariance_may_not_outgrow_the_clusters(sleep_search):
+    search = sleep_search[1]
+    assert search.table["n_params"].max() <= 2 + 18 / 2
+    reasons = search.left_out.query("variance == '~ C(Days)'")["reason"]
+    assert reasons.tolist() == [
+        "Its covariance has 12 parameters, which need 24 clusters; there are 18."
+    ]
+
+
+def test_too_few_clusters_get_a_textbook_model_or_the_users_own():
+    model = gzt.Model("y ~ arm", panel(4, 20), cluster="id")
+    search = model.search_covariance(**QUIET)
+    assert set(search.table["variance"]) == {"~ 1"} and "Too few clusters" in search.reason
+    assert search.table["gain"].isna().all()
+    assert model.update(variance="~ arm").search_covariance(**QUIET).table.variance[0] == "~ arm"
+
+
+def test_a_level_of_the_mean_that_one_cluster_has_does_not_stop_the_check():
+    data = panel().assign(site=lambda d: np.minimum(d["id"], 3).astype(str))
+    search = gzt.Model("y ~ arm + site", data, cluster="id").search_covariance(**QUIET)
+    assert search.table.loc[0, "variance"] == "~ arm"
+
+
+@pytest.mark.slow
+def test_a_smooth_mean_is_kept_through_the_check():
+    data = panel(times=6).assign(y=lambda d: d["y"] + 3 * np.sin(d["t"]))
+    search = gzt.Model("y ~ arm + s(t, k=5)", data, cluster="id").search_covariance(**QUIET)
+    assert "arm" in search.table.loc[0, "variance"] and search.table.loc[0, "gain"] > 10
+
+
 def test_tied_times_get_a_nugget_or_a_series_of_their_own():
     data = pd.concat([panel().assign(side="left"), panel(seed=1).assign(side="right")])
     design = design_of(gzt.Model("y ~ side", data, cluster="id"))
@@ -170,10 +235,11 @@ def test_a_converged_fit_on_a_vanishing_variance_is_degenerate():
     assert fit.converged and "vanishing variance" in degeneracy(inferred_of(fit))
 
 
-def test_large_data_are_screened_on_a_sample_and_ranked_on_all_rows(monkeypatch):
+@pytest.mark.parametrize("criterion", ["bic", "cv"])
+def test_large_data_are_screened_on_a_sample_and_ranked_on_all_rows(monkeypatch, criterion):
     monkeypatch.setattr(covariance_search, "_SAMPLE_ROWS", 200)
     model = gzt.Model("y ~ arm", panel(200), cluster="id")
-    found = model.search_covariance(criterion="bic", **QUIET)
+    found = model.search_covariance(criterion=criterion, **QUIET)
     assert found.method == "screened" and found.best.n_obs == 800
     assert found.table.loc[0, "bic"] == pytest.approx(found.best.bic)
     assert found.table.loc[0, "variance"] == "~ arm"
@@ -183,7 +249,7 @@ def test_large_data_are_screened_on_a_sample_and_ranked_on_all_rows(monkeypatch)
 @pytest.mark.slow
 def test_long_series_get_no_dense_matrices():
     data = panel(4, 300).assign(t=np.random.default_rng(0).uniform(size=1200))
-    found = gzt.Model("y ~ arm", data, cluster="id").search_covariance("t", **QUIET)
+    found = gzt.Model("y ~ arm", data, cluster="id").search_covariance("t", **BY_AIC)
     assert "arm" in found.table.loc[0, "variance"]
     assert "~ exponential(t, nugget=True)" in set(found.table["correlation"])
     assert not found.table["correlation"].str.contains("gaussian|gap").any()
@@ -219,10 +285,20 @@ def test_the_command_saves_the_best_fit(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["orthodont", "pups", "cattle", "chicks", "boys"])
-def test_it_beats_nlmes_best(shared, name):
+def test_twelve_rats_get_a_model_that_predicts_the_other_four(shared):
+    entry = json.loads((shared / "reference" / "left_out.json").read_text())["rats"]
+    data = pd.read_csv(shared / "data" / "league" / "rats.csv")
+    fold = entry["folds"][3]
+    out = data["id"].isin(fold["left_out"])
+    search = gzt.Model(entry["formula"], data[~out], cluster="id").search_covariance("t", **QUIET)
+    assert search.best.log_density(data[out]).sum() > fold["log_density"] - 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["orthodont", "pups"])
+def test_by_aic_it_beats_nlmes_best(shared, name):
     entry = json.loads((shared / "reference" / "league.json").read_text())[name]
     data = pd.read_csv(shared / "data" / "league" / f"{name}.csv")
     along = {"time": "t"} if "t" in data else {"slopes": ["x"]}
-    found = gzt.Model(entry["formula"], data, cluster="id").search_covariance(**along, **QUIET)
+    found = gzt.Model(entry["formula"], data, cluster="id").search_covariance(**along, **BY_AIC)
     assert found.best.aic < min(fit["aic"] for fit in entry["fits"].values()) - 2

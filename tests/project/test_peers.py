@@ -129,7 +129,7 @@ def test_no_textbook_model_ends_below_nlmes(name):
 @pytest.mark.parametrize("name", LEAGUE)
 def test_the_search_reaches_nlmes_best(name):
     model = gzt.Model("y ~ t", league_data(name), cluster="id")
-    found = model.search_covariance(time="t", progress=False, workers=1)
+    found = model.search_covariance(time="t", criterion="aic", progress=False, workers=1)
     assert found.best.aic < min(peer["aic"] for peer in LEAGUE[name].values()) + 1e-6
 
 

@@ -21,6 +21,12 @@ FIRST, SECOND = (
 )
 # Relative errors: of arithmetic alone, and of what follows from where an optimiser stopped.
 EXACT, OPTIMISED = 1e-7, 1e-5
+# The defaults that have changed on purpose.
+NEW_DEFAULTS = {
+    ("gzt.Model", "correlation"): None,
+    ("gzt.Model", "link"): None,
+    ("model.search_covariance", "criterion"): "cv",
+}
 
 
 def differences(name, old, new, se):
@@ -144,7 +150,7 @@ def signature_changes(entry, text, function):
             kept = now and now.kind in (now.KEYWORD_ONLY, now.POSITIONAL_OR_KEYWORD)
         else:
             kept = now and now.kind == was.kind and list(new).index(name) == place
-        defaults = [None] if entry == "gzt.Model" and name in ("correlation", "link") else []
+        defaults = [NEW_DEFAULTS[entry, name]] if (entry, name) in NEW_DEFAULTS else []
         if not kept or (
             was.default is not was.empty and now.default not in [was.default, *defaults]
         ):

@@ -1,8 +1,13 @@
-"""Searching for a covariance in stages: whole textbook models, then one change at a time."""
+"""Searching for a covariance in stages: whole textbook models, then one change at a time.
+
+The trials decide which changes are kept: `Trials` by AIC or BIC, and `CheckedTrials` by left-out
+clusters.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,14 +16,17 @@ from ...core import subsample
 from ...core.arrays import Ints
 from ...design.design import Design
 from ...estimation import existence
-from ...runtime.errors import choose
+from ...runtime.errors import choose, counted
 from ...runtime.executors import Resources
 from ...runtime.progress import progress_bar
 from . import variables
+from .confirmation import FEWEST_CLUSTERS, CheckedTrials
 from .menu import Menu
 from .recipes import Arguments, Kind, Recipe, Slot, Writer, moved
-from .term_search import Criterion, Ranking
+from .term_search import Ranking, least_of
 from .trials import Setting, Trials
+
+type Standard = Literal["cv", "aic", "bic"]
 
 _STAGES: dict[str, tuple[Kind, ...]] = {
     "variance": ("variance",),
@@ -52,36 +60,42 @@ def _improved(trials: Trials, write: Writer, menu: Menu, current: Recipe) -> Rec
             while moves:
                 options = {move: moved(current, *move) for move in moves}
                 models = [write(recipe) for recipes in options.values() for recipe in recipes]
-                trials.run(stage, trials.affordable(models))
+                trials.run_changes(stage, trials.affordable(models), write(current))
                 best = {move: min(recipes, key=score) for move, recipes in options.items()}
                 losses |= {move: score(recipe) - score(current) for move, recipe in best.items()}
                 # The other changes that gained may gain again, on top of the best one.
                 moves = [move for move in moves if losses[move] < -_LEAST_GAIN]
-                if moves:
-                    chosen = min(moves, key=lambda move: round(losses[move], 5))
-                    current = best[chosen]
-                    moves = [m for m in moves if m[0] != chosen[0]]
+                ranked = sorted(moves, key=lambda move: round(losses[move], 5))
+                leaders = [write(best[move]) for move in ranked]
+                accepted = trials.accepted(leaders, write(current))
+                if accepted is None:
+                    break
+                chosen = ranked[leaders.index(accepted)]
+                current = best[chosen]
+                moves = [m for m in moves if m[0] != chosen[0]]
         if current is before:
             break
     return current
 
 
-def _add_pair_terms(trials: Trials, write: Writer, menu: Menu, current: Recipe) -> None:
+def _add_pair_terms(trials: Trials, write: Writer, menu: Menu, current: Recipe) -> Recipe:
     """Add pair terms while they gain. They are slow to fit, so score tests say which to try."""
     moves = list(menu.moves(("pair",)))
     for _ in range(_MOST_PAIR_TERMS):
         here = write(current)
         options = {write(recipe): recipe for move in moves for recipe in moved(current, *move)}
         trials.run_likeliest("pair terms", trials.affordable(options), here)
-        best = min([here, *options], key=trials.score)
-        if trials.score(best) > trials.score(here) - _LEAST_GAIN:
-            return
+        gaining = [m for m in options if trials.score(m) <= trials.score(here) - _LEAST_GAIN]
+        best = trials.accepted(sorted(gaining, key=trials.score), here)
+        if best is None:
+            break
         current = options[best]
         moves = [(slot, text) for slot, text in moves if text and not current.get(slot)]
+    return current
 
 
-def _explore(trials: Trials, write: Writer, menu: Menu, original: Recipe) -> Arguments:
-    """Run every stage. Returns the best textbook model."""
+def _explore(trials: Trials, write: Writer, menu: Menu, original: Recipe) -> list[Arguments]:
+    """Run every stage. Returns the best models, and the best textbook one."""
     textbook = [write(recipe) for recipe in menu.textbook]
     trials.run("textbook models", [*textbook, write(original)])
     trials.run("textbook models", trials.affordable(map(write, menu.others)))
@@ -89,21 +103,75 @@ def _explore(trials: Trials, write: Writer, menu: Menu, original: Recipe) -> Arg
         starts = [*menu.textbook, original, *menu.others]
         start = min(starts, key=lambda recipe: round(trials.score(write(recipe)), 5))
         _add_pair_terms(trials, write, menu, _improved(trials, write, menu, start))
-    return min(textbook, key=trials.score)
+    return [*trials.ranked()[:_FINALISTS], min(textbook, key=trials.score)]
 
 
-def _ranking(trials: Trials, left_out: dict[Arguments, str], method: str) -> Ranking:
-    ranked = trials.ranked()
-    if not ranked:
-        reason = Counter(left_out.values()).most_common(1)[0][0]
-        raise ValueError(f"None of the {len(left_out)} models could be used. {reason}")
+def _explore_checked(
+    trials: CheckedTrials, write: Writer, menu: Menu, original: Recipe
+) -> list[Arguments]:
+    """Go from the best textbook model by confirmed changes. Returns the end, and that model."""
+
+    def score(recipe: Recipe) -> float:
+        return round(trials.score(write(recipe)), 3)
+
+    textbook = [*menu.textbook, *menu.plain]
+    trials.run("textbook models", map(write, [*textbook, original]))
+    current = min(textbook, key=score)
+    baseline = write(current)
+    if baseline not in trials.fits:
+        return []
+    if not trials.begin(baseline):
+        return [write(min([current, original], key=score))]
+    # The user's model was not picked from many, so it needs no margin.
+    if score(original) < score(current) and trials.confirms(write(original), baseline, errors=0):
+        current = original
+    current = _add_pair_terms(trials, write, menu, _improved(trials, write, menu, current))
+    return [write(current), baseline]
+
+
+def _table(trials: Trials, ranked: list[Arguments]) -> pd.DataFrame:
     table = pd.DataFrame([model._asdict() | trials.fits[model].figures for model in ranked])
-    scores = table[trials.setting.criterion]
-    table["delta"] = (scores - scores.iloc[0]).clip(lower=0)
+    behind = table[trials.setting.criterion] - trials.score(ranked[0])
+    table["delta"] = behind.mask((behind < 0) & (behind > -_LEAST_GAIN), 0)
     table["boundary"] = [len(trials.fits[model].boundary) > 0 for model in ranked]
-    rows = [(*model, reason) for model, reason in left_out.items()]
-    reasons = pd.DataFrame(rows, columns=[*Arguments._fields, "reason"])
-    return Ranking(ranked[0]._asdict(), table, method, reasons)
+    return table
+
+
+def _recommendation(
+    screen: CheckedTrials, final: Trials, best: Arguments, menu: Menu
+) -> tuple[pd.DataFrame, str]:
+    """The table with the recommended model first, and the reason for it."""
+    ranked = list(dict.fromkeys([best, *final.ranked()]))
+    table = _table(final, ranked)
+    table[["gain", "gain_se"]] = [screen.gain(model, screen.baseline) for model in ranked]
+    sentences = [screen.why(best, ranked, int((table["delta"] < 0).sum()))]
+    if screen is not final:
+        sentences.append(f"The choice was made on a sample of {len(screen.rows):,} rows.")
+    sentences += [
+        f"The levels of {x.text} were offered no variance or correlation of their own: one has "
+        f"only {counted(x.fewest_clusters, 'cluster')}, and each needs {FEWEST_CLUSTERS}."
+        for x in menu.thin
+    ]
+    return table, " ".join(sentences)
+
+
+def _ranking(screen: Trials, final: Trials, finalists: list[Arguments], menu: Menu) -> Ranking:
+    """The result. `screen` has the trials on a sample, or is `final` if there was none."""
+    screened = f"It was not among the best on a sample of {len(screen.rows):,} rows."
+    reasons = dict.fromkeys(screen.ranked(), screened) | screen.left_out | final.left_out
+    rows = [(*model, reason) for model, reason in reasons.items() if model not in final.fits]
+    left_out = pd.DataFrame(rows, columns=[*Arguments._fields, "reason"])
+    if not final.fits:
+        commonest = Counter(left_out["reason"]).most_common(1)[0][0]
+        raise ValueError(f"None of the {len(left_out)} models could be used. {commonest}")
+    usable = [model for model in finalists if model in final.fits]
+    if isinstance(screen, CheckedTrials) and usable:
+        table, reason = _recommendation(screen, final, usable[0], menu)
+    else:
+        table = _table(final, final.ranked())
+        reason = least_of(final.setting.criterion, len(table))
+    best = {name: str(table.at[0, name]) for name in Arguments._fields}
+    return Ranking(best, table, "staged" if screen is final else "screened", left_out, reason)
 
 
 def _sample_of(design: Design) -> Ints | None:
@@ -122,12 +190,12 @@ def search(
     data: pd.DataFrame,
     time: str | None,
     slopes: str | Sequence[str],
-    criterion: Criterion,
+    criterion: Standard,
     reml: bool,
     resources: Resources,
 ) -> Ranking:
     """See `Model.search_covariance`. `data` is the whole frame that the design was made from."""
-    choose("criterion", criterion, ("aic", "bic"))
+    choose("criterion", criterion, ("cv", "aic", "bic"))
     existence.check_response(design)
     if not isinstance(slopes, Iterable):
         raise TypeError(f'slopes takes names of columns, such as ["x"], not {slopes!r}.')
@@ -136,9 +204,9 @@ def search(
     clock = None if time is None else variables.time_of(design, data, time)
     varying = [variables.named(design, data, name, "slopes") for name in slopes]
     named = slopes if time is None else [time, *slopes]
-    menu = Menu(
-        write.group, len(design.ids), clock, varying, variables.covariates_of(design, named)
-    )
+    covariates = variables.covariates_of(design, named)
+    fewest = FEWEST_CLUSTERS if criterion == "cv" else 0
+    menu = Menu(write.group, len(design.ids), clock, varying, covariates, fewest)
     if not design.likelihood.provides("elliptical errors"):
         menu.exclude("effect", "random")
     if not design.likelihood.family.has_dispersion:
@@ -153,18 +221,18 @@ def search(
     # How many models there will be is not known; one round of changes is a fair guess.
     guess = len(menu.textbook) + len(menu.others) + sum(map(len, menu.choices.values())) * 2
     with progress_bar(desc="models", total=guess, disable=not resources.progress) as bar:
-        setting = Setting(spec, used, criterion, reml)
-        screen = final = Trials(setting, used.iloc[design.selection.positions], resources, bar)
+        setting = Setting(spec, used, "aic" if criterion == "cv" else criterion, reml)
+        kind = CheckedTrials if criterion == "cv" else Trials
+        screen = final = kind(setting, used.iloc[design.selection.positions], resources, bar)
         sample = _sample_of(design)
         if sample is not None:
             rows = used.iloc[sample]
-            screen = Trials(setting._replace(data=rows), rows, resources, bar)
-        textbook = _explore(screen, write, menu, original)
+            screen = kind(setting._replace(data=rows), rows, resources, bar)
+        if isinstance(screen, CheckedTrials):
+            finalists = _explore_checked(screen, write, menu, original)
+        else:
+            finalists = _explore(screen, write, menu, original)
         if screen is not final:
-            final.run("all rows", [*screen.ranked()[:_FINALISTS], textbook, write(original)])
+            final.run("all rows", [*finalists, write(original)])
         bar.total = bar.n
-    if sample is None:
-        return _ranking(final, final.left_out, "staged")
-    screened = f"It was not among the best on a sample of {len(sample):,} rows."
-    left_out = dict.fromkeys(screen.ranked(), screened) | screen.left_out | final.left_out
-    return _ranking(final, {m: r for m, r in left_out.items() if m not in final.fits}, "screened")
+    return _ranking(screen, final, finalists, menu)

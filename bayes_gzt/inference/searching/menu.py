@@ -21,7 +21,9 @@ _MOST_EFFECTS = 5
 class Menu:
     """The pieces that a search may try, and the models that it starts from.
 
-    `choices` has what each slot may hold. `textbook` and `others` are whole models.
+    `choices` has what each slot may hold. `textbook`, `plain` and `others` are whole models. A
+    level needs `fewest` clusters for each parameter of its own; `thin` has the factors that lack
+    them.
     """
 
     def __init__(
@@ -31,15 +33,20 @@ class Menu:
         time: Variable | None,
         slopes: list[Variable],
         covariates: list[Variable],
+        fewest: int = 0,
     ) -> None:
         self._group = group
         self._clusters = clusters
         self._time = time
+        self._fewest = fewest
+        self.thin: list[Variable] = []
         self.choices: dict[Slot, list[str]] = defaultdict(list)
         self.choices[EFFECTS].append("1")
         self.choices[INTERCEPT].append("1")
         self.textbook: list[Recipe] = [{EFFECTS: "1"}]
         self.others: list[Recipe] = [{}, {INTERCEPT: "1"}, {STRUCTURE: EXCHANGEABLE}]
+        # These are textbook models too, for a search that must fall back on one.
+        self.plain: list[Recipe] = [{}, {STRUCTURE: EXCHANGEABLE}]
         if time:
             self._add_trends(time)
             self._add_serial(time, [x for x in (*slopes, *covariates) if not x.numeric])
@@ -47,6 +54,9 @@ class Menu:
             if x.numeric or (x.varies and x.levels <= _MOST_EFFECTS):
                 self.choices[Slot("effect", x.text)].append(x.term)
                 self.textbook.append({EFFECTS: "1", Slot("effect", x.text): x.term})
+            if x.numeric and not time:
+                trend = {EFFECTS: "1", Slot("variance", x.text): x.term}
+                self.plain += [trend, trend | {Slot("effect", x.text): x.term}]
         for x in (*slopes, *covariates):
             self._add_covariate(x)
         nested = (slot for slot in self.choices if slot.kind == "random")
@@ -113,9 +123,10 @@ class Menu:
         ]
         self.others += [{STRUCTURE: structure, TREND: "".join(trend)} for structure in further]
 
-    @staticmethod
-    def _has_levels(x: Variable) -> bool:
-        return x.levels <= _MOST_LEVELS and x.supported
+    def _has_levels(self, x: Variable, each: int = 1) -> bool:
+        """Whether every level can be given so many parameters of its own."""
+        enough = x.supported and x.fewest_clusters >= each * self._fewest
+        return x.levels <= _MOST_LEVELS and enough
 
     def _add_covariate(self, x: Variable) -> None:
         name = x.text
@@ -123,24 +134,27 @@ class Menu:
         if grouping and x.varies and x.repeats():
             self.choices[Slot("random", name)].append(f"(1 | {self._group}:{name})")
             self.choices[Slot("pair", name)].append(f"same({name})")
+        if grouping and x.fewest_clusters < self._fewest:
+            self.thin.append(x)
         if grouping and not self._has_levels(x):
             return
+        two_each = grouping and self._has_levels(x, each=2)
         self.choices[Slot("variance", name)].append(x.term)
-        if grouping and self._time and self._time.numeric:
+        if two_each and self._time and self._time.numeric:
             self.choices[TREND].append(f"{x.term} * {self._time.text}")
         if x.varies and not grouping:
             self.choices[Slot("pair", f"gap({name})")].append(f"gap({name})")
             self.choices[Slot("pair", f"avg({name})")].append(f"center(avg({name}))")
         elif not x.varies:
             self.choices[Slot("pair", name)].append(x.factor if grouping else f"center({name})")
-            if grouping and self._time:
+            if two_each and self._time:
                 self.choices[Slot("option", "by")].append(f"by={name}")
 
     def exclude(self, *kinds: Kind) -> None:
         """Offer no piece of these kinds."""
         for slot in [slot for slot in self.choices if slot.kind in kinds]:
             del self.choices[slot]
-        for recipes in (self.textbook, self.others):
+        for recipes in (self.textbook, self.plain, self.others):
             recipes[:] = [
                 {s: text for s, text in r.items() if s.kind not in kinds} for r in recipes
             ]

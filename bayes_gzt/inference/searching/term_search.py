@@ -15,7 +15,7 @@ from ...design.language.formula import RandomFormula, term_name
 from ...design.language.terms import Term
 from ...design.spec import PARTS, Part
 from ...estimation.estimate import estimate
-from ...runtime.errors import choose
+from ...runtime.errors import choose, counted
 from ...runtime.executors import Resources
 from ...runtime.runner import report_failures, run_tasks
 from ...runtime.tasks import Outcome
@@ -48,6 +48,7 @@ class Ranking(NamedTuple):
     table: pd.DataFrame
     method: str
     left_out: pd.DataFrame
+    reason: str
 
 
 def _parts(parts: Part | Iterable[Part], reml: bool) -> list[Part]:
@@ -164,6 +165,14 @@ def figures_of(fitted: Fitted) -> dict[str, float]:
     return {name: getattr(fitted, name) for name in _FIGURES}
 
 
+def least_of(criterion: Criterion, count: int) -> str:
+    """The reason for a choice that rests on a criterion alone."""
+    return (
+        f"This has the least {criterion.upper()} of {counted(count, 'model')}. It was not checked "
+        "on left-out clusters."
+    )
+
+
 def _score(
     design: Design, parts: list[Part], subsets: list[Subset], reml: bool, number: int
 ) -> dict[str, float]:
@@ -215,4 +224,5 @@ def search(
     table["delta"] = table[criterion] - table[criterion].min()
     shown = [p for p in PARTS if p in chosen or (p == "mean" and "random" in chosen)]
     table = table[[*shown, *_FIGURES, "delta", "failure"]]
-    return Ranking(_changes(design, chosen, full - best), table, method, pd.DataFrame())
+    reason = least_of(criterion, int(table[criterion].count()))
+    return Ranking(_changes(design, chosen, full - best), table, method, pd.DataFrame(), reason)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,9 +32,8 @@ from ...structures import STRUCTURES
 from ..fitted import Fitted, bic_penalty
 from .recipes import Arguments
 from .term_search import Criterion, figures_of
+from .warm_start import Start
 
-# A model is not fitted if the score test expects it to gain less than this in the criterion.
-_UNPROMISING = -1.0
 # A row's variance has vanished below this share of the median row's.
 _VANISHED = 1e-6
 # So has its residual variance, below this share of both its own total and the median residual.
@@ -96,12 +95,18 @@ def degeneracy(fitted: Fitted) -> str:
     return ""
 
 
+def covariance_size(design: Design) -> int:
+    """The number of the covariance's parameters, other than those that are shrunk."""
+    return int(design.likelihood.ordinary[design.likelihood.spread].sum())
+
+
 class Trial(NamedTuple):
     """What is kept of a fit."""
 
     figures: dict[str, float]
-    theta: pd.Series
+    start: Start
     boundary: pd.Index
+    size: int  # see `covariance_size`
 
 
 class Setting(NamedTuple):
@@ -112,14 +117,25 @@ class Setting(NamedTuple):
     criterion: Criterion
     reml: bool
 
+    def spec_of(self, model: Arguments) -> Spec:
+        """The specification of one model."""
+        formula, variance, correlation = model
+        return replace(self.spec, formula=formula, variance=variance, correlation=correlation)
+
     def design(self, model: Arguments) -> Design:
         """The design of one model, unless it is redundant."""
-        formula, variance, correlation = model
-        spec = replace(self.spec, formula=formula, variance=variance, correlation=correlation)
-        return identification.checked(rebuilt(spec, self.data))
+        return identification.checked(rebuilt(self.spec_of(model), self.data))
 
 
-def _fit(setting: Setting, model: Arguments) -> Trial:
+def trial_of(fitted: Fitted) -> Trial:
+    """What to keep of a fit. A degenerate one is refused."""
+    if reason := degeneracy(fitted):
+        raise ValueError(reason)
+    on_boundary = fitted.design.index[fitted.estimate.boundary]
+    return Trial(figures_of(fitted), Start.of(fitted), on_boundary, covariance_size(fitted.design))
+
+
+def fit_fully(setting: Setting, model: Arguments) -> Trial:
     """Fit one model from the default start, so that pasting its arguments gives the same fit."""
     design = setting.design(model)
     design, estimated = refined(
@@ -127,19 +143,16 @@ def _fit(setting: Setting, model: Arguments) -> Trial:
         estimate(design, reml=setting.reml),
         lambda finer, theta: estimate(finer, start=theta),
     )
-    fitted = Fitted(design, estimated)
-    if reason := degeneracy(fitted):
-        raise ValueError(reason)
-    on_boundary = design.index[fitted.estimate.boundary]
-    return Trial(figures_of(fitted), pd.Series(fitted.theta, design.index), on_boundary)
+    return trial_of(Fitted(design, estimated))
 
 
 def _forecast(smaller: Trial, setting: Setting, model: Arguments) -> float | None:
     """The gain that the score test expects; None if the model does not just add coefficients."""
     design = setting.design(model)
-    if not smaller.theta.index.isin(design.index).all():
+    theta = smaller.start.theta
+    if not theta.index.isin(design.index).all():
         return None
-    phi = design.to_working @ smaller.theta.reindex(design.index, fill_value=0.0).to_numpy()
+    phi = design.to_working @ theta.reindex(design.index, fill_value=0.0).to_numpy()
     objective = Objective(design.likelihood, setting.reml)
     curvature = objective.curvature(phi)
     if curvature is None:
@@ -150,7 +163,7 @@ def _forecast(smaller: Trial, setting: Setting, model: Arguments) -> float | Non
     statistic = score @ solve(basis.T @ curvature.information @ basis, score)
     counts = len(design.ids), len(design.likelihood.y)
     penalty = 2 if setting.criterion == "aic" else bic_penalty(*counts)
-    return float(statistic - penalty * (len(phi) - len(smaller.theta)))
+    return float(statistic - penalty * (len(phi) - len(theta)))
 
 
 def _quietly[T](function: Callable[[Arguments], T], models: list[Arguments], number: int) -> T:
@@ -161,6 +174,9 @@ def _quietly[T](function: Callable[[Arguments], T], models: list[Arguments], num
 @dataclass
 class Trials:
     """The models tried on some rows. None is fitted twice."""
+
+    # A model is not fitted if the score test expects it to gain less than this in the criterion.
+    least_forecast: ClassVar[float] = -1.0
 
     setting: Setting
     rows: pd.DataFrame  # those that the model uses
@@ -213,14 +229,23 @@ class Trials:
 
     def run(self, stage: str, models: Iterable[Arguments]) -> None:
         """Fit those that are new."""
-        self.fits |= self._evaluate(stage, partial(_fit, self.setting), self._new(models))
+        self.fits |= self._evaluate(stage, partial(fit_fully, self.setting), self._new(models))
+
+    def run_changes(self, stage: str, models: Iterable[Arguments], current: Arguments) -> None:
+        """Fit those that are new, of some changes to the current model."""
+        self.run(stage, models)
 
     def run_likeliest(self, stage: str, models: list[Arguments], smaller: Arguments) -> None:
         """Of the models that add to a smaller one, fit only the most promising that can be."""
         gains = self._evaluate(stage, partial(_forecast, self.fits[smaller], self.setting), models)
-        self.run(stage, [model for model, gain in gains.items() if gain is None])
-        larger = {m: gain for m, gain in gains.items() if gain is not None and gain > _UNPROMISING}
+        self.run_changes(stage, [model for model, gain in gains.items() if gain is None], smaller)
+        least = self.least_forecast
+        larger = {m: gain for m, gain in gains.items() if gain is not None and gain > least}
         for model in sorted(larger, key=lambda model: -larger[model]):
-            self.run(stage, [model])
+            self.run_changes(stage, [model], smaller)
             if model in self.fits:
                 return
+
+    def accepted(self, models: list[Arguments], current: Arguments) -> Arguments | None:
+        """Which to go on from, of some models that beat the current one and come best first."""
+        return models[0] if models else None

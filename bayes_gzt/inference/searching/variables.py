@@ -53,10 +53,19 @@ class Variable:
         return int(self.codes.max()) + 1
 
     @cached_property
+    def _distinct(self) -> Ints:
+        """One row for each value that each cluster has."""
+        return np.unique(ranks(self.cluster, self.codes), return_index=True)[1]
+
+    @property
     def most_in_a_cluster(self) -> int:
         """The most distinct values that one cluster has."""
-        first = np.unique(ranks(self.cluster, self.codes), return_index=True)[1]
-        return int(np.bincount(self.cluster[first]).max())
+        return int(np.bincount(self.cluster[self._distinct]).max())
+
+    @property
+    def fewest_clusters(self) -> int:
+        """How many clusters have the value that is in the fewest."""
+        return int(np.bincount(self.codes[self._distinct]).min())
 
     @property
     def varies(self) -> bool:
