@@ -29,10 +29,13 @@ _COMMANDS = {
     ),
     "sample": ("draw from the posterior", [f"sample {_SLEEP} --seed 1 --save posterior.gzt"]),
     "search": (
-        "keep the mean, and find a covariance model with a low AIC or BIC",
+        "keep the mean, and find a covariance model that holds up on new clusters",
         [f"search {_SLEEP} --time Days"],
     ),
-    "compare": ("rank saved results, and test two nested fits", ["compare small.gzt large.gzt"]),
+    "compare": (
+        "rank saved results, and test two nested fits",
+        ["compare small.gzt large.gzt", "compare small.gzt large.gzt --folds 3"],
+    ),
     "means": (
         "give a saved result's marginal means, their differences, and tests of terms",
         ["means large.gzt --means Days --at Days=0 --at Days=9 --anova --means-csv means.csv"],
@@ -49,6 +52,7 @@ _COMMANDS = {
         [
             "predict large.gzt future.csv",
             "predict large.gzt future.csv --given sleep.csv --output next.csv",
+            "predict large.gzt sleep.csv --log-density",
         ],
     ),
 }
@@ -199,8 +203,22 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a column whose effect may differ between clusters; repeat it for more",
     )
-    add("--criterion", choices=["aic", "bic"], default="aic", help="what to minimise")
+    add(
+        "--criterion",
+        choices=["cv", "aic", "bic"],
+        default="cv",
+        help="cv (default) keeps only the changes that left-out clusters confirm; aic and bic "
+        "minimise that criterion",
+    )
     add("--reml", action="store_true", help="use restricted maximum likelihood")
+    add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+
+
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("saved", nargs="+", help="files written by --save")
+    add = parser.add_argument_group("cross-validation by cluster").add_argument
+    add("--folds", type=int, metavar="N", help="rank by left-out clusters, in so many folds")
+    add("--seed", type=int, metavar="N", help="for the folds and the draws (default 0)")
     add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
 
 
@@ -322,7 +340,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--target-accept", type=float, metavar="P")
     add("--priors", choices=["default", "flat"], default="default")
     add("--sampler", choices=["nutpie", "pymc", "laplace"], default="nutpie")
-    parsers["compare"].add_argument("saved", nargs="+", help="files written by --save")
+    _add_compare(parsers["compare"])
     add = parsers["correlogram"].add_argument
     add("data", help="a data file, or without --formula, a file written by --save")
     add("--by", required=True, metavar="COLUMN", help="the column whose gaps to show")
@@ -338,6 +356,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--given", metavar="FILE", help="observed rows of the same clusters, to condition on")
     add("--effects", action="store_true", help="let the fitted groups keep their random effects")
     add("--interval", choices=["prediction", "confidence"], default="prediction")
+    add("--log-density", action="store_true", help="score each cluster's responses instead")
     add("--output", metavar="FILE.csv", help="write here instead of to standard output")
 
     _add_search(parsers["search"])

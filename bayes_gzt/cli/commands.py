@@ -19,6 +19,7 @@ from ..api.model import Model, design_of
 from ..api.posterior import Posterior
 from ..api.result import behind, data_of, inferred_of
 from ..api.sharded import ShardedFit
+from ..api.validating import cross_validate
 from ..bayes.sampled import Sampled
 from ..inference.checking import run as checking
 from ..inference.errors.uncertainty import Cov
@@ -205,9 +206,27 @@ def sample(args: Namespace) -> bool:
     return result.converged
 
 
+def _compare_by_folds(args: Namespace, results: dict[str, Fit | Posterior]) -> bool:
+    validation = cross_validate(results, **inputs.given(args, "folds", "seed", "workers"))
+    if args.json:
+        tables = {
+            "models": validation.table.rename_axis("model"),
+            "clusters": validation.pointwise.join(validation.folds),
+            "failures": validation.failures.reset_index(),
+        }
+        print_json(tables)
+    else:
+        print(validation)
+    return validation.failures.empty
+
+
 def compare(args: Namespace) -> bool:
     """`bayes-gzt compare`."""
+    if args.folds is None and inputs.given(args, "seed", "workers"):
+        raise ValueError("--seed and --workers belong to cross-validation; add --folds 5.")
     results = {path: load(path) for path in args.saved}
+    if args.folds is not None:
+        return _compare_by_folds(args, results)
     table = comparing.compare(results).rename_axis("model")
     test = None
     reason = None
@@ -258,12 +277,9 @@ def correlogram(args: Namespace) -> bool:
     return result.converged
 
 
-def predict(args: Namespace) -> bool:
-    """`bayes-gzt predict`."""
-    inputs.check_outputs([args.output], [args.saved, args.new, args.given])
-    result = load(args.saved)
+def _predictions(args: Namespace, result: Fit | Posterior, new: pd.DataFrame) -> pd.DataFrame:
+    """The new rows, with their predictions beside them."""
     given = None
-    new = inputs.rows_like(design_of(result.model), args.new, args)
     if args.given:
         given = inputs.rows_like(design_of(result.model), args.given, args)
         if not Path(args.given).samefile(args.new):  # equal line numbers do not make equal rows
@@ -271,7 +287,20 @@ def predict(args: Namespace) -> bool:
     options = inputs.given(args, "effects", "interval", "level")
     predicted = result.predict(new, given, **options)
     covariates = new.rename(columns={name: f"{name}_given" for name in predicted})
-    table = pd.concat([covariates, predicted], axis=1)
+    return pd.concat([covariates, predicted], axis=1)
+
+
+def predict(args: Namespace) -> bool:
+    """`bayes-gzt predict`."""
+    if args.log_density and (args.given or args.effects):
+        raise ValueError("--log-density takes every cluster to be new; drop --given and --effects.")
+    inputs.check_outputs([args.output], [args.saved, args.new, args.given])
+    result = load(args.saved)
+    new = inputs.rows_like(design_of(result.model), args.new, args)
+    if args.log_density:
+        table = result.log_density(new).reset_index()
+    else:
+        table = _predictions(args, result, new)
     if args.output:
         output.write_csv(args.output, table)
     if args.json:
@@ -297,6 +326,7 @@ def search(args: Namespace) -> bool:
         output.save(args, best)
     if args.json:
         facts = {"criterion": args.criterion, "reml": args.reml, "method": ranking.method}
+        facts["reason"] = ranking.reason
         tables = {"models": table, "left_out": ranking.left_out, "coefficients": best.table()}
         print_json(output.described(best) | facts | tables)
         return best.converged
@@ -304,11 +334,17 @@ def search(args: Namespace) -> bool:
     options = [f"--{name} {shlex.quote(table.loc[0, name])}" for name in names]
     if args.reml:
         options.append("--reml")
-    shown = table.head(_MODELS_SHOWN)[[*names, "n_params", args.criterion, "delta"]]
+    figures = [args.criterion, "delta"]
+    standard = args.criterion.upper()
+    if args.criterion == "cv":
+        figures = ["aic", "delta", "gain", "gain_se"]
+        standard = "AIC and left-out clusters"
+    shown = table.head(_MODELS_SHOWN).filter([*names, "n_params", *figures])
     print(
-        f"The best of {counted(len(table), 'model')} by {args.criterion.upper()}, with "
+        f"The best of {counted(len(table), 'model')} by {standard}, with "
         f"{len(ranking.left_out)} more left out:",
         shown.round(2).to_string(),
+        textwrap.fill(ranking.reason, 100),
         f"To fit the first: {' '.join(options)}",
         best.summary(),
         sep="\n\n",

@@ -281,7 +281,11 @@ def test_the_command_saves_the_best_fit(tmp_path, capsys):
     assert main([*command, "--slopes", "t", "--save", saved, "--json", "--workers", "1"]) == 0
     out = json.loads(capsys.readouterr().out)
     assert out["models"][0]["aic"] == pytest.approx(gzt.load(saved).aic)
-    assert "arm" in out["variance"]
+    assert "arm" in out["variance"] and out["criterion"] == "cv"
+    assert main([*command, "--workers", "1"]) == 0
+    assert "On left-out clusters this model gains" in capsys.readouterr().out
+    assert main([*command, "--criterion", "bic", "--workers", "1"]) == 0
+    assert "models by BIC" in capsys.readouterr().out
 
 
 @pytest.mark.slow

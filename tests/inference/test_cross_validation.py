@@ -1,5 +1,7 @@
 """`cross_validate`, against folds that are fitted and scored by hand."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from copula_data import arguments, responses
 from support import clustered
 
 import bayes_gzt as gzt
+from bayes_gzt.cli import main
 
 QUIET = {"progress": False, "workers": 1}
 
@@ -137,6 +140,25 @@ def test_a_saved_result_is_estimated_as_it_was_made(tmp_path):
     np.testing.assert_allclose(result.pointwise["post"], sampled)
     with pytest.raises(ValueError, match="has not kept its priors"):
         gzt.cross_validate(model.fit(priors="default"))
+
+
+def test_the_commands_give_the_same_numbers(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    study(30)[::-1].to_csv("new.csv", index=False)
+    fits = {"a.gzt": model_of(study()).fit(), "b.gzt": model_of(study(), "y ~ g").fit(reml=True)}
+    for path, fit in fits.items():
+        fit.save(path)
+    assert main(["compare", *fits, "--folds", "3", "--seed", "2", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    expected = gzt.cross_validate(fits, 3, seed=2, **QUIET)
+    np.testing.assert_allclose(pd.DataFrame(printed["models"]).set_index("model"), expected.table)
+    assert [cluster["fold"] for cluster in printed["clusters"]] == expected.folds.tolist()
+
+    assert main(["predict", "b.gzt", "new.csv", "--log-density", "--output", "scores.csv"]) == 0
+    scores = pd.read_csv("scores.csv", index_col="id")["log_density"]
+    pd.testing.assert_series_equal(scores, fits["b.gzt"].log_density(study(30)))
+    assert main(["predict", "b.gzt", "new.csv", "--log-density", "--effects"]) == 1
+    assert main(["compare", *fits, "--seed", "2"]) == 1
 
 
 @pytest.mark.slow
