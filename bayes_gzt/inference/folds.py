@@ -115,7 +115,7 @@ def _from_pairs(design: Design, pairs: Sequence[tuple[Hashable, Hashable]]) -> p
         )
     used = np.flatnonzero(cluster >= 0)
     times = np.bincount(cluster[used], minlength=len(design.ids))
-    folds = pd.Series([pairs[j][1] for j in used], cluster[used]).sort_index()
+    folds = pd.Series([pairs[j][1] for j in used.tolist()], cluster[used]).sort_index()
     if (times > 1).any():
         raise ValueError(f"folds has the clusters {listed(design.ids[times > 1])} more than once.")
     lacking = folds.reindex(range(len(times))).isna().to_numpy()
