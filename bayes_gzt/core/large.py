@@ -17,7 +17,7 @@ from .layout import Layout
 from .spectral import SMALLEST_GAP
 
 # With fewer classes, or many more rows than classes, the kernels are quicker.
-_FEWEST_CLASSES = 160
+FEWEST_CLASSES = 160
 _MOST_ROWS_PER_CLASS = 1.2
 # Beyond these the kernels take over, and decide whether the matrix is singular.
 _LARGEST_EIGENVALUE = 35.0
@@ -70,7 +70,7 @@ def _guess(g: Floats) -> Floats | None:
 def is_large(layout: Layout, pattern: int) -> bool:
     """Whether a pattern is quicker to decompose than to leave to the kernels."""
     k = layout.classes[pattern]
-    return bool(k >= _FEWEST_CLASSES and layout.full_sizes[pattern] <= _MOST_ROWS_PER_CLASS * k)
+    return bool(k >= FEWEST_CLASSES and layout.full_sizes[pattern] <= _MOST_ROWS_PER_CLASS * k)
 
 
 class Decomposed:

@@ -22,7 +22,7 @@ from .memory import memory_of
 from .spectral import SMALLEST_GAP
 
 # The logarithm of a matrix with a smaller eigenvalue is mostly rounding error.
-_SMALLEST = 1e-13
+SMALLEST_EIGENVALUE = 1e-13
 
 
 def inverse(layout: Layout, gamma: Floats, tangents: Floats | None = None) -> tuple[Floats, Floats]:
@@ -98,7 +98,7 @@ class Logarithm:
             scale = np.sqrt(counts[:, None] * counts[..., None])
             noise = 1 - _diagonal(block)
             values, vectors = np.linalg.eigh(block * scale + np.eye(k) * noise[:, None])
-            if not min(values.min(), noise.min()) > _SMALLEST:
+            if not min(values.min(), noise.min()) > SMALLEST_EIGENVALUE:
                 raise SingularError("The structure's correlation matrix is singular.")
             run = _Run(stored, counts, scale, noise, values, vectors)
             logarithm = (vectors * np.log(values)[:, None]) @ vectors.mT

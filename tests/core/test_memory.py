@@ -38,7 +38,7 @@ def early(monkeypatch):
         sizes.append(len(g))
         decompose(self, g, stored)
 
-    monkeypatch.setattr(large, "_FEWEST_CLASSES", 20)
+    monkeypatch.setattr(large, "FEWEST_CLASSES", 20)
     monkeypatch.setattr(large.Decomposed, "__init__", counted)
     return sizes
 
@@ -90,7 +90,7 @@ def test_decomposed_patterns_give_the_kernels_reml_and_correlations(early, monke
     count = len(early)
     for alpha in (40, -40, 1e300):
         assert likelihood.value_and_score(design.to_working @ [0, 0, 0, 0, alpha, 0])[0] == -np.inf
-    monkeypatch.setattr(large, "_FEWEST_CLASSES", 1000)
+    monkeypatch.setattr(large, "FEWEST_CLASSES", 1000)
     for actual, expected in zip(decomposed, results(), strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-8, atol=1e-9)
     assert len(early) == count > 0

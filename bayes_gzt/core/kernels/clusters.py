@@ -69,7 +69,7 @@ def prepare(
     else:
         for i in range(group.size):
             precision[i] = block[i]
-        logdet += invert(group, precision)
+        logdet += invert(precision, group.n, group.row)
     for k in range(group.n):
         largest = max(largest, precision[k * group.row + k])
     clear(matrix(group, slots.SUM), group.size)

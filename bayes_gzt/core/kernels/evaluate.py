@@ -14,7 +14,7 @@ from .jit import kernel, quad_entry
 from .pack import Pack, matrix, new_pack, vector
 from .patterns import Patterns, gather, pack_size, solve_pack
 from .simd import Pointer, address, aligned, at, nonliteral
-from .solver import constrain, push
+from .solver import EXACT, constrain, push
 
 VALUE, SCORE, INFORMATION = range(3)
 
@@ -22,7 +22,7 @@ VALUE, SCORE, INFORMATION = range(3)
 SINGULAR = 1e15
 
 # Eigenvalues of log R this far apart make R singular in any cluster of up to a million rows.
-_WIDEST_SPREAD = 49.0
+WIDEST_SPREAD = 49.0
 
 
 @kernel
@@ -68,16 +68,19 @@ def _run_group(
 def _pull_back(pack: Pack, scaling: Scaling) -> None:
     """Carry the derivative in B and log δ back to A, into slot RESULT."""
     m = matrix(pack, slots.RESULT)
-    forward_share = differentiate(pack, scaling, matrix(pack, slots.ADJOINT), nonliteral(2))
+    loose = nonliteral(0) > 0
+    forward_share = differentiate(pack, scaling, matrix(pack, slots.ADJOINT), nonliteral(2), loose)
     rescale(m, 1.0, forward_share, pack.size)
     if scaling.squarings >= STIFF:
         backward = Scaling(scaling.horner, scaling.squarings, -1.0)
-        backward_share = differentiate(pack, backward, matrix(pack, slots.OUTER), nonliteral(2))
+        backward_share = differentiate(
+            pack, backward, matrix(pack, slots.OUTER), nonliteral(2), loose
+        )
         add(m, 1.0, backward_share, pack.size)
         for k in range(pack.n):
             for lane in range(pack.lanes):
                 m[k * (pack.row + pack.lanes) + lane] -= vector(pack, slots.COMPLETE)[lane] / 2
-    constrain(pack, scaling, m, vector(pack, slots.TAIL))
+    constrain(pack, scaling, m, vector(pack, slots.TAIL), EXACT)
 
 
 @kernel
@@ -139,7 +142,12 @@ def evaluate(
     traces = tr(R⁻¹ ∂R) (n, d) and each cluster's scores (n, d).
     """
     patterns = Patterns(
-        address(class_start), address(counts), address(pair_start), address(memory), memory.size > 0
+        address(class_start),
+        address(counts),
+        address(pair_start),
+        address(memory),
+        memory.size > 0,
+        EXACT,
     )
     rows = Rows(
         address(row_start),
@@ -162,7 +170,7 @@ def evaluate(
         n = class_start[first + 1] - class_start[first]
         pack = new_pack(aligned(address(pack_work)), n, taken, tangents)
         scaling = solve_pack(
-            pack, patterns, first, taken, address(gamma), _WIDEST_SPREAD, mode != VALUE
+            pack, patterns, first, taken, address(gamma), WIDEST_SPREAD, mode != VALUE
         )
         if scaling.squarings == 0:
             return math.inf
@@ -175,7 +183,7 @@ def evaluate(
         for a in range(tangents):
             tangent = matrix(pack, slots.TANGENTS + a)
             gather(pack, tangent, patterns, first, taken, at(address(w), a), d)
-            push(pack, scaling, tangent, vector(pack, slots.TAILS + a))
+            push(pack, scaling, tangent, vector(pack, slots.TAILS + a), EXACT)
         for p in range(first, first + taken):
             classes = class_start[p + 1] - class_start[p]
             group = new_group(aligned(address(group_work)), classes, p - first, q, tangents)

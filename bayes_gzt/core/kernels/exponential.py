@@ -123,10 +123,13 @@ def _powers_along_diagonal(pack: Pack, x1: Pointer, factor: float, v: Pointer) -
 
 
 @kernel
-def differentiate(pack: Pack, scaling: Scaling, direction: Pointer, axes: int) -> Pointer:
+def differentiate(
+    pack: Pack, scaling: Scaling, direction: Pointer, axes: int, loose: bool
+) -> Pointer:
     """The derivative of exp(±A) as A moves along `direction`, in scratch space.
 
-    A direction of two `axes` is a matrix. One of a single axis stands for a diagonal.
+    A direction of two `axes` is a matrix. One of a single axis stands for a diagonal. A
+    `loose` derivative leaves out the powers of X above the sixth.
     """
     x1 = matrix(pack, slots.FORWARD if scaling.sign > 0 else slots.BACKWARD)
     gain = quads(vector(pack, slots.GAIN if scaling.sign > 0 else slots.BACKWARD_GAIN))[0]
@@ -144,12 +147,16 @@ def differentiate(pack: Pack, scaling: Scaling, direction: Pointer, axes: int) -
         rescale(d1, factor, direction, size)
         product(pack, d2, x1, d1, d1, x1, two)
         product(pack, d3, x2, d1, d2, x1, two)
-    for i in range(scaling.horner + 1):
-        if i > 0:
+    top = scaling.horner - 1 if loose else 0
+    current = at(current, top * size)
+    for i in range(top, scaling.horner + 1):
+        if i > top:
             product(pack, spare, x3, result, d3, current, two)
             result, spare = spare, result
             current = at(current, size)
-        _add_powers(pack, result, d1, gain, 13 * scaling.horner + 3 * (scaling.horner - i), i == 0)
+        _add_powers(
+            pack, result, d1, gain, 13 * scaling.horner + 3 * (scaling.horner - i), i == top
+        )
     for _ in range(scaling.squarings):
         product(pack, spare, current, result, result, current, two)
         result, spare = spare, result

@@ -55,12 +55,15 @@ def extract(pack: Pack, group: Group, m: Pointer, fraction: Pointer, out: Pointe
 
 
 @kernel
-def invert(group: Group, m: Pointer) -> float:
-    """Invert a positive definite matrix in place by sweeping; return its log-determinant."""
+def invert(m: Pointer, n: int, row: int) -> float:
+    """Invert a positive definite matrix in place by sweeping; return its log-determinant, or NaN.
+
+    It has n rows of `row` doubles. Any columns beyond the n-th are multiplied by the inverse.
+    """
     logdet = 0.0
     running = 1.0
-    for k in range(group.n):
-        pivot_row = at(m, k * group.row)
+    for k in range(n):
+        pivot_row = at(m, k * row)
         pivot = pivot_row[k]
         if not pivot > 0:
             return math.nan
@@ -69,10 +72,10 @@ def invert(group: Group, m: Pointer) -> float:
             logdet += math.log(running)
             running = 1.0
         pivot_row[k] = 1.0
-        rescale(pivot_row, 1 / pivot, pivot_row, group.row)
-        for i in range(group.n):
+        rescale(pivot_row, 1 / pivot, pivot_row, row)
+        for i in range(n):
             if i != k:
-                weight = m[i * group.row + k]
-                add(at(m, i * group.row), -weight, pivot_row, group.row)
-                m[i * group.row + k] = -weight * pivot_row[k]
+                weight = m[i * row + k]
+                add(at(m, i * row), -weight, pivot_row, row)
+                m[i * row + k] = -weight * pivot_row[k]
     return logdet + math.log(running)

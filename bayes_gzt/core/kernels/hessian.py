@@ -30,8 +30,9 @@ def _rule(eighths: list[int]) -> list[float]:
     return list(weights)
 
 
-# The closed nine-point rule of Newton and Cotes, and a rough one that takes half its products.
-_WEIGHTS = np.array(_rule([0, 1, 2, 3, 4]) + _rule([0, 1, 2, 4]))
+# The closed nine-point rule of Newton and Cotes; a rough one that takes half its products; and
+# the five-point rule, for an exponential with only two squarings.
+_WEIGHTS = np.array(_rule([0, 1, 2, 3, 4]) + _rule([0, 1, 2, 4]) + _rule([0, 2, 4]))
 
 
 @kernel
@@ -39,20 +40,22 @@ def _even(pack: Pack, scaling: Scaling, h: Pointer, rough: bool) -> float:
     """A rule on the multiples of ⅛; returns the weight of its two ends."""
     one = nonliteral(1)
     size = pack.size
-    rule = 5 if rough else 0  # where its weights begin
+    eighths = scaling.squarings > 2
+    rule = 10 if not eighths else 5 if rough else 0  # where its weights begin
     e4 = stage(pack, scaling, one)
     e2 = stage(pack, scaling, one + 1)
     e1 = stage(pack, scaling, one + 2)
     left, right = matrix(pack, slots.SCRATCH), matrix(pack, slots.SCRATCH + 1)
     add_hadamard(h, _WEIGHTS[rule + 4], e4, e4, size)
-    if not rough:
+    if eighths and not rough:
         product(pack, left, e1, e2, e1, e1, one)
         product(pack, right, e1, e4, e1, e1, one)
         add_hadamard(h, _WEIGHTS[3], left, right, size)
     product(pack, left, e2, e4, e1, e1, one)
     add_hadamard(h, _WEIGHTS[rule + 2], e2, left, size)
-    product(pack, right, e1, left, e1, e1, one)
-    add_hadamard(h, _WEIGHTS[rule + 1], e1, right, size)
+    if eighths:
+        product(pack, right, e1, left, e1, e1, one)
+        add_hadamard(h, _WEIGHTS[rule + 1], e1, right, size)
     return _WEIGHTS[rule]  # type: ignore[no-any-return]
 
 

@@ -3,8 +3,8 @@
 import gc
 import hashlib
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,18 @@ from numba.core import event
 
 from .compiler import EntryCompiler, KernelCompiler, QuadCompiler
 
-# Numba stamps a cached function with its own file only, so a change in a callee's file would
-# leave stale machine code in use. Entry points carry this digest of all the files in their name.
-DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:12]
+
+def digest(folder: Path) -> str:
+    """A hash of a folder's source files, which entry points carry in their names.
+
+    Numba stamps a cached function with its own file only, so a change in a callee's file would
+    leave stale machine code in use.
+    """
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(sources).hexdigest()[:12]
+
+
+DIGEST = digest(Path(__file__).parent)
 
 # No reference counting: kernels never allocate. NaN and infinity keep their meaning, since
 # failure is detected through them.
@@ -81,17 +88,33 @@ def check_enabled() -> None:
         )
 
 
-def call(function: Any, *arguments: Any) -> Any:
-    """Call an entry point, which its first call may have to compile."""
+@contextmanager
+def compiling() -> Iterator[None]:
+    """A block in which kernels may have to be compiled."""
     check_enabled()
-    if function.overloads:
-        return function(*arguments)
     # Compiling makes millions of objects, and each collection would visit all of the user's too.
     collecting = gc.isenabled()
     gc.disable()
     try:
         with announcing():
-            return function(*arguments)
+            yield
     finally:
         if collecting:
             gc.enable()
+
+
+def call(function: Any, *arguments: Any) -> Any:
+    """Call an entry point, which its first call may have to compile."""
+    check_enabled()
+    if function.overloads:
+        return function(*arguments)
+    with compiling():
+        return function(*arguments)
+
+
+def c_entry(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile kernels that work on quads as a C function, which is cached on disk."""
+    function.__qualname__ += f"_{DIGEST}"
+    options = _OPTIONS | {"no_cfunc_wrapper": False, "pipeline_class": QuadCompiler}
+    with compiling():
+        return cached(numba.cfunc, function, signature, **options)

@@ -14,7 +14,7 @@ from .guess import start
 from .jit import kernel, quad_entry
 from .pack import WIDEST_IN_LANES, Pack, matrix, new_pack, vector
 from .simd import Pointer, address, aligned, at, nonliteral
-from .solver import push, solve
+from .solver import EXACT, push, solve
 
 
 class Patterns(NamedTuple):
@@ -28,6 +28,7 @@ class Patterns(NamedTuple):
     pair_start: Pointer
     memory: Pointer
     remembers: bool
+    tolerance: float  # `solver.EXACT` or `solver.LOOSE`
 
 
 @kernel
@@ -85,6 +86,18 @@ def _remember(pack: Pack, patterns: Patterns, first: int, taken: int, solved: bo
 
 
 @kernel
+def load_counts(pack: Pack, patterns: Patterns, first: int, taken: int) -> None:
+    """Fill the slot COUNT. The padding has classes of one row."""
+    count = vector(pack, slots.COUNT)
+    for i in range(pack.row):
+        count[i] = 1.0
+    for lane in range(taken):
+        begin = patterns.class_start[first + lane]
+        for k in range(patterns.class_start[first + lane + 1] - begin):
+            count[k * pack.lanes + lane] = patterns.counts[begin + k]
+
+
+@kernel
 def solve_pack(
     pack: Pack,
     patterns: Patterns,
@@ -95,37 +108,62 @@ def solve_pack(
     derivatives: bool,
 ) -> Scaling:
     """Load patterns and solve them, giving up early if the eigenvalues of log R span `limit`."""
-    count = vector(pack, slots.COUNT)
-    for i in range(pack.row):
-        count[i] = 1.0
-    for lane in range(taken):
-        begin = patterns.class_start[first + lane]
-        for k in range(patterns.class_start[first + lane + 1] - begin):
-            count[k * pack.lanes + lane] = patterns.counts[begin + k]
+    load_counts(pack, patterns, first, taken)
     gather(pack, matrix(pack, slots.LOG), patterns, first, taken, gamma, nonliteral(1))
     if not start(pack) < limit:
         return Scaling(0, 0, 1.0)
-    scaling = solve(pack, patterns.remembers and _recall(pack, patterns, first, taken), derivatives)
+    close = patterns.remembers and _recall(pack, patterns, first, taken)
+    scaling = solve(pack, close, derivatives, patterns.tolerance)
     if patterns.remembers:
         _remember(pack, patterns, first, taken, scaling.squarings > 0)
     return scaling
 
 
 @kernel
-def _scatter(
-    pack: Pack, m: Pointer, lane: int, classes: int, delta: Pointer, out: Pointer, stride: int
+def scatter(
+    pack: Pack,
+    m: Pointer,
+    delta: Pointer,
+    root: Pointer,
+    patterns: Patterns,
+    first: int,
+    taken: int,
+    values: Pointer,
+    stride: int,
 ) -> None:
-    """Write the correlations that B (or dB) and δ (or dδ) stand for."""
-    root, count = vector(pack, slots.ROOT), vector(pack, slots.COUNT)
-    for k in range(classes):
-        i = k * pack.lanes + lane
-        for other in range(k + 1):
-            j = other * pack.lanes + lane
-            value = m[k * pack.row + j]
-            if other == k:
-                value = value - delta[i] if count[i] > 1 else 0.0
-            out[0] = value / (root[i] * root[j])
-            out = at(out, stride)
+    """Write (M_kl − [k = l] δ_k) / (root_k root_l) for each stored pair. For B, that is ρ."""
+    count = vector(pack, slots.COUNT)
+    for lane in range(taken):
+        p = first + lane
+        out = at(values, patterns.pair_start[p] * stride)
+        for k in range(patterns.class_start[p + 1] - patterns.class_start[p]):
+            i = k * pack.lanes + lane
+            for other in range(k + 1):
+                j = other * pack.lanes + lane
+                value = m[k * pack.row + j]
+                if other == k:
+                    value = value - delta[i] if count[i] > 1 else 0.0
+                out[0] = value / (root[i] * root[j])
+                out = at(out, stride)
+
+
+@kernel
+def change_along(
+    pack: Pack,
+    scaling: Scaling,
+    patterns: Patterns,
+    first: int,
+    taken: int,
+    tangent: Pointer,
+    stride: int,
+) -> None:
+    """Leave dB in the slot RESULT and dδ in TAIL, for a change in γ of each stored pair."""
+    m = matrix(pack, slots.RESULT)
+    tail = vector(pack, slots.TAIL)
+    gather(pack, m, patterns, first, taken, tangent, stride)
+    push(pack, scaling, m, tail, patterns.tolerance)
+    for i in range(pack.n * pack.lanes):
+        tail[i] /= max(vector(pack, slots.COUNT)[i] - 1, 1.0)
 
 
 @quad_entry
@@ -148,7 +186,12 @@ def correlate(
     pattern that cannot be solved gets NaN.
     """
     patterns = Patterns(
-        address(class_start), address(counts), address(pair_start), address(memory), memory.size > 0
+        address(class_start),
+        address(counts),
+        address(pair_start),
+        address(memory),
+        memory.size > 0,
+        EXACT,
     )
     width = tangents.shape[1]
     alone_until = first  # a pack that fails is tried again, one pattern at a time
@@ -162,7 +205,6 @@ def correlate(
             continue
         m = matrix(pack, slots.RESULT)
         tail = vector(pack, slots.TAIL)
-        count = vector(pack, slots.COUNT)
         for t in range(-1, width):
             out, stride = (address(rho), 1) if t < 0 else (at(address(slopes), t), width)
             if scaling.squarings == 0:
@@ -171,14 +213,8 @@ def correlate(
                 continue
             source, delta = stage(pack, scaling, nonliteral(0)), vector(pack, slots.DELTA)
             if t >= 0:
-                gather(pack, m, patterns, first, taken, at(address(tangents), t), width)
-                push(pack, scaling, m, tail)
-                for i in range(n * pack.lanes):
-                    tail[i] /= max(count[i] - 1, 1.0)
+                change_along(pack, scaling, patterns, first, taken, at(address(tangents), t), width)
                 source, delta = m, tail
-            for lane in range(taken):
-                p = first + lane
-                classes = class_start[p + 1] - class_start[p]
-                target = at(out, pair_start[p] * stride)
-                _scatter(pack, source, lane, classes, delta, target, stride)
+            root = vector(pack, slots.ROOT)
+            scatter(pack, source, delta, root, patterns, first, taken, out, stride)
         first += taken

@@ -8,7 +8,7 @@ B_kk + (n_k − 1) δ_k = n_k. A dense cluster is the case of every n_k = 1.
 import math
 
 from . import slots
-from .algebra import add, rescale
+from .algebra import add, clear, rescale
 from .exponential import REACH_6, REACH_9, REACH_12, Scaling, differentiate, exponentiate, stage
 from .hessian import STIFF, factorise_hessian, solve_hessian
 from .jit import kernel
@@ -20,12 +20,15 @@ _MOST_ITERATIONS = 300
 _MOST_REFINEMENTS = 20
 # Below this, a step on the rough H is expected to be the last.
 _ROUGH_ENOUGH = 2e-4
-# The search ends when log diag R is this near zero, plus its rounding error, which doubles with
-# each squaring.
-_TOLERANCE = 1e-12
+# The search ends when log diag R is within a tolerance of zero, plus its rounding error, which
+# doubles with each squaring. The loose one is for the chains of a sampler.
+EXACT, LOOSE = 1e-12, 1e-5
+# For it, the polynomials reach so far, up to the radius that equally spaced nodes of H can serve.
+_LOOSE_REACH_6, _LOOSE_REACH_9, _LOOSE_RADIUS = 0.35, 1.0, 6.0
 _ROUNDING = 4e-15
-# A derivative's diagonal is refined to this share of its first error, or to rounding error.
-_REFINED_SHARE = 1e-9
+# A derivative's diagonal is refined to so many tolerances of its first error, or to rounding error.
+# A loose one is a sampler's gradient, whose natural size is 1 however large the first error.
+_REFINED_SHARE = 1e3
 _REFINED_FLOOR = 1e-14
 # Keeps the weights of Collatz's bound positive where a row is zero.
 _SMALLEST_WEIGHT = 1e-100
@@ -83,7 +86,8 @@ def _closer_bound(pack: Pack) -> float:
 
     For any positive r, no eigenvalue of S exceeds the largest (|S| r)_k / r_k (Collatz).
     """
-    weights, moved = vector(pack, slots.STEP), vector(pack, slots.PIVOT)
+    weights, moved = vector(pack, slots.STEP), vector(pack, slots.TAIL)
+    clear(moved, pack.row)
     width = pack.row >> 2
     bound = splat(0.0)
     for k in range(pack.n):
@@ -140,7 +144,20 @@ def _measure(pack: Pack, scaling: Scaling) -> float:
 
 
 @kernel
-def solve(pack: Pack, close: bool, derivatives: bool) -> Scaling:
+def _degree_and_squarings(radius: float, loose: bool) -> tuple[int, int]:
+    """h and s of a `Scaling`, for a bound on the norm of A − μI."""
+    if loose and radius < _LOOSE_RADIUS:
+        squarings = 2 if radius < _LOOSE_REACH_9 * 4 else 3
+        return 1 if radius < _LOOSE_REACH_6 * 4 else 2, squarings
+    squarings = 3
+    while radius > REACH_12 * (1 << squarings):
+        squarings += 1
+    norm = radius / (1 << squarings)
+    return 1 if norm < REACH_6 else 2 if norm < REACH_9 else 3, squarings
+
+
+@kernel
+def solve(pack: Pack, close: bool, derivatives: bool, tolerance: float) -> Scaling:
     """Find x by Newton's method, from the one in place, which may be `close`.
 
     Leaves B's stages and δ, and for `derivatives` the factorised H. Returns the scaling of B, which
@@ -151,30 +168,28 @@ def solve(pack: Pack, close: bool, derivatives: bool) -> Scaling:
     zero = splat(0.0)
     quads(vector(pack, slots.BOUND))[0] = splat(math.inf)
     error = 0.0 if close else math.inf
+    loose = tolerance > EXACT
     for iteration in range(_MOST_ITERATIONS):
         radius = _place_diagonal(pack)
-        squarings = 3
         _square(pack)
-        if radius > REACH_9 * (1 << squarings):
+        if radius > (_LOOSE_REACH_6 * 4 if loose else REACH_9 * 8):
             closer = _closer_bound(pack)
             radius = closer if closer < radius else radius
         if not radius <= REACH_12 * (1 << slots.MOST_SQUARINGS):
             break
-        while radius > REACH_12 * (1 << squarings):
-            squarings += 1
-        norm = radius / (1 << squarings)
-        exact = 1 if norm < REACH_6 else 2 if norm < REACH_9 else 3
+        exact, squarings = _degree_and_squarings(radius, loose)
         # The first step is too coarse to profit from an exact exponential.
         coarse = iteration < 2 and squarings < STIFF and error > 0.1 and exact > 1
         scaling = Scaling(1 if coarse else exact, squarings, 1.0)
         exponentiate(pack, scaling)
         error = _measure(pack, scaling)
-        solved = not coarse and error < _TOLERANCE + _ROUNDING * (1 << squarings)
-        if derivatives or not solved:
+        solved = not coarse and error < tolerance + _ROUNDING * (1 << squarings)
+        # For a loose tolerance, the derivatives can do with a rough H, or that of the last step.
+        if not solved or (derivatives and not (loose and iteration > 0)):
             # The rough rule's own error grows as the eighth power of the radius.
             fourth = radius * radius * radius * radius
             rough = coarse or error * fourth * fourth < _ROUGH_ENOUGH
-            factorise_hessian(pack, scaling, rough and not solved)
+            factorise_hessian(pack, scaling, rough and (loose or not solved))
         if solved:
             return scaling
         trusted = quads(vector(pack, slots.TRUSTED))[0]
@@ -186,7 +201,7 @@ def solve(pack: Pack, close: bool, derivatives: bool) -> Scaling:
 
 
 @kernel
-def constrain(pack: Pack, scaling: Scaling, m: Pointer, tail: Pointer) -> None:
+def constrain(pack: Pack, scaling: Scaling, m: Pointer, tail: Pointer, tolerance: float) -> None:
     """Subtract the effect of the change in x that keeps the diagonal of R at one.
 
     Solves Hv = diag M + tail, then M −= L_A(diag v) and tail −= (n − 1)δv. The forward and the
@@ -195,6 +210,7 @@ def constrain(pack: Pack, scaling: Scaling, m: Pointer, tail: Pointer) -> None:
     count = vector(pack, slots.COUNT)
     delta = vector(pack, slots.DELTA)
     v = vector(pack, slots.STEP)
+    loose = tolerance > EXACT
     enough = 0.0
     for refinement in range(_MOST_REFINEMENTS):
         error = splat(0.0)
@@ -204,18 +220,19 @@ def constrain(pack: Pack, scaling: Scaling, m: Pointer, tail: Pointer) -> None:
             put(pack, v, k, value)
             error = larger(error, fabs(value))
         if refinement == 0:
-            enough = _REFINED_SHARE * highest(error) + _REFINED_FLOOR
+            size = min(highest(error), 1.0) if loose else highest(error)
+            enough = _REFINED_SHARE * tolerance * size + _REFINED_FLOOR
         if not highest(error) > enough:
             break
         solve_hessian(pack, v)
         for k in range(pack.n):
             within = (get(pack, count, k) - splat(1.0)) * get(pack, delta, k)
             put(pack, tail, k, get(pack, tail, k) - within * get(pack, v, k))
-        add(m, -1.0, differentiate(pack, scaling, v, nonliteral(1)), pack.size)
+        add(m, -1.0, differentiate(pack, scaling, v, nonliteral(1), loose), pack.size)
 
 
 @kernel
-def push(pack: Pack, scaling: Scaling, m: Pointer, tail: Pointer) -> None:
+def push(pack: Pack, scaling: Scaling, m: Pointer, tail: Pointer, tolerance: float) -> None:
     """Replace a change in c, given in `m`, by the change in B; `tail` gets (n − 1) dδ."""
     count = vector(pack, slots.COUNT)
     root = vector(pack, slots.ROOT)
@@ -228,5 +245,5 @@ def push(pack: Pack, scaling: Scaling, m: Pointer, tail: Pointer) -> None:
             quads(line)[j] = quads(line)[j] * (root_k * quads(root)[j])
         put(pack, line, k, within)
         put(pack, tail, k, splat(0.0) - within * get(pack, delta, k))
-    rescale(m, 1.0, differentiate(pack, scaling, m, nonliteral(2)), pack.size)
-    constrain(pack, scaling, m, tail)
+    rescale(m, 1.0, differentiate(pack, scaling, m, nonliteral(2), tolerance > EXACT), pack.size)
+    constrain(pack, scaling, m, tail, tolerance)
