@@ -17,8 +17,8 @@ from .integration_plan import IntegrationPlan, sobol
 
 # About five milliseconds of work, in evaluations of one row at one point.
 _CHUNK_COST = 50_000
-# The steps that the exact rule typically takes.
-_TYPICAL_STEPS = 40
+# The steps, of four nodes each, that the exact rule typically takes.
+_TYPICAL_STEPS = 10
 # Limits that differ by no more than this differ only by rounding.
 _SAME_LIMIT = 1e-13
 
@@ -71,10 +71,11 @@ def _exactly(
     chunks = _chunks(chosen, plan.layout.sizes * _TYPICAL_STEPS)
     common = np.where(layout.sizes > 1, rho[plan.common_pair], 0.0)
     m = int(layout.sizes.max())
+    inputs = (*rows[:2], rows[2].view(np.uint8))
 
     def run(chunk: int) -> None:
-        work = np.empty((4, m)), np.empty((2, m), complex)
-        call(factor.integrate, chunks[chunk], layout.row_start, *rows, common, *out, *work)
+        work = np.empty(factor.work_space(m))
+        call(factor.integrate, chunks[chunk], layout.row_start, *inputs, common, *out, work)
 
     map_chunks(run, len(chunks))
 
@@ -85,6 +86,14 @@ def _checked(value: Floats) -> Floats:
     return value
 
 
+def leaders(plan: IntegrationPlan, values: Floats) -> Ints:
+    """Each cluster's leader if their rows' values (c, N), in plan order, agree; or else itself."""
+    of_leader = np.take(values, plan.twin, axis=1)
+    same = ((values == of_leader) | (np.abs(values - of_leader) < _SAME_LIMIT)).all(0)
+    agrees = np.logical_and.reduceat(same, plan.layout.row_start[:-1])
+    return np.where(agrees, plan.leader, np.arange(len(agrees)))
+
+
 def integrate(
     plan: IntegrationPlan, limits: Floats, rho: Floats, points: int, replicate: int
 ) -> Rectangles:
@@ -93,9 +102,7 @@ def integrate(
     n = len(plan.leader)
     (starts, stored) = plan.pair_slots
     limits = np.take(limits, plan.order, axis=1)
-    of_leader = np.take(limits, plan.twin, axis=1)
-    same = ((limits == of_leader) | (np.abs(limits - of_leader) < _SAME_LIMIT)).all(0)
-    leader = np.where(np.logical_and.reduceat(same, layout.row_start[:-1]), plan.leader, range(n))
+    leader = leaders(plan, limits)
     leads = leader == np.arange(n)
     rows = (limits[0], limits[1], plan.exact[plan.order])
     value = np.zeros(n)
@@ -125,8 +132,9 @@ def pair_slopes(limits: Floats, exact: Flags, rho: Floats) -> Floats:
     """∂log P/∂ρ for each of n pairs, from the limits (2, 2n) of their rows, pair by pair."""
     each = np.arange(len(rho) + 1)
     out = (np.empty(len(rho)), np.empty(limits.shape), 0 * rho)
-    work = np.empty((4, 2)), np.empty((2, 2), complex)
-    call(factor.integrate, each[:-1], 2 * each, limits[0], limits[1], exact, rho, *out, *work)
+    work = np.empty(factor.work_space(2))
+    rows = map(np.ascontiguousarray, (*limits, exact.view(np.uint8)))
+    call(factor.integrate, each[:-1], 2 * each, *rows, rho, *out, work)
     return out[2]
 
 

@@ -1,18 +1,21 @@
 """Entry points whose cache is stamped with the files of this folder."""
 
-import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from ...core.kernels import jit
 
-_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:12]
+DIGEST = jit.digest(Path(__file__).parent)
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """As `core.kernels.jit.entry`."""
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{DIGEST}"
     return jit.entry(function)
+
+
+def quad_entry(function: Callable[..., Any]) -> Any:
+    """As `core.kernels.jit.quad_entry`."""
+    function.__qualname__ += f"_{DIGEST}"
+    return jit.quad_entry(function)

@@ -29,7 +29,7 @@ def _from_scipy(name: str) -> types.ExternalFunction:
     return types.ExternalFunction(f"bayes_gzt_{name}", types.float64(types.float64, types.intc))
 
 
-_ndtri, _ndtri_exp = _from_scipy("ndtri"), _from_scipy("ndtri_exp")
+ndtri, ndtri_exp = _from_scipy("ndtri"), _from_scipy("ndtri_exp")
 
 
 def _weideman(n: int) -> tuple[float, tuple[float, ...]]:
@@ -77,14 +77,14 @@ def _rightward(a: float, b: float, u: float) -> tuple[float, float, float, float
         beyond = fall * _mills(b)
         mass = _mills(a) - beyond
         log_density = -a * a / 2 - LOG_ROOT_2PI
-        x = -_ndtri_exp(log_density + math.log(beyond + (1 - u) * mass), 0) if u >= 0 else 0.0
+        x = -ndtri_exp(log_density + math.log(beyond + (1 - u) * mass), 0) if u >= 0 else 0.0
         return log_density + math.log(mass), 1 / mass, fall / mass, x
     beyond = right = 0.0
     if b < math.inf:
         beyond = math.erfc(b * _ROOT_HALF) / 2
         right = math.exp(-b * b / 2 - LOG_ROOT_2PI)
     mass = math.erfc(a * _ROOT_HALF) / 2 - beyond
-    x = -_ndtri(beyond + (1 - u) * mass, 0) if u >= 0 else 0.0
+    x = -ndtri(beyond + (1 - u) * mass, 0) if u >= 0 else 0.0
     return math.log(mass), math.exp(-a * a / 2 - LOG_ROOT_2PI) / mass, right / mass, x
 
 
