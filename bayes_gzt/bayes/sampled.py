@@ -22,6 +22,7 @@ from ..runtime.errors import ConvergenceWarning, tail_of, warn
 from ..runtime.threads import serial_blas
 from . import diagnostics, labels, propriety, sampling
 from .choice import Priors, prior_of
+from .density import log_likelihoods
 from .whitening import Whitening
 
 # Derived quantities use at most this many draws, evenly spaced, and fewer if together they would
@@ -73,8 +74,7 @@ class Sampled:
     @cached_property
     def log_likelihood(self) -> Floats:
         """Shape (chains, draws, clusters), in the order of the clusters' identifiers."""
-        with serial_blas():
-            values = np.array([self.design.likelihood.pointwise(phi) for phi in self.working])
+        values = log_likelihoods(self.design.likelihood, self.working)
         return self.design.by_id(values).reshape(*self.draws.theta.shape[:2], -1)
 
     @cached_property

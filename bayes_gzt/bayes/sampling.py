@@ -1,16 +1,20 @@
 """The samplers. Each gives draws of θ (chains, draws, k) and statistics (chains, draws)."""
 
-from collections.abc import Callable
+import timeit
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from ..core.arrays import Floats
+from ..core.kernels.solver import LOOSE
 from ..design.design import Design
 from ..runtime.errors import choose, whole_number
 from ..runtime.progress import progress_bar
 from ..runtime.threads import serial_blas, sharing_cores, thread_count
 from . import labels
+from .chains import STATISTICS, Chain, run_chains
+from .density import Density, in_threads
+from .kernels.regression import has_kernel
 from .whitening import Whitening
 
 # After whitening there is little to adapt; the first is also nutpie's own default.
@@ -21,16 +25,10 @@ _FEWEST_PROPOSALS = 4000
 # The degrees of freedom of proposals that must cover an exponential tail.
 _PROPOSAL_DF = 4
 
-# nutpie's names for the statistics, where ArviZ's differ.
-_STATISTICS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "tree_depth": "depth",
-    "acceptance_rate": "mean_tree_accept",
-    "lp": "logp",
-}
+# Proposals are weighted in runs of so many, between which Ctrl-C can act.
+_RUN = 50
+# A likelihood in Python that takes more seconds than this leaves the interpreter mostly free.
+_MOSTLY_IN_KERNELS = 0.003
 
 type Sampler = Literal["nutpie", "pymc", "laplace"]
 
@@ -100,67 +98,36 @@ class Draws(NamedTuple):
     importance: tuple[float, float] | None = None
 
 
-def _within_64_bits(seed: int) -> int:
-    """The seed itself if nutpie can take it, and otherwise a hash of all its bits."""
-    if seed < 2**64:
-        return seed
-    return int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+def _chains_at_once(whitening: Whitening, cores: int) -> int:
+    """Chains whose likelihood spends its time in Python would only wait for each other."""
+    if cores == 1 or has_kernel(whitening.objective.likelihood):
+        return cores
+    phi = whitening.prior.design.to_working @ whitening.mode
+    with sharing_cores(cores):
+        seconds = min(timeit.repeat(lambda: whitening.objective.score(phi), number=1, repeat=3))
+    return cores if seconds > _MOSTLY_IN_KERNELS else 1
 
 
 def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
-    """NUTS on the compiled likelihood itself, which spares building and compiling a graph."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    k = whitening.root.shape[1]
+    """NUTS on the compiled density itself, which spares building and compiling a graph."""
     whitening = whitening.folded()
+    at_once = _chains_at_once(whitening, settings.cores)
+    seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains, np.uint64)
+    options = {
+        "num_tune": settings.tune,
+        "num_draws": settings.draws,
+        "target_accept": settings.target_accept,
+    }
 
-    def log_density(z: Floats) -> tuple[float, Floats]:
-        with sharing_cores(settings.cores):
-            return whitening.log_density(z)
+    def start(number: int) -> Chain:
+        return Chain(Density(whitening, LOOSE, at_once), int(seeds[number]), options)
 
-    def first_point(seed: int) -> Floats:
-        return np.random.default_rng(seed).uniform(-2, 2, (k,))
-
-    def expander(*_: int) -> Callable[[Floats], dict[str, Floats]]:
-        return lambda z: {"z": z.copy()}
-
-    model = from_pyfunc(
-        k,
-        lambda: log_density,
-        expander,
-        [np.dtype(float)],
-        [(k,)],
-        ["z"],
-        make_initial_point_fn=first_point,
-    )
     total = settings.chains * (settings.tune + settings.draws)
     with progress_bar(total=total, desc="sampling", disable=not settings.progress) as bar:
-        running = nutpie.sample(
-            model,
-            draws=settings.draws,
-            tune=settings.tune,
-            chains=settings.chains,
-            cores=settings.cores,
-            seed=_within_64_bits(settings.seed),
-            target_accept=settings.target_accept,
-            save_warmup=False,
-            progress_bar=False,
-            progress_callback=lambda chains: bar.update(
-                sum(c.finished_draws for c in chains) - bar.n
-            ),
-            blocking=False,  # or an interrupt would return short chains as if they were whole
-        )
-        try:
-            trace = running.wait()
-        except BaseException:
-            running.cancel()
-            raise
+        results = run_chains(start, settings.chains, at_once, lambda n: bar.update(n - bar.n))
         bar.update(total - bar.n)
-    statistics = {
-        name: trace["sample_stats"][in_nutpie].values for name, in_nutpie in _STATISTICS.items()
-    }
-    return Draws(whitening.theta(trace["posterior"]["z"].values), statistics)
+    statistics = {name: np.array([result[name] for result in results]) for name in results[0]}
+    return Draws(statistics.pop("theta"), statistics)
 
 
 def _pymc(whitening: Whitening, settings: Settings) -> Draws:
@@ -194,7 +161,7 @@ def _pymc(whitening: Whitening, settings: Settings) -> Draws:
     )
     if theta.shape[:2] != (settings.chains, settings.draws):  # from a handler of the user's own
         raise KeyboardInterrupt
-    return Draws(theta, {name: trace["sample_stats"][name].values for name in _STATISTICS})
+    return Draws(theta, {name: trace["sample_stats"][name].values for name in STATISTICS})
 
 
 def _proposals(whitening: Whitening, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
@@ -210,6 +177,17 @@ def _proposals(whitening: Whitening, rng: np.random.Generator, count: int) -> tu
     return z, -(_PROPOSAL_DF + z.shape[1]) / 2 * np.log1p((z**2).sum(1) / _PROPOSAL_DF)
 
 
+def _log_densities(whitening: Whitening, z: Floats, progress: bool) -> Floats:
+    density = Density(whitening)
+    values: list[float] = []
+    runs = np.split(z, range(_RUN, len(z), _RUN))
+    with progress_bar(total=len(z), desc="weighting", disable=not progress) as bar:
+        for more in in_threads(lambda run: [density(point)[0] for point in run], runs, 1):
+            values += more
+            bar.update(len(more))
+    return np.array(values)
+
+
 def _laplace(whitening: Whitening, settings: Settings) -> Draws:
     """Propose from the normal approximation, and resample by Pareto-smoothed importance weights."""
     from arviz_stats.base import array_stats
@@ -219,8 +197,7 @@ def _laplace(whitening: Whitening, settings: Settings) -> Draws:
     rng = np.random.default_rng(settings.seed)
     wanted = settings.chains * settings.draws
     z, proposed = _proposals(whitening, rng, max(2 * wanted, _FEWEST_PROPOSALS))
-    proposals = progress_bar(z, desc="weighting", disable=not settings.progress)
-    ratios = np.array([whitening.log_density(point)[0] for point in proposals]) - proposed
+    ratios = _log_densities(whitening, z, settings.progress) - proposed
     possible = np.isfinite(ratios)
     # ArviZ takes log-likelihoods, whose negatives are its log-weights.
     smoothed, k_hat = array_stats.psislw(-ratios[possible], r_eff=1.0)

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.basic import HalfNormalRV, NormalRV
 from scipy import special
 
 from ..core.arrays import Floats
@@ -96,9 +96,19 @@ class Source:
         return SCALES[self.scale].forward_graph(value) if self.scale else value
 
     @cached_property
+    def _centre_and_scale(self) -> tuple[float, ...]:
+        return tuple(float(value_of(self.pick(p))) for p in self.dist.owner.inputs[-2:])
+
+    @property
+    def normal(self) -> tuple[float, ...] | None:
+        """μ and σ, if between its ends the coefficient has a multiple of that normal density."""
+        plain = type(self.dist.owner.op) in (NormalRV, HalfNormalRV) and not self.scale
+        return self._centre_and_scale if plain else None
+
+    @cached_property
     def _function(self) -> Callable[[float], tuple[float, float]]:
         if isinstance(self.dist.owner.op, NormalRV):
-            mu, sigma = (float(value_of(self.pick(p))) for p in self.dist.owner.inputs[-2:])
+            mu, sigma = self._centre_and_scale
             if not sigma > 0:
                 raise ValueError(f"it needs a positive sigma, not {sigma}")
             constant = -np.log(2 * np.pi * sigma**2) / 2

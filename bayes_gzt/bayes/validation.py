@@ -18,6 +18,7 @@ from ..runtime.executors import Resources
 from ..runtime.runner import run_tasks
 from . import diagnostics, sampling
 from .choice import Priors, prior_of
+from .density import log_likelihoods
 from .sampled import Sampled
 from .whitening import Whitening
 
@@ -141,7 +142,7 @@ def _held_out(
         raise ValueError(whitening.failure)
     settings = settings._replace(seed=settings.seed + fold + 1)
     draws = sampling.run(whitening, settings)
-    values = [test.pointwise(design.to_working @ theta) for theta in np.concatenate(draws.theta)]
+    values = log_likelihoods(test, np.concatenate(draws.theta) @ design.to_working.T)
     elpd = logsumexp(values, axis=0) - np.log(len(values))
     return elpd, diagnostics.problems(draws, settings, design.titles)
 

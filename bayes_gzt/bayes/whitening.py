@@ -8,11 +8,10 @@ mean of η.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from ..core.arrays import Floats
 from ..estimation import convergence, existence, modes
@@ -25,6 +24,8 @@ from ..estimation.prior import Prior, support_of, threshold_places
 from ..estimation.subspace import Subspace
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import pooled
+from .kernels.coordinates import BETWEEN, FOLDED, ONE_SIDED, PLAIN, Coordinates, place
+from .kernels.records import Matrix, Stage, padded, zeros
 
 # A prior is level at zero if its logarithm at these shares of a typical value differs by less than
 # `_LEVEL`. A power x^a would differ by 9a.
@@ -37,23 +38,27 @@ _RIDGE = 1e-10
 class Bounds(NamedTuple):
     """A map g from the real line to an interval with at least one finite end.
 
-    It is that of PyMC's `Interval`, which graphs use, on arrays: the default priors need it too,
-    and must not wait for PyMC to be imported and to compile.
+    It is that of PyMC's `Interval`, which graphs use. The default priors need it too, and must
+    not wait for PyMC to be imported and to compile.
     """
 
     lower: float
     upper: float
 
-    def squash(self, u: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """g(u), g'(u), log |g'(u)| and its derivative."""
-        width = self.upper - self.lower
-        if np.isinf(width):
-            end = self.lower if self.upper == np.inf else self.upper
-            slope = np.exp(u) if self.upper == np.inf else -np.exp(u)
-            return end + slope, slope, u, np.ones_like(u)
-        above, below = special.expit(u), special.expit(-u)
-        log_slope = np.log(width) + special.log_expit(u) + special.log_expit(-u)
-        return above * self.upper + below * self.lower, np.exp(log_slope), log_slope, below - above
+    @property
+    def constants(self) -> tuple[int, float, float]:
+        """Its kind, a and b in `kernels.coordinates`, where g itself is."""
+        if self.upper == np.inf:
+            return ONE_SIDED, self.lower, 1.0
+        if self.lower == -np.inf:
+            return ONE_SIDED, self.upper, -1.0
+        return BETWEEN, self.lower, self.upper
+
+    def slope(self, theta: float) -> float:
+        """g' where g is θ."""
+        if np.isinf(self.upper - self.lower):
+            return theta - self.constants[1]
+        return (theta - self.lower) * (self.upper - theta) / (self.upper - self.lower)
 
     def unsquash(self, theta: float) -> float:
         """The inverse of g."""
@@ -73,10 +78,14 @@ class Fold(NamedTuple):
 
     scale: float
 
-    def squash(self, u: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """See `Bounds.squash`."""
-        slope = self.scale * np.cosh(u)
-        return self.scale * np.abs(np.sinh(u)), np.copysign(slope, u), np.log(slope), np.tanh(u)
+    @property
+    def constants(self) -> tuple[int, float, float]:
+        """See `Bounds.constants`."""
+        return FOLDED, 0.0, self.scale
+
+    def slope(self, theta: float) -> float:
+        """g' where g is θ, for a positive u."""
+        return float(np.hypot(self.scale, theta))
 
     def unsquash(self, theta: float) -> float:
         """The positive inverse of g."""
@@ -107,11 +116,11 @@ def _confined(prior: Prior, ends: Floats) -> dict[int, Marginal]:
     return flat | dict(prior.marginals)
 
 
-def _level_at_zero(marginal: Marginal | None, typical: Floats) -> bool:
+def _level_at_zero(marginal: Marginal | None, typical: float) -> bool:
     """Whether a prior has neither a hole nor a pole there, which a sampler could not cross."""
     if marginal is None:
         return True
-    near, nearer = (marginal.log_density(float(typical) * share)[0] for share in _NEAR_ZERO)
+    near, nearer = (marginal.log_density(typical * share)[0] for share in _NEAR_ZERO)
     return bool(np.isfinite(nearer) and abs(near - nearer) < _LEVEL)
 
 
@@ -147,7 +156,7 @@ def unshear(shear: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """The map from z to θ, and the posterior density of z."""
+    """The map from z to θ."""
 
     prior: Prior
     objective: Objective  # the log-posterior of θ, as a function of φ
@@ -204,8 +213,8 @@ class Whitening:
         for j in gaps:  # a level that a fold of the data lacks has no gap at the mode
             centre[j] = max(centre[j], np.linalg.norm(root[j]) / 2)
         for j, interval in (bounds | gaps).items():
+            root[j] /= interval.slope(centre[j])
             centre[j] = interval.unsquash(centre[j])
-            root[j] /= interval.squash(centre[j])[1]
         posterior = replace(objective, prior=prior)
         return cls(prior, posterior, subspace, centre, root, bounds, gaps, shear, failure)
 
@@ -219,43 +228,50 @@ class Whitening:
         folds = dict[int, Fold]()
         for _, places in self.prior.design.likelihood.random_places:
             j = int(places[-1])
-            theta, slope = self.bounds[j].squash(centre[j])[:2]
+            theta = float(self.mode[j])
             if self.bounds[j] == (0, np.inf) and _level_at_zero(self.prior.marginals.get(j), theta):
-                folds[j] = Fold(float(theta))
-                centre[j] = folds[j].unsquash(float(theta))
-                root[j] *= slope / folds[j].squash(centre[j])[1]
+                folds[j] = Fold(theta)
+                centre[j] = folds[j].unsquash(theta)
+                root[j] *= self.bounds[j].slope(theta) / folds[j].slope(theta)
         return replace(self, centre=centre, root=root, folds=folds)
 
-    @cached_property
-    def _maps(self) -> dict[int, Bounds | Fold]:
-        return {**self.bounds, **self.gaps, **self.folds}
+    def coordinates(self) -> Coordinates:
+        """The map as a kernel reads it, with new room to work in."""
+        size, free = self.root.shape
+        constants = np.tile([PLAIN, 0.0, 0.0], (size, 1))
+        for j, g in {**self.bounds, **self.gaps, **self.folds}.items():
+            constants[j] = g.constants
+        return Coordinates(
+            size=size,
+            centre=padded(self.centre),
+            directions=Matrix.of(self.root.T),
+            kind=constants[:, 0].astype(np.int64),
+            a=constants[:, 1],
+            b=constants[:, 2],
+            sheared=Matrix.of(np.eye(size) + self.shear),
+            to_working=Matrix.of(self.prior.design.to_working),
+            z=np.zeros(free),
+            g=zeros(size),
+            slopes=zeros(size),
+            bends=zeros(size),
+            theta=zeros(size),
+            phi=zeros(size),
+            in_theta=zeros(size),
+            in_g=zeros(size),
+        )
 
     def theta(self, z: Floats) -> Floats:
         """Coefficients (..., k) in the data's units."""
-        theta = self.centre + z @ self.root.T
-        for j, bounds in self._maps.items():
-            theta[..., j] = bounds.squash(theta[..., j])[0]
-        return np.asarray(theta + theta @ self.shear.T)
+        space = self.coordinates()
+        stage = Stage.compiled(place, space)
+        theta = np.empty((*z.shape[:-1], space.size))
+        for point in np.ndindex(z.shape[:-1]):
+            space.z[:] = z[point]
+            stage()
+            theta[point] = space.theta[: space.size]
+        return theta
 
     @property
     def mode(self) -> Floats:
         """θ at z = 0."""
         return self.theta(np.zeros(self.root.shape[1]))
-
-    @cached_property
-    def _to_working(self) -> Floats:
-        """From g to φ."""
-        to_working = self.prior.design.to_working
-        return to_working + to_working @ self.shear
-
-    def log_density(self, z: Floats) -> tuple[float, Floats]:
-        """The log-posterior of z up to a constant, and its gradient."""
-        to_working = self._to_working
-        theta = self.centre + self.root @ z
-        slopes = np.ones(len(theta))
-        log_slopes, bends = np.zeros((2, len(theta)))
-        with np.errstate(all="ignore"):
-            for j, bounds in self._maps.items():
-                theta[j], slopes[j], log_slopes[j], bends[j] = bounds.squash(theta[j])
-            value, score = self.objective.value_and_score(to_working @ theta)
-            return value + log_slopes.sum(), (score @ to_working * slopes + bends) @ self.root

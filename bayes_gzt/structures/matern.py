@@ -23,11 +23,11 @@ class Matern(Decay):
                 f"nu must be 1.5 or 2.5, not {nu!r}. For 0.5 use exponential(), and for a very "
                 "large one gaussian()."
             )
-        self._smoother = nu == 2.5
+        self.smoother = nu == 2.5
         super().__init__(survey, nugget)
 
     def decay(self, u: Floats) -> tuple[Floats, Floats]:
         fall = np.exp(-u)
-        if self._smoother:
+        if self.smoother:
             return (1 + u + u * u / 3) * fall, u * u * (1 + u) / 3 * fall
         return (1 + u) * fall, u * u * fall

@@ -14,6 +14,7 @@ from support import central_differences, clustered, run_python
 import bayes_gzt as gzt
 from bayes_gzt.bayes import Clustered
 from bayes_gzt.bayes.choice import prior_of
+from bayes_gzt.bayes.density import Density
 from bayes_gzt.bayes.whitening import Whitening
 
 pytestmark = pytest.mark.filterwarnings(
@@ -106,8 +107,8 @@ def test_a_distant_origin_leaves_the_sampler_no_ridge(sleep):
     moved = sleep.assign(Days=2000 + sleep["Days"] / 7, Reaction=sleep["Reaction"] / 1000)
     design = slopes(moved, correlation="~ exponential(Days)")._design
     whitening = Whitening.at_mode(prior_of(design, "default"), design.likelihood)
-    top = whitening.log_density(np.zeros(7))[0]
-    falls = [top - whitening.log_density(step)[0] for step in np.vstack([np.eye(7), -np.eye(7)])]
+    top = Density(whitening)(np.zeros(7))[0]
+    falls = [top - Density(whitening)(step)[0] for step in np.vstack([np.eye(7), -np.eye(7)])]
     assert min(falls) > 0.25 and max(falls) < 1.5
 
 
@@ -178,13 +179,13 @@ def assert_density_of_z(whitening, design, reach):
     """Its gradient, and its Jacobian."""
     z = reach * np.linspace(-1, 1, design.blocks.size)
     np.testing.assert_allclose(
-        whitening.log_density(z)[1],
-        central_differences(lambda z: whitening.log_density(z)[0], z),
+        Density(whitening)(z)[1],
+        central_differences(lambda z: Density(whitening)(z)[0], z),
         atol=1e-5,
     )
     jacobians = [np.linalg.slogdet(central_differences(whitening.theta, at))[1] for at in (z, -z)]
     added = [
-        whitening.log_density(at)[0]
+        Density(whitening)(at)[0]
         - whitening.objective.value_and_score(design.to_working @ whitening.theta(at))[0]
         for at in (z, -z)
     ]

@@ -11,6 +11,7 @@ from support import central_differences, clustered, dense_model
 
 import bayes_gzt as gzt
 from bayes_gzt.bayes.choice import prior_of
+from bayes_gzt.bayes.density import Density
 from bayes_gzt.bayes.support import find_support
 from bayes_gzt.bayes.whitening import Whitening
 
@@ -86,15 +87,16 @@ def test_the_samplers_and_the_pymc_model_get_the_exact_posterior(name):
         prior_of(model._design, {"mean": prior()}), model._design.likelihood
     )
     z = np.linspace(-20, 20, 801)[:, None]
-    values = np.array([whitening.log_density(point)[0] for point in z])
+    density = Density(whitening)
+    values = np.array([density(point)[0] for point in z])
     weights, (mean, sd) = np.exp(values - values.max()), exact_moments(density)
     np.testing.assert_allclose(
         moments(whitening.theta(z)[:, 0], weights), (mean, sd), atol=2e-3 * sd, rtol=0
     )
     assert 0.4 < moments(z[:, 0], weights)[1] < 2.5
     np.testing.assert_allclose(
-        whitening.log_density(z[430])[1],
-        central_differences(lambda at: whitening.log_density(at)[0], z[430]),
+        Density(whitening)(z[430])[1],
+        central_differences(lambda at: Density(whitening)(at)[0], z[430]),
         rtol=1e-5,
     )
     graph = model.to_pymc({"mean": prior()})

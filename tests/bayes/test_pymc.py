@@ -17,6 +17,7 @@ from support import (
 import bayes_gzt as gzt
 from bayes_gzt.bayes import Clustered
 from bayes_gzt.bayes.choice import prior_of
+from bayes_gzt.bayes.density import Density
 from bayes_gzt.bayes.whitening import Whitening
 
 pytestmark = pytest.mark.filterwarnings(
@@ -148,8 +149,8 @@ def test_the_samplers_density_is_the_pymc_models(priors):
         )
     whitening, z = Whitening.at_mode(prior, design.likelihood), np.linspace(-1, 1, 7)
     np.testing.assert_allclose(
-        whitening.log_density(z)[1],
-        central_differences(lambda z: whitening.log_density(z)[0], z),
+        Density(whitening)(z)[1],
+        central_differences(lambda z: Density(whitening)(z)[0], z),
         atol=1e-6,
     )
 

@@ -11,6 +11,7 @@ from support import central_differences
 
 import bayes_gzt as gzt
 from bayes_gzt.bayes.choice import prior_of
+from bayes_gzt.bayes.density import Density
 from bayes_gzt.bayes.whitening import Whitening
 from bayes_gzt.estimation.marginals import InOrder, Marginal
 
@@ -133,8 +134,8 @@ def test_the_samplers_and_the_pymc_model_have_one_density(priors):
     assert transformed - logp == pytest.approx(jacobian, abs=1e-6)
     whitening = Whitening.at_mode(prior, design.likelihood)
     np.testing.assert_allclose(
-        whitening.log_density(z)[1],
-        central_differences(lambda z: whitening.log_density(z)[0], z),
+        Density(whitening)(z)[1],
+        central_differences(lambda z: Density(whitening)(z)[0], z),
         atol=1e-5,
     )
 

@@ -1,0 +1,162 @@
+"""The log-posterior that samplers call, and each cluster's log-likelihood at many draws.
+
+The posterior has three parts: `Whitening.coordinates` turns z into φ, `_prior_stages` gives the
+prior of φ, and `_likelihood_stage` its likelihood. Each runs as machine code where it can; see
+`kernels.records`.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..core.kernels.solver import EXACT
+from ..estimation.marginals import Marginal
+from ..estimation.prior import DEFAULT_DF, DF_RATE, DF_SHAPE, Prior, threshold_places
+from ..likelihood.likelihood import Likelihood
+from ..likelihood.pooled import Pooled
+from ..runtime.threads import serial_blas, sharing_cores, thread_count
+from .kernels import posterior, prior_entries, regression
+from .kernels.records import Matrix, Stage, zeros
+from .kernels.state import State
+from .whitening import Whitening
+
+# Draws are evaluated in runs of so many, whatever the threads.
+_RUN = 250
+
+
+def _entry_of(marginal: Marginal) -> tuple[float, float, float, float] | None:
+    """The centre, scale, power and rate of a marginal that the prior's kernel knows."""
+    if marginal is DEFAULT_DF:
+        return 0.0, 1.0, DF_SHAPE, DF_RATE
+    normal = getattr(marginal.log_density, "normal", None)  # see `Source.normal`
+    return None if normal is None else (normal[0], normal[1], 0.0, 0.0)
+
+
+def _prior_stages(prior: Prior, phi: Floats, score: Floats, errors: list[Exception]) -> list[Stage]:
+    """Stages that add up to `Prior.value_and_score`, less a constant."""
+    to_data = prior.design.to_data
+    standard = prior.standard
+    entries = {j: _entry_of(marginal) for j, marginal in prior.marginals.items()}
+    known = [j for j in entries if entries[j]]
+    centres, scales, powers, rates = np.reshape(np.array([entries[j] for j in known]), (-1, 4)).T
+    rows = np.vstack([standard.rows, to_data[known] / scales[:, None]])
+    record = prior_entries.Entries(
+        phi=phi,
+        score=score,
+        rows=Matrix.of(rows),
+        shift=np.append(standard.rows @ standard.centre, centres / scales),
+        powers=np.append(standard.powers, powers),
+        rates=np.append(np.zeros(len(standard.rows)), rates),
+        s=zeros(len(rows)),
+    )
+    stages = [Stage.compiled(prior_entries.evaluate, record)]
+    others = [j for j in entries if not entries[j]]
+    thresholds = threshold_places(prior.design)
+    densities = [prior.marginals[j].log_density for j in others]
+    of_others = to_data[others]
+
+    def remainder() -> float:
+        theta = of_others @ phi[: len(to_data)]
+        both = np.reshape([f(value) for f, value in zip(densities, theta, strict=True)], (-1, 2))
+        score[: len(to_data)] = both[:, 1] @ of_others
+        return both[:, 0].sum() if (np.diff(phi[thresholds]) > 0).all() else -np.inf
+
+    if others or len(thresholds):
+        stages.append(Stage.in_python(remainder, errors))
+    return stages
+
+
+class Density:
+    """The log-posterior of z, up to a constant.
+
+    It has its own room to work in, and starts each search from where the last one ended. So it
+    serves one chain, whose draws then depend on no other chain.
+    """
+
+    def __init__(self, whitening: Whitening, tolerance: float = EXACT, callers: int = 1) -> None:
+        """`callers` is the number of densities that are evaluated at the same time.
+
+        `tolerance` is that of the inverse transform and of quadrature. The loose one moves the
+        value by about 1e-4, which no sampler can see.
+        """
+        self._errors: list[Exception] = []
+        self._tolerance = tolerance
+        self._callers = callers
+        space = whitening.coordinates()
+        self._phi = space.phi
+        self._score = zeros(space.size)
+        objective = whitening.objective
+        sums = objective.sums
+        shards = sums if isinstance(sums, Pooled) else Pooled([objective.likelihood], [1])
+        terms = None
+        for shard, weight in zip(shards.shards, shards.weights, strict=True):
+            terms = posterior.Term(self._likelihood_stage(shard), weight, terms)
+        # The last to be added runs first, so a point that the prior excludes costs little.
+        for stage in _prior_stages(whitening.prior, self._phi, self._score, self._errors):
+            terms = posterior.Term(stage, 1.0, terms)
+        assert terms
+        self.record = posterior.LogPosterior(
+            space, terms, self._score, in_phi=zeros(space.size), in_z=np.zeros(len(space.z))
+        )
+        self._stage = Stage.compiled(posterior.evaluate, self.record)
+
+    def _likelihood_stage(self, likelihood: Likelihood) -> Stage:
+        phi, score, callers = self._phi, self._score, self._callers
+        if regression.has_kernel(likelihood):
+            state = State.of(likelihood, phi, score, self._tolerance)
+            return regression.stage(likelihood, state, self._errors)
+
+        def evaluate() -> float:
+            size = likelihood.size
+            with sharing_cores(callers):
+                value, score[:size] = likelihood.value_and_score(phi[:size].copy())
+            return value
+
+        return Stage.in_python(evaluate, self._errors)
+
+    def check(self) -> None:
+        """Raise the exception that a part in Python has met, if there is one."""
+        if self._errors:
+            raise self._errors[0]
+
+    def __call__(self, z: Floats) -> tuple[float, Floats]:
+        """The value and the gradient."""
+        self.record.coordinates.z[:] = z
+        value = self._stage()
+        self.check()
+        return value, self.record.in_z.copy()
+
+
+def in_threads[A, B](function: Callable[[A], B], parts: Iterable[A], threads: int) -> Iterator[B]:
+    """`function` of each part, in order, and never in the main thread; see `Stage.in_python`."""
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(function, parts)
+
+
+def log_likelihoods(likelihood: Likelihood, draws: Floats) -> Floats:
+    """`Likelihood.pointwise` at each of some draws of φ (draws, k): shape (draws, clusters)."""
+    likelihood.require("independent clusters", "A log-likelihood for each cluster")
+    if not regression.has_kernel(likelihood):
+        with serial_blas():
+            return np.array([likelihood.pointwise(phi) for phi in draws])
+    values = np.empty((len(draws), len(likelihood.layout.sizes)))
+
+    def prepared(first: int) -> Callable[[], None]:
+        errors: list[Exception] = []
+        state = State.of(likelihood, np.zeros(likelihood.size), None, EXACT)
+        stage = regression.stage(likelihood, state, errors)
+
+        def fill() -> None:
+            for i, phi in enumerate(draws[first : first + _RUN], first):
+                state.phi[:] = phi
+                # After a failure, the general route says which clusters are at fault, or raises.
+                values[i] = state.by_cluster if np.isfinite(stage()) else likelihood.pointwise(phi)
+
+        return fill
+
+    prepared(0)  # any compiling is done here, where Ctrl-C can stop it
+    with serial_blas():
+        list(in_threads(lambda i: prepared(i)(), range(0, len(draws), _RUN), thread_count()))
+    return values

@@ -1,0 +1,1 @@
+"""The log-posterior as machine code, which a sampler calls without Python."""
