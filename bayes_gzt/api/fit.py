@@ -20,6 +20,7 @@ from ..inference import (
     effects,
     fit_summary,
     profile,
+    smooths,
     wald,
 )
 from ..inference.bootstrap import Bootstrap
@@ -195,6 +196,71 @@ class Fit(Result[Fitted]):
         [24.74, 5.92, 0.07, 25.59, 0.72]
         """
         return component_intervals.of_fit(self._inferred, level, cov, method)
+
+    def smooths(self) -> pd.DataFrame:
+        """How much of each `s()` and `shrink()` term the data keep.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by part and term, with a row for each level of `by=`. `edf` is the effective
+            number of coefficients, as in mgcv: a straight line has 1. `scale` is the sd of the
+            shrunk coefficients. A fit also has the likelihood ratio `statistic` and the `pvalue`
+            of a test that the term, with any straight line, has no effect.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.sleepstudy()
+        >>> model = gzt.Model("Reaction ~ s(Days) + (Days | Subject)", data, cluster="Subject")
+        >>> model.fit(reml=True).smooths()["edf"].round(1).tolist()
+        [1.3]
+        """
+        return smooths.table(self._inferred)
+
+    @checking_keywords
+    def curve(
+        self,
+        term: str,
+        at: ArrayLike | None = None,
+        *,
+        part: Part | None = None,
+        level: float = 0.95,
+        cov: Cov | None = None,
+    ) -> pd.DataFrame:
+        """The values of a smooth with their band, or the coefficients of any other shrunk term.
+
+        A curve is its part's linear predictor, with the other terms averaged over the rows or
+        pairs that it applies to, and without offsets. With a number in `by=`, it is that number's
+        coefficient. The band is pointwise, and allows for the error of the scale.
+
+        Parameters
+        ----------
+        term
+            Such as `"s(t)"`. Spaces and options may be left out.
+        at
+            The values of the smooth's variable; by default, 100 over its range.
+        part
+            The term's part, if more than one has such a term.
+        level
+            The coverage of the band.
+        cov
+            A fit's kind of standard errors.
+
+        Returns
+        -------
+        DataFrame
+            The columns x, estimate, lower and upper, after `by` if there is a curve for each
+            level. For coefficients, x holds their labels.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.sleepstudy()
+        >>> model = gzt.Model("Reaction ~ Days", data, cluster="Subject", variance="~ s(Days)")
+        >>> model.fit().curve("s(Days)", at=[0, 9])["estimate"].round(1).tolist()
+        [6.9, 8.3]
+        """
+        inferred = self._inferred
+        return smooths.values(inferred, smooths.named(inferred.design, term, part), at, level, cov)
 
     def effects(self) -> pd.DataFrame:
         """Each group's predicted random effects, as lme4's `ranef` gives them.

@@ -21,6 +21,7 @@ from ..api.result import behind, data_of, inferred_of
 from ..api.sharded import ShardedFit
 from ..api.validating import cross_validate
 from ..bayes.sampled import Sampled
+from ..inference import smooths
 from ..inference.checking import run as checking
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
@@ -72,6 +73,7 @@ def _fit_json(
         "check": _check_json(fit),
         "integration": fit.integration._asdict(),
         "components": components,
+        "smooths": smooths.table(behind(fit), cov),
     }
     return output.described(fit) | facts | {"coefficients": fit.table(cov, level)}
 
@@ -195,6 +197,7 @@ def sample(args: Namespace) -> bool:
             "problems": inferred_of(result).problems,
             "priors": inferred_of(result).prior_lines,
             "components": result.components(level=args.level) if _has_components(result) else None,
+            "smooths": smooths.table(behind(result)),
             "sampler": args.sampler,
             "seed": inferred_of(result).settings.seed,
             "pareto_k": result.pareto_k,

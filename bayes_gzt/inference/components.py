@@ -30,6 +30,11 @@ MOST_SHOWN = 12
 _PERFECT = 1 - 1e-12
 
 
+def scale_names(design: Design) -> list[str]:
+    """The components that are the scales of `s()` and `shrink()` terms."""
+    return [f"scale({term})" for term in design.terms["scale"]]
+
+
 class Components:
     """A model's components as a function of φ. Their `parameters` are positions in θ."""
 
@@ -136,6 +141,8 @@ class Components:
         yield from self._shares(phi)
         if (j := df_place(design)) is not None:
             yield Component("df", design.likelihood.df(phi), "positive", (j,))
+        for name, j in zip(scale_names(design), design.blocks.places("scale"), strict=True):
+            yield Component(name, abs(phi[j]) * design.to_data[j, j], "positive", (j,))
 
     def __call__(self, phi: Floats) -> list[Component]:
         with np.errstate(all="ignore"):
@@ -174,7 +181,7 @@ def is_average(name: str) -> bool:
 def boundary_note(fitted: Fitted) -> list[str]:
     """What a summary says of a fit on the boundary."""
     design = fitted.design
-    flags = fitted.estimate.boundary
+    flags = fitted.estimate.boundary & design.likelihood.ordinary
     reasons = []
     if flags[design.blocks["variance"]].any():
         reasons.append(

@@ -6,10 +6,12 @@ import numpy as np
 
 from ..estimation import disagreement
 from ..estimation.shards import shards_of
+from ..runtime.errors import counted
 from . import component_intervals, components, description, dispersion
 from .checking import run as checking
 from .errors.uncertainty import Cov
 from .fitted import Fitted
+from .smooth_summary import with_smooths
 from .summary import Content, Facts, Summary
 
 _ERRORS = {
@@ -35,6 +37,7 @@ def _disagreement(fitted: Fitted) -> list[str]:
         return [str(error)]
     # In these the likelihood is far from quadratic under a right model too.
     ratio[fitted.design.blocks.places("structure", "random", "family")] = 1.0
+    ratio[~fitted.design.likelihood.ordinary] = 1.0
     if not len(ratio):
         return []
     j = int(np.argmax(np.abs(np.log(ratio))))
@@ -72,6 +75,22 @@ def _correlation_facts(fitted: Fitted) -> Facts:
     return description.limit_facts(fitted.design, fitted.correlation_limits)
 
 
+def _marginal_facts(fitted: Fitted) -> Facts:
+    """What the log-likelihood and AIC mean, if some coefficients are integrated out."""
+    design = fitted.design
+    if not (shared := design.likelihood.shared):
+        return []
+    text = (
+        f"The log-likelihood is marginal, with {counted(len(shared.places), 'shrunk coefficient')} "
+        "integrated out."
+    )
+    if not fitted.estimate.priors:
+        scales = int(fitted.searched.free[shared.scales].sum())
+        others = counted(fitted.n_params - scales, "other parameter")
+        text += f" AIC and BIC count {counted(scales, 'scale')} and {others}, not the edf."
+    return [("Shrinkage", text)]
+
+
 def summarise(fitted: Fitted, cov: Cov | None, level: float) -> Summary:
     """See `Fit.summary`."""
     design = fitted.design
@@ -85,6 +104,7 @@ def summarise(fitted: Fitted, cov: Cov | None, level: float) -> Summary:
     facts = [
         *description.model_facts(design),
         (criterion, f"{fitted.loglik:.3f}{criteria}"),
+        *_marginal_facts(fitted),
         *_correlation_facts(fitted),
         ("Standard errors", errors),
     ]
@@ -119,4 +139,5 @@ def summarise(fitted: Fitted, cov: Cov | None, level: float) -> Summary:
         notes += component_intervals.flat_note(fitted, intervals)
     table = description.with_ratios(design, table, fitted.theta)
     headings = description.headings(design)
-    return Summary(Content(title, facts, table, notes, headings, verdict))
+    content = Content(title, facts, table, notes, headings, verdict)
+    return Summary(with_smooths(content, fitted, level, cov))

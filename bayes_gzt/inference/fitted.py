@@ -22,14 +22,11 @@ from ..families.joining.base import Predictive
 from ..runtime.errors import tail_of
 from . import outcomes, wald
 from .averages import Averages
-from .errors.uncertainty import Cov, Uncertainty
+from .errors.uncertainty import FEWEST_DF, Cov, Uncertainty
 from .prediction import Targets
 
 # In standard errors, for the delta method's central differences.
 _STEP = 1e-3
-# Near a variance of zero Satterthwaite's degrees of freedom go to zero too, and an interval would
-# grow without bound. A variance cannot be negative, and a half-normal one has about this many.
-_FEWEST_DF = 4.0
 # The exponential of more than this would overflow.
 _LARGEST_LOG = 700
 
@@ -169,14 +166,17 @@ class Fitted:
         untested = np.flatnonzero(~design.testable)
         if len(untested):
             table.iloc[untested, table.columns.get_indexer(["statistic", "pvalue"])] = np.nan
+        positive = design.blocks.places("scale")
         if random := design.likelihood.covariance.random:  # a pivot is positive, like an sd
-            pivots = table.index[design.blocks.places("random")[random.pivots]]
-            centre = table.loc[pivots, "estimate"]
+            positive = np.append(positive, design.blocks.places("random")[random.pivots])
+        if len(positive):
+            sds = table.index[positive]
+            centre = table.loc[sds, "estimate"]
             ratio = np.exp(
-                np.minimum((table.loc[pivots, "upper"] - centre) / centre.abs(), _LARGEST_LOG)
+                np.minimum((table.loc[sds, "upper"] - centre) / centre.abs(), _LARGEST_LOG)
             )
-            table.loc[pivots, "lower"] = centre / ratio
-            table.loc[pivots, "upper"] = centre * ratio
+            table.loc[sds, "lower"] = centre / ratio
+            table.loc[sds, "upper"] = centre * ratio
         for _, places in design.likelihood.random_places:
             if self.estimate.boundary[places].any():
                 table.loc[table.index[places], ["lower", "upper"]] = np.nan
@@ -187,7 +187,7 @@ class Fitted:
 
     def delta_errors(self, function: Callable[[Floats], Floats], cov: Cov | None) -> Floats:
         """The standard errors of a function that involves the mean only under a copula."""
-        root = self.uncertainty.root(cov)
+        root = self.uncertainty.wide_root(cov)
         spread = self.design.blocks.besides("mean")
         if not self.design.likelihood.provides("elliptical errors"):
             spread = np.arange(len(root))
@@ -281,9 +281,7 @@ class Fitted:
         # Satterthwaite's rule. Both variances grow with the same parameters, so their errors add.
         error_of_variance = of_variance + se**2 * np.sqrt(2 / df)
         squared = np.maximum(variance**2, np.finfo(float).tiny)
-        inverse_df = np.minimum(
-            error_of_variance**2 / (2 * squared), 1 / np.minimum(df, _FEWEST_DF)
-        )
+        inverse_df = np.minimum(error_of_variance**2 / (2 * squared), 1 / np.minimum(df, FEWEST_DF))
         inverse_df += predictive.scale**4 / (predictive.df * squared)  # the tails of t errors
         with np.errstate(divide="ignore"):
             return np.array([sd, np.sqrt(variance), 1 / inverse_df])

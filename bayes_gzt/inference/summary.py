@@ -1,14 +1,16 @@
 """How a summary is laid out, as text and as HTML."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
+from itertools import starmap
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 type Facts = list[tuple[str, str]]
+type Sections = dict[str, list[list[str]]]
 
 WIDTH = 96
 # A p-value below the precision of a float is shown only as a bound.
@@ -36,6 +38,8 @@ class Content(NamedTuple):
     notes: list[str]
     headings: Mapping[str, str] = {}  # for the parts that have other than the usual ones
     verdict: Sequence[str] = ()  # those of the notes that say whether the model fits
+    further: Mapping[str, pd.DataFrame] = {}  # tables by title, each indexed by section and row
+    remarks: Sequence[str] = ()  # on those; unlike notes, they are no cause for concern
 
 
 def _cell(column: str, value: float) -> str:
@@ -47,6 +51,7 @@ def _cell(column: str, value: float) -> str:
         return f"{value:.1e}" if value < _FOUR_DECIMALS else f"{value:.4f}"
     formats = {
         "df": ".1f",
+        "edf": ".2f",
         "statistic": ".2f",
         "r_hat": ".3f",
         "ess_bulk": ".0f",
@@ -55,13 +60,15 @@ def _cell(column: str, value: float) -> str:
     return format(value, formats.get(column, "#.4g" if abs(value) < 1000 else ".5g"))
 
 
-def _sections(content: Content) -> dict[str, list[list[str]]]:
-    table = content.table
+def _tables(content: Content) -> Iterator[tuple[str, list[str], Sections]]:
+    """The title, the header and the sections of each table."""
     titles = {**TITLES, **content.headings}
-    sections: dict[str, list[list[str]]] = {}
-    for (part, term), row in zip(table.index, table.to_numpy(), strict=True):
-        sections.setdefault(titles[part], []).append([term, *map(_cell, table.columns, row)])
-    return sections
+    for title, table in {"": content.table, **content.further}.items():
+        sections: Sections = {}
+        for (part, term), row in zip(table.index, table.to_numpy(), strict=True):
+            cells = [term, *map(_cell, table.columns, row)]
+            sections.setdefault(titles.get(part, part), []).append(cells)
+        yield title, ["", *table.columns], sections
 
 
 def facts_text(facts: Facts) -> list[str]:
@@ -80,9 +87,7 @@ def facts_text(facts: Facts) -> list[str]:
     ]
 
 
-def _text(content: Content) -> str:
-    sections = _sections(content)
-    header = ["", *content.table.columns]
+def _table_text(title: str, header: list[str], sections: Sections) -> str:
     cells = [header, *(row for rows in sections.values() for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
 
@@ -90,12 +95,17 @@ def _text(content: Content) -> str:
         numbers = (cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True))
         return "  ".join(["", row[0].ljust(widths[0]), *numbers]).rstrip()
 
-    lines = [content.title, "", *facts_text(content.facts), "", line(header)]
-    for title, rows in sections.items():
-        lines += [title, *map(line, rows)]
-    for note in content.notes:
-        lines += ["", textwrap.fill(note, WIDTH)]
+    lines = [*filter(None, [title]), line(header)]
+    for heading, rows in sections.items():
+        lines += [heading, *map(line, rows)]
     return "\n".join(lines)
+
+
+def _text(content: Content) -> str:
+    facts = "\n".join(facts_text(content.facts))
+    tables = starmap(_table_text, _tables(content))
+    notes = [textwrap.fill(note, WIDTH) for note in [*content.remarks, *content.notes]]
+    return "\n\n".join([content.title, facts, *tables, *notes])
 
 
 def _html(content: Content) -> str:
@@ -110,17 +120,19 @@ def _html(content: Content) -> str:
         f"<td{left}>{'<br>'.join(map(escape, text.splitlines()))}</td></tr>"
         for label, text in content.facts
     )
-    span = len(content.table.columns) + 1
-    body = "".join(
-        f'<tr><th colspan="{span}"{left}>{title}</th></tr>{"".join(map(row, rows))}'
-        for title, rows in _sections(content).items()
-    )
-    head = row(["", *content.table.columns], "th")
-    notes = map(escape, content.notes)
+    tables = ""
+    for title, header, sections in _tables(content):
+        body = "".join(
+            f'<tr><th colspan="{len(header)}"{left}>{escape(heading)}</th></tr>'
+            + "".join(map(row, rows))
+            for heading, rows in sections.items()
+        )
+        head = row([title, *header[1:]], "th")
+        tables += f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    notes = map(escape, [*content.remarks, *content.notes])
     return (
         f"<div><p><strong>{escape(content.title)}</strong></p><table>{facts}</table>"
-        f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
-        f"{''.join(f'<p>{note}</p>' for note in notes)}</div>"
+        f"{tables}{''.join(f'<p>{note}</p>' for note in notes)}</div>"
     )
 
 

@@ -108,6 +108,11 @@ def test(
 ) -> WaldTest:
     """Test that each contrast of the coefficients equals its value."""
     matrix = _contrast_matrix(fitted.design, contrast)
+    if matrix[:, ~fitted.design.likelihood.ordinary].any():
+        raise ValueError(
+            "A Wald test of s() or shrink() is not valid, as its coefficients are shrunk towards "
+            "zero, and a scale of zero lies on the boundary. smooths() tests each such term."
+        )
     return joint_test(fitted, matrix @ fitted.design.to_data, value, cov, level)
 
 

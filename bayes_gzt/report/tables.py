@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.language.formula import term_name
-from ..inference import component_intervals
+from ..inference import component_intervals, smooths
 from ..inference.fitted import Fitted
 from ..inference.marginal import anova
 from ..inference.summary import TITLES
@@ -76,7 +76,8 @@ def _joint_tests(study: Study) -> Node:
     fitted = study.inferred
     if not isinstance(fitted, Fitted) or not fitted.converged:
         return None
-    if len(study.design.terms["mean"]) <= len(terms) + study.predictors.formula.intercept:
+    plain = ~smooths.in_terms(study.design)[study.design.blocks["mean"]]
+    if plain.sum() <= len(terms) + study.predictors.formula.intercept:
         return None
     highest = [term_name(t) for t in terms if not any(set(t) < set(other) for other in terms)]
     tests = anova.table(fitted, 3, study.cov).loc[highest]
@@ -91,7 +92,8 @@ def _with_profiles(study: Study) -> pd.DataFrame:
     limits = ["lower", "upper"]
     if isinstance(fitted, Fitted) and "components" in parts and fitted.estimate.boundary.any():
         profiled = component_intervals.of_fit(fitted, study.level, study.cov)
-        coefficients.loc[parts == "components", limits] = profiled[limits].to_numpy()
+        shown = coefficients.loc["components"].index
+        coefficients.loc[parts == "components", limits] = profiled.loc[shown, limits].to_numpy()
     return coefficients
 
 
@@ -103,7 +105,7 @@ def section(study: Study) -> Node:
     header = ["Term", first, study.interval, *(COLUMNS[column] for column in columns)]
     # The summary's other notes are at the top of the page.
     notes = [text for text in content.notes if text in study.likelihood.family.notes]
-    if study.design.terms["correlation"]:
+    if "correlation" in content.table.index.unique(0):
         notes.append(
             "Correlation coefficients act on the matrix logarithm of a cluster's correlation "
             "matrix, and are not correlations themselves."

@@ -1,6 +1,7 @@
 """The covariances and degrees of freedom of one estimate, computed when first needed."""
 
 from functools import cached_property
+from itertools import compress
 from typing import Literal, get_args
 
 import numpy as np
@@ -15,9 +16,11 @@ from ...estimation.shards import shards_of
 from ...estimation.subspace import Subspace
 from ...families.joining.base import Curvature
 from ...likelihood import mean_information, observed
+from ...likelihood.shared import profiled
 from ...runtime.errors import choose, warn
 from ...runtime.threads import serial_blas
-from . import jackknife, kenward_roger, sandwich
+from . import jackknife, kenward_roger, sandwich, scales
+from .evidence import Evidence, observed_along, without_scales
 from .leave_out import LeaveOut
 
 type Cov = Literal["fisher", "observed", "cr0", "cr2", "kr", "jackknife"]
@@ -29,6 +32,16 @@ KINDS: tuple[Cov, ...] = get_args(Cov.__value__)
 _CLOSE_TO_RESTRICTED = 0.8
 # Numbers held at once while degrees of freedom are computed.
 _MOST_VALUES = 4_000_000
+# Near a variance of zero Satterthwaite's degrees of freedom go to zero too, and an interval would
+# grow without bound. A variance cannot be negative, and a half-normal one has about this many.
+FEWEST_DF = 4.0
+# A contrast involves a coefficient if it has more than this share of its largest weight there.
+_ROUNDING = 1e-9
+# Where the mean has used up nearly all the clusters, a test keeps at least this share of them.
+_LEAST_DEFLATION = 0.01
+# Outside a Gaussian mean, a term's test is too bold with few clusters unless its scores have the
+# tails of a t. This many degrees of freedom held its size in benchmarks/bands.py.
+_DF_PER_CLUSTER = 0.5
 
 _ON_A_FOLD = (
     "The data ask for correlations beyond those that these terms can give together, so the "
@@ -52,6 +65,7 @@ class Uncertainty:
         self._shards = shards_of(design, "A standard error")
         self._sandwiches: dict[bool, Floats] = {}
         self._robust_dfs: dict[tuple[bool, bytes], Floats] = {}
+        self._evidence: dict[Cov, list[Evidence]] = {}
         # Otherwise `_fisher` is only a stand-in, whose root scales the differences of the score.
         self._has_fisher = design.likelihood.provides("a Fisher information")
         self.default: Cov = "fisher" if self._has_fisher and not estimate.priors else "observed"
@@ -90,6 +104,8 @@ class Uncertainty:
     def root(self, kind: Cov | None = None) -> Floats:
         """L, with LL' the covariance."""
         kind = self.kind(kind)
+        if self._overlap_warning:
+            warn(self._overlap_warning)
         with serial_blas():
             if kind == "fisher" or np.isnan(self._model_based).any():
                 return self._model_based
@@ -131,11 +147,26 @@ class Uncertainty:
         return np.zeros((self._likelihood.size,) * 2) if root is None else root.T @ root
 
     @cached_property
+    def _overlap_warning(self) -> str:
+        return scales.overlap_warning(self._shards)
+
+    @cached_property
+    def _expected(self) -> Floats:
+        """The expected information, with that of any priors."""
+        assert self.curvature is not None
+        estimate = self._estimate
+        if self._likelihood.shared and not estimate.priors:
+            scales.check_distinct(self._shards, np.isnan(estimate.fixed))
+        return self._prior_information + scales.marginal_information(
+            self._shards, estimate.phi, self.curvature.information, estimate.reml
+        )
+
+    @cached_property
     def _fisher(self) -> Floats:
         if self.curvature is None:
             return np.full(self.subspace.basis.shape, np.nan)
-        information = self.curvature.information + self._prior_information
-        if self._estimate.reml:
+        information = self._expected
+        if self._estimate.reml and not scales.are_variances(self._likelihood):
             restricted = restricted_information(
                 self._shards, self._estimate.phi, information, self.subspace, _CLOSE_TO_RESTRICTED
             )
@@ -145,15 +176,17 @@ class Uncertainty:
     def _score(self, point: Floats) -> Floats:
         """That of what was maximised, with a prior taken to be normal around the estimate.
 
-        So are the scales of shared terms, whose errors are kept apart from the others'.
+        The scales of shared terms have no score, and their expected information stands in.
         """
-        scales = self._design.blocks["scale"]
+        block = self._design.blocks["scale"]
         move = point - self._estimate.phi
         given_scales = point.copy()
-        given_scales[scales] = self._estimate.phi[scales]
+        given_scales[block] = self._estimate.phi[block]
         score = self._shards.objective(self._estimate.reml).score(given_scales)
-        if self._likelihood.shared and self.curvature:
-            score[scales] = -self.curvature.information[scales, scales] @ move[scales]
+        if self._likelihood.shared:
+            of_scales = self._expected[block] - self._prior_information[block]
+            score -= move[block] @ of_scales
+            score[block] = -of_scales @ move
         return score - self._prior_information @ move
 
     @cached_property
@@ -164,9 +197,8 @@ class Uncertainty:
             return estimate.fold
         if not self._shards.in_memory or self.curvature is None:
             return None
-        expected = self.curvature.information + self._prior_information
         return folds.root_on_fold(
-            self._score, estimate.phi, self._design.blocks, expected, self.subspace.basis
+            self._score, estimate.phi, self._design.blocks, self._expected, self.subspace.basis
         )
 
     @cached_property
@@ -174,13 +206,11 @@ class Uncertainty:
         """The Fisher root. On a fold only the mean has one, and the rest is the observed root."""
         if self._fold is None:
             return self._fisher
-        assert self.curvature is not None
-        expected = self.curvature.information + self._prior_information
         of_mean, of_others = (
             self.subspace.basis[:, which] for which in (self.of_mean, ~self.of_mean)
         )
         root = np.zeros(self._fold.shape)
-        root[:, self.of_mean] = inverse_root(expected, of_mean)
+        root[:, self.of_mean] = inverse_root(self._expected, of_mean)
         root[:, ~self.of_mean] = of_others @ np.linalg.qr(self._fold.T @ of_others, mode="r").T
         return root
 
@@ -229,10 +259,14 @@ class Uncertainty:
 
     @cached_property
     def _spread_root(self) -> Floats:
-        """The root (covariance's parameters, free ones) of their observed covariance."""
-        spread = self._likelihood.spread
+        """The root of the covariance of the covariance's parameters, and then of the scales.
+
+        It is the observed one, as in lmerTest, unless there are scales, which have none.
+        """
+        spread = np.append(self._likelihood.spread, self._design.blocks.places("scale"))
+        kind: Cov = "fisher" if scales.are_variances(self._likelihood) else "observed"
         basis = self.subspace.basis[spread][:, self.subspace.basis[spread].any(0)]
-        root = basis.T @ self.root("observed")[spread]
+        root = basis.T @ self.root(kind)[spread]
         return np.asarray(basis @ np.linalg.qr(root.T, mode="r").T) if root.size else basis
 
     @cached_property
@@ -321,6 +355,10 @@ class Uncertainty:
         elif self._likelihood.linear:
             # For one contrast, Kenward and Roger's degrees of freedom are Satterthwaite's.
             df[chosen] = _satterthwaite(self._variance_slopes, directions)
+        if shared := self._likelihood.shared:  # whose variances vanish with their scales
+            along = np.abs(contrasts @ shared.directions).max(1)
+            shrunk = along > _ROUNDING * np.abs(contrasts).max(1)
+            df[shrunk] = np.maximum(df[shrunk], FEWEST_DF)
         return df
 
     def f_reference(self, contrasts: Floats, kind: Cov | None) -> tuple[float, float]:
@@ -352,10 +390,82 @@ class Uncertainty:
     def _variance_slopes(self) -> Floats:
         """How the whitened mean's covariance moves, along independent unit errors of the rest."""
         if self._estimate.reml and self._has_formula:  # which has computed them
-            slopes = self._moves.slopes
-        else:
-            slopes = self._shards.sum(mean_information.slopes, self._estimate.phi, self.mean_root)
-        return np.tensordot(self._spread_root.T, slopes, 1)
+            return np.tensordot(self._spread_root.T, self._moves.slopes, 1)
+        return self._slopes_of(self.mean_root, self._estimate.phi)
+
+    def _slopes_of(self, root: Floats, phi: Floats) -> Floats:
+        """Likewise for any columns (p, c) of unit information, given the scales in φ."""
+        of_spread = self._shards.sum(mean_information.slopes, phi, root)
+        of_scales = scales.prior_slopes(self._likelihood, phi, root)
+        return np.tensordot(self._spread_root.T, np.concatenate([of_spread, of_scales]), 1)
+
+    def _terms(self, kind: Cov | None) -> list[Evidence]:
+        """The evidence about each shared term; none if the fit has failed."""
+        kind = self.kind(kind)
+        shared = self._likelihood.shared
+        if shared is None or self._estimate.optimizer.failure:
+            return []
+        try:
+            self._shards.objective()
+        except ValueError:  # a fit that was saved from Dask has no rows
+            return []
+        if kind not in self._evidence:
+            phi = self._estimate.phi
+            free = without_scales(self.subspace, phi)
+            score = self._score(phi)
+            score -= free.basis @ (free.basis.T @ score)  # which a prior's slope would cancel
+            information = self._expected
+            if kind == "observed" or self._fold is not None:
+                basis = np.hstack([free.basis, shared.directions[:, shared.sds(phi) == 0]])
+                information = observed_along(self._score, phi, basis, information)
+            self._evidence[kind] = Evidence.of_terms(self._design, phi, free, score, information)
+        return self._evidence[kind]
+
+    def wide_root(self, kind: Cov | None) -> Floats:
+        """`root`, with further columns for the error of the scales that were estimated."""
+        root = self.root(kind)
+        estimated = np.isnan(self._estimate.fixed[self._design.blocks["scale"]])
+        with serial_blas():
+            terms = compress(self._terms(kind), estimated)
+            return np.hstack([root, *map(Evidence.widening, terms)])
+
+    def term_tests(self, kind: Cov | None) -> Floats:
+        """Each shared term's edf, statistic and p-value: shape (s, 3). Priors allow no test."""
+        tests = np.full((self._design.blocks.count("scale"), 3), np.nan)
+        with serial_blas():
+            for j, term in enumerate(self._terms(kind)):
+                tests[j, 0] = term.edf(term.scale)
+                if not self._estimate.priors:
+                    tests[j, 1:] = term.test(*self._reference(j, term))
+        return tests
+
+    def _reference(self, j: int, term: Evidence) -> tuple[float, float]:
+        """The df of the estimated variance of the j-th term's scores, and its bias as a factor.
+
+        In a Gaussian mean they are Satterthwaite's, for the line or the first direction. Maximum
+        likelihood lacks a part of REML's score, and one step of Newton's method gives the bias.
+        """
+        likelihood = self._likelihood
+        shared = likelihood.shared
+        assert shared
+        leading = np.hstack([term.line, term.directions[:, :1]])[self._mean]
+        in_mean = self._design.encoder.penalised[j][0] == "mean"
+        if not (likelihood.linear and in_mean and leading.size):
+            units = self._shards.n_clusters if self._design.correlated else self._shards.n_obs
+            return max(_DF_PER_CLUSTER * units, FEWEST_DF), 1.0
+        phi = self._estimate.phi
+        without_prior = np.where(np.arange(len(phi)) == shared.scales[j], 0.0, phi)
+        slopes = np.einsum("ecc->ce", self._slopes_of(leading, without_prior))
+        slope = max(slopes, key=np.linalg.norm)
+        deflation = 1.0
+        if not self._estimate.reml:
+            ordinary = self.subspace.pinning(~likelihood.ordinary, phi).directions("mean")
+            integrated = shared.directions[:, shared.within(self._mean) & (shared.sds(phi) > 0)]
+            root = inverse_root(self._expected, profiled(self._expected, ordinary, integrated))
+            lacking = np.einsum("ecc->e", self._slopes_of(root[self._mean], phi)) / 2
+            deflation = float(np.clip(1 - slope @ lacking, _LEAST_DEFLATION, 1))
+        with np.errstate(divide="ignore"):
+            return float(2 * deflation / (slope @ slope)), deflation
 
 
 def _satterthwaite(slopes: Floats, directions: Floats) -> Floats:
