@@ -1,8 +1,11 @@
 """Colours, labels and points, alike in every plot."""
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Floats, Ints
+from ..design.data.columns import is_date, pick
+from ..inference.inferred import Inferred
 
 DATA, MODEL, GUIDE = "C0", "C1", "0.6"
 
@@ -12,6 +15,19 @@ _MOST_POINTS = 5000
 def literal(text: object) -> str:
     """A name from the data, which Matplotlib must not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def gap_label(data: pd.DataFrame, by: str) -> str:
+    """The label of an axis of gaps."""
+    return literal(f"gap in {by} (days)" if is_date(pick(data, by)) else f"gap in {by}")
+
+
+def dispersion_label(inferred: Inferred) -> str:
+    """The name of what the variance formula gives."""
+    likelihood = inferred.design.likelihood
+    heavy_tails = likelihood.df(inferred.phi) < np.inf
+    what = "log squared scale" if heavy_tails else likelihood.family.dispersion.lower()
+    return f"residual {what}" if inferred.design.terms["random"] else what
 
 
 def thinned(count: int) -> Ints:

@@ -2,5 +2,15 @@
 
 from .empirical import correlogram, residuals
 from .fitted import coefficients, correlation, matrix, means, variance
+from .smooths import smooth
 
-__all__ = ["coefficients", "correlation", "correlogram", "matrix", "means", "residuals", "variance"]
+__all__ = [
+    "coefficients",
+    "correlation",
+    "correlogram",
+    "matrix",
+    "means",
+    "residuals",
+    "smooth",
+    "variance",
+]

@@ -7,8 +7,6 @@ import pandas as pd
 from ..api.fit import Fit
 from ..api.posterior import Posterior
 from ..api.result import data_of, inferred_of
-from ..design.data.columns import is_date, pick
-from ..drawing.marks import literal
 from ..inference.inferred import Inferred
 
 type Result = Fit | Posterior
@@ -23,11 +21,6 @@ def axes_or_new(ax: Grid, *grid: int, size: tuple[float, float] = (6.4, 4.2)) ->
     import matplotlib.pyplot as plt
 
     return plt.subplots(*grid, figsize=size, layout="constrained")[1]
-
-
-def gap_label(data: pd.DataFrame, by: str) -> str:
-    """The label of an axis of gaps."""
-    return literal(f"gap in {by} (days)" if is_date(pick(data, by)) else f"gap in {by}")
 
 
 def contents(result: Result) -> tuple[Inferred, pd.DataFrame]:

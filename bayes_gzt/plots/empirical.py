@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..drawing.checks import KINDS, Check, draw
-from ..drawing.marks import DATA, GUIDE, MODEL
+from ..drawing.marks import DATA, GUIDE, MODEL, gap_label
 from ..inference import gaps
 from ..inference import residuals as of_rows
 from ..inference.correlation_scales import CorrelationScale, is_observed
 from ..runtime.errors import checking_keywords, choose
-from .axes import Grid, Result, axes_or_new, contents, gap_label
+from .axes import Grid, Result, axes_or_new, contents
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

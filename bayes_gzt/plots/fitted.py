@@ -12,8 +12,9 @@ from ..design.data.columns import Column, as_levels, is_date, pick, sortable
 from ..design.evaluation.scope import Scope
 from ..design.language import names
 from ..design.spec import PARTS, Part
-from ..drawing.marks import DATA, GUIDE, dodge, literal, thinned
-from ..inference import correlation_scales, gaps
+from ..drawing.curves import intervals
+from ..drawing.marks import DATA, dispersion_label, dodge, gap_label, literal, thinned
+from ..inference import correlation_scales, gaps, smooths
 from ..inference.cell_means import averages
 from ..inference.correlation_scales import CorrelationScale
 from ..inference.errors.uncertainty import Cov
@@ -22,7 +23,7 @@ from ..inference.marginal.grid import Columns
 from ..inference.marginal.means import Means
 from ..inference.matrices import Cluster, correlations_of
 from ..runtime.errors import checking_keywords, choose
-from .axes import Grid, Result, axes_or_new, contents, gap_label
+from .axes import Grid, Result, axes_or_new, contents
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -183,10 +184,7 @@ def variance(
     else:
         ax.fill_between(x, lower, upper, color=DATA, alpha=0.25, linewidth=0)
         ax.plot(x, centre, color=DATA)
-    family = design.likelihood.family
-    heavy_tails = design.likelihood.df(inferred.phi) < np.inf
-    what = "log squared scale" if heavy_tails else family.dispersion.lower()
-    what = f"residual {what}" if design.terms["random"] else what
+    what = dispersion_label(inferred)
     ax.set(xlabel=literal(by), ylabel=f"fitted {what}, {100 * level:g}% interval")
     return ax
 
@@ -249,7 +247,8 @@ def coefficients(
 ) -> Grid:
     """Coefficients with their intervals.
 
-    Intercepts of the mean and the variance are left out where there are other terms.
+    Intercepts of the mean and the variance are left out where there are other terms. So are the
+    coefficients of `s()` and `shrink()`, which `smooth` shows.
 
     Parameters
     ----------
@@ -268,11 +267,12 @@ def coefficients(
     """
     inferred = contents(result)[0]
     table = inferred.intervals(level)
+    table = table[~smooths.in_terms(inferred.design)]
     known = list(dict.fromkeys([*PARTS, *inferred.design.blocks]))
     chosen = [
         choose("part", part, known) for part in ([parts] if isinstance(parts, str) else parts)
     ]
-    blocks = {part: table.loc[part] for part in chosen if inferred.design.terms[part]}
+    blocks = {part: table.loc[part] for part in chosen if part in table.index.unique(0)}
     for part, block in blocks.items():
         if part in ("mean", "variance") and len(block) > 1:
             blocks[part] = block.drop("Intercept", errors="ignore")
@@ -285,16 +285,8 @@ def coefficients(
     if np.size(ax) != len(blocks):
         raise ValueError(f"ax must hold one axes for each of {list(blocks)}; or name one part.")
     for panel, (part, block) in zip(np.ravel(ax), blocks.items(), strict=True):
-        places = np.arange(len(block))
-        panel.axvline(0, color=GUIDE, linewidth=0.8)
-        panel.hlines(places, block["lower"], block["upper"], color=DATA)
-        panel.plot(block.iloc[:, 0], places, "o", color=DATA)
-        panel.set_yticks(places, [literal(term) for term in block.index])
-        panel.set(
-            ylim=(len(block) - 0.5, -0.5),
-            xlabel=f"coefficient, {100 * level:g}% interval",
-            ylabel=part,
-        )
+        intervals(panel, block)
+        panel.set(xlabel=f"coefficient, {100 * level:g}% interval", ylabel=part)
     return ax
 
 

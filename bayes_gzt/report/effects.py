@@ -17,6 +17,7 @@ from ..inference.marginal.mean_errors import Combinations
 from ..inference.marginal.mean_functions import MeanFunction
 from ..inference.marginal.scales import Scale
 from . import words
+from .curves import HEADING
 from .markup import Node, note, table
 from .measure import Measure
 from .study import Study
@@ -157,7 +158,7 @@ class Effects:
         self._study = study
         self._measure = Measure.of(study)
         asked = study.asked.marginal.grid.factors if study.asked.marginal else []
-        columns = [study[name] for name in study.columns if name not in asked]
+        columns = [study[name] for name in study.columns if name not in [*asked, *study.shrunk]]
         columns = [column for column in columns if column.count > 1]
         columns.sort(key=lambda column: (column is not study.group, column is not study.visit))
         self._effects: list[Effect] = []
@@ -168,6 +169,9 @@ class Effects:
             except ValueError as error:
                 name = words.name(column.name)
                 self._remarks.append(f"No comparison is made for {name}. {error}")
+        if study.shrunk:
+            shrunk = words.series(map(words.name, study.shrunk))
+            self._remarks.append(f"The effects of {shrunk} are shrunk; see “{HEADING}”.")
         if len(columns) > _MOST_COLUMNS:
             self._remarks.append("The other columns are among the coefficients.")
 
@@ -225,7 +229,10 @@ class Effects:
             named = not effect.step
         clauses = [self._clause(effect, comparison, named) for comparison in chosen]
         text = words.sentence(f"{lead}, {subject} {words.series(clauses)}") + self._change(effect)
-        if not (effect.step or study.is_factor(column)):
+        calls = " ".join(call.code for call in study.predictors.formula.shared)
+        if column.name in names.columns_in(calls):
+            text += f" It rests on a term under “{HEADING}”."
+        elif not (effect.step or study.is_factor(column)):
             text += " The model does not make this a straight line."
         if len(chosen) < len(effect.comparisons):
             text += " The rest are under “Comparisons”."

@@ -14,7 +14,7 @@ from ..inference.fitted import Fitted
 from ..likelihood.likelihood import evaluating
 from ..runtime.atomic import check_writable, replacing
 from ..runtime.errors import recording, silenced
-from . import correlation, data, means, posterior, provenance, spread, tables, unusual
+from . import correlation, curves, data, means, posterior, provenance, spread, tables, unusual
 from .checks import Checks
 from .effects import Effects
 from .markup import Html, Node, attempt, facts, note, tag
@@ -114,6 +114,7 @@ def _sections(study: Study, checks: Checks | None) -> dict[str, Callable[[], Nod
         makers = {"Findings": partial(_findings, study, effects, checks)} | makers
         makers |= {
             "Comparisons": effects.section,
+            curves.HEADING: partial(curves.section, study),
             "Spread": partial(spread.section, study),
             "Correlation": partial(correlation.section, study),
             "Checks": checks.section,

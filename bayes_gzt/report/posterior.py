@@ -9,6 +9,7 @@ from scipy import stats
 from ..bayes.sampled import Sampled
 from ..core.arrays import Floats
 from ..drawing.marks import thinned
+from ..inference import smooths
 from ..runtime.errors import tail_of
 from . import svg
 from .markup import Node, note, tag
@@ -25,8 +26,10 @@ def _quantities(sampled: Sampled) -> tuple[dict[str, Floats], int]:
     design = sampled.design
     draws = np.moveaxis(sampled.draws.theta, -1, 0)
     named = dict(zip(design.titles, draws, strict=True))
+    for j in np.flatnonzero(smooths.in_terms(design)):  # which have a section of their own
+        del named[design.titles[j]]
     mean = [design.titles[j] for j in design.blocks.places("mean")]
-    hidden = ["structure", "random"]  # their standard deviations and correlations say more
+    hidden = ["structure", "random", "scale"]  # their components say as much, or more
     if design.terms["variance"] == ["Intercept"]:
         hidden.append("variance")
     if design.likelihood.covariance.composite:
@@ -34,6 +37,7 @@ def _quantities(sampled: Sampled) -> tuple[dict[str, Floats], int]:
             del named[design.titles[j]]
         named |= sampled.components
     others = [name for name in named if name not in mean]
+    mean = [name for name in mean if name in named]
     order = [*mean[:_MOST_OF_MEAN], *others, *mean[_MOST_OF_MEAN:]]
     return {name: named[name] for name in named if name in order[:_MOST_SHOWN]}, len(named)
 
@@ -84,7 +88,7 @@ def section(sampled: Sampled, level: float) -> Node:
     caption = f"The posterior density of each quantity, with its {100 * level:g}% interval shaded."
     if traced:
         caption += " Beside it are the chains, draw by draw; they should overlap and show no trend."
-    more = note(f"These are {len(shown)} of {count}; the table of coefficients has them all.")
+    more = note(f"These are {len(shown)} of {count}; the tables have them all.")
     return [
         tag("p", _diagnostics(sampled)),
         svg.figure(drawn, caption),

@@ -134,6 +134,29 @@ def _estimation(study: Study) -> str:
     )
 
 
+def _shrinkage(study: Study) -> list[str]:
+    """What `s()` and `shrink()` mean, if the model has them."""
+    calls = [call for formula in study.design.formulas.values() for call in formula.shared]
+    if not calls:
+        return []
+    sentences = []
+    if any(call.along for call in calls):
+        sentences.append(
+            "Smooths were natural cubic splines, penalised by their integrated squared second "
+            "derivative."
+        )
+    how = "Each scale was estimated by the marginal likelihood."
+    if isinstance(study.inferred, Sampled):
+        how = "Each scale was sampled with the other parameters."
+    elif not study.inferred.searched.free[study.design.blocks["scale"]].all():
+        how = "A scale that was not held fixed was estimated by the marginal likelihood."
+    return [
+        *sentences,
+        "The penalised coefficients of each s() or shrink() term had a normal prior about zero, "
+        f"with a scale of its own, and any independence is given those coefficients. {how}",
+    ]
+
+
 def methods(study: Study) -> str:
     """A paragraph for the methods section of a paper."""
     design = study.design
@@ -174,7 +197,7 @@ def methods(study: Study) -> str:
             f"We left out {counted(unused, 'row')} with missing values; none was imputed."
         )
     adjusted = means.adjustment(study.asked.marginal)
-    sentences.append(_estimation(study))
+    sentences += [*_shrinkage(study), _estimation(study)]
     sentences.append(adjusted or "No adjustment was made for multiple comparisons.")
     return " ".join([*sentences, f"The analysis used bayes_gzt {_VERSION}."])
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -170,6 +171,11 @@ class Study:
         self.predictors = Predictors(self.design)
         formula = self.predictors.formula
         self.columns = names.columns_in(" ".join(formula.factors))  # those of the fixed terms
+        kept = [*chain(*formula.terms), *(call.code for call in formula.shared if call.along)]
+        # The columns that have nothing but shrunk coefficients, which are shown as such.
+        self.shrunk = [
+            name for name in self.columns if name not in names.columns_in(" ".join(kept))
+        ]
         multiplied = (code for term in formula.random for code in term.effects.factors)
         self.slopes = names.columns_in(" ".join(multiplied))  # those that random effects multiply
         self.response = words.name(self.design.response_name)
@@ -291,6 +297,7 @@ class Study:
     def _group(self) -> Variable | None:
         """A factor of the mean: best, one that interacts with time and is a cluster's own."""
         few = [self[name] for name in self.columns if self[name].count <= _USUAL_GROUPS]
+        few = [column for column in few if column.name not in self.shrunk]
         return min(
             (column for column in few if self.suits_group(column.name)),
             key=lambda column: (self.visit not in self.partners(column), column.varies),
@@ -312,7 +319,10 @@ class Study:
     def partners(self, column: Variable) -> list[Variable]:
         """The columns that share a term of the mean with this one."""
         formula = self.predictors.formula
-        terms = map(names.columns_in, [*map(" ".join, formula.terms), *formula.offsets])
+        products = [*formula.terms]
+        for call in formula.shared:
+            products += [(*term, call.by or "") for term in call.terms]
+        terms = map(names.columns_in, [*map(" ".join, products), *formula.offsets])
         shared = dict.fromkeys(name for term in terms if column.name in term for name in term)
         return [self[name] for name in shared if name != column.name]
 
