@@ -46,8 +46,9 @@ def _checked(fit: Fit) -> Fit:
 def lrt(small: Fit, large: Fit) -> LikelihoodRatioTest:
     """Test a fit against a larger one that contains it.
 
-    Where the smaller model lies on the boundary of the larger, as when it lacks a random term or
-    a nugget, the reference is a mixture of χ² distributions.
+    Where the smaller model lies on the boundary of the larger, as when it lacks a random term, a
+    nugget, `s()` or `shrink()`, the reference is a mixture of χ² distributions. The last two count
+    their scales as parameters, and not their coefficients.
 
     Parameters
     ----------
@@ -85,7 +86,8 @@ def bootstrap_lrt(
     """A likelihood ratio test whose reference is simulated from the small fit.
 
     Use it with few clusters, with several variances on the boundary, or for Gaussian against t
-    errors.
+    errors. Each data set gets new coefficients for the small fit's `s()` and `shrink()` terms,
+    from their prior.
 
     Parameters
     ----------

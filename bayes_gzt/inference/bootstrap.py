@@ -20,7 +20,7 @@ from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import tail_of
 from ..runtime.executors import Resources
 from ..runtime.runner import run_replicates
-from .comparison import SEARCH_ERROR, Rows, check_nested, ratio, ratio_of
+from .comparison import SEARCH_ERROR, Rows, allowance, check_nested, ratio, ratio_of
 from .fitted import Fitted
 from .nesting import likelihood_rows
 
@@ -55,7 +55,7 @@ class _Refitter(NamedTuple):
         It searches if asked to `explore`, and if the first fit met another maximum within reach.
         """
         objective = Objective(likelihood, self.reml)
-        if self.contested or (explore and likelihood.covariance.composite):
+        if self.contested or (explore and (likelihood.covariance.composite or likelihood.shared)):
             start = least_squares(likelihood, self.subspace)
             optimum = modes.highest(
                 objective, start, self.subspace, self.variance_slopes, MAX_ITERATIONS
@@ -63,6 +63,13 @@ class _Refitter(NamedTuple):
         else:
             optimum = maximise(objective, self.phi, self.subspace)
         return convergence.required(likelihood, optimum)
+
+    def redrawn(self, rng: np.random.Generator) -> Likelihood:
+        """The likelihood of new responses. Shared coefficients are drawn anew from their prior."""
+        phi = self.phi
+        if shared := self.likelihood.shared:
+            phi = phi + shared.directions @ (rng.normal(0, shared.sds(phi)) - phi[shared.places])
+        return self.likelihood.redrawn(phi, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +156,7 @@ def _resampled(refitter: _Refitter, order: Ints, rng: np.random.Generator) -> di
 def resample(fitted: Fitted, replicates: int, seed: int | None, resources: Resources) -> Bootstrap:
     """See `Fit.bootstrap`."""
     fitted.design.likelihood.require("independent clusters", "The cluster bootstrap")
+    fitted.design.likelihood.require("no shrinkage", "The cluster bootstrap")
     fitted.require_likelihood("The bootstrap")
     design = fitted.design
     refitter = _Refitter.of(design, fitted.estimate)
@@ -160,24 +168,23 @@ def resample(fitted: Fitted, replicates: int, seed: int | None, resources: Resou
 
 def _null_ratio(small: _Refitter, large: _Refitter, rows: Ints, rng: np.random.Generator) -> float:
     """The likelihood ratio statistic of responses drawn from the smaller model."""
-    drawn = small.likelihood.redrawn(small.phi, rng)
+    drawn = small.redrawn(rng)
     known = None if drawn.known is None else drawn.known[rows]
     null = small.fit(drawn, explore=True)
     free = large.fit(replace(large.likelihood, y=drawn.y[rows], known=known), explore=True)
-    at_limit = free.boundary[large.likelihood.blocks.places("family", "variance")].any()
-    noisy = (drawn.points or large.likelihood.points) and null.value - free.value < _NOISE
-    return ratio(null.value, free.value, bool(at_limit or noisy))
+    by_points = _NOISE if drawn.points or large.likelihood.points else 0.0
+    return ratio(null.value, free.value, max(allowance(large.likelihood, free.boundary), by_points))
 
 
 def simulate_ratio(
     small: Fitted, large: Fitted, replicates: int, seed: int | None, resources: Resources
 ) -> BootstrapTest:
     """See `bootstrap_lrt`."""
-    orders, _ = check_nested(small, large, Rows(), simulated=True)
+    nested = check_nested(small, large, Rows(), simulated=True)
     # The small model's row for each of the large one's.
-    rows = likelihood_rows(small.design, orders[0])
-    rows = rows[np.argsort(likelihood_rows(large.design, orders[1]))]
-    statistic = ratio_of(small, large)
+    rows = likelihood_rows(small.design, nested.orders[0])
+    rows = rows[np.argsort(likelihood_rows(large.design, nested.orders[1]))]
+    statistic = ratio_of(small, large, nested.recoding)
     small.design.likelihood.redrawn(small.phi, np.random.default_rng(0))  # refuse before any work
     null, free = (_Refitter.of(fitted.design, fitted.estimate) for fitted in (small, large))
     study = run_replicates(partial(_null_ratio, null, free, rows), replicates, seed, resources)

@@ -3,19 +3,24 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.arrays import Ints
+from ..core.arrays import Flags, Ints
 from ..core.parameters import Block
 from ..design.design import Design
+from ..design.spec import PARTS
 from ..estimation.estimate import reml_shift
+from ..estimation.shards import shards_of
+from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import warn
-from . import nesting
-from .embedding import Embedding, embed
-from .fitted import Fitted
+from . import nesting, shared_nesting
+from .embedding import embed
+from .fitted import Fitted, bic_penalty
 from .nesting import Orders
 
 # A function of two fits whose designs hold the same rows. It raises if they cannot be compared.
@@ -25,11 +30,18 @@ DIFFERENT_MEANS = (
     "REML fits whose means differ cannot be compared: each is the likelihood of different "
     "contrasts of the data. Fit both with reml=False."
 )
+_SHARED_TERMS = (
+    " A term in s() or shrink() has a prior, so it is no special case of ordinary terms or of "
+    "another smooth, whatever their columns span."
+)
 # REML criteria whose constants differ by less than this are of the same coding of the mean.
 _SAME_SHIFT = 1e-7
 # What a converged search may leave in a log-likelihood, and the share that rounding may add.
 SEARCH_ERROR = 1e-6
 _RELATIVE_ROUNDING = 1e-10
+# A fit ignores the slope of Laplace's determinant, and so ends below the top of the likelihood that
+# it reports: by about 1 for binary responses in 60 groups of five.
+_LAPLACE_ERROR = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,8 +58,8 @@ class LikelihoodRatioTest:
         From χ² with `df` degrees of freedom or, on the boundary, from an equal mixture of that
         and χ² with one fewer.
     boundary
-        How many of the constraints put a variance, a range or a nugget on its boundary. With one
-        the mixture is the large-sample reference; with more its p-value is an upper bound.
+        How many of the constraints put a variance, a scale, a range or a nugget on its boundary.
+        With one the mixture is the large-sample reference; with more its p-value is an upper bound.
     """
 
     statistic: float
@@ -69,17 +81,17 @@ class LikelihoodRatioTest:
 class Rows[F: Fitted]:
     """The way to the rows of fits in memory. The package `sharded` has that for Dask frames."""
 
-    def check_same(self, a: F, b: F) -> None:
-        """Refuse fits to different data."""
-        nesting.align(a.design, b.design, observed_only=True)
+    def check_same(self, a: F, b: F, any_clusters: bool = False) -> None:
+        """Refuse fits to different data. Only in memory can the clusters be left aside."""
+        nesting.align(a.design, b.design, observed_only=True, any_clusters=any_clusters)
 
     def judge[T](self, check: Check[T], a: F, b: F, what: str) -> T:
         """What a check returns, once every row has passed it. On Dask it is that of a sample."""
         return check(a, b)
 
-    def check_same_mean(self, a: F, b: F) -> None:
-        """Refuse REML fits whose means differ."""
-        self.judge(_check_same_mean, a, b, "Comparing REML fits")
+    def recoding(self, a: F, b: F) -> float:
+        """See `_recoding`."""
+        return self.judge(_recoding, a, b, "Comparing REML fits")
 
 
 def _both_reml(a: Fitted, b: Fitted) -> bool:
@@ -88,10 +100,21 @@ def _both_reml(a: Fitted, b: Fitted) -> bool:
     return a.estimate.reml
 
 
-def _check_same_mean(a: Fitted, b: Fitted) -> None:
-    same_coding = abs(reml_shift(a.design) - reml_shift(b.design)) < _SAME_SHIFT
-    if not (nesting.same_mean(a, b) and same_coding):
+def _has_line(fitted: Fitted) -> bool:
+    return any(term.line is not None for term in fitted.design.encoder.matrices["mean"].penalised)
+
+
+def _recoding(a: Fitted, b: Fitted) -> float:
+    """What the second's REML criterion gains if its mean has the first's columns.
+
+    Different means are refused, and so are columns that the user scaled differently. The scale of a
+    smooth's line is not the user's choice.
+    """
+    gain = reml_shift(a.design) - reml_shift(b.design)
+    recoded = abs(gain) >= _SAME_SHIFT
+    if not nesting.same_mean(a, b) or (recoded and not (_has_line(a) or _has_line(b))):
         raise ValueError(DIFFERENT_MEANS)
+    return gain if recoded else 0.0
 
 
 def _held_df(fitted: Fitted) -> float | None:
@@ -140,19 +163,30 @@ def _check_errors(small: Fitted, large: Fitted, simulated: bool) -> None:
 
 
 def _not_nested(small: Fitted, large: Fitted, part: str) -> ValueError:
+    reasons = nesting.differences(small.design, large.design)
+    if set(small.design.terms["scale"]) - set(large.design.terms["scale"]):
+        reasons += _SHARED_TERMS
     return ValueError(
         f"The fits are not nested: the {part} of the first is not a special case of the "
-        f"second's.{nesting.differences(small.design, large.design)} {_advice(small, large)}"
+        f"second's.{reasons} {_advice(small, large)}"
     )
 
 
-def _check_terms(
-    simulated: bool, small: Fitted, large: Fitted
-) -> tuple[Fitted, Fitted, Orders, int]:
-    """Refuse all but a covariance that needs `embed`. The last value is `_check_margins`'s."""
+class Nested(NamedTuple):
+    """How a smaller fit lies within a larger one."""
+
+    small: Fitted  # on Dask these two hold a sample of the rows
+    large: Fitted
+    orders: Orders  # their matching rows
+    recoding: float  # see `_recoding`
+    edges: int  # these two as in `Embedding`
+    unidentified: bool
+
+
+def _check_terms(simulated: bool, small: Fitted, large: Fitted) -> Nested:
+    """All of `check_nested` but the search for the smaller model's covariance."""
     orders = nesting.align(small.design, large.design)
-    if _both_reml(small, large):
-        _check_same_mean(small, large)
+    recoding = _recoding(small, large) if _both_reml(small, large) else 0.0
     if small.design.spec.link != large.design.spec.link:
         raise ValueError("The fits are not nested: their links differ. Use compare.")
     limiting = 0
@@ -160,33 +194,51 @@ def _check_terms(
         _check_errors(small, large, simulated)
     else:
         limiting = _check_margins(small, large, orders)
-    if part := nesting.part_outside(small, large, orders):
-        raise _not_nested(small, large, part)
-    return small, large, orders, limiting
+    if outside := nesting.part_outside(small, large, orders):
+        raise _not_nested(small, large, outside)
+    # No dispersion is the boundary, and there its other terms have no effect.
+    edges = min(limiting, 1)
+    for part in PARTS:
+        zeros = shared_nesting.zero_scales(small, large, orders, part)
+        if zeros is None:
+            raise _not_nested(small, large, part)
+        edges += zeros
+    return Nested(small, large, orders, recoding, edges, unidentified=limiting > 1)
 
 
-def check_nested[F: Fitted](
-    first: F, second: F, rows: Rows[F], simulated: bool = False
-) -> tuple[Orders, Embedding]:
+def check_nested[F: Fitted](small: F, large: F, rows: Rows[F], simulated: bool = False) -> Nested:
     """Refuse fits that a likelihood ratio cannot compare, with a χ² or a `simulated` reference."""
     what = "A likelihood ratio test"
-    for fitted in (first, second):
+    for fitted in (small, large):
         fitted.require_likelihood(what)
-    check = partial(_check_terms, simulated)
-    small, large, orders, limiting = rows.judge(check, first, second, what)
-    embedding = embed(small, large, orders)
+    nested = rows.judge(partial(_check_terms, simulated), small, large, what)
+    embedding = embed(nested.small, nested.large, nested.orders)
     if embedding is None:
         raise _not_nested(small, large, "covariance")
     if small.n_params >= large.n_params:
         raise ValueError("The fits are the same model, so neither is nested in the other.")
-    if limiting:  # no dispersion is the boundary, and there its other terms have no effect
-        embedding = Embedding(embedding.edges + 1, limiting > 1 or embedding.unidentified)
-    return orders, embedding
+    return nested._replace(
+        edges=nested.edges + embedding.edges,
+        unidentified=nested.unidentified or embedding.unidentified,
+    )
 
 
-def ratio(small: float, large: float, may_fall_short: bool = False) -> float:
-    """The statistic. A t fit, whose ν stops short of infinity, may fall short of a Gaussian one."""
-    if large < small - SEARCH_ERROR - _RELATIVE_ROUNDING * abs(small) and not may_fall_short:
+def allowance(large: Likelihood, boundary: Flags) -> float:
+    """How far the larger model's maximum may lie below the smaller one's, with no fault in it.
+
+    A t fit, whose ν stops short of infinity, may fall short of a Gaussian one. So may any family
+    at its limit. Laplace's method is exact only in a Gaussian mean.
+    """
+    if (boundary & large.ordinary)[large.blocks.places("family", "variance")].any():
+        return np.inf
+    shared = large.shared
+    exact = shared is None or (large.linear and shared.within(large.blocks["mean"]).all())
+    return 0.0 if exact else _LAPLACE_ERROR
+
+
+def ratio(small: float, large: float, allowed: float) -> float:
+    """The statistic of two maxima, of which the larger model's is `allowed` to fall so short."""
+    if small - large > max(allowed, SEARCH_ERROR + _RELATIVE_ROUNDING * abs(small)):
         raise ValueError(
             "The larger model has the lower likelihood, so it stopped at a local maximum. Fit it "
             "again with starts=5."
@@ -194,31 +246,30 @@ def ratio(small: float, large: float, may_fall_short: bool = False) -> float:
     return max(2 * (large - small), 0.0)
 
 
-def ratio_of(small: Fitted, large: Fitted) -> float:
-    """`ratio` of two fits. The larger may also fall short by the error of integration."""
-    at_limit = large.estimate.boundary[large.design.blocks.places("family", "variance")].any()
+def ratio_of(small: Fitted, large: Fitted, recoding: float) -> float:
+    """`ratio` of two fits. The larger may also fall short by the error of integration by points."""
     error = np.hypot(small.integration.loglik_error, large.integration.loglik_error)
-    noise = small.loglik - large.loglik < 5 * error
-    return ratio(small.loglik, large.loglik, bool(at_limit or noise))
+    allowed = max(allowance(large.design.likelihood, large.estimate.boundary), 5 * error)
+    return ratio(small.loglik, large.loglik + recoding, allowed)
 
 
 def likelihood_ratio[F: Fitted](
     small: F, large: F, rows: Rows[F] | None = None
 ) -> LikelihoodRatioTest:
     """See `lrt`. The mixture is that of Self and Liang (1987) and Stram and Lee (1994)."""
-    _, (edges, unidentified) = check_nested(small, large, rows or Rows())
-    statistic = ratio_of(small, large)
+    nested = check_nested(small, large, rows or Rows())
+    statistic = ratio_of(small, large, nested.recoding)
     df = large.n_params - small.n_params
     pvalue = special.chdtrc(df, statistic)
-    if edges:
+    if nested.edges:
         fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0.0
         pvalue = (pvalue + fewer) / 2 if statistic > SEARCH_ERROR else 1.0
-    if unidentified:
+    if nested.unidentified:
         warn(
             "Under the smaller model a parameter of the larger has no effect, so this p-value is "
             "only approximate. Use bootstrap_lrt."
         )
-    return LikelihoodRatioTest(statistic, df, float(pvalue), edges)
+    return LikelihoodRatioTest(statistic, df, float(pvalue), nested.edges)
 
 
 def _with_first[D, T](match: Callable[[D, D], T], named: Mapping[str, D]) -> dict[str, T]:
@@ -239,17 +290,25 @@ def check_same_data(designs: Mapping[str, Design]) -> dict[str, Ints]:
 
 
 def rank_fits[F: Fitted](fits: Mapping[str, F], rows: Rows[F]) -> pd.DataFrame:
-    """The table of `compare` for fits."""
-    _with_first(rows.check_same, fits)
-    first = next(iter(fits.values()))
+    """The table of `compare` for fits.
+
+    `shrink(g)` reaches across clusters where `(1 | g)` must lie within them. So beside such a term
+    the clusters may differ, and every BIC then counts the fewest.
+    """
+    any_shared = any(fitted.design.likelihood.shared for fitted in fits.values())
+    _with_first(partial(rows.check_same, any_clusters=any_shared), fits)
+    coding = min(fits.values(), key=_has_line)
+    fewest = min((shards_of(f.design) for f in fits.values()), key=attrgetter("n_clusters"))
+    penalty = bic_penalty(fewest.n_clusters, fewest.n_obs)
+    figures = []
     for name, fitted in fits.items():
         fitted.require_likelihood(f"Comparing {name!r} by AIC")
-        if fitted is not first and _both_reml(first, fitted):
-            rows.check_same_mean(first, fitted)
-    columns = ("loglik", "n_params", "aic", "bic")
-    table = pd.DataFrame(
-        {c: [getattr(fitted, c) for fitted in fits.values()] for c in columns}, list(fits)
-    )
+        loglik = fitted.loglik
+        if fitted is not coding and _both_reml(coding, fitted):
+            loglik += rows.recoding(coding, fitted)
+        aic = -2 * loglik + 2 * fitted.n_params
+        figures.append((loglik, fitted.n_params, aic, aic + fitted.n_params * (penalty - 2)))
+    table = pd.DataFrame(figures, list(fits), ["loglik", "n_params", "aic", "bic"])
     for criterion in ("aic", "bic"):
         table[f"delta_{criterion}"] = table[criterion] - table[criterion].min()
     return table.sort_values("aic", kind="stable")

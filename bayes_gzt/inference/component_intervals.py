@@ -58,19 +58,22 @@ def _own_parameter(fitted: Fitted, component: Component) -> int | None:
     """The coefficient of which a component is an increasing function, if there is one."""
     variance = fitted.design.blocks.places("variance")
     if (
-        fitted.estimate.boundary[variance].any()
+        (fitted.estimate.boundary & fitted.design.likelihood.ordinary)[variance].any()
         and component.scale == "positive"
         and not component.parameters
     ):
         return int(variance[0])  # a constant dispersion, at zero
     j = component.parameters[0] if len(component.parameters) == 1 else None
-    return j if j in fitted.design.likelihood.parameters else None
+    alone = [*fitted.design.likelihood.parameters, *fitted.design.blocks.places("scale")]
+    return j if j in alone else None
 
 
 def _value_at(fitted: Fitted, components: Components, i: int, j: int, value: float) -> float:
     """Component i at a value of its own parameter j."""
+    phi = fitted.phi.copy()
+    phi[j] = fitted.design.to_working[j, j] * value
     with np.errstate(all="ignore"):
-        return components.value(i, np.where(np.arange(len(fitted.phi)) == j, value, fitted.phi))
+        return components.value(i, phi)
 
 
 def _singular_terms(fitted: Fitted, estimates: list[Component]) -> Iterator[Flags]:
@@ -103,9 +106,10 @@ def _may_vanish(fitted: Fitted, component: Component, level: float) -> bool:
     without = fitted.searched.also(np.where(involved, 0.0, np.nan))
     start = without.project(boundary.lifted(design.likelihood, fitted.phi))
     try:
-        deviance = 2 * (objective.value(fitted.phi) - modes.nearby(objective, start, without).value)
+        optimum = modes.nearby(objective, start, without)
     except SingularError:
         return False
+    deviance = 2 * (objective.marginal(fitted.phi) - optimum.value)
     return bool(special.chdtr([max(sizes[0] - 1, 1), sizes[0]], max(deviance, 0)).mean() < level)
 
 
@@ -155,7 +159,7 @@ def _profiles(
 def _beyond_limit(fitted: Fitted, j: int) -> float:
     """The value that a parameter stands for when the search stopped it at a limit."""
     if (parameter := fitted.design.likelihood.parameters.get(j)) is None:
-        return -np.inf
+        return 0.0 if j in fitted.design.blocks.places("scale") else -np.inf
     value = float(fitted.theta[j])
     if j not in fitted.design.blocks.places("structure"):
         return value
@@ -173,6 +177,7 @@ def of_fit(
     """See `Fit.components`. Without `refit`, an interval that needs a profile is left out.
 
     On Dask, so is the profile of an average over the rows, which is known near the estimate only.
+    What depends on shared coefficients has no profile, since those are integrated out.
     """
     check_method(fitted, method, cov)
     components = Components(fitted.design, fitted.averages)
@@ -183,6 +188,7 @@ def of_fit(
     edge = ~np.isfinite(components.symmetric(fitted.phi))
     wanted = np.full(len(estimates), method == "profile")
     free = fitted.searched.free
+    shrunk_variance = bool(fitted.design.encoder.matrices["variance"].penalised)
     for of_term in _singular_terms(fitted, estimates):
         wanted |= of_term
         if not edge[of_term].any():  # three or more effects can be dependent with no two of them so
@@ -198,6 +204,8 @@ def of_fit(
             intervals.iloc[i] = estimate, np.nan, np.nan
         edge[i] &= flags.any()
         wanted[i] &= not held and (in_memory or not is_average(component.name))
+        of_variance = not component.parameters and component.scale != "correlation"
+        wanted[i] &= not (of_variance and shrunk_variance)
     if refit and not fitted.estimate.priors:
         for i, ends in _profiles(fitted, components, wanted, level).items():
             intervals.iloc[i, 1:] = ends

@@ -3,6 +3,7 @@
 Formulas cannot say: `(1 | id)` lies within `exchangeable()`, and `ar1` within an unstructured
 matrix. So the larger model is fitted, by least squares, to the entries of Σ that the smaller one
 gives at an ordinary point. Where it lands also shows whether the hypothesis is on the boundary.
+Shared coefficients take no part in that search: they are held where they add the same in both.
 """
 
 from typing import NamedTuple
@@ -14,11 +15,14 @@ from ..core import subsample
 from ..core.arrays import Floats
 from ..estimation import boundary
 from ..estimation.identification import ordinary_point
+from ..estimation.objective import Objective
+from ..estimation.shrinkage import given_scales
 from ..estimation.start import least_squares
 from ..runtime.errors import SingularError
 from ..runtime.threads import serial_blas
 from .fitted import Fitted
 from .nesting import Orders, judged_by_terms, likelihood_rows
+from .shared_nesting import same_effects
 
 _MOST_PAIRS = 20_000
 # An error in the correlations that is only the optimiser's.
@@ -48,6 +52,8 @@ def _null_point(small: Fitted) -> Floats:
     start = least_squares(likelihood)
     phi[blocks["variance"]] += start[blocks["variance"]]
     phi[blocks["random"]] *= 0.7 / np.abs(phi[blocks["random"]]).max(initial=np.finfo(float).tiny)
+    if likelihood.shared:  # a term whose scale is held at zero is absent
+        return given_scales(Objective(likelihood), phi, small.searched).project(phi)
     return small.searched.project(phi)
 
 
@@ -149,6 +155,8 @@ def embed(small: Fitted, large: Fitted, orders: Orders) -> Embedding | None:
     match = _Match(small, large, orders)
     subspace = large.searched
     likelihood = large.design.likelihood
+    if likelihood.shared:
+        subspace = subspace.also(same_effects(small, large, orders, _null_point(small)))
     moving = subspace.basis[likelihood.spread].any(0)
     basis = subspace.basis[:, moving]
     limits = boundary.limits(likelihood)[:, subspace.free][:, moving]

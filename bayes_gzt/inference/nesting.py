@@ -12,6 +12,7 @@ from ..core.arrays import Floats, Ints, first_alike, pairs_within, ranks, run_st
 from ..core.parameters import Block
 from ..design.design import Design
 from ..design.language import names
+from ..design.spec import PARTS
 from ..estimation.shards import shards_of
 from .fitted import Fitted
 
@@ -21,7 +22,7 @@ type Orders = tuple[Ints, Ints]
 # Two ways of computing one response may differ by this share, through rounding.
 _SAME_RESPONSE = 1e-12
 # A column lies in a span if no more than this share of its length is outside.
-_IN_SPAN = 1e-6
+IN_SPAN = 1e-6
 
 
 def _on_selection(design: Design, values: Floats) -> Floats:
@@ -78,7 +79,7 @@ def check_same_size(a: Design, b: Design) -> None:
         )
 
 
-def align(a: Design, b: Design, observed_only: bool = False) -> Orders:
+def align(a: Design, b: Design, observed_only: bool = False, any_clusters: bool = False) -> Orders:
     """Matching rows of two selections, or an error that says how the data differ."""
     check_same_size(a, b)
     # Under visits= it makes no difference whether a missed visit has a row.
@@ -90,21 +91,19 @@ def align(a: Design, b: Design, observed_only: bool = False) -> Orders:
     shared = [name for name in a.usage.columns if name in b.usage.columns]
     problem = "The fits have different responses, or use different rows."
     # In the order given; then sorted by content; then so again, in case the clusters were renamed.
-    for columns in (None, shared, [name for name in shared if name not in a.spec.cluster]):
+    for keys in (None, shared, [name for name in shared if name not in a.spec.cluster]):
         orders = []
         responses = []
         clusters = []
         for design in (a, b):
             rows = design.selection
-            order = (
-                np.arange(len(rows.cluster)) if columns is None else _content_order(design, columns)
-            )
+            order = np.arange(len(rows.cluster)) if keys is None else _content_order(design, keys)
             orders.append(order[rows.observed[order]] if observed_only else order)
             y = np.where(rows.observed, _on_selection(design, design.likelihood.y), np.nan)
             responses.append(y[orders[-1]])
             clusters.append(pd.factorize(rows.cluster[orders[-1]])[0])
         if np.allclose(responses[0], responses[1], rtol=_SAME_RESPONSE, atol=0, equal_nan=True):
-            if np.array_equal(*clusters):
+            if any_clusters or np.array_equal(*clusters):
                 _check_same_measure(a, b, (orders[0], orders[1]))
                 return orders[0], orders[1]
             problem = "The fits put the rows in different clusters."
@@ -192,18 +191,27 @@ def _matching_pairs(a: Design, b: Design, orders: Orders) -> Orders:
     return in_a, in_b
 
 
-def _reachable(fit: Fitted, part: Block, chosen: Ints) -> tuple[Floats, Floats]:
-    """The origin and the columns of a part's linear predictor, at some rows or stored pairs."""
-    design = fit.design
-    subspace = fit.searched
+def matching(a: Design, b: Design, orders: Orders, part: Block) -> Orders:
+    """The matching rows of a part's matrices, or for the correlation their matching pairs."""
+    return _matching_pairs(a, b, orders) if part == "correlation" else orders
+
+
+def columns(design: Design, part: Block, chosen: Ints) -> Floats:
+    """A part's working columns, at some rows or stored pairs."""
     likelihood = design.likelihood
-    place = design.blocks[part]
     if part == "correlation":
-        matrix = likelihood.layout.w[chosen]
-    else:
-        matrix = _on_selection(
-            design, likelihood.x if part == "mean" else likelihood.covariance.z
-        ).T[chosen]
+        return likelihood.layout.w[chosen]
+    on_rows = likelihood.x if part == "mean" else likelihood.covariance.z
+    return _on_selection(design, on_rows).T[chosen]
+
+
+def _reachable(fit: Fitted, part: Block, chosen: Ints) -> tuple[Floats, Floats]:
+    """The origin and the columns of a part's linear predictor, without its shared coefficients."""
+    design = fit.design
+    likelihood = design.likelihood
+    subspace = fit.searched.pinning(~likelihood.ordinary, np.zeros(likelihood.size))
+    place = design.blocks[part]
+    matrix = columns(design, part, chosen)
     origin = matrix @ subspace.origin[place]
     basis = subspace.basis[place]
     if part != "correlation":
@@ -212,31 +220,29 @@ def _reachable(fit: Fitted, part: Block, chosen: Ints) -> tuple[Floats, Floats]:
     return origin, matrix @ basis[:, basis.any(0)]
 
 
-def _within(small: Fitted, large: Fitted, part: Block, chosen: Orders) -> bool:
+def _within(small: Fitted, large: Fitted, part: Block, orders: Orders) -> bool:
     """Whether the large model can give every value of the small one's predictor of a part."""
-    origin, columns = _reachable(small, part, chosen[0])
+    chosen = matching(small.design, large.design, orders, part)
+    origin, small_span = _reachable(small, part, chosen[0])
     large_origin, span = _reachable(large, part, chosen[1])
-    wanted = np.column_stack([columns, origin - large_origin])
+    wanted = np.column_stack([small_span, origin - large_origin])
     q = np.linalg.qr(span)[0]
     sizes = np.linalg.norm(
-        np.column_stack([columns, np.abs(origin) + np.abs(large_origin)]), axis=0
+        np.column_stack([small_span, np.abs(origin) + np.abs(large_origin)]), axis=0
     )
-    return bool((np.linalg.norm(wanted - q @ (q.T @ wanted), axis=0) <= _IN_SPAN * sizes).all())
+    return bool((np.linalg.norm(wanted - q @ (q.T @ wanted), axis=0) <= IN_SPAN * sizes).all())
 
 
 def part_outside(small: Fitted, large: Fitted, orders: Orders) -> str | None:
-    """The first part in which the small model can do something that the large one cannot.
+    """The first part whose ordinary terms can do more in the small model than in the large one.
 
     Unless `judged_by_terms`, only the mean is judged here; `embedding` judges the rest.
     """
-    chosen: dict[Block, Orders] = {"mean": orders}
-    if judged_by_terms(small.design, large.design, orders):
-        pairs = _matching_pairs(small.design, large.design, orders)
-        chosen |= {"variance": orders, "correlation": pairs}
-    return next((p for p, places in chosen.items() if not _within(small, large, p, places)), None)
+    parts = PARTS if judged_by_terms(small.design, large.design, orders) else ("mean",)
+    return next((part for part in parts if not _within(small, large, part, orders)), None)
 
 
 def same_mean(a: Fitted, b: Fitted) -> bool:
-    """Whether two fits on the same data allow the same means."""
-    orders = align(a.design, b.design, observed_only=True)
+    """Whether the ordinary terms of two fits on the same data allow the same means."""
+    orders = align(a.design, b.design, observed_only=True, any_clusters=True)
     return _within(a, b, "mean", orders) and _within(b, a, "mean", (orders[1], orders[0]))

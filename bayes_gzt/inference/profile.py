@@ -4,23 +4,26 @@ A coefficient is held at each value in turn. For g, such as a correlation of ran
 penalty pulls the fit instead: a maximum of ℓ − ½((g − goal)/width)² is also a maximum of ℓ among
 the points with its value of g. So moving the goal traces the profile, with no need for coordinates
 of which g is one.
+
+With `s()` or `shrink()`, ℓ is the marginal likelihood, from which their coefficients are gone.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Flags, Floats, Ints
 from ..design import coefficients
 from ..design.coefficients import Key
 from ..estimation import boundary, convergence, modes
 from ..estimation.objective import Optimum
 from ..estimation.optimise import LOOSE_TOLERANCE
+from ..estimation.start import usual_scales
 from ..estimation.step import solve
 from ..runtime.errors import ConvergenceWarning, tail_of, warn
 from .fitted import Fitted
@@ -51,17 +54,35 @@ _LEAST_DEVIANCE = 1e-12
 _MOST_REFITS = 50
 
 
+def _places(fitted: Fitted, key: Key) -> list[int]:
+    """The coefficients that a key names, except shared ones."""
+    shared = _is_shared(fitted)
+    places = [j for j in coefficients.places(fitted.design.terms, key) if not shared[j]]
+    if not places:
+        raise ValueError(
+            f"{key!r} has no profile, since a fit integrates out the coefficients of s() and "
+            'shrink(). For the size of such a term, use profile("scale").'
+        )
+    return places
+
+
+def _is_shared(fitted: Fitted) -> Flags:
+    shared = ~fitted.design.likelihood.ordinary
+    shared[fitted.design.blocks["scale"]] = False
+    return shared
+
+
 def table(fitted: Fitted, terms: Key | Sequence[Key] | None, level: float) -> pd.DataFrame:
     """See `Fit.profile`."""
     fitted.require_likelihood("A profile")
     design = fitted.design
-    free = fitted.searched.free
+    free = fitted.searched.free & ~_is_shared(fitted)
     if fitted.estimate.reml:
         free[design.blocks["mean"]] = False
     chosen = np.flatnonzero(free).tolist()
     if terms is not None:
-        keys = terms if isinstance(terms, list) else [terms]
-        chosen = sorted({j for key in keys for j in coefficients.places(design.terms, key)})
+        keys: list[Any] = terms if isinstance(terms, list) else [terms]
+        chosen = sorted({j for key in keys for j in _places(fitted, key)})
     if not free[chosen].all():
         raise ValueError(
             "A fixed coefficient has no profile, and neither has the mean under REML; for "
@@ -82,7 +103,8 @@ def _range(fitted: Fitted, j: int) -> tuple[Floats, Floats]:
         ends = np.array(likelihood.parameters[j].support)
         stops = np.clip(stops, ends[0] + _INSIDE, ends[1] - _INSIDE)
     random = likelihood.covariance.random
-    if random and j in likelihood.blocks.places("random")[random.pivots]:
+    is_pivot = random and j in likelihood.blocks.places("random")[random.pivots]
+    if is_pivot or j in likelihood.blocks.places("scale"):
         stops[0] = ends[0] = 0.0
     return stops, ends
 
@@ -90,6 +112,9 @@ def _range(fitted: Fitted, j: int) -> tuple[Floats, Floats]:
 def _path(fitted: Fitted, j: int, target: float) -> tuple[Floats, float]:
     """How φ is expected to move with coefficient j, and the first step to take in j."""
     design = fitted.design
+    if j in design.blocks.places("scale"):  # whose standard error grows without bound near zero
+        usual = design.blocks.join({"scale": usual_scales(design.likelihood)})
+        return design.to_working[:, j], float(design.to_data[j] @ (fitted.phi + usual))
     if fitted.estimate.boundary[j]:  # where it has no standard error
         is_random = j in design.blocks.places("random")
         step = 0.1 * float(np.linalg.norm(design.to_data[j])) if is_random else 1.0
@@ -107,7 +132,7 @@ def interval(fitted: Fitted, j: int, level: float) -> Floats:
     design = fitted.design
     objective = fitted.objective
     target = -special.ndtri(tail_of(level))
-    top = objective.value_and_score(fitted.phi)[0]
+    top = objective.marginal(fitted.phi)
     centre = fitted.theta[j]
     path, first_step = _path(fitted, j, target)
     refits: dict[float, Optimum] = {}
@@ -189,7 +214,7 @@ def _standard_error(fitted: Fitted, quantity: Quantity) -> float:
 
     If the estimate is on the boundary, it is taken just inside.
     """
-    free = fitted.searched
+    free = fitted.searched.pinning(~fitted.design.likelihood.ordinary, fitted.phi)
     phi = free.project(boundary.lifted(fitted.design.likelihood, fitted.phi))
     curvature = fitted.objective.curvature(phi)
     gradient = quantity.slope(phi)
@@ -212,7 +237,7 @@ def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, target:
     objective = fitted.objective
     phi = fitted.phi
     limit = quantity.ends[error > 0]
-    top = objective.value(phi)
+    top = objective.marginal(phi)
     centre = quantity.function(phi)
     inner, outer = 0.0, np.inf
     goal = target * (1 + width**2)
@@ -226,7 +251,7 @@ def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, target:
         )
         start = fitted.searched.project(boundary.lifted(fitted.design.likelihood, phi))
         optimum = modes.nearby(pulled, start, fitted.searched)
-        height = np.sqrt(max(2 * (top - objective.value(optimum.phi)), _LEAST_DEVIANCE))
+        height = np.sqrt(max(2 * (top - objective.marginal(optimum.phi)), _LEAST_DEVIANCE))
         position = (quantity.function(optimum.phi) - centre) / error
         force = (goal - position) / width**2
         converged = optimum.decrement < LOOSE_TOLERANCE

@@ -74,6 +74,9 @@ def _written_terms(design: Design) -> set[Hashable]:
     terms: set[Hashable] = set()
     for part, formula in design.formulas.items():
         terms.update((part, frozenset(term)) for term in formula.terms)
+        terms.update((part, shared.code) for shared in formula.shared)
+        lines = [shared.along for shared in formula.shared if shared.free_line and not shared.by]
+        terms.update((part, frozenset([along])) for along in lines)
         terms.add((part, "offsets", frozenset(formula.offsets)))
         terms.update(filter(None, [formula.structure]))
     for random in design.encoder.random:
@@ -115,7 +118,7 @@ def _check_written_within(small: ShardedDesign, large: ShardedDesign) -> None:
 class WorkerRows(Rows[ShardedFitted]):
     """Rows on the workers. Of a saved fit's, only a sample and some hashes are left."""
 
-    def check_same(self, a: ShardedFitted, b: ShardedFitted) -> None:
+    def check_same(self, a: ShardedFitted, b: ShardedFitted, any_clusters: bool = False) -> None:
         check_same_size(a.design, b.design)
         if a.design.facts.census.responses != b.design.facts.census.responses:
             raise ValueError(
@@ -139,13 +142,16 @@ class WorkerRows(Rows[ShardedFitted]):
         table.shards.each(partial(_check_pieces, check, a, b, sample))
         return verdict
 
-    def check_same_mean(self, a: ShardedFitted, b: ShardedFitted) -> None:
+    def recoding(self, a: ShardedFitted, b: ShardedFitted) -> float:
         if a.design.live and b.design.live:
-            return super().check_same_mean(a, b)
+            return super().recoding(a, b)
         first, second = (fitted.design.facts.census.columns for fitted in (a, b))
+        means = [fitted.design.encoder.matrices["mean"] for fitted in (a, b)]
+        ordinary = [set(mean.columns[: mean.ordinary]) for mean in means]
         if not (
-            set(a.design.terms["mean"]) == set(b.design.terms["mean"])
-            and a.design.formulas["mean"].offsets == b.design.formulas["mean"].offsets
+            ordinary[0] == ordinary[1]
+            and means[0].formula.offsets == means[1].formula.offsets
             and all(first[name] == second[name] for name in first.keys() & second)
         ):
             raise ValueError(DIFFERENT_MEANS)
+        return 0.0
