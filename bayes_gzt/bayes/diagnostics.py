@@ -1,6 +1,7 @@
 """Whether draws can be trusted, and what to try if not."""
 
 import numpy as np
+from scipy import special
 
 from ..core.arrays import Floats
 from ..runtime.errors import counted
@@ -11,25 +12,72 @@ from .sampling import Draws, Settings
 _HIGHEST_R_HAT = 1.01
 _LOWEST_ESS = 400
 _HIGHEST_K = 0.7
+_TAILS = (0.05, 0.95)
+
+
+def _halves(chains: Floats) -> Floats:
+    """Each chain of (chains, draws) as two."""
+    half = chains.shape[1] // 2
+    return np.vstack([chains[:, :half], chains[:, -half:]])
+
+
+def _normal_scores(values: Floats) -> Floats:
+    """Blom's scores of the ranks. Ties share their mean rank."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = counts.cumsum() - (counts - 1) / 2
+    return np.asarray(special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[place])
+
+
+def _variances(chains: Floats) -> tuple[float, float]:
+    """The variance within chains, and that of the posterior as all of them estimate it."""
+    within = chains.var(1, ddof=1).mean()
+    return within, within * (1 - 1 / chains.shape[1]) + chains.mean(1).var(ddof=1)
+
+
+def _effective_size(chains: Floats) -> float:
+    """By Geyer's initial monotone sequence of the sums of neighbouring autocorrelations."""
+    if not np.ptp(chains):
+        return chains.size
+    n = chains.shape[1]
+    spectra = np.abs(np.fft.rfft(chains - chains.mean(1, keepdims=True), 2 * n)) ** 2
+    covariances = np.fft.irfft(spectra.mean(0))[:n] / n
+    within, total = _variances(chains)
+    rho = 1 - (within - covariances) / total
+    rho[0] = 1
+    sums = rho[: n - 1 : 2] + rho[1::2]
+    end = np.argmax((sums <= 0) | (2 * np.arange(len(sums)) + 4 >= n))
+    last = rho[2 * end] if sums[end] >= 0 else max(rho[2 * end], 0)
+    time = 2 * np.minimum.accumulate(sums[:end]).sum() + last - 1
+    return float(chains.size / max(time, 1 / np.log10(chains.size)))
+
+
+def _r_hat(chains: Floats) -> float:
+    """The larger of those of the ranks and of the ranked distances from the median."""
+    halves = _halves(chains if len(chains) > 1 else _halves(chains))
+    if halves.shape[1] < 2:
+        return np.nan
+    both = (halves, np.abs(halves - np.median(halves)))
+    return float(max(np.divide(*_variances(_normal_scores(values))) ** -0.5 for values in both))
+
+
+def _of_one(chains: Floats) -> tuple[float, float, float]:
+    if np.isnan(chains).any():
+        return np.nan, np.nan, np.nan
+    halves = _halves(chains)
+    tails = (_effective_size(1.0 * (halves <= end)) for end in np.quantile(chains, _TAILS))
+    return _effective_size(_normal_scores(halves)), min(tails), _r_hat(chains)
 
 
 def by_coefficient(draws: Draws) -> dict[str, Floats]:
-    """Bulk and tail effective sample sizes and R-hat; nothing for importance sampling."""
-    from arviz_stats.base import array_stats
+    """Bulk and tail effective sample sizes and R-hat; nothing for importance sampling.
 
+    They are ArviZ's, which takes longer to import than most models take to sample.
+    """
     if draws.importance:
         return {}
-    chains = np.moveaxis(draws.theta, -1, 0)
-    # R-hat splits each chain in two anyway, but ArviZ asks for two to begin with.
-    several = chains
-    if chains.shape[1] == 1:
-        several = np.concatenate(np.split(chains[..., : chains.shape[2] // 2 * 2], 2, -1), 1)
     with np.errstate(all="ignore"):
-        return {
-            "ess_bulk": array_stats.ess(chains, method="bulk"),
-            "ess_tail": array_stats.ess(chains, method="tail", prob=(0.05, 0.95)),
-            "r_hat": array_stats.rhat(several),
-        }
+        rows = [_of_one(chains) for chains in np.moveaxis(draws.theta, -1, 0)]
+    return dict(zip(("ess_bulk", "ess_tail", "r_hat"), np.array(rows, float).T, strict=True))
 
 
 def problems(draws: Draws, settings: Settings, names: list[str]) -> list[str]:

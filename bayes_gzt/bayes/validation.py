@@ -29,14 +29,15 @@ if TYPE_CHECKING:
 def loo(sampled: Sampled, name: str = "") -> "ELPDData":
     """ArviZ's PSIS-LOO over clusters, with a warning that names those it cannot handle."""
     sampled.design.likelihood.require("independent clusters", "loo()")
-    import arviz as az
+    import arviz_stats  # ArviZ itself would import its plots too
 
     from .inference_data import for_loo
 
     design = sampled.design
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*Pareto")
-        result = az.loo(for_loo(design, sampled.draws, sampled.log_likelihood), pointwise=True)
+        groups = for_loo(design, sampled.draws, sampled.log_likelihood)
+        result = arviz_stats.loo(groups, pointwise=True)
     high = np.flatnonzero(result.pareto_k.values > result.good_k)
     if len(high):
         sizes = design.by_id(design.likelihood.layout.sizes)

@@ -87,8 +87,8 @@ def test_the_samplers_and_the_pymc_model_get_the_exact_posterior(name):
         prior_of(model._design, {"mean": prior()}), model._design.likelihood
     )
     z = np.linspace(-20, 20, 801)[:, None]
-    density = Density(whitening)
-    values = np.array([density(point)[0] for point in z])
+    of_z = Density(whitening)
+    values = np.array([of_z(point)[0] for point in z])
     weights, (mean, sd) = np.exp(values - values.max()), exact_moments(density)
     np.testing.assert_allclose(
         moments(whitening.theta(z)[:, 0], weights), (mean, sd), atol=2e-3 * sd, rtol=0
