@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..core.arrays import Floats
 from ..design.design import Design
 from ..estimation.prior import df_place
+from ..runtime.threads import serial_blas
 from . import labels
 from .sampled import Sampled
 from .sampling import Draws
@@ -83,10 +84,13 @@ def _predictive(design: Design, theta: Floats, seed: int) -> xr.Dataset:
     rng = np.random.default_rng(seed)
     wanted = min(_PREDICTIVE_DRAWS, max(_MOST_VALUES // len(rows), _FEWEST_DRAWS))
     kept = np.arange(theta.shape[1])[:: -(-theta.shape[0] * theta.shape[1] // wanted)]
-    values = [
-        [design.likelihood.draw(design.to_working @ draw, rng)[0, rows] for draw in chain]
-        for chain in theta[:, kept]
-    ]
+    likelihood = design.likelihood
+
+    def drawn(phi: Floats) -> Floats:
+        return likelihood.joint.draw(likelihood.moments(phi), rng, 1, quickly=True)[0, rows]
+
+    with serial_blas():
+        values = [list(map(drawn, chain)) for chain in theta[:, kept] @ design.to_working.T]
     responses = labels.stored(np.array(values), labels.observed(design).dtype.name)
     variables = {labels.response_name(design): ((*_SAMPLE, "row"), responses)}
     return _group(design, variables, "row", draw=kept)

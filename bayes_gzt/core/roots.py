@@ -14,6 +14,7 @@ from ..runtime.errors import SingularError
 from ..runtime.threads import serial_blas
 from .arrays import Floats, Ints, owners, run_starts
 from .layout import Layout
+from .margins import ByClass
 
 # Matrix entries held at once.
 _BATCH = 2_000_000
@@ -87,6 +88,21 @@ def power(layout: Layout, rho: Floats, e: Floats, exponent: float) -> Floats:
             contrasts = (e[:, batch.rows] - before) * np.maximum(noise, _FLOOR) ** exponent
             product[:, batch.rows] = after + contrasts
     return product
+
+
+def triangular(layout: Layout, rho: Floats, e: Floats) -> Floats:
+    """As `power` with an exponent of ½, but with the Cholesky factor of C, which is far quicker."""
+    margins = layout.margins
+    matrix = margins.expand(rho, 1.0)
+    shared = margins.reduce(matrix)
+    with serial_blas():
+        for _, _, entries, size in margins.runs():
+            # `Margins.times` applies the transpose.
+            shared[entries] = np.linalg.cholesky(shared[entries].reshape(-1, size, size)).mT.ravel()
+    shared /= margins.scale
+    excess = np.sqrt(np.maximum(matrix.excess, _FLOOR))
+    shared[margins.diagonal] -= excess / margins.seen
+    return margins.times(ByClass(shared, excess), e)
 
 
 def condition(

@@ -5,6 +5,7 @@ It works on standardized columns e = (y − μ)/σ, whose covariance is S = D⁻
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -121,7 +122,16 @@ class Covariance:
 
     def root(self, e: Floats, inverse: bool) -> Floats:
         """The symmetric root of R, or of its inverse, times columns e (c, N)."""
+        if not self.correlations:
+            return e.copy()
         return roots.power(self.layout, self.rho, e, -0.5 if inverse else 0.5)
+
+    def colour(self, noise: Floats, quickly: bool) -> Floats:
+        """Columns (c, N) with covariance R. The quick root depends on the order of the classes."""
+        if quickly and self.correlations and self.layout.places is None:
+            with suppress(np.linalg.LinAlgError):  # the symmetric root serves a singular R too
+                return roots.triangular(self.layout, self.rho, noise)
+        return self.root(noise, inverse=False)
 
     def regress(self, e: Floats, cluster: Ints, where: Floats | Ints) -> tuple[Floats, Floats]:
         """`core.roots.condition`, for rows whose classes, or places in a series, are `where`."""

@@ -19,11 +19,11 @@ def whiten(covariance: Covariance, e: Floats) -> Floats:
     return effects.whiten(both[len(e) :], both[: len(e)])
 
 
-def draw(covariance: Covariance, rng: np.random.Generator, size: int) -> Floats:
-    """Gaussian columns (size, N) with covariance S."""
+def draw(covariance: Covariance, rng: np.random.Generator, size: int, quickly: bool) -> Floats:
+    """Gaussian columns (size, N) with covariance S; see `Covariance.colour`."""
     layout = covariance.layout
     random = covariance.pieces.random
-    e = covariance.root(rng.standard_normal((size, len(layout.row_class))), inverse=False)
+    e = covariance.colour(rng.standard_normal((size, len(layout.row_class))), quickly)
     if random:
         root = random.spread(random.factors(covariance.values["random"]))
         effects = root @ rng.standard_normal((len(layout.sizes), random.width, size))

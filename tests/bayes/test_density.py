@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from support import central_differences, clustered
+from arviz_stats.base import array_stats
+from support import central_differences, clustered, run_python
 
 import bayes_gzt as gzt
 from bayes_gzt.api.model import design_of
-from bayes_gzt.bayes import sampling
+from bayes_gzt.bayes import diagnostics, sampling
 from bayes_gzt.bayes.choice import prior_of
 from bayes_gzt.bayes.density import Density, log_likelihoods
 from bayes_gzt.bayes.kernels import regression
@@ -259,3 +260,43 @@ def test_the_bar_advances_and_ctrl_c_stops_every_chain(monkeypatch):
         model_of(**CASES["pairs"]).sample(200_000, cores=2, seed=1)
     assert 0 < steps[-1] < 200_000
     assert len(chains) == 2 and all(chain.finished() for chain in chains)
+
+
+@pytest.mark.parametrize("shape", [(4, 500), (1, 301), (2, 9), (3, 4), (1, 6)])
+def test_the_diagnostics_are_arvizs(shape):
+    noise = np.random.default_rng(0).normal(size=(*shape, 3))
+    alternating = noise - 0.9 * np.roll(noise, 1, axis=1)
+    odd = np.broadcast_to([1.0, np.nan], (*shape, 2))
+    theta = np.concatenate([noise, noise.cumsum(1), noise.round(), alternating, odd], -1)
+    ours = diagnostics.by_coefficient(sampling.Draws(theta, {}))
+    chains = np.moveaxis(theta, -1, 0)
+    half = shape[1] // 2
+    several = chains if shape[0] > 1 else np.hstack([chains[..., :half], chains[..., -half:]])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(ours["ess_bulk"], array_stats.ess(chains, method="bulk"))
+        tail = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
+        np.testing.assert_allclose(ours["ess_tail"], tail)
+        np.testing.assert_allclose(ours["r_hat"], array_stats.rhat(several))
+
+
+@pytest.mark.parametrize("case", ["independent", "classes", "pairs", "exponential with all"])
+def test_the_quick_root_of_predictive_draws_is_a_root(case):
+    likelihood = design_of(model_of(**CASES[case])).likelihood
+    covariance = likelihood.moments(points(likelihood)[0]).covariance
+    identity = np.eye(len(likelihood.y))
+    root = covariance.colour(identity, quickly=True)
+    np.testing.assert_allclose(root.T @ root, covariance.residual.times(identity), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_sampling_imports_neither_arviz_nor_pymc_and_nutpie_still_loads():
+    code = """
+import sys
+import bayes_gzt as gzt
+model = gzt.Model("Reaction ~ Days + (1 | Subject)", gzt.datasets.sleepstudy(), cluster="Subject")
+model.sample(seed=1, progress=False).idata
+print(sorted({"arviz", "arviz_stats", "pymc"} & set(sys.modules)))
+import nutpie
+assert nutpie.__version__ and nutpie.zarr_store
+"""
+    assert run_python(code).strip() == "[]"

@@ -122,8 +122,10 @@ class Joint(ABC):
         """
 
     @abstractmethod
-    def draw(self, at: Moments, rng: np.random.Generator, size: int) -> Floats:
-        """Responses (size, N)."""
+    def draw(
+        self, at: Moments, rng: np.random.Generator, size: int, quickly: bool = False
+    ) -> Floats:
+        """Responses (size, N); see `Covariance.colour`."""
 
     def plan(
         self, layout: Layout, y: Floats, known: Floats | None, keys: Ints

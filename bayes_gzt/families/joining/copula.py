@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg
 
-from ...core import roots
 from ...core.arrays import Floats, Ints
 from ...core.layout import Layout
 from ...core.parameters import Block
@@ -173,9 +172,11 @@ class Copula(Joint):
         largest = covariance.residual.largest
         return Curvature((matrix + matrix.T) / 2, by_cluster[:, order], largest, density.value)
 
-    def draw(self, at: Moments, rng: np.random.Generator, size: int) -> Floats:
+    def draw(
+        self, at: Moments, rng: np.random.Generator, size: int, quickly: bool = False
+    ) -> Floats:
         noise = rng.standard_normal((size, len(at.mean)))
-        z = roots.power(at.covariance.layout, at.covariance.rho, noise, 0.5)
+        z = at.covariance.colour(noise, quickly)
         rows = at.rows.take(np.indices(z.shape)[1])
         return self.family.quantile(z.ravel(), rows).reshape(z.shape)
 

@@ -75,9 +75,11 @@ class Elliptical(Joint):
         matrix[p:end, p:end] += of_covariance.matrix
         return Curvature((matrix + matrix.T) / 2, scores, of_covariance.largest)
 
-    def draw(self, at: Moments, rng: np.random.Generator, size: int) -> Floats:
+    def draw(
+        self, at: Moments, rng: np.random.Generator, size: int, quickly: bool = False
+    ) -> Floats:
         layout = at.covariance.layout
-        e = roots.draw(at.covariance, rng, size)
+        e = roots.draw(at.covariance, rng, size, quickly)
         e *= self.family.mixing(at.own, rng, (size, len(layout.sizes)))[:, layout.cluster]
         return at.mean + np.exp(at.covariance.log_variance / 2) * e
 
