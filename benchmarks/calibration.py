@@ -51,6 +51,26 @@ CASES = {
         {"draws": 174, "tune": 120, "chains": 1},
         30,
     ),
+    "all": Case(
+        "t + (t | id)",
+        {"variance": "~ x", "correlation": "~ exponential(t, nugget=True) + same(g) + gap(t)"},
+        {
+            "mean": [2.0, 1.0],
+            "variance": [0.7, 0.4],
+            "correlation": [0.2, 0.2],
+            "structure": [0.7, 1.0],
+            "random": [1.5, 1.0, 1.5],
+        },
+        {"draws": 495, "tune": 200, "chains": 1},
+        100,
+    ),
+    "copula": Case(
+        "x",
+        {"family": "bernoulli", "correlation": "~ 1"},
+        {"mean": [1.0, 1.0], "correlation": [0.3]},
+        {"draws": 495, "tune": 150, "chains": 1},
+        100,
+    ),
 }
 
 
