@@ -94,12 +94,18 @@ def segment_hashes(starts: Ints, columns: Sequence[Floats | Ints]) -> NDArray[np
     return np.add.reduceat(mixed, starts[:-1])
 
 
+def varying(columns: Sequence[Floats | Ints]) -> list[Floats | Ints]:
+    """The columns that are not constant, since only they can tell elements apart."""
+    return [column for column in columns if (column != column[:1]).any()]
+
+
 def first_alike(starts: Ints, columns: Sequence[Floats | Ints]) -> Ints:
     """For each segment, the first one with the same values in every column. None may be empty.
 
     Segments are matched by a hash and then compared in full, so a collision can only miss a
     match.
     """
+    columns = varying(columns)
     place = positions(starts)
     lengths = lengths_of(starts)
     itself = np.arange(len(starts) - 1)
@@ -107,7 +113,7 @@ def first_alike(starts: Ints, columns: Sequence[Floats | Ints]) -> Ints:
     _, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
     first = first[inverse]
     first = np.where(lengths[first] == lengths, first, itself)
-    twin = np.repeat(starts[first], lengths) + place
+    twin = starts[first].repeat(lengths) + place
     differs = np.zeros(len(place), bool)
     for column in columns:
         differs |= column != column[twin]
@@ -121,6 +127,6 @@ def pairs_within(begins: Ints, sizes: Ints) -> tuple[Ints, Ints, Ints]:
     """
     starts = starts_of(sizes * (sizes + 1) // 2)
     place = positions(starts)
-    begin = np.repeat(begins, np.diff(starts))
+    begin = begins.repeat(lengths_of(starts))
     k = ((np.sqrt(8.0 * place + 1) - 1) / 2).astype(np.int64)
     return begin + k, begin + place - k * (k + 1) // 2, starts

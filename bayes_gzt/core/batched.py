@@ -18,7 +18,7 @@ def invert(flat: Floats, entry_start: Ints, sizes: Ints) -> Floats:
     Returns their log-determinants.
     """
     logdet = np.empty(len(sizes))
-    small = int(np.searchsorted(sizes, _LARGEST_SWEPT, "right"))
+    small = int(sizes.searchsorted(_LARGEST_SWEPT, "right"))
     call(columns.sweep, entry_start, sizes, small, flat, logdet)
     for g in range(small, len(sizes)):
         matrix = flat[entry_start[g] : entry_start[g + 1]].reshape(sizes[g], -1)

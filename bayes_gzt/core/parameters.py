@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Literal, NamedTuple, Self, get_args
 
 import numpy as np
@@ -49,7 +50,7 @@ class Blocks:
 
     @cached_property
     def _slices(self) -> dict[Block, slice]:
-        ends = np.cumsum([0, *self.sizes]).tolist()
+        ends = [0, *accumulate(self.sizes)]
         return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(BLOCKS)}
 
     @cached_property
@@ -66,12 +67,12 @@ class Blocks:
 
     def count(self, name: Block) -> int:
         """The size of a block."""
-        return self[name].stop - self[name].start
+        return self.sizes[BLOCKS.index(name)]
 
     def places(self, *names: Block) -> Ints:
         """The positions of some blocks, in the order in which they are named."""
-        ranges = (range(self[name].start, self[name].stop) for name in names)
-        return np.array([j for places in ranges for j in places], np.int64)
+        every = range(self.size)
+        return np.array([j for name in names for j in every[self._slices[name]]], np.int64)
 
     def besides(self, *names: Block) -> Ints:
         """The positions of all the other blocks."""

@@ -31,7 +31,7 @@ _NOTABLE_SHARE = 0.05
 
 
 class Design:
-    """The arrays of a model, with their names. Of the frame it keeps only the columns it uses.
+    """The arrays of a model, with their names. A pickle keeps only the columns that it uses.
 
     The likelihood takes working coefficients φ; those in the data's units are θ = `to_data` @ φ.
     """
@@ -42,11 +42,11 @@ class Design:
         self.warnings = tuple(messages)
 
     def _build(self, spec: Spec, data: pd.DataFrame) -> None:
-        self.usage = usage = Usage(spec, data.columns)
+        self.usage = usage = Usage(spec, data.columns.tolist())
         all_rows = scope_of(data, usage.columns, usage.exact)
         self.spec = spec = chronology.with_orders(spec, usage, data, all_rows)
         all_rows = all_rows._replace(orders=spec.orders)
-        self.data = data.take(np.flatnonzero(data.columns.isin(usage.named)), axis=1)
+        self._frame = data
         self._check_identifiers()
         self.selection = rows = select(
             all_rows,
@@ -59,7 +59,7 @@ class Design:
         )
         spare = self._check_visits(all_rows)
         self.scope = all_rows.take(rows.positions)
-        self.encoder = Encoder(spec, usage, data)
+        self.encoder = Encoder(spec, usage, data, all_rows)
         with serial_blas():
             self._check_clusters(data)
             self.arrangement, self.likelihood, self.units = self.encoder.learn(
@@ -68,6 +68,12 @@ class Design:
         self.blocks, self.to_working, self.to_data = self.units
         self.formulas = {part: self.encoder.matrices[part].formula for part in PARTS}
         self.response_name = self.encoder.response.name
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        """The columns that the model names."""
+        frame = self._frame
+        return frame.take(np.flatnonzero(frame.columns.isin(self.usage.named)), axis=1)
 
     def _check_visits(self, all_rows: Scope) -> schedule.Rows | None:
         """Refuse a repeated visit, and give the dropped rows, which may describe missed ones."""
@@ -106,7 +112,7 @@ class Design:
 
     def _check_identifiers(self) -> None:
         """Refuse labels that `read_table` took for one number, such as 1.1 and 1.10."""
-        for name, spellings in self.data.attrs.get("merged", {}).items():
+        for name, spellings in self._frame.attrs.get("merged", {}).items():
             if name in self.usage.labels and pick(self.data, name).dtype.kind in "if":
                 raise ValueError(
                     f"Column {name!r} is used as labels, but {listed(spellings)} in it were read "

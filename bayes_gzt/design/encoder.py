@@ -37,13 +37,14 @@ from .spec import ROW_PARTS, Spec
 class Encoder:
     """Levels, knots and working coordinates. `learn` fixes them, and must be called first."""
 
-    def __init__(self, spec: Spec, usage: Usage, data: pd.DataFrame) -> None:
+    def __init__(self, spec: Spec, usage: Usage, data: pd.DataFrame, scope: Scope) -> None:
         self._spec = spec
         formulas = usage.formulas
         mean = formulas["mean"]
         correlation = formulas["correlation"]
         context = Context(spec.namespace, mean.old_rules)
-        logical = logical_columns(data, usage.covariates)
+        numeric = (name for name in usage.covariates if isinstance(scope.column(name), np.ndarray))
+        logical = logical_columns(data, numeric)
         self._simulates_only = mean.response is None
         self._joint = spec.make_joint()
         self._link = LINKS[str(spec.link)]
@@ -74,7 +75,7 @@ class Encoder:
         self, scope: Scope, cluster: Ints, observed: Flags, name: Namer, spare: Rows | None = None
     ) -> tuple[Arrangement, Likelihood, basis.Units]:
         """The training rows' layout and likelihood, and the map to the data's units."""
-        seen = scope.take(np.flatnonzero(observed))
+        seen = scope if observed.all() else scope.take(np.flatnonzero(observed))
         responses = self.response.learn(seen)
         offset = self._offset(seen)
         columns: Values = {part: self.matrices[part](seen) for part in ROW_PARTS}
@@ -148,7 +149,7 @@ class Encoder:
             matrix = self.matrices[part]
             terms = matrix.columns[: matrix.ordinary]
             ordinary = values[: matrix.ordinary]
-            counts = layout.pair_weights() if part == "correlation" else None
+            counts = layout.pair_weights() if part == "correlation" and len(values) else None
             if matrix.absorbed:  # a constant term is aliased with what absorbs it
                 with_constant = np.vstack([np.ones(values.shape[1]), ordinary])
                 basis.triangular_factor(part, ["Intercept", *terms], with_constant)

@@ -11,7 +11,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -109,37 +109,39 @@ def _blas() -> list[LibController]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-class _Held:
+class _Hold:
     """The callers now inside `serial_blas`, and the thread counts that the last restores."""
 
     lock = threading.Lock()
     depth = 0
     counts: Sequence[tuple[LibController, int]] = ()
 
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.depth == 0:
+                # The controller's own `limit` takes as long as a small model's whole evaluation.
+                counts = [(library, library.get_num_threads() or 1) for library in _blas()]
+                self.counts = [(library, count) for library, count in counts if count > 1]
+                for library, _ in self.counts:
+                    library.set_num_threads(1)
+            self.depth += 1
 
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.depth -= 1
+            if self.depth == 0:
+                for library, count in self.counts:
+                    library.set_num_threads(count)
+
+
+_HOLD = _Hold()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: setattr(_Held, "lock", threading.Lock()))
+    os.register_at_fork(after_in_child=lambda: setattr(_HOLD, "lock", threading.Lock()))
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
+def serial_blas() -> AbstractContextManager[None]:
     """Hold BLAS to one thread for a while.
 
     Its threads would compete with ours, and make sums depend on how many there are.
     """
-    with _Held.lock:
-        if _Held.depth == 0:
-            # The controller's own `limit` takes as long as a small model's whole evaluation.
-            counts = [(library, library.get_num_threads() or 1) for library in _blas()]
-            _Held.counts = [(library, count) for library, count in counts if count > 1]
-            for library, _ in _Held.counts:
-                library.set_num_threads(1)
-        _Held.depth += 1
-    try:
-        yield
-    finally:
-        with _Held.lock:
-            _Held.depth -= 1
-            if _Held.depth == 0:
-                for library, count in _Held.counts:
-                    library.set_num_threads(count)
+    return _HOLD

@@ -233,3 +233,14 @@ def test_years_and_timestamps_with_their_squares(origin, unit):
 def test_unusable_frames(data, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit_of(data)
+
+
+@pytest.mark.parametrize("storage", ["arrow", "chunks", "python"])
+def test_missing_and_blank_text_drop_their_rows_however_it_is_stored(storage):
+    data = clustered()
+    texts = [None, " ", "", *data["g"].astype(str)[3:]]
+    column = pd.Series(texts, dtype="string[python]" if storage == "python" else "str")
+    if storage == "chunks":
+        column = pd.concat([column[:20], column[20:]])
+    fit = fit_of(data.assign(g=column.array), "y ~ g")
+    assert_same_fit(fit, fit_of(data[3:].astype({"g": str}), "y ~ g"))

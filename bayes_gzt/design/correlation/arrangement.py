@@ -16,6 +16,7 @@ from ...core.arrays import (
     run_ends,
     run_starts,
     take_segments,
+    varying,
 )
 from ...core.kernels.pack import pack_space
 from ...core.layout import Layout, pair_counts
@@ -135,6 +136,8 @@ class DistinctPairs:
         if self.places:
             valued += [*self.places.axes, self.places.level]
             labels.append(self.places.part)
+        valued = varying(valued)
+        labels = varying(labels)
         self.classes = classes = _find_classes(cluster, valued + labels)
 
         marks = [classes.counts, *(values[classes.first] for values in valued)]

@@ -59,6 +59,8 @@ def is_date(series: pd.Series) -> bool:
 def clean(series: pd.Series) -> Column:
     """Numbers, booleans, dates and durations become floats; anything else, labels."""
     series = _declared(series)
+    if isinstance(series.dtype, pd.StringDtype):
+        return _labels(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return pd.Categorical(series)
     if isinstance(series.dtype, pd.PeriodDtype):
@@ -77,9 +79,19 @@ def clean(series: pd.Series) -> Column:
     return _labels(series)
 
 
+def _factorized(series: pd.Series) -> tuple[Ints, list[str]]:
+    """A code for each row, and the text of each code. A missing value has −1, or an empty text."""
+    array = series.array
+    texts = pa.array(array) if isinstance(array, pd.arrays.ArrowStringArray) else None
+    if isinstance(texts, pa.Array):  # pandas' own route takes nearly twice as long
+        encoded = texts.dictionary_encode("encode")
+        return encoded.indices.to_numpy(), [text or "" for text in encoded.dictionary.to_pylist()]
+    codes, values = array.factorize()
+    return codes, list(map(str, values))
+
+
 def _labels(series: pd.Series) -> pd.Categorical:
-    codes, values = series.array.factorize()
-    texts = list(map(str, values.tolist() if series.dtype == "str" else values))
+    codes, texts = _factorized(series)
     levels = sorted({text for text in texts if text.strip()})
     place = {level: i for i, level in enumerate(levels)}
     places = np.array([*(place.get(text, -1) for text in texts), -1])
@@ -97,13 +109,15 @@ def identifiers(series: pd.Series) -> Column:
 
 def is_missing(column: Column) -> Flags:
     """Where a column has no value."""
-    return np.asarray(pd.isna(column))
+    return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
 
 
 def as_levels(values: Any) -> pd.Categorical:
     """Values as labels, without the levels that do not occur. Whole numbers lose their `.0`."""
     levels = values if isinstance(values, pd.Categorical) else pd.Categorical(values)
-    if not np.bincount(levels.codes + np.int64(1), minlength=len(levels.categories) + 1)[1:].all():
+    used = np.zeros(len(levels.categories) + 1, bool)  # the last is for missing values
+    used[levels.codes] = True
+    if not used[:-1].all():
         levels = levels.remove_unused_categories()
     if levels.categories.dtype.kind != "f":
         return levels

@@ -116,20 +116,26 @@ def check_finite(values: Floats, label: str, scope: Scope) -> None:
         raise ValueError(f"{label} is {value} at {scope.locate(int(bad[0]))}{others}. {remedy}")
 
 
+def _counts(levels: pd.Categorical) -> Ints:
+    return np.bincount(levels.codes[levels.codes >= 0], minlength=len(levels.categories))
+
+
 def check_not_numbers(values: Any, column: str, scope: Scope) -> None:
     """Refuse text that is really numbers, naming the value that kept it from being read so."""
     levels = as_levels(values)
     texts = [str(level) for level in levels.categories.tolist()]
     numeric = number_like(texts)
-    if has_strays(numeric, np.bincount(levels.codes[levels.codes >= 0], minlength=len(texts))):
+    if numeric.any() and has_strays(numeric, _counts(levels)):
         row = int(np.flatnonzero(~numeric[levels.codes])[0])
         raise ValueError(
             f"Column {column!r} holds numbers, but {scope.locate(row)} has {levels[row]!r}. "
             "Correct it or make it missing; if the values are labels, write "
             f"C({names.quoted(column)})."
         )
+    if len(texts) <= MOST_NUMERIC_LEVELS:
+        return
     dated = all(re.match(r"\d{1,4}[-/]\d{1,2}[-/]\d{2,4}\b", text) for text in texts)
-    if (numeric.all() or dated) and len(texts) > MOST_NUMERIC_LEVELS:
+    if numeric.all() or dated:
         kind = "dates" if dated else "numbers"
         raise ValueError(
             f"Column {column!r} holds {kind} stored as text, such as {listed(texts, 3)}. Convert "

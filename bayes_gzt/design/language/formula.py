@@ -2,9 +2,10 @@
 
 import ast
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 from ...structures import STRUCTURES
 from . import names, old_rules, syntax
@@ -16,6 +17,14 @@ from .terms import Term, TermReader
 # The functions, methods and options of structures that only tell values apart.
 _LABEL_FUNCTIONS = ("same", "within", "pair", "C", "factor", "relevel", "interaction")
 _LABEL_OPTIONS = ("by", "within")
+
+
+class _Use(NamedTuple):
+    """One use of a column."""
+
+    column: str
+    as_labels: bool = False
+    exact: bool = False
 
 
 class RandomFormula(NamedTuple):
@@ -68,7 +77,7 @@ class Formula:
     @property
     def expressions(self) -> list[str]:
         """All the code that is run, on either side."""
-        return [*self.values, *self.groups, self.response or "0"]
+        return [*self.values, *self.groups, *filter(None, [self.response])]
 
     @property
     def has_columns(self) -> bool:
@@ -83,30 +92,28 @@ class Formula:
     @property
     def axes(self) -> list[str]:
         """The columns along which the structure runs."""
-        call = ast.parse(self.structure or "none()", mode="eval").body
+        if self.structure is None:
+            return []
+        call = ast.parse(self.structure, mode="eval").body
         assert isinstance(call, ast.Call)
         return names.columns_in(" ".join(map(ast.unparse, call.args)))
 
-    def _name_nodes(self) -> Iterator[tuple[str, ast.AST | None]]:
-        """Each use of a column, with the operation that it is an argument of."""
-        for code in [*self.values, *(f"C({g})" for g in self.groups), self.response or "0"]:
-            if column := names.column_of(code):
-                yield column, None
-            else:
-                yield from _uses(ast.parse(code, mode="eval").body, None)
+    @cached_property
+    def _uses(self) -> list[_Use]:
+        groups = [f"C({group})" for group in self.groups]
+        codes = [*self.values, *groups, *filter(None, [self.response])]
+        return [use for code in codes for use in _uses_in(code)]
 
     def columns_by_use(self) -> tuple[list[str], list[str]]:
         """The columns that a function takes as labels, and those that are used in any other way."""
-        uses = [(column, _takes_labels(parent)) for column, parent in self._name_nodes()]
-        as_labels = dict.fromkeys(column for column, labelled in uses if labelled)
-        as_values = dict.fromkeys(column for column, labelled in uses if not labelled)
+        as_labels = dict.fromkeys(use.column for use in self._uses if use.as_labels)
+        as_values = dict.fromkeys(use.column for use in self._uses if not use.as_labels)
         return list(as_labels), list(as_values)
 
     @property
     def exact_columns(self) -> set[str]:
         """The columns of which every digit counts: labels, and those tested for equality."""
-        uses = self._name_nodes()
-        return {column for column, parent in uses if _takes_labels(parent) or _is_exact(parent)}
+        return {use.column for use in self._uses if use.as_labels or use.exact}
 
     def lacks_margin(self, factors: Collection[str]) -> bool:
         """Whether some term has one of the factors, while the same term without it is absent."""
@@ -154,13 +161,19 @@ def _called(node: ast.AST | None) -> str:
     return ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else ""
 
 
-def _uses(node: ast.AST, parent: ast.AST | None) -> Iterator[tuple[str, ast.AST | None]]:
+def _uses_in(code: str) -> Iterable[_Use]:
+    column = names.column_of(code)
+    return [_Use(column)] if column else _uses_below(ast.parse(code, mode="eval").body, None)
+
+
+def _uses_below(node: ast.AST, parent: ast.AST | None) -> Iterator[_Use]:
+    """`parent` is the operation that the node is an argument of."""
     if isinstance(node, ast.Name) and (column := names.column_of(node.id)):
-        yield column, parent
+        yield _Use(column, _takes_labels(parent), _is_exact(parent))
     # Brackets spelt I(x), and the dot of x.isin(...), do nothing to x.
     transparent = _called(node) == "I" or isinstance(node, ast.Attribute)
     for child in ast.iter_child_nodes(node):
-        yield from _uses(child, parent if transparent else node)
+        yield from _uses_below(child, parent if transparent else node)
 
 
 def _takes_labels(node: ast.AST | None) -> bool:
@@ -181,9 +194,11 @@ def term_name(term: Term) -> str:
 
 
 def _enclosed(code: str) -> str:
+    if code.isidentifier():
+        return code
     node = ast.parse(code, mode="eval").body
     named = isinstance(node, ast.Call) and re.fullmatch(r"[\w.]+", ast.unparse(node.func))
-    return code if named or isinstance(node, ast.Name) else f"{{{code}}}"
+    return code if named else f"{{{code}}}"
 
 
 def parse(part: str, text: object, columns: Collection[str], namespace: Collection[str]) -> Formula:
@@ -200,7 +215,7 @@ def parse(part: str, text: object, columns: Collection[str], namespace: Collecti
             code = f"~ {code}"
             items = ["~", *items]
         formula = (
-            _from_terms(part, *old_rules.sides(code), True)
+            _from_terms(part, *old_rules.sides(code), old_rules=True)
             if old
             else _read(part, items, namespace)
         )
@@ -239,9 +254,7 @@ def _check_sides(formula: Formula, text: str) -> None:
         raise ValueError(f"The response is also a term of {text!r}; remove it from the right.")
 
 
-def _from_terms(
-    part: str, response: str | None, terms: Collection[Term], old: bool = False
-) -> Formula:
+def _from_terms(part: str, response: str | None, terms: Collection[Term], **fields: Any) -> Formula:
     offsets = [term for term in terms if len(term) == 1 and term[0].startswith("offset(")]
     return Formula(
         part,
@@ -249,7 +262,7 @@ def _from_terms(
         () in terms,
         tuple(term for term in terms if term and term not in offsets),
         tuple(term[0].removeprefix("offset(")[:-1] for term in offsets),
-        old,
+        **fields,
     )
 
 
@@ -270,10 +283,8 @@ def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Fo
     reader = TermReader(part, namespace)
     terms = reader.read(right)
     shared = _shared(reader, namespace)
-    known = STRUCTURES.keys() - set(namespace)
-    structures = [
-        t for t in terms if len(t) == 1 and re.match(rf"({'|'.join(known)})\(.*\)$", t[0])
-    ]
+    structures = [term for term in terms if _is_structure(term, namespace)]
+    structure = None
     if structures and part == "correlation":
         if len(structures) > 1:
             raise SyntaxError(
@@ -282,16 +293,20 @@ def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Fo
             )
         terms = [t for t in reader.read(right, intercept=False) if t not in structures]
         structure = ast.unparse(standard_call(structures[0][0]))
-        formula = replace(_from_terms(part, response, terms), structure=structure)
-        return _with_shared(formula, shared, namespace)
-    random = [
-        RandomFormula(replace(_from_terms("random", None, effects), independent=independent), group)
+    random = tuple(
+        RandomFormula(_from_terms("random", None, effects, independent=independent), group)
         for effects, group, independent in reader.random
-    ]
+    )
     if any(term.effects.offsets for term in random):
         raise SyntaxError("offset() cannot be a random effect.")
-    formula = replace(_from_terms(part, response, terms), random=tuple(random))
-    return _with_shared(formula, shared, namespace)
+    formula = _from_terms(part, response, terms, random=random, structure=structure)
+    check_unshared(formula.expressions, namespace)
+    return replace(formula, shared=shared) if shared else formula
+
+
+def _is_structure(term: Term, namespace: Collection[str]) -> bool:
+    call = re.fullmatch(r"(\w+)\(.*\)", term[0]) if len(term) == 1 else None
+    return bool(call and call[1] in STRUCTURES and call[1] not in namespace)
 
 
 def _shared(reader: TermReader, namespace: Collection[str]) -> tuple[SharedFormula, ...]:
@@ -302,13 +317,6 @@ def _shared(reader: TermReader, namespace: Collection[str]) -> tuple[SharedFormu
         code = inside if word == "s" else f"shrink({inside})"
         calls[code] = shared_formula(code, terms, namespace)
     return tuple(calls.values())
-
-
-def _with_shared(
-    formula: Formula, shared: tuple[SharedFormula, ...], namespace: Collection[str]
-) -> Formula:
-    check_unshared(formula.expressions, namespace)
-    return replace(formula, shared=shared)
 
 
 def _backticks(text: str, columns: Collection[str]) -> str:

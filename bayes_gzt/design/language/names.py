@@ -29,14 +29,19 @@ def token(column: str) -> str:
     return f"_gzt_{column.encode().hex()}_"
 
 
+def _column(match: re.Match[str]) -> str:
+    return bytes.fromhex(match[1]).decode()
+
+
 def columns_in(code: str) -> list[str]:
     """The columns that some code refers to, in order."""
-    return list(dict.fromkeys(bytes.fromhex(digits).decode() for digits in _TOKEN.findall(code)))
+    return list(dict.fromkeys(map(_column, _TOKEN.finditer(code))))
 
 
 def column_of(code: str) -> str | None:
     """The column that the code consists of, if it is nothing more."""
-    return columns_in(code)[0] if _TOKEN.fullmatch(code) else None
+    match = _TOKEN.fullmatch(code)
+    return _column(match) if match else None
 
 
 def quoted(column: str) -> str:
@@ -48,23 +53,24 @@ def quoted(column: str) -> str:
 
 def shown(code: str) -> str:
     """Code with its columns named as in the data."""
-    return _TOKEN.sub(lambda match: bytes.fromhex(match[1]).decode(), code)
+    return _TOKEN.sub(_column, code)
 
 
 def written(code: str) -> str:
     """Code as a formula that can be parsed again."""
-    return _TOKEN.sub(lambda match: quoted(bytes.fromhex(match[1]).decode()), code)
+    return _TOKEN.sub(lambda match: quoted(_column(match)), code)
 
 
 def protect(text: str, columns: Collection[str]) -> str:
     """Replace the columns in a formula by tokens, and R's `^` by `**`."""
-    spaced = sorted(filter(_SPACED.fullmatch, columns), key=len, reverse=True)
+    spaced = [name for name in columns if " " in name and _SPACED.fullmatch(name)]
+    spaced.sort(key=len, reverse=True)
     pieces = []
     position = 0
     while match := _PIECE.match(text, position):
         piece = match[0]
         end = match.end()
-        long = next((name for name in spaced if _starts(text, position, name)), None)
+        long = spaced and next((name for name in spaced if _starts(text, position, name)), None)
         if long:
             piece = token(long)
             end = position + len(long)

@@ -75,6 +75,9 @@ def spelt(items: list[Item]) -> str:
 
 def as_python(items: list[Item], namespace: Collection[str]) -> str:
     """An expression as Python, in one standard spelling."""
+    match items:
+        case [str(word)] if names.column_of(word):
+            return word
     try:
         tree = ast.parse(_translated(items, namespace).strip(), mode="eval")
     except SyntaxError as error:
@@ -141,7 +144,6 @@ def _infix(run: list[str]) -> str:
 
 def _check_python(tree: ast.AST) -> None:
     """Refuse Python that does not act on each row of a column, or that R reads otherwise."""
-    code = ast.unparse(tree)
     problem = ""
     match tree:
         case ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
@@ -157,7 +159,7 @@ def _check_python(tree: ast.AST) -> None:
                 problem = "R counts rows from 1 and Python from 0; write the value itself"
         case ast.Call(func=ast.Name(id="I"), keywords=[_, *_]):
             problem = "write '==' to compare"
-    if problem and (names.columns_in(code) or isinstance(tree, ast.Call)):
-        raise SyntaxError(f"in {names.written(code)}, {problem}.")
+    if problem and (names.columns_in(ast.unparse(tree)) or isinstance(tree, ast.Call)):
+        raise SyntaxError(f"in {names.written(ast.unparse(tree))}, {problem}.")
     for child in ast.iter_child_nodes(tree):
         _check_python(child)

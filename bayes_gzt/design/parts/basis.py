@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from ...core.arrays import Floats
 from ...core.parameters import Blocks, Values
@@ -20,6 +20,8 @@ from ..language.smooth import EmptyTermError
 _OF_SIZE, _OF_SPREAD = 1e-11, 2e-7
 # An earlier column is named if it explains this share of an aliased one; less may be rounding.
 _NAMED_SHARE = 1e-6
+# Workspace for each column, with which LAPACK factors a wide design block by block.
+_BLOCK = 64
 
 
 class Units(NamedTuple):
@@ -44,13 +46,13 @@ def triangular_factor(
         return np.zeros((0, 0))
     root = np.sqrt(1 / n if weights is None else weights / weights.sum())
     r = np.zeros((k, k))
-    r[: min(k, n)] = np.linalg.qr((matrix * root).T, mode="r")
-    size = np.linalg.norm(r, axis=0)
-    spread = np.linalg.norm(r[1:], axis=0) if columns[0] == "Intercept" else 0 * size
-    aliased = np.abs(np.diag(r)) <= np.maximum(_OF_SIZE * size, _OF_SPREAD * spread)
+    r[:n] = np.triu(lapack.dgeqrf((matrix * root).T, _BLOCK * k, overwrite_a=True)[0][:k])
+    size = np.sqrt((r**2).sum(0))
+    spread = np.sqrt((r[1:] ** 2).sum(0)) if columns[0] == "Intercept" else 0 * size
+    aliased = np.abs(r.diagonal()) <= np.maximum(_OF_SIZE * size, _OF_SPREAD * spread)
     if aliased.any():
         raise ValueError(_explain(part, columns, r, size, int(np.argmax(aliased))))
-    return np.asarray(r * np.sign(np.diag(r))[:, None])
+    return np.asarray(r * np.sign(r.diagonal())[:, None])
 
 
 def with_penalised(
@@ -96,7 +98,7 @@ def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> 
         if empty and part == "mean":
             remedy += " To fit the cells that have rows, write interaction(a, b) for a * b."
         return f"{start} is aliased: it is zero for every {unit}{empty}. {remedy}"
-    share = np.abs(linalg.solve_triangular(r[:j, :j], r[:j, j])) * size[:j] / size[j]
+    share = np.abs(inverse(r[:j, :j]) @ r[:j, j]) * size[:j] / size[j]
     others = [name for name, value in zip(columns, share, strict=False) if value > _NAMED_SHARE]
     if others == ["Intercept"]:
         return (
@@ -121,4 +123,4 @@ def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> 
 
 def inverse(factor: Floats) -> Floats:
     """The inverse of a triangular factor."""
-    return np.asarray(linalg.solve_triangular(factor, np.eye(len(factor)), check_finite=False))
+    return np.asarray(lapack.dtrtrs(factor, np.eye(len(factor)))[0]) if len(factor) else factor
