@@ -20,7 +20,7 @@ _UNMOVED_ABSOLUTE = 1e-12
 
 def limits(likelihood: Likelihood) -> Floats:
     """The least and the greatest value (2, k) that a search gives each coefficient."""
-    ends = np.outer([-np.inf, np.inf], np.ones(likelihood.size))
+    ends = np.array([[-np.inf], [np.inf]]).repeat(likelihood.size, axis=1)
     for j, parameter in likelihood.parameters.items():
         ends[:, j] = parameter.limits
     z = likelihood.covariance.z

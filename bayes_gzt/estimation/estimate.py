@@ -1,8 +1,9 @@
 """From a design and the options of `Model.fit` to an estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -100,16 +101,14 @@ def variance_slopes(design: Design) -> Flags:
 
 
 def _further_starts(
-    objective: Objective, first: Floats, subspace: Subspace, count: int, seed: int | None
-) -> list[Floats]:
+    objective: Objective, first: Floats, subspace: Subspace, seed: int | None
+) -> Iterator[Floats]:
     rng = np.random.default_rng(seed)
-    points = []
-    for _ in range(count):
+    while True:
         shift = subspace.project(scattered(objective.likelihood, first, rng)) - first
         while shift.any() and objective.value_and_score(first + shift)[0] == -np.inf:
             shift = np.where(np.abs(shift) > _NO_SHIFT, shift / 2, 0)
-        points.append(first + shift)
-    return points
+        yield first + shift
 
 
 def _failure(design: Design, shards: Shards, optimum: Optimum) -> str:
@@ -200,16 +199,15 @@ def estimate(
     held = coefficients.partial(design.terms, fixed, "fixed")
     chosen = coefficients.partial(design.terms, start, "start")
     subspace = Subspace.holding(design.units, held)
-    _check(design, subspace, reml, prior)
-
-    objective = Objective(design.likelihood, reml, prior, shards.quick_sums(0))
-    first = first_point(design, np.where(np.isnan(held), chosen, held), prior)
-    further = _further_starts(objective, first, subspace, starts - 1, seed)
-    search = partial(
-        _search, design, shards, objective, prior, subspace=subspace, most=max_iterations
-    )
     others: list[float] = []
     with serial_blas():
+        _check(design, subspace, reml, prior)
+        objective = Objective(design.likelihood, reml, prior, shards.quick_sums(0))
+        first = first_point(design, np.where(np.isnan(held), chosen, held), prior)
+        further = list(islice(_further_starts(objective, first, subspace, seed), starts - 1))
+        search = partial(
+            _search, design, shards, objective, prior, subspace=subspace, most=max_iterations
+        )
         if reml:
             identification.check_reml(design, subspace)
         if through_pymc:

@@ -10,7 +10,7 @@ from ..runtime.errors import counted, listed, warn
 from .leverage import lone_row
 from .separation import separating
 from .shards import shards_of
-from .start import least_squares
+from .start import least_squares_mean
 from .subspace import Subspace
 
 NO_MAXIMUM = "The likelihood has no maximum"
@@ -39,7 +39,7 @@ def check_response(design: Design) -> None:
         y = y + likelihood.known * np.pi * (np.abs(y).max() + 1)
     if np.ptp(y) <= rounding:
         raise ValueError(f"{NO_MAXIMUM}: the response {name} is constant, so its variance is zero.")
-    residuals = y - likelihood.moments(least_squares(likelihood)).mean
+    residuals = y - likelihood.mean(least_squares_mean(likelihood))
     if exact and np.abs(residuals).max() <= 10 * rounding:
         raise ValueError(
             f"{NO_MAXIMUM}: the mean formula fits {name} exactly, so its variance is zero. Is the "

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.parameters import Blocks
-from .information import inverse_root, observed_information
+from .information import exceeds, inverse_root, observed_information
 
 type Score = Callable[[Floats], Floats]
 
@@ -31,11 +31,9 @@ def _scale(blocks: Blocks, expected: Floats, basis: Floats) -> Floats:
     return inverse_root(expected + np.diag(added), basis)
 
 
-def _least(information: Floats, root: Floats) -> float:
-    """The least eigenvalue of an information in the coordinates of `root`; NaN if it has none."""
-    if not (root.size and np.isfinite(root).all()):
-        return np.nan
-    return float(np.linalg.eigvalsh(root.T @ information @ root)[0])
+def _vanishes(expected: Floats, root: Floats) -> bool:
+    """Whether some direction has next to no information, in the coordinates of `root`."""
+    return bool(np.isfinite(root).all()) and not exceeds(root.T @ expected @ root, _VANISHED)
 
 
 def is_suspected(blocks: Blocks, expected: Floats, basis: Floats) -> bool:
@@ -43,7 +41,7 @@ def is_suspected(blocks: Blocks, expected: Floats, basis: Floats) -> bool:
     if not blocks.count("structure"):
         return False
     covariance = basis[:, ~basis[blocks["mean"]].any(0)]
-    return _least(expected, _scale(blocks, expected, covariance)) < _VANISHED
+    return _vanishes(expected, _scale(blocks, expected, covariance))
 
 
 def observed_root(
@@ -54,10 +52,9 @@ def observed_root(
     if not (scale.size and np.isfinite(scale).all()):
         return None
     observed = observed_information(score, phi, scale, unitless=blocks.besides("mean"))
-    identity = np.eye(len(observed))
-    if not _least(observed, identity) > _CURVED:
+    if not exceeds(observed, _CURVED):
         return None
-    return scale @ inverse_root(observed, identity)
+    return scale @ inverse_root(observed, np.eye(len(observed)))
 
 
 def root_on_fold(
@@ -67,7 +64,7 @@ def root_on_fold(
     if not is_suspected(blocks, expected, basis):
         return None
     root = observed_root(score, phi, blocks, expected, basis)
-    return root if root is not None and _least(expected, root) < _VANISHED else None
+    return root if root is not None and _vanishes(expected, root) else None
 
 
 def across(root: Floats, expected: Floats) -> Floats:

@@ -11,7 +11,7 @@ from ..likelihood import mean_information
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import listed
 from ..runtime.threads import serial_blas
-from .information import inverse_root
+from .information import exceeds, inverse_root
 from .shards import Shards, shards_of
 from .start import alpha_scale, least_squares
 from .subspace import Subspace
@@ -31,15 +31,15 @@ _INVOLVED = 1e-3
 def flat_direction(information: Floats, basis: Floats) -> Floats | None:
     """A direction of φ, within a subspace, about which there is no information."""
     information = basis.T @ information @ basis
-    empty = np.diag(information) < _TINY  # rounding can even leave it negative
+    empty = information.diagonal() < _TINY  # rounding can even leave it negative
     if empty.any():
         return basis[:, np.argmax(empty)]
-    scale = 1 / np.sqrt(np.diag(information))
-    values, vectors = np.linalg.eigh(information * scale * scale[:, None])
-    if len(values) and values[0] < _SINGULAR:
-        direction = scale * vectors[:, 0]
-        return np.asarray(basis @ (direction / np.abs(direction).max()))
-    return None
+    scale = 1 / np.sqrt(information.diagonal())
+    scaled = information * scale * scale[:, None]
+    if exceeds(scaled, _SINGULAR):
+        return None
+    direction = scale * np.linalg.eigh(scaled)[1][:, 0]
+    return np.asarray(basis @ (direction / np.abs(direction).max()))
 
 
 def ordinary_point(likelihood: Likelihood) -> Floats:
@@ -74,7 +74,7 @@ def _alone_and_determined(likelihood: Likelihood, phi: Floats) -> bool:
     margins = layout.margins
     slopes = model.structure.correlate(psi, layout.separation)[1]
     slopes = slopes[margins.stored[margins.pair_counts > 0]]
-    return bool(np.linalg.eigvalsh(slopes.T @ slopes)[0] > _CLEARLY_MOVED * len(slopes))
+    return exceeds(slopes.T @ slopes, _CLEARLY_MOVED * len(slopes))
 
 
 def _always_flat(phi: Floats, shards: Shards) -> tuple[Floats, Floats] | None:
@@ -187,7 +187,7 @@ def check_reml(design: Design, subspace: Subspace) -> None:
     x = design.likelihood.x[design.likelihood.ordinary[design.blocks["mean"]]]
     layout = design.likelihood.layout
     # What the mean absorbs does not depend on Σ, so the leverages of least squares can rule it out.
-    leverages = np.einsum("pn,pn->n", np.linalg.solve(x @ x.T, x), x)
+    leverages = ((inverse_root(x @ x.T, np.eye(len(x))).T @ x) ** 2).sum(0)
     if 1 - 2 * layout.by_cluster(leverages).max() > 0.1:
         return
     phi = least_squares(design.likelihood, subspace)

@@ -6,7 +6,7 @@ A root survives the change to the data's units however ill-conditioned those are
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.memory import remembering
@@ -17,11 +17,16 @@ _STEP = 1e-3
 
 def inverse_root(information: Floats, basis: Floats) -> Floats:
     """The root (k, free) of the inverse information within a subspace; NaN if there is none."""
-    try:
-        factor = np.linalg.cholesky(basis.T @ information @ basis)
-    except np.linalg.LinAlgError:
+    factor, failed = lapack.dpotrf(basis.T @ information @ basis, lower=True)
+    if failed or not basis.size:
         return np.full(basis.shape, np.nan)
-    return np.asarray(linalg.solve_triangular(factor, basis.T, lower=True, check_finite=False).T)
+    return np.asarray(lapack.dtrtrs(factor, basis.T, lower=True)[0].T)
+
+
+def exceeds(information: Floats, least: float) -> bool:
+    """Whether every eigenvalue is above `least`. A factorisation is quicker than finding them."""
+    factor, failed = lapack.dpotrf(information - least * np.eye(len(information)), lower=True)
+    return not (failed or np.isnan(factor.trace()))
 
 
 @remembering()

@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.arrays import Floats
-from ..likelihood.likelihood import Likelihood
 from .objective import Objective, Optimum
 from .start import LEVEL
 from .step import solve
@@ -26,20 +25,15 @@ _MAY_BE_SWAYED = _SWAYED / 2
 _SMALL_TILT = 0.01
 
 
-def _mean(likelihood: Likelihood, phi: Floats) -> Floats:
-    eta = phi[likelihood.blocks["mean"]] @ likelihood.x + likelihood.offset
-    return likelihood.link.inverse(eta)
-
-
 def is_pulled(
     objective: Objective, phi: Floats, start: Floats, independent: Callable[[], list[Optimum]]
 ) -> bool:
     """Whether the mean is far from that of `independent` rows, which `start` is near."""
     likelihood = objective.likelihood
     block = objective.likelihood.blocks["mean"]
-    first = _mean(likelihood, start)
-    moved = np.sum((_mean(likelihood, phi) - first) ** 2)
-    if moved / 2 <= _PULLED * np.sum((likelihood.y - first) ** 2):
+    first = likelihood.mean(start[block])
+    moved = ((likelihood.mean(phi[block]) - first) ** 2).sum()
+    if moved / 2 <= _PULLED * ((likelihood.y - first) ** 2).sum():
         return False
     for optimum in independent():
         if optimum.curvature:
@@ -59,7 +53,7 @@ def is_swayed(objective: Objective, optimum: Optimum) -> bool:
     tilts = tilts[:, sizes > LEVEL] / sizes[sizes > LEVEL]
     if optimum.curvature is None or not (tilts.size and len(likelihood.x)):
         return False
-    residuals = likelihood.y - _mean(likelihood, optimum.phi)
+    residuals = likelihood.y - likelihood.mean(optimum.phi[likelihood.blocks["mean"]])
     residuals -= (layout.by_cluster(residuals) / layout.sizes)[layout.cluster]
     weights = tilts[variance].T @ likelihood.covariance.z
     weighted = (weights - weights.mean(1, keepdims=True)) * residuals

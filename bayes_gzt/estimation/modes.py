@@ -25,7 +25,7 @@ from .contained import Contained, Restricted, restrictions
 from .disagreement import EQUAL, NEAR, RIVAL, Finish, first_highest, is_alone
 from .objective import Objective, Optimum
 from .optimise import ROUGH_TOLERANCE, climb_from, maximise
-from .start import far_flung
+from .start import by_moments, far_flung
 from .step import solve
 from .subspace import Subspace
 
@@ -63,10 +63,11 @@ def _started(objective: Objective, phi: Floats, subspace: Subspace, which: Flags
     blocks = objective.likelihood.blocks
     if structure is None or not which[blocks["structure"]].any():
         return subspace.project(phi)
-    points = np.tile(phi, (len(structure.starts()), 1))
-    np.copyto(points[:, blocks["structure"]], structure.starts(), where=which[blocks["structure"]])
-    points = np.unique([subspace.project(point) for point in points], axis=0)
-    return np.asarray(points[0] if len(points) == 1 else max(points, key=objective.value))
+    starts = structure.starts()
+    points = phi[None].repeat(len(starts), axis=0)
+    np.copyto(points[:, blocks["structure"]], starts, where=which[blocks["structure"]])
+    distinct = np.array(sorted({tuple(subspace.project(point)) for point in points}))
+    return np.asarray(distinct[0] if len(distinct) == 1 else max(distinct, key=objective.value))
 
 
 def _opposite(likelihood: Likelihood, phi: Floats, subspace: Subspace) -> list[Floats]:
@@ -171,12 +172,15 @@ class _Search:
             optima.append(end)
 
     def usual_start(self, subspace: Subspace) -> Floats:
-        """Least squares, with the best of the structure's starting values."""
+        """Least squares, with the best of the structure's starts and random terms by moments."""
         start = self._start.copy()
         blocks = self._likelihood.blocks
-        if blocks.count("random") and (subspace.held[blocks["random"]] == 0).all():
+        held = subspace.held[blocks["random"]]
+        if len(held) and (held == 0).all():
             # The half of the variance that was left to the random terms.
             start[blocks["variance"]] += np.log(2) * self._likelihood.covariance.z.mean(1)
+        elif len(held) and np.isnan(held).all() and subspace.free[blocks["variance"]].any():
+            start = by_moments(self._likelihood, start)
         return _started(self._objective(subspace), start, subspace, subspace.free)
 
     def misfits(self, model: Restricted, optimum: Optimum) -> bool:

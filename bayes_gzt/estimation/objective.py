@@ -40,6 +40,8 @@ class Objective:
     sums: Sums | None = None
     # True takes shared coefficients as any others, with no penalty.
     given_shared: bool = False
+    # True lets an evaluation move the mean to its best, where that costs nothing.
+    profiled: bool = False
 
     @property
     def rows(self) -> int:
@@ -53,7 +55,9 @@ class Objective:
 
     def _of_data(self, phi: Floats) -> Evaluation:
         likelihood = self.likelihood
-        integrated = None if self.given_shared else Integrated.of(likelihood, phi, self.reml)
+        integrated = None
+        if not self.given_shared:
+            integrated = Integrated.of(likelihood, phi, self.reml, self.profiled)
         if self.sums:
             evaluation = self.sums.evaluate(phi, integrated)
         elif integrated:
@@ -99,7 +103,7 @@ class Objective:
         density, slope = self.prior.value_and_score(phi)
         if density == -np.inf:
             return Evaluation(density, slope)
-        value, score, in_random = self._of_data(phi)
+        value, score, in_random, _ = self._of_data(phi)
         return Evaluation(value + density, score + slope, in_random)
 
     def value_and_score(self, phi: Floats) -> tuple[float, Floats]:

@@ -5,7 +5,9 @@ the observed. So steps are bounded and searched along, and near the optimum BFGS
 the information. Convergence is judged by s'I⁻¹s, which has no units.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,12 +15,12 @@ from ..core.arrays import Floats
 from ..core.memory import remembering
 from ..core.parameters import Block
 from ..families.joining.base import Curvature
-from ..likelihood.likelihood import Likelihood
+from ..likelihood.likelihood import Evaluation, Likelihood
 from ..runtime.errors import SingularError
 from . import boundary, edges, folds
 from .objective import Objective, Optimum
 from .start import typical_size
-from .step import bounded, line_search, solve
+from .step import bounded, line_search, movable, solve
 from .subspace import Subspace
 
 MAX_ITERATIONS = 200
@@ -87,19 +89,23 @@ class _Climb:
         self.subspace = subspace
         self.basis = subspace.basis
         self.rough = tolerance > TOLERANCE
-        self.lower, self.upper = boundary.limits(likelihood)[:, subspace.free]
+        self.limits = boundary.limits(likelihood)[:, subspace.free]
         places = np.flatnonzero(subspace.free).tolist()
         self.boxed = np.array([j in likelihood.parameters for j in places], bool)
-        self.reach = _reach(likelihood)
+        self.reach = [(likelihood.blocks[name], r) for name, r in _reach(likelihood).items()]
         self.radius = 1.0
         self.iterations = 0
         self.cuts = 0
-        within_limits = np.clip(self.basis.T @ start, self.lower, self.upper)
-        self.phi = subspace.origin + self.basis @ within_limits
-        self.value, self.score, self.in_random = objective.evaluate(self.phi)
+        within_limits = (self.basis.T @ start).clip(*self.limits)
+        start = subspace.origin + self.basis @ within_limits
+        self._arrive(start, objective.evaluate(start))
         self.curvature: Curvature | None = None
+        self.outdated = True  # whether the information is from too far away to steer by
+
+    def _arrive(self, phi: Floats, evaluation: Evaluation) -> None:
+        self.value, self.score, self.in_random, shift = evaluation
+        self.phi = phi + shift
         self.fresh = False  # whether the information is that of this point
-        self.outdated = True  # whether it is too far from that to steer by
 
     def steer_by(self, curvature: Curvature | None) -> None:
         """Take another information, and forget the corrections to the last one."""
@@ -118,17 +124,18 @@ class _Climb:
     def measure(self) -> None:
         """Find the room to each limit, and s'I⁻¹s in the coefficients that no limit stops."""
         self.gradient = gradient = self.basis.T @ self.score
-        here = self.basis.T @ self.phi
-        self.low = np.where(abs(self.lower - here) < _ON_LIMIT, 0, self.lower - here)
-        self.high = np.where(abs(self.upper - here) < _ON_LIMIT, 0, self.upper - here)
-        moving = ~(((self.low == 0) & (gradient <= 0)) | ((self.high == 0) & (gradient >= 0)))
-        newton = solve(self.information[moving][:, moving], gradient[moving])
+        room = self.limits - self.basis.T @ self.phi
+        room[abs(room) < _ON_LIMIT] = 0
+        self.low, self.high = room
+        (moving,) = movable(gradient, self.low, self.high).nonzero()
+        slope = gradient[moving]
+        newton = solve(self.information.take(moving, 0).take(moving, 1), slope)
         # A negative one is rounding error, and no sign of a maximum.
-        self.decrement = float(abs(gradient[moving] @ newton))
+        self.decrement = abs(float(slope @ newton))
         if self.rough and self.decrement < ROUGH_TOLERANCE:
             # In a valley much more may remain, which only the corrected information shows.
-            newton = solve(self.hessian[moving][:, moving], gradient[moving])
-            self.decrement = max(self.decrement, float(gradient[moving] @ newton))
+            newton = solve(self.hessian.take(moving, 0).take(moving, 1), slope)
+            self.decrement = max(self.decrement, float(slope @ newton))
 
     def _propose(self) -> tuple[Floats, bool]:
         """A step in φ, and whether the radius shortened it."""
@@ -136,8 +143,7 @@ class _Climb:
         low, high = np.maximum(self.low, -box), np.minimum(self.high, box)
         move = bounded(self.hessian, self.gradient, low, high)
         step = self.basis @ move
-        blocks = self.objective.likelihood.blocks
-        length = max(np.linalg.norm(step[blocks[name]]) / r for name, r in self.reach.items())
+        length = max(math.hypot(*step[block].tolist()) / reach for block, reach in self.reach)
         cramped = length > self.radius or (np.abs(move) > _FULL_MOVE * box).any()
         if length > self.radius:
             step *= self.radius / length
@@ -146,9 +152,11 @@ class _Climb:
     def _correct(self, move: Floats, fall: Floats) -> None:
         """The BFGS update for a move, over which the score fell by `fall`."""
         pushed = self.hessian @ move
-        if move @ fall > _LEAST_BEND * (move @ pushed) > 0:
-            observed = np.outer(fall, fall) / (move @ fall)
-            self.hessian = self.hessian + observed - np.outer(pushed, pushed) / (move @ pushed)
+        bend = float(move @ fall)
+        expected = float(move @ pushed)
+        if bend > _LEAST_BEND * expected > 0:
+            observed = fall[:, None] * fall / bend
+            self.hessian = self.hessian + observed - pushed[:, None] * pushed / expected
 
     def _is_cut(self, fraction: float) -> bool:
         """Whether a step that was shortened to this share counts towards giving up."""
@@ -164,12 +172,11 @@ class _Climb:
         if accepted is None:
             return False
         fraction, reached = accepted
-        move = self.basis.T @ (fraction * step)
+        step *= fraction
+        move = self.basis.T @ step
         gain = reached.value - self.value
         self._correct(move, self.basis.T @ (self.score - reached.score))
-        self.phi = self.phi + fraction * step
-        self.value, self.score, self.in_random = reached
-        self.fresh = False
+        self._arrive(self.phi + step, reached)
         self.iterations += 1
         self.radius = max(self.radius * (2 if cramped and fraction == 1 else fraction), 1)
         cut = self._is_cut(fraction)
@@ -187,7 +194,7 @@ class _Climb:
         )
         here = self.basis.T @ self.phi
         way = self.basis.T @ top.phi - here
-        step = bounded(information, self.basis.T @ self.score, self.lower - here, self.upper - here)
+        step = bounded(information, self.basis.T @ self.score, *(self.limits - here))
         miss = way - step
         distance = min(float(way @ information @ way), 2 * (top.value - self.value))
         return bool(miss @ information @ miss <= _JOINED * distance)
@@ -222,7 +229,9 @@ def climb_from(
     The first steps are steered by the curvature of a `nearby` point, if there is one. A climb that
     comes to the hill of a `known` maximum stops, and returns that.
     """
-    climb = _Climb(objective, start, subspace, tolerance)
+    free_mean = subspace.free[objective.likelihood.blocks["mean"]].all()
+    profiled = bool(most and free_mean and not objective.prior)
+    climb = _Climb(replace(objective, profiled=profiled), start, subspace, tolerance)
     if climb.value > -np.inf:
         if joined := climb.leads_to(known):
             return joined
@@ -267,7 +276,7 @@ def _by_newton(objective: Objective, optimum: Optimum, most: int) -> Optimum:
     if root is None:
         return optimum
     lower, upper = boundary.limits(likelihood)
-    value, score, _ = objective.evaluate(phi)
+    value, score = objective.value_and_score(phi)
     for _ in range(min(_MOST_NEWTON_STEPS, most)):
         step = root @ (score @ root)
         if score @ step < TOLERANCE or (np.clip(phi + step, lower, upper) != phi + step).any():
@@ -275,7 +284,7 @@ def _by_newton(objective: Objective, optimum: Optimum, most: int) -> Optimum:
         accepted = line_search(objective, phi, value, float(score @ step), step)
         if accepted is None:
             break
-        fraction, (value, score, _) = accepted
+        fraction, (value, score, *_) = accepted
         phi = phi + fraction * step
     decrement = float(np.sum((score @ root) ** 2))
     if not decrement < LOOSE_TOLERANCE:

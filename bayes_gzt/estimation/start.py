@@ -5,11 +5,14 @@ from itertools import count
 
 import numpy as np
 
+from ..core import batched
 from ..core.arrays import Floats
 from ..core.layout import Layout
 from ..core.parameters import Block
 from ..likelihood.likelihood import Likelihood
 from ..runtime.threads import serial_blas
+from ..structures.random_terms import triangle
+from .step import solve
 from .subspace import Subspace
 
 # The sd over the rows of a tilted log-variance: some rows then weigh thousands of times as much.
@@ -22,6 +25,8 @@ LEVEL = 1e-6
 _USUAL_MEAN = 0.75
 _USUAL_LOG_VARIANCE = 0.3
 _USUAL_SHARE = 0.3
+# Estimates by moments can be negative. Each variance gets at least this share of the whole.
+_LEAST_SHARE = 0.02
 
 
 def typical_size(layout: Layout) -> float:
@@ -52,6 +57,14 @@ def usual_scales(likelihood: Likelihood) -> Floats:
     return likelihood.blocks.join(by_part)[shared.places[first]]
 
 
+def least_squares_mean(likelihood: Likelihood) -> Floats:
+    """The mean's coefficients by least squares, on the scale of the link. Shared ones are zero."""
+    guess = likelihood.family.first_guess(likelihood.y, likelihood.known, likelihood.link)
+    with serial_blas():
+        beta = likelihood.x @ (guess - likelihood.offset) / len(guess)
+    return np.where(likelihood.ordinary[likelihood.blocks["mean"]], beta, 0)
+
+
 def least_squares(likelihood: Likelihood, subspace: Subspace | None = None) -> Floats:
     """Least squares for the mean and one variance, or the nearest allowed point.
 
@@ -62,11 +75,8 @@ def least_squares(likelihood: Likelihood, subspace: Subspace | None = None) -> F
     blocks = likelihood.blocks
     project = subspace.project if subspace else np.array
     with serial_blas():
-        family = likelihood.family
-        guess = family.first_guess(y, likelihood.known, likelihood.link)
-        phi = blocks.join({"mean": likelihood.x @ (guess - likelihood.offset) / len(y)})
-        phi[~likelihood.ordinary] = 0
-        squares = family.first_dispersion(y, likelihood.moments(project(phi)).rows)
+        phi = blocks.join({"mean": least_squares_mean(likelihood)})
+        squares = likelihood.family.first_dispersion(y, likelihood.moments(project(phi)).rows)
         squares = squares * np.exp(-model.offset)
         variance = (squares.mean() or 1.0) / (2 if model.random else 1)
         phi[blocks["variance"]] = model.z.mean(1) * np.log(variance)
@@ -77,6 +87,41 @@ def least_squares(likelihood: Likelihood, subspace: Subspace | None = None) -> F
     for j, parameter in likelihood.parameters.items():
         phi[j] = parameter.start
     return np.asarray(project(phi))
+
+
+def by_moments(likelihood: Likelihood, phi: Floats) -> Floats:
+    """φ with the random terms and the one variance that best fit the products of its residuals.
+
+    That is least squares, since Σ = σ²I + Z B Z' is linear in σ² and B. For balanced data it is
+    often the maximum of the likelihood.
+    """
+    model = likelihood.covariance
+    blocks = likelihood.blocks
+    random = model.random
+    assert random
+    residuals = likelihood.y - likelihood.mean(phi[blocks["mean"]])
+    columns = np.vstack([residuals, random.z]) * np.exp(-model.offset / 2)
+    squares = columns[0] @ columns[0]
+    grams = batched.gram(model.layout.row_start, columns[1:], columns)
+    loads = grams[..., 0]
+    cross = grams[..., 1:]
+    # At L = I, the slopes of B in the entries of L are a basis for B.
+    identity = random.pivots.astype(np.float64)
+    changes = random.slopes(identity)[:, None] @ cross
+    normal = np.full((1 + random.size,) * 2, float(len(residuals)))
+    normal[0, 1:] = normal[1:, 0] = random.pull(identity, cross.sum(0))
+    normal[1:, 1:] = changes.reshape(random.size, -1) @ changes.mT.reshape(random.size, -1).T
+    fitted = solve(normal, np.append(squares, random.pull(identity, loads.T @ loads)))
+    entries = []
+    for half in random.factors(fitted[1:]):
+        values, vectors = np.linalg.eigh(half + half.T)
+        positive = (vectors * values.clip(_LEAST_SHARE)) @ vectors.T
+        entries.append(np.linalg.cholesky(positive)[triangle(len(half))])
+    variance = max(fitted[0], _LEAST_SHARE * squares / len(residuals)) or 1.0
+    point = phi.copy()
+    point[blocks["variance"]] = model.z.mean(1) * np.log(variance)
+    point[blocks["random"]] = np.concatenate(entries)
+    return point
 
 
 def scattered(likelihood: Likelihood, phi: Floats, rng: np.random.Generator) -> Floats:

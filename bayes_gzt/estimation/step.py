@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ..core.arrays import Floats
+from ..core.arrays import Flags, Floats
 from ..likelihood.likelihood import Evaluation
 from .objective import Objective
 
@@ -33,12 +33,17 @@ def solve(matrix: Floats, vector: Floats) -> Floats:
     )
 
 
+def movable(gradient: Floats, low: Floats, high: Floats) -> Flags:
+    """The coordinates that have room, from `low` to `high`, to follow their slope."""
+    return ((low < 0) | (gradient > 0)) & ((high > 0) | (gradient < 0))
+
+
 def bounded(hessian: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
     """Newton's step, except that a coordinate which meets its bound stays there.
 
     SciPy's bounded least squares needs a factor of `hessian`, which is often singular here.
     """
-    free = ~(((low >= 0) & (gradient <= 0)) | ((high <= 0) & (gradient >= 0)))
+    free = movable(gradient, low, high)
     if free.all():
         step = solve(hessian, gradient)
         if not ((step < low) | (step > high)).any():

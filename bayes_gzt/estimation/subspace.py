@@ -23,6 +23,8 @@ class Subspace(NamedTuple):
         theta = np.full(units.blocks.size, np.nan) if theta is None else theta
         free = np.isnan(theta)
         basis = np.eye(len(theta))
+        if free.all():
+            return cls(units, theta, np.zeros(len(theta)), basis)
         for name in units.blocks:
             block = units.blocks[name]
             if free[block].any() and not free[block].all():

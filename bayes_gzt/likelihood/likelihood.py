@@ -15,6 +15,7 @@ from ..core.arrays import Flags, Floats, Ints, take_segments
 from ..core.layout import Layout
 from ..core.memory import recalled
 from ..core.parameters import Block, Blocks, Parameter
+from ..covariance.covariance import Covariance
 from ..covariance.model import CovarianceModel
 from ..families.base import Family
 from ..families.elliptical import EllipticalFamily
@@ -45,6 +46,7 @@ class Evaluation(NamedTuple):
     value: float
     score: Floats
     in_random: Floats | None = None  # the gradient in the covariance B of the random effects
+    shift: Floats | float = 0.0  # from the φ that was asked for to this one; see `restricted`
 
 
 @dataclass(frozen=True)
@@ -184,14 +186,19 @@ class Likelihood:
 
     def moments(self, phi: Floats) -> Moments:
         """The mean and the covariance."""
-        return recalled(self, phi, self._moments)
+        covariance = recalled(self, phi[self.spread], self._covariance_at)
+        eta = phi[self.blocks["mean"]] @ self.x + self.offset
+        own = phi[self.blocks["family"]]
+        return Moments(
+            self.link.inverse(eta), covariance, own, eta, self.link, self.known, self.plan
+        )
 
-    def _moments(self, phi: Floats) -> Moments:
-        values = self.blocks.split(phi)
-        eta = values["mean"] @ self.x + self.offset
-        covariance = self.covariance.at(values)
-        mean = self.link.inverse(eta)
-        return Moments(mean, covariance, values["family"], eta, self.link, self.known, self.plan)
+    def _covariance_at(self, parameters: Floats) -> Covariance:
+        return self.covariance.at(self.covariance.pieces.blocks.split(parameters))
+
+    def mean(self, beta: Floats) -> Floats:
+        """μ of each row, from the mean's block of φ."""
+        return self.link.inverse(beta @ self.x + self.offset)
 
     def response_means(self, phi: Floats) -> Floats:
         """The mean of each response, with no random effect."""
@@ -250,11 +257,10 @@ class Likelihood:
         """The expected information and each cluster's score; None at a singular matrix."""
         with evaluating(), suppress(SingularError):
             curvature = self.joint.curvature(self.y, self.designs, self.moments(phi))
-            places = [self.blocks.places(*self.designs), self.spread, self.blocks.places("family")]
-            order = np.concatenate(places)
+            order = self.blocks.places(*self.designs, *self.covariance.pieces.blocks, "family")
             if np.isfinite(curvature.information).all():
                 information = np.zeros((self.size, self.size))
-                information[np.ix_(order, order)] = curvature.information
+                information[order[:, None], order] = curvature.information
                 scores = np.zeros((len(curvature.scores), self.size))
                 scores[:, order] = curvature.scores
                 return curvature._replace(information=information, scores=scores)

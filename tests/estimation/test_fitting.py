@@ -6,6 +6,7 @@ from scipy import optimize
 from support import assert_same_fit, clustered, dense_model, fit_of, run_python
 
 import bayes_gzt as gzt
+from bayes_gzt.estimation.objective import Objective
 
 
 def test_independence_is_least_squares():
@@ -20,6 +21,37 @@ def test_independence_is_least_squares():
         table[["estimate", "se", "pvalue"]].T, [ols.params, ols.bse, ols.pvalues], rtol=1e-3
     )
     np.testing.assert_allclose(table["df"], ols.df_resid, rtol=1e-5)
+
+
+def test_random_terms_of_balanced_data_start_at_their_maximum():
+    fit = gzt.Model(
+        "Reaction ~ Days + (Days | Subject)", gzt.datasets.sleepstudy(), cluster="Subject"
+    ).fit()
+    assert fit.optimizer.iterations == 0
+    assert fit.loglik == pytest.approx(-875.9697, abs=1e-4)  # lme4, with REML = FALSE
+
+
+@pytest.mark.parametrize(
+    ("formula", "correlation"),
+    [("y ~ x", "~ gap(t)"), ("y ~ x + (1 | id)", "~ exponential(t, nugget=True)")],
+)
+def test_a_profiled_evaluation_is_a_plain_one_at_the_best_mean(formula, correlation):
+    model = gzt.Model(formula, clustered(), cluster="id", variance="~ x", correlation=correlation)
+    likelihood = model._design.likelihood
+    phi = np.linspace(0.3, 0.1, likelihood.size)
+    profiled = Objective(likelihood, reml=True, profiled=True).evaluate(phi)
+    value, score = Objective(likelihood, reml=True).value_and_score(phi + profiled.shift)
+    assert profiled.value == pytest.approx(value, rel=1e-11)
+    np.testing.assert_allclose(profiled.score, score, atol=1e-7)
+    assert not profiled.score[likelihood.blocks["mean"]].any()
+
+
+def test_without_iterations_reml_leaves_the_mean_where_it_starts():
+    model = gzt.Model("y ~ x", clustered(), cluster="id")
+    start = [1.0, 2.0, 0.5, 0.1]
+    with pytest.warns(gzt.ConvergenceWarning):
+        fit = model.fit(reml=True, start=start, max_iterations=0)
+    np.testing.assert_allclose(fit.coef, start)
 
 
 def test_the_log_link_is_the_gaussian_glm():
