@@ -8,7 +8,8 @@ from scipy import linalg, special
 
 from ..bayes.sampled import Sampled
 from ..core.arrays import Floats, Ints
-from ..inference import residuals
+from ..estimation.objective import Objective
+from ..inference import residuals, smooths
 from ..inference.dispersion import is_binary
 from ..runtime.errors import counted
 from . import words
@@ -141,7 +142,7 @@ def influences(study: Study) -> list[Influence]:
     likelihood = study.likelihood
     mean = study.design.blocks["mean"]
     if isinstance(inferred, Sampled):
-        curvature = likelihood.curvature(inferred.phi)
+        curvature = Objective(likelihood).curvature(inferred.phi)
         root = np.linalg.qr(inferred.working[:, mean] - inferred.phi[mean], mode="r").T
         root = shown = root / np.sqrt(len(inferred.working) - 1)
     else:
@@ -151,6 +152,7 @@ def influences(study: Study) -> list[Influence]:
     to_data = study.design.to_data[mean, mean]
     se = np.linalg.norm(to_data @ shown, axis=1)
     free = se > _HELD * np.linalg.norm(to_data, axis=1) * np.linalg.norm(shown)
+    free &= ~smooths.in_terms(study.design)[mean]
     slopes = free & (np.array(study.design.terms["mean"]) != "Intercept")
     terms = np.flatnonzero(slopes if slopes.any() else free)
     if curvature is None or not len(terms) or len(likelihood.layout.sizes) < 2:
@@ -167,13 +169,18 @@ def influences(study: Study) -> list[Influence]:
     candidates = np.union1d(
         _highest(np.abs(scores @ effect.T).max(1), _CANDIDATES), _highest(apart)
     )
+    # A term whose scale is zero has no prior to keep the information regular.
+    kept = np.eye(len(information))
+    if likelihood.shared:
+        kept = kept[:, ~likelihood.shared.switched_off(inferred.phi)[mean]]
     results = []
     for cluster in candidates.tolist():
         alone = likelihood.take(np.array([cluster])).curvature(inferred.phi)
         assert alone is not None
-        shares, directions = linalg.eigh(alone.information[mean, mean], information)
+        its_own = kept.T @ alone.information[mean, mean] @ kept
+        shares, directions = linalg.eigh(its_own, kept.T @ information @ kept)
         if shares[-1] > _DECISIVE:
-            j = int(np.argmax(np.abs(to_data @ directions[:, -1])[terms] / se[terms]))
+            j = int(np.argmax(np.abs(to_data @ kept @ directions[:, -1])[terms] / se[terms]))
             results.append(Influence(cluster, int(terms[j]), np.nan, np.inf))
             continue
         left = np.eye(root.shape[1]) - narrow.T @ alone.information[mean, mean] @ narrow
@@ -206,6 +213,8 @@ def _influential(study: Study) -> Node:
         "covariance is not refitted. With a change beyond one standard error, a finding leans on "
         "that cluster."
     )
+    if smooths.in_terms(study.design)[study.design.blocks["mean"]].any():
+        text += " The coefficients of smooths and shrunk terms are not looked at."
     return [note(text), table(header, rows, 2)] if rows else note("There is nothing to leave out.")
 
 

@@ -18,6 +18,7 @@ def test_each_term_has_a_row_and_a_panel(tmp_path, bayesian):
     assert sum(label.startswith("The term") for label in pictures) == 5
     assert "Correlation against the gap in t" in pictures
     assert not any("[1]" in label for label in pictures)
+    assert set(page.table("Coefficient moved most")["Coefficient moved most"]) == {"Intercept"}
     assert "The effects of site are shrunk" in page.text and "natural cubic splines" in page.text
     assert "cannot be" not in page.text and "boundary" not in page.text
 
