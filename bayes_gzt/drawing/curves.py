@@ -109,7 +109,8 @@ def draw_correlation(
     design = inferred.design
     likelihood = design.likelihood
     pairs = gaps.pairs_of(design, data, by)
-    bins = _GAP_BINS if len(np.unique(pairs.gap)) > _GAP_BINS else None
+    distinct = np.unique(gaps.without_rounding_error(pairs.gap))
+    bins = _GAP_BINS if len(distinct) > _GAP_BINS else None
     e = residuals.for_products(likelihood, inferred.phi)
     table = gaps.mean_products(design, inferred.phi, e, pairs, bins)[0]
     stratum = ranks(gaps.strata(pairs.gap, bins)[0])

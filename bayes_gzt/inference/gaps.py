@@ -75,12 +75,17 @@ def pairs_of(design: Design, data: pd.DataFrame, by: str, within: str | None = N
     return Pairs(a, b, group[a], np.abs(values[a] - values[b]))
 
 
+def without_rounding_error(gap: Floats) -> Floats:
+    """Gaps to nine digits of the largest, so that those which should be equal are."""
+    return np.round(gap, 9 - int(np.ceil(np.log10(gap.max() or 1))))
+
+
 def strata(gap: Floats, bins: int | Sequence[float] | None) -> tuple[Ints, list[str]]:
     """Each gap's stratum (−1 if it has none), and the strata's names.
 
     By default a few distinct gaps are a stratum each, and many are cut at their quintiles.
     """
-    rounded = np.round(gap, 9 - int(np.ceil(np.log10(gap.max() or 1))))
+    rounded = without_rounding_error(gap)
     distinct, codes = np.unique(rounded, return_inverse=True)
     if bins is None or np.isscalar(bins):
         if len(distinct) <= (_MOST_DISTINCT if bins is None else 1):

@@ -68,8 +68,6 @@ def table(inferred: Inferred, cov: Cov | None = None) -> pd.DataFrame:
         edf, statistic, pvalue = inferred.uncertainty.term_tests(cov).T
         columns = {"edf": edf, "scale": scales, "statistic": statistic, "pvalue": pvalue}
         return pd.DataFrame(columns, index)
-    if cov is not None:
-        raise ValueError("cov chooses a fit's standard errors; a posterior has its draws.")
     return pd.DataFrame({"edf": _posterior_edf(inferred) if keys else [], "scale": scales}, index)
 
 

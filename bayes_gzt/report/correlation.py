@@ -61,8 +61,7 @@ def by_gap(study: Study, column: Variable) -> PairSets:
     columns = _coordinates(study, column)
     places = np.array([axis.coordinates[axis.place[study.sample.rows]] for axis in columns])
     a, b = study.sample.pairs(places[0] if len(columns) == 1 else None)
-    gap = np.linalg.norm(places[:, a] - places[:, b], axis=0)
-    gap = np.round(gap, 9 - int(np.ceil(np.log10(gap.max() or 1))))
+    gap = gaps.without_rounding_error(np.linalg.norm(places[:, a] - places[:, b], axis=0))
     codes = gaps.strata(gap, _BINS)[0] if len(np.unique(gap)) > _MOST_GAPS else gap
     if np.mean(gap == gap.min()) > 0.01:  # neighbours in a regular series have a set of their own
         codes = np.where(gap == gap.min(), -1, codes)
