@@ -90,7 +90,9 @@ def _with_profiles(study: Study) -> pd.DataFrame:
     fitted = study.inferred
     parts = coefficients.index.get_level_values(0)
     limits = ["lower", "upper"]
-    if isinstance(fitted, Fitted) and "components" in parts and fitted.estimate.boundary.any():
+    if not (isinstance(fitted, Fitted) and "components" in parts):
+        return coefficients
+    if fitted.estimate.boundary[study.likelihood.ordinary].any():
         profiled = component_intervals.of_fit(fitted, study.level, study.cov)
         shown = coefficients.loc["components"].index
         coefficients.loc[parts == "components", limits] = profiled.loc[shown, limits].to_numpy()
