@@ -22,7 +22,7 @@ from ..estimation.subspace import Subspace
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import choose, listed, suggestion, tail_of
 from .errors.evidence import Evidence, without_scales
-from .errors.uncertainty import Cov
+from .errors.uncertainty import FEWEST_DF, Cov
 from .fitted import Fitted
 from .inferred import Inferred
 
@@ -207,8 +207,11 @@ def _band(inferred: Inferred, contrasts: Floats, level: float, cov: Cov | None) 
     if not isinstance(inferred, Fitted):
         return inferred.band(lambda phi: contrasts @ phi, level, cov)
     inferred.require_convergence("A band")
-    se = np.linalg.norm(contrasts @ inferred.uncertainty.wide_root(cov), axis=1)
-    df = inferred.uncertainty.degrees_of_freedom(contrasts, cov)
+    uncertainty = inferred.uncertainty
+    se = np.linalg.norm(contrasts @ uncertainty.wide_root(cov), axis=1)
+    df = uncertainty.degrees_of_freedom(contrasts, cov)
+    # Outside a Gaussian mean, a normal band is too narrow unless the clusters are many.
+    df[np.isinf(df)] = max(uncertainty.independent_units - 1, FEWEST_DF)
     margin = -special.stdtrit(df, tail_of(level)) * se
     return np.asarray(contrasts @ inferred.phi + np.outer([0, -1, 1], margin))
 

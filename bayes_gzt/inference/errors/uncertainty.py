@@ -439,6 +439,11 @@ class Uncertainty:
                     tests[j, 1:] = term.test(*self._reference(j, term))
         return tests
 
+    @property
+    def independent_units(self) -> int:
+        """The number of clusters, or of rows if the model does not correlate them."""
+        return self._shards.n_clusters if self._design.correlated else self._shards.n_obs
+
     def _reference(self, j: int, term: Evidence) -> tuple[float, float]:
         """The df of the estimated variance of the j-th term's scores, and its bias as a factor.
 
@@ -451,8 +456,7 @@ class Uncertainty:
         leading = np.hstack([term.line, term.directions[:, :1]])[self._mean]
         in_mean = self._design.encoder.penalised[j][0] == "mean"
         if not (likelihood.linear and in_mean and leading.size):
-            units = self._shards.n_clusters if self._design.correlated else self._shards.n_obs
-            return max(_DF_PER_CLUSTER * units, FEWEST_DF), 1.0
+            return max(_DF_PER_CLUSTER * self.independent_units, FEWEST_DF), 1.0
         phi = self._estimate.phi
         without_prior = np.where(np.arange(len(phi)) == shared.scales[j], 0.0, phi)
         slopes = np.einsum("ecc->ce", self._slopes_of(leading, without_prior))
