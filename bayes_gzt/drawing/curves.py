@@ -1,6 +1,6 @@
 """Smooths and shrunk terms, each with its band or its intervals."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -74,7 +74,7 @@ def _curves(ax: "Axes", term: smooths.Term, values: pd.DataFrame) -> None:
             x = term.observed(places)
             x = x[thinned(len(x))]
             heights = np.full(len(x), (i + 0.6) * _RUG)
-            marks = {"color": colour, "alpha": 0.5, "markersize": 4, "markeredgewidth": 0.7}
+            marks: dict[str, Any] = {"color": colour, "alpha": 0.5, "ms": 4, "mew": 0.7}
             ax.plot(term.as_in_data(x), heights, "|", transform=ax.get_xaxis_transform(), **marks)
     ax.margins(y=0.05 + few * _RUG * len(term.places))
     if values["x"].dtype.kind == "M":
@@ -126,7 +126,7 @@ def draw_correlation(
     ax.axhline(0, color=GUIDE, linewidth=0.8, zorder=0)
     ax.fill_between(x, lower, upper, color=MODEL, alpha=0.25, linewidth=0)
     ax.plot(x, centre, color=MODEL, label=f"fitted, {100 * level:g}% band")
-    marks = {"color": DATA, "markersize": 4, "linewidth": 1.2}
+    marks: dict[str, Any] = {"color": DATA, "markersize": 4, "linewidth": 1.2}
     ax.errorbar(x, table["mean"], 2 * table["se"], fmt="o", label="observed ± 2 se", **marks)
     ax.set(xlabel=gap_label(data, by), ylabel=correlation_scales.named(likelihood))
     ax.legend(frameon=False, fontsize="small")

@@ -42,6 +42,7 @@ def test_a_balanced_factor_has_the_f_test_of_its_clusters_means(reml, tolerance)
         np.testing.assert_allclose(row["edf"], 4 * (1 - 1 / exact.statistic), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lines", [0, 1])
 def test_the_pvalue_is_uniform_under_the_null(lines):
     informations = np.array([50, 6, 1, 0.1])
@@ -72,6 +73,7 @@ def test_a_shrunk_factor_has_the_errors_and_df_of_a_random_one(reml):
     np.testing.assert_allclose(fit.table().loc["scale"][limits], ours[:1], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "correlation"),
     [
@@ -88,6 +90,7 @@ def test_a_term_that_repeats_another_has_no_errors(formula, correlation):
         fit.summary()
 
 
+@pytest.mark.slow
 def test_an_overlap_that_the_errors_ignore_is_warned_of():
     model = gzt.Model("y ~ t + shrink(C(id))", DATA[:75], cluster="id", family="t", df=5)
     with pytest.warns(gzt.GZTWarning, match="gives each cluster its own effect"):
@@ -170,6 +173,7 @@ def test_the_summary_shows_terms_and_not_their_coefficients():
         fit.wald("correlation")
 
 
+@pytest.mark.slow
 def test_a_saved_fit_has_the_same_table_and_curves(tmp_path):
     fit = every_part()
     fit.save(tmp_path / "fit.gzt")
@@ -178,6 +182,7 @@ def test_a_saved_fit_has_the_same_table_and_curves(tmp_path):
     pd.testing.assert_frame_equal(loaded.curve("arm"), fit.curve("arm"), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_posterior_around_a_fit_has_its_edf_and_its_curves():
     fit = independent("y ~ s(t)").fit(fixed={"scale": 1.0})
     sampled = behind(normal_posterior(fit, draws=2000))

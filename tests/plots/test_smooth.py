@@ -31,6 +31,7 @@ def test_a_smooth_of_a_gap_lies_over_the_correlogram():
     np.testing.assert_allclose(ax.lines[2].get_ydata().astype(float), table["mean"])
 
 
+@pytest.mark.slow
 def test_every_term_gets_a_panel():
     axes = gzt.plots.smooth(normal_posterior(every_part(), draws=30))
     plt.close(axes[0].figure)
