@@ -26,8 +26,8 @@ def _table(study: Study) -> Node:
         )
     ]
     text = (
-        "A term's coefficients are shrunk towards zero, and its scale, which is estimated from the "
-        "data, says how little. A straight line has one effective coefficient."
+        "Each term's coefficients are shrunk towards zero: the smaller its scale, the more. A "
+        "straight line has one effective coefficient."
     )
     if not study.bayesian:
         header.append("p-value")
