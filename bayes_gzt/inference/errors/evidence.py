@@ -108,13 +108,14 @@ class Evidence:
         """Columns (k, r) to add to the root of a covariance that takes τ as known.
 
         Given τ, a direction's variance is its share. Averaged over τ it may be greater, above all
-        if the estimate of τ is zero. The average weighs each edf by its marginal likelihood.
+        if the estimate of τ is zero. The average is over the marginal likelihood, with a prior that
+        is flat in the root of the edf. That is flat in τ near zero, and has a finite integral.
         """
         if not len(self.informations):
             return self.directions
         shares, prices = self._grid()
         heights = (shares @ (self.slope @ self.directions) ** 2 - prices) / 2
-        weights = np.exp(heights - heights.max()) * np.gradient(shares.sum(1))
+        weights = np.exp(heights - heights.max()) * np.gradient(np.sqrt(shares.sum(1)))
         added = np.average(shares, 0, weights) - self.shares(np.square(self.scale))
         return np.asarray(self.directions * np.sqrt(np.maximum(added, 0)))
 
