@@ -78,9 +78,9 @@ def test_distances_that_differ_by_rounding_count_once():
     rng = np.random.default_rng(0)
     cells = np.concatenate([rng.choice(81, 4, replace=False) for _ in range(100)])
     origin = rng.integers(0, 50, (2, 100)).repeat(4, axis=1)
-    east, north = (np.divmod(cells, 9) + origin) * 0.7
+    east, north = (np.divmod(cells, 9) + origin) * 0.569
     data = pd.DataFrame({"id": np.arange(400) // 4, "e": east, "n": north, "y": rng.random(400)})
-    data.loc[0, "e"] += 70
+    data.loc[0, "e"] = data.loc[1, "e"] + 12
     assert_same_likelihood(*models("y ~ 1", data, correlation="~ s(distance(e, n), k=6)"))
 
 
