@@ -75,6 +75,7 @@ def _predicted(
 @refusing_all_but(
     *("coef", "n_obs", "n_clusters", "se", "loglik", "n_params", "aic", "bic", "converged", "df"),
     *("optimizer", "integration", "reml", "cov", "table", "wald", "profile", "save", "summary"),
+    *("smooths", "curve"),
 )
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class ShardedFit(Fit):

@@ -1,5 +1,6 @@
 """An estimate from a Dask frame, and what it keeps when it leaves the workers."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,7 +37,10 @@ class StoredErrors(NamedTuple):
     roots: dict[str, Floats]
     slopes: Floats
     df: dict[str, Floats]  # of each coefficient, for the robust kinds
-    lone: str  # their warning
+    warning: str  # that comes with those kinds, or with any kind if there are shared terms
+    # For `s()` and `shrink()`: see `wide_root` and `term_tests`.
+    wide_roots: Mapping[str, Floats] = {}
+    tests: Mapping[str, Floats] = {}
 
 
 class ShardedUncertainty(Uncertainty):
@@ -62,10 +66,24 @@ class ShardedUncertainty(Uncertainty):
                 errors.roots[kind] = to_data @ self.root(kind)
                 if kind in _ROBUST:
                     errors.df[kind] = self.degrees_of_freedom(to_data, kind)
-                    errors = errors._replace(lone=self._lone_warning)
+                    errors = errors._replace(warning=self._lone_warning)
+        if self._likelihood.shared:
+            errors = errors._replace(warning=self._overlap_warning)
         if self._likelihood.linear and "observed" in errors.roots and self.of_mean.any():
             return errors._replace(slopes=self._variance_slopes)
         return errors
+
+    def kept_with_terms(self, kinds: tuple[Cov, ...]) -> StoredErrors:
+        """Those, and what the bands and tests of any shared terms need, which takes more passes."""
+        errors = self.kept(kinds)
+        if not self._likelihood.shared:
+            return errors
+        kinds = tuple(kind for kind in kinds if kind in errors.roots)
+        with silenced():
+            return errors._replace(
+                wide_roots={kind: self._design.to_data @ self.wide_root(kind) for kind in kinds},
+                tests={kind: self.term_tests(kind) for kind in kinds},
+            )
 
 
 class StoredUncertainty(ShardedUncertainty):
@@ -79,9 +97,19 @@ class StoredUncertainty(ShardedUncertainty):
         kind = self.kind(kind)
         if kind not in self._errors.roots:
             raise ValueError(f'This fit has no cov="{kind}": the fit that was saved had none.')
-        if kind in _ROBUST and self._errors.lone:
-            warn(self._errors.lone)
+        if self._errors.warning and (kind in _ROBUST or self._likelihood.shared):
+            warn(self._errors.warning)
         return self._design.to_working @ self._errors.roots[kind]
+
+    def wide_root(self, kind: Cov | None) -> Floats:
+        root = self.root(kind)
+        if not self._likelihood.shared:
+            return root
+        return self._design.to_working @ self._errors.wide_roots[self.kind(kind)]
+
+    def term_tests(self, kind: Cov | None) -> Floats:
+        unknown = np.full((self._design.blocks.count("scale"), 3), np.nan)
+        return self._errors.tests.get(self.kind(kind), unknown)
 
     @cached_property
     def _variance_slopes(self) -> Floats:
@@ -105,6 +133,8 @@ class StoredUncertainty(ShardedUncertainty):
     def kept(self, kinds: tuple[Cov, ...]) -> StoredErrors:
         """All the errors that were stored, whichever are asked for."""
         return self._errors
+
+    kept_with_terms = kept
 
 
 class Record(NamedTuple):
@@ -165,7 +195,8 @@ class ShardedFitted(Fitted):
 
     def full_record(self) -> Record:
         """All that can be kept."""
-        return Record(self.uncertainty.kept(_EVERY_KIND), self.averages, self.correlation_limits)
+        errors = self.uncertainty.kept_with_terms(_EVERY_KIND)
+        return Record(errors, self.averages, self.correlation_limits)
 
     def on(self, data: pd.DataFrame, *kinds: Cov) -> "ShardedFitted":
         """A `detached` copy on a design of other clusters, which include the covering sample."""
@@ -173,7 +204,11 @@ class ShardedFitted(Fitted):
         estimate = self.estimate._replace(
             phi=design.to_working @ self.design.to_data @ self.phi, integration=self.integration
         )
-        errors = self.uncertainty.kept(kinds) if kinds else StoredErrors({}, np.empty(0), {}, "")
+        errors = (
+            self.uncertainty.kept_with_terms(kinds)
+            if kinds
+            else StoredErrors({}, np.empty(0), {}, "")
+        )
         return ShardedFitted(design, estimate, self.height, Record(errors))
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:

@@ -20,6 +20,9 @@ from .design import ShardedDesign, TableFacts, detached_design
 from .fitted import Record, ShardedFitted, StoredErrors
 from .table import together
 
+# How the names of a file's arrays begin.
+_GROUPS = ("root/", "df/", "average/", "wide_root/", "term_test/")
+
 
 def _anonymous(design: Design, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows without what no term needs: index, identifiers, unused levels and responses."""
@@ -122,12 +125,13 @@ def add(fitted: ShardedFitted, archive: Archive) -> None:
         "loglik": fitted.loglik,
         "census": facts.census._asdict(),
         "integration": list(fitted.integration),
-        "lone": errors.lone,
+        "lone": errors.warning,
     }
     archive.arrays["slopes"] = errors.slopes
     means = _averages_in_data_units(fitted.design, averages) | {"correlations": limits}
-    for group, content in {"root": errors.roots, "df": errors.df, "average": means}.items():
-        archive.arrays.update({f"{group}/{key}": values for key, values in content.items()})
+    contents = (errors.roots, errors.df, means, errors.wide_roots, errors.tests)
+    for group, content in zip(_GROUPS, contents, strict=True):
+        archive.arrays.update({group + key: values for key, values in content.items()})
 
 
 def design_in(archive: Archive, spec: Spec) -> ShardedDesign:
@@ -141,11 +145,11 @@ def fitted_in(archive: Archive, design: ShardedDesign, estimate: Estimate) -> Sh
     """The reverse of `add`."""
     facts = archive.manifest["whole"]
     arrays = archive.arrays
-    roots, df, means = (
+    roots, df, means, wide_roots, tests = (
         {key.removeprefix(group): arrays[key] for key in arrays if key.startswith(group)}
-        for group in ("root/", "df/", "average/")
+        for group in _GROUPS
     )
-    errors = StoredErrors(roots, arrays["slopes"], df, facts["lone"])
+    errors = StoredErrors(roots, arrays["slopes"], df, facts["lone"], wide_roots, tests)
     record = Record(errors, _working_averages(design, estimate.phi, means), means["correlations"])
     estimate = estimate._replace(integration=Integration(*facts["integration"]))
     return ShardedFitted(design, estimate, facts["loglik"], record)

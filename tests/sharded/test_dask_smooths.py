@@ -58,6 +58,7 @@ def assert_same(ours, theirs):
     assert ours.converged
     assert (ours.loglik, ours.aic) == pytest.approx((theirs.loglik, theirs.aic), abs=1e-6)
     assert_same_estimates(ours.table(), theirs.table())
+    assert_series_equal(ours.smooths()["edf"], theirs.smooths()["edf"], atol=CLOSE)
 
 
 def assert_same_likelihood(ours, theirs):
@@ -95,6 +96,10 @@ def test_a_term_in_every_part(everywhere):
     ours, theirs = everywhere
     assert_same(ours, theirs)
     assert_series_equal(ours.table()["df"], theirs.table()["df"], rtol=1e-3)
+    assert_frame_equal(ours.smooths(), theirs.smooths(), rtol=CLOSE)
+    for term in ("s(gap(t))", "shrink(site)"):
+        assert_frame_equal(ours.curve(term), theirs.curve(term), atol=CLOSE)
+    assert_frame_equal(*(fit.correlation_intervals(3) for fit in everywhere), atol=CLOSE)
     assert_series_equal(ours.residuals().compute(), theirs.residuals(), atol=1e-5)
     with pytest.raises(ValueError, match="not valid with s"):
         ours.table("cr0")
@@ -107,6 +112,10 @@ def test_predictions_and_saved_fits(everywhere, tmp_path):
     back = gzt.load(tmp_path / "fit.gzt")
     assert_frame_equal(back.table(), ours.table(), rtol=1e-7)
     assert back.summary() == ours.summary()
+    assert_frame_equal(back.smooths(), ours.smooths())
+    assert_frame_equal(back.curve("shrink(site)"), ours.curve("shrink(site)"))
+    with pytest.raises(ValueError, match="needs the rows"):
+        back.curve("s(gap(t))")
     new = curved(seed=1, n=3).assign(t=lambda d: 1.2 * d["t"])
     expected = theirs.predict(new, interval="confidence")
     for fit in (ours, back):
