@@ -405,10 +405,6 @@ class Uncertainty:
         shared = self._likelihood.shared
         if shared is None or self._estimate.optimizer.failure:
             return []
-        try:
-            self._shards.objective()
-        except ValueError:  # a fit that was saved from Dask has no rows
-            return []
         if kind not in self._evidence:
             phi = self._estimate.phi
             free = without_scales(self.subspace, phi)
