@@ -192,9 +192,12 @@ def estimate(
     reml: bool = False,
     prior: Prior | None = None,
     max_iterations: int = MAX_ITERATIONS,
-    through_pymc: Callable[[Objective, Floats, Subspace], Optimum] | None = None,
+    climb: Callable[[Objective, Floats, Subspace], Optimum] | None = None,
 ) -> Estimate:
-    """Maximise the likelihood, the REML criterion or the posterior, and warn if that fails."""
+    """Maximise the likelihood, the REML criterion or the posterior, and warn if that fails.
+
+    `climb` takes the place of the search, as `pm.find_MAP` does.
+    """
     shards = shards_of(design, "A fit")
     held = coefficients.partial(design.terms, fixed, "fixed")
     chosen = coefficients.partial(design.terms, start, "start")
@@ -210,8 +213,8 @@ def estimate(
         )
         if reml:
             identification.check_reml(design, subspace)
-        if through_pymc:
-            optima = [through_pymc(objective, point, subspace) for point in [first, *further]]
+        if climb:
+            optima = [climb(objective, point, subspace) for point in [first, *further]]
         elif np.isnan(chosen).all():
             optimum, others = search(first)
             optima = [optimum, *(maximise(objective, p, subspace, max_iterations) for p in further)]
@@ -231,7 +234,7 @@ def estimate(
         fold = _fold(objective, optimum)
     constant = reml_shift(design) if reml else 0.0
     maxima = tuple(height + constant for height in _heights(optima, optimum, starts, others))
-    method = "map" if through_pymc else "scoring"
+    method = "map" if climb else "scoring"
     record = Optimizer(method, optimum.iterations, reasons[id(optimum)], maxima)
     _warn_of_search(record, prior)
     fit = Estimate(optimum.phi, held, optimum.boundary, reml, record, fold=fold)
@@ -245,6 +248,11 @@ def estimate(
 
 
 def reml_shift(design: Design) -> float:
-    """What the REML criterion gains when X is the user's matrix and not the orthonormal one."""
-    mean = design.blocks["mean"]
-    return -float(np.log(np.diag(design.to_working)[mean][design.likelihood.ordinary[mean]]).sum())
+    """What the REML criterion gains when X is the user's matrix and not the orthonormal one.
+
+    The straight line of `s(x)` counts as the column x, so that `y ~ x` has the same constant.
+    """
+    matrix = design.encoder.matrices["mean"]
+    sizes = np.diag(design.to_working)[design.blocks["mean"]][: matrix.ordinary]
+    splines = [matrix.spline(term) for term in matrix.penalised if term.line is not None]
+    return -float(np.log(sizes).sum() + sum(np.log(spline.sd) for spline in splines))

@@ -301,29 +301,44 @@ def search(
 ) -> Maxima:
     """The highest maximum, from climbs of at most `most` iterations each.
 
-    `variance_slopes` marks the terms that a constant variance would lack. A curve can explain the
-    same data as a correlation, so shared terms are searched from the start's scales and from none.
+    `variance_slopes` marks the terms that a constant variance would lack. Shared terms are added
+    to the covariance after the search. A curve in the mean can explain the same data as a
+    correlation, so that search is made both with the mean's shared terms and without.
     """
     shared = objective.likelihood.shared
-    if shared is None:
-        return _given_scales(objective, start, subspace, variance_slopes, most)
-    without = start.copy()
-    without[shared.scales] = 0
+    if shared is None or not most:
+        held = shrinkage.given_scales(objective, start, subspace) if shared else subspace
+        best, others = given_scales(objective, start, held, variance_slopes, most)
+        return Maxima(
+            shrinkage.settled(objective, best, subspace, most) if shared else best, others
+        )
+    free = shared.scales[subspace.free[shared.scales]]
+    of_mean = shared.scales[shared.term[shared.within(objective.likelihood.blocks["mean"])]]
+    of_covariance = np.setdiff1d(free, of_mean)
     ends: list[Maxima] = []
-    for point in [start, without] if most and subspace.free[shared.scales].any() else [start]:
+    for off in [of_covariance, free] if len(of_covariance) < len(free) else [free]:
+        point = start.copy()
+        point[off] = 0
         held = shrinkage.given_scales(objective, point, subspace)
-        first, others = _given_scales(objective, held.project(point), held, variance_slopes, most)
-        best = shrinkage.settled(objective, first, subspace, most)
+        first, others = given_scales(objective, held.project(point), held, variance_slopes, most)
+        optima = [shrinkage.settled(objective, first, subspace, most)]
+        if not ends and len(of_covariance):  # zero may be a maximum of its own
+            point = first.phi.copy()
+            point[off] = start[off]
+            with suppress(SingularError):
+                optima.append(shrinkage.maximise(objective, point, subspace, most))
         # The other climbs' heights belong to other scales, so only agreement can be reported.
-        ends.append(Maxima(best, [best.value for h in others if abs(h - first.value) < NEAR]))
+        agreeing = sum(abs(height - first.value) < NEAR for height in others)
+        ends += [Maxima(optimum, [optimum.value] * agreeing) for optimum in optima]
     converged = [end for end in ends if not convergence.failure(objective.likelihood, end.best)]
     best = first_highest([end.best for end in converged or ends]) or ends[0].best
     return next(end for end in ends if end.best is best)
 
 
-def _given_scales(
+def given_scales(
     objective: Objective, start: Floats, subspace: Subspace, variance_slopes: Flags, most: int
 ) -> Maxima:
+    """The search itself, in a subspace that holds any scales."""
     if not most:
         return Maxima(maximise(objective, start, subspace, most), [])
     structure = objective.likelihood.covariance.structure

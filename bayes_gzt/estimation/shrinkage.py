@@ -4,12 +4,13 @@ Two steps alternate. Given the scales, the usual climb finds the penalised maxim
 point the log-likelihood is taken to be quadratic, which makes the marginal likelihood of the scales
 a matter of small matrices; they move to its maximum. For a Gaussian mean the quadratic is exact.
 Elsewhere the end is the fixed point of Fellner and Schall's update, which takes no account of how
-the information changes with the coefficients.
+the information changes with the coefficients. In any other mean that would shrink the estimates as
+penalised quasi-likelihood does, so there both steps are given the missing slope, as a `_Tilt`.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ..likelihood.shared import SharedTerms, damped, occam, profiled
 from ..runtime.errors import SingularError
 from . import optimise
 from .objective import Objective, Optimum
-from .step import bounded
+from .step import bounded, solve
 from .subspace import Subspace
 
 # The scales are then within 3e-5 standard errors of their maximum.
@@ -26,12 +27,18 @@ _TOLERANCE = 1e-9
 _MOST_ROUNDS = 100
 _MOST_STEPS = 50
 _MOST_HALVINGS = 12
+# One round multiplies a variance by at most about this, beyond which no quadratic can be trusted.
+_MOST_GROWTH = 100.0
 # A fall in the log-likelihood that may be rounding error.
 _NO_LOSS = 1e-7
 # A term's τ² times all the information about it: from next to no effect, to next to no shrinkage.
 _SCAN = np.append(0.0, np.logspace(-1, 9, 11))
 # Below this value of that product a term is absent for every purpose.
 _ABSENT = 1e-6
+# In standard errors, for forward differences of the determinant.
+_STEP = 1e-4
+# Rounds in which a climb that has not converged may be helped by other scales.
+_MOST_FAILED_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,8 @@ class ScaleModel:
     pull: Floats  # b, (q,)
     information: Floats  # H, (q, q)
     integrated: Floats  # (q, q), the information in the determinant
+    variances: Floats  # (s,), where the quadratic was taken
+    tilt: Floats | float = 0.0  # (s,), a further slope there, in each variance
 
     @classmethod
     def around(cls, objective: Objective, optimum: Optimum) -> Self:
@@ -59,7 +68,9 @@ class ScaleModel:
         directions = profiled(information, shared.directions, others)
         about_u = directions.T @ information @ directions
         pull = (objective.score(phi) + precisions * phi) @ directions + about_u @ phi[shared.places]
-        return cls(shared, pull, about_u, objective.about_shared(information))
+        return cls(
+            shared, pull, about_u, objective.about_shared(information), phi[shared.scales] ** 2
+        )
 
     @property
     def totals(self) -> Floats:
@@ -67,11 +78,21 @@ class ScaleModel:
         totals = self.shared.members @ np.diag(self.integrated)
         return np.maximum(totals, np.sqrt(np.finfo(float).tiny))
 
+    def units(self, variances: Floats) -> Floats:
+        """For each variance, a change that is large but not vast."""
+        return 1 / self.totals + variances
+
+    def tilted(self, variances: Floats) -> tuple[float, Floats]:
+        """What the tilt adds to the height, and its gradient. It levels off, to stay bounded."""
+        here = self.units(self.variances)
+        share = 2 * here / (here + self.units(variances))
+        return float(np.sum(self.tilt * (variances - self.variances) * share)), self.tilt * share**2
+
     def height(self, variances: Floats) -> float:
-        """The log of the marginal likelihood, less that with no shared coefficient."""
+        """The log of the marginal likelihood, up to a constant."""
         each = variances[self.shared.term]
         fitted = self.pull @ (each * damped(self.information, each, self.pull)) / 2
-        return float(fitted) + occam(self.integrated, each)
+        return float(fitted) + occam(self.integrated, each) + self.tilted(variances)[0]
 
     def newton(self, variances: Floats, free: Flags) -> tuple[Floats, float]:
         """Newton's step in the `free` variances, which stay positive or zero, and its decrement."""
@@ -80,11 +101,11 @@ class ScaleModel:
         solved = damped(self.information, each, np.column_stack([self.pull, self.information]))
         unexplained = members * solved[:, 0]
         traces = members @ np.diag(damped(self.integrated, each, self.integrated))
-        gradient = ((unexplained**2).sum(1) - traces) / 2
+        unit = self.units(variances)
+        gradient = ((unexplained**2).sum(1) - traces) / 2 + self.tilted(variances)[1]
         expected = self.shared.about_variances(self.integrated, variances)
         observed = unexplained @ solved[:, 1:] @ unexplained.T - expected
         # In these units no variance is nearly singular beside another.
-        unit = 1 / self.totals + variances
         expected, observed = (matrix * unit * unit[:, None] for matrix in (expected, observed))
         moving = free & ((variances > 0) | (gradient > 0))
         curved = np.linalg.eigvalsh(observed[np.ix_(moving, moving)]).min(initial=1.0) > 0
@@ -104,17 +125,64 @@ class ScaleModel:
     def maximum(self, variances: Floats, free: Flags) -> Floats:
         """The variances at the top of the hill on which the given ones lie."""
         height = self.height(variances)
+        most = _MOST_GROWTH * self.units(variances)
         for _ in range(_MOST_STEPS):
-            step, decrement = self.newton(variances, free)
+            step, decrement = self.newton(variances, free & (variances < most))
             if decrement < _TOLERANCE / 100:
                 break
-            trials = (np.maximum(variances + step / 2**i, 0) for i in range(_MOST_HALVINGS))
+            trials = (np.clip(variances + step / 2**i, 0, most) for i in range(_MOST_HALVINGS))
             rising = (trial for trial in trials if self.height(trial) > height - _NO_LOSS)
             if (better := next(rising, None)) is None:
                 break
             variances = better
             height = self.height(variances)
         return np.where(free & (variances * self.totals < _ABSENT), 0.0, variances)
+
+
+class _Tilt(NamedTuple):
+    """A log-density that is linear in φ, as an `Objective` takes a prior."""
+
+    slope: Floats
+
+    def value_and_score(self, phi: Floats) -> tuple[float, Floats]:
+        return float(self.slope @ phi), self.slope
+
+    def information_root(self, phi: Floats, pinning: bool = False) -> Floats:
+        return np.zeros((0, len(phi)))
+
+
+def _determinant_slopes(objective: Objective, optimum: Optimum) -> tuple[_Tilt, Floats]:
+    """How Laplace's determinant moves because the information does, with u kept at its mode.
+
+    Returns its slope in the ordinary coefficients, and the `tilt` of a `ScaleModel`.
+    """
+    shared = objective.likelihood.shared
+    assert shared
+    assert optimum.curvature
+    phi = optimum.phi
+    penalised = optimum.curvature.information
+    of_data = replace(objective, given_shared=True)
+    information = penalised - np.diag(shared.precisions(phi))
+    here = objective.correction(information, phi)
+
+    def slope(direction: Floats) -> float:
+        length = np.sqrt(direction @ penalised @ direction)
+        moved = of_data.curvature(phi + _STEP / length * direction) if length > 0 else None
+        if moved is None:
+            return 0.0
+        return float((objective.correction(moved.information, phi) - here) * length / _STEP)
+
+    others = optimum.inside.pinning(~objective.likelihood.ordinary, phi).basis
+    followed = profiled(penalised, others, shared.directions[:, shared.sds(phi) > 0])
+    slopes = [*map(slope, followed.T), *np.zeros(len(shared.places))]
+    in_phi = np.linalg.lstsq(np.hstack([others, shared.directions]).T, np.array(slopes))[0]
+
+    pulls = shared.members * (of_data.score(phi) @ shared.directions)
+    spreading = damped(
+        objective.about_shared(information), shared.sds(phi) ** 2, np.eye(len(shared.places))
+    )
+    moves = pulls @ spreading @ shared.directions.T  # of the mode, with each variance
+    return _Tilt(in_phi), np.array([*map(slope, moves)])
 
 
 def given_scales(objective: Objective, phi: Floats, subspace: Subspace) -> Subspace:
@@ -135,15 +203,23 @@ def given_scales(objective: Objective, phi: Floats, subspace: Subspace) -> Subsp
 
 
 def _moved(
-    objective: Objective, optimum: Optimum, subspace: Subspace, variances: Floats, most: int
+    objective: Objective,
+    optimum: Optimum,
+    subspace: Subspace,
+    model: ScaleModel,
+    variances: Floats,
+    most: int,
 ) -> Optimum | None:
     """The penalised maximum at some variances, or on the way to them, if that is no lower."""
-    shared = objective.likelihood.shared
-    assert shared
+    shared = model.shared
     assert optimum.curvature
     before = optimum.phi
     information = optimum.curvature.information - np.diag(shared.precisions(before))
-    least = optimum.value + objective.correction(information, before) - _NO_LOSS
+
+    def added(phi: Floats) -> float:
+        return objective.correction(information, phi) + model.tilted(phi[shared.scales] ** 2)[0]
+
+    least = objective.value(before) + added(before) - _NO_LOSS
     for _ in range(_MOST_HALVINGS):
         phi = before.copy()
         phi[shared.scales] = np.sqrt(variances)
@@ -152,7 +228,7 @@ def _moved(
         with suppress(SingularError):
             held = given_scales(objective, phi, subspace)
             reached = optimise.maximise(objective, phi, held, most, nearby)
-            if reached.curvature and reached.value + objective.correction(information, phi) > least:
+            if reached.curvature and reached.value + added(phi) > least:
                 return reached
         variances = (variances + before[shared.scales] ** 2) / 2
     return None
@@ -163,28 +239,39 @@ def settled(objective: Objective, optimum: Optimum, subspace: Subspace, most: in
     shared = objective.likelihood.shared
     assert shared
     free = subspace.free[shared.scales]
+    in_mean = shared.within(objective.likelihood.blocks["mean"]).any()
+    needs_tilt = in_mean and not (objective.likelihood.linear or objective.prior)
+    tilt = _Tilt(np.zeros(len(optimum.phi)))
+    tilted = objective
+    of_scales: Floats | float = 0.0
     decrement = 0.0
-    for count in range(_MOST_ROUNDS if most and free.any() else 0):
-        if optimum.curvature is None:
+    for count in range(_MOST_ROUNDS if most and (free.any() or needs_tilt) else 0):
+        failed = optimum.decrement > optimise.LOOSE_TOLERANCE and count >= _MOST_FAILED_ROUNDS
+        if optimum.curvature is None or failed:
             break
-        model = ScaleModel.around(objective, optimum)
-        variances = optimum.phi[shared.scales] ** 2
+        last = tilt
+        if needs_tilt and count:  # the first round looks far, and a slope holds only nearby
+            tilt, of_scales = _determinant_slopes(objective, optimum)
+            tilted = replace(objective, prior=tilt)
+        basis = optimum.inside.basis
+        change = (tilt.slope - last.slope) @ basis
+        model = replace(ScaleModel.around(tilted, optimum), tilt=of_scales)
+        variances = model.variances
         best = model.maximum(variances if count else model.scanned(variances, free), free)
+        # Twice the gain is the decrement, which near the end only the slopes can give.
         decrement = 2 * abs(model.height(best) - model.height(variances))
-        if min(decrement, model.newton(variances, free)[1] if count else np.inf) < _TOLERANCE:
-            decrement = 0.0
+        if count:
+            decrement = min(decrement, model.newton(variances, free)[1])
+        decrement += float(change @ solve(basis.T @ optimum.curvature.information @ basis, change))
+        if decrement < _TOLERANCE and (count or not needs_tilt):
             break
-        if (reached := _moved(objective, optimum, subspace, best, most)) is None:
+        if (reached := _moved(tilted, optimum, subspace, model, best, most)) is None:
             break
         optimum = reached._replace(iterations=optimum.iterations + reached.iterations)
-    value = optimum.value
-    if optimum.curvature:
-        information = optimum.curvature.information - np.diag(shared.precisions(optimum.phi))
-        value += objective.correction(information, optimum.phi)
     off = shared.switched_off(optimum.phi)
     return optimum._replace(
         phi=np.where(off, 0.0, optimum.phi),
-        value=value,
+        value=objective.marginal(optimum.phi),
         decrement=max(optimum.decrement, decrement),
         subspace=subspace,
         boundary=optimum.boundary | (off & subspace.free),

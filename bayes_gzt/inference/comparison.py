@@ -39,8 +39,8 @@ _SAME_SHIFT = 1e-7
 # What a converged search may leave in a log-likelihood, and the share that rounding may add.
 SEARCH_ERROR = 1e-6
 _RELATIVE_ROUNDING = 1e-10
-# A fit ignores the slope of Laplace's determinant, and so ends below the top of the likelihood that
-# it reports: by about 1 for binary responses in 60 groups of five.
+# Outside a Gaussian mean a fit takes the slope of Laplace's determinant roughly, if at all, and so
+# may end a little below the top of the likelihood that it reports.
 _LAPLACE_ERROR = 2.0
 
 

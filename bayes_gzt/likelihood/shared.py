@@ -12,6 +12,9 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 
+# An information below this has underflowed, or is the rounding error of zero.
+_NO_INFORMATION = 1e-100
+
 
 def occam(information: Floats, variances: Floats) -> float:
     """−½ log|I + HV|, the price of coefficients with information H and prior variances V."""
@@ -26,10 +29,9 @@ def damped(information: Floats, variances: Floats, columns: Floats) -> Floats:
 def profiled(information: Floats, directions: Floats, others: Floats) -> Floats:
     """The directions (k, q) with the `others` (k, f) free to follow them, as an estimate's do."""
     within = others.T @ information @ others
-    sizes = np.sqrt(np.maximum(np.diag(within), np.finfo(float).tiny))
-    inverse = (
-        np.linalg.pinv(within / sizes / sizes[:, None], hermitian=True) / sizes / sizes[:, None]
-    )
+    known = np.diag(within) > _NO_INFORMATION
+    others = others[:, known] / np.sqrt(np.diag(within)[known])
+    inverse = np.linalg.pinv(others.T @ information @ others, hermitian=True)
     return np.asarray(directions - others @ inverse @ (others.T @ information @ directions))
 
 

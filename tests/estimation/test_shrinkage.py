@@ -136,3 +136,50 @@ def test_a_saved_fit_is_the_same(every_part, tmp_path):
 def test_a_shared_coefficient_cannot_be_held(every_part):
     with pytest.raises(ValueError, match="Hold the term's scale instead"):
         every_part.model.fit(fixed={("mean", "shrink(site)[s0]"): 0})
+
+
+def test_many_small_binary_groups_are_not_shrunk_too_far():
+    """Penalised quasi-likelihood would give a slope and an sd about a fifth too small."""
+    rng = np.random.default_rng(5)
+    group = np.arange(300) // 5
+    x = rng.normal(size=300)
+    y = 1 * (rng.random(300) < special.expit(2 * x + 2 * rng.normal(size=60)[group]))
+    data = pd.DataFrame({"g": pd.Categorical(group), "x": x, "y": y})
+    fit = gzt.Model(
+        "y ~ x + shrink(g)", data, cluster="g", family="bernoulli", correlation="~ 0"
+    ).fit()
+    nodes, weights = special.roots_hermitenorm(60)
+
+    def exact(level, slope, scale):
+        eta = (level + slope * x)[:, None] + scale * nodes
+        groups = special.log_expit((2 * y - 1)[:, None] * eta).reshape(60, 5, -1).sum(1)
+        return special.logsumexp(groups, axis=1, b=weights / weights.sum()).sum()
+
+    best = optimize.minimize(lambda p: -exact(*p), [0, 1, 1])
+    np.testing.assert_allclose([*fit.coef["mean"][:2], *fit.coef["scale"]], best.x, rtol=0.05)
+    assert abs(fit.loglik + best.fun) < 1
+
+
+def test_shrunk_levels_cannot_change_the_unit_of_an_ordinal_scale():
+    data = DATA.assign(y=pd.qcut(DATA["y"], 3, labels=False))
+    options = {"cluster": "id", "family": "ordinal", "correlation": "~ 0"}
+    shrunk = gzt.Model("y ~ t", data, variance="~ shrink(arm)", **options)
+    theta = {"mean": 0.1, "scale": 1, "family": [-1, 1]}
+    values = [shrunk.loglik_and_score(theta | {"variance": u})[0] for u in (0, 2, [0, 2])]
+    np.testing.assert_allclose(values[0], values[1])
+    assert abs(values[2] - values[0]) > 1
+
+
+def test_a_straight_smooth_has_the_reml_criterion_of_its_line():
+    line = gzt.Model("y ~ t + (1 | id)", DATA, cluster="id")
+    straight = line.update(formula="y ~ s(t) + (1 | id)").fit(reml=True, fixed={"scale": 0})
+    np.testing.assert_allclose(straight.loglik, line.fit(reml=True).loglik, rtol=1e-10)
+
+
+def test_drop1_offers_the_terms_and_keeps_the_levels_of_curves():
+    model = gzt.Model("y ~ arm + s(t, by=arm, k=4) + shrink(site)", DATA, cluster="id")
+    fit = model.fit()
+    table = fit.drop1("mean")
+    assert table["df"].to_dict() == {("mean", "s(t, by=arm, k=4)"): 4, ("mean", "shrink(site)"): 1}
+    without = model.update(formula="y ~ arm + s(t, by=arm, k=4)").fit()
+    np.testing.assert_allclose(table.loc[("mean", "shrink(site)"), "loglik"], without.loglik)

@@ -77,8 +77,10 @@ class Matrix:
         values |= {flag: flags.as_factor(values[flag]) for flag in self._flags}
         if not self.penalised:
             warn_of_codes(self.formula.shared, values)
+        # An absorbed log-variance sets the unit of all else, which a prior must not decide.
+        centred = self.absorbed and self.formula.part == "variance"
         named, self.penalised = shared_columns(
-            self.formula.shared, values, scope.size, len(self.columns)
+            self.formula.shared, values, scope.size, len(self.columns), centred
         )
         for name, column in named:
             check_finite(column, f"The {self.formula.part} term {name}", scope)

@@ -58,8 +58,11 @@ def numeric_columns(values: Any, label: str, scope: Scope) -> Floats:
     return np.array([column for _, column in factor_columns(values)])
 
 
-def _of_term(term: Term, values: Mapping[str, Any], size: int, alone: bool) -> Named:
-    """The products of the factors' columns. Unless the term is `alone`, labels name it too."""
+def _of_term(term: Term, values: Mapping[str, Any], size: int, alone: bool, centred: bool) -> Named:
+    """The products of the factors' columns. Unless the term is `alone`, labels name it too.
+
+    If it has only levels and is to be `centred`, their effects add up to zero.
+    """
     by_factor = [factor_columns(values[factor]) for factor in term]
     count = int(np.prod([len(columns) for columns in by_factor]))
     if count > MOST_LEVELS:
@@ -70,6 +73,8 @@ def _of_term(term: Term, values: Mapping[str, Any], size: int, alone: bool) -> N
     products: list[tuple[list[str], Floats]] = [([], np.ones(size))]
     for columns in by_factor:
         products = [([*a, b], x * y) for b, y in columns for a, x in products]
+    if centred and all(getattr(values[factor], "dtype", None) == "category" for factor in term):
+        products = [(labels, x - 1 / count) for labels, x in products]
     prefix = [] if alone else [names.shown(":".join(term)) or "Intercept"]
     return [(":".join(filter(None, [*prefix, *labels])), x) for labels, x in products]
 
@@ -79,16 +84,25 @@ def _labelled(name: str, label: str) -> str:
 
 
 def shared_columns(
-    formulas: Sequence[SharedFormula], values: Mapping[str, Any], size: int, first: int
+    formulas: Sequence[SharedFormula],
+    values: Mapping[str, Any],
+    size: int,
+    first: int,
+    centred: bool,
 ) -> tuple[Named, list[Penalised]]:
     """The columns, with every free line before the rest, and which of them share each scale.
 
-    `values` has those of each factor, and the part has `first` other columns before these.
+    `values` has those of each factor, and the part has `first` other columns before these. With
+    `centred`, no term may move the part's level; see `_of_term`.
     """
     copies: list[tuple[str, SharedFormula, str, Named]] = []
     for formula in formulas:
         alone = len(formula.terms) == 1
-        columns = [named for term in formula.terms for named in _of_term(term, values, size, alone)]
+        columns = [
+            named
+            for term in formula.terms
+            for named in _of_term(term, values, size, alone, centred)
+        ]
         if formula.along:
             labels = ["line", *map(str, range(1, len(columns)))]
             columns = [(label, x) for label, (_, x) in zip(labels, columns, strict=True)]

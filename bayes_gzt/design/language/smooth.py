@@ -71,6 +71,11 @@ class Spline(NamedTuple):
         size = np.sqrt(np.trace(bends @ moments @ bends.T))
         return cls(knots, np.vstack([straight[1], bends / size]))
 
+    @property
+    def sd(self) -> float:
+        """The change in x over which the line rises by 1."""
+        return float(np.ptp(self.knots) / self.mixing[0, 1])
+
     def columns(self, x: Floats) -> Floats:
         """The line and the bends: shape (knots − 1, len(x))."""
         return self.mixing @ raw_columns(self.knots, x)

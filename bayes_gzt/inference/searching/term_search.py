@@ -36,6 +36,7 @@ class Candidate(NamedTuple):
     block: str
     term: Term
     owner: int = 0  # which random term it is an effect of
+    by: str | None = None  # of a smooth, whose centred curves need that term for their levels
 
 
 type Subset = frozenset[Candidate]
@@ -65,6 +66,8 @@ def _candidates(design: Design, parts: Iterable[Part]) -> list[Candidate]:
     candidates = [
         Candidate(p, term) for p in PARTS if p in parts for term in design.formulas[p].terms
     ]
+    shared = ((p, term) for p in PARTS if p in parts for term in design.formulas[p].shared)
+    candidates += [Candidate(p, (term.code,), by=term.by) for p, term in shared]
     structure = design.formulas["correlation"].structure
     if structure and "correlation" in parts:
         candidates.append(Candidate("structure", (structure,)))
@@ -80,7 +83,8 @@ def _hierarchical(design: Design, subset: Subset, everything: list[Candidate]) -
     separable = [term.formula for term in design.encoder.random if term.separable]
     bound = [c for c in subset if not (c.block == "random" and random[c.owner] in separable)]
     return not any(
-        margin == kept._replace(term=margin.term) and set(margin.term) < set(kept.term)
+        (margin.block, margin.owner) == (kept.block, kept.owner)
+        and (set(margin.term) < set(kept.term) or margin.term == (kept.by,))
         for kept in bound
         for margin in everything
         if margin not in subset
@@ -92,13 +96,13 @@ def _without(design: Design, gone: Subset) -> dict[str, str]:
     formulas = {}
     random = []
     for part in PARTS:
-        terms = design.formulas[part].terms
-        formulas[part] = design.formulas[part].keeping(
-            [t for t in terms if (part, t, 0) not in gone]
-        )
+        formula = design.formulas[part]
+        dropped = {candidate.term for candidate in gone if candidate.block == part}
+        shared = tuple(term for term in formula.shared if (term.code,) not in dropped)
+        formulas[part] = replace(formula.keeping(set(formula.terms) - dropped), shared=shared)
     for i, (effects, group) in enumerate(formulas["mean"].random):
-        kept = effects.keeping([t for t in effects.terms if ("random", t, i) not in gone])
-        kept = replace(kept, intercept=effects.intercept and ("random", (), i) not in gone)
+        kept = effects.keeping([t for t in effects.terms if Candidate("random", t, i) not in gone])
+        kept = replace(kept, intercept=effects.intercept and Candidate("random", (), i) not in gone)
         random += [RandomFormula(kept, group)] if kept.intercept or kept.terms else []
     formulas["mean"] = replace(formulas["mean"], random=tuple(random))
     if any(candidate.block == "structure" for candidate in gone):

@@ -73,4 +73,4 @@ def _climb(
 
 def climbed(design: Design, start: Start, reml: bool) -> Fitted:
     """The maximum nearest to a start, with all the checks of a full fit."""
-    return Fitted(design, estimate(design, reml=reml, through_pymc=partial(_climb, design, start)))
+    return Fitted(design, estimate(design, reml=reml, climb=partial(_climb, design, start)))
