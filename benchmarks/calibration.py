@@ -23,6 +23,7 @@ VARIABLES = {
     "correlation": "alpha",
     "structure": "psi",
     "random": "cholesky",
+    "scale": "scale",
 }
 
 
@@ -64,6 +65,13 @@ CASES = {
         {"draws": 495, "tune": 200, "chains": 1},
         100,
     ),
+    "shared": Case(
+        "s(t, k=5)",
+        {"variance": "~ shrink(C(g))", "correlation": "~ shrink(s(gap(t), k=4))"},
+        {"mean": [2.0, 1.0], "variance": [0.7], "correlation": [0.2], "scale": [1.0, 0.5, 0.2]},
+        {"draws": 990, "tune": 300, "chains": 1},
+        100,
+    ),
     "copula": Case(
         "x",
         {"family": "bernoulli", "correlation": "~ 1"},
@@ -74,18 +82,27 @@ CASES = {
 }
 
 
+def from_prior(case: Case, terms: pd.MultiIndex, rng: np.random.Generator) -> np.ndarray:
+    """A draw of every coefficient. In each part, those of s() and shrink() come last."""
+    truth = {part: rng.normal(0, scale) for part, scale in case.scales.items()}
+    if "random" in truth:  # a prior on a pivot is cut off at zero
+        truth["random"][[0, 2]] = np.abs(truth["random"][[0, 2]])
+    if "scale" in truth:  # so is that on a scale, of which this case has one in each part
+        truth["scale"] = np.abs(truth["scale"])
+        for part, scale in zip(("mean", "variance", "correlation"), truth["scale"], strict=True):
+            count = (terms.get_level_values("part") == part).sum() - len(truth[part])
+            truth[part] = np.append(truth[part], rng.normal(0, scale, count))
+    return np.concatenate(list(truth.values()))
+
+
 def one_replicate(case: Case, rng: np.random.Generator) -> dict[str, float]:
     """The rank of each true coefficient, and of the true log-likelihood."""
     data = pd.DataFrame({"id": np.repeat(np.arange(15), rng.integers(1, 7, 15))})
     data["x"], data["t"] = rng.normal(size=len(data)), rng.uniform(size=len(data))
     data["g"] = rng.integers(0, 2, len(data))
-    truth = {part: rng.normal(0, scale) for part, scale in case.scales.items()}
-    if "random" in truth:  # a prior on a pivot is cut off at zero
-        truth["random"][[0, 2]] = np.abs(truth["random"][[0, 2]])
-    theta = np.concatenate(list(truth.values()))
-    data["y"] = gzt.Model(f"~ {case.mean}", data, cluster="id", **case.formulas).simulate(
-        theta, rng
-    )
+    simulator = gzt.Model(f"~ {case.mean}", data, cluster="id", **case.formulas)
+    theta = from_prior(case, simulator.terms, rng)
+    data["y"] = simulator.simulate(theta, rng)
     model = gzt.Model(f"y ~ {case.mean}", data, cluster="id", **case.formulas)
     priors = {part: pm.Normal.dist(0, scale) for part, scale in case.scales.items()}
     # Data sets with poor diagnostics must stay in, or the ranks would be selected.

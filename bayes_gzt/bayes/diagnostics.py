@@ -95,7 +95,8 @@ def problems(draws: Draws, settings: Settings, names: list[str]) -> list[str]:
     if divergences:
         higher = 0.95 if settings.target_accept < 0.95 else (1 + settings.target_accept) / 2
         messages.append(
-            f"There were {counted(divergences, 'divergence')}, so the draws may be biased. Try "
+            f"There {'was' if divergences == 1 else 'were'} {counted(divergences, 'divergence')}, "
+            "so the draws may be biased. Try "
             f"target_accept={higher:g}, tighter priors, or fewer variance and correlation terms."
         )
     table = by_coefficient(draws)

@@ -40,11 +40,14 @@ def build(whitening: Whitening, start: Floats, layout: GraphLayout = "fused") ->
     # Without model=None it would become part of whichever model is open.
     with double_precision(), pm.Model(coords=coordinates, model=None) as model:
         phi: dict[Block, TensorVariable] = {}
+        scales = variables.coefficients(whitening, "scale", start)
         for part in design.terms:
             place = blocks[part]
             centred = part == "family" and whitening.prior.centred and design.terms["mean"]
             origin = phi["mean"] @ likelihood.x.mean(1) if centred else 0.0
-            theta = variables.coefficients(whitening, part, start, origin)
+            theta = scales
+            if part != "scale":
+                theta = variables.coefficients(whitening, part, start, origin, scales)
             phi[part] = combine(theta, design.to_working[place, place].T)
         j = df_place(design)
         if j is not None:  # through df, so that `pm.do` can set it

@@ -15,6 +15,7 @@ VARIABLES: dict[Block, str] = {
     "structure": "psi",
     "random": "cholesky",
     "family": "zeta",
+    "scale": "scale",
 }
 DIMS = {part: f"{part}_term" for part in VARIABLES}
 UNIT = "unit_of_values"  # a scalar coordinate: "cluster" or "row"

@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..estimation import integration
 from ..inference import description, dispersion
+from ..inference.smooth_summary import with_smooths
 from ..inference.summary import Content, Summary
 from . import diagnostics
 from .sampled import Sampled, described
@@ -35,8 +36,9 @@ def summarise(sampled: Sampled, level: float) -> Summary:
     title = "Posterior of a mean, variance and correlation regression"
     title += "" if sampled.converged else ": DIAGNOSTICS FAILED"
     notes = [*sampled.problems, *description.model_notes(design)]
-    notes += dispersion.notes(design, sampled.phi)
+    notes += dispersion.notes(design, dispersion.excess(design.likelihood, sampled.phi))
     if design.likelihood.covariance.composite:
         table = description.with_components(table, _components(sampled, level))
     table = description.with_ratios(design, table, np.median(sampled.draws.theta, (0, 1)))
-    return Summary(Content(title, facts, table, notes, description.headings(design)))
+    content = Content(title, facts, table, notes, description.headings(design))
+    return Summary(with_smooths(content, sampled, level, None))

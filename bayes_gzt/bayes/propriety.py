@@ -84,7 +84,7 @@ def _check_random_terms(prior: Prior) -> None:
             "effects can fit some rows exactly, so the likelihood need not vanish with their "
             f"variance. {_REMEDY}"
         )
-    x = likelihood.x[: 0 if prior.proper[blocks["mean"]].all() else None]
+    x = likelihood.x[likelihood.ordinary[blocks["mean"]] & ~prior.proper[blocks["mean"]].all()]
     for term, loadings, (q, place, _) in zip(
         design.encoder.random, random.terms, random.places, strict=True
     ):
@@ -108,6 +108,11 @@ def _check_dispersion(prior: Prior) -> None:
 
 def check(prior: Prior) -> None:
     """Refuse flat priors that leave the posterior improper, or may do so."""
+    if not prior.proper[prior.design.blocks["scale"]].all():
+        raise ValueError(
+            "A flat or improper prior on the scale of s() or shrink() may give an improper "
+            f"posterior, since the data may determine few of the term's coefficients. {_REMEDY}"
+        )
     _check_parameters(prior)
     _check_dispersion(prior)
     _check_random_terms(prior)

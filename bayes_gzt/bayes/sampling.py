@@ -83,11 +83,16 @@ def default_tune(design: Design, priors: object) -> int:
     """The number of tuning steps: fewer where the posterior is nearly normal."""
     likelihood = design.likelihood
     k = design.likelihood.size
-    bounded = any(design.terms[part] for part in ("structure", "random", "family"))
+    bounded = any(design.terms[part] for part in ("structure", "random", "family", "scale"))
     regular = isinstance(priors, str) and not bounded and likelihood.provides("elliptical errors")
     ample = len(likelihood.y) >= _ROWS_FOR_EACH * k
     ample &= len(likelihood.layout.sizes) >= _CLUSTERS_FOR_EACH * k
     return _SHORT_TUNE if regular and ample else _TUNE
+
+
+def default_acceptance(design: Design) -> float:
+    """The target rate of acceptance. The tail of a scale is narrow, and needs shorter steps."""
+    return 0.98 if design.likelihood.shared else 0.9
 
 
 class Draws(NamedTuple):

@@ -199,19 +199,31 @@ def _meaning(design: Design, key: Key) -> tuple[Key, str]:
 
 
 def _choices(design: Design, given: Mapping[Key, object]) -> tuple[dict[int, Choice], set[int]]:
-    """The user's choice for each coefficient that has one, and those that were given it by name."""
-    terms = design.terms
+    """The user's choice for each coefficient that has one, and those that were given it by name.
+
+    A part's prior goes to those of its coefficients that are not shared.
+    """
+    shared = design.likelihood.shared
+    taken = design.index[shared.places if shared else []].tolist()
+    places = np.flatnonzero(~design.index.isin(taken)).tolist()
+    terms = {p: [t for t in names if (p, t) not in taken] for p, names in design.terms.items()}
     chosen = dict[Key, Choice]()
     sizes: dict[Key, int] = {part: len(names) for part, names in terms.items()}
     named = set[int]()
     for key, value in given.items():
         name, scale = _meaning(design, key)
+        if name in taken or any(name == term for _, term in taken):
+            raise ValueError(
+                f"{key!r} has the prior of its s() or shrink() term. Give a prior to the term's "
+                'scale instead, as in {"scale": pm.HalfNormal.dist(1)}.'
+            )
         if name in chosen:
             raise ValueError(f"priors gives the {name} twice, once as {key!r}; keep one.")
         chosen[name] = _sources(value, sizes.get(name) or 1, scale)
         if not sizes.get(name) or isinstance(value, Mapping) or key in ("df", "log_df"):
             named.update(coefficients.spread(terms, {name: chosen[name]}))
-    return coefficients.spread(terms, chosen), named
+    choices = {places[j]: choice for j, choice in coefficients.spread(terms, chosen).items()}
+    return choices, {places[j] for j in named}
 
 
 def user_prior(design: Design, given: object) -> Prior:

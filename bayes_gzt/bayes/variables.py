@@ -1,5 +1,6 @@
 """One part's coefficients as a PyMC variable: in the data's units, but whitened underneath."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -20,8 +21,9 @@ from .response import random_variable
 from .source import Source
 from .whitening import Bounds, Whitening, unshear
 
-# The place of the origin among a variable's inputs, which begin with its size.
-_ORIGIN = 1
+# Places among a variable's inputs, which begin with its size: that of the origin, and in a part
+# with shared coefficients that of their prior sds.
+_ORIGIN, _SDS = 1, 2
 # Only a scale that has underflowed counts as none, since coefficients may be in any units.
 _UNDERFLOW = 1e-300
 
@@ -41,7 +43,8 @@ def _of_part[T](by_place: dict[int, T], place: slice) -> dict[int, T]:
 class Whitened(Transform):
     """`Whitening` for one part, with its marginal covariance. Fixed coefficients get no z.
 
-    Where the shear ties the part to an earlier one, it follows its variable's origin.
+    Where the shear ties the part to an earlier one, it follows its variable's origin. Shared
+    coefficients go through the part's own share of the `SharedMap`.
     """
 
     name = "whitened"
@@ -59,6 +62,7 @@ class Whitened(Transform):
         )[0]
         self.centre = whitening.centre[place]
         self.root = rows @ q[:, :free]
+        self.shared = whitening.shared.within(place)
         self.shear = whitening.shear[place, place]
         self.follows = bool(whitening.shear[place, : place.start].any())
         self.bounds = _of_part(whitening.bounds | whitening.gaps, place)
@@ -67,8 +71,22 @@ class Whitened(Transform):
         self.inverse = np.linalg.pinv(self.root / scale[:, None], _UNDERFLOW) / scale
         self.log_volume = np.linalg.slogdet(self.root)[1] if free == len(rows) else 0.0
 
+    def _given_scales(self, inputs: Sequence[TensorVariable]) -> TensorVariable:
+        """The s of `shared_coordinates`."""
+        return inputs[_SDS] / pt.sqrt(1 + inputs[_SDS] ** 2 * self.shared.h)
+
+    def _unbounded(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
+        """The coefficients before their bounds and the shear."""
+        point = self.centre + value @ self.root.T
+        shared = self.shared
+        if not len(shared.places):
+            return point
+        s = self._given_scales(inputs)
+        change = s**2 * shared.b + s * point[..., shared.places] - shared.along_axes
+        return point[..., shared.places].set(shared.mode) + change @ shared.moves
+
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        theta = self.centre + value @ self.root.T
+        theta = self._unbounded(value, inputs)
         for j, bounds in self.bounds.items():
             theta = theta[..., j].set(_interval(bounds).backward(theta[..., j]))
         theta = theta + theta @ self.shear.T if self.shear.any() else theta
@@ -79,12 +97,20 @@ class Whitened(Transform):
         value = value @ unshear(self.shear).T if self.shear.any() else value
         for j, bounds in self.bounds.items():
             value = value[..., j].set(_interval(bounds).forward(value[..., j]))
+        shared = self.shared
+        if len(shared.places):
+            s = self._given_scales(inputs)
+            change = (value[..., shared.places] - shared.mode) @ shared.moves[:, shared.places].T
+            w = (shared.along_axes + change) / s - s * shared.b
+            value = (value - change @ shared.moves)[..., shared.places].set(w)
         return (value - self.centre) @ self.inverse.T
 
-    def log_jac_det(self, value: TensorVariable, *_: object) -> TensorVariable:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         total = pt.zeros(tuple(value.shape)[:-1], "float64") + self.log_volume
+        if len(self.shared.places):
+            total += pt.log(self._given_scales(inputs)).sum(-1)
         for j, bounds in self.bounds.items():
-            total += _interval(bounds).log_jac_det(self.centre[j] + value @ self.root[j])
+            total += _interval(bounds).log_jac_det(self._unbounded(value, inputs)[..., j])
         return total
 
 
@@ -117,7 +143,10 @@ def _drawn(distribution: InOrder) -> TensorVariable:
 
 
 class _PartPrior:
-    """`Prior` for one part, as graphs. Its parameter is the origin of the default prior."""
+    """`Prior` for one part, as graphs.
+
+    Its parameters are the origin of the default prior, and the sds of any shared coefficients.
+    """
 
     def __init__(self, whitening: Whitening, part: Block) -> None:
         prior = whitening.prior
@@ -127,6 +156,7 @@ class _PartPrior:
         self.default = np.flatnonzero(prior.default[place])
         self.rows = self.standard.rows[:, place] @ design.to_working[place, place]
         self.centre = (design.to_data @ self.standard.centre)[place]
+        self.shared = whitening.shared.within(place).places
         self.bounds = _of_part(whitening.bounds, place)
         self.marginals = _of_part(dict(prior.marginals), place)
         self.sources = {
@@ -138,9 +168,13 @@ class _PartPrior:
         self.ordered = part == "family" and len(threshold_places(design)) > 0
         self.thresholds = prior.thresholds if self.ordered else None
 
-    def logp(self, value: TensorVariable, origin: TensorVariable) -> TensorVariable:
+    def logp(
+        self, value: TensorVariable, origin: TensorVariable, *sds: TensorVariable
+    ) -> TensorVariable:
         flat = pt.zeros_like(value).sum(-1)
         total = sum((source.logp(value[..., j]) for j, source in self.sources.items()), flat)
+        if sds:
+            total += pm.logp(pm.Normal.dist(0, *sds), value[..., self.shared]).sum(-1)
         if len(self.default):
             s = (value - origin - self.centre) @ self.rows.T
             powers = self.standard.powers
@@ -163,11 +197,13 @@ class _PartPrior:
             return self.sources[j].draw()
         return _drawn(InOrder([self.marginals[j]]))[0]
 
-    def draw(self, origin: TensorVariable, size: TensorVariable) -> TensorVariable:
+    def draw(self, origin: TensorVariable, *sds_and_size: TensorVariable) -> TensorVariable:
         if self.thresholds:
             return _drawn(self.thresholds) + origin
         theta = centre = origin + self.centre
-        for j in np.setdiff1d(np.arange(len(self.centre)), self.default).tolist():
+        if len(self.shared):
+            theta = theta[self.shared].set(pm.Normal.dist(0, sds_and_size[0]))
+        for j in np.setdiff1d(np.arange(len(self.centre)), [*self.default, *self.shared]).tolist():
             theta = theta[j].set(self._own_draw(j))
         if not len(self.default):
             return theta
@@ -181,11 +217,16 @@ class _PartPrior:
 
 
 def coefficients(
-    whitening: Whitening, part: Block, start: Floats, origin: TensorVariable | float = 0.0
+    whitening: Whitening,
+    part: Block,
+    start: Floats,
+    origin: TensorVariable | float = 0.0,
+    scales: TensorVariable | None = None,
 ) -> TensorVariable:
     """Add a part's variable to the current PyMC model.
 
-    `start` is the initial θ of all parts, and the default prior is measured from `origin`.
+    `start` is the initial θ of all parts, and the default prior is measured from `origin`. Any
+    shared coefficients need the variable of the `scales`.
     """
     design = whitening.prior.design
     place = design.blocks[part]
@@ -196,17 +237,23 @@ def coefficients(
     earlier = slice(0, place.start)
     initial = start[place] - whitening.shear[place, earlier] @ start[earlier]
 
-    def support_point(rv: object, size: object, origin: TensorVariable) -> TensorVariable:
+    terms = transform.shared.scales - design.blocks["scale"].start
+    sds = [scales[terms]] if scales is not None and len(terms) else []
+
+    def support_point(
+        rv: object, size: object, origin: TensorVariable, *_: object
+    ) -> TensorVariable:
         return initial + origin if transform.follows else pt.constant(initial)
 
     # Not `initval`, even for a flat prior: `pm.do` and `pm.observe` refuse a model that has one.
     return pm.CustomDist(
         labels.variables(design)[part],
         np.zeros(len(initial)) + origin,
+        *sds,
         dist=prior.draw,
         logp=prior.logp,
         support_point=support_point,
-        signature="(k)->(k)",
+        signature="(k),(q)->(k)" if sds else "(k)->(k)",
         dims=labels.DIMS[part],
         default_transform=transform,
     )

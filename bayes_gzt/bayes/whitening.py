@@ -4,7 +4,7 @@
 shear lets a pivot carry the rest of its column of L along, as it does in working units. Without
 it, a random slope on a distant origin would leave the sampler a thin, curved ridge. It also
 adds up the positive gaps between thresholds, which keeps those in order, and lets them follow the
-mean of η.
+mean of η. Shared coefficients have a map of their own before g; see `shared_coordinates`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from ..core.arrays import Floats
-from ..estimation import convergence, existence, modes
+from ..estimation import convergence, existence, modes, shrinkage
 from ..estimation.estimate import first_point, variance_slopes
 from ..estimation.information import inverse_root, observed_information
 from ..estimation.marginals import Marginal
@@ -24,8 +24,9 @@ from ..estimation.prior import Prior, support_of, threshold_places
 from ..estimation.subspace import Subspace
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import pooled
-from .kernels.coordinates import BETWEEN, FOLDED, ONE_SIDED, PLAIN, Coordinates, place
+from .kernels.coordinates import BETWEEN, FOLDED, ONE_SIDED, PLAIN, Coordinates, Shared, place
 from .kernels.records import Matrix, Stage, padded, zeros
+from .shared_coordinates import SharedMap, at_typical_scales
 
 # A prior is level at zero if its logarithm at these shares of a typical value differs by less than
 # `_LEVEL`. A power x^a would differ by 9a.
@@ -159,13 +160,14 @@ class Whitening:
     """The map from z to θ."""
 
     prior: Prior
-    objective: Objective  # the log-posterior of θ, as a function of φ
+    objective: Objective  # the log-posterior of θ in φ, but for the prior of shared coefficients
     subspace: Subspace
     centre: Floats  # (k,)
     root: Floats  # (k, free)
     bounds: dict[int, Bounds]
     gaps: dict[int, Bounds]  # on a threshold less the one before
     shear: Floats  # (k, k)
+    shared: SharedMap
     failure: str  # why there is no regular mode
     folds: dict[int, Fold] = field(default_factory=dict)  # in place of those `bounds`
 
@@ -178,12 +180,22 @@ class Whitening:
         """
         design = prior.design
         free = np.full(likelihood.size, np.nan)
-        subspace = held or Subspace.holding(design.units)
+        subspace = whole = held or Subspace.holding(design.units)
         marginals = prior.marginals if held else _confined(prior, support_of(design))
         inner = replace(prior, marginals={j: _with_jacobian(m) for j, m in marginals.items()})
         objective = Objective(likelihood, prior=inner, sums=pooled(likelihood))
         start = subspace.project(first_point(design, free, prior))
-        optimum = modes.highest(objective, start, subspace, variance_slopes(design), MAX_ITERATIONS)
+        searched = subspace
+        if likelihood.shared:
+            subspace = shrinkage.given_scales(objective, start, whole)
+            # The covariance's shared terms are added afterwards, as in a fit.
+            later = ~likelihood.ordinary
+            later[design.blocks["mean"]] = False
+            searched = subspace.pinning(later, start)
+        slopes = variance_slopes(design)
+        optimum = modes.given_scales(objective, start, searched, slopes, MAX_ITERATIONS).best
+        if likelihood.shared:
+            optimum, spreads = at_typical_scales(objective, prior, optimum, whole)
         failure = convergence.failure(
             likelihood, optimum, design if likelihood is design.likelihood else None
         )
@@ -191,7 +203,7 @@ class Whitening:
         if failure.startswith(existence.NO_MAXIMUM) or (optimum.boundary.any() and held is None):
             optimum = maximise(objective, start, subspace, most=0)
         assert optimum.curvature is not None
-        subspace = subspace if held is None else optimum.inside
+        subspace = optimum.subspace if held is None else optimum.inside
         pinned, spread = (inner.information_root(optimum.phi, pin) for pin in (True, False))
         information = optimum.curvature.information + (spread.T @ spread - pinned.T @ pinned)
         root = inverse_root(information + _RIDGE * np.diag(np.diag(information)), subspace.basis)
@@ -215,13 +227,20 @@ class Whitening:
         for j, interval in (bounds | gaps).items():
             root[j] /= interval.slope(centre[j])
             centre[j] = interval.unsquash(centre[j])
-        posterior = replace(objective, prior=prior)
-        return cls(prior, posterior, subspace, centre, root, bounds, gaps, shear, failure)
+        shared = SharedMap.empty(len(centre))
+        if terms := likelihood.shared:
+            sds = terms.sds(design.to_data @ optimum.phi)
+            shared, centre, root = SharedMap.of(terms, centre, root, sds)
+            root = np.hstack([root, np.eye(len(centre))[:, terms.scales] * spreads])
+            subspace = whole
+        posterior = replace(objective, prior=prior, given_shared=True)
+        return cls(prior, posterior, subspace, centre, root, bounds, gaps, shear, shared, failure)
 
     def folded(self) -> Self:
         """The same posterior for NUTS, with a `Fold` for the last pivot of each random term.
 
-        Only that one has mass at zero under the default prior.
+        Only that one has mass at zero under the default prior. So has a scale, but folding it gives
+        more divergences.
         """
         centre = self.centre.copy()
         root = self.root.copy()
@@ -239,8 +258,12 @@ class Whitening:
         """The map as a kernel reads it, with new room to work in."""
         size, free = self.root.shape
         constants = np.tile([PLAIN, 0.0, 0.0], (size, 1))
-        for j, g in {**self.bounds, **self.gaps, **self.folds}.items():
+        maps: dict[int, Bounds | Fold] = {**self.bounds, **self.gaps, **self.folds}
+        for j, g in maps.items():
             constants[j] = g.constants
+        count = len(self.shared.places)
+        fields = self.shared._asdict()
+        fields["moves"] = Matrix.of(self.shared.moves)
         return Coordinates(
             size=size,
             centre=padded(self.centre),
@@ -250,6 +273,7 @@ class Whitening:
             b=constants[:, 2],
             sheared=Matrix.of(np.eye(size) + self.shear),
             to_working=Matrix.of(self.prior.design.to_working),
+            shared=Shared(**fields, w=zeros(count), tau=zeros(count), change=zeros(count)),
             z=np.zeros(free),
             g=zeros(size),
             slopes=zeros(size),

@@ -228,11 +228,6 @@ class Prior:
 
     def __post_init__(self) -> None:
         if shared := self.design.likelihood.shared:
-            for j in self.marginals.keys() & set(shared.places.tolist()):
-                raise ValueError(
-                    f"{self.design.titles[j]!r} has the prior of its s() or shrink() term. Give a "
-                    'prior to the term\'s scale instead, as in {"scale": pm.HalfNormal.dist(1)}.'
-                )
             self.default[shared.places] = False
 
     @cached_property

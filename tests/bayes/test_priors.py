@@ -107,7 +107,7 @@ def test_the_samplers_and_the_pymc_model_get_the_exact_posterior(name):
 
 
 @SLOW
-@pytest.mark.filterwarnings("ignore:There were .* divergence")
+@pytest.mark.filterwarnings("ignore:There w.* divergence")
 @pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
 def test_sampling_under_a_truncated_prior(sampler):
     prior, density = PRIORS["truncated Cauchy"]

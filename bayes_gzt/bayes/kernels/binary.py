@@ -16,13 +16,13 @@ from ...core.kernels.simd import at
 from ...families.joining.rectangles import leaders
 from ...families.kernels.factor import rectangle, work_space
 from ...families.kernels.normal import LOG_ROOT_2PI, ndtri_exp
-from ...families.links import Cloglog, Logit, Probit
+from ...families.links import Cloglog, Link, Logit, Probit
 from ...likelihood.likelihood import Likelihood
 from .records import CFunction, Record, zeros
 from .state import State
 
 _LOGIT, _PROBIT, _CLOGLOG = range(3)
-LINKS = {Logit: _LOGIT, Probit: _PROBIT, Cloglog: _CLOGLOG}
+LINKS: dict[type[Link], int] = {Logit: _LOGIT, Probit: _PROBIT, Cloglog: _CLOGLOG}
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,8 @@
 
     u = centre + root z,    θ = (I + shear) g(u),    φ = to_working θ.
 
-Each entry of g is one of the maps below, with two constants a and b.
+Each entry of g is one of the maps below, with two constants a and b. Before g, shared
+coefficients go through the map of `bayes.shared_coordinates`, which also accounts for their prior.
 """
 
 import math
@@ -19,6 +20,22 @@ PLAIN, ONE_SIDED, BETWEEN, FOLDED = range(4)
 
 
 @dataclass(frozen=True, eq=False)
+class Shared(Record):
+    """The fields of a `SharedMap`, and the vectors (q,) of one evaluation."""
+
+    places: Ints
+    scales: Ints
+    h: Floats
+    b: Floats
+    mode: Floats
+    along_axes: Floats
+    moves: Matrix
+    w: Floats
+    tau: Floats
+    change: Floats  # along the axes; then the derivative in each
+
+
+@dataclass(frozen=True, eq=False)
 class Coordinates(Record):
     """The map, and the vectors (k,) of one evaluation."""
 
@@ -30,6 +47,7 @@ class Coordinates(Record):
     b: Floats
     sheared: Matrix  # I + shear
     to_working: Matrix
+    shared: Shared
     z: Floats  # (free,), where Python puts its point
     g: Floats
     slopes: Floats  # g'
@@ -58,12 +76,53 @@ def _squash(kind: int, a: float, b: float, u: float) -> tuple[float, float, floa
 
 
 @kernel
+def _place_shared(space: Coordinates, u: Pointer) -> float:
+    """Replace each w by its coefficient τr, where r = τbd + w√d and d = 1 / (1 + τ²h).
+
+    Returns the logarithm of their prior density times the Jacobian: the sum of (log d − r²) / 2.
+    """
+    shared = space.shared
+    value = 0.0
+    for i in range(shared.moves.rows):
+        j = shared.scales[i]
+        tau, _, _, _ = _squash(space.kind[j], space.a[j], space.b[j], u[j])
+        w = u[shared.places[i]]
+        d = 1 / (1 + tau * tau * shared.h[i])
+        r = tau * shared.b[i] * d + w * math.sqrt(d)
+        value += (math.log(d) - r * r) / 2
+        shared.w[i] = w
+        shared.tau[i] = tau
+        shared.change[i] = tau * r - shared.along_axes[i]
+        u[shared.places[i]] = shared.mode[i]
+    add_rows(shared.moves, shared.change, u)
+    return value
+
+
+@kernel
+def _pull_shared(space: Coordinates, in_u: Pointer) -> None:
+    """Carry a gradient back through `_place_shared`, and add that of its value."""
+    shared = space.shared
+    times(shared.moves, in_u, shared.change)
+    for i in range(shared.moves.rows):
+        tau = shared.tau[i]
+        w = shared.w[i]
+        d = 1 / (1 + tau * tau * shared.h[i])
+        fall = tau * shared.h[i] * d  # of log √d, in τ
+        r = tau * shared.b[i] * d + w * math.sqrt(d)
+        r_slope = shared.b[i] * d * (1 - 2 * tau * fall) - w * math.sqrt(d) * fall
+        in_r = shared.change[i] * tau - r
+        in_tau = shared.change[i] * r + in_r * r_slope - fall
+        in_u[shared.places[i]] = in_r * math.sqrt(d)
+        in_u[shared.scales[i]] += in_tau * space.slopes[shared.scales[i]]
+
+
+@kernel
 def forward(space: Coordinates, z: Pointer) -> float:
     """Fill θ and φ. Returns the logarithm of the Jacobian, less a constant."""
     g = space.g
     rescale(g, 1.0, space.centre, space.directions.width)
     add_rows(space.directions, z, g)
-    log_jacobian = 0.0
+    log_jacobian = _place_shared(space, g)
     for j in range(space.size):
         g[j], space.slopes[j], log_slope, space.bends[j] = _squash(
             space.kind[j], space.a[j], space.b[j], g[j]
@@ -83,6 +142,7 @@ def backward(space: Coordinates, in_phi: Pointer, in_z: Pointer) -> None:
     add_rows(space.sheared, space.in_theta, space.in_g)
     for j in range(space.size):
         space.in_g[j] = space.in_g[j] * space.slopes[j] + space.bends[j]
+    _pull_shared(space, space.in_g)
     times(space.directions, space.in_g, in_z)
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, Self, get_type_hints
+from typing import Any, Self, SupportsInt, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -34,12 +34,12 @@ _QUAD_BYTES = 32
 _fields: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
-def in_quads(size: int) -> int:
+def in_quads(size: SupportsInt) -> int:
     """A length, rounded up to whole quads."""
     return -(-int(size) // 4) * 4
 
 
-def zeros(size: int, rows: int = 1) -> Floats:
+def zeros(size: SupportsInt, rows: SupportsInt = 1) -> Floats:
     """A flat array that kernels may read as quads: aligned, and with each row padded."""
     length = int(rows) * in_quads(size)
     room = np.zeros(length + 4)
