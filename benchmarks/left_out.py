@@ -25,6 +25,7 @@ import bayes_gzt as gzt
 
 FOLDS = 4
 QUIET = {"workers": 1, "progress": False}
+SAMPLING = {"seed": 1, "progress": False}
 
 
 class Training(NamedTuple):
@@ -39,6 +40,8 @@ class Training(NamedTuple):
 METHODS: dict[str, Callable[[Training], gzt.Fit | gzt.Posterior]] = {
     "textbook": lambda fold: fold.textbook.fit(),
     "search": lambda fold: fold.plain.search_covariance(**fold.axis, **QUIET).best,
+    "posterior": lambda fold: fold.textbook.sample(**SAMPLING),
+    "flexible": lambda fold: fold.textbook.flexible(**fold.axis).sample(**SAMPLING),
 }
 
 
@@ -105,12 +108,16 @@ def main() -> None:
         scores = {}
         for method in [baseline, *args.methods]:
             began = time.process_time()
-            densities = [METHODS[method](fold).log_density(rows) for fold, rows in divided]
+            results = [METHODS[method](fold) for fold, _ in divided]
             seconds[method].append(f"{(time.process_time() - began) / len(divided):.1f}")
+            if warned := sum(not result.converged for result in results):
+                print(name, method, f"has poor diagnostics in {warned} folds", file=sys.stderr)
+            densities = [r.log_density(rows) for r, (_, rows) in zip(results, divided, strict=True)]
             scores[method] = 2 * pd.concat(densities).to_numpy()
         for method in args.methods:
             gains[method].append(scores[method] - scores[baseline])
-            print(name, method, with_error(gains[method][-1:]), file=sys.stderr)
+            gain = with_error(gains[method][-1:])
+            print(name, method, gain, f"in {seconds[method][-1]} s", file=sys.stderr)
     cells = {
         method: [*(with_error([gain]) for gain in by_set), with_error(by_set)]
         for method, by_set in gains.items()

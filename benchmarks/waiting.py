@@ -87,7 +87,7 @@ WORK = {
         "Classroom NUTS at its defaults, with `loo()`",
         gzt.datasets.classroom,
         posterior,
-        1200,
+        700,
         lambda: posterior(gzt.datasets.classroom(), chains=2, tune=50, draws=50),
     ),
     "toenail": Work(

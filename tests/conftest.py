@@ -15,7 +15,7 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# The demo's models have random terms, so the paper's model needs a fit of its own.
+# The demo compiles the sampler. Its models have random terms, so the paper's needs its own fit.
 WARM_UP = """
 import bayes_gzt as gzt
 from bayes_gzt.cli import main

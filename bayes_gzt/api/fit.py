@@ -16,11 +16,9 @@ from ..estimation.integration import Integration
 from ..inference import (
     bootstrap,
     component_intervals,
-    dispersion,
     effects,
     fit_summary,
     profile,
-    smooths,
     wald,
 )
 from ..inference.bootstrap import Bootstrap
@@ -41,9 +39,9 @@ from ..inference.matrices import Cluster
 from ..inference.searching import term_search
 from ..inference.summary import Summary
 from ..inference.wald import Contrasts, WaldTest
-from ..runtime.errors import checking_keywords, warn
+from ..runtime.errors import checking_keywords
 from ..runtime.executors import Resources
-from .result import AnyModel, Result, data_of
+from .result import Result, data_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -57,13 +55,6 @@ class Fit(Result[Fitted]):
     `"cr2"`, `"kr"` (Kenward–Roger, for REML) and `"jackknife"` (leaving out each cluster in turn).
     The default is `"fisher"`, or `"observed"` for a fit with priors or of a copula family.
     """
-
-    def __init__(self, model: AnyModel, _inferred: Fitted) -> None:
-        super().__init__(model, _inferred)
-        # The refits of searches and bootstraps never become a `Fit`, so they do not warn.
-        if _inferred.converged:
-            for message in dispersion.warnings(_inferred.design, _inferred.phi):
-                warn(message)
 
     @property
     def se(self) -> pd.Series:
@@ -196,71 +187,6 @@ class Fit(Result[Fitted]):
         [24.74, 5.92, 0.07, 25.59, 0.72]
         """
         return component_intervals.of_fit(self._inferred, level, cov, method)
-
-    def smooths(self) -> pd.DataFrame:
-        """How much of each `s()` and `shrink()` term the data keep.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by part and term, with a row for each level of `by=`. `edf` is the effective
-            number of coefficients, as in mgcv: a straight line has 1. `scale` is the sd of the
-            shrunk coefficients. A fit also has the likelihood ratio `statistic` and the `pvalue`
-            of a test that the term, with any straight line, has no effect.
-
-        Examples
-        --------
-        >>> data = gzt.datasets.sleepstudy()
-        >>> model = gzt.Model("Reaction ~ s(Days) + (Days | Subject)", data, cluster="Subject")
-        >>> model.fit(reml=True).smooths()["edf"].round(1).tolist()
-        [1.3]
-        """
-        return smooths.table(self._inferred)
-
-    @checking_keywords
-    def curve(
-        self,
-        term: str,
-        at: ArrayLike | None = None,
-        *,
-        part: Part | None = None,
-        level: float = 0.95,
-        cov: Cov | None = None,
-    ) -> pd.DataFrame:
-        """The values of a smooth with their band, or the coefficients of any other shrunk term.
-
-        A curve is its part's linear predictor, with the other terms averaged over the rows or
-        pairs that it applies to, and without offsets. With a number in `by=`, it is that number's
-        coefficient. The band is pointwise, and allows for the error of the scale.
-
-        Parameters
-        ----------
-        term
-            Such as `"s(t)"`. Spaces and options may be left out.
-        at
-            The values of the smooth's variable; by default, 100 over its range.
-        part
-            The term's part, if more than one has such a term.
-        level
-            The coverage of the band.
-        cov
-            A fit's kind of standard errors.
-
-        Returns
-        -------
-        DataFrame
-            The columns x, estimate, lower and upper, after `by` if there is a curve for each
-            level. For coefficients, x holds their labels.
-
-        Examples
-        --------
-        >>> data = gzt.datasets.sleepstudy()
-        >>> model = gzt.Model("Reaction ~ Days", data, cluster="Subject", variance="~ s(Days)")
-        >>> model.fit().curve("s(Days)", at=[0, 9])["estimate"].round(1).tolist()
-        [6.9, 8.3]
-        """
-        inferred = self._inferred
-        return smooths.values(inferred, smooths.named(inferred.design, term, part), at, level, cov)
 
     def effects(self) -> pd.DataFrame:
         """Each group's predicted random effects, as lme4's `ranef` gives them.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..bayes import sampled
 from ..bayes.choice import Priors, prior_of
-from ..bayes.sampling import Sampler, Settings, default_tune
+from ..bayes.sampling import Sampler, Settings, default_acceptance, default_tune
 from ..core.arrays import Floats
 from ..design import coefficients
 from ..design.coefficients import Coefficients
@@ -29,6 +29,7 @@ from ..estimation.shards import shards_of
 from ..families import FamilyName
 from ..inference import description, simulation, summary
 from ..inference.fitted import Fitted
+from ..inference.flexible import flexible
 from ..inference.searching import covariance_search, term_search
 from ..inference.searching.covariance_search import Standard
 from ..inference.searching.term_search import Criterion, Ranking, Strategy
@@ -48,7 +49,7 @@ from ..sharded.fitted import ShardedFitted
 from ..sharded.workers import is_dask
 from .fit import Fit
 from .posterior import Posterior
-from .result import NOT_ON_DASK, Table
+from .result import NOT_ON_DASK, Table, behind
 from .search import Search
 from .sharded import ShardedFit, refusing_all_but
 
@@ -82,7 +83,8 @@ class Model:
     ----------
     formula
         The mean, such as `"y ~ x"`, with any random terms, such as `"y ~ t + (t | id)"`. With no
-        left-hand side the model can only simulate.
+        left-hand side the model can only simulate. Each of the three formulas may have smooths,
+        `s(t)`, and shrunk terms, `shrink(site)`.
     data
         A pandas or Polars frame, which is never changed. A Dask frame is fitted on the current
         `distributed.Client`, and no process holds all its rows.
@@ -251,7 +253,7 @@ class Model:
             return design.to_working @ coefficients.complete(design.terms, theta, "theta")
 
     def loglik_and_score(self, theta: Coefficients) -> tuple[float, Floats]:
-        """The log-likelihood and its gradient.
+        """The log-likelihood and its gradient, given the coefficients of any `s()` or `shrink()`.
 
         Parameters
         ----------
@@ -265,11 +267,12 @@ class Model:
         """
         existence.check_has_response(self._design)
         objective = shards_of(self._design, "The log-likelihood").objective()
+        objective = replace(objective, given_shared=True)
         value, score = objective.value_and_score(self._working(theta))
         return value, score @ self._design.to_working
 
     def information(self, theta: Coefficients) -> Floats:
-        """The Fisher information.
+        """The Fisher information of that log-likelihood.
 
         Parameters
         ----------
@@ -282,7 +285,7 @@ class Model:
             The matrix, in the data's units.
         """
         design = self._design
-        objective = shards_of(design, "The information").objective()
+        objective = replace(shards_of(design, "The information").objective(), given_shared=True)
         design.likelihood.require("a Fisher information", "information()")
         if (curvature := objective.curvature(self._working(theta))) is None:
             raise ValueError("There is no information at theta: a covariance matrix is singular.")
@@ -383,7 +386,7 @@ class Model:
                 reml=bool(reml),
                 prior=prior,
                 max_iterations=max_iterations,
-                through_pymc=through_pymc,
+                climb=through_pymc,
             )
 
             def again(finer: Design, theta: Floats) -> Estimate:
@@ -391,10 +394,18 @@ class Model:
 
             design, best = refined(self._design, best, again)
         model = self if design is self._design else model_of(design, self._data, type(self))
-        return self._fit_of(model, Fitted(design, best, warnings=tuple(warned)))
+        fit = self._fit_of(model, Fitted(design, best, warnings=tuple(warned)))
+        behind(fit).warn_of_bias()
+        return fit
 
     def _check_supported(self, method: str, flat: bool) -> None:
         """Refuse a way of fitting that this kind of model lacks."""
+        if self._design.likelihood.shared and (method == "map" or not flat):
+            what = 'method="map"' if method == "map" else "A fit with priors"
+            raise ValueError(
+                f"{what} would find the joint mode, where the scale of every s() or shrink() term "
+                "is zero. Use fit() for the marginal likelihood, or sample() for the posterior."
+            )
 
     @staticmethod
     def _fit_of(model: "Model", fitted: Fitted) -> Fit:
@@ -502,6 +513,34 @@ class Model:
         return self._search_of(ranking, reml)
 
     @checking_keywords
+    def flexible(self, time: str | None = None, *, slopes: str | Sequence[str] = ()) -> Self:
+        """This model, with shrunk terms added to its variance and its correlation.
+
+        They are smooth curves along `time` and `slopes`, and effects of the mean's other columns.
+        Each departs from this model only as far as the data support. Use `sample` on the result:
+        a posterior averages over what is uncertain, which a fit does not.
+
+        Parameters
+        ----------
+        time
+            A column of numbers, dates or visits. It may have ties.
+        slopes
+            Other columns along which the variance and the correlation may change.
+
+        Returns
+        -------
+        Model
+            Print it to see the formulas.
+
+        Examples
+        --------
+        >>> model = gzt.Model("Reaction ~ Days", gzt.datasets.sleepstudy(), cluster="Subject")
+        >>> model.flexible(time="Days").terms[-1]
+        ('scale', 'shrink(s(avg(Days))) in correlation')
+        """
+        return self.update(**cast(Changes, flexible(self._design, self._data, time, slopes)))
+
+    @checking_keywords
     def to_pymc(
         self, priors: Priors = "default", *, layout: Literal["fused", "buckets"] = "fused"
     ) -> "pymc.Model":
@@ -519,7 +558,8 @@ class Model:
         -------
         pymc.Model
             With variables `beta`, `lam` and `alpha` in the data's units; and `psi`, `cholesky` and
-            `zeta` where the model has a structure, random terms or a family's own parameters.
+            `zeta` where the model has a structure, random terms or a family's own parameters. The
+            sds of `s()` and `shrink()` terms are `scale`.
         """
         choose("layout", layout, ("fused", "buckets"))
         existence.check_response(self._design)
@@ -539,7 +579,7 @@ class Model:
         priors: Priors = "default",
         sampler: Sampler = "nutpie",
         cores: int | None = None,
-        target_accept: float = 0.9,
+        target_accept: float | None = None,
         progress: bool = True,
     ) -> Posterior:
         """Draw from the posterior. Poor diagnostics warn.
@@ -564,7 +604,8 @@ class Model:
         cores
             How many chains run at once.
         target_accept
-            Higher values give smaller steps, and fewer divergences.
+            Higher values give smaller steps, and fewer divergences. The default is 0.9, or 0.98
+            with `s()` or `shrink()`.
         progress
             Whether to show a progress bar.
 
@@ -580,6 +621,8 @@ class Model:
         0.7
         """
         tune = default_tune(self._design, priors) if tune is None else tune
+        if target_accept is None:
+            target_accept = default_acceptance(self._design)
         settings = Settings.checked(
             draws, tune, chains, seed, sampler, cores, target_accept, progress
         )
@@ -588,11 +631,12 @@ class Model:
         return Posterior(self, replace(drawn, warnings=tuple(warned)))
 
     def __repr__(self) -> str:
-        lines = summary.facts_text(description.model_facts(self._design))
+        lines = summary.facts_text(description.model_facts(self._design), wrap=False)
         with suppress(ValueError):  # a model that cannot be fitted has no priors to show
             existence.check_response(self._design)
             priors = [f"  {line}" for line in standard_prior(self._design).describe()]
-            joint = "" if self._design.terms["random"] else " (jointly normal within each part)"
+            normal = not (self._design.terms["random"] or self._design.terms["scale"])
+            joint = " (jointly normal within each part)" if normal else ""
             lines += [f"Default priors, for sample(){joint}:", *priors]
         return "\n".join(lines)
 
@@ -624,7 +668,7 @@ class ShardedModel(Model):
         return ShardedFit(model, ShardedFitted(fitted.design, fitted.estimate, fitted.loglik))
 
     def __repr__(self) -> str:
-        return "\n".join(summary.facts_text(description.model_facts(self._design)))
+        return "\n".join(summary.facts_text(description.model_facts(self._design), wrap=False))
 
 
 def _with_levels(

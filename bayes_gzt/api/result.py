@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from ..bayes.sampled import Sampled
 from ..core.arrays import Floats
 from ..design.design import Design
-from ..inference import residuals, simulation
+from ..design.spec import Part
+from ..inference import residuals, simulation, smooths
 from ..inference.errors.uncertainty import Cov
 from ..inference.inferred import Inferred
 from ..inference.matrices import Cluster
@@ -29,10 +30,9 @@ from . import saving
 
 if TYPE_CHECKING:
     from ..inference.fitted import Fitted
+    from .model import Model
 
 type Table = IntoFrame | Mapping[str, ArrayLike]
-# A `Model`. That class makes results, so this module lies below it and cannot name it.
-type AnyModel = Any
 
 NOT_ON_DASK = (
     "is not supported on a Dask frame. Use a local model of data.compute(), or of some of the "
@@ -50,7 +50,7 @@ class Result[T: Inferred]:
         The model.
     """
 
-    model: AnyModel
+    model: "Model"
     _inferred: T
 
     @property
@@ -181,6 +181,71 @@ class Result[T: Inferred]:
         clusters.warn_of_dropped_rows()
         values = clusters.log_density(draws_of(self._inferred))
         return pd.Series(values, clusters.ids, name="log_density")
+
+    def smooths(self) -> pd.DataFrame:
+        """How much of each `s()` and `shrink()` term the data keep.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by part and term, with a row for each level of `by=`. `edf` is the effective
+            number of coefficients, as in mgcv: a straight line has 1. `scale` is the sd of the
+            shrunk coefficients. A fit also has the likelihood ratio `statistic` and the `pvalue`
+            of a test that the term, with any straight line, has no effect.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.sleepstudy()
+        >>> model = gzt.Model("Reaction ~ s(Days) + (Days | Subject)", data, cluster="Subject")
+        >>> model.fit(reml=True).smooths()["edf"].round(1).tolist()
+        [1.3]
+        """
+        return smooths.table(self._inferred)
+
+    @checking_keywords
+    def curve(
+        self,
+        term: str,
+        at: ArrayLike | None = None,
+        *,
+        part: Part | None = None,
+        level: float = 0.95,
+        cov: Cov | None = None,
+    ) -> pd.DataFrame:
+        """The values of a smooth with their band, or the coefficients of any other shrunk term.
+
+        A curve is its part's linear predictor, with the other terms averaged over the rows or
+        pairs that it applies to, and without offsets. With a number in `by=`, it is that number's
+        coefficient. The band is pointwise, and allows for the error of the scale.
+
+        Parameters
+        ----------
+        term
+            Such as `"s(t)"`. Spaces and options may be left out.
+        at
+            The values of the smooth's variable; by default, 100 over its range.
+        part
+            The term's part, if more than one has such a term.
+        level
+            The coverage of the band.
+        cov
+            A fit's kind of standard errors.
+
+        Returns
+        -------
+        DataFrame
+            The columns x, estimate, lower and upper, after `by` if there is a curve for each
+            level. For coefficients, x holds their labels.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.sleepstudy()
+        >>> model = gzt.Model("Reaction ~ Days", data, cluster="Subject", variance="~ s(Days)")
+        >>> model.fit().curve("s(Days)", at=[0, 9])["estimate"].round(1).tolist()
+        [6.9, 8.3]
+        """
+        inferred = self._inferred
+        return smooths.values(inferred, smooths.named(inferred.design, term, part), at, level, cov)
 
     def fitted(self) -> pd.Series:
         """Each row's mean with its predicted random effects, as lme4's `fitted` gives it.

@@ -77,7 +77,7 @@ def _predicted(
     *("optimizer", "integration", "reml", "cov", "table", "wald", "profile", "save", "summary"),
     *("smooths", "curve"),
 )
-@dataclass(frozen=True, eq=False, repr=False, init=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ShardedFit(Fit):
     """The fit of a `ShardedModel`."""
 

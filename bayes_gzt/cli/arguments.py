@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -18,7 +19,7 @@ A formula is Python code: run only formulas from someone you trust."""
 
 _SLEEP = 'sleep.csv --formula "Reaction ~ Days" --cluster Subject'
 _COMMANDS = {
-    "demo": ("fit a bundled data set and test a correlation term", ["demo"]),
+    "demo": ("fit a bundled data set, and learn its correlation", ["demo"]),
     "fit": (
         "fit a model by maximum likelihood or REML",
         [
@@ -191,10 +192,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--value-name", metavar="NAME", help='that of the values (default the stem, or "value")')
 
 
-def _add_search(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", help="a data file, as for fit")
-    parser.add_argument("--save", metavar="FILE", help="save the best fit")
-    add = parser.add_argument_group("search").add_argument
+def _add_axes(add: Callable[..., object]) -> None:
     add("--time", metavar="COLUMN", help="numbers, dates or visits that order a cluster's rows")
     add(
         "--slopes",
@@ -203,6 +201,13 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a column whose effect may differ between clusters; repeat it for more",
     )
+
+
+def _add_search(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", help="a data file, as for fit")
+    parser.add_argument("--save", metavar="FILE", help="save the best fit")
+    add = parser.add_argument_group("search").add_argument
+    _add_axes(add)
     add(
         "--criterion",
         choices=["cv", "aic", "bic"],
@@ -340,6 +345,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--target-accept", type=float, metavar="P")
     add("--priors", choices=["default", "flat"], default="default")
     add("--sampler", choices=["nutpie", "pymc", "laplace"], default="nutpie")
+    add = parsers["sample"].add_argument_group("a flexible covariance").add_argument
+    add("--flexible", action="store_true", help="add shrunk terms to the variance and correlation")
+    _add_axes(add)
+    parsers["demo"].add_argument(
+        "--plot", metavar="FILE", help="where to put the picture (default: a temporary folder)"
+    )
     _add_compare(parsers["compare"])
     add = parsers["correlogram"].add_argument
     add("data", help="a data file, or without --formula, a file written by --save")

@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+import tempfile
 import textwrap
 from argparse import Namespace
 from dataclasses import replace
@@ -81,8 +82,13 @@ def _fit_json(
 def demo(args: Namespace) -> bool:
     """The usual mixed model of the sleep study, and what the regressions add.
 
-    Its JSON describes the fit whose correlation is `~ gap(Days)`.
+    Its JSON describes the fit whose correlation is `~ gap(Days)`, and has no posterior.
     """
+    if args.plot:
+        if args.json:
+            raise ValueError("The demo's JSON has no picture; leave out --plot or --json.")
+        output.plot_format(args.plot)
+        inputs.check_outputs([args.plot], [])
     model = Model("Reaction ~ Days + (Days | Subject)", datasets.sleepstudy(), cluster="Subject")
     fits = [model.update(variance=v, correlation=c).fit() for v, c in _DEMO_FORMULAS]
     usual, spread, gap, serial, both = fits
@@ -107,12 +113,36 @@ def demo(args: Namespace) -> bool:
             f"Does AR(1) miss anything? gap(Days) on top of it:\n{test_beyond_ar1}",
             textwrap.fill(_DEMO_READING, 96),
             sep="\n\n",
+            flush=True,
         )
+        _show_flexible(model.flexible(time="Days"), args.plot)
     return all(fit.converged for fit in fits)
+
+
+def _show_flexible(model: Model, picture: str | None) -> None:
+    """The demo's last step: a posterior that chooses no structure, and its curve."""
+    texts = design_of(model).usage.texts
+    print(
+        "\nOr choose nothing. flexible(time='Days') adds shrunk curves to the usual model:",
+        f"  variance     {texts['variance']}\n  correlation  {texts['correlation']}",
+        "sample() averages over them. It learns this curve for the entries of log R:\n",
+        sep="\n",
+        flush=True,
+    )
+    posterior = model.sample(2000, seed=1)
+    picture = picture or str(Path(tempfile.mkdtemp(prefix="bayes-gzt-")) / "correlation.png")
+    output.plot(picture, partial(plots.smooth, posterior, "s(gap(Days))"))
+    curve = posterior.curve("s(gap(Days))", at=[1, 2, 3, 5, 9]).rename(columns={"x": "gap"})
+    print(curve.round(2).to_string(index=False))
 
 
 def _size(model: Model) -> str:
     return f"{counted(model.n_obs, 'row')} in {counted(model.n_clusters, 'cluster')}"
+
+
+def _with_axes(args: Namespace) -> Model:
+    """The model, on data that also hold the columns of `--time` and `--slopes`."""
+    return inputs.model(args, [*filter(None, [args.time]), *args.slopes])
 
 
 def _model(args: Namespace, doing: str, frame: DaskFrame = None) -> Model:
@@ -121,9 +151,12 @@ def _model(args: Namespace, doing: str, frame: DaskFrame = None) -> Model:
     inputs.check_outputs(
         [args.save, args.report, args.means_csv, args.means_plot, args.effects_csv], [args.data]
     )
-    model = (
-        inputs.model(args) if frame is None else Model(args.formula, frame, **inputs.settings(args))
-    )
+    if frame is not None:
+        model = Model(args.formula, frame, **inputs.settings(args))
+    elif getattr(args, "flexible", False):
+        model = _with_axes(args).flexible(args.time, slopes=args.slopes)
+    else:
+        model = inputs.model(args)
     if args.save:
         design_of(model).check_storable()
     if args.effects_csv and not design_of(model).terms["random"]:
@@ -188,6 +221,8 @@ def _fit(args: Namespace, model: Model) -> bool:
 
 def sample(args: Namespace) -> bool:
     """`bayes-gzt sample`."""
+    if (args.time or args.slopes) and not args.flexible:
+        raise ValueError("--time and --slopes say where a model is flexible; add --flexible.")
     names = ("draws", "tune", "chains", "cores", "seed", "target_accept", "priors", "sampler")
     result = _model(args, "sampling for").sample(**inputs.given(args, *names))
     texts, tables = _write_files(args, result)
@@ -316,7 +351,7 @@ def predict(args: Namespace) -> bool:
 def search(args: Namespace) -> bool:
     """Rank covariance models, and give the best as options for `bayes-gzt fit`."""
     inputs.check_outputs([args.save], [args.data])
-    model = inputs.model(args, [*filter(None, [args.time]), *args.slopes])
+    model = _with_axes(args)
     if args.save:
         design_of(model).check_storable()
     progress(f"searching for the covariance of {_size(model)}")

@@ -4,7 +4,6 @@ With independent rows it only makes the errors too small. A copula also takes th
 correlation, and moves the mean to suit the latent scores, so its estimates are biased.
 """
 
-import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -33,10 +32,6 @@ class Excess(NamedTuple):
     ratio: float  # the mean squared Pearson residual
     clear: bool  # whether it is too far above 1 to be chance, or harmless
     fitted_average: float
-
-
-# Results by the likelihood's id and φ, since a fit's warning, summary and report all need them.
-_KNOWN: dict[tuple[int, bytes], Excess] = {}
 
 
 def is_binary(likelihood: Likelihood) -> bool:
@@ -78,7 +73,10 @@ def _pvalue_of_scores(likelihood: Likelihood, phi: Floats) -> float:
     return float(special.chdtrc(df, df * squares.mean()))
 
 
-def _measure(likelihood: Likelihood, phi: Floats) -> Excess:
+def excess(likelihood: Likelihood, phi: Floats) -> Excess | None:
+    """The overdispersion at φ; None unless the family `is_testable`."""
+    if not is_testable(likelihood):
+        return None
     with evaluating():
         raw, sd = likelihood.joint.raw_residuals(likelihood.y, likelihood.moments(phi))
         squares = np.where(raw == 0, 0, raw / sd) ** 2
@@ -89,15 +87,6 @@ def _measure(likelihood: Likelihood, phi: Floats) -> Excess:
     return Excess(float(squares.mean()), bool(clear), float((likelihood.y - raw).mean()))
 
 
-def excess(likelihood: Likelihood, phi: Floats) -> Excess:
-    """The overdispersion of a copula family at φ. The result is cached."""
-    key = id(likelihood), phi.tobytes()
-    if key not in _KNOWN:
-        _KNOWN[key] = _measure(likelihood, phi)
-        weakref.finalize(likelihood, _KNOWN.pop, key, None)  # before that id can be used again
-    return _KNOWN[key]
-
-
 def remedy(likelihood: Likelihood) -> str:
     """What to do if the responses do not vary as the family says, to follow "Use"."""
     if likelihood.covariance.pieces.correlation:
@@ -105,13 +94,10 @@ def remedy(likelihood: Likelihood) -> str:
     return 'the robust errors of cov="cr0"'
 
 
-def notes(design: Design, phi: Floats) -> list[str]:
+def notes(design: Design, measured: Excess | None) -> list[str]:
     """What a clear excess does to the results, with the remedy. Dask's sample stands for all."""
     likelihood = design.likelihood
-    if not is_testable(likelihood):
-        return []
-    measured = excess(likelihood, phi)
-    if not measured.clear:
+    if not (measured and measured.clear):
         return []
     ratio = f"{measured.ratio:.2g}" if measured.ratio < 10 else f"{measured.ratio:,.0f}"
     text = "The responses vary more than this family allows (overdispersion): "
@@ -129,8 +115,3 @@ def notes(design: Design, phi: Floats) -> list[str]:
         text += ", so the intervals may be too narrow"
     options = [f'family="{name}"' for name in wider_families(likelihood.family.name)]
     return [f"{text}. Use {', or '.join([*options, remedy(likelihood)])}."]
-
-
-def warnings(design: Design, phi: Floats) -> list[str]:
-    """The notes, if the estimates themselves are biased."""
-    return notes(design, phi) if design.likelihood.covariance.pieces.correlation else []

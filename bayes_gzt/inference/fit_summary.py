@@ -55,7 +55,7 @@ def _verdict(fitted: Fitted) -> list[str]:
     """What the check of the covariance says, with its strongest finding."""
     if not fitted.converged:
         return []
-    excess = dispersion.notes(fitted.design, fitted.phi)
+    excess = dispersion.notes(fitted.design, fitted.excess)
     if not shards_of(fitted.design).in_memory:
         return [
             *excess,

@@ -19,8 +19,8 @@ from ..estimation.refinement import error_of
 from ..estimation.shards import shards_of
 from ..estimation.subspace import Subspace
 from ..families.joining.base import Predictive
-from ..runtime.errors import tail_of
-from . import outcomes, wald
+from ..runtime.errors import tail_of, warn
+from . import dispersion, outcomes, wald
 from .averages import Averages
 from .errors.uncertainty import FEWEST_DF, Cov, Uncertainty
 from .prediction import Targets
@@ -102,6 +102,17 @@ class Fitted:
     def integration(self) -> Integration:
         """The error that integration by points leaves. It depends on the data and φ alone."""
         return self.estimate.integration or error_of(self.design, self.estimate)
+
+    @cached_property
+    def excess(self) -> dispersion.Excess | None:
+        """The overdispersion, if the family fixes a variance."""
+        return dispersion.excess(self.design.likelihood, self.phi)
+
+    def warn_of_bias(self) -> None:
+        """Warn of an overdispersion that biases the estimates, as it does under a correlation."""
+        if self.converged and self.design.likelihood.covariance.pieces.correlation:
+            for message in dispersion.notes(self.design, self.excess):
+                warn(message)
 
     @property
     def n_params(self) -> int:

@@ -59,7 +59,7 @@ def _posterior_edf(inferred: Inferred) -> Floats:
 
 
 def table(inferred: Inferred, cov: Cov | None = None) -> pd.DataFrame:
-    """See `Fit.smooths`."""
+    """See `Result.smooths`."""
     design = inferred.design
     keys = [(part, term.name) for part, term in design.encoder.penalised]
     index = pd.MultiIndex.from_tuples(keys, names=["part", "term"])
@@ -107,7 +107,7 @@ class Term:
         self.by = formula.by
         in_part = design.blocks.places(part)
         self.places = {copy.level: in_part[copy.every_column] for copy in copies}
-        smooth, *rest = formula.terms[0]
+        smooth, *rest = formula.terms[0] or ["1"]
         column = len(rest) == 1 and (names.column_of(rest[0]) or rest[0].startswith("C("))
         by_column = len(formula.terms) == 1 and column and smooth.startswith("s(")
         if by_column and "s" not in design.spec.namespace:  # shrink(s(x):g)
@@ -219,7 +219,7 @@ def _band(inferred: Inferred, contrasts: Floats, level: float, cov: Cov | None) 
 def values(
     inferred: Inferred, term: Term, at: ArrayLike | None, level: float, cov: Cov | None
 ) -> pd.DataFrame:
-    """See `Fit.curve`."""
+    """See `Result.curve`."""
     if term.along is None:
         if at is not None:
             raise ValueError(f"{term.name} is no curve, so leave at= out.")

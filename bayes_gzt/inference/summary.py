@@ -71,13 +71,13 @@ def _tables(content: Content) -> Iterator[tuple[str, list[str], Sections]]:
         yield title, ["", *table.columns], sections
 
 
-def facts_text(facts: Facts) -> list[str]:
-    """The facts as lines of text, each wrapped and indented beside its label."""
+def facts_text(facts: Facts, wrap: bool = True) -> list[str]:
+    """The facts as lines of text beside their labels. Without `wrap`, formulas can be pasted."""
     indent = max(len(label) for label, _ in facts) + 2
     return [
         textwrap.fill(
             line,
-            WIDTH,
+            WIDTH if wrap else indent + len(line),
             initial_indent=("" if i else label).ljust(indent),
             subsequent_indent=" " * indent,
             break_long_words=False,

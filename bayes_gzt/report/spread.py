@@ -120,8 +120,8 @@ def sentences(study: Study) -> list[str]:
         return [
             "For a binary response the mean fixes the variance, so there is no spread to model."
         ]
-    if not likelihood.family.has_dispersion:
-        times = words.number(excess(likelihood, study.inferred.phi)[0])
+    if measured := excess(likelihood, study.inferred.phi):
+        times = words.number(measured.ratio)
         return [
             "In this model the mean fixes the variance. The squared residuals are "
             f"{times} times that variance, on average."

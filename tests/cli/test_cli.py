@@ -185,3 +185,15 @@ except SystemExit:
     print(list({"numpy", "pandas", "numba", "scipy", "formulaic"} & set(sys.modules)))
 """
     assert run_python(code).splitlines()[-1] == "[]"
+
+
+@pytest.mark.slow
+def test_sample_makes_the_model_flexible(tmp_path, capsys):
+    gzt.datasets.sleepstudy().to_csv(tmp_path / "sleep.csv", index=False)
+    model = [str(tmp_path / "sleep.csv"), "--formula", "Reaction ~ 1", "--cluster", "Subject"]
+    assert main(["sample", *model, "--time", "Days"]) == 1
+    assert "add --flexible" in capsys.readouterr().err
+    short = ["--draws", "50", "--tune", "50", "--chains", "1", "--seed", "1", "--json"]
+    main(["sample", *model, "--flexible", "--time", "Days", *short])
+    terms = [row["term"] for row in json.loads(capsys.readouterr().out)["smooths"]]
+    assert terms == ["shrink(s(Days))", "shrink(s(gap(Days)))", "shrink(s(avg(Days)))"]

@@ -43,8 +43,8 @@ def test_the_mean_square_of_a_score_in_an_interval():
 
 
 def test_a_biased_fit_warns_once_and_its_summary_says_the_same(monkeypatch):
-    calls, measure = [], dispersion._measure
-    monkeypatch.setattr(dispersion, "_measure", lambda *args: calls.append(1) or measure(*args))
+    calls, measure = [], dispersion.excess
+    monkeypatch.setattr(dispersion, "excess", lambda *args: calls.append(1) or measure(*args))
     fit, message = biased_fit(model(WIDE))
     mean, y = fit.predict()["mean"], fit.residuals() + fit.predict()["mean"]
     assert mean.mean() > 1.05 * y.mean()

@@ -201,3 +201,9 @@ def test_a_copulas_terms_have_a_table_and_no_ratios():
     assert list(fit.summary().content.table.loc["ratios"].index) == ["arm[T.b]"]
     predicted = fit.predict(data.assign(t=2))["mean"]
     np.testing.assert_allclose(fit.curve("t", 2)["estimate"], np.log(predicted).mean())
+
+
+def test_the_summary_of_a_posterior_shows_terms_too():
+    text = words(normal_posterior(every_part(), draws=40))
+    assert "s(gap(t), k=6) in correlation gap(t) = 0" in text
+    assert "[1]" not in text and "p-value" not in text

@@ -20,11 +20,13 @@ RELEASED_KEYS = {
 }
 
 
-def test_the_demo_leads_with_the_mixed_model_and_its_reading_is_true(capsys):
-    assert main(["demo"]) == 0
+def test_the_demo_leads_with_the_mixed_model_and_its_reading_is_true(capsys, tmp_path):
+    assert main(["demo", "--plot", str(tmp_path / "curve.png")]) == 0
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
     text = capsys.readouterr().out
     assert text.index("(Days | Subject)") < text.index("-875.970") < text.index("gap(Days)")
     assert text.count("Likelihood ratio test") == 2
+    assert text.index("shrink(s(gap(Days)))") > text.rindex("Likelihood ratio test")
 
     assert main(["demo", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)

@@ -126,7 +126,7 @@ def _dispersion(fitted: Fitted, more: bool) -> Direction:
         "variance",
         lambda: np.empty(0),
         lambda *_: wider,
-        urgent=dispersion.excess(likelihood, fitted.phi).clear,
+        urgent=bool(fitted.excess and fitted.excess.clear),
     )
 
 
