@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from .arrays import Floats, Ints, owners, pairs_within, run_starts, take_segments
+from .arrays import Floats, Ints, lengths_of, owners, pairs_within, run_starts, take_segments
 from .margins import Margins
 
 # About three milliseconds of work, in the units of `Layout.chunks`.
@@ -69,12 +69,12 @@ class Layout:
     @cached_property
     def classes(self) -> Ints:
         """The number of classes in each pattern."""
-        return np.diff(self.class_start)
+        return lengths_of(self.class_start)
 
     @cached_property
     def sizes(self) -> Ints:
         """The number of observed rows in each cluster."""
-        return np.diff(self.row_start)
+        return lengths_of(self.row_start)
 
     @cached_property
     def pattern(self) -> Ints:
@@ -85,7 +85,7 @@ class Layout:
     def chunks(self) -> Ints:
         """Patterns at which to cut the work. They depend on the data, never on the threads."""
         cost = np.cumsum(
-            (self.classes + 4.0) ** 3 + _ROW_COST * np.diff(self.row_start[self.cluster_start])
+            (self.classes + 4.0) ** 3 + _ROW_COST * lengths_of(self.row_start[self.cluster_start])
         )
         cuts = np.flatnonzero(np.diff(cost // _CHUNK_COST)) + 1
         return np.concatenate([[0], cuts, [len(cost)]]).astype(np.int64)
@@ -117,7 +117,7 @@ class Layout:
             pair_start,
             self.w[pairs],
             cluster_start,
-            np.repeat(groups[1:], np.diff(groups)),
+            np.repeat(groups[1:], lengths_of(groups)),
             row_start,
             self.row_class[rows],
             self.separation[pairs],
@@ -152,7 +152,9 @@ class Layout:
 
     def pair_weights(self) -> Floats:
         """How many pairs of rows, over all clusters, each stored pair stands for."""
-        return self.multiplicity * np.repeat(np.diff(self.cluster_start), np.diff(self.pair_start))
+        return self.multiplicity * np.repeat(
+            lengths_of(self.cluster_start), lengths_of(self.pair_start)
+        )
 
     def stored(self, pattern: int | Ints, first: Ints, second: Ints) -> Ints:
         """Where the pair of two classes of a pattern is stored; the arguments broadcast."""

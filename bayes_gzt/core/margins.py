@@ -8,7 +8,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .arrays import Floats, Ints, owners, positions, run_starts, starts_of, take_segments
+from .arrays import (
+    Floats,
+    Ints,
+    lengths_of,
+    owners,
+    positions,
+    run_starts,
+    starts_of,
+    take_segments,
+)
 from .kernels import columns
 from .kernels.jit import call
 
@@ -44,13 +53,13 @@ class Margins:
         of each group; both end with the total. `stored` gives the stored pair of two rows.
         """
         cell_start = np.searchsorted(cells, row_start)
-        order = np.argsort(np.diff(cell_start)[groups[:-1]], kind="stable")
+        order = np.argsort(lengths_of(cell_start)[groups[:-1]], kind="stable")
         chosen, class_start = take_segments(cell_start, groups[order])
-        sizes = np.diff(class_start)
+        sizes = lengths_of(class_start)
         entry_start = starts_of(sizes**2)
         owner = owners(entry_start)
         left, right = np.divmod(positions(entry_start), sizes[owner]) + class_start[owner]
-        seen = np.diff(cells)[chosen] * 1.0
+        seen = lengths_of(cells)[chosen] * 1.0
         row = cells[chosen]
         return cls(
             class_start,
@@ -67,7 +76,7 @@ class Margins:
     @cached_property
     def sizes(self) -> Ints:
         """The number of observed classes in each group."""
-        return np.diff(self.class_start)
+        return lengths_of(self.class_start)
 
     @cached_property
     def class_of_row(self) -> Ints:

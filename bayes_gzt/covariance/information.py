@@ -45,18 +45,18 @@ def _without_effects(covariance: Covariance, weights: Floats) -> tuple[Floats, F
     residual = covariance.residual
     z = covariance.pieces.z
     k = covariance.pieces.blocks.size
-    variance = covariance.pieces.blocks.places("variance")
+    variance = covariance.pieces.blocks["variance"]
     products = np.zeros((k, k))
     traces = np.zeros((len(weights), k))
     weighted = z * weights[layout.cluster]
-    products[np.ix_(variance, variance)] = weighted @ (z + residual.hadamard(z)).T / 2
+    products[variance, variance] = weighted @ (z + residual.hadamard(z)).T / 2
     traces[:, variance] = layout.by_cluster(z).T
     correlation, slopes = covariance.correlation_slopes
     if slopes:
         ratios = residual.ratios(slopes, weights)
-        products[np.ix_(correlation, correlation)] = ratios.products
+        products[correlation[:, None], correlation] = ratios.products
         # Twice one side, which is made symmetric at the end.
-        products[np.ix_(variance, correlation)] = 2 * weighted @ ratios.diagonal.T
+        products[variance, correlation] = 2 * weighted @ ratios.diagonal.T
         traces[:, correlation] = layout.by_cluster(ratios.diagonal).T
     return products, traces
 

@@ -227,7 +227,8 @@ class Design:
         parts = list(dict.fromkeys(part for part, _ in pairs))
         terms = list(dict.fromkeys(term for _, term in pairs))
         codes = [[parts.index(p) for p, _ in pairs], [terms.index(t) for _, t in pairs]]
-        return pd.MultiIndex([parts, terms], codes, names=["part", "term"], verify_integrity=False)
+        levels = [pd.Index(level, dtype=str) for level in (parts, terms)]
+        return pd.MultiIndex(levels, codes, names=["part", "term"], verify_integrity=False)
 
     @property
     def titles(self) -> list[str]:

@@ -50,7 +50,8 @@ def ordinary_point(likelihood: Likelihood) -> Floats:
     phi = uneven * 0.2
     phi[blocks["mean"]] = 0
     phi[blocks["variance"]] /= np.sqrt(max(len(model.z), 1))
-    phi[blocks["correlation"]] *= alpha_scale(model.layout) / max(model.layout.w.shape[1], 1) ** 0.5
+    if terms := blocks.count("correlation"):
+        phi[blocks["correlation"]] *= alpha_scale(model.layout) / terms**0.5
     for j, parameter in likelihood.parameters.items():
         phi[j] = parameter.start + phi[j] / 2
     if model.random:

@@ -33,7 +33,7 @@ class _Registry(UserDict[str, Any]):
         entry = self.data[name]
         if isinstance(entry, str):
             module, _, kind = entry.partition(".")
-            entry = getattr(import_module(f".{module}", __name__), kind)
+            entry = self.data[name] = getattr(import_module(f".{module}", __name__), kind)
         return entry
 
 

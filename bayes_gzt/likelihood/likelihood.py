@@ -257,11 +257,14 @@ class Likelihood:
         """The expected information and each cluster's score; None at a singular matrix."""
         with evaluating(), suppress(SingularError):
             curvature = self.joint.curvature(self.y, self.designs, self.moments(phi))
+            if not np.isfinite(curvature.information).all():
+                return None
             order = self.blocks.places(*self.designs, *self.covariance.pieces.blocks, "family")
-            if np.isfinite(curvature.information).all():
-                information = np.zeros((self.size, self.size))
-                information[order[:, None], order] = curvature.information
-                scores = np.zeros((len(curvature.scores), self.size))
-                scores[:, order] = curvature.scores
-                return curvature._replace(information=information, scores=scores)
+            if order.tolist() == list(range(self.size)):
+                return curvature
+            information = np.zeros((self.size, self.size))
+            information[order[:, None], order] = curvature.information
+            scores = np.zeros((len(curvature.scores), self.size))
+            scores[:, order] = curvature.scores
+            return curvature._replace(information=information, scores=scores)
         return None

@@ -9,6 +9,7 @@ from ...core.arrays import (
     Floats,
     Ints,
     first_alike,
+    lengths_of,
     owners,
     pairs_within,
     positions,
@@ -68,7 +69,7 @@ def _find_classes(cluster: Ints, keys: list[Floats | Ints]) -> _Classes:
     key = ranks(*keys) if keys else np.zeros_like(cluster)
     order = np.argsort(cluster * (key.max() + 1) + key, kind="stable")
     runs = run_starts(cluster[order], key[order])
-    counts = np.diff(runs)
+    counts = lengths_of(runs)
     owner = cluster[order[runs[:-1]]]
     by_size = np.argsort(owner * (counts.max() + 1) + counts, kind="stable")
     of_row = np.empty_like(cluster)
@@ -146,7 +147,7 @@ class DistinctPairs:
             first_alike(classes.start, marks), return_inverse=True, return_counts=True
         )
         chosen, self.class_start = take_segments(classes.start, leaders)
-        sizes = np.diff(self.class_start)
+        sizes = lengths_of(self.class_start)
         self.counts = classes.counts[chosen]
         _check_limits(sizes, 1 + len(design.terms), spec, lambda i: name(int(leaders[i])))
 
@@ -183,7 +184,7 @@ def arrange(
     # Different rows can still give the same pairs, as visits at days 1, 2 and at days 5, 6 do.
     first_twin = first_alike(pairs.pair_start, [pairs.count_mark, *w.T, *separation.T])
     distinct, pattern = np.unique(first_twin, return_inverse=True)
-    sizes = np.diff(pairs.class_start)
+    sizes = lengths_of(pairs.class_start)
     by_size = np.argsort(-sizes[distinct], kind="stable")
     pattern = np.argsort(by_size)[pattern][pairs.leader]
     kept_classes, class_start = take_segments(pairs.class_start, distinct[by_size])

@@ -114,14 +114,15 @@ class StructureDesign:
     def on_rows(self, scope: Scope, cluster: Ints) -> Places:
         """Where each row lies."""
         level = part = np.zeros(scope.size, np.int64)
+        unit = cluster  # the rows that the structure correlates
         if self.within:
             series = flattened(self.within(scope)).values
             part = ranks(sortable(complete_levels(series, self._label, scope)))
+            unit = ranks(cluster, part)
         if self.by:
             values = flattened(self.by(scope)).values
             self._levels = as_levels(values).categories if self._levels is None else self._levels
             level = known_levels(values, self._levels, self._label, scope).codes.astype(np.int64)
-        unit = ranks(cluster, part)
         level_of_unit = np.empty(unit.max() + 1, np.int64)
         level_of_unit[unit] = level
         varies = level_of_unit[unit] != level

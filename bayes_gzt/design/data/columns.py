@@ -92,9 +92,9 @@ def _factorized(series: pd.Series) -> tuple[Ints, list[str]]:
 
 def _labels(series: pd.Series) -> pd.Categorical:
     codes, texts = _factorized(series)
-    levels = sorted({text for text in texts if text.strip()})
+    levels = sorted(filter(str.strip, dict.fromkeys(texts)))
     place = {level: i for i, level in enumerate(levels)}
-    places = np.array([*(place.get(text, -1) for text in texts), -1])
+    places = np.array([place.get(text, -1) for text in texts] + [-1])
     return pd.Categorical.from_codes(places[codes], pd.Index(levels, object), validate=False)
 
 

@@ -79,16 +79,22 @@ class Levels:
                 f"own; the most is {MOST_LEVELS:,}. Use a numeric term, or fewer levels."
             )
         ordered = self._uses_order(coded.contrasts) or steps
+        self._order = None  # for tables and plots, unless the coefficients follow one
         if coded.levels is not None:
-            levels = shown = self._listed(coded.levels, levels)
+            levels = self._listed(coded.levels, levels)
         elif ordered:
-            levels = shown = in_order(levels, labels.ordered, expression.code, self._label, scope)
+            levels = in_order(levels, labels.ordered, expression.code, self._label, scope)
         else:
-            order = order_of(expression.code, levels, scope)
-            shown = order.arranged(levels) if order else levels
-        # In the order of the coefficients, and in that of tables and plots.
+            self._order = order_of(expression.code, levels, scope)
+        self._reference = coded.reference
         self.levels = with_reference(levels, coded.reference, self._label)
-        self.shown = with_reference(shown, coded.reference, self._label)
+
+    @property
+    def shown(self) -> pd.Index:
+        """The levels in the order of tables and plots. That of the coefficients is `levels`."""
+        if self._order is None:
+            return self.levels
+        return with_reference(self._order.arranged(self.levels), self._reference, self._label)
 
     def _uses_order(self, contrast: Value) -> bool:
         if inspect.isfunction(contrast) or isinstance(contrast, str):

@@ -57,7 +57,7 @@ class Formula:
     independent: bool = False  # whether these are the effects of a random term with `||`
     shared: tuple[SharedFormula, ...] = ()  # s() and shrink(), which are not among the `terms`
 
-    @property
+    @cached_property
     def factors(self) -> list[str]:
         """The distinct factors of the terms, and of those in `s()` and `shrink()`."""
         groups = [*self.terms, *(shared.factors for shared in self.shared)]
@@ -291,7 +291,7 @@ def _read(part: str, items: list[syntax.Item], namespace: Collection[str]) -> Fo
                 f"it has {len(structures)} structures, and takes one. Put a random term in the "
                 "mean for what rows share, or add pair terms such as same(g)."
             )
-        terms = [t for t in reader.read(right, intercept=False) if t not in structures]
+        terms = [t for t in terms if t not in structures and (t or reader.adds_intercept)]
         structure = ast.unparse(standard_call(structures[0][0]))
     random = tuple(
         RandomFormula(_from_terms("random", None, effects, independent=independent), group)

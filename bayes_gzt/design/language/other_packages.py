@@ -71,10 +71,10 @@ def check_covariance_call(name: str, inside: list[Item]) -> None:
     """Answer a covariance term of mmrm, glmmTMB, nlme or brms with our spelling of it."""
     if name in _VARIANCES:
         raise ValueError(f"{name}() is nlme's way to write a variance. Pass {_VARIANCES[name]}.")
-    counterpart = _counterpart(name)
     # A name that is also ours is foreign only with a `|`.
     also_ours = name in STRUCTURES or (name == "cs" and "," in inside)
-    if counterpart is None or (also_ours and "|" not in inside):
+    counterpart = None if also_ours and "|" not in inside else _counterpart(name)
+    if counterpart is None:
         return
     ours, spellings = counterpart
     form = inside[inside.index("~") + 1 :] if "~" in inside else inside

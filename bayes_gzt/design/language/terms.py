@@ -80,6 +80,8 @@ class TermReader:
         self.random: list[tuple[list[Term], Term, bool]] = []
         # Each of the `SHARED_WORDS` that is called, with the terms whose columns it takes.
         self.shared: list[tuple[str, list[Term]]] = []
+        # Whether the formula itself adds an intercept, apart from the one that `read` assumes.
+        self.adds_intercept = False
 
     def read(self, items: list[Item], intercept: bool = True) -> list[Term]:
         """The terms, with interactions after their margins. See also `random`, `shared`."""
@@ -135,6 +137,7 @@ class TermReader:
                     _arithmetic(outer, "to remove the intercept, put '0 +' outside all brackets")
                 others = [term for term in terms if term]
                 terms = [(), *others] if wanted else others
+                self.adds_intercept |= wanted and not outer
                 continue
             inside = _random_term(piece)
             if inside and added and not outer:
@@ -148,6 +151,7 @@ class TermReader:
                 if any(t and t[0].startswith("offset(") and t in terms for t in new):
                     raise SyntaxError(f"{spelt(piece)} appears twice; write one offset(a + b).")
                 terms = _distinct([*terms, *new])
+                self.adds_intercept |= () in new and not outer
             elif () in new or not have & set(map(frozenset, new)):
                 raise SyntaxError(
                     f"'-' removes a term, but {spelt(piece)} is not among those before it. For "

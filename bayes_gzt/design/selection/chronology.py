@@ -161,7 +161,7 @@ def _speaks_of_time(name: str, labels: Sequence[str]) -> bool:
 def _may_be_visits(name: str, labels: Sequence[str]) -> bool:
     if len(labels) > MOST_LEVELS:  # identifiers
         return False
-    return _speaks_of_time(name, labels) or any(map(has_number, labels))
+    return any(map(has_number, labels)) or _speaks_of_time(name, labels)
 
 
 def is_open(name: str, values: Column) -> bool:

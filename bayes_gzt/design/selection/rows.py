@@ -68,8 +68,13 @@ def select(
     columns = list(dict.fromkeys([*response, *cluster, *covariates]))
     absent = {name: is_missing(scope.column(name)) for name in columns}
     answered = complete(scope, response)
+    placed = np.ones(scope.size, bool)
+    for name in (*cluster, *covariates):
+        placed &= ~absent[name]
     for name in weights:
-        absent.setdefault(name, answered & ~complete(scope, [name]))
+        unweighted = answered & is_missing(scope.column(name))
+        absent.setdefault(name, unweighted)
+        placed &= ~unweighted
     if mode == "raise":
         for name, rows in absent.items():
             if rows.any():
@@ -78,7 +83,6 @@ def select(
                     f'{scope.locate(int(np.argmax(rows)))}. Fill them, or use missing="drop" or '
                     '"marginalize".'
                 )
-    placed = complete(scope, [*cluster, *covariates]) & (complete(scope, weights) | ~answered)
     observed = placed & answered
     if not observed.any():
         worst = max(absent, key=lambda name: absent[name].sum())
@@ -93,7 +97,8 @@ def select(
         visit = visits_of(scope, visits).codes
         placed &= np.isin(visit, visit[observed])
     kept = placed if mode == "marginalize" else observed
-    dropped = {name: int((rows & ~kept).sum()) for name, rows in absent.items()}
+    lost = np.flatnonzero(~kept)
+    dropped = {name: int(np.count_nonzero(rows[lost])) for name, rows in absent.items()}
     missing = {name: count for name, count in dropped.items() if count}
     return Selection(
         np.flatnonzero(kept),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
+from functools import cached_property
 
 from ..language import names
 from ..language.formula import Formula, parse
@@ -41,12 +42,6 @@ class Usage:
         every = self.formulas.values()
         self.response = names.columns_in(mean.response or "")
         self.covariates = list(dict.fromkeys(c for f in every for c in f.covariates))
-        # What the parts of a row need, without the rest of its cluster.
-        self.row_covariates = [
-            name
-            for part in ROW_PARTS
-            for name in names.columns_in(" ".join(self.formulas[part].values))
-        ]
         used = [*self.response, *spec.cluster, *self.covariates, *spec.required]
         self.visits = [] if spec.visits is None else [spec.visits]
         self.weights = [] if spec.weights is None else [spec.weights]
@@ -56,14 +51,30 @@ class Usage:
         self.known = [name for name in (spec.trials, spec.censored) if isinstance(name, str)]
         self.sizes = [*self.weights, *(name for name in self.known if name == spec.trials)]
         self.columns = list(dict.fromkeys([*used, *self.visits, *self.weights, *self.known]))
-        # The columns that are taken as labels, and those of which every digit counts.
-        self.labels = {*spec.cluster, *(c for f in every for c in f.columns_by_use()[0])}
+        # The columns of which every digit counts.
         self.exact = {*spec.cluster, *self.visits, *(c for f in every for c in f.exact_columns)}
         # The columns that do more on a right-hand side than group a random term.
         self.valued = names.columns_in(" ".join(code for f in every for code in f.values))
         # The columns along which a structure runs, and all those whose order anything may show.
         self.axes = self.formulas["correlation"].axes
         self.orderable = list(dict.fromkeys([*self.valued, *self.visits]))
-        # A formula also names the columns of the terms that it removes.
-        code = " ".join(names.protect(text, columns) for text in self.texts.values())
-        self.named = list(dict.fromkeys([*self.columns, *names.columns_in(code)]))
+        self._cluster = spec.cluster
+        self._available = list(columns)
+
+    @cached_property
+    def row_covariates(self) -> list[str]:
+        """What the parts of a row need, without the rest of its cluster."""
+        codes = (" ".join(self.formulas[part].values) for part in ROW_PARTS)
+        return [name for code in codes for name in names.columns_in(code)]
+
+    @cached_property
+    def labels(self) -> set[str]:
+        """The columns that are taken as labels."""
+        every = self.formulas.values()
+        return {*self._cluster, *(c for f in every for c in f.columns_by_use()[0])}
+
+    @cached_property
+    def named(self) -> list[str]:
+        """The `columns`, and those of the terms that a formula removes."""
+        code = " ".join(names.protect(text, self._available) for text in self.texts.values())
+        return list(dict.fromkeys([*self.columns, *names.columns_in(code)]))
