@@ -19,10 +19,9 @@ from .data import labels
 from .data.columns import clean, pick
 from .data.order import Order
 from .encoder import Encoder
-from .evaluation.scope import Scope
 from .language import names
-from .selection import advice, chronology, schedule
-from .selection.rows import cluster_codes, scope_of, select
+from .selection import advice, chronology
+from .selection.rows import cluster_ids, scope_of, select, spare_rows
 from .selection.usage import Usage
 from .spec import FAMILY_OPTIONS, PARTS, Spec
 
@@ -48,16 +47,8 @@ class Design:
         all_rows = all_rows._replace(orders=spec.orders)
         self._frame = data
         self._check_identifiers()
-        self.selection = rows = select(
-            all_rows,
-            spec.cluster,
-            usage.needed,
-            usage.response,
-            spec.missing,
-            usage.sizes,
-            spec.visits,
-        )
-        spare = self._check_visits(all_rows)
+        self.selection = rows = select(all_rows, spec, usage.needed, usage.response, usage.sizes)
+        spare = spare_rows(data, all_rows, spec, rows)
         self.scope = all_rows.take(rows.positions)
         self.encoder = Encoder(spec, usage, data, all_rows)
         with serial_blas():
@@ -74,20 +65,6 @@ class Design:
         """The columns that the model names."""
         frame = self._frame
         return frame.take(np.flatnonzero(frame.columns.isin(self.usage.named)), axis=1)
-
-    def _check_visits(self, all_rows: Scope) -> schedule.Rows | None:
-        """Refuse a repeated visit, and give the dropped rows, which may describe missed ones."""
-        if self.spec.visits is None:
-            return None
-
-        def name(row: int) -> str:
-            identifier = [pick(self.data, c).iloc[[row]].tolist()[0] for c in self.spec.cluster]
-            return repr(tuple(identifier) if len(identifier) > 1 else identifier[0])
-
-        codes = cluster_codes(all_rows, self.spec.cluster)
-        rows = self.selection
-        schedule.check_distinct(all_rows, self.spec.visits, codes, name)
-        return schedule.set_aside(all_rows, codes, rows.positions, rows.cluster)
 
     def _check_clusters(self, data: pd.DataFrame) -> None:
         """The checks whose advice looks at columns that the model does not use."""
@@ -244,8 +221,7 @@ class Design:
     def ids(self) -> pd.Index:
         """The clusters' identifiers, in the order of their codes."""
         first = self.selection.positions[np.unique(self.selection.cluster, return_index=True)[1]]
-        columns = [pick(self.data, name).iloc[first] for name in self.spec.cluster]
-        return pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0])
+        return cluster_ids(self.data, self.spec.cluster, first)
 
     def _code_name(self, code: int) -> str:
         return repr(self.ids[[code]].tolist()[0])

@@ -139,5 +139,5 @@ def summarise(fitted: Fitted, cov: Cov | None, level: float) -> Summary:
         notes += component_intervals.flat_note(fitted, intervals)
     table = description.with_ratios(design, table, fitted.theta)
     headings = description.headings(design)
-    content = Content(title, facts, table, notes, headings, verdict)
+    content = Content(title, facts, table, notes, headings)
     return Summary(with_smooths(content, fitted, level, cov))

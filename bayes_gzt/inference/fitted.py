@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from ..core.arrays import Floats, Ints
@@ -20,7 +21,7 @@ from ..estimation.shards import shards_of
 from ..estimation.subspace import Subspace
 from ..families.joining.base import Predictive
 from ..runtime.errors import tail_of, warn
-from . import dispersion, outcomes, wald
+from . import dispersion, outcomes
 from .averages import Averages
 from .errors.uncertainty import FEWEST_DF, Cov, Uncertainty
 from .prediction import Targets
@@ -41,6 +42,19 @@ class Interior(NamedTuple):
 
     theta: Floats
     root: Floats
+
+
+def wald_table(
+    estimate: Floats, se: Floats, df: Floats, level: float, index: pd.Index, null: ArrayLike = 0.0
+) -> pd.DataFrame:
+    """Estimates with their t (or, for infinite `df`, normal) tests and intervals."""
+    df = np.where(np.isnan(se), np.nan, df)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = np.subtract(estimate, null) / se
+        margin = -special.stdtrit(df, tail_of(level)) * se
+    columns = {"estimate": estimate, "se": se, "statistic": statistic, "df": df}
+    columns |= {"pvalue": 2 * special.stdtr(df, -np.abs(statistic))}
+    return pd.DataFrame(columns | {"lower": estimate - margin, "upper": estimate + margin}, index)
 
 
 def _delta_errors(
@@ -173,7 +187,7 @@ class Fitted:
         """See `Fit.table`."""
         design = self.design
         df = self.uncertainty.degrees_of_freedom(design.to_data, cov)
-        table = wald.table(self.theta, self.errors(cov), df, level, design.index)
+        table = wald_table(self.theta, self.errors(cov), df, level, design.index)
         untested = np.flatnonzero(~design.testable)
         if len(untested):
             table.iloc[untested, table.columns.get_indexer(["statistic", "pvalue"])] = np.nan

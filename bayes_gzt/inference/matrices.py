@@ -16,11 +16,8 @@ from . import correlation_scales
 def correlations_of(likelihood: Likelihood, a: Ints, b: Ints) -> Callable[[Floats], Floats]:
     """The function of φ that gives the correlation of rows a and b, random terms included."""
     model = likelihood.covariance
-    layout = likelihood.layout
     if not model.by_row:
-        stored = layout.stored(
-            layout.pattern[layout.cluster[a]], layout.row_class[a], layout.row_class[b]
-        )
+        stored = likelihood.layout.stored_rows(a, b)
         return lambda phi: model.at(likelihood.blocks.split(phi)).rho[stored]
 
     def correlations(phi: Floats) -> Floats:

@@ -10,8 +10,7 @@ from ..design.data.columns import as_frame, is_date, pick
 from ..design.design import Design
 from ..design.evaluation.scope import Scope
 from ..design.parts.response import check_sizes
-from ..design.selection import schedule
-from ..design.selection.rows import cluster_codes, complete, scope_of, select
+from ..design.selection.rows import cluster_ids, complete, scope_of, select, spare_rows
 from ..estimation import existence
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed, warn
@@ -68,25 +67,12 @@ class NewClusters:
         needed = [*usage.covariates, *usage.visits, *(c for c in spec.required if c in frame)]
         columns = [*usage.response, *spec.cluster, *needed, *usage.weights, *usage.known]
         all_rows = _scope(design, frame, columns)
-        rows = select(
-            all_rows, spec.cluster, needed, usage.response, spec.missing, usage.sizes, spec.visits
-        )
+        rows = select(all_rows, spec, needed, usage.response, usage.sizes)
         self._dropped = int(complete(all_rows, usage.response).sum() - rows.observed.sum())
-
-        def identifiers(positions: object) -> pd.Index:
-            labels = [pick(frame, name).iloc[positions] for name in spec.cluster]
-            return pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else pd.Index(labels[0])
-
         # A position in the frame for each cluster. These are in the order of the identifiers.
         self.first_rows = rows.positions[np.unique(rows.cluster, return_index=True)[1]]
-        self.ids = identifiers(self.first_rows)
-        spare = None
-        if spec.visits is not None:
-            codes = cluster_codes(all_rows, spec.cluster)
-            schedule.check_distinct(
-                all_rows, spec.visits, codes, lambda row: repr(identifiers([row]).tolist()[0])
-            )
-            spare = schedule.set_aside(all_rows, codes, rows.positions, rows.cluster)
+        self.ids = cluster_ids(frame, spec.cluster, self.first_rows)
+        spare = spare_rows(frame, all_rows, spec, rows)
         scope = all_rows.take(rows.positions)
         placed, unseen, _ = design.encoder.clusters(scope, rows.cluster, rows.observed, spare)
         responses = design.encoder.response(scope.take(placed.rows))

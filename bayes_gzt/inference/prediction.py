@@ -13,7 +13,7 @@ from ..design.design import Design
 from ..design.evaluation.scope import Scope
 from ..design.language import names
 from ..design.selection import schedule
-from ..design.selection.rows import cluster_codes, complete, scope_of
+from ..design.selection.rows import cluster_codes, cluster_name, complete, scope_of
 from ..design.selection.weights import weights_of
 from ..families.joining.base import Predictive
 from ..runtime.errors import counted, warn
@@ -180,8 +180,7 @@ class Targets:
 
             def name(row: int) -> str:
                 ids = pd.concat([frame[list(spec.cluster)] for frame in (new, given)])
-                labels = ids.iloc[chosen[row]].tolist()
-                return repr(tuple(labels) if len(labels) > 1 else labels[0])
+                return cluster_name(ids, spec.cluster, chosen[row])
 
             # Without pair terms, a target may be a further measurement at a visit.
             placed_once = observed[chosen] | design.encoder.keeps_places

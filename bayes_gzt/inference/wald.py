@@ -1,8 +1,8 @@
-"""Wald tables, and tests of linear contrasts."""
+"""Wald tests of linear contrasts."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ from ..core.arrays import Floats
 from ..design import coefficients
 from ..design.coefficients import Coefficients, Key
 from ..design.design import Design
-from ..runtime.errors import tail_of
-from .errors.uncertainty import Cov, Uncertainty
+from .errors.uncertainty import Cov
+from .fitted import Fitted, wald_table
 
 type Contrasts = Key | Coefficients | Sequence[Key | Coefficients] | pd.DataFrame
 
@@ -22,22 +22,6 @@ type Contrasts = Key | Coefficients | Sequence[Key | Coefficients] | pd.DataFram
 _HELD = 1e-12
 # A singular value of standardized contrasts below this is rounding error.
 _DEPENDENT = 1e-10
-
-
-class Tested(Protocol):
-    """What a test needs of a `Fitted`."""
-
-    @property
-    def design(self) -> Design:
-        """The model."""
-
-    @property
-    def phi(self) -> Floats:
-        """The working coefficients."""
-
-    @property
-    def uncertainty(self) -> Uncertainty:
-        """Their covariances."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,19 +55,6 @@ class WaldTest:
         return f"Wald test: {value}, p = {self.pvalue:.3g}\n{self.table}"
 
 
-def table(
-    estimate: Floats, se: Floats, df: Floats, level: float, index: pd.Index, null: ArrayLike = 0.0
-) -> pd.DataFrame:
-    """Estimates with their t (or, for infinite `df`, normal) tests and intervals."""
-    df = np.where(np.isnan(se), np.nan, df)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistic = np.subtract(estimate, null) / se
-        margin = -special.stdtrit(df, tail_of(level)) * se
-    columns = {"estimate": estimate, "se": se, "statistic": statistic, "df": df}
-    columns |= {"pvalue": 2 * special.stdtr(df, -np.abs(statistic))}
-    return pd.DataFrame(columns | {"lower": estimate - margin, "upper": estimate + margin}, index)
-
-
 def _contrast_matrix(design: Design, contrast: Contrasts) -> Floats:
     """The contrasts (q, k) of θ. The name of a part stands for each of its coefficients."""
     if isinstance(contrast, pd.DataFrame):
@@ -104,7 +75,7 @@ def _contrast_matrix(design: Design, contrast: Contrasts) -> Floats:
 
 
 def test(
-    fitted: Tested, contrast: Contrasts, value: ArrayLike, cov: Cov | None, level: float
+    fitted: Fitted, contrast: Contrasts, value: ArrayLike, cov: Cov | None, level: float
 ) -> WaldTest:
     """Test that each contrast of the coefficients equals its value."""
     matrix = _contrast_matrix(fitted.design, contrast)
@@ -117,7 +88,7 @@ def test(
 
 
 def joint_test(
-    fitted: Tested,
+    fitted: Fitted,
     matrix: Floats,
     value: ArrayLike = 0.0,
     cov: Cov | None = None,
@@ -157,5 +128,5 @@ def joint_test(
     if denominator < np.inf:
         pvalue = special.fdtrc(q, denominator, statistic / q)
     df = uncertainty.degrees_of_freedom(matrix, cov)
-    rows = table(estimate, se, df, level, pd.RangeIndex(q, name="contrast"), value)
+    rows = wald_table(estimate, se, df, level, pd.RangeIndex(q, name="contrast"), value)
     return WaldTest(statistic, q, denominator, float(pvalue), rows)

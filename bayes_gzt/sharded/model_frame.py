@@ -25,7 +25,7 @@ from ..design.language import names
 from ..design.language.formula import Formula
 from ..design.language.functions import PAIR_FUNCTIONS, is_elementwise
 from ..design.parts.random_terms import RandomDesign
-from ..design.selection.rows import cluster_codes, complete, scope_of, select
+from ..design.selection.rows import cluster_codes, cluster_name, complete, scope_of, select
 from ..design.selection.schedule import Rows, Schedule, set_aside
 from ..design.selection.usage import Usage
 from ..design.spec import ROW_PARTS, Spec
@@ -95,15 +95,7 @@ class ModelFrame:
         usage = outline.usage
         self.frame = frame
         self._scope = scope
-        self.selection = rows = select(
-            scope,
-            spec.cluster,
-            usage.needed,
-            usage.response,
-            spec.missing,
-            usage.sizes,
-            spec.visits,
-        )
+        self.selection = rows = select(scope, spec, usage.needed, usage.response, usage.sizes)
         self.codes = cluster_codes(scope, spec.cluster)
         self.kept = self.seen = Rows(scope.take(rows.positions), rows.cluster)
         if not rows.observed.all():
@@ -129,8 +121,7 @@ class ModelFrame:
 
     def _name(self, code: int) -> str:
         row = self.selection.positions[np.argmax(self.kept.cluster == code)]
-        labels = [self.frame[name].iloc[[row]].tolist()[0] for name in self.spec.cluster]
-        return repr(tuple(labels) if len(labels) > 1 else labels[0])
+        return cluster_name(self.frame, self.spec.cluster, row)
 
     @cached_property
     def placed(self) -> Rows:

@@ -157,7 +157,8 @@ class Formula:
                 )
 
 
-def _called(node: ast.AST | None) -> str:
+def called(node: ast.AST | None) -> str:
+    """The name of the function or method that a node calls, if it is a call."""
     return ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else ""
 
 
@@ -171,7 +172,7 @@ def _uses_below(node: ast.AST, parent: ast.AST | None) -> Iterator[_Use]:
     if isinstance(node, ast.Name) and (column := names.column_of(node.id)):
         yield _Use(column, _takes_labels(parent), _is_exact(parent))
     # Brackets spelt I(x), and the dot of x.isin(...), do nothing to x.
-    transparent = _called(node) == "I" or isinstance(node, ast.Attribute)
+    transparent = called(node) == "I" or isinstance(node, ast.Attribute)
     for child in ast.iter_child_nodes(node):
         yield from _uses_below(child, parent if transparent else node)
 
@@ -179,13 +180,13 @@ def _uses_below(node: ast.AST, parent: ast.AST | None) -> Iterator[_Use]:
 def _takes_labels(node: ast.AST | None) -> bool:
     if isinstance(node, ast.keyword):
         return node.arg in _LABEL_OPTIONS
-    return _called(node) in _LABEL_FUNCTIONS
+    return called(node) in _LABEL_FUNCTIONS
 
 
 def _is_exact(node: ast.AST | None) -> bool:
     if isinstance(node, ast.Compare):
         return isinstance(node.ops[0], ast.Eq | ast.NotEq)
-    return _called(node) == "isin" or isinstance(getattr(node, "op", None), ast.Mod)
+    return called(node) == "isin" or isinstance(getattr(node, "op", None), ast.Mod)
 
 
 def term_name(term: Term) -> str:

@@ -1,6 +1,7 @@
 """Which rows of a frame are used, and which cluster each belongs to."""
 
 from collections.abc import Collection, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from ...runtime.errors import counted
 from ..data.columns import clean, identifiers, is_free_text, is_missing, pick, row_name, sortable
 from ..evaluation.scope import Scope
 from ..language import names
-from .schedule import visits_of
+from ..spec import Spec
+from .schedule import Rows, check_distinct, set_aside, visits_of
 
 
 class Selection(NamedTuple):
@@ -52,19 +54,25 @@ def cluster_codes(scope: Scope, cluster: Iterable[str]) -> Ints:
     return codes
 
 
+def cluster_ids(frame: pd.DataFrame, cluster: Iterable[str], rows: Ints) -> pd.Index:
+    """The identifiers of the clusters of some rows."""
+    columns = [pick(frame, name).iloc[rows] for name in cluster]
+    return pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0])
+
+
+def cluster_name(frame: pd.DataFrame, cluster: Iterable[str], row: int) -> str:
+    """The cluster of a row, as a message names it."""
+    return repr(cluster_ids(frame, cluster, np.array([row])).tolist()[0])
+
+
 def select(
-    scope: Scope,
-    cluster: tuple[str, ...],
-    covariates: list[str],
-    response: list[str],
-    mode: str,
-    weights: Collection[str] = (),
-    visits: str | None = None,
+    scope: Scope, spec: Spec, covariates: list[str], response: list[str], weights: list[str]
 ) -> Selection:
     """Apply one mask for missing values to all formulas and the cluster columns.
 
     Only a row with a response needs a weight. A visit at which nobody has one keeps no place.
     """
+    cluster = spec.cluster
     columns = list(dict.fromkeys([*response, *cluster, *covariates]))
     absent = {name: is_missing(scope.column(name)) for name in columns}
     answered = complete(scope, response)
@@ -75,7 +83,7 @@ def select(
         unweighted = answered & is_missing(scope.column(name))
         absent.setdefault(name, unweighted)
         placed &= ~unweighted
-    if mode == "raise":
+    if spec.missing == "raise":
         for name, rows in absent.items():
             if rows.any():
                 raise ValueError(
@@ -93,10 +101,10 @@ def select(
     codes = cluster_codes(scope, cluster)
     alive = np.bincount(codes[observed], minlength=codes.max() + 1) > 0
     placed &= alive[codes]
-    if visits is not None:
-        visit = visits_of(scope, visits).codes
+    if spec.visits is not None:
+        visit = visits_of(scope, spec.visits).codes
         placed &= np.isin(visit, visit[observed])
-    kept = placed if mode == "marginalize" else observed
+    kept = placed if spec.missing == "marginalize" else observed
     lost = np.flatnonzero(~kept)
     dropped = {name: int(np.count_nonzero(rows[lost])) for name, rows in absent.items()}
     missing = {name: count for name, count in dropped.items() if count}
@@ -108,3 +116,12 @@ def select(
         int((~alive).sum()),
         int((placed & ~observed).sum()),
     )
+
+
+def spare_rows(frame: pd.DataFrame, scope: Scope, spec: Spec, rows: Selection) -> Rows | None:
+    """Refuse a repeated visit, and give the dropped rows, which may describe missed ones."""
+    if spec.visits is None:
+        return None
+    codes = cluster_codes(scope, spec.cluster)
+    check_distinct(scope, spec.visits, codes, partial(cluster_name, frame, spec.cluster))
+    return set_aside(scope, codes, rows.positions, rows.cluster)

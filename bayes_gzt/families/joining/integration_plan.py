@@ -90,9 +90,8 @@ class IntegrationPlan:
     @cached_property
     def common_pair(self) -> Ints:
         """The stored pair that holds such a cluster's correlation."""
-        layout = self.layout
-        first, last = (layout.row_class[layout.row_start[:-1] + k] for k in (0, layout.sizes - 1))
-        return layout.stored(layout.pattern, first, last)
+        starts = self.layout.row_start
+        return self.layout.stored_rows(starts[:-1], starts[1:] - 1)
 
     @cached_property
     def sampled(self) -> Flags:

@@ -10,6 +10,7 @@ from ...design.design import Design
 from ...design.evaluation.expression import Context, Expression
 from ...design.evaluation.scope import Scope, is_labels
 from ...design.language import functions, names, r_functions
+from ...design.language.formula import called
 from ..dispersion import is_binary
 from .monotone import Monotone, NotMonotoneError
 
@@ -49,16 +50,11 @@ class _Curve(Expression):
         return np.asarray(values, float).reshape(x.shape)
 
 
-def _called(node: ast.AST) -> str:
-    """The name of the function or method that a node calls, if it is a call."""
-    return ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else ""
-
-
 def _columns(node: ast.AST) -> set[str]:
     """The tokens whose values in a row matter to that row, as those inside mean() do not."""
     if isinstance(node, ast.Name):
         return {node.id} if names.column_of(node.id) else set()
-    if _called(node) in _SUMMARIES:
+    if called(node) in _SUMMARIES:
         return set()
     return set().union(*map(_columns, ast.iter_child_nodes(node)))
 
@@ -68,7 +64,7 @@ def _branches(node: ast.AST) -> list[ast.AST]:
 
 
 def _is_arithmetic(node: ast.AST) -> bool:
-    return _called(node) in ("", "I") and all(map(_is_arithmetic, _branches(node)))
+    return called(node) in ("", "I") and all(map(_is_arithmetic, _branches(node)))
 
 
 def _quantity(node: ast.AST) -> ast.AST | None:
