@@ -7,9 +7,8 @@ import pandas as pd
 from scipy import special, stats
 
 from bayes_gzt.families import FAMILIES
-from bayes_gzt.families.base import RowParameters
+from bayes_gzt.families.base import Reading, RowParameters
 from bayes_gzt.families.links import LINKS
-from bayes_gzt.families.reading import Reading
 
 INVERSE_LINKS = {
     "identity": lambda eta: eta,

@@ -137,6 +137,46 @@ class Covariance:
         """`core.roots.condition`, for rows whose classes, or places in a series, are `where`."""
         return roots.condition(self.layout, self.rho, e, cluster, where.astype(np.int64))
 
+    def whiten(self, e: Floats) -> Floats:
+        """Columns with covariance I, by roots that do not depend on the order of the rows.
+
+        The root of R⁻¹ comes first, and then that of what the random terms still add.
+        """
+        effects = self.effects if self.pieces.random else None
+        if effects is None:
+            return self.root(e, inverse=True)
+        both = self.root(np.vstack([e, effects.z]), inverse=True)
+        return effects.whiten(both[len(e) :], both[: len(e)])
+
+    def draw(self, rng: np.random.Generator, size: int, quickly: bool) -> Floats:
+        """Gaussian columns (size, N) with covariance S; see `colour`."""
+        layout = self.layout
+        random = self.pieces.random
+        e = self.colour(rng.standard_normal((size, len(layout.row_class))), quickly)
+        if random:
+            root = random.spread(random.factors(self.values["random"]))
+            effects = root @ rng.standard_normal((len(layout.sizes), random.width, size))
+            e += batched.mix(layout.row_start, effects, random.z) * self.inverse_sd
+        return e
+
+    def condition(
+        self, e: Floats, cluster: Ints, where: Floats | Ints, z: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Regress T other rows on the observed rows of their clusters.
+
+        `z` (slots, T) holds their random terms, over their own σ. Returns the fitted values (c, T)
+        and the variance that is left (T,), both standardized.
+        """
+        effects = None if z is None else self.effects
+        if effects is None or z is None:
+            return self.regress(e, cluster, where)
+        both = np.vstack([e, effects.z])
+        fitted, variance = self.regress(both, cluster, where)
+        unexplained = (z - fitted[len(e) :]).T[:, None]  # what R does not already predict of z
+        predicted = (effects.root @ effects.spherical(e))[cluster]
+        spread = (unexplained @ effects.h[cluster] @ unexplained.mT)[:, 0, 0]
+        return fitted[: len(e)] + (unexplained @ predicted)[:, 0].T, variance + spread
+
     def entries(self, a: Ints, b: Ints) -> Floats:
         """Σ at rows a and b of one cluster; the two broadcast."""
         entries = self.between(a, b) / (self.inverse_sd[a] * self.inverse_sd[b])

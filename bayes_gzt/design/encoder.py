@@ -15,9 +15,8 @@ from ..likelihood.likelihood import Likelihood
 from ..likelihood.shared import SharedTerms
 from ..runtime.errors import counted
 from ..structures.random_terms import RandomTerms
-from .correlation.arrangement import Arrangement, Missed, arrange
+from .correlation.arrangement import LONGEST_DENSE, Arrangement, Missed, arrange, arrange_series
 from .correlation.pairs import PairDesign
-from .correlation.series import LONGEST_DENSE, arrange_series
 from .correlation.structure import StructureDesign
 from .evaluation.expression import Context, Expression
 from .evaluation.flags import logical_columns

@@ -6,11 +6,10 @@ from ..design.data.columns import row_name
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import ConvergenceWarning, counted, listed
-from .existence import NO_MAXIMUM, separated
+from .existence import NO_MAXIMUM, is_certain, separated
 from .identification import flat_direction
 from .objective import Optimum
 from .optimise import LOOSE_TOLERANCE, SUSPECT
-from .separation import is_certain
 
 # A correlation matrix with a larger entry in its inverse is taken to be heading for singularity.
 NEARLY_SINGULAR = 1e10

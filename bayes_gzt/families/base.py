@@ -1,19 +1,55 @@
 """What every family provides. A new one derives from `Margin`, `Counts` or `EllipticalFamily`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.parameters import Block, Parameter
+from ..runtime.errors import counted
 from .links import Link
-from .reading import Column, Reading
 
 # Two formulas for one mean agree to rounding, which is far closer than this.
 _SAME_MEAN = 1e-10
+
+
+class Column(NamedTuple):
+    """Numbers or labels, with what a message needs."""
+
+    values: Floats | pd.Categorical
+    name: str
+    locate: Callable[[int], str]  # names a row
+    ordered: bool = False  # whether the user chose the order of the labels
+    logical: bool = False  # whether the numbers were true and false
+
+    def refuse(self, bad: Flags, problem: str, remedy: str) -> None:
+        """Raise if any row is bad, naming the first."""
+        if bad.any():
+            value = self.values[row := int(bad.argmax())]
+            shown = repr(value) if isinstance(value, str) else f"{value:.10g}"
+            raise ValueError(
+                f"{self.name} is {problem} in {counted(bad.sum(), 'row')}, first at "
+                f"{self.locate(row)} ({shown}). {remedy}"
+            )
+
+
+class Reading(NamedTuple):
+    """Responses as numbers."""
+
+    y: Floats
+    known: Floats | None
+    name: str
+    locate: Callable[[int], str]
+    link: Link
+    labels: dict[str, float] | None = None
+
+    def refuse(self, bad: Flags, problem: str, remedy: str) -> None:
+        """Raise if any row is bad, naming the first."""
+        Column(self.y, f"The response {self.name}", self.locate).refuse(bad, problem, remedy)
 
 
 @dataclass(frozen=True)

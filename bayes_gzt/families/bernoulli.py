@@ -7,10 +7,9 @@ import pandas as pd
 
 from ..core.arrays import Floats
 from ..runtime.errors import listed, warn
-from .base import RowParameters
+from .base import Column, Reading, RowParameters
 from .links import PROBABILITY_LINKS, Link, Probability
 from .margin import Margin, ScoreLimits, Steps
-from .reading import Column, Reading
 
 # Labels that mean the event, where their order is only the alphabet's: "case" precedes "control".
 _EVENTS = {"yes", "y", "true", "t", "success", "present", "positive", "case", "event"}

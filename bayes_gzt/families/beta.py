@@ -6,10 +6,9 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats
-from .base import RowParameters
+from .base import Reading, RowParameters
 from .links import PROBABILITY_LINKS, Link, Probability
 from .margin import Margin, ScoreLimits
-from .reading import Reading
 from .special import beta_tail, dual, log_density, normal_score
 
 

@@ -3,11 +3,10 @@
 import numpy as np
 
 from ..core.arrays import Floats
-from .base import RowParameters
+from .base import Reading, RowParameters
 from .binomial import Binomial
 from .counts import Counts, Mass
 from .negbin import NO_EXCESS
-from .reading import Reading
 from .special import log_rising
 
 

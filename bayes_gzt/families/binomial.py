@@ -11,10 +11,9 @@ from ..core.arrays import Floats
 from ..core.layout import Layout
 from ..core.parameters import Block
 from ..runtime.errors import whole_number
-from .base import RowParameters
+from .base import Column, Reading, RowParameters
 from .counts import Counts, Mass, Tail, tail_by_ratio
 from .links import PROBABILITY_LINKS, Link, Probability
-from .reading import Column, Reading
 from .special import beta_tail, dual
 
 

@@ -5,9 +5,8 @@ import pandas as pd
 
 from ..core.arrays import Flags, Floats
 from ..core.layout import Layout
-from .base import Family, RowParameters
+from .base import Column, Family, Reading, RowParameters
 from .margin import Margin, ScoreLimits, Slopes
-from .reading import Column, Reading
 
 _SIDES = {"left": -1.0, "none": 0.0, "right": 1.0, "-1": -1.0, "0": 0.0, "1": 1.0}
 

@@ -8,10 +8,9 @@ from scipy import special
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.layout import Layout
-from .base import RowParameters
+from .base import Reading, RowParameters
 from .links import Link
 from .margin import MOST_STEPS, Margin, ScoreLimits, Slopes, Steps, per_side
-from .reading import Reading
 from .special import log_density, normal_score
 
 # A tail is summed in batches that start this long and double, up to this many terms at once.

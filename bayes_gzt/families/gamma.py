@@ -6,9 +6,8 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats
-from .base import RowParameters
+from .base import Reading, RowParameters
 from .margin import Margin, ScoreLimits
-from .reading import Reading
 from .special import dual, gamma_tail, log_density, normal_score
 
 

@@ -10,10 +10,9 @@ from scipy import special
 from ..core.arrays import Floats
 from ..core.parameters import Parameter
 from ..runtime.errors import listed
-from .base import RowParameters
+from .base import Column, Reading, RowParameters
 from .links import PROBABILITY_LINKS, Link, Probability
 from .margin import Margin, ScoreLimits, Steps
-from .reading import Column, Reading
 
 _MOST_LEVELS = 50
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, ranks
-from ..covariance import roots
 from ..design.data.columns import as_frame, is_date, pick, row_name
 from ..design.design import Design
 from ..design.evaluation.scope import Scope
@@ -220,7 +219,7 @@ class Targets:
             e = seen.standardized(of_seen, with_design=True)
             sd = 1 / moments.covariance.inverse_sd[linked]
             z = None if self._loadings is None else self._loadings / sd
-            fitted, variance = roots.condition(of_seen.covariance, e, cluster, where, z)
+            fitted, variance = of_seen.covariance.condition(e, cluster, where, z)
             if not joint.provides("Gaussian errors"):
                 quad = of_seen.covariance.solve(e[:1]).quad
                 factor, given_df = joint.given(moments.own, seen.layout.sizes, quad)

@@ -1,16 +1,18 @@
-"""What opening a file gives, a grid of cells or typed columns, and the choice among its tables."""
+"""A reading's cells or typed columns, a choice of tables, and notes of its guesses."""
 
+import logging
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import pandas as pd
 
 from ..core.arrays import Flags, Ints
-from ..runtime.errors import listed, suggestion
-from .limits import Refused
-from .options import option
+from ..runtime.errors import listed, suggestion, warn
+from .options import Refused, option
 
 type Labels = Mapping[float | str, str]  # by code
+_LOG = logging.getLogger("bayes_gzt")
 
 
 class Grid(NamedTuple):
@@ -47,3 +49,27 @@ def chosen_table(
     if chosen is not None and str(chosen) not in names:
         raise Refused(f"The file has no {noun} named {chosen!r}. {suggestion(chosen, names)}")
     return next(iter(names)) if chosen is None else str(chosen)
+
+
+class Notes:
+    """The report of one reading."""
+
+    def __init__(self) -> None:
+        self._columns: dict[str, list[str]] = defaultdict(list)
+        self._doubtful = False
+
+    def add(self, message: str, column: str | None = None, *, routine: bool = False) -> None:
+        """Record a sentence, once for all the columns that it is said of."""
+        self._columns[message] += [] if column is None else [column]
+        self._doubtful |= not routine
+
+    def report(self) -> None:
+        """One warning; or a line in the log, if nothing needs checking."""
+        text = " ".join(
+            f"In {listed(columns, 4)}, {message}" if columns else message
+            for message, columns in self._columns.items()
+        )
+        if self._doubtful:
+            warn(text)
+        elif text:
+            _LOG.warning(text)

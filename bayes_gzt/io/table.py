@@ -9,13 +9,23 @@ from typing import Literal, NamedTuple
 import pandas as pd
 
 from ..runtime.errors import checking_keywords, suggestion
-from . import limits
 from .columns import quantities, shortcuts, typed, untyped
 from .columns.cells import Reading
-from .contents import Grid
+from .contents import Grid, Notes
 from .files import formats
-from .notes import Notes
-from .options import MAX_BYTES, MAX_COLUMNS, Case, Clock, Mark, Options, Order, as_texts
+from .options import (
+    MAX_BYTES,
+    MAX_COLUMNS,
+    SMALLER,
+    Case,
+    Clock,
+    Mark,
+    Options,
+    Order,
+    Refused,
+    as_texts,
+    check_shape,
+)
 from .shape import grid
 from .spelling import texts
 
@@ -49,7 +59,7 @@ def _read(
     if isinstance(source, Grid):
         raw = grid.table(source, options, notes)
     else:
-        limits.check_shape(len(source.frame), len(source.frame.columns), options)
+        check_shape(len(source.frame), len(source.frame.columns), options)
         raw = source.frame.set_axis(range(1, len(source.frame) + 1)).rename(columns=texts.tidy)
     choice = choose(list(raw.columns))
     options = _with_choice(path, list(raw.columns), options, choice)
@@ -89,8 +99,8 @@ def read(
     try:
         frame = _read(Path(path).expanduser(), options, choose, notes)
     except MemoryError:
-        raise limits.Refused(
-            f"{path} is too large to read in the memory that is free. {limits.SMALLER}"
+        raise Refused(
+            f"{path} is too large to read in the memory that is free. {SMALLER}"
         ) from None
     notes.report()
     return frame

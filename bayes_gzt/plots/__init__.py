@@ -1,8 +1,7 @@
 """Plots of a fit or a posterior. Each takes `ax=`, and returns the axes that it drew on."""
 
 from .empirical import correlogram, residuals
-from .fitted import coefficients, correlation, matrix, means, variance
-from .smooths import smooth
+from .fitted import coefficients, correlation, matrix, means, smooth, variance
 
 __all__ = [
     "coefficients",

@@ -1,6 +1,7 @@
-"""What a model says: correlations, variances, coefficients and marginal means."""
+"""What a model says: correlations, variances, coefficients, smooths and marginal means."""
 
 from collections.abc import Hashable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..design.data.columns import Column, as_levels, is_date, pick, sortable
 from ..design.evaluation.scope import Scope
 from ..design.language import names
 from ..design.spec import PARTS, Part
+from ..drawing import curves
 from ..drawing.curves import intervals
 from ..drawing.marks import DATA, dispersion_label, dodge, gap_label, literal, thinned
 from ..inference import correlation_scales, gaps, smooths
@@ -369,3 +371,72 @@ def means(
     ax = axes_or_new(ax)
     _draw_means(marginal, ax)
     return ax
+
+
+@checking_keywords
+def smooth(
+    result: Result,
+    term: str | None = None,
+    *,
+    part: Part | None = None,
+    level: float = 0.95,
+    cov: Cov | None = None,
+    ax: Grid = None,
+) -> Grid:
+    """A smooth with its band and a rug, or a shrunk term's coefficients with their intervals.
+
+    The numbers are those of `result.curve`. A smooth of a gap gets a second panel, with the fitted
+    correlation against the gap, over the correlogram.
+
+    Parameters
+    ----------
+    result
+        A fit or a posterior.
+    term
+        Such as `"s(gap(t))"`; spaces and options may be left out. By default, every term.
+    part
+        The part to look in.
+    level
+        The coverage of the bands.
+    cov
+        A fit's kind of standard errors.
+    ax
+        One axes for each panel. With only one for each term, a smooth of a gap is shown as the
+        correlation alone.
+
+    Returns
+    -------
+    Axes, or an array of them
+    """
+    inferred, data = contents(result)
+    design = inferred.design
+    terms = smooths.in_part(design, part) if term is None else [smooths.named(design, term, part)]
+    one_each = ax is not None and np.size(ax) == len(terms)
+    panels = []
+    for each in terms:
+        if not (each.gap_in and one_each):
+            panels.append((each.title, partial(curves.draw, inferred, each)))
+        if each.gap_in:
+            draw = partial(curves.draw_correlation, inferred, data, each.gap_in)
+            panels.append((f"{each.name} over the correlogram", draw))
+    if ax is None:
+        ax = _new_axes(len(panels))
+    if np.size(ax) != len(panels):
+        raise ValueError(
+            f"ax must hold one axes for each of {[title for title, _ in panels]}; or name one term."
+        )
+    for axes, (title, draw) in zip(np.ravel(ax), panels, strict=True):
+        draw(level, cov, axes)
+        axes.set_title(literal(title))
+    return ax
+
+
+def _new_axes(count: int) -> Grid:
+    """One axes, or so many in rows of two."""
+    if count == 1:
+        return axes_or_new(None)
+    rows = -(-count // 2)
+    grid = np.ravel(axes_or_new(None, rows, 2, size=(9.6, 3.6 * rows)))
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..design.data.columns import pick
 from ..design.language import names
-from ..design.language.structure_call import standard_call
+from ..design.language.formula import standard_call
 from ..design.selection.usage import Usage
 from ..design.spec import Spec
 from ..runtime.errors import silenced, warn

@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
-from ..design.correlation.arrangement import DistinctPairs
+from ..design.correlation.arrangement import LONGEST_DENSE, DistinctPairs, series_pairs
 from ..design.correlation.pairs import PairDesign
-from ..design.correlation.series import LONGEST_DENSE, series_pairs
 from ..design.correlation.structure import Places, StructureDesign
 from ..design.data.rounding import Lags
 from ..design.evaluation.expression import Context, Expression

@@ -27,9 +27,9 @@ from ..evaluation.scope import (
     without_rounding,
 )
 from ..language import names
+from ..language.formula import standard_call
 from ..language.operators import Value
 from ..language.r_functions import Coded
-from ..language.structure_call import standard_call
 
 # A lag this near to a whole number is one, but for rounding.
 _WHOLE = 1e-8

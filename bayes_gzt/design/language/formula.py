@@ -11,12 +11,12 @@ from ...structures import STRUCTURES
 from . import names, old_rules, syntax
 from .functions import check_factor, check_response, unknown_code
 from .shared_terms import SharedFormula, check_unshared, shared_formula
-from .structure_call import standard_call
 from .terms import Term, TermReader
 
 # The functions, methods and options of structures that only tell values apart.
 _LABEL_FUNCTIONS = ("same", "within", "pair", "C", "factor", "relevel", "interaction")
 _LABEL_OPTIONS = ("by", "within")
+_COLUMNS = {"nothing": [], "steps": ["visit"], "visits": ["visit"], "coordinates": ["t"]}
 
 
 class _Use(NamedTuple):
@@ -326,3 +326,26 @@ def _backticks(text: str, columns: Collection[str]) -> str:
         if re.search(r"[^\w. ]", name) and name in text and names.quoted(name) not in text:
             return f" A name with symbols in it needs backticks: {names.quoted(name)}."
     return ""
+
+
+def standard_call(code: str) -> ast.Call:
+    """A structure's call, with its columns by position and all else by name: `arma(v, p=2)`."""
+    call = ast.parse(code, mode="eval").body
+    assert isinstance(call, ast.Call)
+    kind = STRUCTURES[ast.unparse(call.func)]
+    count = len(_COLUMNS[kind.reads])
+    if kind.reads == "coordinates":  # any number of them, before the plain values
+        plain = sum(not names.columns_in(ast.unparse(node)) for node in call.args)
+        count = max(len(call.args) - min(plain, len(kind.positional)), 1)
+    if not count <= len(call.args) <= count + len(kind.positional):
+        usage = ", ".join([*_COLUMNS[kind.reads], *kind.positional])
+        raise ValueError(
+            f"Cannot read {names.shown(code)}; write it as {kind.name}({usage}). For "
+            "groups inside a cluster add within=g, and for parameters by level, by=f."
+        )
+    by_position = dict(zip(kind.positional, call.args[count:], strict=False))
+    for keyword in call.keywords:
+        if keyword.arg in by_position:
+            raise ValueError(f"The structure {names.shown(code)} is given {keyword.arg} twice.")
+    named = [ast.keyword(name, value) for name, value in by_position.items()]
+    return ast.Call(call.func, call.args[:count], [*named, *call.keywords])

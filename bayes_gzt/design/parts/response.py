@@ -9,10 +9,10 @@ import pandas as pd
 from ...core.arrays import Floats, Ints, scramble
 from ...core.layout import Layout
 from ...families import wider_families
+from ...families.base import Column, Reading
 from ...families.joining import Joint
 from ...families.joining.copula import MOST_ROWS
 from ...families.links import Link
-from ...families.reading import Column, Reading
 from ...runtime.errors import listed
 from ..data.columns import as_levels, sortable
 from ..data.labels import number_of, places

@@ -7,14 +7,15 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Floats, Ints, pairs_within
 from ...core.layout import Layout
 from ...core.parameters import Block
-from ...covariance.covariance import Gradient
+from ...covariance.covariance import Covariance, Gradient
+from ...covariance.residual import Residual
 from ...runtime.errors import SingularError, whole_number
 from ..margin import Margin, ScoreLimits, Slopes
 from ..special import log_density, truncated
-from . import mixture, polychoric, rectangles, score_draws, steering
+from . import mixture, polychoric, rectangles, score_draws
 from .base import Curvature, Joint, Moments, Need, Score
 from .integration_plan import IntegrationPlan
 
@@ -160,7 +161,7 @@ class Copula(Joint):
         sides = [{name: slope[side] for name, slope in scores.slopes.items()} for side in (0, 1)]
         moves = np.array([by_coefficient(side) for side in sides])
         stretches = by_coefficient(scores.stretch_slopes)
-        parts = steering.information(covariance, scores, moves, stretches, changes)
+        parts = _stand_in_information(covariance, scores, moves, stretches, changes)
         in_margins = layout.by_cluster(by_coefficient(density.slopes)).T
         by_cluster = np.hstack([in_margins, self._in_correlation(density, at, changes)])
         # So far the margins' parameters come first, and R's last.
@@ -237,3 +238,36 @@ class Copula(Joint):
                 self.family, rows.take(ends[first]), place.reshape(2, -1), rho[known]
             )
         return correlations
+
+
+def _stand_in_information(
+    covariance: Covariance, scores: ScoreLimits, moves: Floats, stretches: Floats, changes: Floats
+) -> tuple[Floats, Floats]:
+    """A positive definite stand-in for the information: of the margins' k parameters, and of R's d.
+
+    The expected information would need a sum over every outcome of a cluster. Instead each row is
+    taken as its latent score measured with noise, of which its interval reveals a share h: 1 less
+    the variance that is left. Gauss and Newton's approximation then gives a matrix that is singular
+    only where the model is, and is mostly within a small factor of the truth.
+
+    Given the derivatives of the limits (2, k, N), the log-stretch (k, N) and ρ (pairs, d).
+    """
+    layout = covariance.layout
+    within = truncated(scores.limits[0], scores.limits[1], scores.exact)
+    lower, upper = np.clip([within.mean_in_lower, within.mean_in_upper], 0, 1)
+    share = np.clip(lower + upper, np.finfo(float).tiny, 1)
+    shifts = (lower * moves[0] + upper * moves[1]) / np.sqrt(share)
+    widths = np.sqrt(lower * upper / share + within.left * within.right) * (moves[1] - moves[0])
+    alone = (widths + stretches) @ (widths + stretches).T
+    if not covariance.correlations:
+        return alone + shifts @ shifts.T, np.zeros((changes.shape[1],) * 2)
+    classes = layout.class_start[layout.pattern[layout.cluster]]
+    size = len(layout.counts)
+    classes = classes + layout.row_class
+    typical = np.bincount(classes, share, size) / np.maximum(np.bincount(classes, None, size), 1)
+    first, second, _ = pairs_within(layout.class_start[:-1], layout.classes)
+    kept = np.sqrt(typical[first] * typical[second])
+    noisy = Residual(layout, covariance.rho * kept)
+    slopes = [layout.margins.expand(change * kept, 0.0) for change in changes.T]
+    products = noisy.ratios(slopes, np.ones(len(layout.sizes))).products
+    return alone + shifts @ noisy.solve(shifts).T, products / 2

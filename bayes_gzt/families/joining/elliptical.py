@@ -8,7 +8,6 @@ from scipy import special
 
 from ...core.arrays import Floats
 from ...core.parameters import Block
-from ...covariance import roots
 from ...covariance.covariance import Tails
 from ...covariance.information import information
 from ..elliptical import EllipticalFamily
@@ -79,7 +78,7 @@ class Elliptical(Joint):
         self, at: Moments, rng: np.random.Generator, size: int, quickly: bool = False
     ) -> Floats:
         layout = at.covariance.layout
-        e = roots.draw(at.covariance, rng, size, quickly)
+        e = at.covariance.draw(rng, size, quickly)
         e *= self.family.mixing(at.own, rng, (size, len(layout.sizes)))[:, layout.cluster]
         return at.mean + np.exp(at.covariance.log_variance / 2) * e
 
@@ -94,7 +93,7 @@ class Elliptical(Joint):
     def whitened_residuals(
         self, y: Floats, at: Moments, rng: np.random.Generator | None = None
     ) -> Floats:
-        return np.asarray(roots.whiten(at.covariance, _standardized(y, at))[0])
+        return np.asarray(at.covariance.whiten(_standardized(y, at))[0])
 
     def product_residuals(self, y: Floats, at: Moments) -> Floats:
         """Given its residuals, a cluster's t errors are Gaussian ones times a known factor."""

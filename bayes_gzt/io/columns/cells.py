@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...core.arrays import Flags, Ints
-from ..notes import Notes
+from ..contents import Notes
 from ..options import Options, option
 from ..spelling import texts
 from ..spelling.strays import CENSORED, NO_RESULT, has_strays

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..contents import Labels
-from ..notes import Notes
+from ..contents import Labels, Notes
 from ..options import option
 from ..spelling import dates, missing, texts
 from . import labels, untyped

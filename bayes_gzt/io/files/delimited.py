@@ -7,8 +7,7 @@ from collections import Counter
 from contextlib import suppress
 from itertools import islice
 
-from ..contents import Grid
-from ..notes import Notes
+from ..contents import Grid, Notes
 from ..options import Options, option
 from ..spelling.strays import number_like
 from ..spelling.texts import SAMPLE

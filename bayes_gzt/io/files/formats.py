@@ -13,11 +13,9 @@ from zipfile import ZipFile
 import pyarrow as pa
 
 from ...runtime.errors import listed, suggestion
-from .. import limits
-from ..contents import Grid, Typed
+from ..contents import Grid, Notes, Typed
 from ..frames import alphabetical, keep_long_integers, with_index_columns
-from ..notes import Notes
-from ..options import Options
+from ..options import Options, Refused, check_shape, check_size
 from . import delimited
 
 _OPENERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
@@ -52,7 +50,7 @@ def _inflated(stream: io.BufferedIOBase, options: Options) -> bytes:
     chunks = list[bytes]()
     while chunk := stream.read(_CHUNK):
         size += len(chunk)
-        limits.check_size(size, options, _UNPACKED)
+        check_size(size, options, _UNPACKED)
         chunks = [*chunks, chunk] if size <= _KEPT_BYTES else []
     if size <= _KEPT_BYTES:
         return b"".join(chunks)
@@ -63,23 +61,23 @@ def _inflated(stream: io.BufferedIOBase, options: Options) -> bytes:
 def _unzipped(content: bytes, name: PurePath, options: Options) -> tuple[bytes, PurePath]:
     """The content and name of a zip archive's only file. A workbook stays as it is."""
     with ZipFile(io.BytesIO(content)) as archive:
-        limits.check_size(sum(info.file_size for info in archive.infolist()), options, _UNPACKED)
+        check_size(sum(info.file_size for info in archive.infolist()), options, _UNPACKED)
         members = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
         if "content.xml" in members or any(member.startswith("xl/") for member in members):
             return content, name
         if len(members) != 1:
-            raise limits.Refused(
+            raise Refused(
                 f"The file is a zip archive of {listed(members, 4) or 'nothing'}, and no workbook. "
                 "Unpack it, and name the table's file."
             )
         if archive.getinfo(members[0]).flag_bits & 1:
-            raise limits.Refused("The archive has a password. Unpack it first.")
+            raise Refused("The archive has a password. Unpack it first.")
         return archive.read(members[0]), PurePath(members[0])
 
 
 def _unpacked(path: Path, options: Options) -> tuple[bytes, PurePath]:
     """The bytes, and the name that they would have without the packing."""
-    limits.check_size(path.stat().st_size, options)
+    check_size(path.stat().st_size, options)
     content = path.read_bytes()
     name = PurePath(path)
     for mark, opener in _OPENERS.items():
@@ -104,9 +102,9 @@ def _kind(content: bytes, suffix: str) -> str:
 def _check_options(kind: str, options: Options) -> None:
     """Refuse the options that this format has no use for."""
     if kind == "text" and options.sheet is not None:
-        raise limits.Refused("This is a text file, which has no sheets; leave out that option.")
+        raise Refused("This is a text file, which has no sheets; leave out that option.")
     if kind not in ("text", "workbook") and (options.footer or (options.header_rows or 1) > 1):
-        raise limits.Refused(
+        raise Refused(
             "This format stores only names and rows of data; leave out header_rows and footer."
         )
 
@@ -122,9 +120,9 @@ def _parquet(source: Path | bytes, options: Options) -> Typed:
         opened = parquet.ParquetDataset(source)
         parts = [fragment.metadata for fragment in opened.fragments]
     columns = max((part.num_columns for part in parts), default=0)
-    limits.check_shape(sum(part.num_rows for part in parts), columns, options)
+    check_shape(sum(part.num_rows for part in parts), columns, options)
     groups = (part.row_group(i) for part in parts for i in range(part.num_row_groups))
-    limits.check_size(sum(group.total_byte_size for group in groups), options, _UNPACKED)
+    check_size(sum(group.total_byte_size for group in groups), options, _UNPACKED)
     table = opened.read(use_threads=isinstance(source, Path))
     frame = table.to_pandas(use_threads=False, date_as_object=False)
     for field in table.schema:
@@ -171,7 +169,7 @@ def load(path: Path, options: Options, notes: Notes) -> Grid | Typed:
         _check_options(kind, options)
         if kind != "text":
             return _open(content, kind, name.stem, options, notes)
-    except (IsADirectoryError, PermissionError, MemoryError, ImportError, Warning, limits.Refused):
+    except (IsADirectoryError, PermissionError, MemoryError, ImportError, Warning, Refused):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise ValueError(

@@ -11,10 +11,8 @@ from rdata import parser
 from rdata.parser import CharFlags, RObject, RObjectInfo, RObjectType
 
 from ...core.arrays import Floats
-from ..contents import Labels, Typed, chosen_table
-from ..limits import Refused
-from ..notes import Notes
-from ..options import Options, option
+from ..contents import Labels, Notes, Typed, chosen_table
+from ..options import Options, Refused, option
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 # lubridate keeps the parts of a period apart, and takes a year for 365.25 days.

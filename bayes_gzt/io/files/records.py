@@ -14,9 +14,8 @@ from pandas.arrays import ArrowStringArray
 from pyarrow import csv as arrow_csv
 
 from ...core.arrays import Ints
-from .. import limits
 from ..contents import Grid
-from ..options import Options
+from ..options import Options, check_shape
 from ..spelling import texts
 from ..spelling.strays import number_like
 
@@ -65,7 +64,7 @@ def of_rows(
 ) -> Grid:
     """The grid of rows that are already split."""
     widths = np.array(list(map(len, rows)), dtype=np.int64)
-    limits.check_shape(len(rows), int(widths.max(initial=0)), options)
+    check_shape(len(rows), int(widths.max(initial=0)), options)
     return Grid(_frame(_table(rows, 1), np.array(lines)), widths, delimiter)
 
 
@@ -116,7 +115,7 @@ def _parse(content: bytes, delimiter: str, width: int, options: Options) -> tupl
     rows = [next(split(text + "\n", delimiter), []) for text in odd.values()]
     places = list(odd)
     widths[places] = list(map(len, rows))
-    limits.check_shape(len(widths), int(widths.max()), options)
+    check_shape(len(widths), int(widths.max()), options)
     others = _table(rows, width)
     for name in others.column_names[width:]:
         table = table.append_column(name, pa.repeat(pa.scalar("", pa.large_string()), len(table)))
@@ -143,7 +142,7 @@ def _lines(table: pa.Table, content: bytes, delimiter: str, count: int) -> Ints:
 def read(content: bytes, delimiter: str, width: int, options: Options) -> Grid:
     """The grid of UTF-8 text in which most records have this many fields."""
     count = content.count(b"\n")
-    limits.check_shape(count, width, options)
+    check_shape(count, width, options)
     # Arrow takes a quotation mark that follows a space for part of the value.
     padded = (
         b'"' in content

@@ -11,11 +11,8 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
-from .. import limits
-from ..contents import Typed
-from ..limits import Refused
-from ..notes import Notes
-from ..options import Options, option
+from ..contents import Notes, Typed
+from ..options import Options, Refused, check_shape, option
 
 type Kind = Literal["dta", "sav", "por", "sas7bdat", "xport"]
 # pyreadstat's metadata has no types.
@@ -67,7 +64,7 @@ def _check_whole(content: bytes, row_bytes: int) -> None:
 
 def _read(reader: Reader, content: bytes, kind: Kind, options: Options) -> Typed:
     _, about = reader(io.BytesIO(content), metadataonly=True)
-    limits.check_shape(about.number_rows or 0, about.number_columns, options)
+    check_shape(about.number_rows or 0, about.number_columns, options)
     if kind == "xport":
         if content.count(b"HEADER RECORD*******MEMB") > 1:
             raise Refused("The transport file holds several data sets. Export only one of them.")

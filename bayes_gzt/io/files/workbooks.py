@@ -22,11 +22,9 @@ import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from ...runtime.errors import counted, listed
-from .. import limits
-from ..contents import Grid, chosen_table
+from ..contents import Grid, Notes, chosen_table
 from ..frames import LARGEST_EXACT
-from ..notes import Notes
-from ..options import Options
+from ..options import Options, Refused, check_shape
 
 type Merge = tuple[tuple[int, int], tuple[int, int]]  # first and last (row, column), from 0
 
@@ -197,7 +195,7 @@ def _chosen(content: bytes, options: Options, notes: Notes) -> _Sheet:
     if content.startswith(b"PK"):
         content = _without_far_spaces(content)
     elif _ENCRYPTED in content:
-        raise limits.Refused("The workbook has a password. Save a copy without one.")
+        raise Refused("The workbook has a password. Save a copy without one.")
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     about = [entry for entry in book.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
     names = [entry.name for entry in about]
@@ -252,7 +250,7 @@ def read(content: bytes, options: Options, notes: Notes) -> Grid:
             f"Errors in {counted(len(cells), 'cell')}, first {cells[0]}, were read as missing."
         )
     rows = sorted({row for cells in sheet.columns.values() for row in cells})
-    limits.check_shape(len(rows), len(sheet.columns), options)
+    check_shape(len(rows), len(sheet.columns), options)
     columns = {}
     for place, column in sorted(sheet.columns.items()):
         _mend_long_times(column)

@@ -8,8 +8,7 @@ import pandas as pd
 
 from ...core.arrays import Flags
 from ...runtime.errors import counted, listed
-from ..contents import Grid
-from ..notes import Notes
+from ..contents import Grid, Notes
 from ..options import Options, option
 from ..spelling.texts import SAMPLE, tidy, tidy_cells
 from . import summaries
