@@ -9,6 +9,7 @@ from ..estimation.shards import shards_of
 from ..runtime.errors import counted
 from . import component_intervals, components, description, dispersion
 from .checking import run as checking
+from .checking.verdict import Check
 from .errors.uncertainty import Cov
 from .fitted import Fitted
 from .smooth_summary import with_smooths
@@ -51,7 +52,7 @@ def _disagreement(fitted: Fitted) -> list[str]:
     ]
 
 
-def _verdict(fitted: Fitted) -> list[str]:
+def _verdict(fitted: Fitted, check: Check | str | None) -> list[str]:
     """What the check of the covariance says, with its strongest finding."""
     if not fitted.converged:
         return []
@@ -62,7 +63,8 @@ def _verdict(fitted: Fitted) -> list[str]:
             "The covariance was not checked: check() is not supported on a Dask frame. Run it on a "
             "local fit to some of the clusters.",
         ]
-    check = checking.attempt(fitted)
+    if check is None:
+        check = checking.attempt(fitted)
     if isinstance(check, str):
         return [*excess, f"The covariance was not checked. {check}"]
     more = [] if check.ok else ["See check() for more."]
@@ -91,8 +93,10 @@ def _marginal_facts(fitted: Fitted) -> Facts:
     return [("Shrinkage", text)]
 
 
-def summarise(fitted: Fitted, cov: Cov | None, level: float) -> Summary:
-    """See `Fit.summary`."""
+def summarise(
+    fitted: Fitted, cov: Cov | None, level: float, check: Check | str | None = None
+) -> Summary:
+    """See `Fit.summary`. `check` is the result of `checking.attempt`, if the caller has it."""
     design = fitted.design
     estimate = fitted.estimate
     likelihood = fitted.design.likelihood
@@ -100,7 +104,7 @@ def summarise(fitted: Fitted, cov: Cov | None, level: float) -> Summary:
     criteria = "" if estimate.priors else f", AIC {fitted.aic:.2f}, BIC {fitted.bic:.2f}"
     errors = f"{_ERRORS[fitted.uncertainty.kind(cov)]}; {100 * level:g}% intervals"
     criterion = "REML log-likelihood" if estimate.reml else "Log-likelihood"
-    verdict = _verdict(fitted)
+    verdict = _verdict(fitted, check)
     facts = [
         *description.model_facts(design),
         (criterion, f"{fitted.loglik:.3f}{criteria}"),

@@ -10,9 +10,7 @@ from ..bayes.sampled import Sampled
 from ..core.arrays import Floats, Ints
 from ..drawing import checks as drawing
 from ..drawing.marks import literal
-from ..inference.checking import run as checking
 from ..inference.dispersion import is_binary
-from ..inference.fitted import Fitted
 from . import correlation, svg, words
 from .markup import Node, attempt, note, table, tag
 from .study import Study
@@ -143,12 +141,11 @@ class Checks:
             self._reason = ""
         except ValueError as error:
             self._reason = str(error)
-        inferred = study.inferred
-        self.verdict = self._predictive() if isinstance(inferred, Sampled) else self._test(inferred)
+        self.verdict = self._predictive() if isinstance(study.inferred, Sampled) else self._test()
 
-    def _test(self, fitted: Fitted) -> str:
+    def _test(self) -> str:
         """Make the tests of `Fit.check`, and return their verdict."""
-        check = checking.attempt(fitted)
+        check = self._study.check
         if isinstance(check, str):
             self.stated = [f"The covariance was not checked. {check}"]
             return self.stated[0]

@@ -18,6 +18,8 @@ from ..design.evaluation.scope import Scope
 from ..design.language import names
 from ..inference import fit_summary
 from ..inference.cell_means import averages
+from ..inference.checking import run as checking
+from ..inference.checking.verdict import Check
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
 from ..inference.marginal.contrast_weights import Kind, contrast_weights
@@ -378,10 +380,16 @@ class Study:
         return Sample.of(self.likelihood)
 
     @cached_property
+    def check(self) -> Check | str:
+        """A fit's check of its covariance, or why there is none."""
+        assert isinstance(self.inferred, Fitted)
+        return checking.attempt(self.inferred)
+
+    @cached_property
     def summary(self) -> Content:
         """What `summary()` says."""
         if isinstance(self.inferred, Fitted):
-            return fit_summary.summarise(self.inferred, self.cov, self.level).content
+            return fit_summary.summarise(self.inferred, self.cov, self.level, self.check).content
         return posterior_summary.summarise(self.inferred, self.level).content
 
     def cluster_name(self, cluster: int) -> str:
