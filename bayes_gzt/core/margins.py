@@ -59,7 +59,7 @@ class Margins:
         entry_start = starts_of(sizes**2)
         owner = owners(entry_start)
         left, right = np.divmod(positions(entry_start), sizes[owner]) + class_start[owner]
-        seen = lengths_of(cells)[chosen] * 1.0
+        seen = lengths_of(cells)[chosen].astype(np.float64)
         row = cells[chosen]
         return cls(
             class_start,

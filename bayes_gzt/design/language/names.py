@@ -70,7 +70,7 @@ def protect(text: str, columns: Collection[str]) -> str:
     while match := _PIECE.match(text, position):
         piece = match[0]
         end = match.end()
-        long = spaced and next((name for name in spaced if _starts(text, position, name)), None)
+        long = next((name for name in spaced if _starts(text, position, name)), None)
         if long:
             piece = token(long)
             end = position + len(long)
