@@ -56,7 +56,7 @@ def at_typical_scales(
         for term, j in enumerate(scales):
             change, spreads[term] = _log_moments(model, prior, phi, term)
             phi[j] *= np.exp(change)
-        optimum = optimise.maximise(objective, phi, shrinkage.given_scales(objective, phi, whole))
+        optimum = optimise.maximise(objective, phi, shrinkage.holding_scales(objective, phi, whole))
     return optimum, spreads
 
 

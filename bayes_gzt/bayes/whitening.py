@@ -187,7 +187,7 @@ class Whitening:
         start = subspace.project(first_point(design, free, prior))
         searched = subspace
         if likelihood.shared:
-            subspace = shrinkage.given_scales(objective, start, whole)
+            subspace = shrinkage.holding_scales(objective, start, whole)
             # The covariance's shared terms are added afterwards, as in a fit.
             later = ~likelihood.ordinary
             later[design.blocks["mean"]] = False

@@ -25,7 +25,7 @@ from .contained import Contained, Restricted, restrictions
 from .disagreement import EQUAL, NEAR, RIVAL, Finish, first_highest, is_alone
 from .objective import Objective, Optimum
 from .optimise import ROUGH_TOLERANCE, climb_from, maximise
-from .start import by_moments, far_flung
+from .start import by_moments, exchangeable_by_moments, far_flung, is_exchangeable
 from .step import solve
 from .subspace import Subspace
 
@@ -173,6 +173,8 @@ class _Search:
 
     def usual_start(self, subspace: Subspace) -> Floats:
         """Least squares, with the best of the structure's starts and random terms by moments."""
+        if subspace.free.all() and is_exchangeable(self._likelihood):
+            return exchangeable_by_moments(self._likelihood, self._start, self._whole.reml)
         start = self._start.copy()
         blocks = self._likelihood.blocks
         held = subspace.held[blocks["random"]]
@@ -307,7 +309,7 @@ def search(
     """
     shared = objective.likelihood.shared
     if shared is None or not most:
-        held = shrinkage.given_scales(objective, start, subspace) if shared else subspace
+        held = shrinkage.holding_scales(objective, start, subspace) if shared else subspace
         best, others = given_scales(objective, start, held, variance_slopes, most)
         return Maxima(
             shrinkage.settled(objective, best, subspace, most) if shared else best, others
@@ -319,7 +321,7 @@ def search(
     for off in [of_covariance, free] if len(of_covariance) < len(free) else [free]:
         point = start.copy()
         point[off] = 0
-        held = shrinkage.given_scales(objective, point, subspace)
+        held = shrinkage.holding_scales(objective, point, subspace)
         first, others = given_scales(objective, held.project(point), held, variance_slopes, most)
         optima = [shrinkage.settled(objective, first, subspace, most)]
         if not ends and len(of_covariance):  # zero may be a maximum of its own

@@ -3,9 +3,9 @@
 Two steps alternate. Given the scales, the usual climb finds the penalised maximum. Around that
 point the log-likelihood is taken to be quadratic, which makes the marginal likelihood of the scales
 a matter of small matrices; they move to its maximum. For a Gaussian mean the quadratic is exact.
-Elsewhere the end is the fixed point of Fellner and Schall's update, which takes no account of how
-the information changes with the coefficients. In any other mean that would shrink the estimates as
-penalised quasi-likelihood does, so there both steps are given the missing slope, as a `_Tilt`.
+Elsewhere the information changes with the coefficients. In the variance and the correlation that is
+ignored, as in Fellner and Schall's update. In a non-Gaussian mean, ignoring it would shrink the
+estimates too far, so there both steps are given the missing slope, as a `_Tilt`.
 """
 
 from contextlib import suppress
@@ -185,7 +185,7 @@ def _determinant_slopes(objective: Objective, optimum: Optimum) -> tuple[_Tilt, 
     return _Tilt(in_phi), np.array([*map(slope, moves)])
 
 
-def given_scales(objective: Objective, phi: Floats, subspace: Subspace) -> Subspace:
+def holding_scales(objective: Objective, phi: Floats, subspace: Subspace) -> Subspace:
     """The subspace with each scale held where it is, and a term without one held at zero."""
     shared = objective.likelihood.shared
     assert shared
@@ -226,7 +226,7 @@ def _moved(
         penalised = information + np.diag(shared.precisions(phi))
         nearby = optimum.curvature._replace(information=penalised)
         with suppress(SingularError):
-            held = given_scales(objective, phi, subspace)
+            held = holding_scales(objective, phi, subspace)
             reached = optimise.maximise(objective, phi, held, most, nearby)
             if reached.curvature and reached.value + added(phi) > least:
                 return reached
@@ -284,5 +284,5 @@ def maximise(
     """Climb from `start` to a maximum in any model, with shared coefficients or without."""
     if objective.likelihood.shared is None:
         return optimise.maximise(objective, start, subspace, most)
-    first = optimise.maximise(objective, start, given_scales(objective, start, subspace), most)
+    first = optimise.maximise(objective, start, holding_scales(objective, start, subspace), most)
     return settled(objective, first, subspace, most)

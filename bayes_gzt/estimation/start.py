@@ -11,6 +11,7 @@ from ..core.layout import Layout
 from ..core.parameters import Block
 from ..likelihood.likelihood import Likelihood
 from ..runtime.threads import serial_blas
+from ..structures.exchangeable import Exchangeable
 from ..structures.random_terms import triangle
 from .step import solve
 from .subspace import Subspace
@@ -121,6 +122,42 @@ def by_moments(likelihood: Likelihood, phi: Floats) -> Floats:
     point = phi.copy()
     point[blocks["variance"]] = model.z.mean(1) * np.log(variance)
     point[blocks["random"]] = np.concatenate(entries)
+    return point
+
+
+def is_exchangeable(likelihood: Likelihood) -> bool:
+    """Whether errors are Gaussian, and one exchangeable ρ is the correlation of every pair."""
+    model = likelihood.covariance
+    levels = model.structure.levels if model.structure else ()
+    alone = not (model.random or model.layout.w.shape[1] or likelihood.shared)
+    if not (likelihood.linear and alone and len(levels) == 1):
+        return False
+    alike = (model.layout.classes == 1).all() and model.layout.sizes.max() > 1
+    return isinstance(levels[0], Exchangeable) and bool(alike)
+
+
+def exchangeable_by_moments(likelihood: Likelihood, phi: Floats, reml: bool) -> Floats:
+    """φ, from least squares, with the ρ that the products of its residuals show.
+
+    A cluster of m rows has the weight 1/(1 + (m − 1)ρ)², as it has in the score.
+    """
+    model = likelihood.covariance
+    blocks = likelihood.blocks
+    m = model.layout.sizes
+    residuals = (likelihood.y - likelihood.mean(phi[blocks["mean"]])) * np.exp(-model.offset / 2)
+    squares = model.layout.by_cluster(residuals**2)
+    products = model.layout.by_cluster(residuals) ** 2 - squares
+    rows = len(residuals)
+    if_identical = m * (m - 1) * (squares.sum() / rows or 1.0)
+    rho = 0.0
+    for _ in range(2):
+        weights = (1 + (m - 1) * rho) ** -2.0
+        rho = float((weights @ products / (weights @ if_identical)).clip(0, 1 - _LEAST_SHARE))
+    point = phi.copy()
+    point[blocks["structure"]] = np.arctanh(rho)
+    if reml:  # whose variance divides by the residual degrees of freedom
+        residual_df = max(rows - len(likelihood.x), 1)
+        point[blocks["variance"]] += model.z.mean(1) * np.log(rows / residual_df)
     return point
 
 

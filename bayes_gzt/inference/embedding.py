@@ -16,7 +16,7 @@ from ..core.arrays import Floats
 from ..estimation import boundary
 from ..estimation.identification import ordinary_point
 from ..estimation.objective import Objective
-from ..estimation.shrinkage import given_scales
+from ..estimation.shrinkage import holding_scales
 from ..estimation.start import least_squares
 from ..runtime.errors import SingularError
 from ..runtime.threads import serial_blas
@@ -53,7 +53,7 @@ def _null_point(small: Fitted) -> Floats:
     phi[blocks["variance"]] += start[blocks["variance"]]
     phi[blocks["random"]] *= 0.7 / np.abs(phi[blocks["random"]]).max(initial=np.finfo(float).tiny)
     if likelihood.shared:  # a term whose scale is held at zero is absent
-        return given_scales(Objective(likelihood), phi, small.searched).project(phi)
+        return holding_scales(Objective(likelihood), phi, small.searched).project(phi)
     return small.searched.project(phi)
 
 

@@ -37,7 +37,6 @@ class Content(NamedTuple):
     table: pd.DataFrame  # indexed by part and term
     notes: list[str]
     headings: Mapping[str, str] = {}  # for the parts that have other than the usual ones
-    verdict: Sequence[str] = ()  # those of the notes that say whether the model fits
     further: Mapping[str, pd.DataFrame] = {}  # tables by title, each indexed by section and row
     remarks: Sequence[str] = ()  # on those; unlike notes, they are no cause for concern
 

@@ -31,6 +31,13 @@ def test_random_terms_of_balanced_data_start_at_their_maximum():
     assert fit.loglik == pytest.approx(-875.9697, abs=1e-4)  # lme4, with REML = FALSE
 
 
+def test_an_exchangeable_correlation_of_balanced_data_starts_at_its_maximum():
+    data = gzt.datasets.sleepstudy()
+    fit = gzt.Model("Reaction ~ Days", data, cluster="Subject", correlation="exchangeable()").fit()
+    assert fit.optimizer.iterations == 0
+    assert fit.loglik == pytest.approx(-897.0393, abs=1e-4)  # lme4's (1 | Subject), by ML
+
+
 @pytest.mark.parametrize(
     ("formula", "correlation"),
     [("y ~ x", "~ gap(t)"), ("y ~ x + (1 | id)", "~ exponential(t, nugget=True)")],
