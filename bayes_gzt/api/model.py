@@ -604,8 +604,8 @@ class Model:
         cores
             How many chains run at once.
         target_accept
-            Higher values give smaller steps, and fewer divergences. The default is 0.9, or 0.98
-            with `s()` or `shrink()`.
+            Higher values give smaller steps, and fewer divergences. The default is 0.9. It is 0.95
+            for random terms beside a correlation, and 0.98 with `s()` or `shrink()`.
         progress
             Whether to show a progress bar.
 

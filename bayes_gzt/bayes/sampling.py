@@ -91,8 +91,14 @@ def default_tune(design: Design, priors: object) -> int:
 
 
 def default_acceptance(design: Design) -> float:
-    """The target rate of acceptance. The tail of a scale is narrow, and needs shorter steps."""
-    return 0.98 if design.likelihood.shared else 0.9
+    """The target rate of acceptance: higher where the posterior has narrow tails.
+
+    A scale has one, and so do random terms that compete with a correlation.
+    """
+    if design.likelihood.shared:
+        return 0.98
+    model = design.likelihood.covariance
+    return 0.95 if model.random and model.pieces.correlation else 0.9
 
 
 class Draws(NamedTuple):

@@ -156,7 +156,8 @@ def test_a_posterior_does_what_others_do(tmp_path):
     expected = fit.predict(new, interval="confidence")
     predicted = post.predict(new, interval="confidence")
     assert (abs(predicted["mean"] - expected["mean"]) < expected["sd"]).all()
-    assert "s(t, k=4)" in post.report(tmp_path / "post.html").read_text()
+    post.report(tmp_path / "post.html")
+    assert "s(t, k=4)" in (tmp_path / "post.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

@@ -26,6 +26,7 @@ NEW_DEFAULTS = {
     ("gzt.Model", "correlation"): None,
     ("gzt.Model", "link"): None,
     ("model.search_covariance", "criterion"): "cv",
+    ("model.sample", "target_accept"): None,
 }
 
 

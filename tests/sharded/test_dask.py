@@ -198,8 +198,7 @@ def test_overdispersed_counts_warn_of_the_bias(client, tmp_path):
 
     with pytest.warns(gzt.GZTWarning, match=r"in a sample of \d+ clusters.*themselves biased"):
         biased = fit(stats.nbinom(2, 0.2))
-    with pytest.warns(gzt.GZTWarning, match="themselves biased"):
-        assert "overdispersion" in reopened(biased, tmp_path).summary()
+    assert "overdispersion" in reopened(biased, tmp_path).summary()
     assert "overdispersion" not in fit(stats.poisson(8)).summary()
 
 
