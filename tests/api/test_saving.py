@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import clustered, dense_model, fit_of, run_python
+from support import ROOT, clustered, dense_model, fit_of, run_python
 
 import bayes_gzt as gzt
 
@@ -179,3 +179,14 @@ def test_an_interrupted_save_leaves_the_old_file_alone(saved, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fit.save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("kind", ["fit", "posterior"])
+def test_saved_smooths_and_shrunk_terms_keep_their_meaning(kind):
+    folder = ROOT / "tests" / "fixtures" / "smooths-v3"
+    saved = json.loads((folder / "values.json").read_text())[kind]
+    result = gzt.load(folder / f"{kind}.gzt")
+    np.testing.assert_allclose(result.coef, saved["coef"], rtol=1e-8, atol=1e-10)
+    rows = gzt.datasets.orthodont().iloc[:4]
+    np.testing.assert_allclose(result.predict(rows)["mean"], saved["mean"], rtol=1e-8)
+    np.testing.assert_allclose(result.covariance("M01").iloc[0], saved["covariance"], rtol=1e-8)
