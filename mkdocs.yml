@@ -19,6 +19,7 @@ nav:
   - Models:
       - formulas.md
       - covariance.md
+      - smooths.md
       - alpha.md
       - Other responses: families.md
   - Analysis:

@@ -98,7 +98,10 @@ def bambi(case: Case, data: pd.DataFrame, seed: int) -> dict[str, float]:
 
     began, used = time.perf_counter(), time.process_time()
     model = bmb.Model(data=data, **case.bambi)
-    idata = model.fit(inference_method="nutpie", chains=4, random_seed=seed, progressbar=False)
+    cores = min(4, os.cpu_count() or 1)  # by default it would take only half of them
+    idata = model.fit(
+        inference_method="nutpie", chains=4, cores=cores, random_seed=seed, progressbar=False
+    )
     times = {"draws": time.perf_counter() - began, "cpu": time.process_time() - used}
     names = [name for name in idata.posterior if "|" not in name or name.endswith("_sigma")]
     model.compute_log_likelihood(idata)
