@@ -19,7 +19,8 @@ from ..design.data import given_levels
 from ..design.data.columns import as_frame
 from ..design.data.given_levels import GivenLevels
 from ..design.design import Design
-from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS, LinkName, Missing, Part, Spec
+from ..design.selection.implied_cluster import groupings, implied_cluster
+from ..design.spec import MAX_DENSE_SIZE, MAX_PAIRS, LinkName, Missing, Part, Spec, texts_of
 from ..estimation import existence, identification
 from ..estimation.estimate import Estimate, estimate
 from ..estimation.optimise import MAX_ITERATIONS
@@ -74,6 +75,8 @@ class Changes(TypedDict, total=False):
     censored: str | None
     points: int | None
     levels: GivenLevels | None
+    zero: str | None
+    hurdle: str | None
 
 
 class Model:
@@ -152,7 +155,7 @@ class Model:
         formula: str,
         data: Table,
         *,
-        cluster: str | Sequence[str],
+        cluster: str | Sequence[str] | None = None,
         variance: str = "~ 1",
         correlation: str | None = None,
         family: FamilyName = "gaussian",
@@ -168,7 +171,12 @@ class Model:
         max_dense_size: int = MAX_DENSE_SIZE,
         max_pairs: int = MAX_PAIRS,
         levels: GivenLevels | None = None,
+        zero: str | None = None,
+        hurdle: str | None = None,
     ) -> None:
+        if cluster is None:
+            texts = texts_of(formula, variance, correlation, zero, hurdle)
+            cluster = _implied_cluster(texts, data, namespace or {})
         columns = cluster if isinstance(cluster, list | tuple) else [cluster]
         if not all(isinstance(name, str | int) for name in columns):
             raise TypeError("cluster must be the name of a column, or a list of names.")
@@ -189,6 +197,8 @@ class Model:
             trials=trials,
             censored=censored,
             points=points,
+            zero=zero,
+            hurdle=hurdle,
         )
         if is_dask(data):
             spec, frame = ordering.with_levels(spec, data, levels)
@@ -669,6 +679,23 @@ class ShardedModel(Model):
 
     def __repr__(self) -> str:
         return "\n".join(summary.facts_text(description.model_facts(self._design), wrap=False))
+
+
+def _implied_cluster(
+    texts: Mapping[str, str | None], data: Table, namespace: Mapping[str, object]
+) -> tuple[str, ...]:
+    """The cluster of a model that names none. On Dask only the formulas can show it."""
+    if not is_dask(data):
+        frame = as_frame(data)
+        return implied_cluster(groupings(texts, frame.columns.tolist(), namespace), frame)
+    groups = groupings(texts, list(map(str, cast(pd.DataFrame, data).columns)), namespace)
+    outermost = min(groups, key=len)
+    if not all(set(outermost) <= set(group) for group in groups):
+        raise TypeError(
+            "On Dask, pass cluster=: the grouping factor that contains all the others. It may be "
+            "left out only where the formula shows it, as (1 | school/class) does."
+        )
+    return outermost
 
 
 def _with_levels(

@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.tensor import TensorLike, TensorVariable
+from scipy import sparse
 
 from ..core.arrays import Floats, Ints
 from ..covariance.model import CovarianceModel
@@ -52,9 +53,9 @@ class _LocationScale:
         n = len(self.order)
         with evaluating(), suppress(SingularError):
             joint, moments = self._standard(point[n:])
-            score = joint.score(point[self.order], moments)
+            score = joint.score(point[self.order], {"mean": sparse.eye_array(n)}, moments)
             in_e = np.empty(n)
-            in_e[self.order] = -score.predictors["mean"]
+            in_e[self.order] = -score.coefficients["mean"]
             slopes = self.correlation.pieces.blocks.split(score.covariance.score)
             in_alpha = slopes["correlation"] @ self.to_working
             in_nu = score.own.sum() / point[-1]

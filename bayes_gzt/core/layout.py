@@ -44,6 +44,7 @@ class Layout:
     separation: Floats  # (pairs, f) what a named structure knows of each pair
     # For long series, which store no pairs and have one class each: (rows, 3), in order of time.
     places: Floats | None = None
+    loadings: Floats | None = None  # (pairs, q), the columns of the correlation's random terms
 
     @classmethod
     def of_singles(cls, rows: int, d: int = 0) -> Self:
@@ -104,6 +105,11 @@ class Layout:
             return self
         return self._regrouped(np.arange(len(piece)), run_starts(self.pattern, piece))
 
+    def unshared(self) -> Self:
+        """The same rows, with a pattern for each cluster."""
+        each = np.arange(len(self.sizes) + 1)
+        return self._regrouped(each[:-1], each)
+
     def _regrouped(self, clusters: Ints, cluster_start: Ints) -> Self:
         """The layout of some clusters, with a pattern for each run that `cluster_start` marks."""
         groups = run_starts(self.group_end[clusters], owners(cluster_start))
@@ -122,6 +128,7 @@ class Layout:
             self.row_class[rows],
             self.separation[pairs],
             None if self.places is None else self.places[rows],
+            None if self.loadings is None else self.loadings[pairs],
         )
 
     def by_cluster(self, values: Floats) -> Floats:

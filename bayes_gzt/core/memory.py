@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from .layout import Layout
 class _Memory:
     # By the layout's id. The weak reference removes its entry before that id can be used again.
     starts: dict[int, tuple[Floats, weakref.ref[Layout]]] = field(default_factory=dict)
+    notes: weakref.WeakKeyDictionary[object, dict[str, Any]] = field(
+        default_factory=weakref.WeakKeyDictionary
+    )
     # The last call of `recalled`: its owner, the bytes of its point, and its result.
     last: tuple[object, bytes, object] = (None, b"", None)
 
@@ -39,6 +42,7 @@ def remembering() -> Iterator[None]:
             yield
     finally:
         memory.starts.clear()
+        memory.notes.clear()
 
 
 def recalled[T](owner: object, point: Floats, compute: Callable[[Floats], T]) -> T:
@@ -49,6 +53,12 @@ def recalled[T](owner: object, point: Floats, compute: Callable[[Floats], T]) ->
     if memory.last[0] is not owner or memory.last[1] != point.tobytes():
         memory.last = owner, point.tobytes(), compute(point.copy())
     return cast(T, memory.last[2])
+
+
+def notes_on(owner: object) -> dict[str, Any]:
+    """A place for what one evaluation of something leaves for the next. It may be forgotten."""
+    memory = _CURRENT.get()
+    return {} if memory is None else memory.notes.setdefault(owner, {})
 
 
 def memory_of(layout: Layout) -> Floats:

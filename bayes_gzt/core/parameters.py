@@ -10,7 +10,9 @@ import numpy as np
 
 from .arrays import Floats, Ints
 
-type Block = Literal["mean", "variance", "correlation", "structure", "random", "family", "scale"]
+type Block = Literal[
+    "mean", "zero", "variance", "correlation", "structure", "random", "family", "scale"
+]
 type Values = Mapping[Block, Floats]
 
 BLOCKS: tuple[Block, ...] = get_args(Block.__value__)

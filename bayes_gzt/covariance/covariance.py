@@ -254,7 +254,7 @@ class Covariance:
             slopes[a] = (z * moved + self.residual.times(z * e)) / 2
         for a, slope in zip(*self.correlation_slopes, strict=True):
             slopes[a] = self.residual.change(slope, e)
-        if random and self.effects and pieces.random:
+        if random and pieces.random and self.effects:
             loads = batched.gram(starts, self.effects.z, e)
             changes = pieces.random.slopes(self.values["random"])
             for a, change in zip(pieces.blocks.places("random"), changes, strict=True):

@@ -7,6 +7,7 @@ import numpy as np
 from ..core import batched
 from ..core.arrays import Floats
 from .covariance import Covariance, Solution, Tails
+from .crossed import Crossed
 from .fused import Fused
 
 
@@ -27,6 +28,8 @@ def information(covariance: Covariance, e: Floats, tails: Tails, weights: Floats
     """
     if isinstance(covariance, Fused) and tails.df is not None:
         return Information(*covariance.information(e, tails))
+    if isinstance(covariance, Crossed):
+        return _average_information(covariance, e)
     layout = covariance.layout
     solution = covariance.solve(e)
     products, traces = _without_effects(covariance, weights)
@@ -37,6 +40,19 @@ def information(covariance: Covariance, e: Floats, tails: Tails, weights: Floats
     scores = (fitted * tails.weights(solution.quad)[:, None] - traces) / 2
     matrix = (products + products.T) / 4
     return Information(solution, matrix, traces, scores, covariance.residual.largest)
+
+
+def _average_information(covariance: Crossed, e: Floats) -> Information:
+    """½ e'S⁻¹ ∂ₐS S⁻¹ ∂ᵦS S⁻¹e, whose mean is the expected information, which would cost far more.
+
+    It is from Gilmour, Thompson and Cullis (1995). No cluster has a trace or a score of its own.
+    """
+    solution = covariance.solve(e)
+    moved = covariance.slopes(solution.solved[:1])[:, 0]
+    products = moved @ covariance.solve(moved).solved.T
+    unknown = np.full((len(solution.quad), len(moved)), np.nan)
+    matrix = (products + products.T) / 4
+    return Information(solution, matrix, unknown, unknown, covariance.residual.largest)
 
 
 def _without_effects(covariance: Covariance, weights: Floats) -> tuple[Floats, Floats]:

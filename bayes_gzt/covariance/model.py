@@ -12,7 +12,9 @@ from ..structures.named import Named
 from ..structures.pair_regression import PairRegression
 from ..structures.random_terms import RandomTerms
 from .covariance import Covariance, Pieces
+from .crossed import Crossed
 from .fused import Fused
+from .precision.leaves import Leaves, crossed
 from .series import Series
 
 
@@ -56,8 +58,20 @@ class CovarianceModel:
         """Whether two rows' correlation is more than that of their stored pair."""
         return bool(self.random) or self.layout.places is not None
 
+    @property
+    def spans(self) -> bool:
+        """Whether some random term correlates rows of different clusters."""
+        return bool(self.random and self.random.spans)
+
+    @cached_property
+    def _leaves(self) -> Leaves:
+        assert self.random
+        return crossed(self.random, self.layout, by_row=self._correlation is None)
+
     def at(self, values: Values) -> Covariance:
         """Σ at some parameters."""
+        if self.spans:
+            return Crossed(self.pieces, values, self._leaves)
         if self.layout.places is not None:
             return Series(self.pieces, values)
         return (Covariance if self.composite or not self.regress else Fused)(self.pieces, values)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..core.arrays import Flags, Floats, Ints
 from ..core.parameters import BLOCKS, Block
 from ..families import FAMILIES
+from ..families.margin import Margin
 from ..io.options import option
 from ..runtime.errors import listed, recording, silenced, suggestion
 from ..runtime.threads import serial_blas
@@ -20,10 +21,11 @@ from .data.columns import clean, pick
 from .data.order import Order
 from .encoder import Encoder
 from .language import names
+from .parts.random_terms import RandomDesign
 from .selection import advice, chronology
 from .selection.rows import cluster_ids, scope_of, select, spare_rows
 from .selection.usage import Usage
-from .spec import FAMILY_OPTIONS, PARTS, Spec
+from .spec import FAMILY_OPTIONS, Spec
 
 # A term is named for a direction if it has this share of the largest term's part in it.
 _NOTABLE_SHARE = 0.05
@@ -57,7 +59,7 @@ class Design:
                 self.scope, rows.cluster, rows.observed, self._code_name, spare
             )
         self.blocks, self.to_working, self.to_data = self.units
-        self.formulas = {part: self.encoder.matrices[part].formula for part in PARTS}
+        self.formulas = {part: matrix.formula for part, matrix in self.encoder.matrices.items()}
         self.response_name = self.encoder.response.name
 
     @cached_property
@@ -71,11 +73,12 @@ class Design:
         spec = self.spec
         rows = self.selection
         encoder = self.encoder
-        paired = self.usage.formulas["correlation"].has_columns or encoder.structure
+        paired = self.usage.formulas["correlation"].has_pair_terms or encoder.structure
         if np.bincount(rows.cluster[rows.observed]).max() == 1:
             # Single rows show a random term if their variances differ by weight or by its slope.
             intercepts = [term for term in encoder.random if term.formula.effects.intercept]
             equal_variances = spec.weights is None and not self.usage.formulas["variance"].factors
+            intercepts = [term for term in intercepts if self._repeats_residual(term)]
             if paired or (intercepts and equal_variances):
                 random = [] if paired else [term.text for term in intercepts]
                 raise ValueError(advice.no_pairs(data, spec, self.usage.columns, rows, random))
@@ -84,8 +87,11 @@ class Design:
             return data.iloc[rows.positions]
 
         encoder.pairs.check_repeats(self.scope, rows.cluster, frame, self._code_name)
-        for term in encoder.random:
-            term.check_inside(self.scope, rows.cluster, spec.cluster, frame)
+
+    def _repeats_residual(self, term: RandomDesign) -> bool:
+        """Whether an intercept for each row would repeat the residual. Counts have none."""
+        counts = "zero" in FAMILIES[self.spec.family].options
+        return term.part == "mean" and not counts and not term.is_shared_by(self.scope)
 
     def _check_identifiers(self) -> None:
         """Refuse labels that `read_table` took for one number, such as 1.1 and 1.10."""
@@ -127,9 +133,6 @@ class Design:
         cleared: dict[str, Any] = {
             name: None for name in FAMILY_OPTIONS if family and name not in family.options
         }
-        censored = {"censored": self.spec.censored, **cleared, **changes}["censored"]
-        if "censored" in (family or self.likelihood.family).options and not censored:
-            cleared["points"] = None
         if family and self.spec.link not in set(family.links) & set(
             self.likelihood.family.links[1:]
         ):
@@ -137,20 +140,40 @@ class Design:
         if "visits" in changes:  # which may settle an order otherwise
             orders = self.spec.orders.items()
             cleared["orders"] = {name: o for name, o in orders if o.source in ("given", "saved")}
-        return replace(self.spec, **{**cleared, **changes}, required=required)
+        if changes.get("zero") or changes.get("hurdle"):  # either takes the other's place
+            cleared |= {"zero": None, "hurdle": None}
+        spec = replace(self.spec, **{**cleared, **changes}, required=required, refined=False)
+        return (
+            spec if "points" in changes or self._keeps_points(spec) else replace(spec, points=None)
+        )
+
+    def _keeps_points(self, spec: Spec) -> bool:
+        """Whether the points of this model would mean the same in another."""
+        if self.spec.points is None:
+            return True
+        formulas = Usage(spec, self._frame.columns.tolist()).formulas
+        parts = {part for part, formula in formulas.items() if formula.random}
+        if isinstance(spec.make_family(), Margin):
+            mixed = bool(parts)
+        elif not (mixed := bool(parts - {"mean"})):
+            return False
+        return mixed == bool(self.likelihood.mixed) and not (mixed and self.spec.refined)
 
     def using(self, points: int) -> "Design":
         """The same design, integrated with so many points."""
         design = object.__new__(Design)
         vars(design).update(vars(self))
-        design.spec = replace(self.spec, points=points)
+        design.spec = replace(self.spec, points=points, refined=True)
         design.likelihood = self.likelihood.using(points)
         return design
 
     @property
     def correlated(self) -> bool:
         """Whether the model correlates some pair of rows."""
-        modelled = bool(self.terms["correlation"]) or self.likelihood.covariance.composite
+        likelihood = self.likelihood
+        modelled = bool(
+            self.terms["correlation"] or likelihood.covariance.structure or likelihood.random
+        )
         return modelled and bool(self.likelihood.layout.sizes.max() > 1)
 
     @cached_property
@@ -161,7 +184,7 @@ class Design:
         terms["scale"] = [f"{term.name} in {part}" for part, term in self.encoder.penalised]
         for block in ("structure", "family"):
             terms[block] = [self.likelihood.parameters[j].term for j in self.blocks.places(block)]
-        return {block: terms[block] for block in BLOCKS}
+        return {block: terms[block] for block in BLOCKS if block in terms}
 
     @cached_property
     def sources(self) -> list[str]:

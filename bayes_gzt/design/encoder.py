@@ -10,6 +10,9 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.layout import Layout
 from ..core.parameters import Block, Blocks, Values
 from ..covariance.model import CovarianceModel
+from ..families.elliptical import EllipticalFamily
+from ..families.joining import Joint, joint_of
+from ..families.joining.mixed.joint import Mixed
 from ..families.links import LINKS
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.shared import SharedTerms
@@ -24,7 +27,7 @@ from .evaluation.matrix import Matrix
 from .evaluation.scope import Namer, Scope
 from .evaluation.shared_columns import Penalised
 from .language import names
-from .parts import basis, response
+from .parts import basis, effect_limits, response
 from .parts.random_terms import RandomDesign
 from .parts.response import ResponseDesign, Responses
 from .selection import weights
@@ -45,10 +48,11 @@ class Encoder:
         numeric = (name for name in usage.covariates if isinstance(scope.column(name), np.ndarray))
         logical = logical_columns(data, numeric)
         self._simulates_only = mean.response is None
-        self._joint = spec.make_joint()
+        self._family = spec.make_family()
+        has_random = any(formula.random for formula in formulas.values())
+        self._joint: Joint = joint_of(self._family, None if has_random else spec.points)
         self._link = LINKS[str(spec.link)]
-        self._family = self._joint.family
-        response.check_formulas(self._joint, formulas)
+        response.check_formulas(self._family, formulas)
         self.response = ResponseDesign(usage, context, data, self._joint, self._link)
         # The parts whose intercept the family fixes, or replaces with parameters of its own.
         absorbed = {*self._family.absorbs}
@@ -58,12 +62,22 @@ class Encoder:
             Expression(code, f"The offset {names.shown(code)}", context) for code in mean.offsets
         ]
         self.pairs = PairDesign(correlation, spec.namespace, logical)
+        self._row_parts = [part for part in ROW_PARTS if part in formulas]
         self.matrices: dict[Block, Matrix] = {
             part: Matrix(formulas[part], spec.namespace, logical, absorbed=part in absorbed)
-            for part in ROW_PARTS
+            for part in self._row_parts
         }
         self.matrices["correlation"] = self.pairs.matrix
-        self.random = [RandomDesign(term, context, logical) for term in mean.random]
+        self.random = [
+            RandomDesign(term, context, logical, part)
+            for part in self._row_parts
+            for term in formulas[part].random
+        ]
+        self.random += [
+            RandomDesign(term, context, logical, "correlation", (self.pairs.random[number], number))
+            for number, term in enumerate(correlation.random)
+        ]
+        self._in_covariance = 0  # how many of them, from the first, are integrated exactly
         self.schedule: Schedule | None = None
         self._shared: SharedTerms | None = None
         self._correlation = correlation
@@ -77,22 +91,23 @@ class Encoder:
         seen = scope if observed.all() else scope.take(np.flatnonzero(observed))
         responses = self.response.learn(seen)
         offset = self._offset(seen)
-        columns: Values = {part: self.matrices[part](seen) for part in ROW_PARTS}
+        columns: Values = {part: self.matrices[part](seen) for part in self._row_parts}
         weights.check_observed(seen, self._spec.weights)
         self._learn_schedule(Rows(seen, cluster[observed]))
+        for term in self.random:
+            term.place(seen, cluster[observed])
         placed = self._arrange(Rows(scope, cluster), observed, name, spare)
         self._check_count(seen.size)
 
         factors = self._triangular_factors(columns, placed.layout)
         self._inverses = {part: basis.inverse(factor) for part, factor in factors.items()}
         columns = {part: self._inverses[part].T @ values for part, values in columns.items()}
-        placed = self._working(placed)
         if self.random:
             x = columns["mean"][: self.matrices["mean"].ordinary]
-            scale = self._residual_scale(responses.y, offset, x)
-            self.random = [piece for term in self.random for piece in term.learn(seen, scale)]
+            self._learn_random(seen, placed.layout, self._residual_scale(responses.y, offset, x))
             factors["random"] = linalg.block_diag(*(term.factor for term in self.random))
             self._inverses["random"] = basis.inverse(factors["random"].T).T
+        placed = self._working(placed)
 
         order = (np.cumsum(observed) - 1)[placed.rows]
         random = self._random(seen, cluster[observed])
@@ -104,12 +119,67 @@ class Encoder:
             placed.layout,
             random and random.take(order),
         )
+        if self.random:
+            likelihood = self._with_joint(likelihood)
         if likelihood.points and likelihood.plan and not self._simulates_only:
-            sampled = np.flatnonzero(likelihood.plan.sampled)
-            response.check_sizes(placed.layout, sampled, lambda i: name(int(placed.clusters[i])))
+            self._check_sizes(likelihood, lambda i: name(int(placed.clusters[i])))
         if self.penalised:
             likelihood = replace(likelihood, shared=self._learn_shared(likelihood.blocks, factors))
         return placed, likelihood, basis.Units.of(likelihood.blocks, factors, self._inverses)
+
+    def _is_exact(self, term: RandomDesign) -> bool:
+        """Whether a random term can be integrated out in the covariance."""
+        if term.part != "mean" or not self._joint.provides("elliptical errors"):
+            return False
+        in_mean = [other for other in self.random if other.part == "mean"]
+        if not any(other.spans for other in in_mean):
+            return True
+        gaussian = self._joint.provides("Gaussian errors")
+        if gaussian and len(in_mean) == len(self.random):
+            return True
+        if not self._link.identity:
+            raise ValueError(
+                'With link="log", a random term of the mean may span clusters only if errors are '
+                "Gaussian and no other formula has a random term. Model the log of the response."
+            )
+        # Laplace's method is then far quicker on independent rows than on whole clusters.
+        independent = gaussian and not (self._correlation.has_pair_terms or self.structure)
+        return not (term.spans or independent)
+
+    def _pair_loadings(self, w: Floats) -> list[Floats]:
+        """The columns (q, pairs) of each random term of the correlation, which follow its own."""
+        sizes = [len(matrix.columns) for matrix in (self.pairs.matrix, *self.pairs.random)]
+        return np.split(w.T, np.cumsum(sizes[:-1]))[1:]
+
+    def _learn_random(self, seen: Scope, layout: Layout, residual_scale: float) -> None:
+        """Fix each term's columns, and put those first that are integrated exactly."""
+        exact = {term: self._is_exact(term) for term in self.random}
+        learnt: dict[bool, list[RandomDesign]] = {True: [], False: []}
+        for term in self.random:
+            if term.part == "correlation":
+                values = self._pair_loadings(layout.w)[term.number]
+                pieces = term.learn(values, 1 / layout.sizes.mean(), layout.pair_weights())
+            else:
+                in_response_units = term.part == "mean" and (exact[term] or self._link.identity)
+                pieces = term.learn(term.values(seen), residual_scale if in_response_units else 1.0)
+            learnt[exact[term]] += pieces
+        self.random = learnt[True] + learnt[False]
+        self._in_covariance = len(learnt[True])
+
+    def _with_joint(self, likelihood: Likelihood) -> Likelihood:
+        """The likelihood with the joint that its random terms need, unless they are too many."""
+        effect_limits.check(likelihood, self.random, self._spec)
+        if likelihood.mixed_terms is None:
+            self._joint = joint_of(self._family, self._spec.points)
+            return likelihood
+        self._joint = Mixed.suited(self._joint, likelihood.mixed_terms, self._spec.points)
+        return likelihood.joined_by(self._joint)
+
+    def _check_sizes(self, likelihood: Likelihood, name: Namer) -> None:
+        assert likelihood.plan
+        if self._correlation.has_pair_terms or self.structure:
+            sampled = np.flatnonzero(likelihood.plan.sampled)
+            response.check_sizes(likelihood.layout, sampled, name, bool(self.random))
 
     @property
     def penalised(self) -> list[tuple[Block, Penalised]]:
@@ -144,7 +214,8 @@ class Encoder:
     def _triangular_factors(self, columns: Values, layout: Layout) -> dict[Block, Floats]:
         """Each part's map from the data's units to working ones. Aliased terms are refused."""
         factors = {}
-        for part, values in {**columns, "correlation": layout.w.T}.items():
+        of_pairs = layout.w.T[: len(self.pairs.matrix.columns)]
+        for part, values in {**columns, "correlation": of_pairs}.items():
             matrix = self.matrices[part]
             terms = matrix.columns[: matrix.ordinary]
             ordinary = values[: matrix.ordinary]
@@ -170,7 +241,7 @@ class Encoder:
     @property
     def keeps_places(self) -> bool:
         """Whether missed visits have a place in a cluster's matrix, as only pair terms need."""
-        return bool(self.schedule and self._correlation.has_columns)
+        return bool(self.schedule and self._correlation.has_pair_terms)
 
     def _learn_schedule(self, seen: Rows) -> None:
         if self._spec.visits is not None:
@@ -183,9 +254,9 @@ class Encoder:
 
     def _is_series(self, cluster: Ints) -> bool:
         """Whether clusters are better solved as series than as dense matrices."""
-        pairs = self._correlation.has_columns
+        pairs = self._correlation.has_pair_terms or any(term.spans for term in self.random)
         long = np.bincount(cluster).max() > min(LONGEST_DENSE, self._spec.max_dense_size)
-        return bool(long and not pairs and self._joint.provides("elliptical errors"))
+        return bool(long and not pairs and isinstance(self._family, EllipticalFamily))
 
     def _arrange(self, rows: Rows, observed: Flags, name: Namer, spare: Rows | None) -> Arrangement:
         if self.structure and self.structure.markov and self._is_series(rows.cluster):
@@ -207,22 +278,23 @@ class Encoder:
 
     def _working(self, placed: Arrangement) -> Arrangement:
         """The arrangement with the pairs' columns in working coordinates."""
-        w = placed.layout.w @ self._inverses["correlation"]
-        return placed._replace(layout=replace(placed.layout, w=w))
+        w = placed.layout.w
+        inverse = self._inverses["correlation"]
+        layout = replace(placed.layout, w=w[:, : len(inverse)] @ inverse)
+        if self.pairs.random:
+            columns = self._pair_loadings(w)
+            terms = (term for term in self.random if term.part == "correlation")
+            loadings = np.vstack([term.working(columns[term.number]) for term in terms]).T
+            layout = replace(layout, loadings=loadings)
+        return placed._replace(layout=layout)
 
     def _random(self, scope: Scope, cluster: Ints | None) -> RandomTerms | None:
         if not self.random:
             return None
         random = RandomTerms(tuple(term(scope, cluster) for term in self.random))
-        spec = self._spec
-        if random.width > spec.max_dense_size or random.width * scope.size > spec.max_pairs:
-            limit = "max_dense_size" if random.width > spec.max_dense_size else "max_pairs"
-            raise ValueError(
-                f"A cluster has {random.width:,} random effects, which with "
-                f"{counted(scope.size, 'row')} would need about "
-                f"{50 * random.width * max(scope.size, random.width) / 1e9:.2g} GB of memory. Pass "
-                f"as cluster= the smallest groups that contain every random term, or raise {limit}."
-            )
+        in_covariance = random.terms[: self._in_covariance]
+        if in_covariance and not random.spans:
+            effect_limits.check_dense(RandomTerms(in_covariance).width, scope.size, self._spec)
         return random
 
     def _likelihood(
@@ -235,12 +307,15 @@ class Encoder:
         random: RandomTerms | None,
     ) -> Likelihood:
         named = self.structure.named if self.structure else None
-        covariance = CovarianceModel(layout, columns["variance"], variance_offset, named, random)
-        y, known, keys = responses
-        x = columns["mean"]
-        return Likelihood(
-            y, offset, x, covariance, self._joint, self._link, known, keys, self._shared
+        terms = random.terms if random else ()
+        exact, mixed = (
+            RandomTerms(some) if some else None
+            for some in (terms[: self._in_covariance], terms[self._in_covariance :])
         )
+        covariance = CovarianceModel(layout, columns["variance"], variance_offset, named, exact)
+        y, known, keys = responses
+        of_rows = (y, offset, columns["mean"], covariance, self._joint, self._link, known, keys)
+        return Likelihood(*of_rows, self._shared, columns.get("zero"), mixed)
 
     def columns(self, part: Block, scope: Scope) -> Floats:
         """The working columns (k, rows) of one of `ROW_PARTS`, for any rows."""
@@ -248,7 +323,7 @@ class Encoder:
 
     def _new(self, scope: Scope, layout: Layout, random: RandomTerms | None) -> Likelihood:
         """The likelihood of other rows, whose responses are left at zero."""
-        columns: Values = {part: self.columns(part, scope) for part in ROW_PARTS}
+        columns: Values = {part: self.columns(part, scope) for part in self._row_parts}
         unseen = Responses(np.zeros(scope.size), self.response.known(scope), None)
         offset = self._offset(scope)
         variance_offset = weights.log_variance_offset(scope, self._spec.weights)
@@ -257,6 +332,9 @@ class Encoder:
     def rows(self, scope: Scope, cluster: Ints | None = None) -> Likelihood:
         """Other rows, each alone and with no response. `cluster` only groups their random terms."""
         layout = Layout.of_singles(scope.size, len(self._inverses["correlation"]))
+        if self.pairs.random:
+            count = sum(len(term.columns) for term in self.random if term.part == "correlation")
+            layout = replace(layout, loadings=np.zeros((1, count)))
         return self._new(scope, layout, self._random(scope, cluster))
 
     def clusters(

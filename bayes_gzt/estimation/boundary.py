@@ -13,6 +13,8 @@ _CLEAR = 0.2
 _NO_LOSS = 1e-8
 # A slope in B, for a residual variance of 1, that is more than the optimiser's error.
 _RISING = 1e-3
+# The logit of a share of extra zeros that is none for every purpose.
+_NO_EXTRA_ZEROS = -18.0
 # Projecting a point of a subspace onto it moves the point by rounding error alone.
 _UNMOVED_RELATIVE = 1e-9
 _UNMOVED_ABSOLUTE = 1e-12
@@ -27,14 +29,18 @@ def limits(likelihood: Likelihood) -> Floats:
     if len(z) == 1 and likelihood.family.limit and not np.ptp(z):
         least = likelihood.family.least_log_dispersion(likelihood.y)
         ends[0, likelihood.blocks["variance"]] = least / z[0, 0]
+    zero = likelihood.x_zero
+    if zero is not None and len(zero) == 1 and not np.ptp(zero):
+        ends[0, likelihood.blocks["zero"]] = _NO_EXTRA_ZEROS / zero[0, 0]
     return ends
 
 
 def _typical_pivot(likelihood: Likelihood, phi: Floats) -> float:
     """The pivot that adds as much variance as a typical residual has."""
     random = likelihood.covariance.random
+    if random is None:  # the terms are on the scale of a link
+        return 1.0
     log_variance = likelihood.moments(phi).covariance.log_variance
-    assert random
     return float(np.exp(log_variance.mean() / 2) / np.sqrt((random.terms[0].values[0] ** 2).mean()))
 
 
@@ -42,7 +48,7 @@ def settled(objective: Objective, optimum: Optimum) -> Optimum:
     """The same maximum with positive pivots, and exact zeros where B is singular."""
     likelihood = objective.likelihood
     subspace = optimum.subspace
-    random = likelihood.covariance.random
+    random = likelihood.random
     block = likelihood.blocks["random"]
     if random is None or optimum.curvature is None:
         return optimum
@@ -64,11 +70,12 @@ def settled(objective: Objective, optimum: Optimum) -> Optimum:
 def is_saddle(objective: Objective, optimum: Optimum) -> bool:
     """Whether a singular B would gain by growing, which the score in L cannot show."""
     likelihood = objective.likelihood
-    random = objective.likelihood.covariance.random
+    random = likelihood.random
     if random is None or not optimum.boundary[likelihood.blocks["random"]].any():
         return False
     in_random = objective.evaluate(optimum.phi).in_random
-    assert in_random is not None
+    if in_random is None:  # only another climb can tell
+        return True
     steepest = max(np.linalg.eigvalsh(gradient)[-1] for gradient in random.gather(in_random))
     return bool(steepest * _typical_pivot(likelihood, optimum.phi) ** 2 > _RISING)
 
@@ -76,7 +83,7 @@ def is_saddle(objective: Objective, optimum: Optimum) -> bool:
 def lifted(likelihood: Likelihood, phi: Floats) -> Floats:
     """φ with its small pivots raised clear of zero."""
     phi = phi.copy()
-    random = likelihood.covariance.random
+    random = likelihood.random
     if random:
         clear = _CLEAR * _typical_pivot(likelihood, phi)
         entries = phi[likelihood.blocks["random"]]

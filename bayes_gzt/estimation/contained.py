@@ -76,7 +76,7 @@ def restrictions(
     if likelihood.covariance.regress:
         candidates.append(Restriction("pairs", join({"correlation": 0.0}, np.nan)))
     candidates += _of_structure(likelihood)
-    if likelihood.covariance.random:
+    if likelihood.random:
         taken = sum(bool(r.holds.any()) and r.piece != "decay" for r in candidates)
         candidates += _of_random_terms(likelihood, _MOST_RESTRICTIONS - taken)
     on_free = (r._replace(theta=np.where(subspace.free, r.theta, np.nan)) for r in candidates)

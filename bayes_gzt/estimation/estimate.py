@@ -25,8 +25,6 @@ from .shrinkage import maximise
 from .start import least_squares, scattered
 from .subspace import Subspace
 
-# Enough to find the right mode, where the likelihood is integrated by points.
-_FIRST_POINTS = 32
 # A further start that is this near to the first, in working units, is the first.
 _NO_SHIFT = 1e-6
 
@@ -129,13 +127,14 @@ def _search(
 ) -> modes.Maxima:
     """The search of `modes`, with few points if the likelihood is integrated."""
     slopes = variance_slopes(design)
-    if shards.points <= _FIRST_POINTS:
+    first_points = design.likelihood.joint.first_points
+    if shards.points <= first_points:
         return modes.search(objective, start, subspace, slopes, most)
     coarse = Objective(
-        design.likelihood.using(_FIRST_POINTS),
+        design.likelihood.using(first_points),
         objective.reml,
         prior,
-        shards.quick_sums(_FIRST_POINTS),
+        shards.quick_sums(first_points),
     )
     rough, others = modes.search(coarse, start, subspace, slopes, most)
     best = maximise(objective, rough.phi, subspace, most - rough.iterations)

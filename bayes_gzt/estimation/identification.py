@@ -57,7 +57,10 @@ def ordinary_point(likelihood: Likelihood) -> Floats:
     if model.random:
         size = np.sqrt((model.random.terms[0].values[0] ** 2).mean())
         level = np.exp(likelihood.moments(phi).covariance.log_variance.mean() / 2)
-        phi[blocks["random"]] = (phi[blocks["random"]] + model.random.pivots / 2) * level / size
+        exact = blocks.places("random")[: model.random.size]
+        phi[exact] = (phi[exact] + model.random.pivots / 2) * level / size
+    if likelihood.mixed:
+        phi[likelihood.mixed_places] += likelihood.mixed.pivots / 2
     return phi
 
 
@@ -104,7 +107,7 @@ def _always_flat(phi: Floats, shards: Shards) -> tuple[Floats, Floats] | None:
 def _check_not_redundant(design: Design) -> None:
     """Refuse random terms and structures that describe the same covariance twice."""
     likelihood = design.likelihood
-    if not likelihood.covariance.composite:
+    if not likelihood.covariance.composite or likelihood.mixed or likelihood.spans:
         return
     phi = ordinary_point(likelihood)
     if _alone_and_determined(likelihood, phi):
@@ -159,7 +162,10 @@ def restricted_information(
     if not (root.size and np.isfinite(root).all()):
         return None
     # The share is at least 1 − 2h, where h is the greatest leverage of a cluster.
-    if 1 - 2 * shards.reduce(max, _greatest_leverage, phi, root) >= enough:
+    if (
+        not shards.design.likelihood.spans
+        and 1 - 2 * shards.reduce(max, _greatest_leverage, phi, root) >= enough
+    ):
         return None
     unit = inverse_root(information, subspace.basis[:, subspace.basis[spread].any(0)])
     if not (unit.size and np.isfinite(unit).all()):

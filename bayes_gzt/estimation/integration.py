@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Floats
+from ..core.memory import remembering
+from ..families.joining.mixed import rules
+from ..families.joining.mixed.joint import MOST_WORK, Mixed
 from ..likelihood.likelihood import Likelihood
 from .information import inverse_root
 from .shards import Shards
@@ -80,13 +83,40 @@ def _errors(points: int, scatter: tuple[float, Floats, Floats], basis: Floats) -
     return Integration(points, float(np.sqrt(variance)), float(np.sqrt(worst)))
 
 
+def _difference(
+    shard: Likelihood, phi: Floats, points: int, finer: int
+) -> tuple[float, Floats, Floats]:
+    """What a finer rule changes in the log-likelihood and the score; and the information."""
+    with remembering():
+        curvature = shard.using(points).curvature(phi)
+        value, score = shard.using(finer).value_and_score(phi)
+    if curvature is None or curvature.values is None or value == -np.inf:
+        return np.nan, np.nan * phi, np.nan * np.outer(phi, phi)
+    change = value - curvature.values.sum()
+    return change, score - curvature.scores.sum(0), curvature.information
+
+
+def _of_rule(shards: Shards, phi: Floats, basis: Floats, points: int) -> Integration:
+    """A rule errs the same way in many clusters, so its error is what a finer rule changes."""
+    likelihood = shards.design.likelihood
+    joint, terms = likelihood.joint, likelihood.mixed_terms
+    assert isinstance(joint, Mixed) and terms
+    finer = max(rules.finer(points), Mixed.suited(joint.inner, terms, None).points)
+    if joint.work(terms, finer) > MOST_WORK:
+        return Integration(points, np.nan, np.nan)
+    change, in_score, information = shards.sum(_difference, phi, points, finer)
+    return _errors(points, (change**2, np.outer(in_score, in_score), information), basis)
+
+
 def error(likelihood: Likelihood, phi: Floats, basis: Floats) -> Integration:
-    """The error of a likelihood at φ, of which `basis` spans the free directions."""
+    """The error of a copula's likelihood at φ, of which `basis` spans the free directions."""
     points = likelihood.points
     return _errors(points, _scatter(likelihood, phi, points), basis) if points else Integration()
 
 
-def total_error(shards: Shards, phi: Floats, basis: Floats) -> Integration:
-    """The same over all the shards."""
-    points = shards.points
+def total_error(shards: Shards, phi: Floats, basis: Floats, points: int = 0) -> Integration:
+    """The error over all the shards, with their own points or with others."""
+    points = points or shards.points
+    if shards.design.likelihood.mixed:
+        return _of_rule(shards, phi, basis, points)
     return _errors(points, shards.sum(_scatter, phi, points), basis) if points else Integration()

@@ -178,16 +178,19 @@ class _Search:
         start = self._start.copy()
         blocks = self._likelihood.blocks
         held = subspace.held[blocks["random"]]
+        by_covariance = len(held) and not (self._likelihood.mixed or self._likelihood.spans)
         if len(held) and (held == 0).all():
             # The half of the variance that was left to the random terms.
             start[blocks["variance"]] += np.log(2) * self._likelihood.covariance.z.mean(1)
-        elif len(held) and np.isnan(held).all() and subspace.free[blocks["variance"]].any():
+        elif by_covariance and np.isnan(held).all() and subspace.free[blocks["variance"]].any():
             start = by_moments(self._likelihood, start)
         return _started(self._objective(subspace), start, subspace, subspace.free)
 
     def misfits(self, model: Restricted, optimum: Optimum) -> bool:
         """Whether a model's maximum shows one of the signs of `misfit`."""
         if model == self._smallest or not self._likelihood.provides("a Fisher information"):
+            return False
+        if not self._likelihood.provides("independent clusters"):
             return False
         objective = self._objective(optimum.subspace)
         if "variance" in self._models.pieces(model) and misfit.is_swayed(objective, optimum):

@@ -60,20 +60,21 @@ _MOST_CUTS = 8
 
 def _reach(likelihood: Likelihood) -> dict[Block, float]:
     """The longest first step in each block. Later steps may double while they keep succeeding."""
-    reach: dict[Block, float] = {"variance": 2.0, "random": 1.0}
+    reach: dict[Block, float] = {"variance": 2.0, "random": 1.0, "zero": 2.0}
     reach["correlation"] = 5 / typical_size(likelihood.layout)
     return reach if likelihood.link.identity else reach | {"mean": 1.0}
 
 
 def _steering(
-    likelihood: Likelihood, curvature: Curvature, in_random: Floats | None, basis: Floats
+    likelihood: Likelihood, curvature: Curvature, phi: Floats, here: Evaluation, basis: Floats
 ) -> Floats:
     """The information, with the curvature that random terms keep on their boundary."""
     information = curvature.information.copy()
-    random = likelihood.covariance.random
-    if random and in_random is not None:
-        block = likelihood.blocks["random"]
-        information[block, block] += random.bend(in_random)
+    block = likelihood.blocks["random"]
+    if likelihood.random and here.in_random is not None:
+        information[block, block] += likelihood.random.bend(here.in_random)
+    elif likelihood.random:
+        information[block, block] += likelihood.random.bend_by_score(phi[block], here.score[block])
     return basis.T @ information @ basis
 
 
@@ -103,6 +104,7 @@ class _Climb:
         self.outdated = True  # whether the information is from too far away to steer by
 
     def _arrive(self, phi: Floats, evaluation: Evaluation) -> None:
+        self.here = evaluation
         self.value, self.score, self.in_random, shift = evaluation
         self.phi = phi + shift
         self.fresh = False  # whether the information is that of this point
@@ -113,7 +115,7 @@ class _Climb:
         self.outdated = False
         if curvature is not None:
             likelihood = self.objective.likelihood
-            self.information = _steering(likelihood, curvature, self.in_random, self.basis)
+            self.information = _steering(likelihood, curvature, self.phi, self.here, self.basis)
             self.hessian = self.information
 
     def refresh(self) -> None:
@@ -190,7 +192,7 @@ class _Climb:
         if top.curvature is None or self.value > top.value:
             return False
         information = _steering(
-            self.objective.likelihood, top.curvature, self.in_random, self.basis
+            self.objective.likelihood, top.curvature, self.phi, self.here, self.basis
         )
         here = self.basis.T @ self.phi
         way = self.basis.T @ top.phi - here

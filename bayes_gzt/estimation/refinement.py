@@ -7,6 +7,8 @@ import numpy as np
 from ..core.arrays import Floats
 from ..design.design import Design
 from ..families.joining.copula import MOST_POINTS
+from ..families.joining.mixed import rules
+from ..families.joining.mixed.joint import MOST_UNASKED_WORK, Mixed
 from ..runtime.errors import silenced, warn
 from .estimate import Estimate, estimate
 from .integration import Integration, total_error
@@ -17,17 +19,21 @@ from .subspace import Subspace
 # Unasked, the points grow no further than this, or than makes so many draws of a row in all.
 _MOST_UNASKED = 2**13
 _MOST_DRAWS = 5e7
+# The error of a rule is known only roughly, so it is refined to this share of one that matters.
+# From an error that is not much larger, one step is likely to be enough.
+_RULE_MARGIN = 0.4
+_NEXT_WILL_DO = 1.5
 # A sampler evaluates the likelihood thousands of times. Its own error, at 1,000 effective draws,
 # is 0.03 posterior sds, and a change of 0.3 in the log-likelihood is nothing to cross-validation.
 _FEWEST_FOR_SAMPLING = 32
 _SAMPLING_ERRORS = (0.3, 0.03)
 
 
-def error_of(design: Design, fit: Estimate) -> Integration:
+def error_of(design: Design, fit: Estimate, points: int = 0) -> Integration:
     """The error of integration at an estimate, in the coefficients that were free there."""
     searched = Subspace.holding(design.units, fit.fixed)
     basis = searched.pinning(fit.boundary, fit.phi).basis
-    return total_error(shards_of(design, "The error of integration"), fit.phi, basis)
+    return total_error(shards_of(design, "The error of integration"), fit.phi, basis, points)
 
 
 def _more_points(error: Integration, rows: int, asked: int | None) -> int:
@@ -38,6 +44,29 @@ def _more_points(error: Integration, rows: int, asked: int | None) -> int:
     # The error falls nearly as 1/points.
     wanted = min(np.ceil(np.log2(error.points * error.excess**1.4)), np.floor(np.log2(most)))
     return int(2**wanted)
+
+
+def _finer_rule(design: Design, fit: Estimate, error: Integration) -> int:
+    """The first step up the ladder that is accurate at this estimate; 0 if the rule is already."""
+    joint, terms = design.likelihood.joint, design.likelihood.mixed_terms
+    assert isinstance(joint, Mixed) and terms
+    budget = MOST_UNASKED_WORK
+    points = 0
+    while error.excess > _RULE_MARGIN and (not design.spec.points or design.spec.refined):
+        finer = rules.finer(error.points)
+        if finer > rules.LADDER[-1] or joint.work(terms, finer) > budget:
+            break
+        points = finer
+        if error.excess < _NEXT_WILL_DO:
+            break
+        error = error_of(design, fit, points)
+    return points
+
+
+def _next_points(design: Design, fit: Estimate, error: Integration) -> int:
+    if design.likelihood.mixed:
+        return _finer_rule(design, fit, error)
+    return _more_points(error, shards_of(design).n_obs, design.spec.points)
 
 
 def warn_of(error: Integration) -> None:
@@ -64,7 +93,7 @@ def refined(
     if not shards.points or fit.optimizer.failure:
         return design, fit
     error = error_of(design, fit)
-    while points := _more_points(error, shards.n_obs, design.spec.points):
+    while points := _next_points(design, fit, error):
         finer = design.using(points)
         with silenced():
             better = again(finer, design.to_data @ fit.phi)

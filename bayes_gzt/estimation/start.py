@@ -51,6 +51,7 @@ def usual_scales(likelihood: Likelihood) -> Floats:
     spread = np.std(likelihood.y - likelihood.offset) if likelihood.link.identity else 1.0
     by_part: dict[Block, float] = {
         "mean": _USUAL_MEAN * float(spread or 1.0),
+        "zero": _USUAL_MEAN,
         "variance": _USUAL_LOG_VARIANCE,
         "correlation": _USUAL_SHARE * alpha_scale(likelihood.layout),
     }
@@ -79,12 +80,15 @@ def least_squares(likelihood: Likelihood, subspace: Subspace | None = None) -> F
         phi = blocks.join({"mean": least_squares_mean(likelihood)})
         squares = likelihood.family.first_dispersion(y, likelihood.moments(project(phi)).rows)
         squares = squares * np.exp(-model.offset)
-        variance = (squares.mean() or 1.0) / (2 if model.random else 1)
+        variance = (squares.mean() or 1.0) / (2 if likelihood.random else 1)
         phi[blocks["variance"]] = model.z.mean(1) * np.log(variance)
+    if likelihood.x_zero is not None:  # half the zeros are taken for extra ones
+        share = (np.count_nonzero(y == 0) + 1) / (2 * len(y) + 2)
+        phi[blocks["zero"]] = likelihood.x_zero.mean(1) * np.log(share / (1 - share))
     phi[~likelihood.ordinary] = 0
     phi[blocks["scale"]] = usual_scales(likelihood)
-    if model.random:
-        phi[blocks["random"]] = model.random.pivots / np.sqrt(2 * model.random.pivots.sum())
+    if random := likelihood.random:
+        phi[blocks["random"]] = random.pivots / np.sqrt(2 * random.pivots.sum())
     for j, parameter in likelihood.parameters.items():
         phi[j] = parameter.start
     return np.asarray(project(phi))
@@ -129,7 +133,7 @@ def is_exchangeable(likelihood: Likelihood) -> bool:
     """Whether errors are Gaussian, and one exchangeable ρ is the correlation of every pair."""
     model = likelihood.covariance
     levels = model.structure.levels if model.structure else ()
-    alone = not (model.random or model.layout.w.shape[1] or likelihood.shared)
+    alone = not (likelihood.random or model.layout.w.shape[1] or likelihood.shared)
     if not (likelihood.linear and alone and len(levels) == 1):
         return False
     alike = (model.layout.classes == 1).all() and model.layout.sizes.max() > 1

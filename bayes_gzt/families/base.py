@@ -91,7 +91,8 @@ class Family(ABC):
     """The distribution of one row's response, given its predictors."""
 
     name: ClassVar[str]
-    # The arguments of `Model` that it takes. All but `points` go to its constructor.
+    # The arguments of `Model` that it takes. All but `points`, `zero` and `hurdle` go to its
+    # constructor.
     options: ClassVar[tuple[str, ...]] = ()
     # The parts that have a linear predictor for each row.
     predictors: ClassVar[tuple[Block, ...]] = ("mean", "variance")
@@ -101,6 +102,8 @@ class Family(ABC):
     weighted: ClassVar[bool] = True
     # Whether responses are separate values, such as counts or levels.
     discrete: ClassVar[bool] = False
+    # Whether rows without a correlation are independent, each with its `log_density`.
+    separable: ClassVar[bool] = True
     # The parts whose intercept the family's own parameters stand for.
     absorbs: ClassVar[tuple[Block, ...]] = ()
     # The family that this one becomes on its boundary: as its dispersion goes to zero or, if that
@@ -139,6 +142,10 @@ class Family(ABC):
     @abstractmethod
     def mean_and_variance(self, rows: RowParameters) -> tuple[Floats, Floats]:
         """Those of each response."""
+
+    def log_density(self, y: Floats, rows: RowParameters) -> tuple[Floats, Mapping[Block, Floats]]:
+        """Each row's log-density or log-probability on its own, and the slopes of that."""
+        raise NotImplementedError(f"The rows of {self.argument} are never independent.")
 
     def mean(self, rows: RowParameters) -> Floats:
         """The mean of each response. Predictions, marginal means and the report all use this."""

@@ -9,7 +9,7 @@ from ..core.arrays import Floats
 from ..runtime.errors import listed, warn
 from .base import Column, Reading, RowParameters
 from .links import PROBABILITY_LINKS, Link, Probability
-from .margin import Margin, ScoreLimits, Steps
+from .margin import Margin, ScoreLimits, Slopes, Steps
 
 # Labels that mean the event, where their order is only the alphabet's: "case" precedes "control".
 _EVENTS = {"yes", "y", "true", "t", "success", "present", "positive", "case", "event"}
@@ -76,6 +76,11 @@ class Bernoulli(Margin):
         cut, slope = self._cut(rows)
         limits = np.array([np.where(y > 0, cut, -np.inf), np.where(y > 0, np.inf, cut)])
         return ScoreLimits.between(limits, {"mean": np.array([slope, slope])})
+
+    def log_density(self, y: Floats, rows: RowParameters) -> tuple[Floats, Slopes]:
+        assert isinstance(rows.link, Probability)
+        log, slope = rows.link.of_outcome(y, rows.predictor)
+        return log, {"mean": slope}
 
     def quantile(self, z: Floats, rows: RowParameters) -> Floats:
         return np.asarray(z > self._cut(rows)[0], float)

@@ -17,6 +17,7 @@ class Beta(Margin):
 
     name = "beta"
     links = PROBABILITY_LINKS
+    options = ("points", "hurdle")
     weighted = True
     ratios: ClassVar = {"logit": "Odds ratios of the mean"}
 

@@ -23,7 +23,7 @@ class Binomial(Counts):
     name = "binomial"
     links = PROBABILITY_LINKS
     predictors: ClassVar[tuple[Block, ...]] = ("mean",)
-    options = ("trials", "points")
+    options = ("trials", *Counts.options)
     ratios: ClassVar = {"logit": "Odds ratios", "cloglog": "Hazard ratios"}
 
     def __init__(self, trials: str | int | None = None) -> None:

@@ -67,6 +67,7 @@ class Counts(Margin):
     """A subclass gives `mass` and `mean_and_variance`. A closed form of `tail` makes it faster."""
 
     links: ClassVar[tuple[str, ...]] = ("log",)
+    options: ClassVar[tuple[str, ...]] = ("points", "zero", "hurdle")
     discrete = True
 
     @abstractmethod

@@ -16,6 +16,7 @@ class Gamma(Margin):
 
     name = "gamma"
     links = ("log",)
+    options = ("points", "hurdle")
     weighted = True
     ratios: ClassVar = {"log": "Ratios of means"}
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from .base import Family
+from .base import Family, RowParameters
 from .censored import Censored
 from .elliptical import EllipticalFamily
+from .margin import Slopes
 
 
 class Gaussian(EllipticalFamily):
@@ -23,6 +24,14 @@ class Gaussian(EllipticalFamily):
 
     def describe(self) -> str:
         return "Gaussian errors"
+
+    def log_density(self, y: Floats, rows: RowParameters) -> tuple[Floats, Slopes]:
+        precision = np.exp(-rows.log_dispersion)
+        residual = y - rows.mu
+        square = residual**2 * precision
+        in_mean = residual * precision * rows.link.slope(rows.mu)
+        log = -(np.log(2 * np.pi) + rows.log_dispersion + square) / 2
+        return log, {"mean": in_mean, "variance": (square - 1) / 2}
 
     def radial(self, own: Floats, m: Ints, quad: Floats) -> Floats:
         return -(m * np.log(2 * np.pi) + quad) / 2

@@ -83,6 +83,12 @@ class Probability(Link):
         with np.errstate(all="ignore"):
             return np.where(mean * (1 - mean) > 0, np.exp(self.logs(self.forward(mean))[2]), 0.0)
 
+    def of_outcome(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """log μ where y is 1, and log(1 − μ) where it is 0; and the derivative of that in η."""
+        below, above, slope = self.logs(eta)
+        log = np.where(y > 0, below, above)
+        return log, (2 * y - 1) * np.exp(slope - log)
+
     def normal_score(self, eta: Floats) -> tuple[Floats, Floats]:
         """Φ⁻¹(μ), and its derivative in η."""
         below, above, slope = self.logs(eta)
@@ -96,8 +102,16 @@ class Logit(Probability):
     name = "logit"
 
     def logs(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        below, above = special.log_expit(eta), special.log_expit(-eta)
+        shortfall = np.log1p(np.exp(-np.abs(eta)))
+        below = np.minimum(eta, 0) - shortfall
+        above = np.minimum(-eta, 0) - shortfall
         return below, above, below + above
+
+    def of_outcome(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        sign = 2 * y - 1
+        odds = sign * eta  # of the outcome, as a logarithm
+        log = np.minimum(odds, 0) - np.log1p(np.exp(-np.abs(odds)))
+        return log, sign * np.exp(log - odds)
 
     def forward(self, mean: Floats) -> Floats:
         return np.asarray(special.logit(mean))

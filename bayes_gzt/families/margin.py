@@ -86,7 +86,6 @@ class Margin(Family):
         """The responses at normal scores z."""
 
     def log_density(self, y: Floats, rows: RowParameters) -> tuple[Floats, Slopes]:
-        """Each row's log-density or log-probability on its own, and the slopes of that."""
         scores = self.locate(y, rows)
         within = truncated(scores.limits[0], scores.limits[1], scores.exact)
         slopes = scores.pulled(np.array([-within.left, within.right]))

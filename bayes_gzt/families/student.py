@@ -24,7 +24,8 @@ class StudentT(EllipticalFamily):
     """Σ is the scale matrix. The degrees of freedom ν are `df`, or estimated if that is None."""
 
     name = "t"
-    options = ("df",)
+    options = ("df", "points")
+    separable = False
     heading = "Degrees of freedom"
     notes = (
         "With t errors the formulas describe the scale matrix. The covariance is df/(df - 2) "

@@ -192,7 +192,7 @@ class Fitted:
         if len(untested):
             table.iloc[untested, table.columns.get_indexer(["statistic", "pvalue"])] = np.nan
         positive = design.blocks.places("scale")
-        if random := design.likelihood.covariance.random:  # a pivot is positive, like an sd
+        if random := design.likelihood.random:  # a pivot is positive, like an sd
             positive = np.append(positive, design.blocks.places("random")[random.pivots])
         if len(positive):
             sds = table.index[positive]

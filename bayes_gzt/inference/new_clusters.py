@@ -78,10 +78,10 @@ class NewClusters:
         responses = design.encoder.response(scope.take(placed.rows))
         # The design's joint has the integration points that the estimate ended with.
         likelihood = replace(unseen, joint=design.likelihood.joint, **responses._asdict())
-        if likelihood.points and likelihood.plan:
+        if likelihood.points and likelihood.plan and likelihood.covariance.pieces.correlation:
             names = self.ids[placed.clusters].tolist()
             sampled = np.flatnonzero(likelihood.plan.sampled)
-            check_sizes(placed.layout, sampled, lambda cluster: repr(names[cluster]))
+            check_sizes(placed.layout, sampled, lambda cluster: repr(names[cluster]), mixed=False)
         self._likelihood = likelihood
         self._by_id = np.argsort(placed.clusters)
 

@@ -19,17 +19,22 @@ from ..covariance.covariance import Covariance
 from ..covariance.model import CovarianceModel
 from ..families.base import Family
 from ..families.elliptical import EllipticalFamily
-from ..families.joining.base import Curvature, Joint, Moments, Need
+from ..families.joining.base import Curvature, Joint, MixedAt, Moments, Need
 from ..families.joining.integration_plan import IntegrationPlan
+from ..families.joining.mixed.terms import MixedTerms
 from ..families.links import Link
 from ..families.margin import Margin
 from ..runtime.errors import SingularError
 from ..runtime.threads import serial_blas
+from ..structures.random_terms import RandomTerms
 from .shared import SharedTerms
 
 _SHRUNK = (
     "{} is not valid with s() or shrink(): it takes no account of their prior, which ties the "
     "clusters together. Use the default errors, or sample() the posterior."
+)
+_CROSSED = (
+    "{} needs independent clusters, but a random term spans them, so that they share its effects."
 )
 
 
@@ -45,7 +50,7 @@ class Evaluation(NamedTuple):
 
     value: float
     score: Floats
-    in_random: Floats | None = None  # the gradient in the covariance B of the random effects
+    in_random: Floats | None = None  # the gradient in the covariance B of the effects, if known
     shift: Floats | float = 0.0  # from the φ that was asked for to this one; see `restricted`
 
 
@@ -62,6 +67,9 @@ class Likelihood:
     known: Floats | None = None  # (N,), what the family's own column says
     keys: Ints | None = None  # (N,), a hash of each row's covariates, if the family needs one
     shared: SharedTerms | None = None  # the likelihood is that given these coefficients
+    x_zero: Floats | None = None  # (r, N), the columns of `zero=` or `hurdle=`
+    # The random terms that the joint integrates numerically. They follow the covariance's in φ.
+    mixed: RandomTerms | None = None
 
     @property
     def layout(self) -> Layout:
@@ -85,8 +93,27 @@ class Likelihood:
         assert isinstance(self.family, Margin)
         return self.family
 
+    @cached_property
+    def random(self) -> RandomTerms | None:
+        """All the random terms, in the order of their block."""
+        kinds = filter(None, (self.covariance.random, self.mixed))
+        terms = tuple(term for kind in kinds for term in kind.terms)
+        return RandomTerms(terms) if terms else None
+
+    @cached_property
+    def mixed_terms(self) -> MixedTerms | None:
+        """The terms of `mixed`, laid out for their integral."""
+        return MixedTerms.of(self.mixed, self.covariance, self.family) if self.mixed else None
+
+    @property
+    def spans(self) -> bool:
+        """Whether clusters share the groups of some random term."""
+        return bool(self.random and self.random.spans)
+
     def provides(self, need: Need | Literal["no shrinkage"]) -> bool:
         """Whether the model has something that a method needs."""
+        if need == "independent clusters" and self.spans:
+            return False
         return self.shared is None if need == "no shrinkage" else self.joint.provides(need)
 
     def require(self, need: Need | Literal["no shrinkage"], what: str) -> None:
@@ -95,19 +122,23 @@ class Likelihood:
             return
         if need == "no shrinkage":
             raise ValueError(_SHRUNK.format(what))
+        if need == "independent clusters" and self.spans:
+            raise ValueError(_CROSSED.format(what))
         raise ValueError(self.joint.refusal(need, what))
 
     @property
     def designs(self) -> dict[Block, Floats]:
         """The columns of each predictor of rows, other than the covariance's."""
-        return {"mean": self.x}
+        return {"mean": self.x} if self.x_zero is None else {"mean": self.x, "zero": self.x_zero}
 
     @cached_property
     def blocks(self) -> Blocks:
         """The blocks of φ."""
         sizes = {part: len(design) for part, design in self.designs.items()}
+        sizes |= self.covariance.sizes
+        sizes["random"] = self.random.size if self.random else 0
         sizes["scale"] = len(self.shared.scales) if self.shared else 0
-        return Blocks.of({**sizes, **self.covariance.sizes, "family": len(self.family.parameters)})
+        return Blocks.of({**sizes, "family": len(self.family.parameters)})
 
     @cached_property
     def ordinary(self) -> Flags:
@@ -125,12 +156,18 @@ class Likelihood:
     @cached_property
     def spread(self) -> Ints:
         """Where in φ the covariance's parameters lie, in the covariance's own order."""
-        return self.blocks.places(*self.covariance.pieces.blocks)
+        own = self.covariance.pieces.blocks
+        return self.blocks.places(*own)[: own.size]
+
+    @cached_property
+    def mixed_places(self) -> Ints:
+        """Where in φ the entries of L lie, for the terms of `mixed`."""
+        return self.blocks.places("random")[self.covariance.pieces.blocks.count("random") :]
 
     @cached_property
     def random_places(self) -> list[tuple[int, Ints]]:
         """Each random term's number of columns q, and where in φ the entries of its L lie."""
-        random = self.covariance.random
+        random = self.random
         places = self.blocks.places("random")
         return [(q, places[place]) for q, place, _ in random.places] if random else []
 
@@ -150,9 +187,11 @@ class Likelihood:
         """The likelihood of some clusters, given in ascending order; repeats count."""
         self.require("independent clusters", "Taking some of the clusters")
         rows, _ = take_segments(self.layout.row_start, clusters)
-        arrays = {name: getattr(self, name) for name in ("y", "offset", "x", "known", "keys")}
+        names = ("y", "offset", "x", "x_zero", "known", "keys")
+        arrays = {name: getattr(self, name) for name in names}
         taken = {name: array[..., rows] for name, array in arrays.items() if array is not None}
-        return replace(self, covariance=self.covariance.take(clusters), **taken)
+        mixed = self.mixed and self.mixed.take(rows)
+        return replace(self, covariance=self.covariance.take(clusters), mixed=mixed, **taken)
 
     @cached_property
     def plan(self) -> IntegrationPlan | None:
@@ -164,12 +203,18 @@ class Likelihood:
     @property
     def points(self) -> int:
         """The points for each cluster that needs them; 0 if the likelihood is exact."""
-        integrated = self.covariance.pieces.correlation and self.plan and self.plan.sampled.any()
-        return self.joint.points if integrated else 0
+        sampled = self.covariance.pieces.correlation and self.plan and self.plan.sampled.any()
+        return self.joint.points if sampled or self.mixed else 0
 
     def using(self, points: int, replicate: int = 0) -> Self:
         """The same with so many points, from another scramble for each `replicate`."""
-        return replace(self, joint=self.joint.using(points, replicate))
+        return self.joined_by(self.joint.using(points, replicate))
+
+    def joined_by(self, joint: Joint) -> Self:
+        """The same with another joint of the same family."""
+        other = replace(self, joint=joint)
+        vars(other)["mixed_terms"] = self.mixed_terms  # which need not be laid out again
+        return other
 
     def without_pair_terms(self) -> Self:
         """The same with α taken to be zero; see `CovarianceModel.regress`."""
@@ -177,7 +222,7 @@ class Likelihood:
 
     def shards(self, rows: int) -> Iterator[Self]:
         """The clusters in consecutive sets of about so many rows."""
-        if len(self.y) <= rows:
+        if len(self.y) <= rows or self.spans:
             yield self
             return
         share = self.layout.row_start[:-1] // max(rows, 1)
@@ -189,9 +234,11 @@ class Likelihood:
         covariance = recalled(self, phi[self.spread], self._covariance_at)
         eta = phi[self.blocks["mean"]] @ self.x + self.offset
         own = phi[self.blocks["family"]]
-        return Moments(
-            self.link.inverse(eta), covariance, own, eta, self.link, self.known, self.plan
-        )
+        zero = None if self.x_zero is None else phi[self.blocks["zero"]] @ self.x_zero
+        terms = self.mixed_terms
+        mixed = MixedAt(terms, phi[self.mixed_places], phi.copy()) if terms else None
+        mean = self.link.inverse(eta)
+        return Moments(mean, covariance, own, eta, self.link, self.known, self.plan, zero, mixed)
 
     def _covariance_at(self, parameters: Floats) -> Covariance:
         return self.covariance.at(self.covariance.pieces.blocks.split(parameters))
@@ -244,13 +291,12 @@ class Likelihood:
     def evaluate(self, phi: Floats) -> Evaluation:
         """The log-likelihood and its gradients."""
         with evaluating(), suppress(SingularError):
-            moments = self.moments(phi)
-            value, in_predictors, in_covariance, in_family = self.joint.score(self.y, moments)
-            parts = {part: design @ in_predictors[part] for part, design in self.designs.items()}
-            score = self.blocks.join({**parts, "family": in_family})
-            score[self.spread] = in_covariance.score
-            if np.isfinite(value) and np.isfinite(score).all():
-                return Evaluation(float(value), score, in_covariance.in_random)
+            of_joint = self.joint.score(self.y, self.designs, self.moments(phi))
+            score = self.blocks.join({**of_joint.coefficients, "family": of_joint.own})
+            score[self.spread] = of_joint.covariance.score
+            score[self.mixed_places] = of_joint.mixed
+            if np.isfinite(of_joint.value) and np.isfinite(score).all():
+                return Evaluation(float(of_joint.value), score, of_joint.covariance.in_random)
         return Evaluation(-np.inf, np.zeros(self.size))
 
     def curvature(self, phi: Floats) -> Curvature | None:
@@ -259,7 +305,10 @@ class Likelihood:
             curvature = self.joint.curvature(self.y, self.designs, self.moments(phi))
             if not np.isfinite(curvature.information).all():
                 return None
-            order = self.blocks.places(*self.designs, *self.covariance.pieces.blocks, "family")
+            places = self.blocks.places
+            order = np.concatenate(
+                [places(*self.designs), self.spread, places("family"), self.mixed_places]
+            )
             if order.tolist() == list(range(self.size)):
                 return curvature
             information = np.zeros((self.size, self.size))

@@ -64,6 +64,8 @@ def _alike(likelihood: Likelihood) -> list[Ints]:
 
 def _quicker_sets(likelihood: Likelihood, columns: int) -> list[Ints] | None:
     """Those sets, if they are few enough to be quicker than so many columns on every row."""
+    if likelihood.spans:
+        return None
     sizes = likelihood.layout.sizes
     k = len(likelihood.spread)
     work = len(likelihood.y) * k * columns

@@ -36,7 +36,9 @@ def suits(likelihood: Likelihood, phi: Floats, reml: bool) -> bool:
     Those win where the fused kernel spends its time on solving for many different R, and for long
     series, which store no pairs.
     """
-    if _tail_df(likelihood, phi) is None or likelihood.layout.places is not None:
+    if _tail_df(likelihood, phi) is None or likelihood.spans:
+        return False
+    if likelihood.layout.places is not None:
         return False
     if likelihood.covariance.composite or not likelihood.blocks.count("correlation"):
         return True

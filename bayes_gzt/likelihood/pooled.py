@@ -92,7 +92,7 @@ def pooled(likelihood: Likelihood) -> Pooled | None:
     """The same sums from far fewer clusters; None if the model forbids that, or it saves little."""
     layout = likelihood.layout
     n = len(likelihood.layout.sizes)
-    if not likelihood.linear or n < _FEWEST_CLUSTERS:
+    if not likelihood.linear or likelihood.spans or n < _FEWEST_CLUSTERS:
         return None
     if n < _LEAST_GAIN * len(np.unique(layout.group_end)):
         return None

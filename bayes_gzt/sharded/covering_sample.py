@@ -76,7 +76,7 @@ def _of_rows(model_frame: ModelFrame, picker: ClusterPicker) -> None:
         picker.cover_extremes(sizes[sizes > 1], np.flatnonzero(sizes > 1))
     response = model_frame.response
     y = response(scope)
-    if is_labels(y) or model_frame.spec.make_joint().family.absorbs:
+    if is_labels(y) or model_frame.spec.make_family().absorbs:
         picker.cover_levels(codes_of(y), cluster, _RESPONSE_LEVELS)
     y = codes_of(y).astype(float) if is_labels(y) else response.numbers(scope)
     picker.cover_extremes(y, cluster)

@@ -104,7 +104,7 @@ class ModelFrame:
         self._context = Context(spec.namespace)
         mean = usage.formulas["mean"]
         self.response = self._expression("response", mean.response or "0")
-        self.row_formulas = [usage.formulas[part] for part in ROW_PARTS]
+        self.row_formulas = [usage.formulas[part] for part in ROW_PARTS if part in usage.formulas]
         self.row_formulas += [term.effects for term in mean.random]
         self.random = [RandomDesign(term, self._context, ()) for term in mean.random]
         self.pair_design = PairDesign(outline.correlation, spec.namespace)

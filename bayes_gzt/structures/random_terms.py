@@ -11,7 +11,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, ranks
+from ..core.parameters import Block
 
 
 @cache
@@ -21,12 +22,36 @@ def triangle(q: int) -> tuple[Ints, Ints]:
     return rows, columns
 
 
+def numbered_within(outer: Ints, group: Ints) -> Ints:
+    """Each row's group, counted from zero among those that share its value of `outer`."""
+    number = ranks(outer, group)
+    first = np.full(outer.max() + 1, len(outer))
+    np.minimum.at(first, outer, number)
+    return np.asarray(number - first[outer])
+
+
 class Loadings(NamedTuple):
     """One term on some rows."""
 
-    values: Floats  # (q, N)
+    values: Floats  # (q, N); zero for a term of the correlation, whose columns are in the layout
     group: Ints  # (N,) counted from zero within the row's cluster
     copies: int  # the most groups that a cluster has
+    part: Block = "mean"
+    level: Ints | None = None  # (N,), a code for each row's group, if groups span clusters
+
+    @property
+    def spans(self) -> bool:
+        """Whether clusters share groups."""
+        return self.level is not None
+
+    def codes(self, cluster: Ints) -> Ints:
+        """Each row's group, counted from zero over all the rows."""
+        return ranks(cluster, self.group) if self.level is None else ranks(self.level)
+
+    def take(self, rows: Ints) -> Self:
+        """The term on some of the rows."""
+        level = None if self.level is None else self.level[rows]
+        return self._replace(values=self.values[:, rows], group=self.group[rows], level=level)
 
 
 @dataclass(frozen=True)
@@ -74,9 +99,12 @@ class RandomTerms:
 
     def take(self, rows: Ints) -> Self:
         """The terms on some of the rows."""
-        return type(self)(
-            tuple(t._replace(values=t.values[:, rows], group=t.group[rows]) for t in self.terms)
-        )
+        return type(self)(tuple(term.take(rows) for term in self.terms))
+
+    @property
+    def spans(self) -> bool:
+        """Whether clusters share the groups of some term."""
+        return any(term.spans for term in self.terms)
 
     def factors(self, values: Floats) -> list[Floats]:
         """Each term's L."""
@@ -100,6 +128,11 @@ class RandomTerms:
         """From a symmetric gradient in B (..., slots, slots) to one in the parameters."""
         pairs = zip(self.gather(gradient), self.factors(values), strict=True)
         return np.concatenate([(2 * g @ f)[..., *triangle(len(f))] for g, f in pairs], axis=-1)
+
+    def entries_of(self, gradient: Floats) -> Floats:
+        """From a gradient in L (..., slots, slots) to one in the parameters."""
+        by_term = [block[..., *triangle(block.shape[-1])] for block in self.gather(gradient)]
+        return np.concatenate(by_term, axis=-1)
 
     @cached_property
     def _units(self) -> Floats:
@@ -125,6 +158,12 @@ class RandomTerms:
             same_column = columns == columns[:, None]
             curvature[place, place] = 2 * absolute[np.ix_(rows, rows)] * same_column
         return curvature
+
+    def bend_by_score(self, values: Floats, score: Floats) -> Floats:
+        """The same where only the score in L is known: what it shows along each column of L."""
+        column = np.concatenate([place.start + triangle(q)[1] for q, place, _ in self.places])
+        lengths = np.maximum(np.bincount(column, values**2), np.finfo(float).tiny)
+        return np.diag(np.abs(np.bincount(column, values * score) / lengths)[column])
 
     def canonical(self, values: Floats, tiny: float) -> tuple[Floats, Flags]:
         """The same B with positive pivots, except that a column whose pivot is tiny is zero.

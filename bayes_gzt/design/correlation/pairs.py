@@ -207,12 +207,14 @@ class PairDesign:
         self, formula: Formula, namespace: Mapping[str, Any], logical: Collection[str] = ()
     ) -> None:
         extractor = _Extractor(Context(namespace, formula.old_rules))
+        effects = [term.effects for term in formula.random]
         self.code = code = {
             factor: ast.unparse(extractor.visit(ast.parse(factor, mode="eval")))
-            for factor in formula.factors
+            for factor in dict.fromkeys(f for each in (formula, *effects) for f in each.factors)
         }
         self.terms = extractor.terms
         self.matrix = Matrix(formula, namespace, logical, code)
+        self.random = [Matrix(each, namespace, logical, code) for each in effects]
         stepped = " ".join(c for c in code.values() if not is_smooth(ast.parse(c), namespace))
         for name, term in self.terms.items():
             term.stepped = name in stepped
@@ -252,11 +254,12 @@ class PairDesign:
         return Scope(values, len(a), locate, scope.free_text, weights, rounding, scope.orders)
 
     def columns(self, pairs: Scope) -> Floats:
-        """The matrix (columns, pairs), from what `on_pairs` gives."""
+        """The matrix (columns, pairs), from what `on_pairs` gives; those of random terms last."""
         for term in self.terms.values():
             if term.paired is not None and not len(term.paired):
                 raise ValueError(f"{term.label} is zero: no two rows of a cluster share a level.")
-        return self.matrix(pairs)
+        fixed = self.matrix(pairs)
+        return np.vstack([fixed, *(m(pairs) for m in self.random)]) if self.random else fixed
 
 
 def _check_repeats(

@@ -85,6 +85,11 @@ class Formula:
         return self.intercept or bool(self.terms or self.shared)
 
     @property
+    def has_pair_terms(self) -> bool:
+        """Whether a correlation formula adds anything to log R, fixed or random."""
+        return self.has_columns or bool(self.random)
+
+    @property
     def covariates(self) -> list[str]:
         """The columns on the right-hand side."""
         return names.columns_in(" ".join([*self.values, *self.groups]))
@@ -236,7 +241,8 @@ def _check_names(formula: Formula, columns: Collection[str], namespace: Collecti
         if factor == formula.structure:  # its arguments are values of rows
             check_factor("structure", f"I({factor.partition('(')[2]}", columns, namespace)
         elif not names.column_of(factor):
-            check_factor(formula.part, factor, columns, namespace)
+            part = "mean" if factor in formula.groups else formula.part  # a group is one of rows
+            check_factor(part, factor, columns, namespace)
 
 
 def _check_sides(formula: Formula, text: str) -> None:

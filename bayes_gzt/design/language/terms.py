@@ -90,11 +90,8 @@ class TermReader:
 
     def _add_random(self, items: list[Item]) -> None:
         """Read `(a | g)` or `(a || g)`; `items` is what the brackets hold."""
-        if self._part != "mean":
-            raise ValueError(
-                f"The {self._part} formula has the random term ({spelt(items)}), which belongs in "
-                "the mean formula. For rows that share g, the correlation term is same(g)."
-            )
+        if self._part in ("random", "shrunk"):
+            raise SyntaxError(f"the random term ({spelt(items)}) must be added on its own.")
         bars = [i for i, item in enumerate(items) if item in ("|", "||")]
         left, right = items[: bars[0]], items[bars[0] + 1 :]
         inner = TermReader("random", self._namespace)

@@ -1,6 +1,6 @@
 """A random term such as `(t | id)`: its columns, and the group of each row."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from copy import copy
 from typing import Self
 
@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Floats, Ints, ranks
-from ...runtime.errors import listed
-from ...structures.random_terms import Loadings, triangle
-from ..data.columns import identifiers, is_missing, sortable
+from ...core.parameters import Block
+from ...structures.random_terms import Loadings, numbered_within, triangle
+from ..data.columns import sortable
 from ..evaluation.expression import Context, Expression
 from ..evaluation.matrix import Matrix
 from ..evaluation.scope import Scope, complete_levels
@@ -33,32 +33,71 @@ def _is_numbers(values: object, size: int) -> bool:
 class RandomDesign:
     """One random term. Its working effects are those of orthonormal columns, times a scale."""
 
-    def __init__(self, formula: RandomFormula, context: Context, logical: Collection[str]) -> None:
+    spans = False  # whether clusters share its groups; see `place`
+
+    def __init__(
+        self,
+        formula: RandomFormula,
+        context: Context,
+        logical: Collection[str],
+        part: Block = "mean",
+        of_pairs: tuple[Matrix, int] | None = None,
+    ) -> None:
+        """A term of the correlation has its matrix over pairs, and its place among those terms."""
         self.formula = formula
-        self.text = names.shown(formula.code())
+        self.part = part
+        self._suffix = "" if part == "mean" else f" in {part}"
+        self.text = names.shown(formula.code()) + self._suffix
         self.group_name = names.shown(":".join(formula.group))
         self._label = f"The random term {self.text}"
-        self._matrix = Matrix(formula.effects, context.namespace, logical)
+        of_rows = Matrix(formula.effects, context.namespace, logical), 0
+        self._matrix, self.number = of_pairs or of_rows
         self.groups = [Expression(code, self._label, context) for code in formula.group]
 
-    def learn(self, scope: Scope, scale: float) -> list[Self]:
-        """Fix the columns, from the rows with a response and the response's spread.
+    def place(self, scope: Scope, cluster: Ints) -> None:
+        """Note whether the training rows' clusters share groups."""
+        codes = self._codes(scope)
+        self.spans = not _nested(codes, cluster)
+        if self.part == "correlation" and not _nested(cluster, codes):
+            raise ValueError(
+                f"{self._label} has several groups within a cluster, but it gives each cluster's "
+                "whole matrix an effect. Group it by the cluster, or by something that contains "
+                f"it. For rows that share {self.group_name}, the effect of each cluster is "
+                f"(0 + same({self.group_name}) | cluster)."
+            )
+
+    def is_shared_by(self, scope: Scope) -> bool:
+        """Whether some two rows are in one group."""
+        return bool(self._codes(scope).max() + 1 < scope.size)
+
+    def learn(self, values: Floats, scale: float, weights: Floats | None = None) -> list[Self]:
+        """Fix the columns, from their training `values` and the size of a large effect.
 
         Returns the terms with a covariance each: itself, or under `||` one for each column.
         """
-        values = self._matrix(scope)
         pieces = [slice(None)]
         if self.formula.effects.independent:
             pieces = [slice(j, j + 1) for j in range(len(values))]
-        return [copy(self).on_columns(chosen, values[chosen], scale) for chosen in pieces]
+        return [copy(self).on_columns(part, values[part], scale, weights) for part in pieces]
 
-    def on_columns(self, chosen: slice, values: Floats, scale: float) -> Self:
+    def values(self, scope: Scope) -> Floats:
+        """The columns (q, rows) of a term that is not the correlation's, in the data's units."""
+        return self._matrix(scope)
+
+    def working(self, values: Floats) -> Floats:
+        """The working columns of this term, from all those of its matrix."""
+        return np.asarray(self.to_data.T @ values[self._chosen])
+
+    def on_columns(
+        self, chosen: slice, values: Floats, scale: float, weights: Floats | None = None
+    ) -> Self:
         """Make this the term of some of its matrix's columns, whose `values` are given."""
         self._chosen = chosen
         self.columns = self._matrix.columns[chosen]
-        basis.triangular_factor("random", self.columns, values)  # for its advice on aliasing
+        basis.triangular_factor("random", self.columns, values, weights)  # for its advice
         # From the last column back, so that a lower triangular L stays so in the data's units.
-        factor = basis.triangular_factor("random", self.columns[::-1], values[::-1])[::-1, ::-1]
+        factor = basis.triangular_factor("random", self.columns[::-1], values[::-1], weights)
+        factor = factor[::-1, ::-1]
         self.to_data: Floats = scale * basis.inverse(factor.T).T  # for one group's effects
         rows, columns = triangle(len(factor))
         self.factor: Floats = factor[np.ix_(rows, rows)] * (columns == columns[:, None]) / scale
@@ -76,8 +115,11 @@ class RandomDesign:
         inner = [
             f"{self.columns[i]}, {self.columns[j]}" for i, j in zip(rows, columns, strict=True)
         ]
-        first = f"sd({self.columns[0]} | {self.group_name})"
-        return [first, *(f"cholesky({pair} | {self.group_name})" for pair in inner[1:])]
+        return [self.named("sd", self.columns[0]), *(self.named("cholesky", p) for p in inner[1:])]
+
+    def named(self, kind: str, columns: str) -> str:
+        """Such as "sd(t | id)"; or for a term of another part, "sd(t | id in variance)"."""
+        return f"{kind}({columns} | {self.group_name}{self._suffix})"
 
     def levels(self, scope: Scope) -> list[pd.Categorical]:
         """Each row's value of each grouping factor."""
@@ -94,50 +136,12 @@ class RandomDesign:
 
     def __call__(self, scope: Scope, cluster: Ints | None) -> Loadings:
         """The term on some rows. Without clusters, each row is in a group of its own."""
-        values = self.to_data.T @ self._matrix(scope)[self._chosen]
-        group = np.zeros(scope.size, np.int64)
-        if cluster is not None:
-            group = ranks(cluster, self._codes(scope))
-            first = np.full(cluster.max() + 1, scope.size)
-            np.minimum.at(first, cluster, group)
-            group -= first[cluster]
-        return Loadings(values, group, int(group.max()) + 1)
-
-    def check_inside(
-        self,
-        scope: Scope,
-        cluster: Ints,
-        columns: tuple[str, ...],
-        frame: Callable[[], pd.DataFrame],
-    ) -> None:
-        """Refuse groups that span clusters. `frame` gives every column of the scope's rows."""
-        group = self._codes(scope)
-        if _nested(group, cluster):
-            return
-        containing = {}
-        rows = frame()
-        for name in rows.columns.drop_duplicates(keep=False):
-            try:
-                values = identifiers(rows[name])
-            except (TypeError, ValueError):  # a column that no formula could use
-                continue
-            codes = ranks(sortable(values))
-            if not is_missing(values).any() and _nested(group, codes) and _nested(cluster, codes):
-                containing[name] = codes.max()
-        cluster_code = ":".join(names.quoted(name) for name in columns)
-        restarted = names.written(
-            self.formula._replace(group=(cluster_code, *self.formula.group)).code()
-        )
-        remedy = (
-            f"It is crossed with {listed(columns)}, so only one cluster of all the rows contains "
-            "both: add a constant column and pass it as cluster=, or make one factor a fixed "
-            "effect."
-        )
-        if containing and max(containing.values()) > 0:
-            smallest = max(containing, key=lambda name: containing[name])
-            remedy = f'Pass cluster="{smallest}", which contains it.'
-        raise ValueError(
-            f"{self._label} spans clusters: a level of {self.group_name} occurs in more than one "
-            f"cluster of {listed(columns)}, and clusters must be independent. {remedy} If its "
-            f"labels only start again in each cluster, write {restarted}."
-        )
+        values = np.zeros((len(self.columns), scope.size))
+        if self.part != "correlation":
+            values = self.working(self._matrix(scope))
+        if cluster is None:
+            return Loadings(values, np.zeros(scope.size, np.int64), 1, self.part)
+        codes = self._codes(scope)
+        group = numbered_within(cluster, codes)
+        level = codes if self.spans and not _nested(codes, cluster) else None
+        return Loadings(values, group, int(group.max()) + 1, self.part, level)

@@ -9,9 +9,9 @@ import pandas as pd
 from ...core.arrays import Floats, Ints, scramble
 from ...core.layout import Layout
 from ...families import wider_families
-from ...families.base import Column, Reading
+from ...families.base import Column, Family, Reading
 from ...families.joining import Joint
-from ...families.joining.copula import MOST_ROWS
+from ...families.joining.copula import MOST_ROWS, MOST_ROWS_WITH_EFFECTS
 from ...families.links import Link
 from ...runtime.errors import listed
 from ..data.columns import as_levels, sortable
@@ -158,19 +158,11 @@ def _in_listed_order(labels: pd.Categorical, wanted: Iterable[object], what: str
     return pd.Categorical.from_codes(np.append(known, -1)[labels.codes], order, ordered=True)
 
 
-def check_formulas(joint: Joint, formulas: Mapping[str, Formula]) -> None:
+def check_formulas(family: Family, formulas: Mapping[str, Formula]) -> None:
     """Refuse the terms that a family has no use for."""
-    family = joint.family
-    random = formulas["mean"].random
     what = family.argument
-    if random and not joint.provides("elliptical errors"):
-        raise ValueError(
-            f"Random terms such as {names.shown(random[0].code())} cannot be used with {what}, "
-            "whose rows are joined by a correlation of latent scores. For a random intercept write "
-            'correlation="~ exchangeable()"; for a slope in time, "~ exponential(t, nugget=True)"; '
-            'and for groups within a cluster, "~ exchangeable() + same(g)".'
-        )
-    if not family.has_dispersion and formulas["variance"].factors:
+    variance = formulas["variance"]
+    if not family.has_dispersion and (variance.factors or variance.random):
         wider = " or ".join(f'family="{name}"' for name in wider_families(family.name))
         remedy = f"; for responses that vary more than that, use {wider}" if wider else ""
         raise ValueError(
@@ -179,12 +171,14 @@ def check_formulas(joint: Joint, formulas: Mapping[str, Formula]) -> None:
         )
 
 
-def check_sizes(layout: Layout, sampled: Ints, name: Namer) -> None:
+def check_sizes(layout: Layout, sampled: Ints, name: Namer, mixed: bool) -> None:
     """Refuse clusters too large to integrate. `sampled` are those that need points."""
-    if len(sampled) and layout.sizes[sampled].max() > MOST_ROWS:
+    most = MOST_ROWS_WITH_EFFECTS if mixed else MOST_ROWS
+    if len(sampled) and layout.sizes[sampled].max() > most:
         worst = int(sampled[np.argmax(layout.sizes[sampled])])
+        beside = ", beside random terms," if mixed else ""
         raise ValueError(
             f"Cluster {name(worst)} has {layout.sizes[worst]:,} rows. With this family and a "
-            f"correlation that differs between pairs the limit is {MOST_ROWS}, since each cluster "
-            'needs an integral of that many dimensions. "~ exchangeable()" has no limit.'
+            f"correlation that differs between pairs{beside} the limit is {most}, since each "
+            'cluster needs an integral of that many dimensions. "~ exchangeable()" has no limit.'
         )

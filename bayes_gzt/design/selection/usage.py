@@ -20,7 +20,7 @@ def parse_parts(
     formulas: dict[str, Formula] = {}
     for part, text in given.items():
         if part == "correlation" and text is None:
-            text = "~ 0" if formulas["mean"].random else "~ 1"
+            text = "~ 0" if any(formula.random for formula in formulas.values()) else "~ 1"
         try:
             formulas[part] = parse(part, text, columns, namespace)
         except ValueError as error:
@@ -64,7 +64,7 @@ class Usage:
     @cached_property
     def row_covariates(self) -> list[str]:
         """What the parts of a row need, without the rest of its cluster."""
-        codes = (" ".join(self.formulas[part].values) for part in ROW_PARTS)
+        codes = (" ".join(f.values) for part, f in self.formulas.items() if part in ROW_PARTS)
         return [name for code in codes for name in names.columns_in(code)]
 
     @cached_property

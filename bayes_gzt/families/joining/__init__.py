@@ -14,5 +14,8 @@ def joint_of(family: Family, points: int | None = None) -> Joint:
         return Copula(family, points)
     assert isinstance(family, EllipticalFamily)
     if points is not None:
-        raise ValueError("Gaussian errors need no points= unless they are censored; remove it.")
+        raise ValueError(
+            "Gaussian errors need no points= unless they are censored, or the variance or the "
+            "correlation has a random term; remove it."
+        )
     return Elliptical(family)

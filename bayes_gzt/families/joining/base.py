@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,9 @@ from ..links import LINKS, Link
 from ..margin import ScoreLimits
 from .integration_plan import IntegrationPlan
 
+if TYPE_CHECKING:
+    from .mixed.terms import MixedTerms
+
 # What a method may need of a model.
 type Need = Literal[
     "independent clusters",  # the log-likelihood is a sum over clusters
@@ -26,8 +29,16 @@ type Need = Literal[
 ]
 
 
+class MixedAt(NamedTuple):
+    """The random terms that are integrated numerically, at some parameters."""
+
+    terms: "MixedTerms"
+    values: Floats  # the entries of their L
+    phi: Floats  # all the parameters
+
+
 class Moments(NamedTuple):
-    """What the parameters say about the rows."""
+    """What the parameters say about the rows, where the effects of `mixed` are zero."""
 
     mean: Floats  # (N,), μ: the inverse link of η
     covariance: Covariance
@@ -36,6 +47,8 @@ class Moments(NamedTuple):
     link: Link = LINKS["identity"]
     known: Floats | None = None  # (N,), the column that the family's option names
     plan: IntegrationPlan | None = None
+    zero: Floats | None = None  # (N,), the predictor of `zero=` or `hurdle=`
+    mixed: MixedAt | None = None
 
     @property
     def rows(self) -> RowParameters:
@@ -44,6 +57,8 @@ class Moments(NamedTuple):
             "mean": self.mean if self.predictor is None else self.predictor,
             "variance": self.covariance.log_variance,
         }
+        if self.zero is not None:
+            predictors["zero"] = self.zero
         known = np.zeros(len(self.mean)) if self.known is None else self.known
         return RowParameters(predictors, known, self.own, self.link)
 
@@ -52,9 +67,10 @@ class Score(NamedTuple):
     """The log-density of all clusters, and its gradient."""
 
     value: float
-    predictors: Mapping[Block, Floats]  # (N,), in each predictor that is not the covariance's
+    coefficients: Mapping[Block, Floats]  # in those of each design
     covariance: Gradient
     own: Floats
+    mixed: Floats | float = 0.0  # in the entries of L, for `Moments.mixed`
 
 
 class Curvature(NamedTuple):
@@ -90,8 +106,10 @@ class Joint(ABC):
     family: Family
     # The points for each cluster whose density is an integral; 0 if none can be.
     points = 0
+    # Those with which a fit looks for its maximum.
+    first_points = 0
     # The residuals that look like noise if the model is right.
-    plain_residuals: ClassVar[Literal["pearson", "quantile"]] = "pearson"
+    plain_residuals: Literal["pearson", "quantile"] = "pearson"
 
     @abstractmethod
     def provides(self, need: Need) -> bool:
@@ -111,14 +129,23 @@ class Joint(ABC):
         """The log-density of each cluster."""
 
     @abstractmethod
-    def score(self, y: Floats, at: Moments) -> Score:
-        """The log-density and its gradient."""
+    def score(self, y: Floats, designs: Mapping[Block, Floats], at: Moments) -> Score:
+        """The log-density and its gradient; see `curvature`."""
+
+    def by_cluster(
+        self, y: Floats, designs: Mapping[Block, Floats], at: Moments
+    ) -> tuple[Floats, Floats]:
+        """Each cluster's log-density (n,), and its score (n, k) in the order of `curvature`."""
+        curvature = self.curvature(y, designs, at)
+        values = self.pointwise(y, at) if curvature.values is None else curvature.values
+        return values, curvature.scores
 
     @abstractmethod
     def curvature(self, y: Floats, designs: Mapping[Block, Floats], at: Moments) -> Curvature:
         """The information in the coefficients of `designs`, the covariance and the family in turn.
 
-        `designs` has the columns (p, N) of each predictor that is not the covariance's.
+        `designs` has the columns (p, N) of each predictor that is not the covariance's. The
+        entries of L for `Moments.mixed` come last.
         """
 
     @abstractmethod

@@ -23,6 +23,8 @@ from .integration_plan import IntegrationPlan
 POINTS, MOST_POINTS = 512, 2**16
 # The most rows of such a cluster. Time grows with the cube of it, and the error grows too.
 MOST_ROWS = 200
+# With random terms that integral is taken at every node of theirs.
+MOST_ROWS_WITH_EFFECTS = 50
 # The weighted draws of a cluster's scores from which one is chosen.
 _CANDIDATES = 64
 
@@ -48,6 +50,7 @@ class Copula(Joint):
     """R is the correlation of the rows' normal scores. With R = I the rows are independent."""
 
     family: Margin
+    first_points = 32  # enough to find the right mode
     plain_residuals = "quantile"  # Pearson residuals would lie on curves, and be skewed
 
     def __init__(self, family: Margin, points: int | None = None) -> None:
@@ -115,7 +118,7 @@ class Copula(Joint):
     def pointwise(self, y: Floats, at: Moments) -> Floats:
         return self._density(y, at).value
 
-    def score(self, y: Floats, at: Moments) -> Score:
+    def score(self, y: Floats, designs: Mapping[Block, Floats], at: Moments) -> Score:
         covariance = at.covariance
         density = self._density(y, at)
         slopes = dict(density.slopes)
@@ -129,7 +132,8 @@ class Copula(Joint):
             in_rho = covariance.residual.pull((density.solved, density.solved))
             score |= covariance.correlations.pull(in_rho)
         gradient = Gradient(covariance.pieces.blocks.join(score))
-        return Score(density.value.sum(), slopes, gradient, in_own)
+        coefficients = {part: design @ slopes[part] for part, design in designs.items()}
+        return Score(density.value.sum(), coefficients, gradient, in_own)
 
     def _in_correlation(self, density: _Density, at: Moments, changes: Floats) -> Floats:
         """Each cluster's score (n, d) in the parameters of R, given the slopes (pairs, d) of ρ."""

@@ -41,7 +41,7 @@ class Elliptical(Joint):
         radial = self.family.radial(at.own, at.covariance.layout.sizes, solution.quad)
         return radial - solution.logdet / 2
 
-    def score(self, y: Floats, at: Moments) -> Score:
+    def score(self, y: Floats, designs: Mapping[Block, Floats], at: Moments) -> Score:
         family = self.family
         covariance = at.covariance
         m = at.covariance.layout.sizes
@@ -53,7 +53,7 @@ class Elliptical(Joint):
         if not at.link.identity:
             in_mean *= at.link.slope(at.mean)
         in_own = family.own_scores(at.own, m, solution.quad).sum(0)
-        return Score(value, {"mean": in_mean}, gradient, in_own)
+        return Score(value, {"mean": designs["mean"] @ in_mean}, gradient, in_own)
 
     def curvature(self, y: Floats, designs: Mapping[Block, Floats], at: Moments) -> Curvature:
         family, layout = self.family, at.covariance.layout
