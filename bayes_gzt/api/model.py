@@ -85,14 +85,16 @@ class Model:
     Parameters
     ----------
     formula
-        The mean, such as `"y ~ x"`, with any random terms, such as `"y ~ t + (t | id)"`. With no
-        left-hand side the model can only simulate. Each of the three formulas may have smooths,
-        `s(t)`, and shrunk terms, `shrink(site)`.
+        The mean, such as `"y ~ x"`. With no left-hand side the model can only simulate. Any
+        formula may have random terms, `(t | id)`, smooths, `s(t)`, and shrunk terms,
+        `shrink(site)`.
     data
         A pandas or Polars frame, which is never changed. A Dask frame is fitted on the current
         `distributed.Client`, and no process holds all its rows.
     cluster
-        The column, or the list of columns, whose values tell independent clusters apart.
+        The column, or the list of columns, whose values tell clusters apart. Rows of different
+        clusters are independent, but for the effects of any random term that spans clusters. With
+        random terms it may be left out, and is then the grouping that leaves fewest such effects.
     variance
         A formula for log σ², the variance of what the random terms leave.
     correlation
@@ -102,8 +104,8 @@ class Model:
     family
         The distribution of the response: `"gaussian"`, `"t"`, or one of those for events, counts,
         levels and amounts, such as `"bernoulli"`, `"negbin"`, `"ordinal"` or `"gamma"`. For those
-        the correlation is that of a Gaussian copula, and `variance` models the dispersion, if any.
-        The manual's page on other responses lists them all.
+        the correlation is that of a Gaussian copula, given any random effects, and `variance`
+        models the dispersion, if any. The manual's page on other responses lists them all.
     df
         The degrees of freedom of t errors, or None to estimate them.
     link
@@ -123,8 +125,10 @@ class Model:
         For `"gaussian"`, a column of "left", "none" and "right" (or −1, 0 and 1). The response of
         a censored row is its limit.
     points
-        For a copula, the integration points for each cluster that needs them: a power of two. By
-        default a fit starts with 512, and adds more if their error could change a test.
+        How finely an integral is taken. For random effects that have no closed form, the points
+        along each axis: 1 is Laplace's approximation. For a copula without them, the points for
+        each cluster: a power of two. By default a fit adds points until their error could not
+        change a test.
     namespace
         Your own functions and constants, for the formulas.
     max_dense_size
@@ -137,6 +141,11 @@ class Model:
         of numbers that gives it, as in `{"AVISIT": "AVISITN"}`. Each such column becomes a factor
         whose reference is its first level. Without it, text is ordered by the numbers in its
         labels, or else by the data.
+    zero
+        For counts, a formula for the logit of the chance of an extra zero, such as `"~ 1"`.
+    hurdle
+        For counts, `"gamma"` and `"beta"`, a formula for the logit of the chance of any zero. The
+        family then describes the other responses.
 
     Examples
     --------
@@ -238,8 +247,8 @@ class Model:
         ----------
         **changes
             Any of `formula`, `variance`, `correlation`, `family`, `df`, `link`, `missing`,
-            `visits`, `weights`, `trials`, `censored`, `points` and `levels`. Columns that
-            `levels` does not name keep their order.
+            `visits`, `weights`, `trials`, `censored`, `points`, `levels`, `zero` and `hurdle`.
+            Columns that `levels` does not name keep their order.
 
         Returns
         -------

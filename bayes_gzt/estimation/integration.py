@@ -15,17 +15,23 @@ from .shards import Shards
 # Errors that could change a test.
 LOGLIK_ERROR = 0.035  # moves a likelihood ratio statistic by about 0.1
 COEFFICIENT_ERROR = 0.02  # moves a Wald statistic by as much
+# An error of this share of those changes no digit that is shown, and its own digits are noise.
+_IMPERCEPTIBLE = 1e-3
 # The other scrambles of the points from which the errors are estimated.
 REPLICATES = 3
 
 
 class Integration(NamedTuple):
-    """How a fit's likelihood was integrated. Errors are standard deviations over sets of points.
+    """How a fit's likelihood was integrated.
+
+    For a copula, errors are standard deviations over sets of points. For random effects they are
+    what a finer rule changes, and NaN where Laplace's method is the only one.
 
     Attributes
     ----------
     points
-        The points for each cluster that needs them; 0 if the likelihood is exact.
+        The points for each cluster that needs them, or along each axis of the random effects;
+        0 if the likelihood is exact.
     loglik_error
         The error of the log-likelihood.
     coefficient_error
@@ -41,13 +47,29 @@ class Integration(NamedTuple):
         """The errors as a multiple of those that could change a test."""
         return max(self.loglik_error / LOGLIK_ERROR, self.coefficient_error / COEFFICIENT_ERROR)
 
+    def _rule(self) -> str:
+        return f"{self.points:,} points per cluster"
+
     def __str__(self) -> str:
         if not self.points:
             return "exact"
+        if np.isnan(self.loglik_error):
+            return f"{self._rule()}, whose error is not known"
+        if self.excess < _IMPERCEPTIBLE:
+            return f"{self._rule()}; error negligible"
         return (
-            f"{self.points:,} points per cluster; error about {self.loglik_error:.2g} in the "
-            f"log-likelihood and {self.coefficient_error:.1g} standard errors in the coefficients"
+            f"{self._rule()}; error about {self.loglik_error:.2g} in the log-likelihood and "
+            f"{self.coefficient_error:.1g} standard errors in the coefficients"
         )
+
+
+class OverEffects(Integration):
+    """The same, for an integral over random effects."""
+
+    def _rule(self) -> str:
+        if self.points == 1:
+            return "Laplace's method"
+        return f"adaptive quadrature, {self.points} points per axis"
 
 
 def _scatter(shard: Likelihood, phi: Floats, points: int) -> tuple[float, Floats, Floats]:
@@ -103,9 +125,10 @@ def _of_rule(shards: Shards, phi: Floats, basis: Floats, points: int) -> Integra
     assert isinstance(joint, Mixed) and terms
     finer = max(rules.finer(points), Mixed.suited(joint.inner, terms, None).points)
     if joint.work(terms, finer) > MOST_WORK:
-        return Integration(points, np.nan, np.nan)
+        return OverEffects(points, np.nan, np.nan)
     change, in_score, information = shards.sum(_difference, phi, points, finer)
-    return _errors(points, (change**2, np.outer(in_score, in_score), information), basis)
+    squares = (change**2, np.outer(in_score, in_score), information)
+    return OverEffects(*_errors(points, squares, basis))
 
 
 def error(likelihood: Likelihood, phi: Floats, basis: Floats) -> Integration:

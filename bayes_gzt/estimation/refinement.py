@@ -21,8 +21,8 @@ _MOST_UNASKED = 2**13
 _MOST_DRAWS = 5e7
 # The error of a rule is known only roughly, so it is refined to this share of one that matters.
 # From an error that is not much larger, one step is likely to be enough.
-_RULE_MARGIN = 0.4
-_NEXT_WILL_DO = 1.5
+_RULE_MARGIN = 0.6
+_NEXT_WILL_DO = 2.0
 # A sampler evaluates the likelihood thousands of times. Its own error, at 1,000 effective draws,
 # is 0.03 posterior sds, and a change of 0.3 in the log-likelihood is nothing to cross-validation.
 _FEWEST_FOR_SAMPLING = 32
@@ -46,16 +46,20 @@ def _more_points(error: Integration, rows: int, asked: int | None) -> int:
     return int(2**wanted)
 
 
-def _finer_rule(design: Design, fit: Estimate, error: Integration) -> int:
-    """The first step up the ladder that is accurate at this estimate; 0 if the rule is already."""
+def _affordable_step(design: Design, points: int) -> int:
+    """The next rule for random effects, if a fit may take it unasked; otherwise 0."""
     joint, terms = design.likelihood.joint, design.likelihood.mixed_terms
     assert isinstance(joint, Mixed) and terms
-    budget = MOST_UNASKED_WORK
+    finer = rules.finer(points)
+    return finer * (finer <= rules.LADDER[-1] and joint.work(terms, finer) <= MOST_UNASKED_WORK)
+
+
+def _finer_rule(design: Design, fit: Estimate, error: Integration) -> int:
+    """The first step up the ladder that is accurate at this estimate; 0 if the rule is already."""
     points = 0
-    while error.excess > _RULE_MARGIN and (not design.spec.points or design.spec.refined):
-        finer = rules.finer(error.points)
-        if finer > rules.LADDER[-1] or joint.work(terms, finer) > budget:
-            break
+    if design.spec.points and not design.spec.refined:
+        return 0
+    while error.excess > _RULE_MARGIN and (finer := _affordable_step(design, error.points)):
         points = finer
         if error.excess < _NEXT_WILL_DO:
             break
@@ -69,13 +73,21 @@ def _next_points(design: Design, fit: Estimate, error: Integration) -> int:
     return _more_points(error, shards_of(design).n_obs, design.spec.points)
 
 
-def warn_of(error: Integration) -> None:
+def warn_of(design: Design, error: Integration) -> None:
     """Say if the error could change a test."""
-    if error.excess > 1:
-        warn(
-            f"The likelihood is integrated with {error}. That could change a test that is close. "
-            f"Pass points={min(4 * error.points, MOST_POINTS)} to Model for less error."
-        )
+    if not error.excess > 1:
+        return
+    remedy = f"Pass points={min(4 * error.points, MOST_POINTS)} to Model for less error."
+    if design.likelihood.mixed and design.spec.points and not design.spec.refined:
+        remedy = "Remove points= to let the fit choose."
+    elif design.likelihood.mixed:
+        remedy = f"Pass points={rules.finer(error.points)} to Model for less error."
+        if error.points >= rules.LADDER[-1]:
+            remedy = "The random effects' sds may be too large to estimate; remove a random term."
+    warn(
+        f"The likelihood is integrated with {error}. That could change a test that is close. "
+        + remedy
+    )
 
 
 def _continued(fit: Estimate, better: Estimate) -> Estimate:
@@ -102,19 +114,35 @@ def refined(
         design = finer
         fit = _continued(fit, better)
         error = error_of(design, fit)
-    warn_of(error)
+    warn_of(design, error)
     return design, fit._replace(integration=error)
+
+
+def _rule_for_sampling(design: Design) -> Design:
+    if not _affordable_step(design, 1):
+        return design
+    with silenced():
+        mode = estimate(design, prior=standard_prior(design))
+    points = rules.finer(1)
+    while finer := _affordable_step(design, points):
+        error = error_of(design, mode, points)
+        if not (np.array([error.loglik_error, error.coefficient_error]) > _SAMPLING_ERRORS).any():
+            break
+        points = finer
+    return design.using(points)
 
 
 def for_sampling(design: Design) -> Design:
     """The design with as few points as a posterior needs, unless the user chose them."""
     if design.spec.points or not design.likelihood.points:
         return design
+    if design.likelihood.mixed:
+        return _rule_for_sampling(design)
     design = design.using(_FEWEST_FOR_SAMPLING)
     with silenced():
         mode = estimate(design, prior=standard_prior(design))
     while design.likelihood.points < _MOST_UNASKED:
-        if not (np.array(error_of(design, mode)[1:]) > _SAMPLING_ERRORS).any():
+        if not (np.array(error_of(design, mode)[1:3]) > _SAMPLING_ERRORS).any():
             break
         design = design.using(2 * design.likelihood.points)
     return design

@@ -12,7 +12,7 @@ from ..core.parameters import Parameter
 from ..runtime.errors import listed
 from .base import Column, Reading, RowParameters
 from .links import PROBABILITY_LINKS, Link, Probability
-from .margin import Margin, ScoreLimits, Steps
+from .margin import Margin, ScoreLimits, Slopes, Steps
 
 _MOST_LEVELS = 50
 
@@ -96,6 +96,27 @@ class Ordinal(Margin):
         own = slope[:, None] * (place[:, None] == np.arange(count)[:, None])
         limits = np.where(place < 0, -np.inf, np.where(place >= count, np.inf, z))
         return ScoreLimits.between(limits, {"mean": -slope, "variance": in_scale, "family": own})
+
+    def log_density(self, y: Floats, rows: RowParameters) -> tuple[Floats, Slopes]:
+        assert isinstance(rows.link, Probability)
+        place = np.searchsorted(self.level_values, y) - np.array([[1], [0]])
+        count = len(rows.own)
+        finite = (place >= 0) & (place < count)
+        shrink = np.exp(-rows.log_dispersion) if (np.diff(rows.own) > 0).all() else np.nan
+        distance = (rows.own[place.clip(0, count - 1)] - rows.predictor) * shrink
+        below, above, log_slope = rows.link.logs(distance)
+        lower_below, upper_above = np.where(finite, [below[0], above[1]], -np.inf)
+        lower_above, upper_below = np.where(finite, [above[0], below[1]], 0.0)
+        # The difference of the two tails that keep their digits.
+        left = upper_below < lower_above
+        outer = np.where(left, upper_below, lower_above)
+        log = outer + np.log(-np.expm1(np.where(left, lower_below, upper_above) - outer))
+        in_distance = np.exp(np.where(finite, log_slope - log, -np.inf)) * [[-1], [1]]
+        in_thresholds = in_distance * shrink
+        own = np.zeros((count + 2, len(y)))
+        own[place + 1, np.arange(len(y))] = in_thresholds
+        in_scale = -(in_distance * distance).sum(0)
+        return log, {"mean": -in_thresholds.sum(0), "variance": in_scale, "family": own[1:-1]}
 
     def steps(self, rows: RowParameters, low: Floats, high: Floats) -> Steps:
         if not (np.diff(rows.own) > 0).all():

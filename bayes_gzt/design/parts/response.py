@@ -53,7 +53,8 @@ class ResponseDesign:
         self.name = names.shown(self._code or "y")
         self._expression = Expression(self._code or "0", f"The response {self.name}", context)
         self._logical = logical_columns(data, [*usage.response, *usage.known])
-        self._identifying = sorted({*usage.covariates, *usage.weights})
+        # A group's label says nothing of a row, and its code depends on the other rows at hand.
+        self._identifying = sorted({*usage.valued, *usage.weights})
         # The number of each label, in order, if the response has labels.
         self.labels: dict[str, float] | None = None
 

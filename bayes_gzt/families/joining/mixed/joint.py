@@ -13,7 +13,7 @@ from ..base import Curvature, Joint, Moments, Need, Score
 from ..copula import POINTS
 from ..integration_plan import IntegrationPlan
 from . import gradient, information, rules
-from .mode import Integrand, Mode, find_mode
+from .mode import FOR_A_RULE, FOR_LAPLACE, Integrand, Mode, find_mode
 from .quadrature import Quadrature
 from .responses import MixedResponses
 from .terms import Designs, MixedTerms
@@ -115,7 +115,9 @@ class Mixed(MixedResponses):
         units = self._units(terms, y, designs, at)
         integrand = Integrand(terms.leaves, units, terms.root(at.mixed.values))
         notes = notes_on(terms)
-        mode = find_mode(integrand, notes.get("mode"))
+        mode = find_mode(
+            integrand, notes.get("mode"), FOR_A_RULE if self.points > 1 else FOR_LAPLACE
+        )
         notes["mode"] = mode.point.u
         return integrand, mode
 
@@ -150,9 +152,8 @@ class Mixed(MixedResponses):
         return evaluated.values, evaluated.scores
 
     def pointwise(self, y: Floats, at: Moments) -> Floats:
-        nothing: Designs = {
-            part: np.empty((0, len(y))) for part in at.rows.predictors if part != "variance"
-        }
+        parts = (part for part in at.rows.predictors if part != "variance")
+        nothing: Designs = {part: np.empty((0, len(y))) for part in parts}
         return self._evaluated(y, nothing, at).values
 
     def score(self, y: Floats, designs: Designs, at: Moments) -> Score:

@@ -19,9 +19,10 @@ from .units import Densities, Units
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 60
-# In sds of the effects given the data: a step that ends the search; and one that ends it if
-# rounding error has stopped the steps from shrinking.
-_ARRIVED = 1e-8
+# In sds of the effects given the data: a step that ends the search for Laplace's method, and for a
+# rule, which hardly depends on its centre; and one that ends it if rounding error has stopped the
+# steps from shrinking.
+FOR_LAPLACE, FOR_A_RULE = 1e-8, 1e-6
 _STALLED = 1e-4
 # A fall of h by this share of its size may be rounding error.
 _NOISE = 1e-10
@@ -165,7 +166,7 @@ def _first_point(integrand: Integrand, start: Floats | None) -> Point:
     raise SingularError("The parameters give some row no distribution.")
 
 
-def find_mode(integrand: Integrand, start: Floats | None = None) -> Mode:
+def find_mode(integrand: Integrand, start: Floats | None, tolerance: float) -> Mode:
     """By Newton's method, in every independent set of leaves at once."""
     point = _first_point(integrand, start)
     last = np.inf
@@ -177,7 +178,7 @@ def find_mode(integrand: Integrand, start: Floats | None = None) -> Mode:
         gradient = integrand.gram(integrand.loadings, point.slope) - integrand.share * point.u
         step = factor.solve(gradient)
         size = np.sqrt(np.abs(integrand.by_component((gradient * step).sum((1, 2)))).max())
-        if concave and (size < _ARRIVED or last / 2 < size < _STALLED):
+        if concave and (size < tolerance or last / 2 < size < _STALLED):
             return Mode(point, factor)
         last = size
         point = _higher(integrand, point, step)

@@ -11,14 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....core.arrays import Floats, Ints, lengths_of, owners
+from ....core.arrays import Floats, Ints, lengths_of
+from ....core.kernels.jit import call
 from ....covariance.precision.nested import Level, Tree, TreeFactor
 from ....runtime.threads import map_chunks
+from . import kernels
 from .mode import Integrand, Mode
 from .rules import Rule, rule
 
 # Rows times nodes in one piece of work, whose arrays then stay in the processor's cache.
 _CHUNK = 40_000
+# Once it has freed an array of this many numbers, the C library keeps the memory of smaller ones.
+# Until then it returns each to the system, and fetching it again doubles the time.
+_LARGE_ARRAY = 3_000_000
+# A node whose log-weight is this far below the largest has none. Tiny numbers are slow to multiply.
+_NEGLIGIBLE = -60.0
 
 
 class Expectations(NamedTuple):
@@ -39,10 +46,6 @@ def path_nodes(rules: list[Rule]) -> Floats:
     return nodes
 
 
-def _sums(values: Floats, starts: Ints) -> Floats:
-    return values if len(starts) > len(values) else np.add.reduceat(values, starts[:-1])
-
-
 def _up_and_down(log: Floats, starts: list[Ints], rules: list[Rule]) -> tuple[Floats, Floats]:
     """From each leaf's log-integrand (leaves, S), each root's log-integral and each node's weight.
 
@@ -53,12 +56,14 @@ def _up_and_down(log: Floats, starts: list[Ints], rules: list[Rule]) -> tuple[Fl
         weights = rules[depth].log_weights
         log = log.reshape(len(log), len(weights), -1) + weights[:, None]
         top = np.maximum(log.max(1, keepdims=True), np.finfo(float).min / 1e10)
-        shares = np.exp(log - top)
+        log -= top
+        shares = np.exp(log.clip(_NEGLIGIBLE)) * (log > _NEGLIGIBLE)
         total = shares.sum(1, keepdims=True)
         given_above.append(shares / np.maximum(total, 1))
         log = (top + np.log(total))[:, 0]
         if depth:
-            log = _sums(log, starts[depth - 1])
+            children, log = log, np.zeros((len(starts[depth - 1]) - 1, log.shape[1]))
+            call(kernels.add_units, starts[depth - 1], children, log)
     weights = given_above.pop()[..., 0]
     for children in starts:
         own = given_above.pop()
@@ -86,7 +91,8 @@ class Quadrature:
         self._tree = tree
         self._rules = [rule(level.width, points) for level in tree.levels]
         nodes = path_nodes(self._rules)
-        self._nodes = np.vstack([np.ones(nodes.shape[1]), nodes])  # the 1 carries the mode
+        with_ones = np.vstack([np.ones(nodes.shape[1]), nodes])  # which carry the mode
+        self._nodes = np.ascontiguousarray(with_ones)
         self._placing = np.concatenate([mode.point.u, mode.factor.root], axis=2)
         moves = integrand.mix(self._placing, integrand.loadings)
         self._moves = np.ascontiguousarray(np.moveaxis(moves, 0, 2))  # (U, P, 1 + slots)
@@ -101,45 +107,44 @@ class Quadrature:
 
     def effects(self, leaves: slice) -> Floats:
         """u at every node: shape (leaves, slots, S)."""
-        return _at_nodes(self._placing[leaves], self._nodes)
+        return self._placing[leaves] @ self._nodes
 
     def weighed(self, leaves: slice) -> tuple[Floats, Floats, Floats]:
         """Each root's log-integral, the weights (leaves, S), and the units' slopes (c, U, S)."""
         integrand = self._integrand
         starts = integrand.leaves.start[leaves.start : leaves.stop + 1]
-        units = slice(starts[0], starts[-1])
-        log, slopes = integrand.units(units, _at_nodes(self._moves[units], self._nodes))
-        if not np.isfinite(log.sum() + slopes.sum()):  # as happens at far nodes
-            usable = np.isfinite(log) & np.isfinite(slopes).all(0)
-            log, slopes = np.where(usable, log, -np.inf), np.where(usable, slopes, 0.0)
-        prior = (integrand.share[leaves].mT @ self.effects(leaves) ** 2)[:, 0]
-        log = _sums(log, starts - starts[0]) - prior / 2
+        nodes = self._nodes
+        log = np.empty((len(starts) - 1, nodes.shape[1]))
+        prior = (self._placing[leaves], integrand.leaves.precision.slots.share[leaves])
+        call(kernels.log_prior, *prior, nodes, log, np.empty(nodes.shape[1]))
+        slopes = integrand.units.add(starts, self._moves[starts[0] : starts[-1]], nodes, log)
         return *_up_and_down(log, _children(self._tree.levels, leaves), self._rules), slopes
 
     def _expect(self, leaves: slice) -> Expectations:
         with np.errstate(all="ignore"):  # which a thread does not inherit
             of_roots, weights, slopes = self.weighed(leaves)
+        nodes, inputs = self._nodes, self._integrand.inputs
         starts = self._integrand.leaves.start[leaves.start : leaves.stop + 1]
-        roots = self._tree.component[leaves]
+        roots = self._tree.levels[0].node_start
         log = np.zeros(len(weights))
-        log[np.diff(roots, prepend=-1) > 0] = of_roots
-        nodes = self._nodes
-        weighted_nodes = weights[:, None] * nodes[1:]
-        of_x = _at_nodes(weighted_nodes, nodes.T)
-        weighted = slopes * (
-            weights if len(weights) == slopes.shape[1] else weights[owners(starts - starts[0])]
+        first = roots.searchsorted(leaves.start)
+        log[roots[first : first + len(of_roots)] - leaves.start] = of_roots
+
+        def weighed(values: Floats, by: Floats) -> Floats:
+            sums = np.empty((len(values), len(by)))
+            call(kernels.weigh, starts - starts[0], weights, values, by, sums)
+            return sums
+
+        of_inputs = np.stack([weighed(values, nodes) for values in slopes[:inputs]], axis=1)
+        means = np.hstack([of_inputs[..., 0], *(weighed(s, nodes[:1]) for s in slopes[inputs:])])
+        of_x = ((weights[:, None] * nodes[1:]).reshape(-1, nodes.shape[1]) @ nodes.T).reshape(
+            len(weights), -1, len(nodes)
         )
-        of_slopes = np.moveaxis(_at_nodes(weighted, nodes.T), 0, 1)
-        products = of_slopes[:, : self._integrand.inputs, 1:]
-        return Expectations(log, of_x[..., :1], of_x[..., 1:], of_slopes[..., 0], products)
+        return Expectations(log, of_x[..., :1], of_x[..., 1:], means, of_inputs[..., 1:])
 
     def expectations(self) -> Expectations:
         """Over all the leaves."""
         chunks = list(self.chunks())
+        np.empty(_LARGE_ARRAY)
         pieces = map_chunks(lambda chunk: self._expect(chunks[chunk]), len(chunks))
         return Expectations(*map(np.concatenate, zip(*pieces, strict=True)))
-
-
-def _at_nodes(stack: Floats, matrix: Floats) -> Floats:
-    """`stack @ matrix`, as one product and not one for each of the stack."""
-    return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], -1)

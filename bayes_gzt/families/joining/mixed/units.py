@@ -7,9 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.arrays import Floats, Ints, take_segments
+from ....core.kernels.jit import call
 from ....core.parameters import Block
 from ....runtime.errors import SingularError
+from ...bernoulli import Bernoulli
+from ...links import Logit
 from ..base import Joint, Moments
+from . import kernels
 from .terms import Designs, MixedTerms
 
 # The step of an input, in its natural unit, for the curvature of F. The error is about 1e-7.
@@ -34,6 +38,19 @@ class Units(ABC):
     @abstractmethod
     def __call__(self, chosen: slice, inputs: Floats, for_mode: bool = False) -> Densities:
         """At inputs (U, P, S). `for_mode` asks for smoothness in them, before accuracy."""
+
+    def add(self, start: Ints, moves: Floats, nodes: Floats, log: Floats) -> Floats:
+        """Add F to `log` (leaves, S), at inputs `moves` (U, P, 1 + slots) times the nodes.
+
+        `start` is where those leaves start among all the units. Returns the slopes (c, U, S).
+        """
+        inputs = (moves.reshape(-1, len(nodes)) @ nodes).reshape(*moves.shape[:2], -1)
+        of_units, slopes = self(slice(start[0], start[-1]), inputs)
+        if not np.isfinite(of_units.sum() + slopes.sum()):  # as happens at far nodes
+            usable = np.isfinite(of_units) & np.isfinite(slopes).all(0)
+            of_units, slopes = np.where(usable, of_units, -np.inf), np.where(usable, slopes, 0.0)
+        call(kernels.add_units, start - start[0], np.ascontiguousarray(of_units), log)
+        return np.ascontiguousarray(slopes)
 
     @abstractmethod
     def scores(self, slopes: Floats) -> Floats:
@@ -81,6 +98,18 @@ class Rows(Units):
         stacked += [slopes["family"]] if len(rows.own) else []
         every = np.concatenate(stacked) if len(stacked) > 1 else stacked[0]
         return Densities(log.reshape(size, count), every.reshape(-1, size, count))
+
+    def add(self, start: Ints, moves: Floats, nodes: Floats, log: Floats) -> Floats:
+        """Logistic regression needs the most nodes, and so has a kernel."""
+        if not (type(self._family) is Bernoulli and isinstance(self._rows.link, Logit)):
+            return super().add(start, moves, nodes, log)
+        chosen = slice(start[0], start[-1])
+        logits = moves[:, 0].copy()
+        logits[:, 0] += self._rows.predictor[chosen]
+        slopes = np.empty((len(logits), nodes.shape[1]))
+        rows = (start - start[0], self._y[chosen], logits)
+        call(kernels.add_logistic, *rows, nodes, log, slopes, np.empty(nodes.shape[1]))
+        return slopes[None]
 
     def scores(self, slopes: Floats) -> Floats:
         between = (slice(None), *[None] * (slopes.ndim - 2), self._order)
