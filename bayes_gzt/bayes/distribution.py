@@ -102,16 +102,16 @@ def _coefficients(
 
 
 def _check_model(design: Design) -> None:
+    if design.encoder.random:
+        raise ValueError(
+            f"Clustered has no random terms, but the model has {design.encoder.random[0].text}. "
+            "Leave it out of the formula and add the effects to mu or sigma as PyMC variables, or "
+            "use model.to_pymc(), which integrates them out."
+        )
     if not design.likelihood.provides("elliptical errors"):
         raise ValueError(
             f"Clustered is a mean plus Gaussian or t errors, but this model has "
             f"{design.likelihood.family.describe()}. Use model.to_pymc(), which takes every family."
-        )
-    if design.encoder.random:
-        raise ValueError(
-            f"Clustered has no random terms, but the model has {design.encoder.random[0].text}. "
-            "Leave it out of the formula and add the effects to mu as PyMC variables, or use "
-            "model.to_pymc(), which integrates them out."
         )
 
 

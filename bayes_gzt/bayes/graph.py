@@ -25,6 +25,7 @@ from .density_op import combine
 from .guards import double_precision
 from .inverse_op import gzt_inverse
 from .response import Regression, observed_order, random_variable
+from .sampling import warn_of_laplace
 from .whitening import Whitening
 
 type GraphLayout = Literal["fused", "buckets"]
@@ -74,8 +75,14 @@ def starting_model(prior: Prior, layout: GraphLayout) -> pm.Model:
         )
     if layout == "buckets":
         _check_buckets(prior.design)
+    warn_of_laplace(prior.design.likelihood)
     whitening = Whitening.at_mode(prior, prior.design.likelihood)
     return build(whitening, whitening.mode, layout)
+
+
+def _not_in_a_cluster(design: Design) -> list[str]:
+    """The random terms that are no part of one cluster's mean."""
+    return [term.text for term in design.encoder.random if term.spans or term.part != "mean"]
 
 
 def _check_buckets(design: Design) -> None:
@@ -84,6 +91,8 @@ def _check_buckets(design: Design) -> None:
     lacking = ""
     if likelihood.covariance.structure:
         lacking = likelihood.covariance.structure.text
+    elif inexact := _not_in_a_cluster(design):
+        lacking = inexact[0]
     elif not likelihood.provides("elliptical errors"):
         lacking = likelihood.family.describe()
     elif not isinstance(likelihood.link, Identity | Log):

@@ -71,7 +71,7 @@ def _coefficients(design: Design, theta: Floats) -> Variables:
 
 
 def _components(sampled: Sampled) -> Variables:
-    if not sampled.design.likelihood.covariance.composite:
+    if not labels.has_components(sampled.design):
         return {}
     return {
         labels.component_name(sampled.design, name): (_SAMPLE, values.copy())
@@ -117,7 +117,9 @@ def complete(sampled: Sampled) -> xr.DataTree:
         {key: (_SAMPLE, values.copy()) for key, values in content.items()}
         for content in (draws.statistics, sampled.log_prior)
     )
-    by_cluster = {name: ((*_SAMPLE, "cluster"), sampled.log_likelihood)}
+    by_cluster: Variables = {}
+    if design.likelihood.provides("independent clusters"):
+        by_cluster = {name: ((*_SAMPLE, "cluster"), sampled.log_likelihood)}
     groups = {
         "posterior": _group(design, {**_coefficients(design, draws.theta), **_components(sampled)}),
         "sample_stats": _group(design, statistics),

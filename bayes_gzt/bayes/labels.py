@@ -10,6 +10,7 @@ from ..design.design import Design
 
 VARIABLES: dict[Block, str] = {
     "mean": "beta",
+    "zero": "zero",
     "variance": "lam",
     "correlation": "alpha",
     "structure": "psi",
@@ -28,6 +29,11 @@ def variables(design: Design) -> dict[Block, str]:
     """The variable of each block that the model has."""
     special: dict[Block, str] = {"family": "log_df"} if design.terms["family"] == ["log_df"] else {}
     return {part: (VARIABLES | special)[part] for part in design.blocks}
+
+
+def has_components(design: Design) -> bool:
+    """Whether results show sds, correlations or ranges beside the coefficients."""
+    return bool(design.terms["structure"] or design.terms["random"])
 
 
 def _legal(name: str) -> str:

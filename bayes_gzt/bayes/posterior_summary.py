@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from ..estimation import integration
+from ..estimation.shards import shards_of
 from ..inference import description, dispersion
 from ..inference.smooth_summary import with_smooths
 from ..inference.summary import Content, Summary
-from . import diagnostics
+from . import diagnostics, labels
 from .sampled import Sampled, described
 
 
@@ -31,13 +32,13 @@ def summarise(sampled: Sampled, level: float) -> Summary:
         ("Intervals", f"{100 * level:g}%, equal-tailed"),
     ]
     if design.likelihood.points:
-        error = integration.error(design.likelihood, sampled.phi, np.eye(len(sampled.phi)))
+        error = integration.total_error(shards_of(design), sampled.phi, np.eye(len(sampled.phi)))
         facts.append(("Integration", str(error)))
     title = "Posterior of a mean, variance and correlation regression"
     title += "" if sampled.converged else ": DIAGNOSTICS FAILED"
     notes = [*sampled.problems, *description.model_notes(design)]
     notes += dispersion.notes(design, dispersion.excess(design.likelihood, sampled.phi))
-    if design.likelihood.covariance.composite:
+    if labels.has_components(design):
         table = description.with_components(table, _components(sampled, level))
     table = description.with_ratios(design, table, np.median(sampled.draws.theta, (0, 1)))
     content = Content(title, facts, table, notes, description.headings(design))

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, positions
+from ..estimation import existence
 from ..estimation.prior import Prior, df_place
+from ..families.zeros import ExtraZeros
 from ..likelihood.likelihood import Likelihood
-from ..structures.random_terms import Loadings
+from ..structures.random_terms import Loadings, RandomTerms
 
 _REMEDY = "Use the default priors, or give it a proper one."
 _ROUNDING = 1e-9  # by which leverages that add up to exactly 1 may fall short
@@ -34,7 +36,7 @@ def _check_parameters(prior: Prior) -> None:
                 )
         # With one parameter every pair's correlation reaches ±1 at once, which no data allow.
         several = j in design.blocks.places("structure") and design.blocks.count("structure") > 1
-        if several and likelihood.covariance.random:
+        if several and likelihood.random:
             raise ValueError(
                 f"A flat or improper prior on {parameter.term!r} may give an improper posterior: "
                 f"beside random terms, the likelihood need not vanish at a correlation of 1. "
@@ -45,23 +47,28 @@ def _check_parameters(prior: Prior) -> None:
 def _variance_can_vanish(likelihood: Likelihood) -> bool:
     """Whether the variance formula might single out rows that the random effects fit exactly.
 
-    Those are no more, in each cluster, than its effects. The leverages of any rows that a formula
-    can single out add up to at least 1.
+    Those are no more, in each cluster, than its own effects; and one more, anywhere, for each
+    effect that clusters share. The leverages of any rows that a formula can single out add up to at
+    least 1.
     """
     layout = likelihood.layout
     z = likelihood.covariance.z
-    random = likelihood.covariance.random
-    assert random
+    assert likelihood.random
+    in_mean = [term for term in likelihood.random.terms if term.part == "mean"]
+    own = np.zeros(len(layout.sizes), np.int64)
+    if local := tuple(term for term in in_mean if not term.spans):
+        own = (layout.by_cluster(np.abs(RandomTerms(local).z)) > 0).sum(0)
+    shared = sum(len(t.values) * (t.codes(layout.cluster).max() + 1) for t in in_mean if t.spans)
     leverage = (z**2).sum(0) / z.shape[1]
-    effects = (layout.by_cluster(np.abs(random.z)) > 0).sum(0)
-    rank = np.arange(len(leverage)) - layout.row_start[layout.cluster]
-    highest = leverage[np.lexsort((-leverage, layout.cluster))][rank < effects[layout.cluster]]
-    return bool(highest.sum() > 1 - _ROUNDING)
+    leverage = leverage[np.lexsort((-leverage, layout.cluster))]
+    fitted = positions(layout.row_start) < own[layout.cluster]
+    others = np.sort(leverage[~fitted])[::-1]
+    return bool(leverage[fitted].sum() + others[:shared].sum() > 1 - _ROUNDING)
 
 
 def _spare_groups(likelihood: Likelihood, term: Loadings, x: Floats) -> int:
     """A term's groups, less the columns of x that its effects could stand in for."""
-    group = np.unique(likelihood.layout.cluster * term.copies + term.group, return_inverse=True)[1]
+    group = term.codes(likelihood.layout.cluster)
     count = int(group.max()) + 1
     if count - len(x) > len(term.values):  # enough, whatever x holds
         return count - len(x)
@@ -75,7 +82,7 @@ def _check_random_terms(prior: Prior) -> None:
     design = prior.design
     likelihood = prior.design.likelihood
     blocks = prior.design.blocks
-    random = likelihood.covariance.random
+    random = likelihood.random
     if random is None:
         return
     if not prior.proper[blocks["variance"]].all() and _variance_can_vanish(likelihood):
@@ -88,8 +95,13 @@ def _check_random_terms(prior: Prior) -> None:
     for term, loadings, (q, place, _) in zip(
         design.encoder.random, random.terms, random.places, strict=True
     ):
-        # As a column of L grows to length r, its volume is r^q and the likelihood r^(−spare).
         flat = not prior.proper[blocks["random"]][place].all()
+        if flat and blocks.places("random")[place.start] in likelihood.mixed_places:
+            raise ValueError(
+                f"A flat or improper prior on {term.text} may give an improper posterior, since "
+                f"the likelihood of such a term need not vanish as its sd grows. {_REMEDY}"
+            )
+        # As a column of L grows to length r, its volume is r^q and the likelihood r^(−spare).
         if flat and _spare_groups(likelihood, loadings, x) <= q:
             raise ValueError(
                 f"A flat or improper prior on {term.text} may give an improper posterior: there "
@@ -106,6 +118,28 @@ def _check_dispersion(prior: Prior) -> None:
         )
 
 
+def _check_zeros(prior: Prior) -> None:
+    design = prior.design
+    family = design.likelihood.family
+    flat = ~prior.proper[design.blocks["zero"]]
+    if not (isinstance(family, ExtraZeros) and flat.any()):
+        return
+    if not family.hurdle:
+        raise ValueError(
+            "A flat or improper prior on the formula of zero= gives an improper posterior, since "
+            f"the likelihood does not vanish as the extra zeros do. {_REMEDY}"
+        )
+    block = design.blocks["zero"]
+    directions = np.linalg.qr(design.to_working[block, block][:, flat]).Q
+    columns = design.likelihood.designs["zero"].T @ directions
+    signs = np.where(design.likelihood.y == 0, 1.0, -1.0)
+    if existence.widest(np.unique(columns * signs[:, None], axis=0)) is not None:
+        raise ValueError(
+            "A flat or improper prior on the formula of hurdle= gives an improper posterior, since "
+            f"its terms single out rows that are all zero, or none of which is. {_REMEDY}"
+        )
+
+
 def check(prior: Prior) -> None:
     """Refuse flat priors that leave the posterior improper, or may do so."""
     if not prior.proper[prior.design.blocks["scale"]].all():
@@ -115,4 +149,5 @@ def check(prior: Prior) -> None:
         )
     _check_parameters(prior)
     _check_dispersion(prior)
+    _check_zeros(prior)
     _check_random_terms(prior)

@@ -8,7 +8,8 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.kernels.solver import LOOSE
 from ..design.design import Design
-from ..runtime.errors import choose, whole_number
+from ..likelihood.likelihood import Likelihood
+from ..runtime.errors import choose, warn, whole_number
 from ..runtime.progress import progress_bar
 from ..runtime.threads import serial_blas, sharing_cores, thread_count
 from . import labels
@@ -97,8 +98,8 @@ def default_acceptance(design: Design) -> float:
     """
     if design.likelihood.shared:
         return 0.98
-    model = design.likelihood.covariance
-    return 0.95 if model.random and model.pieces.correlation else 0.9
+    likelihood = design.likelihood
+    return 0.95 if likelihood.random and likelihood.covariance.pieces.correlation else 0.9
 
 
 class Draws(NamedTuple):
@@ -219,8 +220,18 @@ def _laplace(whitening: Whitening, settings: Settings) -> Draws:
     return Draws(theta, {}, (float(k_hat), float(1 / (weights @ weights))))
 
 
+def warn_of_laplace(likelihood: Likelihood) -> None:
+    """Say if the likelihood, with its random effects integrated out, is only Laplace's."""
+    if likelihood.mixed and likelihood.points == 1:
+        warn(
+            "This posterior rests on Laplace's approximation to the integral over the random "
+            "effects, which can understate their sds where groups have few rows."
+        )
+
+
 def run(whitening: Whitening, settings: Settings) -> Draws:
     """Draw with the chosen sampler."""
+    warn_of_laplace(whitening.objective.likelihood)
     with serial_blas():
         samplers = {"nutpie": _nutpie, "pymc": _pymc, "laplace": _laplace}
         return samplers[settings.sampler](whitening, settings)

@@ -180,7 +180,11 @@ def _meaning(design: Design, key: Key) -> tuple[Key, str]:
     if key in ("df", "log_df") and of_df:
         return "family", "log" if key == "df" else ""
     for part, name in VARIABLES.items():
-        if key == name and terms[part] and (key in ("beta", "lam", "alpha") or key not in known):
+        if (
+            key == name
+            and terms.get(part)
+            and (key in ("beta", "lam", "alpha") or key not in known)
+        ):
             return part, ""
     if not isinstance(key, str) or key in known:
         return key, ""

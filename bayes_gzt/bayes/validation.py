@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from ..core.arrays import Floats, Ints
+from ..design.design import Design
 from ..estimation.prior import Prior
 from ..inference.comparison import check_same_data
 from ..runtime.errors import counted, listed, warn, whole_number
@@ -26,9 +27,21 @@ if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
 
 
+def _check_clusters(design: Design, what: str) -> None:
+    """Refuse to leave out a cluster that shares random effects with those that stay."""
+    spanning = [term for term in design.encoder.random if term.spans]
+    if spanning:
+        raise ValueError(
+            f"{what} needs independent clusters, but {spanning[0].text} spans them, so a cluster "
+            f"that is left out shares its effects with the others. If {spanning[0].group_name} "
+            "contains the clusters, make it the cluster. With crossed terms, compare fits by "
+            "lrt() or compare()."
+        )
+
+
 def loo(sampled: Sampled, name: str = "") -> "ELPDData":
     """ArviZ's PSIS-LOO over clusters, with a warning that names those it cannot handle."""
-    sampled.design.likelihood.require("independent clusters", "loo()")
+    _check_clusters(sampled.design, "loo()")
     import arviz_stats  # ArviZ itself would import its plots too
 
     from .inference_data import for_loo
@@ -156,7 +169,7 @@ def kfold(
     resources: Resources,
 ) -> KFold:
     """See `Posterior.kfold`."""
-    sampled.design.likelihood.require("independent clusters", "kfold()")
+    _check_clusters(sampled.design, "kfold()")
     same_priors = priors is None
     priors = sampled.priors if same_priors else priors
     if priors is None:

@@ -20,7 +20,7 @@ from scipy import special
 from ..core.arrays import Flags, Floats, Ints
 from ..core.parameters import Block
 from ..design.design import Design
-from ..design.spec import PARTS
+from ..likelihood.likelihood import Likelihood
 from ..structures.random_terms import triangle
 from .marginals import InOrder, Marginal
 from .start import alpha_scale, least_squares, usual_scales
@@ -30,10 +30,10 @@ DF_SHAPE, DF_RATE = 2.0, 0.1
 
 _MEAN_SCALE = 2.5  # standard deviations of the response
 # For each other part of a row: the sd of its level, and that of each slope.
-_ROW_SCALES: dict[Block, tuple[float, float]] = {"variance": (2.0, 1.0)}
+_ROW_SCALES: dict[Block, tuple[float, float]] = {"zero": (2.5, 1.5), "variance": (2.0, 1.0)}
 # More directions than this share the variance that this many would have had.
 _FULL_DIRECTIONS = 3
-# The root mean square of each direction's random effect, in least-squares residual sds.
+# The root mean square of a random effect that adds to the response, in least-squares residual sds.
 _RANDOM_SCALE = 1.5
 # How far into its prior's support a start is moved, in sds of the default prior.
 _ENTRY = 0.1
@@ -84,8 +84,7 @@ def support_of(design: Design) -> Floats:
     ends = np.outer([-np.inf, np.inf], np.ones(design.blocks.size))
     for j, parameter in likelihood.parameters.items():
         ends[:, j] = parameter.support
-    random = likelihood.covariance.random
-    if random:
+    if random := likelihood.random:
         ends[0, design.blocks.places("random")[random.pivots]] = 0.0
     ends[0, design.blocks["scale"]] = 0.0
     return ends
@@ -117,6 +116,22 @@ def _default_mean(design: Design, constant: Floats, start: Floats) -> tuple[Floa
     return constant * (constant @ start), _MEAN_SCALE * float(spread)
 
 
+def _random_scales(likelihood: Likelihood) -> list[float]:
+    """The root mean square of each random term's working effects.
+
+    Unless they add to the response, it is the sd of one slope of the term's part.
+    """
+    layout = likelihood.layout
+    by_part = {part: slope for part, (_, slope) in _ROW_SCALES.items()}
+    by_part["mean"] = _RANDOM_SCALE if likelihood.link.identity else _MEAN_SCALE
+    if layout.loadings is not None:
+        square = np.average(layout.loadings[:, 0] ** 2, weights=layout.pair_weights())
+        by_part["correlation"] = alpha_scale(layout) / np.sqrt(square)
+    exact, mixed = likelihood.covariance.random, likelihood.mixed
+    scales = [_RANDOM_SCALE] * len(exact.terms if exact else ())
+    return scales + [by_part[term.part] for term in (mixed.terms if mixed else ())]
+
+
 def _default_normal(design: Design, centred: bool) -> tuple[Floats, Floats]:
     """The centre m and the matrix A for which A(φ − m) is standard normal; see `Prior.centred`."""
     likelihood = design.likelihood
@@ -130,7 +145,7 @@ def _default_normal(design: Design, centred: bool) -> tuple[Floats, Floats]:
     scales = _ROW_SCALES | {"correlation": (pair_scale, pair_scale)}
     centre = least_squares(likelihood).copy()
     whitener = np.eye(len(centre))
-    for part in PARTS:
+    for part in constants:
         ordinary = likelihood.ordinary[design.blocks[part]]
         places = design.blocks.places(part)[ordinary]
         constant = constants[part][ordinary]
@@ -143,8 +158,8 @@ def _default_normal(design: Design, centred: bool) -> tuple[Floats, Floats]:
     whitener[places, places] = 1 / usual_scales(likelihood)
     centre[places] = 0.0
     centre[design.blocks["random"]] = 0.0
-    for q, places in likelihood.random_places:
-        whitener[places, places] = np.sqrt(q) / _RANDOM_SCALE
+    for (q, places), sd in zip(likelihood.random_places, _random_scales(likelihood), strict=True):
+        whitener[places, places] = np.sqrt(q) / sd
     for j, parameter in likelihood.parameters.items():
         centre[j] = parameter.prior[0]
         whitener[j, j] = 1 / parameter.prior[1]

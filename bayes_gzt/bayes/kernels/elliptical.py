@@ -325,7 +325,7 @@ def _stirling(x: float) -> tuple[float, float]:
 
 
 @kernel
-def _gamma_ratio(a: float, h: float) -> tuple[float, float]:
+def gamma_ratio(a: float, h: float) -> tuple[float, float]:
     """log Γ(a + h) − log Γ(a), and its derivative in a. No digit is lost at a large a."""
     product = 1.0
     slope = 0.0
@@ -348,7 +348,7 @@ def _evaluate_group(model: Elliptical, first: int, last: int, nu: float) -> floa
     classes = model.class_start[group + 1] - model.class_start[group]
     m = model.row_start[first + 1] - model.row_start[first]
     constant = -_invert_group(model, group, classes) / 2
-    gammas, digammas = _gamma_ratio(nu / 2, m / 2) if nu < math.inf else (0.0, 0.0)
+    gammas, digammas = gamma_ratio(nu / 2, m / 2) if nu < math.inf else (0.0, 0.0)
     constant += gammas - m / 2 * (math.log(nu * math.pi) if nu < math.inf else _LOG_2PI)
     clear(model.outer, 4 * classes * classes)
     value = 0.0

@@ -75,6 +75,8 @@ def has_kernel(likelihood: Likelihood) -> bool:
     """
     model = likelihood.covariance
     layout = model.layout
+    if likelihood.mixed or likelihood.spans:
+        return False
     if layout.places is not None or not model.regress or set(likelihood.designs) != {"mean"}:
         return False
     needs_logarithm = model.structure and layout.w.shape[1]
