@@ -13,7 +13,7 @@ from ..estimation.shards import shards_of
 from ..runtime.errors import SingularError, choose, listed
 from ..structures.base import Component, Scale
 from . import profile
-from .components import Components, is_average, table
+from .components import Components, is_average, share_name, table
 from .errors.uncertainty import Cov
 from .fitted import Fitted
 
@@ -64,7 +64,7 @@ def _own_parameter(fitted: Fitted, component: Component) -> int | None:
     ):
         return int(variance[0])  # a constant dispersion, at zero
     j = component.parameters[0] if len(component.parameters) == 1 else None
-    alone = [*fitted.design.likelihood.parameters, *fitted.design.blocks.places("scale")]
+    alone = [*fitted.design.likelihood.parameters, *fitted.design.blocks.places("scale", "zero")]
     return j if j in alone else None
 
 
@@ -83,7 +83,7 @@ def _singular_terms(fitted: Fitted, estimates: list[Component]) -> Iterator[Flag
         design.encoder.random, design.likelihood.random_places, strict=True
     ):
         if fitted.estimate.boundary[places].any():
-            share = f"icc({term.group_name})"
+            share = share_name(design, term)
             yield np.array(
                 [
                     component.name == share or np.isin(component.parameters, places).any()
@@ -122,7 +122,7 @@ def _constrained_limits(
     if component.parameters:
         involved = np.flatnonzero(design.to_data[list(component.parameters)].any(0))
     else:
-        involved = design.blocks.besides("mean", "family", "structure")
+        involved = design.blocks.besides("mean", "zero", "family", "structure")
     quantity = profile.Quantity(
         component.name, lambda phi: components.value(i, phi) ** power, involved, ends
     )

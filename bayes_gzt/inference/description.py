@@ -12,11 +12,13 @@ from ..design.data.order import Order, is_alphabetical
 from ..design.design import Design
 from ..design.selection.rows import Selection
 from ..design.selection.schedule import Schedule, likely_visits
-from ..design.spec import PARTS
 from ..estimation.shards import shards_of
+from ..families.margin import Margin
+from ..families.zeros import ExtraZeros
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed
 from . import correlation_scales
+from .groups import given_effects, groupings, random_parts
 from .matrices import correlations_of
 from .summary import Facts
 
@@ -59,12 +61,33 @@ def _dropped(selection: Selection, count: int) -> str:
     return text
 
 
+def _groups(design: Design) -> Facts:
+    """The number of groups of each random term, unless they are all the clusters."""
+    shards = shards_of(design)
+    factors = groupings(design) if shards.in_memory else []
+    if all(factor.levels == shards.n_clusters and not factor.spans for factor in factors):
+        return []
+    counts = [
+        f"{factor.levels:,} of {factor.name}{', which span the clusters' * factor.spans}"
+        for factor in factors
+    ]
+    return [("Groups", "; ".join(counts))]
+
+
+def _formulas(design: Design) -> Facts:
+    labels = {"zero": "Extra zeros" if design.spec.hurdle is None else "Hurdle"}
+    return [
+        (labels.get(part, part.capitalize()), " ".join(text.split()))
+        for part, text in design.usage.texts.items()
+    ]
+
+
 def model_facts(design: Design) -> Facts:
     """The formulas, and the data that they use."""
     spec = design.spec
     shards = shards_of(design)
     counts = shards.counts()
-    facts = [(part.capitalize(), " ".join(design.usage.texts[part].split())) for part in PARTS]
+    facts = _formulas(design)
     family = design.likelihood.family.describe()
     if counts.censored:
         sides = "({:,} left, {:,} right)".format(*counts.censored)
@@ -73,6 +96,7 @@ def model_facts(design: Design) -> Facts:
     rows = f"{counted(shards.n_obs, 'row')} in {counted(shards.n_clusters, 'cluster')}"
     sizes = " to ".join(dict.fromkeys(f"{size:,}" for size in counts.sizes))
     facts.append(("Data", f"{rows} of {', '.join(spec.cluster)} (size {sizes})"))
+    facts += _groups(design)
     if counts.dropped:
         facts.append(("Dropped", _dropped(design.selection, counts.dropped)))
     if counts.marginalized:
@@ -88,13 +112,24 @@ def model_facts(design: Design) -> Facts:
     return facts
 
 
+def _is_given_effects(likelihood: Likelihood) -> bool:
+    """Whether a summary's correlations leave the random terms out.
+
+    They are counted in where Σ holds them all, within clusters.
+    """
+    return bool(likelihood.mixed) or likelihood.spans
+
+
 def pair_correlations(
     likelihood: Likelihood, phi: Floats, most_pairs: int = _MOST_PAIRS
 ) -> tuple[Floats, Floats]:
     """Fitted correlations, with weights in proportion to the pairs of rows that have each."""
     layout = likelihood.layout
-    if likelihood.covariance.by_row:
+    alone = _is_given_effects(likelihood)
+    if layout.places is not None or (likelihood.random and not alone):
         a, b, _ = sampled_pairs(np.arange(len(likelihood.y)), layout.cluster, most_pairs)
+        if alone:
+            return likelihood.moments(phi).covariance.between(a, b), np.ones(len(a))
         return correlations_of(likelihood, a, b)(phi), np.ones(len(a))
     rho = likelihood.moments(phi).covariance.rho
     weights = layout.pair_weights()
@@ -110,11 +145,24 @@ def correlation_range(design: Design, phi: Floats) -> tuple[float, float, float]
     return float(rho.min()), float(median), float(rho.max())
 
 
+def _facts_given_effects(likelihood: Likelihood, *values: float) -> Facts:
+    """The line for the range of R, if the model has a correlation formula."""
+    if not likelihood.covariance.pieces.correlation:
+        return []
+    typical = "correlation" in random_parts(likelihood)
+    which = "in a typical cluster" if typical else "given the random effects"
+    if given_effects(likelihood).has_two_scales:
+        return [("Latent correlations", f"{_range_text(*values)} (between normal scores, {which})")]
+    return [("Residual correlations", f"{_range_text(*values)} ({which})")]
+
+
 def correlation_facts(design: Design, phi: Floats) -> Facts:
     """The fitted correlations in one line."""
     if (quantiles := correlation_range(design, phi)) is None:
         return []
     likelihood = design.likelihood
+    if _is_given_effects(likelihood):
+        return _facts_given_effects(likelihood, *quantiles)
     if not likelihood.joint.has_two_scales:
         return [("Fitted correlations", _range_text(*quantiles))]
     assert likelihood.plan
@@ -138,6 +186,8 @@ def correlation_facts(design: Design, phi: Floats) -> Facts:
 
 def limit_facts(design: Design, limits: Floats) -> Facts:
     """The fitted correlations in one line, if only the least and the greatest are known."""
+    if len(limits) and _is_given_effects(design.likelihood):
+        return _facts_given_effects(design.likelihood, *limits)
     scale = "Latent" if design.likelihood.joint.has_two_scales else "Fitted"
     return [(f"{scale} correlations", _range_text(*limits))] if len(limits) else []
 
@@ -150,29 +200,69 @@ def _range_text(*values: float) -> str:
     return ", median ".join([f"{low} to {high}", *median])
 
 
+def is_conditional(likelihood: Likelihood) -> bool:
+    """Whether the coefficients describe a group, and differ from those of the population."""
+    parts = {term.part for term in likelihood.mixed.terms} if likelihood.mixed else set()
+    if "zero" in parts or ("mean" in parts and not likelihood.link.identity):
+        return True
+    family = likelihood.family
+    inner = family.family if isinstance(family, ExtraZeros) else family
+    return "variance" in parts and not inner.follows_predictor(likelihood.link)
+
+
+def _is_truncated(likelihood: Likelihood) -> bool:
+    """Whether the mean formula is that of counts whose zeros a hurdle then cuts off."""
+    family = likelihood.family
+    return isinstance(family, ExtraZeros) and family.hurdle and family.discrete
+
+
+def _whose_mean(likelihood: Likelihood) -> str:
+    """Which responses the mean formula describes, unless it is all of them."""
+    family = likelihood.family
+    if not isinstance(family, ExtraZeros):
+        return ""
+    if _is_truncated(likelihood):
+        return "before the zeros are cut off"
+    return "apart from the zeros" if family.hurdle else "apart from the extra zeros"
+
+
 def headings(design: Design) -> dict[str, str]:
     """The headings of a summary's table that depend on the family."""
-    family = design.likelihood.family
+    likelihood = design.likelihood
+    family = likelihood.family
     by_block = {"variance": family.dispersion, "family": family.heading}
-    by_block["ratios"] = family.ratios.get(design.likelihood.link.name, "")
-    if design.likelihood.joint.has_two_scales:
+    by_block["ratios"] = family.ratios.get(likelihood.link.name, "")
+    conditional = "conditional on the random effects" if is_conditional(likelihood) else ""
+    if qualifiers := "; ".join(filter(None, [_whose_mean(likelihood), conditional])):
+        by_block["mean"] = f"Mean ({qualifiers})"
+        by_block["ratios"] += f" ({qualifiers})"
+    if design.spec.zero is not None:
+        by_block["zero"] = "Extra zeros (logit of their probability)"
+    if given_effects(likelihood).has_two_scales:
         by_block["correlation"] = "Latent correlation (entries of log R)"
-        by_block["components"] = "Components (correlations are latent)"
+        if likelihood.covariance.structure or not likelihood.mixed:
+            by_block["components"] = "Components (correlations are latent)"
     return by_block
 
 
 def with_ratios(design: Design, table: pd.DataFrame, theta: Floats) -> pd.DataFrame:
     """A table of coefficients, followed by the odds or rate ratios at θ, if the mean has any."""
-    family = design.likelihood.family
-    terms = design.terms["mean"]
-    terms = [term for term in terms if term != "Intercept"]
-    scaled = "variance" in family.absorbs and design.terms["variance"]  # η is then divided
-    if scaled or not (terms and design.likelihood.link.name in family.ratios):
+    likelihood = design.likelihood
+    family = likelihood.family
+    terms = [term for term in design.terms["mean"] if term != "Intercept"]
+    varies = design.terms["variance"] or "variance" in random_parts(likelihood)
+    scaled = "variance" in family.absorbs and varies  # η is then divided
+    if scaled or _is_truncated(likelihood) or not (terms and likelihood.link.name in family.ratios):
         return table
     ends = table.loc["mean"][["lower", "upper"]]
     with np.errstate(over="ignore"):
         ratios = np.exp(ends.assign(**{table.columns[0]: theta[design.blocks["mean"]]}).loc[terms])
     return pd.concat([table, pd.concat({"ratios": pd.DataFrame(ratios)})])
+
+
+def shows_components(design: Design) -> bool:
+    """Whether a summary shows components, in place of the parameters behind them."""
+    return bool(design.likelihood.covariance.structure or design.likelihood.random)
 
 
 def with_components(table: pd.DataFrame, components: pd.DataFrame) -> pd.DataFrame:
@@ -185,12 +275,50 @@ def with_components(table: pd.DataFrame, components: pd.DataFrame) -> pd.DataFra
     return pd.concat([table[kept], pd.concat({"components": renamed})])
 
 
+def _of_effects(likelihood: Likelihood) -> str:
+    """What the coefficients mean beside random terms that are integrated numerically."""
+    if is_conditional(likelihood):
+        sentences = [
+            "The coefficients are conditional, as in glmer: they compare rows that have the same "
+            "random effects, and describe a typical group, whose effects are zero. For averages "
+            "over the population, pass population=True to means() or predict()."
+        ]
+    else:
+        sentences = [
+            "The coefficients of the mean are marginal, and also hold for a typical group, whose "
+            "random effects are zero."
+        ]
+    varying = [part for part in ("variance", "correlation") if part in random_parts(likelihood)]
+    sentences += [f"The {part} that is shown is a typical group's." for part in varying]
+    paired = likelihood.covariance.pieces.correlation or "correlation" in varying
+    if paired and given_effects(likelihood).has_two_scales:
+        sentences.append(
+            "The correlation formula describes the latent normal scores of a Gaussian copula, "
+            "which joins the rows given the effects."
+        )
+    return " ".join(sentences)
+
+
+def explanations(design: Design) -> list[str]:
+    """The notes that say what the coefficients mean. They are no cause for concern."""
+    likelihood = design.likelihood
+    notes = list(likelihood.family.notes)
+    if likelihood.mixed:
+        notes = [_of_effects(likelihood), *(note for note in notes if note not in Margin.notes)]
+    if whose := _whose_mean(likelihood):
+        notes.append(
+            f"The mean formula describes the responses {whose}. The means of the response itself, "
+            "zeros included, come from means() and predict()."
+        )
+    return notes
+
+
 def model_notes(design: Design) -> list[str]:
     """What a reader of any result of this model needs to be told."""
     spec = design.spec
     likelihood = design.likelihood
     layout = design.likelihood.layout
-    notes = list(likelihood.family.notes)
+    notes = explanations(design)
     if likelihood.covariance.random and not likelihood.link.identity:
         notes.append(
             "Random effects are added to the mean on the scale of the response, and not inside "

@@ -12,6 +12,7 @@ from .checking import run as checking
 from .checking.verdict import Check
 from .errors.uncertainty import Cov
 from .fitted import Fitted
+from .groups import given_effects
 from .smooth_summary import with_smooths
 from .summary import Content, Facts, Summary
 
@@ -25,6 +26,12 @@ _ERRORS = {
 }
 # Under a right model, Fisher and observed errors seldom differ by this factor.
 _DISAGREEMENT = 1.75
+
+
+def _errors(fitted: Fitted, cov: Cov | None) -> str:
+    """The kind of standard errors. Beside an integral, "Laplace" would seem to describe that."""
+    text = _ERRORS[fitted.uncertainty.kind(cov)]
+    return text.removesuffix(" (Laplace)") if fitted.design.likelihood.mixed else text
 
 
 def _disagreement(fitted: Fitted) -> list[str]:
@@ -102,7 +109,7 @@ def summarise(
     likelihood = fitted.design.likelihood
     method = "posterior mode" if estimate.priors else "maximum likelihood"
     criteria = "" if estimate.priors else f", AIC {fitted.aic:.2f}, BIC {fitted.bic:.2f}"
-    errors = f"{_ERRORS[fitted.uncertainty.kind(cov)]}; {100 * level:g}% intervals"
+    errors = f"{_errors(fitted, cov)}; {100 * level:g}% intervals"
     criterion = "REML log-likelihood" if estimate.reml else "Log-likelihood"
     verdict = _verdict(fitted, check)
     facts = [
@@ -112,13 +119,13 @@ def summarise(
         *_correlation_facts(fitted),
         ("Standard errors", errors),
     ]
-    if likelihood.joint.points and design.correlated:
+    if likelihood.mixed or (likelihood.joint.points and design.correlated):
         facts.append(("Integration", str(fitted.integration)))
     notes = description.model_notes(design)
     of_starts = disagreement.note(estimate.optimizer.maxima)
     if fitted.converged and of_starts:
         notes.append(of_starts)
-    df = likelihood.df(fitted.phi)
+    df = given_effects(likelihood).df(fitted.phi[design.blocks["family"]])
     for j in design.blocks.places("family"):
         if estimate.boundary[j]:
             notes.append(likelihood.parameters[j].meaning(fitted.phi[j]))
@@ -135,7 +142,7 @@ def summarise(
         title += ": NOT CONVERGED"
         notes.insert(0, f"Do not use these estimates. {estimate.optimizer.failure}")
     table = fitted.table(cov, level)
-    if likelihood.covariance.composite and fitted.converged:
+    if description.shows_components(design) and fitted.converged:
         intervals = component_intervals.of_fit(fitted, level, cov, refit=False).drop(
             columns="boundary"
         )

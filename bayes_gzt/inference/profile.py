@@ -102,7 +102,7 @@ def _range(fitted: Fitted, j: int) -> tuple[Floats, Floats]:
     if j in likelihood.parameters:
         ends = np.array(likelihood.parameters[j].support)
         stops = np.clip(stops, ends[0] + _INSIDE, ends[1] - _INSIDE)
-    random = likelihood.covariance.random
+    random = likelihood.random
     is_pivot = random and j in likelihood.blocks.places("random")[random.pivots]
     if is_pivot or j in likelihood.blocks.places("scale"):
         stops[0] = ends[0] = 0.0
@@ -144,7 +144,8 @@ def interval(fitted: Fitted, j: int, level: float) -> Floats:
         held[j] = value
         subspace = fitted.searched.also(held)
         starts = (fitted.phi + (value - centre) * path, fitted.phi)
-        start = next((s for s in starts if objective.value(subspace.project(s)) != -np.inf), None)
+        usable = (s for s in starts if objective.evaluate(subspace.project(s)).value != -np.inf)
+        start = next(usable, None)
         if start is None:
             return float(target)  # the search for the end then stays nearer
         refits[value] = modes.nearby(objective, start, subspace)

@@ -19,6 +19,7 @@ SMALLEST_PVALUE = 1e-16
 _FOUR_DECIMALS = 1e-4
 TITLES = {
     "mean": "Mean",
+    "zero": "Zeros (logit of their probability)",
     "variance": "Log-variance",
     "correlation": "Correlation (entries of log R)",
     "structure": "Structure",
