@@ -62,8 +62,9 @@ def _up_and_down(log: Floats, starts: list[Ints], rules: list[Rule]) -> tuple[Fl
         given_above.append(shares / np.maximum(total, 1))
         log = (top + np.log(total))[:, 0]
         if depth:
-            children, log = log, np.zeros((len(starts[depth - 1]) - 1, log.shape[1]))
-            call(kernels.add_units, starts[depth - 1], children, log)
+            of_parents = np.zeros((len(starts[depth - 1]) - 1, log.shape[1]))
+            call(kernels.add_units, starts[depth - 1], log, of_parents)
+            log = of_parents
     weights = given_above.pop()[..., 0]
     for children in starts:
         own = given_above.pop()
