@@ -61,7 +61,11 @@ def main() -> None:
     args = options.parse_args()
     commands = {
         "bayes_gzt": [sys.executable, "-c", TIMED.format(definition=OURS)],
-        "bayes_gzt, ten times the rows": [sys.executable, "-c", TIMED.format(definition=OURS + TENFOLD)],
+        "bayes_gzt, ten times the rows": [
+            sys.executable,
+            "-c",
+            TIMED.format(definition=OURS + TENFOLD),
+        ],
     }
     if not args.no_peers:
         commands["lme4"] = ["Rscript", "-e", LME4]

@@ -66,7 +66,13 @@ def compare(name: str, case: dict, path: Path, turns: int) -> None:
             print(file=r.stdin, flush=True)
             times.append((ours, float(r.stdout.readline())))
     ours, theirs = 1e3 * np.median(times, axis=0)
-    row(name, *accuracy, f"{ours:.0f} ms", f"{case['peer']} {theirs:.0f} ms", f"{theirs / ours:.1f}×")
+    row(
+        name,
+        *accuracy,
+        f"{ours:.0f} ms",
+        f"{case['peer']} {theirs:.0f} ms",
+        f"{theirs / ours:.1f}×",
+    )
 
 
 def main() -> None:

@@ -13,6 +13,8 @@ from ..core.memory import remembering
 
 # In standard errors: central differences of the score are then good to about 1e-7.
 _STEP = 1e-3
+# One-sided ones take half the time, and with this step are good to about 1e-4.
+_ONE_SIDED_STEP = 5e-5
 
 
 def inverse_root(information: Floats, basis: Floats) -> Floats:
@@ -37,6 +39,7 @@ def observed_information(
     exact: Flags | None = None,
     known: Floats | None = None,
     unitless: Ints | None = None,
+    one_sided: bool = False,
 ) -> Floats:
     """Minus the Hessian in the coordinates of `root`, where the expected information is I.
 
@@ -46,9 +49,14 @@ def observed_information(
     """
     observed = np.eye(root.shape[1]) if known is None else known.copy()
     exact = np.zeros(len(observed), bool) if exact is None else exact
+    here = score(phi) if one_sided and not exact.all() else None
     for j in np.flatnonzero(~exact):
-        size = _STEP if unitless is None else _STEP / np.abs(root[unitless, j]).max(initial=1.0)
+        size = _STEP if here is None else _ONE_SIDED_STEP
+        size /= 1.0 if unitless is None else np.abs(root[unitless, j]).max(initial=1.0)
         step = size * root[:, j]
-        observed[:, j] = root.T @ (score(phi - step) - score(phi + step)) / (2 * size)
+        if here is None:
+            observed[:, j] = root.T @ (score(phi - step) - score(phi + step)) / (2 * size)
+        else:
+            observed[:, j] = root.T @ (here - score(phi + step)) / size
     observed[np.ix_(~exact, exact)] = observed[np.ix_(exact, ~exact)].T
     return (observed + observed.T) / 2

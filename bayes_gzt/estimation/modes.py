@@ -25,7 +25,7 @@ from .contained import Contained, Restricted, restrictions
 from .disagreement import EQUAL, NEAR, RIVAL, Finish, first_highest, is_alone
 from .objective import Objective, Optimum
 from .optimise import ROUGH_TOLERANCE, climb_from, maximise
-from .start import by_moments, exchangeable_by_moments, far_flung, is_exchangeable
+from .start import by_moments, by_pairs, exchangeable_by_moments, far_flung, is_exchangeable
 from .step import solve
 from .subspace import Subspace
 
@@ -178,12 +178,12 @@ class _Search:
         start = self._start.copy()
         blocks = self._likelihood.blocks
         held = subspace.held[blocks["random"]]
-        by_covariance = len(held) and not (self._likelihood.mixed or self._likelihood.spans)
+        by_covariance = len(held) and not self._likelihood.mixed
         if len(held) and (held == 0).all():
             # The half of the variance that was left to the random terms.
             start[blocks["variance"]] += np.log(2) * self._likelihood.covariance.z.mean(1)
         elif by_covariance and np.isnan(held).all() and subspace.free[blocks["variance"]].any():
-            start = by_moments(self._likelihood, start)
+            start = (by_pairs if self._likelihood.spans else by_moments)(self._likelihood, start)
         return _started(self._objective(subspace), start, subspace, subspace.free)
 
     def misfits(self, model: Restricted, optimum: Optimum) -> bool:

@@ -28,6 +28,8 @@ _USUAL_LOG_VARIANCE = 0.3
 _USUAL_SHARE = 0.3
 # Estimates by moments can be negative. Each variance gets at least this share of the whole.
 _LEAST_SHARE = 0.02
+# Terms that are estimated one by one can overlap, so the residual keeps more.
+_LEAST_LEFT = 0.1
 
 
 def typical_size(layout: Layout) -> float:
@@ -124,6 +126,33 @@ def by_moments(likelihood: Likelihood, phi: Floats) -> Floats:
         entries.append(np.linalg.cholesky(positive)[triangle(len(half))])
     variance = max(fitted[0], _LEAST_SHARE * squares / len(residuals)) or 1.0
     point = phi.copy()
+    point[blocks["variance"]] = model.z.mean(1) * np.log(variance)
+    point[blocks["random"]] = np.concatenate(entries)
+    return point
+
+
+def by_pairs(likelihood: Likelihood, phi: Floats) -> Floats:
+    """As `by_moments`, for terms that span clusters: each column by the pairs within its groups."""
+    model = likelihood.covariance
+    blocks = likelihood.blocks
+    assert model.random
+    residuals = likelihood.y - likelihood.mean(phi[blocks["mean"]])
+    left = total = float(np.mean(residuals**2)) or 1.0
+    entries = []
+    for term in model.random.terms:
+        group = term.codes(model.layout.cluster)
+        sds = []
+        for z in term.values:
+            products, if_one = (
+                (np.bincount(group, x) ** 2).sum() - x @ x for x in (z * residuals, z**2)
+            )
+            unit = float(np.mean(z**2))
+            variance = np.clip(products / max(if_one, unit**2) * unit, _LEAST_SHARE * total, total)
+            sds.append(np.sqrt(variance / unit))
+            left -= variance
+        entries.append(np.diag(sds)[triangle(len(sds))])
+    point = phi.copy()
+    variance = max(left, _LEAST_LEFT * total) * np.exp(-model.offset).mean()
     point[blocks["variance"]] = model.z.mean(1) * np.log(variance)
     point[blocks["random"]] = np.concatenate(entries)
     return point
