@@ -42,7 +42,7 @@ def _repeated(study: Study) -> list[str]:
         _warn_of_open_order(study)
         existence.warn_of_thin_data(study.design)
         if isinstance(study.inferred, Fitted) and study.inferred.converged:
-            refinement.warn_of(study.inferred.integration)
+            refinement.warn_of(study.design, study.inferred.integration)
     return messages
 
 
