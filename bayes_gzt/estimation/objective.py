@@ -116,7 +116,7 @@ class Objective:
 
     def value(self, phi: Floats) -> float:
         """The value alone, which spares the gradient where it can."""
-        if self.sums or self.prior or self.likelihood.shared:
+        if self.sums or self.prior or self.likelihood.shared or self.likelihood.spans:
             return self.evaluate(phi).value
         if integrated := Integrated.of(self.likelihood, phi, self.reml):
             return restricted.value(restricted.adder([self.likelihood], [1], phi), integrated)

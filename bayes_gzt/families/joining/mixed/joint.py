@@ -93,6 +93,10 @@ class Mixed(MixedResponses):
             )
         return f"{what} needs {need}, which these random terms rule out."
 
+    def df(self, own: Floats) -> float:
+        """Given the effects."""
+        return self.inner.df(own)
+
     def using(self, points: int, replicate: int = 0) -> Self:
         return type(self)(self.inner, points, self.first_points)
 
