@@ -13,8 +13,29 @@ from ..core import batched
 from ..core.arrays import Floats, Ints
 from ..core.parameters import Block, Values
 from .covariance import Covariance, Gradient, Pieces, Solution, Tails
-from .precision.base import Factor
+from .precision.base import Factor, Precision
 from .precision.leaves import Leaves
+
+# The step of the trapezoid rule in `without_effects`, and the log of the error that it leaves.
+_STEP = 0.5
+_LOG_ERROR = -19.0
+
+
+def without_effects(precision: Precision, start: Ints, a: Floats, e: Floats) -> Floats:
+    """(I + AA')^(−½) e, for columns e (c, N) and the loadings A (slots, N) of each leaf's rows.
+
+    An eigenvalue λ of AA' has 1 − (1 + λ)^(−½) = (2/π) ∫ λ/(cosh² s + λ) ds/cosh s, over s > 0. So
+    the root is a sum of about twenty solves, and needs no dense matrix.
+    """
+    blocks = batched.gram(start, a, a)
+    loads = batched.gram(start, a, e)
+    # The trace bounds λ, and the integrand falls as λ/cosh³ s.
+    end = (np.log1p((a**2).sum()) - _LOG_ERROR) / 3 + 1
+    total = np.zeros(loads.shape)
+    for s in np.arange(0, end, _STEP):
+        weight = (2 if s else 1) * _STEP / (np.pi * np.cosh(s))
+        total += weight * precision.factor(blocks / np.cosh(s) ** 2).solve(loads / np.cosh(s) ** 2)
+    return e - batched.mix(start, total, a)
 
 
 class Crossed(Covariance):
@@ -60,6 +81,28 @@ class Crossed(Covariance):
     def on_rows(self, spherical: Floats) -> Floats:
         """What spherical effects (units, slots, c) add to the standardized rows: shape (c, N)."""
         return batched.mix(self.unit_start, spherical, self._loadings)
+
+    def drawn_effects(self, e: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+        """Spherical effects drawn given the rows e (1, N), with standard normal `noise` like e.
+
+        They are the predicted ones, plus the error of that prediction in drawn data.
+        """
+        effect = self.leaves.precision.slots.effect
+        u = rng.standard_normal((effect.max() + 1, 1))[effect]
+        return np.asarray(u + self.spherical(e - self.root(noise, False) - self.on_rows(u)))
+
+    def whiten(self, e: Floats) -> Floats:
+        both = self.root(np.vstack([e, self._loadings]), inverse=True)
+        columns, loadings = np.split(both, [len(e)])
+        return without_effects(self.leaves.precision, self.unit_start, loadings, columns)
+
+    def condition(
+        self, e: Floats, cluster: Ints, where: Floats | Ints, z: Floats | None
+    ) -> tuple[Floats, Floats]:
+        raise ValueError(
+            "A row cannot be predicted from its own cluster alone, since a random term spans "
+            "clusters. Use effects=True."
+        )
 
     def _by_cluster(self, of_units: Floats) -> Floats:
         cluster = self.layout.cluster[self.unit_start[:-1]]

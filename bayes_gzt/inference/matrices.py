@@ -2,20 +2,38 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
+from ..covariance.covariance import Covariance
 from ..design.design import Design
-from ..likelihood.likelihood import Likelihood
+from ..families.joining.mixed.pairs import Node, Pairs, covariances_at_nodes
+from ..likelihood.likelihood import Likelihood, evaluating
 from . import correlation_scales
+
+
+def _over_effects(likelihood: Likelihood, pairs: Pairs, phi: Floats, a: Ints, b: Ints) -> Floats:
+    """A mixed model's correlations: the latent ones, if it has two scales."""
+    if likelihood.joint.has_two_scales:
+        return pairs.latent(a, b)
+    nu = likelihood.df(phi)
+    return pairs.scale(a, b, nu) / np.sqrt(pairs.scale(a, a, nu) * pairs.scale(b, b, nu))
 
 
 def correlations_of(likelihood: Likelihood, a: Ints, b: Ints) -> Callable[[Floats], Floats]:
     """The function of φ that gives the correlation of rows a and b, random terms included."""
     model = likelihood.covariance
+
+    def over_effects(phi: Floats) -> Floats:
+        with evaluating():
+            pairs = Pairs(likelihood.family, likelihood.moments(phi))
+            return _over_effects(likelihood, pairs, phi, a.ravel(), b.ravel()).reshape(a.shape)
+
+    if likelihood.mixed:
+        return over_effects
     if not model.by_row:
         stored = likelihood.layout.stored_rows(a, b)
         return lambda phi: model.at(likelihood.blocks.split(phi)).rho[stored]
@@ -34,7 +52,10 @@ def _square(size: int) -> Ints:
 
 
 class Cluster:
-    """One cluster's rows in the data's order, whether or not they have a response."""
+    """One cluster's rows in the data's order, whether or not they have a response.
+
+    Its matrices are those of a new cluster like it: they average over all the random effects.
+    """
 
     def __init__(self, design: Design, cluster_id: Hashable) -> None:
         self._design = design
@@ -56,7 +77,7 @@ class Cluster:
             self._model = replace(self._model, layout=layout)
             self._stored = _square(size)
         # Where in the result of `correlations` each two rows are.
-        self.pairs = _square(size) if model.random else self._stored
+        self.pairs = _square(size) if design.likelihood.random else self._stored
 
     @cached_property
     def _rows(self) -> Likelihood:
@@ -64,14 +85,42 @@ class Cluster:
         return self._design.encoder.rows(scope, np.zeros(scope.size, np.int64))
 
     def _rho(self, phi: Floats) -> Floats:
-        covariance = self._model.at(self._design.blocks.split(phi))
+        return self._rho_of(self._model.at(self._design.blocks.split(phi)))
+
+    def _rho_of(self, covariance: Covariance) -> Floats:
         rows = np.arange(len(self.labels))
         if self._model.layout.places is None:
             return covariance.rho
         return (covariance.between(rows[:, None], rows[None]) - np.eye(len(rows))).ravel()
 
+    def _between(self, covariance: Covariance, a: Ints, b: Ints) -> Floats:
+        return np.where(a == b, 1.0, self._rho_of(covariance)[self._stored[a, b]])
+
+    def _mixed(self, phi: Floats, entries: Callable[[Pairs, Ints, Ints], Floats], k: int) -> Floats:
+        """A symmetric matrix of a mixed model, from its `entries` on and above diagonal k."""
+        size = len(self.members)
+        a, b = np.triu_indices(size, k)
+        matrix = np.eye(size)
+        if len(a):
+            with evaluating():
+                at = self._rows.moments(phi)
+                nodes = [
+                    Node(weight, partial(self._between, covariance))
+                    for weight, covariance in covariances_at_nodes(self._model, at)
+                ]
+                matrix[a, b] = matrix[b, a] = entries(Pairs(self._rows.family, at, nodes), a, b)
+        return matrix
+
     def scale(self, phi: Floats) -> Floats:
         """The scale matrix Σ: shape (m, m)."""
+        likelihood = self._design.likelihood
+        if likelihood.joint.has_two_scales:
+            raise ValueError(
+                f"{likelihood.family.argument} has no scale matrix. Use covariance for that of the "
+                "responses, or correlation for that of their latent scores."
+            )
+        if likelihood.mixed:
+            return self._mixed(phi, partial(Pairs.scale, df=likelihood.df(phi)), 0)
         matrix = self._rho(phi)[self._stored]
         rows = np.arange(len(self.members))
         np.fill_diagonal(matrix, 1.0)
@@ -83,8 +132,11 @@ class Cluster:
 
     def correlations(self, phi: Floats) -> Floats:
         """The distinct correlations, flat. Indexed by `pairs` they are R, but for its diagonal."""
-        if self._design.likelihood.covariance.random is None:
+        likelihood = self._design.likelihood
+        if likelihood.random is None:
             return self._rho(phi)
+        if likelihood.joint.has_two_scales:
+            return (self._mixed(phi, Pairs.latent, 1) - np.eye(len(self.members))).ravel()
         matrix = self.scale(phi)
         sd = np.sqrt(np.diag(matrix))
         return np.asarray((matrix / np.outer(sd, sd) - np.eye(len(sd))).ravel())
@@ -97,6 +149,8 @@ class Cluster:
 
     def observed(self, phi: Floats) -> Floats:
         """The correlations (m, m) of a copula family's responses."""
+        if self._design.likelihood.mixed:
+            return self._mixed(phi, Pairs.observed, 1)
         a, b = np.triu_indices(len(self.members), 1)
         matrix = np.eye(len(self.members))
         if len(a):
@@ -107,8 +161,9 @@ class Cluster:
     def covariance(self, phi: Floats) -> Floats:
         """The covariance (m, m) of the responses."""
         likelihood = self._design.likelihood
-        if not likelihood.provides("a scale matrix"):
-            sd = np.sqrt(likelihood.family.mean_and_variance(self._rows.moments(phi).rows)[1])
+        if likelihood.joint.has_two_scales:
+            with evaluating():
+                sd = likelihood.joint.raw_residuals(self._rows.y, self._rows.moments(phi))[1]
             return self.observed(phi) * np.outer(sd, sd)
         nu = likelihood.df(phi)
         if nu <= 2:

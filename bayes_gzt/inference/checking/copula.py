@@ -118,7 +118,7 @@ def _dispersion(fitted: Fitted, more: bool) -> Direction:
         finding += ", which biases the estimates themselves"
     wider = [{"family": other} for other in wider_families(name) if more]
     if not wider:
-        finding += f": use {dispersion.remedy(likelihood)}"
+        finding += f": use {dispersion.robust_errors(likelihood)[0]}"
     return Direction(
         design.response_name,
         "dispersion",
