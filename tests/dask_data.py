@@ -1,11 +1,30 @@
 """A table whose clusters straddle its files, and whose files lack levels."""
 
+from contextlib import contextmanager
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 
+import dask
 import numpy as np
 import pandas as pd
+from distributed import Client, LocalCluster
 from scipy import special
+
+# Four pieces, and a sample of two clusters: nothing can come out right by being local.
+SMALL = {"bayes-gzt.shards": 2, "bayes-gzt.piece-rows": 100, "bayes-gzt.sample-rows": 1}
+SMALL["distributed.worker.profile.enabled"] = False
+
+
+@contextmanager
+def one_worker():
+    """A client whose worker is a thread of this process."""
+    here = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set(SMALL),
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **here) as workers,
+        Client(workers) as client,
+    ):
+        yield client
 
 
 def records(clusters=90, seed=3):

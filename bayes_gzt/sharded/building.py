@@ -59,7 +59,8 @@ def _head(pieces: Pieces) -> pd.DataFrame:
 
 def _check_columns(usage: Usage, table: Table) -> None:
     """What a design would refuse in the columns as they were before the shuffle."""
-    formulas = [*usage.formulas.values(), *(t.effects for t in usage.formulas["mean"].random)]
+    formulas = list(usage.formulas.values())
+    formulas += [term.effects for formula in formulas for term in formula.random]
     factors = [code for formula in formulas for code in formula.factors]
     if structure := usage.formulas["correlation"].structure:
         factors += map(ast.unparse, standard_call(structure).args)
@@ -82,7 +83,6 @@ def design_for(spec: Spec, table: Table) -> ShardedDesign:
             design = design_with(spec, sample.sort_index(), states)
     except ValueError as error:
         raise ValueError(qualified(str(error))) from None
-    design.likelihood.require("independent clusters", "A fit on Dask")
     # A piece may have too few rows for a design of its own, unless the sample comes with it.
     recipe = Recipe(spec, states, sample)
     shards = table.shards.map(partial(shard.build, recipe, Coordinates.of(design)))
@@ -95,9 +95,12 @@ def design_for(spec: Spec, table: Table) -> ShardedDesign:
     census = Census.total([*of_pieces, Census.of_rows(design, times=1 - len(of_pieces))])
     filled = [any(piece.n_obs for piece in of_shard) for of_shard in counts]
     shards = OnWorkers(shards.client, compress(shards.futures, filled))
-    if census.integrated:
+    if census.integrated and not design.likelihood.mixed:  # whose copies share no points
         copies = repeated(shards.map(shard.signatures)).joined(merged)
         shards = shards.map(shard.with_copies, [copies] * len(shards))
     sums = RemoteSums(shards, census.n_obs, design.likelihood)
     facts = TableFacts(states, census, covering)
+    points = ShardedDesign(design, facts).likelihood.points
+    if points != design.likelihood.points:  # the table is too long for the sample's
+        sums = sums.using(points)
     return ShardedDesign(design, facts, WorkerData(table, recipe, sums))

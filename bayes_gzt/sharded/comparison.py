@@ -82,7 +82,7 @@ def _written_terms(design: Design) -> set[Hashable]:
     for random in design.encoder.random:
         formula, group = random.formula
         effects = [(), *formula.terms] if formula.intercept else formula.terms
-        grouped = [(group, frozenset(effect)) for effect in effects]
+        grouped = [(random.part, group, frozenset(effect)) for effect in effects]
         terms.update(grouped)
         if len(random.columns) > 1:
             terms.update(product(grouped, grouped))

@@ -5,9 +5,10 @@ full rank, and an exception to each rule that has one. A sample that covers the 
 covers the table, so it is picked in each piece, and then again among those picked.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +26,11 @@ from ..design.selection.schedule import visits_of
 from ..inference.components import MOST_SHOWN
 from ..runtime.errors import silenced
 from ..structures.base import Structure
-from . import learning
+from . import learning, spanning
 from .cluster_picker import ClusterPicker, codes_of
 from .learning import KnownStates, States
 from .model_frame import ModelFrame, ModelOutline, Pairs
-from .table import Hashes, Pieces, hashes, together
-from .tallies import Tally, merged, repeated
+from .table import Pieces, hashes, together
 from .workers import OnWorkers, setting
 
 type Rule = Callable[[ModelFrame, ClusterPicker], None]
@@ -54,9 +54,9 @@ def _of_schedule(model_frame: ModelFrame, picker: ClusterPicker) -> None:
 
 
 def _factors(
-    model_frame: ModelFrame, formula: Formula, scope: Scope
+    model_frame: ModelFrame, formula: Formula, scope: Scope, on_pairs: bool = False
 ) -> dict[str, tuple[Value, str]]:
-    expressions = model_frame.factors(formula).items()
+    expressions = model_frame.factors(formula, on_pairs).items()
     return {code: (expression(scope), expression.label) for code, expression in expressions}
 
 
@@ -81,15 +81,27 @@ def _of_rows(model_frame: ModelFrame, picker: ClusterPicker) -> None:
     y = codes_of(y).astype(float) if is_labels(y) else response.numbers(scope)
     picker.cover_extremes(y, cluster)
     picker.cover_variation(y, cluster, cluster)
-    for formula in model_frame.row_formulas:
+    for formula in model_frame.outline.row_formulas:
         factors = _factors(model_frame, formula, scope)
         if formula.part == "mean":  # to show that the terms do not fit the response exactly
             factors[""] = (y, response.label)
         picker.cover_rank(_terms(formula), factors, scope, cluster)
-    if columns := usage.formulas["variance"].covariates:
+    if columns := replace(usage.formulas["variance"], random=()).covariates:
         keys = ranks(*(sortable(scope.values[names.token(name)]) for name in columns))
         picker.cover_levels(keys, cluster, MOST_SHOWN + 1)
+    _of_groups(model_frame, picker)
     _of_correlation(model_frame, picker)
+
+
+def _of_groups(model_frame: ModelFrame, picker: ClusterPicker) -> None:
+    """The most groups of a random term within one of another's, which set an integral's size."""
+    scope, cluster = model_frame.seen
+    terms = {term.group_name: term for term in model_frame.random}.values()
+    groupings = [ranks(cluster, *map(sortable, term.levels(scope))) for term in terms]
+    for outer, inner in permutations([cluster, *groupings], 2):
+        first = np.unique(ranks(outer, inner), return_index=True)[1]
+        counts = np.bincount(outer[first])[outer[first]]
+        picker.cover_extremes(counts[counts > 1], cluster[first][counts > 1])
 
 
 def _of_correlation(model_frame: ModelFrame, picker: ClusterPicker) -> None:
@@ -131,9 +143,10 @@ def _of_pairs(model_frame: ModelFrame, picker: ClusterPicker) -> None:
     owner = model_frame.placed.cluster
     if model_frame.structure:
         _of_structure(model_frame.structure.kind, pairs, owner, picker)
-    formula = model_frame.outline.correlation
-    if pairs.scope and formula.factors:
-        factors = _factors(model_frame, formula, pairs.scope)
+    if pairs.scope is None:
+        return
+    for formula in model_frame.outline.pair_formulas:
+        factors = _factors(model_frame, formula, pairs.scope, on_pairs=True)
         picker.cover_rank(_terms(formula), factors, pairs.scope, owner[pairs.a])
 
 
@@ -175,41 +188,15 @@ class _Search(NamedTuple):
         return shards.map(self.of_shard).reduced(self.among).sort_index()
 
 
-def _groups(term: int, model_frame: ModelFrame) -> Hashes:
-    """A hash of each row's group in a random term."""
-    levels = model_frame.random[term].levels(model_frame.kept.scope)
-    return hashes(pd.DataFrame(dict(enumerate(levels))))
-
-
-def _tally_of_groups(outline: ModelOutline, states: States, term: int, pieces: Pieces) -> Tally:
-    with taught_by(KnownStates(states)):
-        model_frames = filter(None, map(outline.model_frame, pieces))
-        return merged(*(Tally.of(np.unique(_groups(term, frame))) for frame in model_frames))
-
-
-def _of_group(term: int, group: int, model_frame: ModelFrame, picker: ClusterPicker) -> None:
-    holders = model_frame.kept.cluster[_groups(term, model_frame) == group]
-    picker.cover_extremes(holders, holders)
-
-
-def _spanning(outline: ModelOutline, states: States, shards: OnWorkers) -> Iterator[pd.DataFrame]:
-    """Clusters of different pieces that share a group of a random term, which a design refuses."""
-    ids = set(map(names.token, outline.spec.cluster))
-    for i, term in enumerate(outline.usage.formulas["mean"].random):
-        if not ids <= set(term.group):
-            tallies = shards.map(partial(_tally_of_groups, outline, states, i))
-            for group in repeated(tallies, 1).reduced(merged).values[:1]:
-                yield _Search(outline, states, partial(_of_group, i, group)).run(shards)
-
-
 def draw(outline: ModelOutline, shards: OnWorkers) -> tuple[States, pd.DataFrame, pd.DataFrame]:
     """The transforms' states, the covering sample, and that with more clusters to start a fit."""
-    if outline.spec.visits is not None and outline.correlation.has_columns:
+    if outline.spec.visits is not None and outline.correlation.has_pair_terms:
         outline = replace(outline, scheduled=_Search(outline, {}, _of_schedule).run(shards))
     states = learning.learn(outline, shards)
+    spanning.check(outline, states, shards)
     covering = _Search(outline, states, _of_rows).run(shards)
-    if len(covering) and (outline.correlation.factors or outline.correlation.structure):
+    if len(covering) and (outline.pair_formulas or outline.correlation.structure):
         covering = _Search(outline, states, _of_pairs, covering).run(shards)
     at_random = partial(_at_random, setting("sample-rows", _SAMPLE_ROWS))
     further = _Search(outline, states, at_random).run(shards)
-    return states, covering, together(covering, further, *_spanning(outline, states, shards))
+    return states, covering, together(covering, further)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
@@ -11,7 +11,9 @@ from ..design.design import Design
 from ..design.spec import Spec
 from ..estimation.objective import Objective
 from ..estimation.shards import Counts, Lone, Shards, shards_of
-from ..likelihood.likelihood import evaluating
+from ..families.joining.mixed.joint import MOST_UNASKED_WORK, Mixed
+from ..families.joining.mixed.terms import MixedTerms
+from ..likelihood.likelihood import Likelihood, evaluating
 from ..runtime.errors import silenced
 from .census import Census
 from .learning import States, design_with
@@ -35,6 +37,33 @@ class TableFacts(NamedTuple):
     covering: pd.DataFrame  # the covering sample, which any design of the model must include
 
 
+class _MixedOfTable(Mixed):
+    """The joint of a sample, which weighs its points by the work that the whole table takes."""
+
+    table_rows: int
+
+    def work(self, terms: MixedTerms, points: int) -> float:
+        return super().work(terms, points) * self.table_rows / len(terms.leaf)
+
+    def using(self, points: int, replicate: int = 0) -> Self:
+        other = super().using(points, replicate)
+        other.table_rows = self.table_rows
+        return other
+
+
+def _standing_for(rows: int, sample: Design) -> Likelihood:
+    """The sample's likelihood, with the points that a model of so many rows has in memory."""
+    likelihood = sample.likelihood
+    own = likelihood.joint
+    terms = likelihood.mixed_terms
+    if not (isinstance(own, Mixed) and terms):
+        return likelihood
+    joint = _MixedOfTable(own.inner, own.points, own.first_points)
+    joint.table_rows = rows
+    too_slow = sample.spec.points is None and joint.work(terms, joint.points) > MOST_UNASKED_WORK
+    return likelihood.joined_by(joint.using(1) if too_slow else joint)
+
+
 class ShardedDesign(Design):
     """Its sample gives names, coordinates and starting values. Sums come from `shards_of`."""
 
@@ -43,6 +72,7 @@ class ShardedDesign(Design):
         self.facts = facts
         self.live = live
         census = facts.census
+        self.likelihood = _standing_for(census.n_obs, sample)
         lacking = [name for name in self.usage.columns if name in census.missing]
         self.selection = sample.selection._replace(
             missing={name: census.missing[name] for name in lacking},
@@ -107,7 +137,8 @@ class _WorkerShards(Shards):
 
     @property
     def points(self) -> int:
-        return self.design.likelihood.joint.points if self._census.integrated else 0
+        likelihood = self.design.likelihood
+        return likelihood.joint.points if self._census.integrated or likelihood.mixed else 0
 
     def counts(self) -> Counts:
         census = self._census

@@ -75,7 +75,9 @@ class KnownStates(NamedTuple):
     asking: bool = False
 
     def state(self, call: Call) -> Value | None:
-        key = (call.label if call.label.startswith(_ON_OTHER_ROWS) else "", call.code, call.number)
+        on_pairs = call.scope.weights is not None
+        on_other_rows = on_pairs or call.label.startswith(_ON_OTHER_ROWS)
+        key = (call.label if on_other_rows else "", call.code, call.number)
         if key in self.states:
             return deepcopy(self.states[key])
         name = transforms.name_of(call.function)
@@ -135,12 +137,14 @@ def _stops(model_frame: ModelFrame) -> dict[Key, _MissingState]:
 
     for expression, scope in model_frame.of_rows():
         run(expression, scope)
-    formula = model_frame.outline.correlation
-    if model_frame.outline.may_learn(formula.factors) and not any(term for term, _, _ in stops):
+    formulas = model_frame.outline.pair_formulas
+    codes = [code for formula in formulas for code in formula.factors]
+    if model_frame.outline.may_learn(codes) and not any(term for term, _, _ in stops):
         with suppress(_MissingState):
             if pairs := model_frame.pairs.scope:
-                for expression in model_frame.factors(formula).values():
-                    run(expression, pairs)
+                for formula in formulas:
+                    for expression in model_frame.factors(formula, on_pairs=True).values():
+                        run(expression, pairs)
     return stops
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
+from ..core.parameters import Block
 from ..design.correlation.arrangement import LONGEST_DENSE, DistinctPairs, series_pairs
 from ..design.correlation.pairs import PairDesign
 from ..design.correlation.structure import Places, StructureDesign
@@ -21,7 +22,7 @@ from ..design.data.rounding import Lags
 from ..design.evaluation.expression import Context, Expression
 from ..design.evaluation.scope import Scope
 from ..design.language import names
-from ..design.language.formula import Formula
+from ..design.language.formula import Formula, RandomFormula
 from ..design.language.functions import PAIR_FUNCTIONS, is_elementwise
 from ..design.parts.random_terms import RandomDesign
 from ..design.selection.rows import cluster_codes, cluster_name, complete, scope_of, select
@@ -46,6 +47,26 @@ class ModelOutline:
     def correlation(self) -> Formula:
         """The formula of the correlation."""
         return self.usage.formulas["correlation"]
+
+    @property
+    def random(self) -> list[tuple[Block, RandomFormula]]:
+        """Every random term, with its part."""
+        formulas = self.usage.formulas
+        parts = (part for part in (*ROW_PARTS, "correlation") if part in formulas)
+        return [(part, term) for part in parts for term in formulas[part].random]
+
+    @property
+    def row_formulas(self) -> list[Formula]:
+        """The formulas that give each row some columns, those of random terms included."""
+        formulas = self.usage.formulas
+        fixed = [formulas[part] for part in ROW_PARTS if part in formulas]
+        return fixed + [term.effects for part, term in self.random if part != "correlation"]
+
+    @property
+    def pair_formulas(self) -> list[Formula]:
+        """Those that have factors which run on pairs."""
+        every = [self.correlation, *(term.effects for term in self.correlation.random)]
+        return [formula for formula in every if formula.factors]
 
     def may_learn(self, codes: Iterable[str]) -> bool:
         """Whether any of the code may learn from the rows or pairs that it runs on."""
@@ -104,9 +125,7 @@ class ModelFrame:
         self._context = Context(spec.namespace)
         mean = usage.formulas["mean"]
         self.response = self._expression("response", mean.response or "0")
-        self.row_formulas = [usage.formulas[part] for part in ROW_PARTS if part in usage.formulas]
-        self.row_formulas += [term.effects for term in mean.random]
-        self.random = [RandomDesign(term, self._context, ()) for term in mean.random]
+        self.random = [RandomDesign(term, self._context, (), part) for part, term in outline.random]
         self.pair_design = PairDesign(outline.correlation, spec.namespace)
         for name, slack in outline.rounding.items():
             self.pair_design.terms[name].lags = _CommonLags(slack)
@@ -118,7 +137,8 @@ class ModelFrame:
         wanted = self.codes[self.selection.positions[np.isin(self.kept.cluster, chosen)]]
         return self.frame[np.isin(self.codes, wanted)]
 
-    def _name(self, code: int) -> str:
+    def cluster_name(self, code: int) -> str:
+        """A cluster, as a message names it."""
         row = self.selection.positions[np.argmax(self.kept.cluster == code)]
         return cluster_name(self.frame, self.spec.cluster, row)
 
@@ -135,14 +155,14 @@ class ModelFrame:
         schedule = Schedule(self.spec, str(self.spec.visits), covariates, others.seen)
         schedule.check_shared(min(self.count, 3))
         spare = set_aside(self._scope, self.codes, rows.positions, rows.cluster)
-        return schedule.completed(self.kept, spare, self._name)[0]
+        return schedule.completed(self.kept, spare, self.cluster_name)[0]
 
     def _expression(self, what: str, text: str, code: str | None = None) -> Expression:
         return Expression(code or text, f"The {what} {names.shown(text)}", self._context)
 
-    def factors(self, formula: Formula) -> dict[str, Expression]:
-        """The expression of each factor of a formula. Those of the correlation run on pairs."""
-        code = self.pair_design.code if formula.part == "correlation" else {}
+    def factors(self, formula: Formula, on_pairs: bool = False) -> dict[str, Expression]:
+        """The expression of each factor of a formula."""
+        code = self.pair_design.code if on_pairs else {}
         return {
             f: self._expression(f"{formula.part} term", f, code.get(f)) for f in formula.factors
         }
@@ -153,9 +173,9 @@ class ModelFrame:
         yield self.response, seen
         for code in self.outline.usage.formulas["mean"].offsets:
             yield self._expression("offset", code), seen
-        for formula in self.row_formulas:
+        for formula in self.outline.row_formulas:
             yield from ((factor, seen) for factor in self.factors(formula).values())
-        yield from ((group, self.kept.scope) for term in self.random for group in term.groups)
+        yield from ((group, seen) for term in self.random for group in term.groups)
         for term in self.pair_design.terms.values():
             checked_for_repeats = term.kind == "pair" and not term.repeats  # which runs it first
             for argument in term.arguments:
@@ -171,11 +191,11 @@ class ModelFrame:
         design = self.pair_design
         structure = self.structure
         long = np.bincount(cluster).max() > min(LONGEST_DENSE, self.spec.max_dense_size)
-        if structure and structure.markov and long and not self.outline.correlation.has_columns:
+        if structure and structure.markov and long and not self.outline.correlation.has_pair_terms:
             places = structure.on_rows(scope, cluster)
             _, a, b, _ = series_pairs(places, cluster)
             return Pairs(a, b, None, places)
-        pairs = DistinctPairs(design, structure, scope, cluster, self.spec, self._name)
+        pairs = DistinctPairs(design, structure, scope, cluster, self.spec, self.cluster_name)
         a, b = pairs.a, pairs.b
         values = design.on_pairs(scope, pairs.features, a, b, pairs.weights) if len(a) else None
         return Pairs(a, b, values, pairs.places)

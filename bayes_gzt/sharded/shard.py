@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from ..core.arrays import Floats, Ints, take_segments
+from ..core.parameters import BLOCKS
 from ..design.data.columns import Column
 from ..design.design import Design
 from ..design.language import names
@@ -74,31 +77,45 @@ class Coordinates(NamedTuple):
                 f"The {' term '.join(min(odd))} is coded differently in different shards. Compute "
                 "it as a column of the frame first."
             )
-        blocks = design.blocks
-        model = likelihood.covariance
         change = design.to_working @ self.to_data
-        mean, variance, pairs = (
-            change[blocks[part], blocks[part]] for part in ("mean", "variance", "correlation")
-        )
-        terms = zip(
-            model.random.terms if model.random else (),
-            design.encoder.random,
-            self.effects,
-            strict=True,
-        )
-        loadings = tuple(
-            loading._replace(values=np.linalg.solve(term.to_data, common).T @ loading.values)
-            for loading, term, common in terms
-        )
+        blocks = design.blocks
+        by_part = {part: change[blocks[part], blocks[part]] for part in BLOCKS}
+        by_term = [
+            np.linalg.solve(term.to_data, common)
+            for term, common in zip(design.encoder.random, self.effects, strict=True)
+        ]
+        model = likelihood.covariance
+        layout = replace(model.layout, w=model.layout.w @ by_part["correlation"])
+        if layout.loadings is not None:
+            of_pairs = [term.part == "correlation" for term in design.encoder.random]
+            loadings = layout.loadings @ linalg.block_diag(*compress(by_term, of_pairs))
+            layout = replace(layout, loadings=loadings)
+        exact = len(model.random.terms) if model.random else 0
         model = replace(
             model,
-            layout=replace(model.layout, w=model.layout.w @ pairs),
-            z=variance.T @ model.z,
+            layout=layout,
+            z=by_part["variance"].T @ model.z,
             structure=self.structure,
-            random=RandomTerms(loadings) if loadings else None,
+            random=_changed(model.random, by_term[:exact]),
         )
-        x = mean.T @ likelihood.x
-        return replace(likelihood, x=x, covariance=model, joint=self.joint, shared=self.shared)
+        columns = {part: by_part[part].T @ x for part, x in likelihood.designs.items()}
+        return replace(
+            likelihood,
+            x=columns["mean"],
+            x_zero=columns.get("zero"),
+            covariance=model,
+            joint=self.joint,
+            shared=self.shared,
+            mixed=_changed(likelihood.mixed, by_term[exact:]),
+        )
+
+
+def _changed(random: RandomTerms | None, changes: list[Floats]) -> RandomTerms | None:
+    """Random terms with other working columns, from a matrix for each."""
+    if random is None:
+        return None
+    pairs = zip(random.terms, changes, strict=True)
+    return RandomTerms(tuple(term._replace(values=by.T @ term.values) for term, by in pairs))
 
 
 class View(NamedTuple):
@@ -168,7 +185,8 @@ def _restored(content: bytes) -> Shard:
 def _bytes(likelihood: Likelihood) -> int:
     model = likelihood.covariance
     members = [value for part in (likelihood, model, model.layout) for value in vars(part).values()]
-    slots = (model.random.width + model.random.size) * likelihood.y.nbytes if model.random else 0
+    random = likelihood.random
+    slots = (random.width + random.size) * likelihood.y.nbytes if random else 0
     return slots + sum(value.nbytes for value in members if isinstance(value, np.ndarray))
 
 

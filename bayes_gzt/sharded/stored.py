@@ -12,7 +12,7 @@ from ..design.language.smooth import Spline
 from ..design.selection.rows import cluster_codes, scope_of
 from ..design.spec import Spec
 from ..estimation.estimate import Estimate
-from ..estimation.integration import Integration
+from ..estimation.integration import Integration, OverEffects
 from ..inference.averages import Averages
 from ..io.archive import Archive
 from .census import Census
@@ -151,5 +151,6 @@ def fitted_in(archive: Archive, design: ShardedDesign, estimate: Estimate) -> Sh
     )
     errors = StoredErrors(roots, arrays["slopes"], df, facts["lone"], wide_roots, tests)
     record = Record(errors, _working_averages(design, estimate.phi, means), means["correlations"])
-    estimate = estimate._replace(integration=Integration(*facts["integration"]))
+    kind = OverEffects if design.likelihood.mixed else Integration
+    estimate = estimate._replace(integration=kind(*facts["integration"]))
     return ShardedFitted(design, estimate, facts["loglik"], record)

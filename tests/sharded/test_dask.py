@@ -13,7 +13,7 @@ import polars as pl
 import psutil
 import pyarrow as pa
 import pytest
-from dask_data import VISITS, objects, records, visits, write
+from dask_data import SMALL, VISITS, objects, records, visits, write
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal, assert_series_equal
 from pyarrow import parquet
@@ -30,9 +30,6 @@ from bayes_gzt.sharded.shard import RemoteSums
 DATA = records()
 HERE = {"protocol": "tcp://", "host": "127.0.0.1", "n_workers": 2, "threads_per_worker": 1}
 HERE["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-# Four pieces, and a sample of two clusters: nothing can come out right by being local.
-SMALL = {"bayes-gzt.shards": 2, "bayes-gzt.piece-rows": 100, "bayes-gzt.sample-rows": 1}
-SMALL["distributed.worker.profile.enabled"] = False
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
 slow = pytest.mark.slow
 

@@ -5,29 +5,20 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from dask_data import records, write
-from distributed import Client, LocalCluster
+from dask_data import one_worker, records, write
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import bayes_gzt as gzt
 
 DATA = records().assign(id=lambda d: d["id"].str[1:].astype(int))
 FORMULA = "gappy ~ t + (1 | id) + (1 | rater)"
-# Four pieces, and a sample of two clusters: nothing can come out right by being local.
-SMALL = {"bayes-gzt.shards": 2, "bayes-gzt.piece-rows": 100, "bayes-gzt.sample-rows": 1}
-SMALL["distributed.worker.profile.enabled"] = False
 # Ids as text, with a new rater of a known person, and a new person.
 NEW = pd.DataFrame({"id": ["5", "40", "77", "8", "new"], "rater": [10, 81, 154, -1, -2], "t": 2.5})
 
 
 @pytest.fixture(scope="module")
 def frame(tmp_path_factory):
-    here = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with (
-        dask.config.set(SMALL),
-        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **here) as workers,
-        Client(workers),
-    ):
+    with one_worker():
         yield dd.read_parquet(write(DATA, tmp_path_factory.mktemp("records"), files=6))
 
 

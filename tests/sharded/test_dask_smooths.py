@@ -2,13 +2,11 @@
 
 import json
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from dask_data import records
-from distributed import Client, LocalCluster
+from dask_data import one_worker, records
 from pandas.testing import assert_frame_equal, assert_series_equal
 from shared_data import curved
 
@@ -20,9 +18,6 @@ from bayes_gzt.cli import main
 CURVED = curved(n=80).assign(site=lambda d: d["site"].mask(d["id"] == 7, "rare"))
 CURVED = CURVED.sample(frac=1, random_state=0).reset_index(drop=True)
 RECORDS = records()
-# Four pieces, and a sample of two clusters: nothing can come out right by being local.
-SMALL = {"bayes-gzt.shards": 2, "bayes-gzt.piece-rows": 100, "bayes-gzt.sample-rows": 1}
-SMALL["distributed.worker.profile.enabled"] = False
 # In standard errors. Each search stops within 3e-5 of the maximum.
 CLOSE = 1e-4
 slow = pytest.mark.slow
@@ -30,12 +25,7 @@ slow = pytest.mark.slow
 
 @pytest.fixture(scope="module", autouse=True)
 def client():
-    here = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with (
-        dask.config.set(SMALL),
-        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **here) as workers,
-        Client(workers) as client,
-    ):
+    with one_worker() as client:
         yield client
 
 
