@@ -18,6 +18,7 @@ from ..design.language.old_rules import OldText
 from ..design.selection.usage import Usage
 from ..design.spec import PARTS, Spec
 from ..estimation.estimate import Estimate, Optimizer
+from ..estimation.integration import LOGLIK_ERROR
 from ..estimation.prior import standard_prior
 from ..inference.fitted import Fitted
 from ..io import archive
@@ -29,6 +30,7 @@ from .fit import Fit
 from .migrations import migrated
 from .model import Model, ShardedModel, model_of
 from .posterior import Posterior
+from .saving import laplace
 from .sharded import ShardedFit
 
 # The arrays whose last axis runs over the coefficients.
@@ -36,6 +38,10 @@ _BY_COEFFICIENT = ("coef", "fixed", "boundary", "prior_root", "draws")
 # A rebuilt design gives the saved log-likelihood to these, whatever machine computed it.
 _SAVED_RTOL = 1e-7
 _SAVED_ATOL = 1e-5
+# Laplace's value rests on a curvature that comes from differences.
+_LAPLACE_RTOL = 1e-6
+# An error of integration is known only roughly, and each release has one of its own.
+_ERRORS_APART = 4
 # Two readings of a formula on one machine agree far more closely: in their columns, which are
 # scaled to unit length, and in their log-likelihoods.
 _COLUMNS_ATOL = 1e-8
@@ -114,7 +120,11 @@ def load(
 def _built(content: Archive, spec: Spec, data: pd.DataFrame) -> Design:
     if content.manifest["kind"] == "sharded":
         return sharded.design_in(content._replace(frame=data), spec)
-    return rebuilt(spec, data)
+    design = rebuilt(spec, data)
+    quadrature = content.manifest.get("quadrature")
+    if quadrature and spec.points is None and quadrature["points"] != design.likelihood.points:
+        return design.using(quadrature["points"])  # the default has changed since
+    return design
 
 
 def _order_of_terms(design: Design, content: Archive) -> list[int] | None:
@@ -127,8 +137,20 @@ def _reproduces(design: Design, content: Archive) -> bool:
     """Whether a design has the saved terms, and the saved log-likelihood at their estimates."""
     if (order := _order_of_terms(design, content)) is None:
         return False
-    loglik = _loglik(design, content.arrays["coef"][order])
-    return bool(np.isclose(loglik, content.manifest["loglik"], rtol=_SAVED_RTOL, atol=_SAVED_ATOL))
+    theta = content.arrays["coef"][order]
+    loglik = _loglik(design, theta)
+    saved = content.manifest["loglik"]
+    if np.isclose(loglik, saved, rtol=_SAVED_RTOL, atol=_SAVED_ATOL):
+        return True
+    quadrature = content.manifest.get("quadrature")
+    if not (quadrature and design.likelihood.mixed):
+        return False
+    # Other nodes may move it by its error, but they leave Laplace's value as it was.
+    allowed = max(_ERRORS_APART * quadrature["error"], LOGLIK_ERROR)
+    same_model = np.isclose(
+        laplace(design, theta), quadrature["laplace"], rtol=_LAPLACE_RTOL, atol=_SAVED_ATOL
+    )
+    return bool(same_model and abs(loglik - saved) <= allowed)
 
 
 def _as_fitted(content: Archive, spec: Spec) -> tuple[Design, list[str]]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..bayes.sampled import Sampled
+from ..core.arrays import Floats
 from ..design.data.columns import identifiers, pick
 from ..design.design import Design
 from ..design.spec import PARTS
@@ -44,6 +45,22 @@ def _frame(design: Design) -> pd.DataFrame:
     return pd.DataFrame(columns).set_axis(_portable_index(design.data.index))
 
 
+def laplace(design: Design, theta: Floats) -> float:
+    """A mixed model's log-likelihood by Laplace's method, which no choice of nodes changes."""
+    return design.likelihood.using(1).value_and_score(design.to_working @ theta)[0]
+
+
+def _quadrature(inferred: Inferred, theta: Floats, loglik: float) -> dict[str, float]:
+    """What lets a release that places its nodes otherwise check a mixed model all the same."""
+    design = inferred.design
+    points = design.likelihood.points
+    approximate = loglik if points == 1 else laplace(design, theta)
+    error = inferred.integration.loglik_error if isinstance(inferred, Fitted) else np.nan
+    if np.isnan(error):  # a rule is nearer to the integral than to Laplace's value
+        error = abs(loglik - approximate)
+    return {"points": points, "laplace": approximate, "error": error}
+
+
 def save(path: str | PathLike[str], inferred: Inferred) -> None:
     """Write a result. The log-likelihood goes with it, to check the model that loading rebuilds."""
     inferred.design.check_storable()
@@ -52,12 +69,15 @@ def save(path: str | PathLike[str], inferred: Inferred) -> None:
     design = inferred.design
     spec = inferred.design.spec
     theta = design.to_data @ inferred.phi
+    loglik = design.likelihood.value_and_score(design.to_working @ theta)[0]
     manifest = {
         "model": {f.name: getattr(spec, f.name) for f in fields(spec) if f.name != "namespace"},
         "old_rules": [part for part in PARTS if design.formulas[part].old_rules],
         "terms": design.index.tolist(),
-        "loglik": design.likelihood.value_and_score(design.to_working @ theta)[0],
+        "loglik": loglik,
     }
+    if design.likelihood.mixed:
+        manifest["quadrature"] = _quadrature(inferred, theta, loglik)
     content = Archive(manifest, {"coef": theta}, _frame(design))
     if isinstance(inferred, Fitted):
         _of_fit(inferred, content)
