@@ -13,7 +13,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
-from types import CodeType, FunctionType, MappingProxyType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 
 import pandas as pd
 from joblib.hashing import NumpyHasher
@@ -141,7 +141,7 @@ def _instance_content(thing: object) -> object:
     if isinstance(thing, staticmethod | classmethod):
         return [thing.__func__]
     state = getattr(thing, "__dict__", None)
-    if not state:
+    if not state or isinstance(thing, MethodType):  # which shows its function's, without its owner
         return None
     if callable(thing) and "__wrapped__" in state:  # such as functools.cache
         return [state["__wrapped__"]]

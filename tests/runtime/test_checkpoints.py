@@ -153,6 +153,8 @@ def test_the_fingerprint_ignores_cosmetic_edits():
         "import functools\n@functools.cache\ndef f(): return {}\ndef study(rng): return f()",
         "class S:\n n = {}\n def __call__(self, rng): return self.n\nstudy = S()",
         "class S:\n def run(self, rng): return {}\nstudy = S().run",
+        "import functools\nclass S:\n @functools.cache\n def run(self, rng): return self.n\n"
+        "s = S()\ns.n = {}\nstudy = s.run",
         "import dataclasses\n@dataclasses.dataclass\nclass S:\n n: int\ns = S({})\n"
         "def study(rng): return s.n",
         "import pandas as pd\nD = pd.DataFrame(dict(x=[0, {}]))\ndef study(rng): return D.x.sum()",
