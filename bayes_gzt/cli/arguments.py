@@ -17,6 +17,9 @@ examples:
 exit status: 0 done, 1 error, 2 wrong usage, 3 not converged, 130 interrupted.
 A formula is Python code: run only formulas from someone you trust."""
 
+NO_CLUSTER = "the argument --cluster is required, unless a formula has a random term, as (1 | id)"
+_FORMULAS = ("formula", "variance", "correlation", "zero", "hurdle")
+
 _SLEEP = 'sleep.csv --formula "Reaction ~ Days" --cluster Subject'
 _COMMANDS = {
     "demo": ("fit a bundled data set, and learn its correlation", ["demo"]),
@@ -26,6 +29,7 @@ _COMMANDS = {
             f'fit {_SLEEP} \\\n      --variance "~ Days" --correlation "~ gap(Days)" --save '
             "large.gzt --report sleep.html",
             f"fit {_SLEEP} --save small.gzt --json",
+            'fit sleep.csv --formula "Reaction ~ Days + (1 | Subject)" --family gamma',
         ],
     ),
     "sample": ("draw from the posterior", [f"sample {_SLEEP} --seed 1 --save posterior.gzt"]),
@@ -71,9 +75,10 @@ class _Parser(argparse.ArgumentParser):
         # Checked here, after the spelling, so that "--formla" is answered with "--formula".
         options = self._option_string_actions
         if "--formula" in options and (known.formula or "--bins" not in options):
-            for name in ("formula", "cluster"):
-                if not getattr(known, name):
-                    self.error(f"the argument --{name} is required")
+            if not known.formula:
+                self.error("the argument --formula is required")
+            if not (known.cluster or any("|" in (getattr(known, f) or "") for f in _FORMULAS)):
+                self.error(NO_CLUSTER)
         return known, unknown
 
     def _nearest(self, word: str, choices: Any = None) -> str:
@@ -92,12 +97,12 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--formula", metavar="F", help='the mean, such as "y ~ x" (required)')
+    add("--formula", metavar="F", help='the mean, such as "y ~ x + (1 | id)" (required)')
     add(
         "--cluster",
         metavar="COLUMN",
         action="append",
-        help="the cluster (required); repeat it for a combination",
+        help="the cluster; repeat it for a combination. Random terms imply it, so they need none",
     )
     add("--variance", metavar="F", default="~ 1", help='the log-variance (default "~ 1")')
     add(
@@ -106,6 +111,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help='a structure and pair terms, such as "~ ar1(visit) + same(rater)" (default "~ 1", or '
         '"~ 0" with random terms)',
     )
+    add("--zero", metavar="F", help='the logit of the chance of an extra zero, such as "~ 1"')
+    add("--hurdle", metavar="F", help="the logit of the chance of any zero")
     add("--family", choices=list(FAMILIES), default="gaussian")
     add("--df", type=float, help="hold the degrees of freedom of t errors at this value")
     add(
@@ -120,7 +127,13 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="the number of trials: a column, or a number",
     )
     add("--censored", metavar="COLUMN", help="left, none or right, for a Gaussian response")
-    add("--points", type=int, metavar="N", help="a copula's integration points for each cluster")
+    add(
+        "--points",
+        type=int,
+        metavar="N",
+        help="integration points: along each axis of the random effects, where 1 is Laplace's "
+        "approximation; or without random terms, a copula's for each cluster",
+    )
     add(
         "--missing",
         choices=["drop", "marginalize", "raise"],

@@ -18,18 +18,14 @@ from ..api.fit import Fit
 from ..api.loading import load
 from ..api.model import Model, design_of
 from ..api.posterior import Posterior
-from ..api.result import behind, data_of, inferred_of
-from ..api.sharded import ShardedFit
+from ..api.result import data_of, inferred_of
 from ..api.validating import cross_validate
 from ..bayes.sampled import Sampled
-from ..inference import smooths
-from ..inference.checking import run as checking
-from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
 from ..report.study import Asked, Choices, Study
 from ..runtime.errors import counted, tail_of
 from ..sharded.workers import DaskFrame
-from . import inputs, output, sharded
+from . import inputs, output, records, sharded
 from .means import Request
 from .output import print_json, progress
 
@@ -47,36 +43,6 @@ _DEMO_READING = (
     "So the regression finds what the random slope misses. AR(1) describes that better, and the "
     "regression then finds nothing more. The mean's slope hardly depends on the choice."
 )
-
-
-def _check_json(fit: Fit) -> dict[str, Any]:
-    on_dask = isinstance(fit, ShardedFit)
-    check = "The covariance is not checked on Dask." if on_dask else checking.attempt(behind(fit))
-    if isinstance(check, str):
-        return {"ok": None, "pvalue": None, "advice": check, "suggestions": [], "table": []}
-    names = ("ok", "pvalue", "advice", "suggestions", "table")
-    return {name: getattr(check, name) for name in names}
-
-
-def _has_components(result: Fit | Posterior) -> bool:
-    usable = result.converged or isinstance(result, Posterior)
-    return usable and design_of(result.model).likelihood.covariance.composite
-
-
-def _fit_json(
-    fit: Fit, cov: Cov | None = None, level: float = 0.95, components: pd.DataFrame | None = None
-) -> dict[str, Any]:
-    if components is None and _has_components(fit):
-        components = fit.components(level=level, cov=cov)
-    names = ("loglik", "aic", "bic", "converged", "reml", "df")
-    facts = {name: getattr(fit, name) for name in names} | {
-        "failure": fit.optimizer.failure or None,
-        "check": _check_json(fit),
-        "integration": fit.integration._asdict(),
-        "components": components,
-        "smooths": smooths.table(behind(fit), cov),
-    }
-    return output.described(fit) | facts | {"coefficients": fit.table(cov, level)}
 
 
 def demo(args: Namespace) -> bool:
@@ -101,7 +67,7 @@ def demo(args: Namespace) -> bool:
     )
     if args.json:
         tests = {"lrt": vars(test_of_gap), "lrt_beyond_ar1": vars(test_beyond_ar1)}
-        print_json(_fit_json(gap) | tests | {"models": table})
+        print_json(records.of_result(gap) | tests | {"models": table})
     else:
         print(
             "Sleep study (Belenky and others, 2003): reaction times over ten days of short "
@@ -152,7 +118,7 @@ def _model(args: Namespace, doing: str, frame: DaskFrame = None) -> Model:
         [args.save, args.report, args.means_csv, args.means_plot, args.effects_csv], [args.data]
     )
     if frame is not None:
-        model = Model(args.formula, frame, **inputs.settings(args))
+        model = inputs.model_on(frame, args)
     elif getattr(args, "flexible", False):
         model = _with_axes(args).flexible(args.time, slopes=args.slopes)
     else:
@@ -160,7 +126,7 @@ def _model(args: Namespace, doing: str, frame: DaskFrame = None) -> Model:
     if args.save:
         design_of(model).check_storable()
     if args.effects_csv and not design_of(model).terms["random"]:
-        raise ValueError("--effects-csv needs a random term in the formula, such as (1 | id).")
+        raise ValueError("--effects-csv needs a random term in a formula, such as (1 | id).")
     inputs.units(args, design_of(model))
     Request(args, design_of(model))
     progress(f"{doing} {_size(model)}")
@@ -213,7 +179,7 @@ def _fit(args: Namespace, model: Model) -> bool:
         table = profiled.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="")
         summary.append(f"Components, with {100 * args.level:g}% profile intervals\n{table}")
     if args.json:
-        print_json(_fit_json(result, args.cov, args.level, profiled) | tables)
+        print_json(records.of_result(result, args.level, args.cov, profiled) | tables)
     else:
         print(*summary, *texts, sep="\n\n")
     return result.converged
@@ -227,18 +193,7 @@ def sample(args: Namespace) -> bool:
     result = _model(args, "sampling for").sample(**inputs.given(args, *names))
     texts, tables = _write_files(args, result)
     if args.json:
-        facts = {
-            "converged": result.converged,
-            "problems": inferred_of(result).problems,
-            "priors": inferred_of(result).prior_lines,
-            "components": result.components(level=args.level) if _has_components(result) else None,
-            "smooths": smooths.table(behind(result)),
-            "sampler": args.sampler,
-            "seed": inferred_of(result).settings.seed,
-            "pareto_k": result.pareto_k,
-            "coefficients": result.table(args.level),
-        }
-        print_json(output.described(result) | facts | tables)
+        print_json(records.of_result(result, args.level) | tables)
     else:
         print(result.summary(args.level), *texts, sep="\n\n")
     return result.converged
@@ -366,10 +321,12 @@ def search(args: Namespace) -> bool:
         facts = {"criterion": args.criterion, "reml": args.reml, "method": ranking.method}
         facts["reason"] = ranking.reason
         tables = {"models": table, "left_out": ranking.left_out, "coefficients": best.table()}
-        print_json(output.described(best) | facts | tables)
+        print_json(records.of_model(best) | facts | tables)
         return best.converged
     names = ["formula", "variance", "correlation"]
     options = [f"--{name} {shlex.quote(table.loc[0, name])}" for name in names]
+    if not args.cluster:  # which the first may not imply
+        options += [f"--cluster {shlex.quote(name)}" for name in design_of(model).spec.cluster]
     if args.reml:
         options.append("--reml")
     figures = [args.criterion, "delta"]

@@ -4,18 +4,22 @@ import csv
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..api.model import Model
+from ..api.model import Model, design_of
+from ..api.result import Table
 from ..design.data.columns import clean
 from ..design.data.given_levels import GivenLevels
 from ..design.design import Design
+from ..design.language.formula import Formula
 from ..design.selection import chronology
+from ..design.selection.implied_cluster import groupings
 from ..design.selection.usage import parse_parts
-from ..design.spec import PARTS
+from ..design.spec import texts_of
 from ..io import table
 from ..io.options import Options
 from ..io.reshaping import wide
@@ -23,9 +27,10 @@ from ..io.spelling.missing import WORDS
 from ..report.study import check_units
 from ..runtime.atomic import check_writable, locate
 from ..runtime.errors import counted, silenced
+from .arguments import NO_CLUSTER
 from .output import progress
 
-_OF_MODEL = ("cluster", "variance", "correlation", "family", "df", "link")
+_OF_MODEL = ("cluster", "variance", "correlation", "zero", "hurdle", "family", "df", "link")
 _OF_ROWS = ("missing", "visits", "weights", "trials", "censored")
 
 
@@ -53,23 +58,33 @@ def _read(
     path: str,
     options: Options,
     choose: Callable[[list[str]], table.Choice],
-    cluster: Sequence[str],
+    cluster_among: Callable[[list[str]], Sequence[str]],
     args: Namespace,
 ) -> pd.DataFrame:
-    """The columns that `choose` picks from those that the file has after --fill and --long."""
+    """The columns that `choose` picks from those that the file has after --fill and --long.
+
+    `cluster_among` finds the cluster's columns among those; none, if only the rows can tell.
+    """
     if not args.long and (args.time_name or args.value_name):
         raise ValueError("--time-name and --value-name name the columns that --long makes; add it.")
     stacking = None
     offered: list[str] = []
+    cluster: Sequence[str] = ()
 
     def choose_wide(names: list[str]) -> table.Choice:
-        nonlocal stacking, offered
+        nonlocal stacking, offered, cluster
         if args.long:
             time = args.time_name or "time"
             wanted = _long_columns(args.long)
             stacking = wide.stacking_of(names, wanted, time, args.value_name, options.dates)
         offered = [*stacking.kept, stacking.time, *stacking.measures] if stacking else names
         choice = choose(offered)
+        cluster = cluster_among(offered)
+        if args.fill and not cluster:
+            raise ValueError(
+                "--fill fills within each cluster, and the random terms have several grouping "
+                "factors. Name the cluster with --cluster."
+            )
         choice = table.Choice(*map(stacking.sources, choice)) if stacking else choice
         filled = [*cluster, *args.fill] if args.fill else []
         return choice._replace(columns=list(dict.fromkeys([*choice.columns, *filled])))
@@ -80,7 +95,7 @@ def _read(
         frame = wide.stack(frame, stacking)
         times = zip(frame.index, frame[stacking.time], strict=True)
         frame.index = pd.Index([f"{line} at {stacking.time} {time}" for line, time in times])
-    if cluster[0] in frame and frame[cluster[0]].dropna().is_unique:
+    if cluster and cluster[0] in frame and frame[cluster[0]].dropna().is_unique:
         frame.attrs["names"] = offered  # for the advice on wide data
     return frame
 
@@ -144,13 +159,48 @@ def settings(args: Namespace) -> dict[str, Any]:
     return levels | given(args, *_OF_MODEL, *_OF_ROWS, "points", "max_dense_size", "max_pairs")
 
 
+def _texts(args: Namespace) -> dict[str, str | None]:
+    return texts_of(args.formula, args.variance, args.correlation, args.zero, args.hurdle)
+
+
+def _formulas(args: Namespace, names: list[str]) -> list[Formula]:
+    """The formula of each part, on a table with these columns."""
+    if args.zero is not None and args.hurdle is not None:
+        raise ValueError(
+            "Give only one of --zero, which mixes in extra zeros, and --hurdle, which models all "
+            "the zeros."
+        )
+    formulas = list(parse_parts(_texts(args), names, ())[1].values())
+    if not (args.cluster or any(formula.random for formula in formulas)):
+        raise ValueError(f"{NO_CLUSTER.capitalize()}.")
+    return formulas
+
+
+def _cluster_among(args: Namespace, names: list[str]) -> Sequence[str]:
+    """The cluster, as far as the arguments show it without the rows."""
+    if args.cluster:
+        return list(args.cluster)
+    groups = groupings(_texts(args), names, ())
+    outermost = min(groups, key=len)
+    return outermost if all(set(outermost) <= set(group) for group in groups) else ()
+
+
+def model_on(data: Table, args: Namespace) -> Model:
+    """The model of data that have been read. If it chooses the cluster, it says so."""
+    built = Model(args.formula, data, **settings(args))
+    if not args.cluster:
+        cluster = ", ".join(design_of(built).spec.cluster)
+        progress(f"the random terms imply the cluster {cluster}; --cluster sets another")
+    return built
+
+
 def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = ()) -> Model:
     """The model that the arguments describe. Its data also hold the further columns named."""
     offered: list[str] = []
 
     def choose(names: list[str]) -> table.Choice:
         offered[:] = names
-        as_labels = [*args.cluster, *labels]
+        as_labels = [*(args.cluster or ()), *labels]
         as_values = list(numbers)
         for name, order in _levels(args.levels).items():
             as_labels.append(name)
@@ -158,11 +208,7 @@ def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = 
         as_labels += filter(None, [args.visits])
         columns = (args.weights or None, args.trials, args.censored)
         as_values += [name for name in columns if isinstance(name, str)]
-        texts: dict[str, str | None] = {
-            part: getattr(args, "formula" if part == "mean" else part) for part in PARTS
-        }
-        _, formulas = parse_parts(texts, names, ())
-        for formula in formulas.values():
+        for formula in _formulas(args, names):
             label_columns, value_columns = formula.columns_by_use()
             as_labels += label_columns
             as_values += value_columns
@@ -170,13 +216,14 @@ def model(args: Namespace, numbers: Iterable[str] = (), labels: Iterable[str] = 
             list(dict.fromkeys(as_values + as_labels)), set(as_labels) - set(as_values)
         )
 
-    data = _read(args.data, _options(args), choose, args.cluster, args)
-    return Model(args.formula, _with_clocks(data, offered, args), **settings(args))
+    data = _read(args.data, _options(args), choose, partial(_cluster_among, args), args)
+    return model_on(_with_clocks(data, offered, args), args)
 
 
 def _with_clocks(data: pd.DataFrame, offered: list[str], args: Namespace) -> pd.DataFrame:
     """The data, with the file's other columns that may settle an order of visits left open."""
-    text = [name for name in data if name not in args.cluster and data[name].dtype.kind == "O"]
+    cluster = _cluster_among(args, offered)
+    text = [name for name in data if name not in cluster and data[name].dtype.kind == "O"]
     unsettled = [name for name in text if chronology.is_open(name, clean(data[name]))]
     unread = [name for name in offered if name not in data]
     clocks = [
@@ -200,13 +247,14 @@ def rows_like(design: Design, path: str, args: Namespace) -> pd.DataFrame:
             trained[name] = column.astype(object)
     text = [name for name in trained if pd.api.types.infer_dtype(trained[name]) == "string"]
     numeric = [name for name in trained if trained[name].dtype.kind in "if"]
+    # A new cluster or group may have any label, even if the fitted ones were numbers.
+    ids = {*design.spec.cluster, *(set(design.usage.covariates) - set(design.usage.valued))}
 
     def choose(names: list[str]) -> table.Choice:
         wanted = [name for name in names if name in trained]
-        cluster = design.spec.cluster
-        return table.Choice(wanted, cluster, text, set(numeric) - set(cluster))
+        return table.Choice(wanted, ids, text, set(numeric) - ids)
 
     options = _options(args)
     levels = [word for name in text for word in WORDS.intersection(trained[name].unique())]
     options = replace(options, not_na=(*options.not_na, *levels))
-    return _read(path, options, choose, design.spec.cluster, args)
+    return _read(path, options, choose, lambda _: design.spec.cluster, args)

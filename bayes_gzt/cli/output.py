@@ -13,12 +13,9 @@ import pandas as pd
 
 from ..api import saving
 from ..api.fit import Fit
-from ..api.model import design_of
 from ..api.posterior import Posterior
 from ..api.result import behind
 from ..bayes.sampled import Sampled
-from ..estimation.shards import shards_of
-from ..inference.description import correlation_range
 from ..inference.fitted import Fitted
 from ..runtime.atomic import replacing
 from ..runtime.errors import choose
@@ -57,27 +54,6 @@ def _plain(value: Any) -> Any:
 def print_json(content: dict[str, Any]) -> None:
     """Strict JSON: tables are lists of records, and NaN and infinity are null."""
     print(json.dumps(_plain(content), indent=2, allow_nan=False, default=str))
-
-
-def described(result: Fit | Posterior) -> dict[str, Any]:
-    """What the JSON says of any result."""
-    design = design_of(result.model)
-    names = ("formula", "cluster", "variance", "correlation", "family", "link", "missing")
-    columns = ("visits", "weights", "trials", "censored")
-    inferred: Fitted | Sampled = behind(result)  # type: ignore[arg-type, assignment]
-    if isinstance(inferred, ShardedFitted):  # which has no median
-        limits = inferred.correlation_limits
-        span = (limits[0], math.nan, limits[1]) if len(limits) else None
-    else:
-        span = correlation_range(design, inferred.phi)
-    return {name: getattr(design.spec, name) for name in (*names, *columns)} | {
-        "correlation": design.usage.texts["correlation"],
-        "correlation_scale": "latent" if design.likelihood.joint.has_two_scales else "observed",
-        "n_obs": result.n_obs,
-        "n_clusters": result.n_clusters,
-        "n_dropped": shards_of(design).counts().dropped,
-        "correlation_range": span and dict(zip(("min", "median", "max"), span, strict=True)),
-    }
 
 
 def _as_text(cell: Any) -> Any:

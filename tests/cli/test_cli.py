@@ -19,21 +19,9 @@ SLEEP = 'sleep.csv --formula "Reaction ~ Days" --cluster Subject'
 LARGE = f'{SLEEP} --variance "~ Days" --correlation "~ gap(Days)"'
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys, sleep):
-    monkeypatch.chdir(tmp_path)
-    sleep.to_csv("sleep.csv", index=False)
-
-    def run(command, status=0):
-        try:
-            found = main(shlex.split(command))
-        except SystemExit as stop:
-            found = stop.code
-        captured = capsys.readouterr()
-        assert found == status, captured.err
-        return captured
-
-    return run
+@pytest.fixture(autouse=True)
+def data(tmp_path, sleep):
+    sleep.to_csv(tmp_path / "sleep.csv", index=False)
 
 
 def test_fit_as_text_and_json(run, sleep_fit):

@@ -1,7 +1,6 @@
 """Means, differences and tests of terms from the command line."""
 
 import json
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -10,24 +9,15 @@ import pytest
 from means_data import trial
 
 import bayes_gzt as gzt
-from bayes_gzt.cli import main
 
 FORMULA = "y ~ base + smoker + arm * C(week)"
 MODEL = f'trial.csv --formula "{FORMULA}" --cluster id'
 FIT = f"fit {MODEL} --reml"
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    trial().to_csv("trial.csv", index=False)
-
-    def run(command, status=0):
-        found, captured = main(shlex.split(command)), capsys.readouterr()
-        assert found == status, captured.err
-        return captured
-
-    return run
+@pytest.fixture(autouse=True)
+def data(tmp_path):
+    trial().to_csv(tmp_path / "trial.csv", index=False)
 
 
 @pytest.fixture(scope="module")
