@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.arrays import Floats, Ints
 from .workers import OnWorkers
@@ -21,8 +22,8 @@ class Tally(NamedTuple):
     counts: Floats
 
     @classmethod
-    def of(cls, values: Floats, counts: Floats | None = None) -> Self:
-        """The tally of any values."""
+    def of(cls, values: Floats | NDArray[np.uint64], counts: Floats | None = None) -> Self:
+        """The tally of any values, or of hashes."""
         distinct, place = np.unique(values, return_inverse=True)
         return cls(distinct, np.bincount(place, counts, len(distinct)).astype(float))
 
