@@ -53,7 +53,8 @@ class Fit(Result[Fitted]):
 
     Wherever a covariance is chosen, the kinds are `"fisher"`, `"observed"` (Laplace), `"cr0"`,
     `"cr2"`, `"kr"` (Kenward–Roger, for REML) and `"jackknife"` (leaving out each cluster in turn).
-    The default is `"fisher"`, or `"observed"` for a fit with priors or of a copula family.
+    The default is `"fisher"`. It is `"observed"` for a fit with priors, for a copula, and where
+    random terms are integrated numerically.
     """
 
     @property
@@ -63,7 +64,10 @@ class Fit(Result[Fitted]):
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood with all its constants, or the REML criterion."""
+        """The log-likelihood with all its constants, or the REML criterion.
+
+        Random effects are integrated out, as accurately as `integration` says.
+        """
         return self._inferred.loglik
 
     @property
@@ -93,7 +97,10 @@ class Fit(Result[Fitted]):
 
     @property
     def integration(self) -> Integration:
-        """The `points` of a copula's integrals, and the error that they leave."""
+        """The `points` of the integrals over random effects or a copula, and their error.
+
+        For random effects they are counted along each axis, and 1 is Laplace's approximation.
+        """
         return self._inferred.integration
 
     @property
@@ -138,10 +145,11 @@ class Fit(Result[Fitted]):
         Returns
         -------
         DataFrame
-            Estimate, se, statistic, df, pvalue, lower and upper, indexed by part and term. The
-            mean has Satterthwaite degrees of freedom, or Bell and McCaffrey's with robust errors.
-            Where `df` is infinite the reference is normal. A variance, a range or a nugget has no
-            test here; use `lrt`.
+            Estimate, se, statistic, df, pvalue, lower and upper, indexed by part and term. A
+            Gaussian mean has Satterthwaite degrees of freedom, or Bell and McCaffrey's with robust
+            errors. Where `df` is infinite the reference is normal. A variance, a range or a nugget
+            has no test here; use `lrt`. With random terms, coefficients compare rows that have the
+            same effects.
 
         Examples
         --------
@@ -190,6 +198,9 @@ class Fit(Result[Fitted]):
 
     def effects(self) -> pd.DataFrame:
         """Each group's predicted random effects, as lme4's `ranef` gives them.
+
+        They are the conditional modes, for the terms of every part. Each is on the scale of its
+        part's formula, such as the log-odds or the log-variance.
 
         Returns
         -------
@@ -262,7 +273,7 @@ class Fit(Result[Fitted]):
         contrast
             A coefficient such as `("mean", "x")`, a mapping from coefficients to weights, or a
             vector. A list or a matrix of them is tested jointly, and so are all the coefficients
-            of a part such as `"correlation"`.
+            of a part such as `"correlation"` or `"zero"`.
         value
             One number, or one for each contrast.
         cov
@@ -289,6 +300,7 @@ class Fit(Result[Fitted]):
         scale: ScaleName = "link",
         cov: Cov | None = None,
         level: float = 0.95,
+        population: bool = False,
     ) -> Means:
         """Estimated marginal (least-squares) means, as R's emmeans gives them.
 
@@ -302,18 +314,23 @@ class Fit(Result[Fitted]):
         by
             The column, or columns, within whose levels they are compared.
         at
-            For any column of the mean, one value or a list, in the data's own units.
+            For any column that the means depend on, one value or a list, in the data's own units.
         weights
             How other factors are averaged: with `"equal"` weights, or with ones `"proportional"` to
             the number of fitted rows that have each combination of their levels.
         scale
             `"response"` takes each mean and its limits back through the link, and through any
             monotone function in the response, such as `log(1 + y)` or `1/y`. A response that has
-            no inverse is refused.
+            no inverse is refused. With `zero=` or `hurdle=`, `"response"` includes the zeros, and
+            `"link"` describes the count part alone.
         cov
             The kind of standard errors and degrees of freedom.
         level
             The coverage of the intervals, here and in the contrasts.
+        population
+            Whether to average over the random effects of new groups. Otherwise the means are for
+            a typical group, whose effects are zero. The two differ only where effects pass
+            through a link. On the scale `"link"` it gives the link of the population average.
 
         Returns
         -------
@@ -329,14 +346,61 @@ class Fit(Result[Fitted]):
         """
         fitted = self._inferred
         fitted.require_convergence("A table of means")
-        grid = Grid(fitted.design, factor, by, at, weights)
-        return Means(
-            fitted.design, grid, FromFit(fitted, fitted.uncertainty.kind(cov)), scale, level
-        )
+        grid = Grid(fitted.design, factor, by, at, weights, scale, population)
+        errors = FromFit(fitted, fitted.uncertainty.kind(cov))
+        return Means(fitted.design, grid, errors, scale, level, population)
+
+    @checking_keywords
+    def trends(
+        self,
+        covariate: str,
+        by: Columns = None,
+        *,
+        within: Columns = None,
+        at: At | None = None,
+        weights: Weights = "equal",
+        scale: ScaleName = "link",
+        cov: Cov | None = None,
+        level: float = 0.95,
+        population: bool = False,
+    ) -> Means:
+        """The slopes of the marginal means along a covariate, as R's emtrends gives them.
+
+        Parameters
+        ----------
+        covariate
+            A numeric column, or dates, whose unit is a day. The slope of a curve is taken at the
+            covariate's mean, or where `at` says.
+        by
+            The column, or columns, whose levels each get a slope, and which `contrasts` compares.
+        within
+            Further columns, within whose levels the slopes are compared.
+        at, weights, scale, cov, level, population
+            As in `means`.
+
+        Returns
+        -------
+        Means
+            With a `table` of slopes, and a method `contrasts`.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.orthodont()
+        >>> fit = gzt.Model("distance ~ Sex * age", data, cluster="Subject").fit(reml=True)
+        >>> fit.trends("age", by="Sex").table["estimate"].round(2).tolist()
+        [0.48, 0.78]
+        """
+        fitted = self._inferred
+        fitted.require_convergence("A table of slopes")
+        grid = Grid.of_slopes(fitted.design, covariate, by, within, at, weights, scale, population)
+        errors = FromFit(fitted, fitted.uncertainty.kind(cov))
+        return Means(fitted.design, grid, errors, scale, level, population)
 
     @checking_keywords
     def anova(self, cov: Cov | None = None, *, type: AnovaType = 3) -> pd.DataFrame:
         """An F test of each term of the mean, whatever the coding of its factors.
+
+        The terms of `zero=` or `hurdle=` follow, with names such as "arm in zero".
 
         Parameters
         ----------
@@ -345,7 +409,8 @@ class Fit(Result[Fitted]):
         type
             Type 3 averages a term equally over the factors that it interacts with. Type 2 tests
             it as if those interactions were absent. In both, a factor that interacts with a
-            covariate is tested where the covariate is zero, so centre the covariate.
+            covariate is tested where the covariate is zero, so centre the covariate. Type 1 tests
+            each term as if all later ones were absent.
 
         Returns
         -------

@@ -125,8 +125,12 @@ def test_ordered_levels_match_polr():
     odds = scores.contrasts(ratios=True)["estimate"]
     np.testing.assert_allclose(odds, np.exp(fit.coef["mean"].iloc[:2]))
     assert fit.anova().loc["base", "pvalue"] == pytest.approx(fit.wald(("mean", "base")).pvalue)
+    scaled = fit.model.update(variance="~ arm").fit()
+    scores = scaled.means("arm", at={"site": "b", "base": 30}, scale="response")
+    predicted = scaled.predict({"arm": scores.table.index, "site": ["b"] * 3, "base": [30] * 3})
+    np.testing.assert_allclose(scores.table["estimate"], predicted["mean"])
     with pytest.raises(ValueError, match="terms of variance="):
-        fit.model.update(variance="~ arm").fit().means("arm", scale="response")
+        scores.contrasts(ratios=True)
 
 
 @pytest.mark.parametrize(("count", "df"), [(3, 2.0), (4, 17.5), (9, 300.0), (5, np.inf)])
@@ -285,7 +289,7 @@ def test_a_fixed_term_has_no_test():
         (lambda f: f.means("arm").contrasts(adjust="tukey"), "all the pairs"),
         (lambda f: f.means("arm").contrasts({"a": [1, -1]}), "needs 3 weights"),
         (lambda f: f.means("arm").contrasts(ratios=True), "log or logit"),
-        (lambda f: f.anova(type=1), "3 or 2"),
+        (lambda f: f.anova(type=4), "3, 2 or 1"),
     ],
 )
 def test_refusals(call, message):

@@ -1,20 +1,21 @@
-"""Type II and type III tests of the terms of the mean.
+"""Tests of types I, II and III for the terms of the mean, and of the formula for zeros.
 
-The mean's columns are regressed on a coding of our own, so nothing depends on the contrasts that
+A formula's columns are regressed on a coding of our own, so nothing depends on the contrasts that
 the formula chose. Satterthwaite's denominator moves a little with the basis of a hypothesis; ours
-is mmrm's, which is sum-to-zero contrasts for type III, and treatment contrasts for type II.
+is mmrm's, which is sum-to-zero contrasts for type III, and treatment contrasts for the others.
 """
 
 from collections.abc import Iterator, Mapping
 from functools import reduce
 from itertools import combinations
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from ...core.arrays import Floats, Ints
+from ...core.parameters import Block
 from ...design.design import Design
 from ...design.language import names
 from ...design.language.formula import term_name
@@ -25,7 +26,7 @@ from ..fitted import Fitted
 from ..wald import joint_test
 from .predictors import Predictors
 
-type AnovaType = Literal[2, 3, "II", "III"]
+type AnovaType = Literal[1, 2, 3, "I", "II", "III"]
 
 # Of a column's size: less than this is rounding error.
 _ROUNDING = 1e-11
@@ -82,8 +83,13 @@ class _Coding:
         """SAS's rule: the larger term adds factors, and no covariate."""
         return set(term) < set(larger) and set(larger) - set(term) <= self._codes.keys()
 
-    def regress(self, x: Floats, terms: list[Term]) -> dict[Term, Floats] | None:
-        """The coefficients (k, p) of `x` on each term; None if the terms are aliased."""
+    def regress(
+        self, x: Floats, terms: list[Term], in_turn: bool = False
+    ) -> dict[Term, Floats] | None:
+        """The coefficients (k, p) of `x` on each term; None if the terms are aliased.
+
+        `in_turn`, each column's is that of a regression on it and the earlier ones alone.
+        """
         columns = np.vstack([self.columns[term] for term in terms])
         q, r = np.linalg.qr(columns.T)
         if (
@@ -91,41 +97,43 @@ class _Coding:
             or (abs(np.diag(r)) <= _ROUNDING * np.linalg.norm(r, axis=0)).any()
         ):
             return None
+        if in_turn:
+            r = np.diag(np.diag(r))
         ends = np.cumsum([len(self.columns[term]) for term in terms])
         coefficients = np.split(linalg.solve_triangular(r, q.T @ x.T), ends[:-1])
         return dict(zip(terms, coefficients, strict=True))
 
 
-def _of_ordinary_terms(design: Design, predictors: Predictors) -> Floats:
+def _of_ordinary_terms(design: Design, part: Block, predictors: Predictors) -> Floats:
     """What each working coefficient adds to the terms outside `s()` and `shrink()`: (p, rows)."""
-    matrix = design.encoder.matrices["mean"]
+    matrix = design.encoder.matrices[part]
     columns = matrix(predictors.rows)
     for term in matrix.penalised:
         columns[term.every_column] = 0
-    mean = design.blocks["mean"]
-    return np.asarray(design.to_data[mean, mean].T @ columns)
+    block = design.blocks[part]
+    return np.asarray(design.to_data[block, block].T @ columns)
 
 
-def _hypotheses(design: Design, marginal: bool) -> dict[Term, Floats]:
-    """Contrasts (q, p) of the mean's working coefficients: of type III if `marginal`, or II."""
-    predictors = Predictors(design)
+def _hypotheses(design: Design, part: Block, kind: int) -> dict[Term, Floats]:
+    """Contrasts (q, p) of a part's working coefficients, of type 1, 2 or 3."""
+    predictors = Predictors(design, [design.formulas[part]])
     if not predictors.formula.terms:
         return {}
-    x = _of_ordinary_terms(design, predictors)
+    x = _of_ordinary_terms(design, part, predictors)
     labels = {code: plain.codes.astype(np.int64) for code, plain in predictors.plain_labels.items()}
     flags = {code: predictors.numbers[code][0].astype(np.int64) for code in predictors.flags}
     # An indicator that picks out some cells has no second level to be crossed with the others.
     for codes in (labels | flags, labels):
-        coding = _Coding(predictors, codes, sums=marginal)
-        contrasts = coding.regress(x, list(coding.columns))
+        coding = _Coding(predictors, codes, sums=kind == 3)
+        contrasts = coding.regress(x, list(coding.columns), in_turn=kind == 1)
         if contrasts:
             break
     else:
         raise ValueError(
-            "The factors of the mean have empty cells, so its terms have no type II or III "
-            "hypotheses. Test the coefficients that you mean with wald."
+            f"The factors of the {part} formula have empty cells, so its terms have no type II or "
+            "III hypotheses. Test the coefficients that you mean with wald."
         )
-    if not marginal:
+    if kind == 2:
         for term in predictors.formula.terms:
             kept = [other for other in coding.columns if not coding.contains(other, term)]
             if len(kept) < len(coding.columns):
@@ -146,25 +154,34 @@ def _independent(rows: Floats, columns: Floats) -> Floats:
     return rows[np.sort(order[: (abs(np.diag(r)) > _DEPENDENT).sum()])]
 
 
+def _test(fitted: Fitted, matrix: Floats, cov: Cov) -> tuple[float, int, float, float]:
+    """One row of the table, for contrasts (q, k) of φ."""
+    q = len(matrix)
+    unit = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+    free = fitted.uncertainty.subspace.basis
+    if np.linalg.matrix_rank(unit @ free, tol=_ROUNDING) < q:  # it was held with fixed=
+        return np.nan, q, np.nan, np.nan
+    test = joint_test(fitted, matrix, 0.0, cov, 0.95)
+    return test.statistic / q, q, test.df_denominator, test.pvalue
+
+
 def table(fitted: Fitted, kind: AnovaType, cov: Cov | None) -> pd.DataFrame:
     """See `Fit.anova`."""
-    if kind not in (2, 3, "II", "III"):
-        raise ValueError(f"type must be 3 or 2, not {kind!r}.")
+    if isinstance(kind, bool) or kind not in get_args(AnovaType.__value__):
+        raise ValueError(f"type must be 3, 2 or 1, not {kind!r}.")
     fitted.require_convergence("An analysis of variance")
     design = fitted.design
-    rows = {}
     cov = fitted.uncertainty.kind(cov)
-    free = fitted.uncertainty.subspace.basis
-    for term, hypothesis in _hypotheses(design, kind in (3, "III")).items():
-        matrix = design.blocks.join({"mean": hypothesis})
-        q = len(matrix)
-        unit = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
-        if np.linalg.matrix_rank(unit @ free, tol=_ROUNDING) < q:  # it was held with fixed=
-            rows[term_name(term)] = (np.nan, q, np.nan, np.nan)
-            continue
-        test = joint_test(fitted, matrix, 0.0, cov, 0.95)
-        rows[term_name(term)] = (test.statistic / q, q, test.df_denominator, test.pvalue)
-    if shared := [names.shown(term.code) for term in design.formulas["mean"].shared]:
+    rows = {}
+    shared = []
+    for part in design.likelihood.designs:
+        suffix = "" if part == "mean" else f" in {part}"
+        hypotheses = _hypotheses(design, part, len(kind) if isinstance(kind, str) else kind)
+        for term, hypothesis in hypotheses.items():
+            matrix = design.blocks.join({part: hypothesis})
+            rows[term_name(term) + suffix] = _test(fitted, matrix, cov)
+        shared += [names.shown(term.code) + suffix for term in design.formulas[part].shared]
+    if shared:
         warn(
             f"The F tests leave out {listed(shared)}, since shrunk coefficients have no such test. "
             "Use smooths() to test them."

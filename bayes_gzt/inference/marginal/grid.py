@@ -1,19 +1,21 @@
-"""The linear predictor of each marginal mean, as a function of the mean's coefficients."""
+"""The reference grid: the row of each marginal mean, averaged over the other factors."""
 
 from collections.abc import Mapping, Sequence
 from itertools import product
 from math import prod
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, Self, get_args
 
 import numpy as np
 import pandas as pd
 
 from ...core.arrays import Floats, Ints
+from ...core.parameters import Block
 from ...design.design import Design
 from ...design.evaluation.scope import Scope
 from ...design.language import names
 from ...runtime.errors import choose, listed, suggestion
-from .grid_axes import At, axis_of
+from .grid_axes import At, axis_of, step_along
+from .inputs import Inputs, ScaleName, mixed_terms
 from .predictors import Predictors
 
 type Columns = str | Sequence[str] | None
@@ -21,6 +23,9 @@ type Weights = Literal["equal", "proportional"]
 
 # Numbers in the design matrix of the grid.
 _MOST_VALUES = 100_000_000
+# Over a trend's step a smooth column, whose size is about 1, is far closer to a line than this.
+_JUMP = 1e-3
+_FIRST = np.zeros(1, np.int64)
 
 
 def _as_list(what: str, columns: Columns) -> list[str]:
@@ -35,24 +40,50 @@ def _text(label: object) -> str:
     return f"{label:.6g}" if isinstance(label, float) else str(label)
 
 
+class Cells(NamedTuple):
+    """The averaged rows of a grid, in working coordinates."""
+
+    columns: dict[Block, Floats]  # (rows, k) for each part that the means depend on
+    loadings: dict[int, Floats]  # (rows, q) for each random term that they are averaged over
+    offset: Floats
+    trials: Floats
+
+
 class Grid:
-    """Each mean is `matrix` @ the mean's φ + `offset`. One that cannot be estimated has NaN."""
+    """The means that were asked for, each as a row of every design matrix that it depends on.
+
+    `cells` has the means whose levels were all `seen`. For a `trend` it has two rows for each, on
+    either side of the covariate's value, and `pool` makes their slope.
+    """
 
     def __init__(
-        self, design: Design, factor: Columns, by: Columns, at: At | None, weights: Weights
+        self,
+        design: Design,
+        factor: Columns,
+        by: Columns,
+        at: At | None,
+        weights: Weights,
+        scale: ScaleName = "link",
+        population: bool = False,
+        trend: str | None = None,
     ) -> None:
-        self.factors = _as_list("factor", factor)
-        self.by = _as_list("by", by)
-        self._design = design
-        self._predictors = Predictors(design)
-        self._weights = choose("weights", weights, get_args(Weights.__value__))
         if not isinstance(at, Mapping | None):
             raise TypeError(f'at must be a dict such as {{"age": 40}}, not {at!r}.')
+        named = _as_list("factor" if trend is None else "by", factor)
+        self.factors = named or ([] if trend is None else [trend])
+        self.by = _as_list("by" if trend is None else "within", by)
+        self.trend = trend
+        self.inputs = Inputs.of(design, scale, population)
+        self._design = design
+        self._predictors = Predictors(design, self.inputs.formulas(design))
+        self._weights = choose("weights", weights, get_args(Weights.__value__))
         self._at = dict(at or {})
+        self._request = (design, named, self.by, self._at, weights)
+        self._scale = (scale, population)
         self._shown = [*self.by, *self.factors]
         self._check_names()
         self._axes = {
-            name: axis_of(design, self._predictors, name, name in self._shown, self._at)
+            name: axis_of(design, self._predictors, name, name in [*self.by, *named], self._at)
             for name in self._predictors.columns
         }
         self._averaged = [
@@ -61,26 +92,59 @@ class Grid:
         self.levels = {name: self._axes[name].labels for name in self._shown}
         cells = product(*(self.levels[name] for name in self.factors))
         self.compared = [cell if len(cell) > 1 else cell[0] for cell in cells]
-        columns = self._average()
-        self.matrix = columns[:, :-1]
-        self.offset = columns[:, -1]
-        self.estimable = ~np.isnan(self.offset)
+        self._widths = [len(block) for block in self._blocks(self._predictors.rows.take(_FIRST))]
+        rows, self.pool = self._pooled_rows()
+        self.seen = ~np.isnan(rows).any((1, 2))
+        self.estimable = self.seen
+        self.cells = self._cells(rows[self.seen].reshape(-1, rows.shape[-1]))
+
+    @classmethod
+    def of_slopes(
+        cls,
+        design: Design,
+        covariate: str,
+        by: Columns,
+        within: Columns,
+        at: At | None,
+        weights: Weights,
+        scale: ScaleName,
+        population: bool,
+    ) -> Self:
+        """The grid of a `trend`. Without `by`, the covariate's own values label the slopes."""
+        if not (isinstance(covariate, str) and covariate):
+            raise TypeError(f"covariate must be the name of one column, not {covariate!r}.")
+        return cls(design, by, within, at, weights, scale, population, covariate)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Grid, (self._design, self.factors, self.by, self._at, self._weights)
+        return Grid, (*self._request, *self._scale, self.trend)
+
+    def on(self, scale: ScaleName, population: bool) -> "Grid":
+        """The grid of the same means on some scale, where they may depend on other columns."""
+        if Inputs.of(self._design, scale, population) == self.inputs:
+            return self
+        return Grid(*self._request, scale, population, self.trend)
 
     def _check_names(self) -> None:
         known = self._predictors.columns
-        for name in [*self._shown, *self._at]:
+        for name in [*self._shown, *self._at, *filter(None, [self.trend])]:
             if name not in known:
                 raise ValueError(
                     f"{name!r} is not a column of the mean formula's fixed terms, so the means do "
-                    f"not depend on it. {suggestion(name, known)}"
+                    f"not depend on it. {self._remedy(name) or suggestion(name, known)}"
                 )
         if not self.factors:
             raise ValueError(f"Name the column whose means you want. {suggestion('', known)}")
         if len(set(self._shown)) < len(self._shown):
             raise ValueError(f"A column is named twice among {listed(self._shown)}; name it once.")
+
+    def _remedy(self, name: str) -> str:
+        """The other means that do depend on a column, if there are any."""
+        others = {False: 'Those on the scale "response" do.', True: "Population averages do."}
+        for population, remedy in others.items():
+            formulas = Inputs.of(self._design, "response", population).formulas(self._design)
+            if name in names.columns_in(" ".join(code for f in formulas for code in f.factors)):
+                return remedy
+        return ""
 
     def _size(self, name: str) -> int:
         return len(self._axes[name].labels)
@@ -113,25 +177,60 @@ class Grid:
 
     def _check_size(self, combinations: int) -> None:
         rows = combinations * prod(map(self._size, self._shown))
-        if rows * self._design.blocks.count("mean") > _MOST_VALUES:
+        if rows * sum(self._widths) > _MOST_VALUES:
             raise ValueError(f"These means span {rows:,} cells; choose fewer levels with at.")
 
-    def _average(self) -> Floats:
-        """The columns and the offset (means, p + 1), averaged over the columns that are not shown.
+    def _blocks(self, scope: Scope) -> list[Floats]:
+        """All that the means need of some rows, as arrays (any, rows) in the order of `Cells`."""
+        inputs = self.inputs
+        terms = [mixed_terms(self._design)[j] for j in inputs.terms]
+        trials = scope.column(inputs.trials) if isinstance(inputs.trials, str) else inputs.trials
+        return [
+            *(self._design.encoder.columns(part, scope) for part in inputs.parts),
+            *(term.working(term.values(scope)) for term in terms),
+            self._predictors.offset(scope)[None],
+            np.full((1, scope.size), trials, float),
+        ]
+
+    def _cells(self, rows: Floats) -> Cells:
+        blocks = iter(np.split(rows, np.cumsum(self._widths)[:-1], axis=1))
+        columns = {part: next(blocks) for part in self.inputs.parts}
+        loadings = {j: next(blocks) for j in self.inputs.terms}
+        offset, trials = blocks
+        return Cells(columns, loadings, offset[:, 0], trials[:, 0])
+
+    def _pooled_rows(self) -> tuple[Floats, Floats]:
+        """The rows (means, r, columns) of each value, and the weights (r,) that pool them."""
+        if self.trend is None:
+            return self._average(0.0)[:, None], np.ones(1)
+        step = step_along(self._predictors, self.trend)
+        below, above = self._average(-step), self._average(step)
+        nearer = self._average(step / 2) - self._average(-step / 2)
+        if (np.abs(above - below - 2 * nearer) > _JUMP).any():
+            raise ValueError(
+                f"The formula jumps at a value of {self.trend!r} where a slope is wanted, so there "
+                f"is none. Choose another value, as in at={{{self.trend!r}: ...}}."
+            )
+        return np.stack([below, above], 1), np.array([-1, 1]) / (2 * step)
+
+    def _average(self, shift: float) -> Floats:
+        """The rows (means, columns), averaged over the columns of the data that are not shown.
 
         They are those of one combination, plus what averaging over each set of columns adds to it.
+        The covariate of a trend is moved by `shift`.
         """
         self._check_size(1)
         sets = [self._combinations(columns) for columns in self._sets()]
         start = {name: places[:1] for chosen, _ in sets for name, places in chosen.items()}
-        base = self._rows(start, 1)[:, 0]
+        base = self._rows(start, 1, shift)[:, 0]
         changes = (
-            weights @ self._rows(start | chosen, len(weights)) - base for chosen, weights in sets
+            weights @ self._rows(start | chosen, len(weights), shift) - base
+            for chosen, weights in sets
         )
         return sum(changes, base)
 
-    def _rows(self, chosen: Mapping[str, Ints], count: int) -> Floats:
-        """The columns and the offset (means, count, p + 1), at some places on the other axes."""
+    def _rows(self, chosen: Mapping[str, Ints], count: int, shift: float) -> Floats:
+        """The rows (means, count, columns) at some places on the other axes; NaN if not seen."""
         shape = [*map(self._size, self._shown), count]
         places = {**dict(zip(self._shown, np.indices(shape)[:-1], strict=True)), **chosen}
         places = {name: np.broadcast_to(places.get(name, 0), shape).ravel() for name in self._axes}
@@ -141,13 +240,14 @@ class Grid:
             return ", ".join(labels)
 
         values = {names.token(name): axis.values[places[name]] for name, axis in self._axes.items()}
+        if self.trend is not None:
+            values[names.token(self.trend)] = values[names.token(self.trend)] + shift
         scope = Scope(values, prod(shape), locate)
-        columns = np.full((scope.size, self._design.blocks.count("mean") + 1), np.nan)
+        rows = np.full((scope.size, sum(self._widths)), np.nan)
         seen = np.flatnonzero(self._predictors.seen(scope))
         if len(seen):
-            columns[seen, :-1] = self._design.encoder.columns("mean", scope.take(seen)).T
-            columns[seen, -1] = self._predictors.offset(scope.take(seen))
-        return columns.reshape(-1, count, columns.shape[1])
+            rows[seen] = np.vstack(self._blocks(scope.take(seen))).T
+        return rows.reshape(-1, count, rows.shape[1])
 
     def facts(self) -> list[tuple[str, str]]:
         """What was averaged over, and what was held."""

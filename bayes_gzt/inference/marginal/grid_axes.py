@@ -1,4 +1,4 @@
-"""The values that each column of the mean formula takes in a table of means."""
+"""The values that each column of the data takes in a table of means."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -18,6 +18,8 @@ type At = Mapping[str, object]
 
 # Means are shown at each value of a numeric column that has no more than this many.
 _MOST_VALUES = 30
+# In sds of a covariate. Central differences with this step give a slope to about eight digits.
+_STEP = 1e-4
 
 
 class Axis(NamedTuple):
@@ -138,3 +140,15 @@ def axis_of(design: Design, predictors: Predictors, name: str, shown: bool, at: 
         )
     mean = np.mean(predictors.rows.values[names.token(name)], keepdims=True)
     return Axis(mean, pd.to_datetime(mean, unit="D").round("s") if dated else pd.Index(mean))
+
+
+def step_along(predictors: Predictors, name: str) -> float:
+    """The step by which a covariate is moved to find a slope. A factor is refused."""
+    values = predictors.rows.values[names.token(name)]
+    labelled = any(name in names.columns_in(code) for code in predictors.labels)
+    if labelled or name in predictors.logical or isinstance(values, pd.Categorical):
+        raise ValueError(
+            f"The formula takes {name!r} as a factor, which has no slope. Compare its levels with "
+            f"means({name!r}).contrasts()."
+        )
+    return _STEP * float(np.std(values) or np.abs(values[0]) or 1.0)

@@ -104,11 +104,27 @@ class FromFit:
 class FromDraws:
     """Errors from a posterior: each draw of φ gives a draw of every value."""
 
-    draws: Floats
+    draws: Floats  # chain after chain
+    chains: int = 1
 
     def describe(self, level: float) -> str:
         """The intervals, in words."""
         return f"{100 * level:g}% credible, equal-tailed; se is the posterior sd"
+
+    def _combined(self, of: Combinations) -> tuple[Floats, Flags]:
+        """The draws (draws, rows) before `outer` is applied, and which means are ever infinite."""
+        means = of.inner.values(self.draws)
+        endless = np.isinf(means).any(0)
+        means = np.where(endless, 0, means)
+        combined = means @ of.weights.T
+        combined[abs(combined) < _ROUNDING * abs(means) @ abs(of.weights.T)] = 0
+        return combined, endless
+
+    def values(self, of: Combinations) -> Floats:
+        """The draws (chains, draws, rows) of each value."""
+        combined, endless = self._combined(of)
+        values = _blanked({"draws": of.outer.value(combined)}, of, endless)["draws"]
+        return values.reshape(self.chains, len(values) // self.chains, len(of.weights))
 
     def columns(
         self, of: Combinations, level: float, adjust: Adjust | None, sets: Ints
@@ -118,11 +134,7 @@ class FromDraws:
             raise ValueError(
                 "adjust corrects a fit's p-values; a posterior has none. Leave it out."
             )
-        means = of.inner.values(self.draws)
-        endless = np.isinf(means).any(0)
-        means = np.where(endless, 0, means)
-        combined = means @ of.weights.T
-        combined[abs(combined) < _ROUNDING * abs(means) @ abs(of.weights.T)] = 0
+        combined, endless = self._combined(of)
         values = of.outer.value(combined)
         tails = [tail_of(level), 1 - tail_of(level)]
         with np.errstate(invalid="ignore"):  # infinite draws have no sd, and none between them

@@ -1,139 +1,198 @@
 """Marginal means as functions of all the coefficients."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.arrays import Floats
+from ...core.parameters import Block
 from ...design.design import Design
 from ...families.base import RowParameters
+from ...families.joining.mixed import population as new_groups
 from . import scales
-from .grid import Grid
-from .scales import SAME, Scale, ScaleName
-from .transform import transform_of
+from .grid import Cells, Grid
+from .inputs import ScaleName, groups_differ, mixed_terms, trial_rows
+from .scales import ENDLESS, SAME, Scale
 
-# Central differences in φ, whose units are about one sd, keep ten digits with this step.
-_STEP = 1e-5
+# Central differences in φ, whose units are about one sd, keep eight digits with this step.
+_STEP = 1e-4
+# So many values of φ share one rule for the effects, which the largest sd among them decides.
+_TOGETHER = 100
 
 
 @dataclass(frozen=True)
 class MeanFunction:
-    """Each estimable mean is `pool` @ scale(matrix @ φ + offset), over its own rows."""
+    """Each mean is scale(predictor), and the predictor is `matrix` @ φ + `offset`."""
 
-    matrix: Floats  # (means × len(pool), k)
+    matrix: Floats  # (rows, k)
     offset: Floats
     scale: Scale = SAME
-    pool: Floats = field(default_factory=lambda: np.ones(1))
     bounds: tuple[float, float] = (-np.inf, np.inf)  # for limits that `scale` does not confine
 
     @property
-    def monotone(self) -> bool:
-        """Whether each mean is a monotone function of one linear predictor."""
-        return len(self.pool) == 1
+    def is_linear(self) -> bool:
+        """Whether the values are linear in φ."""
+        return self.scale.value is SAME.value
+
+    def predictor(self, phi: Floats) -> Floats:
+        """The means on the scale where intervals are symmetric: (..., rows) for φ (..., k)."""
+        return np.asarray(phi @ self.matrix.T + self.offset)
+
+    def predictor_slopes(self, phi: Floats) -> Floats:
+        """The gradients (rows, k) of `predictor`."""
+        return self.matrix
 
     def values(self, phi: Floats) -> Floats:
-        """The means before pooling: shape (..., rows) for φ (..., k)."""
-        return self.scale.value(phi @ self.matrix.T + self.offset)
+        """The means: shape (..., rows) for φ (..., k)."""
+        return self.scale.value(self.predictor(phi))
 
     def slopes(self, phi: Floats) -> Floats:
         """The gradients (rows, k) of `values`."""
-        return np.asarray(self.scale.slope(self.matrix @ phi + self.offset)[:, None] * self.matrix)
+        stretch = self.scale.slope(self.predictor(phi))
+        return np.asarray(stretch[:, None] * self.predictor_slopes(phi))
 
 
 @dataclass(frozen=True, kw_only=True)
-class _FamilyMeans(MeanFunction):
-    """Means that depend on more than η, as those of counts with extra zeros do."""
+class _Averaged(MeanFunction):
+    """Means that depend on more than η: on other parts, or on the effects of new groups.
+
+    The predictor is the link of the mean or, where the link does not apply, the mean itself.
+    """
 
     design: Design
+    cells: Cells
+    of_response: bool  # or else it is μ, the inverse link of η, that is averaged
+    linked: bool
 
     @property
-    def monotone(self) -> bool:
+    def is_linear(self) -> bool:
         return False
 
-    def rows(self, phi: Floats) -> RowParameters:
-        """The parameters of each mean's row, which has one trial and a weight of 1."""
+    def predictor(self, phi: Floats) -> Floats:
+        points = np.atleast_2d(phi)
+        # Rows can be taken together only if they share the family's own parameters.
+        together = 1 if self.of_response and self.design.blocks.count("family") else _TOGETHER
+        batches = (points[first : first + together] for first in range(0, len(points), together))
+        means = np.concatenate([self._means(batch) for batch in batches])
+        means = means.reshape(*phi.shape[:-1], len(self.offset))
+        return self.design.likelihood.link.forward(means) if self.linked else means
+
+    def predictor_slopes(self, phi: Floats) -> Floats:
+        steps = np.kron(_STEP * np.eye(len(phi)), [[1], [-1]])
+        moved = self.predictor(phi + steps)
+        return (moved[::2] - moved[1::2]).T / (2 * _STEP)
+
+    def _means(self, points: Floats) -> Floats:
+        """The mean of every row at each φ in turn, for one trial and a weight of 1."""
         likelihood = self.design.likelihood
-        values = self.design.blocks.split(phi)
-        eta = self.matrix @ phi + self.offset
-        tau = np.full(len(eta), values["variance"] @ likelihood.covariance.z[:, 0])
-        parameters = values["family"]
-        return RowParameters(
-            {"mean": eta, "variance": tau}, 1 + 0 * eta, parameters, likelihood.link
-        )
+        coefficients = self.design.blocks.split(points)
+        eta = super().predictor(points).ravel()
+        predictors = dict.fromkeys(trial_rows(self.design).predictors, 0 * eta)
+        for part, columns in self.cells.columns.items():
+            predictors[part] = (coefficients[part] @ columns.T).ravel()
+        predictors["mean"] = eta
+        trials = np.tile(self.cells.trials, len(points))
+        rows = RowParameters(predictors, trials, coefficients["family"][0], likelihood.link)
 
-    def values(self, phi: Floats) -> Floats:
-        mean = self.design.likelihood.family.mean
-        return np.apply_along_axis(lambda point: mean(self.rows(point)), -1, phi)
+        def mean(moved: RowParameters) -> Floats:
+            return likelihood.family.mean(moved) / moved.known if self.of_response else moved.mu
 
-    def slopes(self, phi: Floats) -> Floats:
-        steps = _STEP * np.eye(len(phi))
-        return (self.values(phi + steps) - self.values(phi - steps)).T / (2 * _STEP)
+        sds = self._sds(points)
+        return new_groups.average(mean, rows, sds) if sds and len(eta) else mean(rows)
 
-
-def _family_means(design: Design, matrix: Floats, offset: Floats) -> MeanFunction:
-    if design.formulas["variance"].covariates or transform_of(design):
-        raise ValueError(
-            f"With {design.likelihood.family.argument}, means on the scale of the response are "
-            "not given for a variance formula or a transformed response. Compare means on the "
-            'scale "link", or use predict for the rows that you want.'
-        )
-    scale = scales.scale_of(design, "response")
-    means = _FamilyMeans(matrix, offset, scale, design=design)
-    least, most = design.likelihood.family.support(means.rows(np.zeros(design.blocks.size)))
-    return replace(means, bounds=(np.min(least), np.max(most)))
-
-
-def _check_one_scale(design: Design, what: str) -> None:
-    if design.blocks.count("variance"):
-        raise ValueError(
-            f"With ordered levels, {what} also depend on the terms of variance=. Compare means on "
-            'the scale "link", or use predict for the rows that you want.'
-        )
+    def _sds(self, points: Floats) -> dict[Block, Floats]:
+        """The sd that new groups give to each predictor of those rows."""
+        likelihood = self.design.likelihood
+        if not (likelihood.mixed and self.cells.loadings):
+            return {}
+        factors = [likelihood.mixed.factors(phi[likelihood.mixed_places]) for phi in points]
+        variances: dict[Block, Floats] = {}
+        for j, loadings in self.cells.loadings.items():
+            part = mixed_terms(self.design)[j].part
+            loaded = loadings @ np.array([of_point[j] for of_point in factors])
+            variances[part] = variances.get(part, 0.0) + (loaded**2).sum(-1).ravel()
+        return {part: np.sqrt(variance) for part, variance in variances.items()}
 
 
-def mean_function(design: Design, grid: Grid, name: ScaleName) -> MeanFunction:
-    """The estimable means of a grid, on one scale."""
+def _support(design: Design) -> tuple[float, float]:
+    """The least and the greatest mean of a response, for one trial."""
+    least, most = design.likelihood.family.support(trial_rows(design))
+    return float(np.min(least)), float(np.max(most))
+
+
+def _has_link(design: Design) -> bool:
+    """Whether the link applies to any mean that the response can have."""
     family = design.likelihood.family
     link = design.likelihood.link
-    blocks = design.blocks
-    scale = scales.scale_of(design, name)
-    scores = family.level_values
-    matrix = blocks.join({"mean": grid.matrix[grid.estimable]})
-    offset = grid.offset[grid.estimable]
-    if not len(scores):
-        if name == "response" and not family.follows_predictor(link):
-            return _family_means(design, matrix, offset)
-        return MeanFunction(matrix, offset, scale)
-    thresholds = design.to_data[blocks["family"]]
-    response = design.response_name
-    if name == "link":
-        note = "The latent scale has its zero at the mean of the thresholds."
-        latent = SAME._replace(label=f"latent {response}", note=note)
-        return MeanFunction(matrix - thresholds.mean(0), offset, latent)
-    _check_one_scale(design, "means on the scale of the response")
-    # The mean is the highest score, less each step down times the chance of lying below it.
-    span = scores[-1] - scores[0]
-    scale = Scale(
-        lambda eta: scores[-1] - span * link.inverse(-eta),
-        lambda eta: span * np.asarray(link.slope(link.inverse(-eta))),
-        response,
-        f"{scale.note} They are expected scores; the levels count as "
-        f"{', '.join(f'{score:g}' for score in scores)}.",
-    )
-    beyond = (matrix[:, None] - thresholds).reshape(-1, blocks.size)
-    offset = np.repeat(offset, len(thresholds))
-    pool = np.diff(scores) / span
-    return MeanFunction(beyond, offset, scale, pool, (scores[0], scores[-1]))
+    if family.labels or family.follows_predictor(link):
+        return not family.labels
+    with np.errstate(all="ignore"):
+        ends = link.forward(np.array(_support(design)))
+    return bool((ends == ENDLESS).all())
 
 
-def ratio_scale(design: Design, name: ScaleName = "link") -> Scale:
-    """What turns a difference of means on the scale of the link into a ratio."""
+def _latent_means(design: Design, matrix: Floats, offset: Floats) -> MeanFunction:
+    thresholds = design.to_data[design.blocks["family"]]
+    note = "The latent scale has its zero at the mean of the thresholds."
+    latent = SAME._replace(label=f"latent {design.response_name}", note=note)
+    return MeanFunction(matrix - thresholds.mean(0), offset, latent)
+
+
+def mean_function(
+    design: Design, grid: Grid, name: ScaleName, population: bool = False
+) -> MeanFunction:
+    """The means of a grid's cells on one scale: a typical group's, or the `population` average."""
     family = design.likelihood.family
-    if family.labels:
-        _check_one_scale(design, "odds ratios")
-    elif not family.is_proportional(design.likelihood.link):
+    grid = grid.on(name, population)
+    cells = grid.cells
+    matrix = design.blocks.join({"mean": cells.columns["mean"]})
+    if family.labels and name == "link":
+        if grid.inputs.terms:
+            raise ValueError(
+                "Averaged over the population, ordered levels have no common latent scale. Use "
+                'the scale "response" for expected scores, or predict for the chance of each level.'
+            )
+        return _latent_means(design, matrix, cells.offset)
+    linked = name == "link" or _has_link(design)
+    scale = scales.scale_of(design, name, linked)
+    if grid.inputs.is_linear:
+        return MeanFunction(matrix, cells.offset, scale)
+    bounds = (-np.inf, np.inf) if linked else _support(design)
+    of_response = name == "response" and not family.follows_predictor(design.likelihood.link)
+    return _Averaged(
+        *(matrix, cells.offset, scale, bounds),
+        design=design,
+        cells=cells,
+        of_response=of_response,
+        linked=linked,
+    )
+
+
+def ratio_scale(design: Design, name: ScaleName = "link", population: bool = False) -> Scale:
+    """What turns a difference of the values of `ratio_function` into a ratio."""
+    family = design.likelihood.family
+    if name == "response" and _has_link(design):
+        return scales.ratio_scale(design, name)
+    if family.labels and design.blocks.count("variance"):
         raise ValueError(
-            f"With {family.argument} a difference of linear predictors is no ratio of means. Take "
-            'differences on the scale "response".'
+            "With ordered levels, odds ratios also depend on the terms of variance=. Take "
+            "differences, or use predict for the rows that you want."
+        )
+    if population and groups_differ(design, name) and (family.labels or name == "response"):
+        raise ValueError(
+            f"With {family.argument}, no one ratio compares population averages. Take differences "
+            'on the scale "response", or ratios for a typical group.'
+        )
+    if not (family.labels or family.is_proportional(design.likelihood.link)):
+        remedy = "ratios or differences" if _has_link(design) else "differences"
+        raise ValueError(
+            f"With {scales.zeros_argument(design) or family.argument} a difference of linear "
+            f'predictors is no ratio of means. Take {remedy} on the scale "response".'
         )
     return scales.ratio_scale(design, name)
+
+
+def ratio_function(design: Design, grid: Grid, name: ScaleName, population: bool) -> MeanFunction:
+    """The means on the scale of the link, where a difference stands for a ratio."""
+    function = mean_function(design, grid, name if _has_link(design) else "link", population)
+    return replace(function, scale=SAME)

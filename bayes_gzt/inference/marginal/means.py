@@ -3,13 +3,14 @@
 import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from html import escape
-from typing import get_args
+from typing import TYPE_CHECKING, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Floats
+from ...core.arrays import Flags, Floats
 from ...design.data.order import warn_of_order
 from ...design.design import Design
 from ...runtime.errors import checking_keywords, choose, counted, warn
@@ -17,14 +18,19 @@ from ..summary import WIDTH, facts_text
 from .contrast_weights import Kind, contrast_weights, is_positional
 from .grid import Grid
 from .mean_errors import Combinations, FromDraws, FromFit
-from .mean_functions import MeanFunction, mean_function, ratio_scale
+from .mean_functions import MeanFunction, mean_function, ratio_function, ratio_scale
 from .multiplicity import Adjust
-from .scales import SAME, Scale, ScaleName
+from .scales import SAME, Scale, ScaleName, effects_fact, qualifier
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+type Levels = Mapping[str, Sequence[Hashable]]
 
 _OF_TESTS = ("statistic", "pvalue", "p_greater")
 
 
-def _index(levels: Mapping[str, Sequence[Hashable]]) -> pd.Index:
+def _index(levels: Levels) -> pd.Index:
     """Every combination of levels. Its codes ascend, so pandas can slice it unsorted."""
     indexes = [pd.Index(list(v), name=name, tupleize_cols=False) for name, v in levels.items()]
     if len(indexes) == 1:
@@ -38,15 +44,24 @@ def check_adjustment(grid: Grid, kind: Kind, adjust: Adjust | None, across: bool
     if adjust is None or choose("adjustment", adjust, get_args(Adjust.__value__)) != "tukey":
         return
     pairwise = kind == "pairwise" or (kind == "control" and len(grid.compared) == 2)
-    if not pairwise or (across and len(grid.offset) > len(grid.compared)):
+    if not pairwise or (across and len(grid.seen) > len(grid.compared)):
         raise ValueError(
             "Tukey's adjustment is for all the pairs of one set of means. For these contrasts use "
             "Dunnett's, which allows for their correlations."
         )
 
 
+class _Request(NamedTuple):
+    """The values outer(weights @ inner(φ)), and the levels that label them."""
+
+    levels: Levels
+    weights: Floats  # (rows, means)
+    inner: MeanFunction
+    outer: Scale
+
+
 class Means:
-    """Estimated marginal (least-squares) means. Made by `Fit.means` and `Posterior.means`.
+    """Estimated marginal (least-squares) means or slopes. Made by `means` and `trends`.
 
     Printing it says what was averaged over, and at which values the covariates were held.
 
@@ -60,6 +75,12 @@ class Means:
         The names of the columns.
     label
         What the means are of, such as `"log(count)"`.
+    qualifier
+        Which means these are, where a model has several kinds: `"typical group"` or
+        `"population average"`, and `"count part"` if they leave out a formula for zeros. Otherwise
+        it is empty. The tables have it as the name of their columns.
+    trend
+        The covariate, if these are slopes along it; otherwise None.
     level
         The coverage of the intervals.
     """
@@ -71,28 +92,26 @@ class Means:
         errors: FromFit | FromDraws,
         scale: ScaleName,
         level: float,
+        population: bool = False,
     ) -> None:
         self._design = design
-        self._grid = grid
+        self._grid = grid = grid.on(scale, population)
         self._errors = errors
         self._scale_name = scale
-        self._function = mean_function(design, grid, scale)
+        self._population = population
+        self._function = mean_function(design, grid, scale, population)
         self.factors = tuple(grid.factors)
         self.by = tuple(grid.by)
         self.label = self._function.scale.label
+        self.qualifier = qualifier(design, scale, population)
+        self.trend = grid.trend
         self.level = level
-        count = len(grid.offset)
-        inner = self._function
-        outer = SAME
-        if inner.monotone:  # limits are found on the scale of the link, and taken back
-            outer = inner.scale
-            inner = replace(inner, scale=SAME)
-        combined = self._combine(np.eye(count), inner, outer, None, count)
-        columns = {name: values for name, values in combined.items() if name not in _OF_TESTS}
-        for limit in ("lower", "upper"):
-            columns[limit] = np.clip(columns[limit], *self._function.bounds)
-        self.table = pd.DataFrame(columns, _index(grid.levels))
-        endless = np.isinf(columns["estimate"]).sum()
+        table = self._table(self._own_request(), None, len(grid.seen))
+        self.table = table.drop(columns=list(_OF_TESTS), errors="ignore")
+        if self.trend is None:
+            for limit in ("lower", "upper"):
+                self.table[limit] = np.clip(self.table[limit], *self._function.bounds)
+        endless = np.isinf(self.table["estimate"]).sum()
         if endless:
             warn(
                 f"{counted(endless, 'mean')} of {design.response_name} may lie beyond what any "
@@ -102,29 +121,94 @@ class Means:
         lacking = (~grid.estimable).sum()
         if lacking:
             warn(
-                f"{counted(lacking, 'mean')} cannot be estimated, so the table has NaN: no "
-                "fitted row has the level, or the combination of levels, that is needed."
+                f"{counted(lacking, 'slope' if self.trend else 'mean')} cannot be estimated, so "
+                "the table has NaN: no fitted row has the level, or the combination of levels, "
+                "that is needed."
             )
 
-    def _combine(
-        self,
-        weights: Floats,
-        inner: MeanFunction,
-        outer: Scale,
-        adjust: Adjust | None,
-        together: int,
-    ) -> dict[str, Floats]:
-        """Columns for combinations of the means, which are adjusted `together` at a time."""
-        known = self._grid.estimable
-        usable = ~weights[:, ~known].any(1)
-        pooled = np.kron(weights[usable][:, known], inner.pool).astype(float)
-        combinations = Combinations(inner, pooled, outer)
-        columns = self._errors.columns(
-            combinations, self.level, adjust, np.flatnonzero(usable) // together
-        )
-        padded = np.full((len(columns), len(weights)), np.nan)
-        padded[:, usable] = list(columns.values())
-        return dict(zip(columns, padded, strict=True))
+    def _own_request(self) -> _Request:
+        each = np.eye(len(self._grid.seen))
+        function = self._function
+        if self.trend is not None:
+            return _Request(self._grid.levels, each, function, SAME)
+        # Limits are found on the scale of the link, and taken back.
+        return _Request(self._grid.levels, each, replace(function, scale=SAME), function.scale)
+
+    def _contrast_request(self, kind: Kind, control: object, ratios: bool) -> _Request:
+        grid = self._grid
+        titles, weights = contrast_weights(kind, grid.compared, control, ratios)
+        for name in self.factors if is_positional(kind) else ():
+            order = self._design.spec.orders.get(name)
+            if order and order.source == "open":
+                warn_of_order(grid.levels[name], "A list of weights", name)
+        levels: dict[str, Sequence[Hashable]] = {name: grid.levels[name] for name in self.by}
+        levels["contrast_" if "contrast" in levels else "contrast"] = titles
+        weights = np.kron(np.eye(len(grid.seen) // weights.shape[1]), weights).astype(float)
+        if not ratios:
+            return _Request(levels, weights, self._function, SAME)
+        if self.trend is not None:
+            raise ValueError("Slopes are compared by their differences. Leave out ratios=True.")
+        outer = ratio_scale(self._design, self._scale_name, self._population)
+        inner = ratio_function(self._design, grid, self._scale_name, self._population)
+        return _Request(levels, weights, inner, outer)
+
+    def _estimable(self, request: _Request) -> tuple[Flags, Combinations]:
+        """Which of some values can be estimated, and those as combinations of the grid's cells."""
+        grid = self._grid
+        usable = ~request.weights[:, ~grid.estimable].any(1)
+        pooled = np.kron(request.weights[usable][:, grid.seen], grid.pool).astype(float)
+        return usable, Combinations(request.inner, pooled, request.outer)
+
+    def _table(self, request: _Request, adjust: Adjust | None, together: int) -> pd.DataFrame:
+        """The table of some values, which are adjusted `together` at a time."""
+        usable, combinations = self._estimable(request)
+        sets = np.flatnonzero(usable) // together
+        columns = self._errors.columns(combinations, self.level, adjust, sets)
+        padded = np.full((len(usable), len(columns)), np.nan)
+        padded[usable] = np.transpose(list(columns.values()))
+        heading = pd.Index(list(columns), name=self.qualifier or None)
+        return pd.DataFrame(padded, _index(request.levels), heading)
+
+    def _draws(self, request: _Request, name: str) -> "DataArray":
+        if not isinstance(self._errors, FromDraws):
+            raise AttributeError("A fit's means have no draws. Take those of model.sample().")
+        from xarray import DataArray  # which is slow to import
+
+        usable, combinations = self._estimable(request)
+        values = self._errors.values(combinations)
+        padded = np.full((*values.shape[:2], len(usable)), np.nan)
+        padded[..., usable] = values
+        axes = {"chain": pd.RangeIndex(len(values)), "draw": pd.RangeIndex(values.shape[1])}
+        for column, labels in request.levels.items():
+            axes[f"{column}_" if column in axes else column] = _index({column: labels})
+        shape = [len(labels) for labels in axes.values()]
+        coordinates = [(axis, labels.to_numpy()) for axis, labels in axes.items()]
+        notes = {"label": self.label, "qualifier": self.qualifier}
+        return DataArray(padded.reshape(shape), coordinates, name=name, attrs=notes)
+
+    @cached_property
+    def draws(self) -> "DataArray":
+        """A posterior's draws of the means, along chain, draw, each of `by` and each factor."""
+        return self._draws(self._own_request(), "slope" if self.trend else "mean")
+
+    @checking_keywords
+    def contrast_draws(
+        self, kind: Kind = "control", *, control: object = None, ratios: bool = False
+    ) -> "DataArray":
+        """A posterior's draws of the contrasts.
+
+        Parameters
+        ----------
+        kind, control, ratios
+            As in `contrasts`.
+
+        Returns
+        -------
+        DataArray
+            Along chain, draw, each of `by`, and contrast.
+        """
+        request = self._contrast_request(kind, control, ratios)
+        return self._draws(request, "ratio" if ratios else "difference")
 
     @checking_keywords
     def contrasts(
@@ -154,8 +238,8 @@ class Means:
             Adjust for the contrasts of all levels of `by` together, not for each level's own.
         ratios
             With a log link or a response such as `log(y)`, give ratios, and with a logit link
-            or `qlogis(y)` odds ratios. Otherwise contrasts are differences of the means as `table`
-            shows them.
+            or `qlogis(y)` odds ratios. They compare the means that `qualifier` names. Otherwise
+            contrasts are differences of the means as `table` shows them.
 
         Returns
         -------
@@ -171,41 +255,40 @@ class Means:
         >>> fit.means("Sex", by="age").contrasts("control")["estimate"].round(2).tolist()
         [1.69, 1.59, 2.63, 3.38]
         """
-        by = {name: self._grid.levels[name] for name in self.by}
-        titles, weights = contrast_weights(kind, self._grid.compared, control, ratios)
+        request = self._contrast_request(kind, control, ratios)
         check_adjustment(self._grid, kind, adjust, across)
-        for name in self.factors if is_positional(kind) else ():
-            order = self._design.spec.orders.get(name)
-            if order and order.source == "open":
-                warn_of_order(self._grid.levels[name], "A list of weights", name)
-        inner = mean_function(self._design, self._grid, "link") if ratios else self._function
-        outer = ratio_scale(self._design, self._scale_name) if ratios else SAME
-        all_weights = np.kron(np.eye(len(self.table) // weights.shape[1]), weights).astype(float)
-        columns = self._combine(
-            all_weights, inner, outer, adjust, len(all_weights if across else weights)
-        )
-        heading = "contrast_" if "contrast" in by else "contrast"
-        return pd.DataFrame(columns, _index(by | {heading: titles}))
+        *_, titles = request.levels.values()
+        return self._table(request, adjust, len(request.weights if across else titles))
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Means, (self._design, self._grid, self._errors, self._scale_name, self.level)
+        choices = (self._scale_name, self.level, self._population)
+        return Means, (self._design, self._grid, self._errors, *choices)
 
     def _words(self) -> tuple[str, list[tuple[str, str]], list[str]]:
-        title = f"Means of {self.label} for {', '.join(self.factors)}"
+        subject = f"Means of {self.label}"
+        if self.trend is not None:
+            subject = f"Slopes of {self.label} along {self.trend},"
+        title = f"{subject} for {', '.join(self.factors)}"
         if self.by:
             title += f", by {', '.join(self.by)}"
-        facts = [*self._grid.facts(), ("Intervals", self._errors.describe(self.level))]
+        if self.qualifier:
+            title += f" ({self.qualifier})"
+        facts = self._grid.facts()
+        if effects := effects_fact(self._design, self._scale_name, self._population):
+            facts.append(("Random effects", effects))
+        facts.append(("Intervals", self._errors.describe(self.level)))
         return title, facts, [*filter(None, [self._function.scale.note]), *self._grid.notes()]
 
     def __repr__(self) -> str:
         title, facts, notes = self._words()
-        parts = [title, "\n".join(facts_text(facts)), table_text(self.table)]
+        table = table_text(self.table.rename_axis(columns=None))
+        parts = [title, "\n".join(facts_text(facts)), table]
         return "\n\n".join([*parts, *(textwrap.fill(note, WIDTH) for note in notes)])
 
     def _repr_html_(self) -> str:
         title, facts, notes = self._words()
         lines = "<br>".join(escape(f"{label}: {text}") for label, text in facts)
-        table = self.table.to_html(formatters=_formats(self.table))
+        table = self.table.rename_axis(columns=None).to_html(formatters=_formats(self.table))
         after = "".join(f"<p>{escape(note)}</p>" for note in notes)
         return f"<div><p><strong>{escape(title)}</strong><br>{lines}</p>{table}{after}</div>"
 

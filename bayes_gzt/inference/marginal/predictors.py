@@ -1,4 +1,6 @@
-"""The factors of the mean formula as labels or numbers, before any coding by contrasts."""
+"""The factors of formulas as labels or numbers, before any coding by contrasts."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,27 +14,33 @@ from ...design.evaluation.factors import Levels, flattened
 from ...design.evaluation.scope import Scope, is_labels, without_rounding
 from ...design.evaluation.shared_columns import numeric_columns
 from ...design.language import names
+from ...design.language.formula import Formula
 from ...design.language.operators import is_logical
+from ...design.language.terms import Term
 from ...runtime.errors import silenced
 
 
 class Predictors:
-    """The value of each factor of the mean on the fitted rows, by the factor's code."""
+    """The value of each factor of some formulas on the fitted rows, by the factor's code."""
 
-    def __init__(self, design: Design) -> None:
-        self.formula = formula = design.formulas["mean"]
+    def __init__(self, design: Design, formulas: Sequence[Formula] = ()) -> None:
+        """By default the only formula is the mean's. `formula` is the first."""
+        formulas = formulas or [design.formulas["mean"]]
+        self.formula = formula = formulas[0]
         self.rows = rows = design.scope.take(np.flatnonzero(design.selection.observed))
-        self.columns = names.columns_in(" ".join([*formula.factors, *formula.offsets]))
-        # Every product of factors that has columns, in `s()` and `shrink()` too.
-        self.products = [*formula.terms]
-        for shared in formula.shared:
-            self.products += [(*term, shared.by) if shared.by else term for term in shared.terms]
-        self.logical = flags.logical_columns(design.data, self.columns)
         context = Context(design.spec.namespace, formula.old_rules)
-        self._code = {
-            code: Expression(code, f"The mean term {names.shown(code)}", context)
-            for code in (*formula.factors, *formula.offsets)
-        }
+        self._code: dict[str, Expression] = {}
+        # Every product of factors that has columns, in `s()` and `shrink()` too.
+        self.products: list[Term] = []
+        for each in formulas:
+            for code in (*each.factors, *each.offsets):
+                label = f"The {each.part} term {names.shown(code)}"
+                self._code.setdefault(code, Expression(code, label, context))
+            self.products += each.terms
+            for shared in each.shared:
+                self.products += [(*t, shared.by) if shared.by else t for t in shared.terms]
+        self.columns = names.columns_in(" ".join(self._code))
+        self.logical = flags.logical_columns(design.data, self.columns)
         # With the levels in the formula's order, and in the data's own.
         self.labels: dict[str, pd.Categorical] = {}
         self.plain_labels: dict[str, pd.Categorical] = {}

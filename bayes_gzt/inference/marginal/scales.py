@@ -1,6 +1,6 @@
 """From the linear predictor to the response: through the link, and any function of the response."""
 
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 from scipy import special
@@ -10,12 +10,12 @@ from ...design.design import Design
 from ...design.language import names
 from ...families.links import Link
 from ...runtime.errors import choose
+from .inputs import ScaleName as ScaleName
+from .inputs import groups_differ
 from .monotone import Function, slope_if_straight
 from .transform import Transform, transform_of
 
-type ScaleName = Literal["link", "response"]
-
-_ENDLESS = np.array([-np.inf, np.inf])
+ENDLESS = np.array([-np.inf, np.inf])
 
 
 class Scale(NamedTuple):
@@ -35,18 +35,73 @@ class Scale(NamedTuple):
 SAME = Scale(lambda eta: eta, np.ones_like)
 
 
-def scale_of(design: Design, name: ScaleName) -> Scale:
-    """The scale on which means are shown."""
+def zeros_argument(design: Design) -> str:
+    """The argument that gave the model its formula for zeros; empty if it has none."""
+    if "zero" not in design.formulas:
+        return ""
+    return "hurdle=" if design.spec.hurdle else "zero="
+
+
+def main_part(design: Design) -> str:
+    """What the mean formula describes, if another formula has the zeros; otherwise empty."""
+    if not zeros_argument(design):
+        return ""
+    return "count part" if design.likelihood.family.discrete else "non-zero part"
+
+
+def qualifier(design: Design, name: ScaleName, population: bool) -> str:
+    """Which means are shown, in a few words; empty if the model has only one kind."""
+    words = [main_part(design) if name == "link" else ""]
+    if groups_differ(design, name):
+        words.append("population average" if population else "typical group")
+    return ", ".join(filter(None, words))
+
+
+def effects_fact(design: Design, name: ScaleName, population: bool) -> str:
+    """What became of the random effects; empty if it makes no difference."""
+    if not groups_differ(design, name):
+        return ""
+    if not population:
+        return "zero; population=True averages over them"
+    before = f", before the {design.likelihood.link.name} is taken" if name == "link" else ""
+    return f"averaged over new groups{before}"
+
+
+def _link_scale(design: Design) -> Scale:
     link = design.likelihood.link
     label = design.response_name
-    if choose("scale", name, get_args(ScaleName.__value__)) == "link":
-        return SAME._replace(label=label if link.identity else f"{link.name}({label})")
+    note = ""
+    if part := main_part(design):
+        note = (
+            f"These are means of the {part} alone, and leave out {zeros_argument(design)}. Those "
+            f'of {label}, zeros included, are on the scale "response".'
+        )
+    return SAME._replace(label=label if link.identity else f"{link.name}({label})", note=note)
+
+
+def _response_note(design: Design) -> str:
+    link = design.likelihood.link
+    scores = design.likelihood.family.level_values
+    if zeros_argument(design):
+        return "Means include the zeros. Each formula was averaged on the scale of its own link."
     note = "" if link.identity else f"Means were averaged on the {link.name} scale."
-    if design.spec.trials:
-        label += " per trial"
-    written = Scale(
-        link.inverse, lambda eta: np.ones_like(eta) * link.slope(link.inverse(eta)), label, note
-    )
+    if len(scores):
+        listed = ", ".join(f"{score:g}" for score in scores)
+        note += f" They are expected scores; the levels count as {listed}."
+    return note
+
+
+def scale_of(design: Design, name: ScaleName, linked: bool = True) -> Scale:
+    """The scale on which means are shown, from their links or, unless `linked`, from themselves."""
+    if choose("scale", name, get_args(ScaleName.__value__)) == "link":
+        return _link_scale(design)
+    link = design.likelihood.link
+    label = design.response_name + (" per trial" if design.spec.trials else "")
+    written = SAME._replace(label=label, note=_response_note(design))
+    if linked and not link.identity:
+        written = written._replace(
+            value=link.inverse, slope=lambda eta: np.asarray(link.slope(link.inverse(eta)))
+        )
     if transform := transform_of(design):
         return _undone(written, transform)
     if link.identity and not names.column_of(design.formulas["mean"].response or ""):
@@ -90,7 +145,7 @@ def _ratios_through(link: Link, transform: Transform) -> Scale | None:
         if rate := slope_if_straight(eta, np.log(factors)):
             return _ratios(rate, "Ratio")
         # A proportion is a share of its range, which for a percentage is 0 to 100.
-        low, high = np.sort(function.inverse(link.inverse(_ENDLESS)))
+        low, high = np.sort(function.inverse(link.inverse(ENDLESS)))
         shares = np.linspace(0.1, 0.9, 9)
         eta = link.forward(function(low + shares * (high - low)))
         if rate := slope_if_straight(eta, special.logit(shares)):
