@@ -82,7 +82,10 @@ class Fit(Result[Fitted]):
 
     @property
     def bic(self) -> float:
-        """−2 loglik + n_params × log(n_clusters), or log(n_obs) if that is 1; NaN with priors."""
+        """−2 loglik + n_params × log(n_clusters), or log(n_obs) with one cluster or crossed terms.
+
+        It is NaN for a fit with priors.
+        """
         return self._inferred.bic
 
     @property
@@ -185,7 +188,9 @@ class Fit(Result[Fitted]):
         -------
         DataFrame
             Estimate, lower and upper of each, and whether it is on the `boundary`. `icc(g)` is the
-            share of the variance that the random terms of `g` give, averaged over the rows.
+            share of the variance that the random terms of `g` give, averaged over the rows. For a
+            binary, binomial or ordinal response it is `icc(g, latent)`, on the scale of the link.
+            Other families that are not Gaussian or t have none.
 
         Examples
         --------
@@ -228,8 +233,9 @@ class Fit(Result[Fitted]):
         """Test whether the covariance fits, and say what to try if not. Nothing is refitted.
 
         Score tests look along each column that the model uses for a serial correlation, a random
-        slope, a shared level, and a changing variance or correlation. Poisson and binomial counts
-        are also tested for their dispersion.
+        slope, a shared level, and a changing variance or correlation. Counts are also tested for
+        their dispersion and their zeros. Random effects that span clusters, or are integrated
+        numerically, are held at one draw given the data.
 
         Parameters
         ----------
@@ -496,13 +502,17 @@ class Fit(Result[Fitted]):
     ) -> pd.DataFrame:
         """The fitted correlation matrix of a cluster, with any random terms included.
 
+        It is that of a new cluster: random terms of every part are averaged over.
+
         Parameters
         ----------
         cluster_id
             A value of the cluster column, or a tuple if there are several.
         scale
             For a copula family, `"latent"` gives R, the correlation of the normal scores, and
-            `"observed"` that of the responses. For the others they are the same.
+            `"observed"` that of the responses. For the others they are the same. With random
+            terms, a row's latent variable is its normal score plus its effects, so that a logit
+            model's random intercept gives σ²/(σ² + π²/3).
 
         Returns
         -------

@@ -210,7 +210,7 @@ def test_random_terms_of_the_zeros_are_averaged_on_the_response_scale_alone():
         return special.expit(-logits) @ WEIGHTS * np.exp(coef["mean"].cumsum().to_numpy())
 
     assert fit.coef["random"].iloc[0] > 0.5
-    means = fit.means("g", scale="response", population=True)
+    means = fit.means("g", at={"g": [0, 1]}, scale="response", population=True)
     np.testing.assert_allclose(means.table[TWO], delta(fit, mean), rtol=1e-5)
     assert fit.means("g", population=True).qualifier == "non-zero part"
 

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, Self, get_args
 
 import numpy as np
 
+from ...core.arrays import Floats
 from ...core.parameters import Block
 from ...design.design import Design
 from ...design.language import names
@@ -23,7 +24,8 @@ def trial_rows(design: Design) -> RowParameters:
     """A few rows on which to try the model's family."""
     family = design.likelihood.family
     eta = np.array([-1.0, 0.3, 1.0])
-    predictors = dict.fromkeys((*family.predictors, "variance"), 0 * eta) | {"mean": eta}
+    predictors: dict[Block, Floats] = dict.fromkeys((*family.predictors, "variance"), 0 * eta)
+    predictors["mean"] = eta
     own = np.array([parameter.start for parameter in family.parameters])
     return RowParameters(predictors, np.ones(len(eta)), own, design.likelihood.link)
 
