@@ -10,6 +10,10 @@ from .covariance import Covariance, Solution, Tails
 from .crossed import Crossed
 from .fused import Fused
 
+MOST_ROWS_FOR_EXACT = 5_000
+# Numbers in one array of slopes.
+_MOST_VALUES = 1_000_000
+
 
 class Information(NamedTuple):
     """For the k parameters of a covariance, and n clusters."""
@@ -53,6 +57,25 @@ def _average_information(covariance: Crossed, e: Floats) -> Information:
     unknown = np.full((len(solution.quad), len(moved)), np.nan)
     matrix = (products + products.T) / 4
     return Information(solution, matrix, unknown, unknown, covariance.residual.largest)
+
+
+def exact_information(covariance: Crossed) -> Floats:
+    """The expected information (k, k) itself, column by column of S. Its time is quadratic in N."""
+    rows = len(covariance.log_variance)
+    k = covariance.pieces.blocks.size
+    if rows > MOST_ROWS_FOR_EXACT:
+        raise ValueError(
+            "With random terms that span clusters, the time that the Fisher information takes "
+            f"grows with the square of the rows, and the limit is {MOST_ROWS_FOR_EXACT:,}. "
+            'fit().cov("observed") is the inverse of the observed information, at any size.'
+        )
+    products = np.zeros((k, k))
+    for chosen in np.array_split(np.arange(rows), 1 + k * rows**2 // _MOST_VALUES):
+        identity = np.equal.outer(chosen, np.arange(rows)) * 1.0
+        left = covariance.solve(covariance.slopes(identity).reshape(-1, rows)).solved
+        right = covariance.slopes(covariance.solve(identity).solved)
+        products += _inner(left.reshape(right.shape), right)
+    return (products + products.T) / 4
 
 
 def _without_effects(covariance: Covariance, weights: Floats) -> tuple[Floats, Floats]:

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..core.arrays import Floats
+from ..core.parameters import Block
+from ..families.zeros import ExtraZeros
 from ..likelihood.likelihood import Likelihood
 from .objective import Objective, Optimum
 
@@ -20,18 +22,36 @@ _UNMOVED_RELATIVE = 1e-9
 _UNMOVED_ABSOLUTE = 1e-12
 
 
+def columns_of(likelihood: Likelihood, part: Block) -> Floats:
+    """The working columns (k, N) of a part that has a value for each row."""
+    return likelihood.covariance.z if part == "variance" else likelihood.designs[part]
+
+
+def is_constant(columns: Floats) -> bool:
+    """Whether a part is an intercept alone."""
+    return len(columns) == 1 and not np.ptp(columns)
+
+
+def floors(likelihood: Likelihood) -> dict[Block, float]:
+    """For each part whose predictor may be −∞, the value that stands for that."""
+    family = likelihood.family
+    least: dict[Block, float] = {}
+    if family.limit and likelihood.blocks.count("variance"):
+        least["variance"] = family.least_log_dispersion(likelihood.y)
+    if isinstance(family, ExtraZeros) and not family.hurdle:
+        least["zero"] = _NO_EXTRA_ZEROS
+    return {part: floor for part, floor in least.items() if floor > -np.inf}
+
+
 def limits(likelihood: Likelihood) -> Floats:
     """The least and the greatest value (2, k) that a search gives each coefficient."""
     ends = np.array([[-np.inf], [np.inf]]).repeat(likelihood.size, axis=1)
     for j, parameter in likelihood.parameters.items():
         ends[:, j] = parameter.limits
-    z = likelihood.covariance.z
-    if len(z) == 1 and likelihood.family.limit and not np.ptp(z):
-        least = likelihood.family.least_log_dispersion(likelihood.y)
-        ends[0, likelihood.blocks["variance"]] = least / z[0, 0]
-    zero = likelihood.x_zero
-    if zero is not None and len(zero) == 1 and not np.ptp(zero):
-        ends[0, likelihood.blocks["zero"]] = _NO_EXTRA_ZEROS / zero[0, 0]
+    for part, floor in floors(likelihood).items():
+        columns = columns_of(likelihood, part)
+        if is_constant(columns):
+            ends[0, likelihood.blocks[part]] = floor / columns[0, 0]
     return ends
 
 

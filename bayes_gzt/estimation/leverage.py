@@ -5,6 +5,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints, owners
 from ..core.parameters import Block
 from ..likelihood.likelihood import Likelihood
+from .boundary import columns_of
 from .information import inverse_root
 from .shards import Lone, Shards
 
@@ -17,7 +18,7 @@ def _columns(shard: Likelihood, part: Block) -> tuple[Floats, Ints]:
     layout = shard.layout
     if part == "correlation":
         return layout.w.T * np.sqrt(layout.pair_weights()), layout.pair_start
-    return shard.covariance.z if part == "variance" else shard.designs[part], layout.row_start
+    return columns_of(shard, part), layout.row_start
 
 
 def _gram(shard: Likelihood, part: Block) -> Floats:

@@ -21,6 +21,7 @@ from ..runtime.errors import tail_of
 from ..runtime.executors import Resources
 from ..runtime.runner import run_replicates
 from .comparison import SEARCH_ERROR, Rows, allowance, check_nested, ratio, ratio_of
+from .errors.uncertainty import require_independent
 from .fitted import Fitted
 from .nesting import likelihood_rows
 
@@ -55,7 +56,8 @@ class _Refitter(NamedTuple):
         It searches if asked to `explore`, and if the first fit met another maximum within reach.
         """
         objective = Objective(likelihood, self.reml)
-        if self.contested or (explore and (likelihood.covariance.composite or likelihood.shared)):
+        composite = likelihood.random or likelihood.covariance.structure or likelihood.shared
+        if self.contested or (explore and composite):
             start = least_squares(likelihood, self.subspace)
             optimum = modes.highest(
                 objective, start, self.subspace, self.variance_slopes, MAX_ITERATIONS
@@ -155,7 +157,7 @@ def _resampled(refitter: _Refitter, order: Ints, rng: np.random.Generator) -> di
 
 def resample(fitted: Fitted, replicates: int, seed: int | None, resources: Resources) -> Bootstrap:
     """See `Fit.bootstrap`."""
-    fitted.design.likelihood.require("independent clusters", "The cluster bootstrap")
+    require_independent(fitted.design, "The cluster bootstrap")
     fitted.design.likelihood.require("no shrinkage", "The cluster bootstrap")
     fitted.require_likelihood("The bootstrap")
     design = fitted.design

@@ -16,6 +16,12 @@ _PROPORTIONAL = 1e-9
 
 def check(design: Design, estimate: Estimate) -> None:
     """Refuse a fit for which the adjustment is not defined."""
+    if design.likelihood.mixed:
+        raise ValueError(
+            'cov="kr" adjusts a linear model fitted by REML, in which only the mean has random '
+            "terms. This model's are integrated numerically. For small samples use "
+            'cov="jackknife", if the clusters are independent.'
+        )
     if not design.likelihood.linear:
         raise ValueError(
             'cov="kr" needs Gaussian errors and the identity link, because Kenward-Roger adjusts '

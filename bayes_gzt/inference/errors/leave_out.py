@@ -84,7 +84,7 @@ class LeaveOut:
         """The limits of φ. A pivot that changed its sign would describe the same model twice."""
         limits = boundary.limits(self.likelihood)
         lower, upper = limits
-        if random := self.likelihood.covariance.random:
+        if random := self.likelihood.random:
             pivots = self.likelihood.blocks.places("random")[random.pivots]
             lower[pivots[self.phi[pivots] > 0]] = 0
             upper[pivots[self.phi[pivots] < 0]] = 0

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Flags, Floats
-from ...design.spec import PARTS
 from ...estimation.leverage import FULL_LEVERAGE, lone_cluster
 from ...estimation.shards import Shards
 from ...likelihood import mean_information
@@ -146,7 +145,7 @@ def degrees_of_freedom(
 def lone_warning(shards: Shards) -> str:
     """The warning of coefficients that one cluster alone determines; empty if there are none."""
     design = shards.design
-    for part in PARTS:
+    for part in design.formulas:
         if lone := lone_cluster(shards, part):
             terms = design.terms_along(design.blocks.join({part: lone.direction}))
             return (

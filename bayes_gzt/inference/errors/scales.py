@@ -10,7 +10,8 @@ from functools import partial
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
-from ...estimation.identification import flat_direction, ordinary_point
+from ...estimation import identification, probes
+from ...estimation.identification import Flat, flat_direction, ordinary_point
 from ...estimation.information import inverse_root
 from ...estimation.shards import Shards
 from ...likelihood import mean_information
@@ -18,8 +19,6 @@ from ...likelihood.likelihood import Likelihood
 from ...likelihood.restricted import Integrated
 from ...runtime.errors import listed
 
-# A message names the coefficients with at least this share of the largest in a flat direction.
-_INVOLVED = 1e-3
 # Working columns have mean squares of at most 1. A sum of squares below this is a zero, rounded.
 _ZERO = 1e-14
 
@@ -60,31 +59,42 @@ def marginal_information(shards: Shards, phi: Floats, information: Floats, reml:
     spread = likelihood.spread
     scales = likelihood.blocks.places("scale")
     marginal = information.copy()
-    marginal[np.ix_(spread, spread)] -= moves.lost
+    marginal[np.ix_(spread, spread)] -= (
+        identification.lost_to_mean(shards, phi, root) if likelihood.spans else moves.lost
+    )
     marginal[np.ix_(spread, scales)] = overlap
     marginal[np.ix_(scales, spread)] = overlap.T
     return marginal
 
 
-def _rivals(free: Flags, shards: Shards) -> list[str] | None:
-    """The terms that describe the same covariance as some scale, if any do."""
+def _flat(free: Flags, shards: Shards) -> Flat | None:
+    """A direction of the covariance and the scales together that the data cannot determine."""
     design = shards.design
     likelihood = design.likelihood
     phi = ordinary_point(likelihood)
+    scales = design.blocks.places("scale")
+    places = np.append(identification.probed_places(likelihood), scales)
+    places = places[free[places]]
+    if identification.needs_probes(likelihood):
+        assert likelihood.shared
+        of_pairs = likelihood.shared.term[likelihood.shared.within(design.blocks["correlation"])]
+        basis = design.to_working[:, np.setdiff1d(places, scales[of_pairs])]
+        view = probes.View(summed=likelihood.mixed is None, restricted=True)
+        return identification.flat_by_probes(view, basis, phi, shards)
     if (curvature := shards.objective().curvature(phi)) is None:
         return None
     information = marginal_information(shards, phi, curvature.information, reml=False)
-    scales = design.blocks.places("scale")
-    places = np.append(likelihood.spread[likelihood.ordinary[likelihood.spread]], scales)
-    direction = flat_direction(information, design.to_working[:, places[free[places]]])
-    if direction is None:
+    direction = flat_direction(information, design.to_working[:, places])
+    return None if direction is None else Flat(information, direction)
+
+
+def _rivals(free: Flags, shards: Shards) -> list[str] | None:
+    """The terms that describe the same covariance as some scale, if any do."""
+    design = shards.design
+    flat = _flat(free, shards)
+    if flat is None or not np.isin(flat.involved(design), design.blocks.places("scale")).any():
         return None
-    units = np.sqrt(np.abs(np.diag(design.to_working.T @ information @ design.to_working)))
-    sizes = np.abs(design.to_data @ direction) * units
-    involved = np.flatnonzero(sizes > _INVOLVED * sizes.max())
-    if not np.isin(involved, scales).any():
-        return None
-    return list(dict.fromkeys(design.sources[j].removeprefix("scale: ") for j in involved))
+    return [source.removeprefix("scale: ") for source in flat.sources(design)]
 
 
 def check_distinct(shards: Shards, free: Flags) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats
 from ...design.design import Design
-from ...estimation import folds
+from ...estimation import folds, vanishing
 from ...estimation.estimate import Estimate
 from ...estimation.identification import restricted_information
 from ...estimation.information import inverse_root, observed_information
@@ -17,7 +17,7 @@ from ...estimation.subspace import Subspace
 from ...families.joining.base import Curvature
 from ...likelihood import mean_information, observed
 from ...likelihood.shared import profiled
-from ...runtime.errors import choose, warn
+from ...runtime.errors import choose, counted, listed, warn
 from ...runtime.threads import serial_blas
 from . import jackknife, kenward_roger, sandwich, scales
 from .evidence import Evidence, observed_along, without_scales
@@ -49,6 +49,20 @@ _ON_A_FOLD = (
     "errors of the covariance's coefficients come from the observed one. For their intervals "
     "prefer profile(), or fit a freer correlation formula."
 )
+_AVERAGE_INFORMATION = (
+    "With random terms that span clusters, the errors of the covariance's coefficients come from "
+    'the average of the expected and the observed information. cov="observed" uses the second.'
+)
+
+
+def require_independent(design: Design, what: str) -> None:
+    """Refuse a method that takes each cluster for an independent draw, if they share effects."""
+    if spanning := [term for term in design.encoder.random if term.spans]:
+        raise ValueError(
+            f"{what} needs independent clusters, but {listed(term.text for term in spanning)} "
+            "spans them, so that they share its effects. Use the default errors. Or if one "
+            "grouping contains all the others, pass that as cluster=."
+        )
 
 
 class Uncertainty:
@@ -72,14 +86,32 @@ class Uncertainty:
 
     @cached_property
     def subspace(self) -> Subspace:
-        """The coefficients that were free at the optimum."""
-        searched = Subspace.holding(self._design.units, self._estimate.fixed)
-        return searched.pinning(self._estimate.boundary, self._estimate.phi)
+        """The coefficients that were free at the optimum, and so have errors."""
+        return self._searched.pinning(self._estimate.boundary, self._estimate.phi)
+
+    @cached_property
+    def _searched(self) -> Subspace:
+        return Subspace.holding(self._design.units, self._estimate.fixed)
+
+    @cached_property
+    def _vanished(self) -> list[vanishing.Vanished]:
+        parts = vanishing.vanished(self._likelihood, self._estimate.phi, self._searched)
+        blocks = self._design.blocks
+        return [sunk for sunk in parts if self._estimate.boundary[blocks[sunk.part]].any()]
+
+    @cached_property
+    def _varied(self) -> Subspace:
+        """`subspace`, with the finite combinations of any infinite coefficients."""
+        if not self._vanished:
+            return self.subspace
+        phi = self._estimate.phi
+        stopped = self._estimate.boundary & ~vanishing.infinite(self._searched, self._vanished)
+        return vanishing.holding(self._searched.pinning(stopped, phi), phi, self._vanished)
 
     @cached_property
     def of_mean(self) -> Flags:
         """The columns of the Fisher root that belong to the mean."""
-        return np.asarray(self.subspace.basis[self._mean].any(0))
+        return np.asarray(self._varied.basis[self._mean].any(0))
 
     def kind(self, kind: Cov | None) -> Cov:
         """The kind of covariance that is asked for, or the default. One that fails is refused."""
@@ -87,7 +119,7 @@ class Uncertainty:
         if kind == "fisher":
             self._likelihood.require("a Fisher information", 'cov="fisher"')
         if kind in ("cr0", "cr2", "jackknife"):
-            self._likelihood.require("independent clusters", f'cov="{kind}"')
+            require_independent(self._design, f'cov="{kind}"')
         if kind not in ("fisher", "observed"):
             self._likelihood.require("no shrinkage", f'cov="{kind}"')
         if kind == "kr":
@@ -130,10 +162,22 @@ class Uncertainty:
         kind = self.kind(kind)
         if self._fold is not None:
             return (_ON_A_FOLD,)
+        notes = tuple(map(self._note_of, self._vanished))
+        if kind == "fisher" and self._likelihood.spans:
+            return (_AVERAGE_INFORMATION,)
         if kind != "jackknife" or np.isnan(self._fisher).any():
-            return ()
+            return notes
         with serial_blas():
-            return self._jackknife.notes
+            return notes + self._jackknife.notes
+
+    def _note_of(self, sunk: vanishing.Vanished) -> str:
+        what = "share of extra zeros" if sunk.part == "zero" else "dispersion"
+        rows = counted(sunk.rows.sum(), "row") if self._shards.in_memory else "some rows"
+        titles = compress(self._design.titles, vanishing.infinite(self._searched, [sunk]))
+        return (
+            f"The {what} is zero in {rows}, so these coefficients are infinite: {listed(titles)}. "
+            "The values shown for them only stand for that limit, and have no standard error."
+        )
 
     @cached_property
     def curvature(self) -> Curvature | None:
@@ -164,14 +208,14 @@ class Uncertainty:
     @cached_property
     def _fisher(self) -> Floats:
         if self.curvature is None:
-            return np.full(self.subspace.basis.shape, np.nan)
+            return np.full(self._varied.basis.shape, np.nan)
         information = self._expected
         if self._estimate.reml and not scales.are_variances(self._likelihood):
             restricted = restricted_information(
-                self._shards, self._estimate.phi, information, self.subspace, _CLOSE_TO_RESTRICTED
+                self._shards, self._estimate.phi, information, self._varied, _CLOSE_TO_RESTRICTED
             )
             information = restricted.information if restricted else information
-        return inverse_root(information, self.subspace.basis)
+        return inverse_root(information, self._varied.basis)
 
     def _score(self, point: Floats) -> Floats:
         """That of what was maximised, with a prior taken to be normal around the estimate.
@@ -198,7 +242,7 @@ class Uncertainty:
         if not self._shards.in_memory or self.curvature is None:
             return None
         return folds.root_on_fold(
-            self._score, estimate.phi, self._design.blocks, self._expected, self.subspace.basis
+            self._score, estimate.phi, self._design.blocks, self._expected, self._varied.basis
         )
 
     @cached_property
@@ -207,7 +251,7 @@ class Uncertainty:
         if self._fold is None:
             return self._fisher
         of_mean, of_others = (
-            self.subspace.basis[:, which] for which in (self.of_mean, ~self.of_mean)
+            self._varied.basis[:, which] for which in (self.of_mean, ~self.of_mean)
         )
         root = np.zeros(self._fold.shape)
         root[:, self.of_mean] = inverse_root(self._expected, of_mean)
@@ -228,7 +272,10 @@ class Uncertainty:
             exact = ~self._fisher[self._design.blocks["family"]].any(0)
             known = self._fisher.T @ self._analytic() @ self._fisher
         unitless = self._design.blocks.besides("mean")
-        information = observed_information(self._score, phi, self._fisher, exact, known, unitless)
+        one_sided = bool(self._likelihood.mixed) or self._likelihood.spans  # whose scores are slow
+        information = observed_information(
+            self._score, phi, self._fisher, exact, known, unitless, one_sided
+        )
         return self._fisher @ inverse_root(information, np.eye(len(information)))
 
     @property
@@ -265,7 +312,7 @@ class Uncertainty:
         """
         spread = np.append(self._likelihood.spread, self._design.blocks.places("scale"))
         kind: Cov = "fisher" if scales.are_variances(self._likelihood) else "observed"
-        basis = self.subspace.basis[spread][:, self.subspace.basis[spread].any(0)]
+        basis = self._varied.basis[spread][:, self._varied.basis[spread].any(0)]
         root = basis.T @ self.root(kind)[spread]
         return np.asarray(basis @ np.linalg.qr(root.T, mode="r").T) if root.size else basis
 
@@ -285,12 +332,12 @@ class Uncertainty:
         if self._estimate.optimizer.failure or not self._fisher.size:
             return jackknife.Jackknife(np.full(self._fisher.shape, np.nan))
         assert self.curvature is not None
-        basis = self.subspace.basis
+        basis = self._varied.basis
         unit = inverse_root(self.curvature.information, basis)
         half = np.linalg.solve(basis.T @ self.root("observed"), basis.T @ unit)
         scores = self.curvature.scores @ unit
         reml, phi = self._estimate.reml, self._estimate.phi
-        around = LeaveOut(self._likelihood, reml, phi, self.subspace, unit, half.T @ half, scores)
+        around = LeaveOut(self._likelihood, reml, phi, self._varied, unit, half.T @ half, scores)
         return jackknife.covariance(self._design, around)
 
     @cached_property
@@ -301,8 +348,12 @@ class Uncertainty:
         if self._estimate.priors:
             raise ValueError("Robust covariances are not defined for a fit with priors.")
         if adjusted and not self._likelihood.provides("Gaussian errors"):
-            family = self._likelihood.family.name
-            raise ValueError(f'CR2 assumes Gaussian errors; with family="{family}", use "cr0".')
+            cause = f'family="{self._likelihood.family.name}"'
+            if self._likelihood.mixed:
+                cause = "random terms that are integrated numerically"
+            raise ValueError(
+                f'CR2 assumes Gaussian errors; with {cause}, use "cr0" or "jackknife".'
+            )
         bread = self._model_based if self._has_fisher else self.root("observed")
         root = self._sandwich(bread, adjusted)
         if self._fold is None:
@@ -407,7 +458,7 @@ class Uncertainty:
             return []
         if kind not in self._evidence:
             phi = self._estimate.phi
-            free = without_scales(self.subspace, phi)
+            free = without_scales(self._varied, phi)
             score = self._score(phi)
             score -= free.basis @ (free.basis.T @ score)  # which a prior's slope would cancel
             information = self._expected
@@ -459,7 +510,7 @@ class Uncertainty:
         slope = max(slopes, key=np.linalg.norm)
         deflation = 1.0
         if not self._estimate.reml:
-            ordinary = self.subspace.pinning(~likelihood.ordinary, phi).directions("mean")
+            ordinary = self._varied.pinning(~likelihood.ordinary, phi).directions("mean")
             integrated = shared.directions[:, shared.within(self._mean) & (shared.sds(phi) > 0)]
             root = inverse_root(self._expected, profiled(self._expected, ordinary, integrated))
             lacking = np.einsum("ecc->e", self._slopes_of(root[self._mean], phi)) / 2
