@@ -20,6 +20,7 @@ class Page(HTMLParser):
         super().__init__()
         self.tags, self.pieces, self.drawn, self.rows, self._open = [], [], [], [], []
         self._headings, self._tables = [], []
+        self.contents, self.headings, self.folded = [], [], []
         self.feed(html)
         self.text = " ".join(self.pieces)
 
@@ -48,7 +49,12 @@ class Page(HTMLParser):
         assert self._open.pop() == tag
 
     def handle_data(self, data):
-        if "style" not in self._open:
+        if self._open[-1:] == ["h2"]:
+            self.headings.append(data)
+            self.folded += [data] * ("details" in self._open)
+        if "nav" in self._open:
+            self.contents.append(data)
+        elif "style" not in self._open:
             (self.drawn if "svg" in self._open else self.pieces).append(data)
         if self._open[-1:] in (["td"], ["th"]):
             self.rows[-1][-1] += data

@@ -1,5 +1,6 @@
 """Whether the model suits the data: tests or a predictive check, simulated data, and residuals."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -10,6 +11,7 @@ from ..bayes.sampled import Sampled
 from ..core.arrays import Floats, Ints
 from ..drawing import checks as drawing
 from ..drawing.marks import literal
+from ..inference.checking.run import SIGNIFICANCE
 from ..inference.dispersion import is_binary
 from . import correlation, svg, words
 from .markup import Node, attempt, note, table, tag
@@ -29,6 +31,7 @@ _FEATURES = (
     "posterior. A feature outside its range is one that the model fails to reproduce. The check is "
     "lenient, since the model was fitted to these data."
 )
+_OF_SPREAD = "variance|dispersion|spread"
 # Sets of simulated data: those in a picture, and the limits on those in a posterior's check.
 _DRAWN = 40
 _FEWEST_SETS = 200
@@ -133,7 +136,7 @@ class Checks:
 
     def __init__(self, study: Study) -> None:
         self._study = study
-        self.failed = False
+        self.faults: list[str] = []  # the names of the tests or the features that failed
         self._details: Node = None
         self.stated: list[str] = []  # what the verdict shares with a note of the summary
         try:
@@ -143,6 +146,16 @@ class Checks:
             self._reason = str(error)
         self.verdict = self._predictive() if isinstance(study.inferred, Sampled) else self._test()
 
+    @property
+    def faults_in_spread(self) -> bool:
+        """Whether the model misses something in the spread of the rows."""
+        return any(re.search(_OF_SPREAD, name) for name in self.faults)
+
+    @property
+    def faults_in_correlation(self) -> bool:
+        """Whether it misses something in how the rows move together."""
+        return any(not re.search(f"{_OF_SPREAD}|zero|largest", name) for name in self.faults)
+
     def _test(self) -> str:
         """Make the tests of `Fit.check`, and return their verdict."""
         check = self._study.check
@@ -150,7 +163,7 @@ class Checks:
             self.stated = [f"The covariance was not checked. {check}"]
             return self.stated[0]
         head, *faults = check.advice.splitlines()
-        self.failed = not check.ok
+        self.faults = check.table["direction"][check.table["adjusted"] < SIGNIFICANCE].tolist()
         self.stated = [head]
         if not faults:
             return head
@@ -170,23 +183,25 @@ class Checks:
         margins = study.margins
         responses = np.vstack([study.sample.likelihood.y, self._draws])
         e = (responses / margins.trials[rows] - margins.mean[rows]) / margins.sd[rows]
-        lines = []
-        outside = []
+        ranges = []
         for name, measure in measures.items():
             observed, *others = map(measure, e)
             lower, upper = np.nanquantile(others, [0.5 - _RANGE / 2, 0.5 + _RANGE / 2])
-            inside = lower - _TIE <= observed <= upper + _TIE
-            numbers = words.cells([observed, lower, upper])
-            lines.append([words.capital(name), *numbers, "yes" if inside else "no"])
-            if not inside:
-                outside.append(f"the {name}")
+            ranges.append([observed, lower, upper])
+            if not lower - _TIE <= observed <= upper + _TIE:
+                self.faults.append(name)
+        texts = np.reshape(words.column(np.ravel(ranges), 3), (-1, 3)).tolist()
+        lines = [
+            [words.capital(name), seen, f"{low} to {high}", "no" if name in self.faults else "yes"]
+            for name, (seen, low, high) in zip(measures, texts, strict=True)
+        ]
         header = ["Feature", "Observed", f"{_RANGE:.0%} of simulations", "Inside"]
         self._details = [note(_FEATURES.format(len(self._draws))), table(header, lines)]
-        if outside:
-            self.failed = True
+        if self.faults:
+            features = "; ".join(f"the {name}" for name in self.faults)
             return (
-                "Data simulated from the posterior seldom match the real data in "
-                f"{'; '.join(outside)}. The model may not fit, and the intervals may mislead."
+                f"Data simulated from the posterior seldom match the real data in {features}. The "
+                "model may not fit, and the intervals may mislead."
             )
         return (
             "Data simulated from the posterior resemble the real data in every feature checked "

@@ -3,13 +3,14 @@
 Pairs of rows are averaged in sets that a reader can name: by their gap, or by what they share.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, ranks
 from ..core.subsample import shuffled
 from ..design.language import names
 from ..drawing.marks import literal
@@ -17,7 +18,7 @@ from ..inference import correlation_scales, gaps
 from ..inference.cell_means import averages, with_errors
 from ..inference.matrices import correlations_of
 from . import svg, words
-from .markup import Html, Node, attempt, note, tag
+from .markup import Html, Node, attempt, tag
 from .study import Study
 from .variables import Variable
 
@@ -26,6 +27,7 @@ _BINS = 10
 _MOST_LEVELS = 4
 
 _MOST_SENTENCES = 3
+_MOST_PANELS = 4
 _MOST_ROWS = 10
 # The correlation of two responses under a copula is an integral; so many pairs stand for a set.
 _INTEGRATED = 200
@@ -44,6 +46,7 @@ class PairSets(NamedTuple):
     phrases: list[str]  # that end "two rows are correlated ..."
     gap: Floats | None = None
     axis: str = ""
+    labels: tuple[str, ...] = ()  # of the sets along the axis, if they are not gaps
 
 
 def _coordinates(study: Study, column: Variable) -> list[Variable]:
@@ -84,35 +87,51 @@ def _by_level(study: Study, column: Variable) -> PairSets | None:
     if column.varies:
         keys = level[a] != level[b]
         phrases = [f"when they share {name}", f"when they differ in {name}"]
+        labels = ["the same", "different"]
     elif column.count <= _MOST_LEVELS:
         keys = level[a]
         phrases = [f"where {column.equals(i)}" for i in range(column.count)]
+        labels = list(map(column.label, range(column.count)))
     elif column.numeric and column.name not in study.design.usage.labels:
         keys = level[a] > column.typical
         middle = column.label(column.typical)
         phrases = [f"where {name} is at most {middle}", f"where {name} is above {middle}"]
+        labels = [f"at most {middle}", f"above {middle}"]
     else:
         return None
-    present, place = np.unique(keys, return_inverse=True)
-    return PairSets(a, b, place, [phrases[int(key)] for key in present])
+    present, place = np.unique(keys.astype(int), return_inverse=True)
+    shown = tuple(labels[key] for key in present)
+    return PairSets(a, b, place, [phrases[key] for key in present], None, name, shown)
 
 
-def _divisions(study: Study) -> list[PairSets]:
-    """A division of the pairs for each column that their correlation depends on."""
-    design = study.design
+def _columns(study: Study) -> list[Variable]:
+    """Those that the correlation of two rows depends on, with time first."""
+    formulas = study.design.formulas
+    named = [*formulas["correlation"].covariates, *study.slopes]
+    named += names.columns_in(" ".join(formulas["mean"].groups))
+    # Beside a random term, a changing residual variance changes the correlation too.
+    named += formulas["variance"].covariates if formulas["mean"].random else []
+    columns = [
+        study[name] for name in dict.fromkeys(named) if name not in study.design.spec.cluster
+    ]
+    return sorted(columns, key=lambda column: not study.is_time(column))
+
+
+def _has_gaps(study: Study, column: Variable) -> bool:
+    """Whether two rows are some distance apart in a column, and not only alike or different."""
+    labels = study.design.usage.labels
+    measured = column.numeric and column.count > 2 and column.name not in labels
+    return column.varies and (study.is_time(column) or measured)
+
+
+def _divisions(study: Study, columns: list[Variable]) -> list[PairSets]:
+    """A division of the pairs for each of some columns."""
     divisions = []
     taken = set[Variable]()
-    random = design.formulas["mean"].random
-    named = [*design.formulas["correlation"].covariates, *study.slopes]
-    named += names.columns_in(" ".join(design.formulas["mean"].groups))
-    # Beside a random term, a changing residual variance changes the correlation too.
-    named += design.formulas["variance"].covariates if random else []
-    columns = [study[name] for name in dict.fromkeys(named)]
-    for column in sorted(columns, key=lambda column: not study.is_time(column)):
-        if column in taken or column.name in design.spec.cluster:
+    for column in columns:
+        if column in taken:
             continue
-        measured = column.numeric and column.count > 2 and column.name not in design.usage.labels
-        if column.varies and (study.is_time(column) or measured):
+        if _has_gaps(study, column):
             sets: PairSets | None = by_gap(study, column)
             taken.update(_coordinates(study, column))
         else:
@@ -133,7 +152,9 @@ def _bands(study: Study, sets: PairSets, chosen: list[int]) -> list[list[float]]
         return np.append(z, z[-1] - z[0])
 
     band = study.inferred.band(values, study.level, study.cov)
-    return list(np.tanh(band).round(9).T.tolist())
+    *bands, change = np.tanh(band).round(9).T.tolist()
+    means = averages(rho(study.inferred.phi), place)
+    return [*(study.as_component(mean) or b for mean, b in zip(means, bands, strict=True)), change]
 
 
 def _of_responses(study: Study, a: Ints, b: Ints, place: Ints) -> Floats:
@@ -176,7 +197,7 @@ def sentences(study: Study) -> list[str]:
     if scores:
         subject = f"the latent scores of {subject}"
     constant = bool(np.ptp(rho) < _SAME_CORRELATION)
-    divisions = [] if constant else _divisions(study)[:_MOST_SENTENCES]
+    divisions = [] if constant else _divisions(study, _columns(study))[:_MOST_SENTENCES]
     texts = [_sentence(study, sets, "they" if i else subject) for i, sets in enumerate(divisions)]
     if not texts:
         mean = study.estimate(_bands(study, PairSets(a, b, 0 * a, [""]), [0])[0])
@@ -205,38 +226,52 @@ def estimated(first: Floats, second: Floats, place: Ints, cluster: Ints) -> tupl
     return r, np.abs(limits - r)
 
 
-def _correlogram(study: Study) -> Node:
-    if study.time is None or not study.time.varies:
-        return note("No column of the model orders a cluster's rows, so there is no correlogram.")
-    sets = by_gap(study, study.time)
+def _draw(study: Study, sets: PairSets, ax: Axes) -> None:
+    a, b, place = sets[:3]
     e = study.margins.standard[study.sample.rows]
-    a, b, place, _, gap, axis = sets
-    assert gap is not None
     observed, reach = estimated(e[a], e[b], place, study.sample.likelihood.layout.cluster[a])
-    x = averages(gap, place)
     fitted = _of_responses(study, a, b, place)
+    x = np.arange(float(len(fitted))) if sets.gap is None else averages(sets.gap, place)
+    ax.axhline(0, color=svg.FAINT, linewidth=0.8)
+    svg.observed_and_fitted(ax, x, observed, reach, fitted)
+    ax.set(xlabel=literal(sets.axis), ylabel="correlation")
+    if sets.gap is None:
+        svg.label_places(ax, x, sets.labels)
+        ax.set_xlim(-0.5, x[-1] + 0.5)
+    elif x[0] > 0 and x[-1] > 200 * x[0]:
+        ax.set_xscale("log")
+        ax.xaxis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
+    elif (x % 1 == 0).all():
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
 
-    def draw(ax: Axes) -> None:
-        ax.axhline(0, color=svg.FAINT, linewidth=0.8)
-        svg.observed_and_fitted(ax, x, observed, reach, fitted)
-        ax.set(xlabel=literal(axis), ylabel="correlation")
-        if x[0] > 0 and x[-1] > 200 * x[0]:
-            ax.set_xscale("log")
-            ax.xaxis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
-        elif (x % 1 == 0).all():
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
 
+def _with_time(study: Study) -> list[Variable]:
+    """The `_columns`, and time, along which a correlation often changes though the model's not."""
+    columns = _columns(study)
+    if study.time is None or any(map(study.is_time, columns)):
+        return columns
+    return [study.time, *columns]
+
+
+def _correlograms(study: Study) -> Node:
+    divisions = _divisions(study, _with_time(study))[:_MOST_PANELS]
+    if not divisions:
+        return None
     caption = (
-        "The correlogram: the correlation between the standardized residuals of two rows of a "
-        "cluster, by how far apart they are. If the model suits the data, the line passes through "
-        "nearly all the bars. Neighbouring dots tend to stray together."
+        f"The correlation between the standardized residuals of two rows of one {study.clusters}. "
+        "If the model suits the data, the line passes through nearly all the bars. Neighbouring "
+        "dots tend to stray together."
     )
     if study.likelihood.joint.has_two_scales:
         caption += " Both are of the responses, not the latent scores."
     if not study.sample.every_pair:
         caption += " It uses a sample of the pairs."
     keys = [("dot", "observed ± 2 standard errors"), ("line", "fitted")]
-    return svg.figure([svg.panel(draw, f"Correlation against the {axis}")], caption, keys)
+    drawn = [
+        svg.panel(partial(_draw, study, sets), f"Correlation against the {sets.axis}")
+        for sets in divisions
+    ]
+    return svg.figure(drawn, caption, keys)
 
 
 def _cell(value: float) -> Html:
@@ -246,33 +281,43 @@ def _cell(value: float) -> Html:
     return tag("td", words.signed(value, "z.2f"), style=f"background:{colour}")
 
 
-def _matrix(study: Study) -> Node:
-    sample = study.sample
-    time = study.time
+def _telling_cluster(study: Study, groups: list[Variable]) -> int:
+    """One of the sample that is about as large as can be shown, and best, has several groups."""
     layout = study.sample.likelihood.layout
-    cluster = int(np.argmin(np.abs(layout.sizes - _MOST_ROWS) + 1e6 * (layout.sizes < 2)))
-    rows = np.arange(*layout.row_start[cluster : cluster + 2])
-    position = study.design.positions[sample.rows[rows]]
-    keys = time.place[sample.rows[rows]] if time else position
-    order = np.lexsort((position, keys))[:_MOST_ROWS]
-    rows = rows[order]
+    cell = ranks(layout.cluster, *(group.place[study.sample.rows] for group in groups))
+    cells = np.bincount(layout.cluster[np.unique(cell, return_index=True)[1]])
+    divided = (cells > 1) & (cells < layout.sizes)
+    return int(np.lexsort((np.abs(layout.sizes - _MOST_ROWS), ~divided, layout.sizes < 2))[0])
+
+
+def _matrix(study: Study) -> Node:
+    """One cluster's correlations, with its rows in the order of their groups and then of time."""
+    sample = study.sample
+    columns = [column for column in _with_time(study) if column.varies]
+    groups = [column for column in columns if not _has_gaps(study, column)][:2]
+    keys = [*groups, *[column for column in columns if _has_gaps(study, column)][:1]]
+    cluster = _telling_cluster(study, groups)
+    members = np.arange(*sample.likelihood.layout.row_start[cluster : cluster + 2])
+    places = [key.place[sample.rows[members]] for key in keys]
+    order = np.lexsort((study.design.positions[sample.rows[members]], *places[::-1]))
+    rows = members[order[:_MOST_ROWS]]
     j, k = np.triu_indices(len(rows), 1)
-    matrix = np.full((len(rows), len(rows)), np.nan)
     rho = correlations_of(sample.likelihood, rows[j], rows[k])(study.inferred.phi)
+    if not keys or np.ptp(rho) < _SAME_CORRELATION:  # the findings have the one number
+        return None
+    matrix = np.full((len(rows), len(rows)), np.nan)
     matrix[j, k] = matrix[k, j] = rho
-    if time:
-        labels = [time.label(level) for level in keys[order]]
-    else:
-        labels = list(map(str, study.data.index[position[order]]))
-    head = tag("tr", (tag("th", text) for text in [time.name if time else "row", *labels]))
+    labels = [", ".join(key.label(key.place[row]) for key in keys) for row in sample.rows[rows]]
+    corner = ", ".join(key.name for key in keys)
+    head = tag("tr", (tag("th", text) for text in [corner, *labels]))
     body = (
         tag("tr", tag("th", text), map(_cell, row))
         for text, row in zip(labels, matrix, strict=True)
     )
     name = study.cluster_name(int(study.likelihood.layout.cluster[sample.rows[rows[0]]]))
-    which = (
-        "the rows" if len(rows) == len(keys) else f"the first {len(rows)} of the {len(keys):,} rows"
-    )
+    which = "the rows"
+    if len(rows) < len(members):
+        which = f"the first {len(rows)} of the {len(members):,} rows"
     caption = (
         f"The fitted {correlation_scales.named(study.likelihood)}s between {which} of "
         f"{study.clusters} {name}. Red is positive and blue negative. Other clusters may differ."
@@ -282,8 +327,8 @@ def _matrix(study: Study) -> Node:
 
 
 def section(study: Study) -> Node:
-    """The correlogram, and one cluster's matrix."""
+    """The observed correlations beside the fitted ones, and one cluster's matrix."""
     if study.likelihood.layout.sizes.max() < 2:
         return None
     matrix = attempt(lambda: _matrix(study), "The matrix") if study.design.correlated else None
-    return [attempt(lambda: _correlogram(study), "The correlogram"), matrix]
+    return [attempt(lambda: _correlograms(study), "The correlogram"), matrix]

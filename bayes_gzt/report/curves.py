@@ -20,9 +20,9 @@ def _table(study: Study) -> Node:
     scales = study.inferred.intervals(study.level).loc["scale"]
     header = ["Term", "Part", "Effective coefficients", "Scale", study.interval]
     rows = [
-        [term, part, f"{edf:.1f}", *words.cells(scale)]
+        [term, part, f"{edf:.1f}", *scale]
         for (part, term), edf, scale in zip(
-            terms.index, terms["edf"], scales.to_numpy(), strict=True
+            terms.index, terms["edf"], words.cells(scales), strict=True
         )
     ]
     text = (

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ..core.arrays import Ints
 from ..core.subsample import shuffled
 from ..drawing.marks import literal
-from ..inference.cell_means import averages, with_errors
+from ..inference.cell_means import averages
 from ..inference.dispersion import is_binary
 from ..runtime.errors import counted
 from . import svg, words
@@ -27,7 +27,9 @@ def axis(study: Study) -> Variable | None:
     others = [study[name] for name in study.columns if study[name] is not study.group]
     others = [column for column in others if column.count > 1]
     usable = [column for column in others if column.numeric or column.count <= 2 * FEW]
-    return study.time or min(usable, key=study.is_factor, default=study.group)
+    return study.time or min(
+        usable, key=lambda c: (study.is_factor(c), c.name not in study.slopes), default=study.group
+    )
 
 
 def panels(study: Study, along: Variable) -> list[tuple[str, Ints]]:
@@ -37,10 +39,11 @@ def panels(study: Study, along: Variable) -> list[tuple[str, Ints]]:
     if group is None or group is along:
         return [("", np.arange(len(cluster)))]
     by_level = [np.flatnonzero(group.place == level) for level in range(group.count)]
-    return [
-        (f"{group.equals(i)} ({counted(len(np.unique(cluster[rows])), 'cluster')})", rows)
-        for i, rows in enumerate(by_level)
+    sizes = [
+        counted(len(rows), "row") if group.varies else f"n = {len(np.unique(cluster[rows])):,}"
+        for rows in by_level
     ]
+    return [(f"{group.equals(i)} ({sizes[i]})", rows) for i, rows in enumerate(by_level)]
 
 
 class _Plot:
@@ -55,7 +58,8 @@ class _Plot:
         # An event or a level says nothing as a dot.
         self.with_rows = not (is_binary(study.likelihood) or study.likelihood.family.labels)
         of_covariance = [*study.design.formulas["correlation"].covariates, *study.slopes]
-        self.joined = along.orders and (along.count <= 4 * FEW or along.name in of_covariance)
+        smooth = along.count <= 4 * FEW or along.name in of_covariance
+        self.joined = along is study.time and along.orders and smooth
         most = _MOST_ROWS if self.with_rows else 0
         self.shown = [self._sampled(rows)[:most] for _, rows in self.panels]
         self.means = [self._means(rows) for _, rows in self.panels]
@@ -71,7 +75,7 @@ class _Plot:
     def _means(self, rows: Ints) -> np.ndarray:
         margins = self.study.margins
         cell = np.unique(self.along.bins[rows], return_inverse=True)[1]
-        observed, se = with_errors((margins.mean + margins.raw)[rows], cell, self.cluster[rows])
+        observed, se = self.study.with_errors((margins.mean + margins.raw)[rows], cell, rows)
         x = averages(self.x[rows], cell)
         fitted = averages(margins.mean[rows], cell)
         return np.array([x, observed, 2 * se, fitted])

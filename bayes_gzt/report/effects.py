@@ -248,14 +248,19 @@ class Effects:
         return [*texts, *self._remarks]
 
     def _rows(self, placed: bool) -> Iterator[list[str]]:
-        for effect in self._effects:
+        pairs = [(effect, one) for effect in self._effects for one in effect.comparisons]
+        cells = words.cells([comparison.values for _, comparison in pairs], self._measure.null)
+        for (effect, comparison), numbers in zip(pairs, cells, strict=True):
             column = effect.column
-            for comparison in effect.comparisons:
-                what = f"{column.label(comparison.level)} against {column.label(effect.reference)}"
-                what = f"an increase of {self._step(effect)}" if effect.step else what
-                numbers = words.cells(comparison.values.tolist(), self._measure.null)
-                where = [_where(comparison.where)] if placed else []
-                yield [column.name, what, *where, *numbers]
+            what = f"{column.label(comparison.level)} against {column.label(effect.reference)}"
+            what = f"an increase of {self._step(effect)}" if effect.step else what
+            where = [_where(comparison.where)] if placed else []
+            yield [column.name, what, *where, *numbers]
+
+    @property
+    def all_stated(self) -> bool:
+        """Whether the sentences leave nothing to the table."""
+        return not any("“Comparisons”" in text for text in self.sentences())
 
     def section(self) -> Node:
         """A table of every comparison."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
+from typing import NamedTuple
 
 type Node = str | Iterable["Node"] | None
 
@@ -33,6 +34,28 @@ def note(text: Node) -> Html:
 def subsection(title: str, *children: Node) -> Html:
     """A heading and what follows it, which are printed on one page."""
     return tag("div", tag("h3", title), children, class_="together")
+
+
+class Section(NamedTuple):
+    """A part of the page. One with a `gist` is folded away, and shows only that."""
+
+    heading: str
+    body: Node
+    gist: str = ""
+    class_: str = ""
+
+    @property
+    def anchor(self) -> str:
+        """The name by which a link reaches it."""
+        return self.heading.lower().replace(" ", "-")
+
+    def html(self) -> Html:
+        """A link aims inside a folded section, which makes a browser unfold it."""
+        heading = tag("h2", self.heading)
+        if not self.gist:
+            return tag("section", heading, self.body, id=self.anchor, class_=self.class_)
+        summary = tag("summary", heading, tag("span", self.gist, class_="note"))
+        return tag("details", summary, tag("div", self.body, id=self.anchor))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Node] | str], words: int = 1) -> Html:

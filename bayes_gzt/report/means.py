@@ -3,6 +3,7 @@
 They are those asked for, or else each group's against the control.
 """
 
+import re
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -21,31 +22,44 @@ from ..inference.marginal.means import Means
 from ..inference.marginal.scales import ScaleName
 from ..runtime.errors import counted
 from . import svg, words
-from .markup import Html, Node, note, table
+from .markup import Html, Node, note, subsection, table
 from .measure import Measure
 from .study import Marginal, Study
-from .tables import COLUMNS, cell_text
+from .tables import COLUMNS, further_columns, rows_of
 from .variables import FEW, Variable
+
+HEADING = "Adjusted means"
 
 # All the pairs of four groups.
 _MOST_SENTENCES = 6
 
-_QUANTILES_OF_TIME = 5
 _MARKERS = "osD^vP"
 _LIMITS = ["estimate", "lower", "upper"]
 # Contrasts that differ by less than this share are ones that the model makes equal.
 _SAME_CONTRAST = 1e-9
+_ITS_MEAN = re.compile(r"[-+.\de]+(?= \(its mean\))")
 
 
-def _visits(study: Study, group: Variable) -> list[int]:
-    """The visits at which to compare the groups; none if the means do not follow time."""
+def _has_few(study: Study, column: Variable) -> bool:
+    return column.count <= (2 * FEW if study.is_factor(column) else FEW)
+
+
+def _varies_along(study: Study, factor: Variable) -> Variable | None:
+    """The column at whose values to compare the levels: time, or else one that they interact with.
+
+    Held at its mean, such a column would give a comparison that holds nowhere else.
+    """
     visit = study.visit
-    if visit is None or not (visit.orders or visit in study.partners(group)):
-        return []
-    if visit.count <= FEW or (study.is_factor(visit) and visit.count <= 2 * FEW):
-        return study.in_order(visit)
-    levels = np.quantile(visit.place, np.linspace(0.1, 0.9, _QUANTILES_OF_TIME), method="lower")
-    return list(np.unique(levels).tolist()) if visit in study.partners(group) else []
+    partners = study.partners(factor)
+    if visit and visit is not factor and visit.orders and _has_few(study, visit):
+        return visit
+    usable = [
+        column
+        for column in partners
+        if column.name not in study.shrunk
+        and (_has_few(study, column) or not study.is_factor(column))
+    ]
+    return min(usable, key=lambda column: column is not visit, default=None)
 
 
 def _usual(study: Study) -> Marginal | None:
@@ -56,10 +70,14 @@ def _usual(study: Study) -> Marginal | None:
         factor = visit
     if factor is None or factor.name not in study.columns:
         return None
+    return _against_control(study, factor, _varies_along(study, factor))
+
+
+def _against_control(study: Study, factor: Variable, along: Variable | None) -> Marginal:
     levels = {factor.name: list(map(factor.original, study.in_order(factor)))}
-    visits = _visits(study, factor) if visit is not factor else []
-    if visit and visits:
-        levels[visit.name] = list(map(visit.original, visits))
+    if along:
+        shown = study.in_order(along) if _has_few(study, along) else along.landmarks
+        levels[along.name] = list(map(along.original, shown))
     grid = Grid(study.design, factor.name, list(levels)[1:], levels, "equal")
     scale: ScaleName = "response"
     try:
@@ -187,7 +205,20 @@ class AdjustedMeans:
 
     def basis(self) -> list[str]:
         """Sentences on what was averaged over, and what was held."""
-        return [f"{label} {text}." for label, text in self.grid.facts() if text != "nothing"]
+        texts = [f"{label} {text}." for label, text in self.grid.facts() if text != "nothing"]
+        return [_ITS_MEAN.sub(lambda mean: words.number(float(mean[0])), text) for text in texts]
+
+    def hidden_time(self) -> Variable | None:
+        """Time, if the one factor interacts with it and it is held at its mean unasked."""
+        study = self.study
+        factor = study[self.grid.factors[0]]
+        if len(self.grid.factors) > 1 or not study.suits_group(factor.name):
+            return None
+        if study.visit is None or study.visit not in study.partners(factor):
+            return None
+        held = dict(self.grid.facts()).get("Held at", "")
+        at_mean = rf"(^|, ){re.escape(study.visit.name)} = {_ITS_MEAN.pattern}"
+        return study.visit if re.search(at_mean, held) else None
 
     def _at_last_visit(self) -> tuple[list[int], list[int]]:
         """The cells and the contrasts that the findings state. They never follow the p-values."""
@@ -232,6 +263,8 @@ class AdjustedMeans:
                 f"means”. {adjustment(self.marginal)}".strip()
             ]
         remarks = [adjustment(self.marginal), *self.basis()]
+        if time := self.hidden_time():
+            remarks.append(f"The comparison changes with {words.name(time.name)}; see “{HEADING}”.")
         if count < len(self.marginal.contrasts):
             remarks.append("The rest are under “Adjusted means”.")
         stated = [self._sentence(cell, place) for cell in cells for place in places]
@@ -308,6 +341,8 @@ class AdjustedMeans:
         heights = numbers[_LIMITS].to_numpy().ravel()
         ax.update_datalim([(x[0], height) for height in heights[np.isfinite(heights)]])
         ax.autoscale_view(scalex=False)
+        if numbers is not self.marginal.means.table and self.of_contrasts.ratio:
+            svg.ratio_axis(ax, heights)
 
     def _drawn(self, numbers: pd.DataFrame, series: list[_Series], title: str) -> list[Html]:
         drawn = []
@@ -342,6 +377,8 @@ class AdjustedMeans:
             caption += f" The model makes the {kind} the same at every {words.name(self._along())}."
             return svg.figure(drawn, caption, keys)
         of_contrasts = f"Each {kind} has its {self.interval}. The grey line marks no difference."
+        if self.of_contrasts.ratio:
+            of_contrasts += " The axis is logarithmic, so a halving looks as large as a doubling."
         references = {pair.reference if pair else None for pair in self.pairs}
         control = references.pop() if len(references) == 1 else None
         if control is not None:
@@ -362,16 +399,14 @@ class AdjustedMeans:
         is_means = numbers is self.marginal.means.table
         null = 0.0 if is_means else self.of_contrasts.null
         by = [] if self._constant and not is_means else self.grid.by
-        further = [name for name in list(header)[2:] if name in numbers]
-        further = [name for name in further if np.isfinite(numbers[name]).any()]
+        further = further_columns(numbers, list(header)[2:])
+        places = list(product(self.cell_order if by else [0], names))
+        shown = pd.DataFrame([self.row(numbers, cell, place) for cell, place in places])
         rows = []
-        for cell in self.cell_order if by else [0]:
-            for place, name in names.items():
-                row = self.row(numbers, cell, place)
-                centre, span = words.cells(row[_LIMITS].tolist(), null)
-                extras = [cell_text(column, row[column]) if span else "" for column in further]
-                labels = [*self.cells[cell][: len(by)], name]
-                rows.append([*labels, centre or "not estimable", span, *extras])
+        for (cell, place), texts in zip(places, rows_of(shown, further, null), strict=True):
+            centre, span, *extras = texts
+            labels = [*self.cells[cell][: len(by)], names[place]]
+            rows.append([*labels, centre or "not estimable", span, *(span and x for x in extras)])
         titles = [header[name] for name in ("estimate", "interval", *further)]
         return table([*by, self.factor, *titles], rows, len(by) + 1)
 
@@ -412,4 +447,10 @@ def section(study: Study) -> Node:
     if marginal is None:
         return None
     means = AdjustedMeans(study, marginal)
-    return [means.figures(), means.tables()]
+    shown = [means.figures(), means.tables()]
+    if marginal.kind and (time := means.hidden_time()):
+        factor = study[marginal.grid.factors[0]]
+        over_time = AdjustedMeans(study, _against_control(study, factor, time))
+        title = f"At several values of {words.name(time.name)}"
+        shown.append(subsection(title, over_time.figures(), over_time.tables()))
+    return shown

@@ -1,6 +1,6 @@
-"""The page, as one file that loads nothing: every warning, the findings, and then the sections."""
+"""The page, as one file that loads nothing: the findings, every warning, and then the sections."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from importlib import resources
 from os import PathLike
@@ -10,14 +10,27 @@ import pandas as pd
 from ..bayes.sampled import Sampled
 from ..design.data.order import warn_of_order
 from ..estimation import existence, refinement
+from ..inference import description
 from ..inference.fitted import Fitted
 from ..likelihood.likelihood import evaluating
 from ..runtime.atomic import check_writable, replacing
 from ..runtime.errors import recording, silenced
-from . import correlation, curves, data, means, posterior, provenance, spread, tables, unusual
+from . import (
+    correlation,
+    curves,
+    data,
+    follow_up,
+    means,
+    methods,
+    posterior,
+    provenance,
+    spread,
+    tables,
+    unusual,
+)
 from .checks import Checks
 from .effects import Effects
-from .markup import Html, Node, attempt, facts, note, tag
+from .markup import Html, Node, Section, attempt, facts, note, tag
 from .provenance import Origin
 from .study import Asked, Choices, Study
 
@@ -47,17 +60,16 @@ def _repeated(study: Study) -> list[str]:
 
 
 def _warnings(study: Study, raised: Iterable[str], stated: list[str]) -> Node:
-    """A box of the warnings `raised` elsewhere, the model's, the estimation's, and the summary's.
+    """A list of the warnings `raised` elsewhere, the model's, the estimation's, and the summary's.
 
     A message is left out only if it holds one of the texts `stated` in another prominent place,
-    or is the family's standing description, which goes with the coefficients.
+    or only explains the coefficients, and so goes with them.
     """
     messages = [*raised, *study.design.warnings, *study.inferred.warnings]
     messages += [*_repeated(study), *study.summary.notes]
-    messages = [text for text in messages if text not in study.likelihood.family.notes]
+    messages = [text for text in messages if text not in description.explanations(study.design)]
     shown = [text for text in dict.fromkeys(messages) if not any(part in text for part in stated)]
-    items = tag("ul", (tag("li", text) for text in shown))
-    return tag("section", tag("h2", "Warnings"), items, class_="caution") if shown else None
+    return tag("ul", (tag("li", text) for text in shown)) if shown else None
 
 
 def _withheld(reasons: list[str]) -> Html:
@@ -79,14 +91,15 @@ def _asked(study: Study) -> list[str]:
     return means.AdjustedMeans(study, marginal).sentences() if marginal else []
 
 
-def _findings(study: Study, effects: Effects, checks: Checks) -> Node:
+def _findings(study: Study, effects: Effects, checks: Checks, outliers: unusual.Unusual) -> Node:
     """The mean, the spread, the correlation, and whether the model fits."""
-    verdict = tag("strong", checks.verdict, class_="warning") if checks.failed else checks.verdict
+    verdict = tag("strong", checks.verdict, class_="warning") if checks.faults else checks.verdict
     parts: dict[str, list[str]] = {
         "Mean": [*_said(_asked, study), *effects.sentences()],
         "Spread": _said(spread.sentences, study),
         "Correlation": _said(correlation.sentences, study),
-        "Model fit": [verdict, *_said(unusual.sentences, study)],
+        "Follow-up": _said(follow_up.sentences, study),
+        "Model fit": [verdict, *outliers.sentences],
     }
     adjusted = means.adjustment(study.asked.marginal)
     kind = "CrI is a credible" if study.bayesian else "CI is a confidence"
@@ -100,38 +113,67 @@ def _findings(study: Study, effects: Effects, checks: Checks) -> Node:
         caveat += " Comparisons are of population averages, not within one cluster."
     if study.design.spec.censored:
         caveat += " The findings are of the values as they would be without censoring."
-    lines = [(label, [tag("p", text) for text in texts]) for label, texts in parts.items()]
+    lines = [(label, [tag("p", text) for text in texts]) for label, texts in parts.items() if texts]
     return [facts(lines, class_="findings"), note(caveat)]
 
 
-def _sections(study: Study, checks: Checks | None) -> dict[str, Callable[[], Node]]:
+def _section(heading: str, make: Callable[[], Node], gist: str = "") -> Section:
+    return Section(heading, attempt(make, "This"), gist)
+
+
+def _results(study: Study, checks: Checks) -> Iterator[Section]:
+    """The findings, what they rest on, and the diagnostics: folded, unless they show a fault."""
+    effects = Effects(study)
+    outliers = unusual.Unusual(study)
+    yield _section("Findings", partial(_findings, study, effects, checks, outliers))
+    yield _section(means.HEADING, partial(means.section, study))
+    gist = "those of the findings, as a table" if effects.all_stated else ""
+    yield _section("Comparisons", effects.section, gist)
+    yield _section(curves.HEADING, partial(curves.section, study))
+    yield from _data_and_model(study)
+    yield _section("For a methods section", partial(methods.section, study))
+    yield _section(unusual.HEADING, outliers.section)
+    gist = "" if checks.faults else "the verdict, simulated data and residuals"
+    yield _section("Checks", checks.section, gist)
+    gist = "" if checks.faults_in_spread else "observed beside fitted"
+    yield _section("Spread", partial(spread.section, study), gist)
+    gist = "" if checks.faults_in_correlation else "observed beside fitted"
+    yield _section("Correlation", partial(correlation.section, study), gist)
+
+
+def _data_and_model(study: Study) -> Iterator[Section]:
+    yield _section("The data", partial(data.section, study))
+    yield _section(follow_up.HEADING, partial(follow_up.section, study))
+    yield _section("Model and coefficients", partial(tables.section, study))
+
+
+def _sections(study: Study, checks: Checks | None, origin: Origin) -> Iterator[Section]:
     """Without convergence there are no checks: only what was asked for, or helps to see why."""
-    makers: dict[str, Callable[[], Node]] = {"The data": partial(data.section, study)}
-    if checks or study.asked.marginal:
-        makers["Adjusted means"] = partial(means.section, study)
     if checks:
-        effects = Effects(study)
-        makers = {"Findings": partial(_findings, study, effects, checks)} | makers
-        makers |= {
-            "Comparisons": effects.section,
-            curves.HEADING: partial(curves.section, study),
-            "Spread": partial(spread.section, study),
-            "Correlation": partial(correlation.section, study),
-            "Checks": checks.section,
-            "Unusual clusters and rows": partial(unusual.section, study),
-        }
+        yield from _results(study, checks)
+    else:
+        if study.asked.marginal:
+            yield _section(means.HEADING, partial(means.section, study))
+        yield from _data_and_model(study)
     if isinstance(study.inferred, Sampled):
-        makers["The posterior"] = partial(posterior.section, study.inferred, study.level)
-    return makers | {"Model and coefficients": partial(tables.section, study)}
+        gist = "every diagnostic passed; densities and chains" if checks else ""
+        yield _section(
+            "The posterior", partial(posterior.section, study.inferred, study.level), gist
+        )
+    gist = "the call, versions and checksums"
+    yield _section("How to reproduce it", partial(provenance.section, study, origin), gist)
+
+
+def _contents(sections: list[Section]) -> Html:
+    links = (tag("a", one.heading, href=f"#{one.anchor}", class_=one.class_) for one in sections)
+    return tag("nav", tag("ul", (tag("li", link) for link in links)), **{"aria-label": "Contents"})
 
 
 def _page(study: Study, origin: Origin, title: str | None) -> str:
     """The report. Every name from the data is escaped."""
     with recording() as raised:
         checks = Checks(study) if study.inferred.converged else None
-        makers = _sections(study, checks)
-        makers["How to reproduce it"] = partial(provenance.section, study, origin)
-        sections = {heading: attempt(make, "This") for heading, make in makers.items()}
+        sections = list(_sections(study, checks, origin))
     if checks:
         stated = checks.stated
     elif isinstance(study.inferred, Sampled):
@@ -139,15 +181,18 @@ def _page(study: Study, origin: Origin, title: str | None) -> str:
     else:
         stated = [study.inferred.estimate.optimizer.failure]
     warnings = _warnings(study, [*origin.warnings, *raised], stated)
+    sections.insert(1 if checks else 0, Section("Warnings", warnings, class_="caution"))
+    sections = [section for section in sections if section.body]
     title = title or study.response + (f" in {origin.source.name}" if origin.source else "")
     about = dict(study.summary.facts)
+    groups = f" Groups: {about['Groups']}." if "Groups" in about else ""
     dropped = f" Left out: {about['Dropped']}." if "Dropped" in about else ""
     body = [
         tag("h1", title),
-        note([tag("code", about["Mean"]), f" on {about['Data']}.{dropped}"]),
+        note([tag("code", about["Mean"]), f" on {about['Data']}.{groups}{dropped}"]),
         None if checks else _withheld(stated),
-        warnings,
-        [tag("section", tag("h2", heading), text) for heading, text in sections.items() if text],
+        _contents(sections),
+        map(Section.html, sections),
     ]
     style = Html(resources.files(__package__).joinpath("style.css").read_text("utf-8"))
     head = tag("head", _HEAD, tag("title", title), tag("style", style))

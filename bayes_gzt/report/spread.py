@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ..core.arrays import Floats, Ints
 from ..drawing.marks import literal
-from ..inference.cell_means import averages, with_errors
+from ..inference.cell_means import averages
 from ..inference.dispersion import excess, is_binary
 from . import data, svg, words
 from .markup import Node
@@ -68,7 +68,9 @@ class _Spread:
         logs = self._logs(column, levels)
         contrasts = np.vstack([identity, identity[-1] - identity[0]])
         band = study.inferred.band(lambda phi: contrasts @ logs(phi), study.level, study.cov)
-        return list(np.exp(band).T.tolist())
+        *bands, ratio = np.exp(band).T.tolist()
+        values = np.exp(logs(study.inferred.phi))
+        return [*(study.as_component(v) or b for v, b in zip(values, bands, strict=True)), ratio]
 
     def constant(self) -> str:
         estimate = self._study.estimate(self._band(None, [0])[0], self._unit)
@@ -141,7 +143,7 @@ def _curves(study: Study, along: Variable, rows: Ints) -> tuple[Floats, Floats, 
     margins = study.margins
     cell = np.unique(along.bins[rows], return_inverse=True)[1]
     squares = (margins.standard * margins.sd)[rows] ** 2
-    mean, se = with_errors(squares, cell, study.likelihood.layout.cluster[rows])
+    mean, se = study.with_errors(squares, cell, rows)
     observed = np.sqrt(mean)
     factor = np.exp(se / mean)  # two errors of log sd
     reach = np.array([observed - observed / factor, observed * factor - observed])

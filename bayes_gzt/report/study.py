@@ -12,14 +12,15 @@ import pandas as pd
 from ..bayes import posterior_summary
 from ..bayes.sampled import Sampled
 from ..core import subsample
-from ..core.arrays import Floats, Ints, take_segments
+from ..core.arrays import Floats, Ints, ranks, take_segments
 from ..design.data.order import is_chosen, steps_in_labels
 from ..design.evaluation.scope import Scope
 from ..design.language import names
-from ..inference import fit_summary
-from ..inference.cell_means import averages
+from ..inference import component_intervals, fit_summary
+from ..inference.cell_means import averages, with_errors
 from ..inference.checking import run as checking
 from ..inference.checking.verdict import Check
+from ..inference.components import Components
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
 from ..inference.marginal.contrast_weights import Kind, contrast_weights
@@ -34,7 +35,7 @@ from ..inference.summary import Content
 from ..likelihood.likelihood import Likelihood, evaluating
 from ..runtime.errors import suggestion, tail_of
 from . import words
-from .variables import FEW, Setting, Variable, equalities
+from .variables import FEW, Setting, Variable, equalities, sounds_like_time
 
 # The budget of the sample. Small data are in it whole.
 _MOST_PAIRS = 100_000
@@ -46,6 +47,8 @@ _USUAL_GROUPS = 6
 _MOST_GROUPS = 12
 # The most labels along an axis.
 _MOST_LABELS = 40
+# Two quantities that agree to this share are one, computed in two ways.
+_SAME_VALUE = 1e-9
 
 
 @dataclass
@@ -235,17 +238,30 @@ class Study:
 
     def _time(self, group: Variable | None) -> Variable | None:
         """The column along which a cluster's rows lie: best, one that the covariance names."""
-        usage = self.design.usage
         formulas = self.design.formulas
-        named = [*usage.visits, *formulas["correlation"].covariates, *self.slopes]
-        ranks = {}
-        for name in dict.fromkeys([*named, *self.columns, *formulas["variance"].covariates]):
-            column = self[name]
-            labels = name in usage.labels or not self[name].numeric
-            fits = column is not group and (column.numeric or column.count <= _MOST_LABELS)
-            if fits and column.varies and (column.orders or not (labels or column.count == 2)):
-                ranks[column] = (name not in named, not column.orders, column.count > 4 * FEW)
-        return min(ranks, key=ranks.__getitem__, default=None)
+        named = [*self.design.usage.visits, *formulas["correlation"].covariates, *self.slopes]
+        others = [name for formula in formulas.values() for name in formula.covariates]
+        columns = [self[name] for name in dict.fromkeys([*named, *self.columns, *others])]
+        return min(
+            (c for c in columns if c is not group and self._may_be_time(c, c.name in named)),
+            key=lambda c: (c.name not in named, not c.orders, c.count > 4 * FEW),
+            default=None,
+        )
+
+    def _may_be_time(self, column: Variable, in_covariance: bool) -> bool:
+        """A pupil's test score tells the rows of a school apart too, so that is not enough."""
+        usage = self.design.usage
+        if not column.varies or not (column.numeric or column.count <= _MOST_LABELS):
+            return False
+        if column.name not in [*usage.valued, *usage.visits]:  # it only groups a random term
+            return False
+        measured = column.numeric and column.count > 2 and column.name not in usage.labels
+        if not (column.orders or (measured and (in_covariance or column.is_schedule))):
+            return False
+        if column.name in [*usage.visits, *usage.axes] or (column.orders and column.is_schedule):
+            return True
+        an_age = in_covariance and column.name.lower() == "age"
+        return column.dated or an_age or sounds_like_time(column.name) or column.follows_rows
 
     def _visit(self, group: Variable | None) -> Variable | None:
         """The column that stands for time in the mean: time itself, or one in step with it."""
@@ -257,15 +273,16 @@ class Study:
     def is_time(self, column: Variable) -> bool:
         """Whether a column is time, or names its visits, as AVISIT does those of AVISITN.
 
-        Such a column has a level for each time, or for each window of times. It never goes back
-        to an earlier level within a cluster, which sets it apart from a crossover's treatment.
+        Such a column has a level for each time or window of times, or measures when each visit
+        took place. It never goes back within a cluster, unlike a crossover's treatment.
         """
         time = self.time
         if time is None or column is time:
             return column is time
-        if column.count > time.count or not (column.orders or column.count == time.count):
+        finer = column.count > time.count
+        if (finer and not column.numeric) or not (column.orders or column.count == time.count):
             return False
-        rank = np.argsort(_by_time(column, time))[column.place]
+        rank = column.place if finer else np.argsort(_by_time(column, time))[column.place]
         cluster = self.likelihood.layout.cluster
         rows = np.lexsort((-rank, time.place, cluster))
         goes_back = (np.diff(rank[rows]) < 0) & (np.diff(cluster[rows]) == 0)
@@ -391,6 +408,60 @@ class Study:
         if isinstance(self.inferred, Fitted):
             return fit_summary.summarise(self.inferred, self.cov, self.level, self.check).content
         return posterior_summary.summarise(self.inferred, self.level).content
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """The summary's table, with the intervals on the boundary that it does not wait for."""
+        table = self.summary.table.copy()
+        fitted = self.inferred
+        is_component = table.index.get_level_values(0) == "components"
+        limits = ["lower", "upper"]
+        if not (isinstance(fitted, Fitted) and is_component.any()):
+            return table
+        if fitted.estimate.boundary[self.likelihood.ordinary].any():
+            profiled = component_intervals.of_fit(fitted, self.level, self.cov)
+            shown = table.loc["components"].index
+            table.loc[is_component, limits] = profiled.loc[shown, limits].to_numpy()
+        return table
+
+    def component(self, name: str) -> list[float]:
+        """The estimate and the limits that the table of coefficients has for a component."""
+        row = self.coefficients.loc[("components", name)]
+        return [row.iloc[0], row["lower"], row["upper"]]
+
+    @cached_property
+    def _components(self) -> dict[str, float]:
+        shown = self.coefficients.index
+        components = Components(self.design)(self.inferred.phi)
+        return {c.name: c.value for c in components if ("components", c.name) in shown}
+
+    def as_component(self, value: float) -> list[float] | None:
+        """The `component` that has this value at φ, if any. One quantity gets one interval."""
+        for name, its_value in self._components.items():
+            if value and np.isclose(value, its_value, _SAME_VALUE, 0):
+                return self.component(name)
+        return None
+
+    @cached_property
+    def groupings(self) -> dict[str, Ints]:
+        """Each row's group under every grouping factor of the random terms."""
+        random = self.likelihood.random
+        cluster = self.likelihood.layout.cluster
+        terms = zip(self.design.encoder.random, random.terms if random else (), strict=True)
+        return {term.group_name: loadings.codes(cluster) for term, loadings in terms}
+
+    def with_errors(self, values: Floats, cell: Ints, rows: Ints) -> tuple[Floats, Floats]:
+        """The mean of values in each cell, with a standard error that allows for every grouping.
+
+        A grouping that spans clusters adds what its groups share beyond their clusters' part.
+        """
+        cluster = self.likelihood.layout.cluster[rows]
+        mean, se = with_errors(values, cell, cluster)
+        for codes in self.groupings.values() if self.likelihood.spans else ():
+            whole = with_errors(values, cell, codes[rows])[1]
+            part = with_errors(values, cell, ranks(codes[rows], cluster))[1]
+            se = np.sqrt(se**2 + np.fmax(whole**2 - part**2, 0))
+        return mean, se
 
     def cluster_name(self, cluster: int) -> str:
         """The identifier of one of the layout's clusters."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import dates, style
+from matplotlib import dates, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -33,6 +33,9 @@ _STYLE = {
 }
 # More points than this are drawn as pixels, which keeps the page small.
 _MOST_POINTS = 400
+# A log axis has evenly spaced numbers below the first span, and only powers of ten from the second.
+_FEWEST_DECADES = 0.9
+_MANY_DECADES = 3
 _LONGEST_TICK = 18
 _LONGEST_TEXT = 52
 _UNWANTED = re.compile(r"<!--.*?-->|<metadata>.*?</metadata>|<style.*?</style>", re.DOTALL)
@@ -108,6 +111,17 @@ def observed_and_fitted(
         x, fitted, "-" if len(x) > 1 else "_", color=FITTED, linewidth=2, markersize=20, zorder=3
     )
     ax.errorbar(x, observed, reach, fmt="o", color=OBSERVED, markersize=4, linewidth=1.2, zorder=4)
+
+
+def ratio_axis(ax: Axes, ratios: Floats) -> None:
+    """Make the vertical axis logarithmic, with plain numbers, and wide enough for these and 1."""
+    logs = np.log10(np.append(ratios[np.isfinite(ratios) & (ratios > 0)], 1))
+    margin = 0.05 * (np.ptp(logs) or 1)
+    ax.set(yscale="log", ylim=(10 ** (logs.min() - margin), 10 ** (logs.max() + margin)))
+    locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
+    if np.ptp(logs) > _FEWEST_DECADES:
+        locator = ticker.LogLocator(subs=(1, 2, 5) if np.ptp(logs) < _MANY_DECADES else (1,))
+    ax.yaxis.set(major_locator=locator, major_formatter="{x:g}", minor_locator=ticker.NullLocator())
 
 
 def label_axis(ax: Axes, along: Variable, title: str) -> None:

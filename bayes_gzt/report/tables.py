@@ -1,17 +1,17 @@
 """The model and its coefficients, as `summary` has them, under headers in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from ..design.language.formula import term_name
-from ..inference import component_intervals, smooths
+from ..inference import description, smooths
 from ..inference.fitted import Fitted
 from ..inference.marginal import anova
 from ..inference.summary import TITLES
 from . import words
-from .markup import Node, attempt, facts, note, subsection, table
+from .markup import Node, attempt, facts, note, subsection, table, tag
 from .study import Study
 
 _PARTS = TITLES | {"components": "Standard deviations and correlations"}
@@ -26,37 +26,48 @@ COLUMNS = {
 
 
 def cell_text(column: str, value: float) -> str:
-    """A number in one of `COLUMNS`, or a posterior probability."""
+    """A number whose column always has the same decimals."""
     if not np.isfinite(value):
         return ""
-    formats = {"df": ",.1f", "ess_bulk": ",.0f", "r_hat": ".3f"}
-    if column in formats:
-        return format(value, formats[column])
-    if column in ("pvalue", "p_greater"):
-        return words.probability(value)
-    return words.number(value, 2)
+    formats = {"df": ",.1f", "ess_bulk": ",.0f", "r_hat": ".3f", "statistic": ",.2f"}
+    return format(value, formats[column]) if column in formats else words.probability(value)
 
 
-def _rows(
-    study: Study, coefficients: pd.DataFrame, columns: list[str]
-) -> Iterator[list[str] | str]:
+def further_columns(numbers: pd.DataFrame, names: Iterable[str]) -> list[str]:
+    """Those of the columns that hold something."""
+    return [name for name in names if name in numbers and np.isfinite(numbers[name]).any()]
+
+
+def rows_of(numbers: pd.DataFrame, further: list[str], null: float = 0.0) -> list[list[str]]:
+    """The estimate, which is the first column, its interval, and the further columns, as text."""
+    errors = [name for name in further if name in ("se", "sd")]
+    rows = words.cells(numbers[[numbers.columns[0], "lower", "upper", *errors]], null)
+    for name in further[len(errors) :]:
+        for row, value in zip(rows, numbers[name], strict=True):
+            row.append(cell_text(name, value))
+    return rows
+
+
+def _part(study: Study, part: str, numbers: pd.DataFrame) -> Node:
+    """A table for each part, since each has its own scale and so its own decimals."""
     titles = {**_PARTS, **study.summary.headings}
-    last = None
     if not study.likelihood.link.identity:
-        titles["mean"] = f"Mean, on the {study.likelihood.link.name} scale"
-    for (part, term), row in coefficients.iterrows():
-        if part != last:
-            yield titles.get(part, part)
-        last = part
-        numbers = words.cells([row.iloc[0], row["lower"], row["upper"]], float(part == "ratios"))
-        yield [term, *numbers, *(cell_text(column, row[column]) for column in columns)]
+        titles["mean"] = titles["mean"].replace(
+            "Mean", f"Mean, on the {study.likelihood.link.name} scale"
+        )
+    further = further_columns(numbers, COLUMNS)
+    first = "Estimate" if isinstance(study.inferred, Fitted) else "Posterior mean"
+    header = [titles.get(part, part), first, study.interval, *map(COLUMNS.__getitem__, further)]
+    cells = rows_of(numbers, further, float(part.endswith("ratios")))
+    rows = [[term, *row] for term, row in zip(numbers.index, cells, strict=True)]
+    return tag("div", table(header, rows), class_="coefficients")
 
 
 def _tests(title: str, text: str, tests: pd.DataFrame) -> Node:
     rows = [
         [
             term,
-            words.number(row["statistic"]),
+            cell_text("statistic", row["statistic"]),
             f"{row['df']:.0f}",
             cell_text("df", row["df_denominator"]),
             words.probability(row["pvalue"]),
@@ -84,29 +95,12 @@ def _joint_tests(study: Study) -> Node:
     return _tests("Tests of whole terms", f"{text} Terms inside an interaction have none.", tests)
 
 
-def _with_profiles(study: Study) -> pd.DataFrame:
-    """The summary's table, with the intervals on the boundary that a summary does not wait for."""
-    coefficients = study.summary.table.copy()
-    fitted = study.inferred
-    parts = coefficients.index.get_level_values(0)
-    limits = ["lower", "upper"]
-    if not (isinstance(fitted, Fitted) and "components" in parts):
-        return coefficients
-    if fitted.estimate.boundary[study.likelihood.ordinary].any():
-        profiled = component_intervals.of_fit(fitted, study.level, study.cov)
-        shown = coefficients.loc["components"].index
-        coefficients.loc[parts == "components", limits] = profiled.loc[shown, limits].to_numpy()
-    return coefficients
-
-
 def section(study: Study) -> Node:
     """The formulas and the data, the coefficients, and the notes on them."""
     content = study.summary
-    columns = [c for c in COLUMNS if c in content.table and np.isfinite(content.table[c]).any()]
-    first = "Estimate" if isinstance(study.inferred, Fitted) else "Posterior mean"
-    header = ["Term", first, study.interval, *(COLUMNS[column] for column in columns)]
+    parts = study.coefficients.groupby(level=0, sort=False)
     # The summary's other notes are at the top of the page.
-    notes = [text for text in content.notes if text in study.likelihood.family.notes]
+    notes = description.explanations(study.design)
     if "correlation" in content.table.index.unique(0):
         notes.append(
             "Correlation coefficients act on the matrix logarithm of a cluster's correlation "
@@ -114,7 +108,7 @@ def section(study: Study) -> Node:
         )
     return [
         facts(content.facts),
-        table(header, _rows(study, _with_profiles(study), columns)),
+        [_part(study, part, numbers.droplevel(0)) for part, numbers in parts],
         map(note, notes),
         attempt(lambda: _joint_tests(study), "Tests of whole terms"),
     ]

@@ -1,6 +1,6 @@
-"""The clusters and rows that fit worst, and the clusters that move the estimates most."""
+"""The clusters and rows that the model does not explain, and the clusters that move an estimate."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +10,21 @@ from ..bayes.sampled import Sampled
 from ..core.arrays import Floats, Ints
 from ..estimation.objective import Objective
 from ..inference import residuals, smooths
-from ..inference.dispersion import is_binary
 from ..runtime.errors import counted
 from . import words
-from .markup import Node, attempt, note, subsection, table
+from .markup import Node, note, subsection, table
 from .study import Study
 
+HEADING = "Unusual clusters and rows"
+
 _SHOWN = 5
+_NAMED = 3
 _CANDIDATES = 20
 _SIGNIFICANCE = 0.05
+# A residual that is drawn at random counts as extreme only if it is so in this many draws.
+_DRAWS = 8
 # A cluster with more than this share of the information on something all but decides it.
 _DECISIVE = 0.99
-# Values within this share of each other are tied: they come from equal responses.
-_TIED = 1e-6
 # The largest double below 1, whose complement still has a logarithm.
 _NEARLY_ONE = 1 - 1e-16
 # A standard error below this share of its natural size is that of a coefficient held fixed.
@@ -33,95 +35,101 @@ def _highest(values: Floats, count: int = _SHOWN) -> Ints:
     return np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")[:count]
 
 
-def _ties(values: Floats) -> str:
-    """A remark, if some of those not shown are as high as the last that is."""
-    ranked = np.sort(values)[::-1]
-    count = int(np.isclose(ranked[_SHOWN:], ranked[:_SHOWN][-1], _TIED, 0).sum())
-    return f" The last is tied with {counted(count, 'other')}." if count else ""
+def _anywhere(chance: Floats) -> Floats:
+    """For each of some values, the chance that any of them all is as extreme."""
+    return np.asarray(-np.expm1(len(chance) * np.log1p(-np.minimum(chance, _NEARLY_ONE))))
 
 
-def _anywhere(chance: Floats, count: int) -> Floats:
-    """The chance that any of so many is as extreme."""
-    return np.asarray(-np.expm1(count * np.log1p(-np.minimum(chance, _NEARLY_ONE))))
+class Extremes(NamedTuple):
+    """How far each cluster, or each row, is from the model; and the chance that any is so far."""
+
+    size: Floats
+    chance: Floats
+
+    @property
+    def unusual(self) -> Ints:
+        """The places of those that chance does not readily explain, the furthest first."""
+        order = np.lexsort((-np.abs(self.size), self.chance))
+        return order[: int((self.chance < _SIGNIFICANCE).sum())]
+
+    def milder(self, other: "Extremes") -> "Extremes":
+        """For each, the less extreme of two draws."""
+        return Extremes(*np.where(other.chance > self.chance, other, self))
 
 
-def outlying_clusters(study: Study) -> tuple[Floats, Floats]:
-    """Each cluster's squared distance, and the chance of a greater one."""
+def _one_draw(study: Study, seed: int) -> tuple[Extremes, Extremes]:
     likelihood = study.likelihood
     phi = study.inferred.phi
-    squared = residuals.squared_distances(likelihood, phi)
-    of_family = phi[likelihood.blocks["family"]]
-    return squared, likelihood.joint.outlying(of_family, likelihood.layout.sizes, squared)
+    sizes = likelihood.layout.sizes
+    e = residuals.residuals(likelihood, phi, "whitened", seed)
+    squared = likelihood.layout.by_cluster(e**2)
+    of_clusters = likelihood.joint.outlying(phi[likelihood.blocks["family"]], sizes, squared)
+    if not likelihood.provides("independent clusters"):
+        of_clusters = np.ones(len(sizes))
+    of_rows = 2 * special.stdtr(likelihood.df(phi), -np.abs(e))
+    return Extremes(squared / sizes, _anywhere(of_clusters)), Extremes(e, _anywhere(of_rows))
 
 
-def _clusters(study: Study) -> Node:
+def extremes(study: Study) -> tuple[Extremes, Extremes]:
+    """Those of the clusters and of the rows, from the whitened residuals."""
+    clusters, rows = _one_draw(study, 0)
+    for seed in range(1, 1 if study.exact else _DRAWS):
+        if len(clusters.unusual) or len(rows.unusual):
+            other_clusters, other_rows = _one_draw(study, seed)
+            clusters = clusters.milder(other_clusters)
+            rows = rows.milder(other_rows)
+    return clusters, rows
+
+
+def _of_how_many(count: int) -> str:
+    return f" These are the furthest {_SHOWN} of {count:,}." if count > _SHOWN else ""
+
+
+def _clusters(study: Study, clusters: Extremes) -> Node:
     sizes = study.likelihood.layout.sizes
-    if not study.exact:
-        per_row = study.likelihood.pointwise(study.inferred.phi) / sizes
-        rows = [
-            [study.cluster_name(i), f"{sizes[i]:,}", words.number(per_row[i])]
-            for i in _highest(-per_row)
-        ]
-        text = (
-            "The clusters whose responses the model finds least likely. The median cluster has "
-            f"{words.number(np.median(per_row))}. This is a ranking and not a test."
-        )
-        text += _ties(-per_row)
-        return [note(text), table([study.clusters, "Rows", "Log-likelihood per row"], rows)]
-    squared, chance = outlying_clusters(study)
-    adjusted = _anywhere(chance, len(sizes))
-    distance = squared / sizes
-    worst = np.lexsort((-distance, chance))[:_SHOWN]
     rows = [
-        [study.cluster_name(i), f"{sizes[i]:,}", f"{distance[i]:.2f}", words.probability(p)]
-        for i, p in zip(worst, adjusted[worst], strict=True)
+        [
+            study.cluster_name(i),
+            f"{sizes[i]:,}",
+            f"{clusters.size[i]:.2f}",
+            words.probability(clusters.chance[i]),
+        ]
+        for i in clusters.unusual[:_SHOWN]
     ]
     text = (
         "Distance is the squared Mahalanobis distance from the fitted mean, per row; about 1 is "
         f"usual. Chance is that of any of the {len(sizes):,} clusters being so extreme under the "
-        f"model; below {_SIGNIFICANCE} is worth a look."
+        f"model.{_of_how_many(len(clusters.unusual))}"
     )
-    return [note(text), table([study.clusters, "Rows", "Distance", "Chance"], rows)]
+    header = [study.clusters, "Rows", "Distance", "Chance"]
+    return subsection("Unusual clusters", note(text), table(header, rows))
 
 
-def _rows(study: Study) -> Node:
+def _rows(study: Study, rows: Extremes) -> Node:
     likelihood = study.likelihood
-    phi = study.inferred.phi
     margins = study.margins
-    time = study.time
-    if study.exact:
-        e = residuals.residuals(likelihood, phi, "whitened")
-        text = (
-            "The residual is in standard deviations, after allowing for the rest of the row's "
-            "cluster, so a row can stand out from its neighbours and yet lie near the fitted mean. "
-            f"Chance is roughly that of any of the {len(e):,} rows being so extreme."
-        )
-    else:
-        e = margins.raw / margins.sd
-        text = "The residual is the distance from the fitted mean, in standard deviations."
-        if is_binary(likelihood):
-            text += " Large ones are events that were unlikely, as some must be."
-    worst = _highest(np.abs(e))
-    text += _ties(np.abs(e))
-    chance = _anywhere(2 * special.stdtr(likelihood.df(phi), -np.abs(e[worst])), len(e))
-    index = study.data.index[study.design.positions[worst]]
-    rows = [
-        [
-            str(label),
-            study.cluster_name(likelihood.layout.cluster[i]),
-            *([time.label(time.place[i])] if time else []),
-            words.signed(likelihood.y[i], ".6g"),
-            words.number(margins.mean[i] * margins.trials[i], 4),
-            words.number(e[i], 2),
-            *([words.probability(p)] if study.exact else []),
-        ]
-        for i, label, p in zip(worst, index, chance, strict=True)
+    worst = rows.unusual[:_SHOWN]
+    columns = [
+        ("Row", list(map(str, study.data.index[study.design.positions[worst]]))),
+        (study.clusters, list(map(study.cluster_name, likelihood.layout.cluster[worst]))),
     ]
-    names = ["Row", study.clusters, *([time.name] if time else [])]
-    header = [*names, study.response, "Fitted mean", "Residual"]
-    if study.exact:
-        header.append("Chance")
-    return [note(text), table(header, rows, len(names))]
+    if time := study.time:
+        columns.append((time.name, list(map(time.label, time.place[worst]))))
+    labels = len(columns)
+    columns += [
+        (study.response, words.column(likelihood.y[worst], 5)),
+        ("Fitted mean", words.column((margins.mean * margins.trials)[worst])),
+        ("Residual", [words.signed(e, ".1f") for e in rows.size[worst]]),
+        ("Chance", list(map(words.probability, rows.chance[worst]))),
+    ]
+    text = (
+        "The residual is in standard deviations, after allowing for the rows that it is correlated "
+        "with, so a row can stand out from its neighbours and yet lie near the fitted mean. Chance "
+        f"is roughly that of any of the {len(rows.size):,} rows being so extreme."
+        f"{_of_how_many(len(rows.unusual))}"
+    )
+    header, cells = zip(*columns, strict=True)
+    return subsection("Unusual rows", note(text), table(header, zip(*cells, strict=True), labels))
 
 
 class Influence(NamedTuple):
@@ -190,61 +198,88 @@ def influences(study: Study) -> list[Influence]:
     return sorted(results, key=lambda influence: -abs(influence.in_errors))[:_SHOWN]
 
 
-def _influential(study: Study) -> Node:
+def _influential(study: Study, strong: list[Influence]) -> Node:
     theta = study.inferred.theta[study.design.blocks["mean"]]
-    rows = []
-    for cluster, term, change, in_errors in influences(study):
-        size = abs(change)
-        before, after = (
-            words.numbers(value, value - size, value + size)[0]
-            for value in (theta[term], theta[term] + change)
-        )
-        moved = [after, words.number(in_errors, 2)] if np.isfinite(size) else ["not estimable", ""]
-        rows.append([study.cluster_name(cluster), study.design.terms["mean"][term], before, *moved])
-    header = [
-        study.clusters,
-        "Coefficient moved most",
-        "Estimate",
-        "Without it",
-        "Change (standard errors)",
+    before = theta[[influence.term for influence in strong]]
+    change = np.array([influence.change for influence in strong])
+    both = np.append(before, before + change)
+    size = np.abs(np.tile(change, 2))
+    texts = [row[0] for row in words.cells(np.column_stack([both, both - size, both + size]))]
+    rows = [
+        [
+            study.cluster_name(cluster),
+            study.design.terms["mean"][term],
+            texts[i],
+            texts[len(strong) + i] or "not estimable",
+            words.signed(in_errors, ".1f") if np.isfinite(in_errors) else "",
+        ]
+        for i, (cluster, term, _, in_errors) in enumerate(strong)
     ]
+    header = ["Coefficient moved most", "Estimate", "Without it", "Change (standard errors)"]
     text = (
-        "What leaving out one cluster would do to the mean's coefficients, approximately: the "
-        "covariance is not refitted. With a change beyond one standard error, a finding leans on "
-        "that cluster."
+        "Leaving out any one of these would move a coefficient of the mean by more than its "
+        "standard error, so a finding leans on it. That is approximate: the covariance is not "
+        "refitted."
     )
     if smooths.in_terms(study.design)[study.design.blocks["mean"]].any():
         text += " The coefficients of smooths and shrunk terms are not looked at."
-    return [note(text), table(header, rows, 2)] if rows else note("There is nothing to leave out.")
+    return subsection("Influential clusters", note(text), table([study.clusters, *header], rows, 2))
 
 
-def sentences(study: Study) -> list[str]:
-    """The clusters that a reader should be told of at once."""
-    texts = []
-    if study.exact:
-        chance = outlying_clusters(study)[1]
-        if count := int((_anywhere(chance, len(chance)) < _SIGNIFICANCE).sum()):
-            named = [study.cluster_name(i) for i in _highest(-chance, min(count, 3))]
-            if count > 3:
-                named.append(f"{count - 3:,} more")
-            texts.append(
-                f"The responses of {study.clusters} {words.series(named)} are further from the "
-                "model than chance readily explains."
+class Unusual:
+    """The `sentences` on what stands out, with a table for each kind of thing that does."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._tables: list[Node] = []
+        self.sentences: list[str] = []
+        self._attempt(self._look_for_extremes, "Unusual rows and clusters")
+        if study.likelihood.provides("independent clusters"):
+            self._attempt(self._look_for_influence, "Influential clusters")
+        else:
+            self.sentences.append(
+                f"No {study.clusters} is judged by itself as unusual or influential, because they "
+                "share random effects and so are not independent."
             )
-    strong = [study.cluster_name(i.cluster) for i in influences(study) if abs(i.in_errors) > 1]
-    if strong:
-        texts.append(
-            f"Leaving out {study.clusters} {' or '.join(strong)} would move a coefficient of the "
-            "mean by more than its standard error."
-        )
-    return texts
 
+    def _attempt(self, look: Callable[[], None], what: str) -> None:
+        try:
+            look()
+        except ValueError as error:
+            self.sentences.append(f"{what} were not looked for. {error}")
 
-def section(study: Study) -> Node:
-    """Tables of the unusual clusters, the unusual rows and the influential clusters."""
-    return [
-        note("Check these against the records. Being unusual is no reason to remove one."),
-        subsection("Unusual clusters", attempt(partial(_clusters, study), "They")),
-        subsection("Unusual rows", attempt(partial(_rows, study), "They")),
-        subsection("Influential clusters", attempt(partial(_influential, study), "They")),
-    ]
+    def _look_for_extremes(self) -> None:
+        study = self._study
+        clusters, rows = extremes(study)
+        subjects = []
+        if count := len(clusters.unusual):
+            named = list(map(study.cluster_name, clusters.unusual[:_NAMED]))
+            more = [f"{count - _NAMED:,} more"] if count > _NAMED else []
+            subjects.append(f"the responses of {study.clusters} {words.series([*named, *more])}")
+            self._tables.append(_clusters(study, clusters))
+        if len(rows.unusual):
+            subjects.append(counted(len(rows.unusual), "single row"))
+            self._tables.append(_rows(study, rows))
+        if subjects:
+            text = f"Chance does not readily explain {', nor '.join(subjects)}; see “{HEADING}”."
+        elif study.likelihood.provides("independent clusters"):
+            text = f"No row and no {study.clusters} is further from the model than chance explains."
+        else:
+            text = "No row is further from the model than chance explains."
+        self.sentences.append(text)
+
+    def _look_for_influence(self) -> None:
+        study = self._study
+        strong = [influence for influence in influences(study) if abs(influence.in_errors) > 1]
+        if strong:
+            named = words.series((study.cluster_name(one.cluster) for one in strong), "or")
+            self.sentences.append(
+                f"Leaving out {study.clusters} {named} would move a coefficient of the mean by "
+                "more than its standard error."
+            )
+            self._tables.append(_influential(study, strong))
+
+    def section(self) -> Node:
+        """The tables; or nothing, if nothing is unusual."""
+        advice = note("Check these against the records. Being unusual is no reason to remove one.")
+        return [advice, self._tables] if self._tables else None

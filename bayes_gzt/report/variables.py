@@ -1,5 +1,6 @@
 """A column on the fitted rows: its levels, and how it lies within clusters."""
 
+import re
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,22 @@ from . import words
 # A column with no more values than this is shown at each. Others are cut into `_BINS`.
 FEW = 15
 _BINS = 12
+_LANDMARKS = 5
+# Planned visits fill this share of the clusters' places at least. Measured values fill far less.
+_ATTENDED = 1 / 3
+# Rows that were entered in the order of time take this share of their steps forward, and so many.
+_FORWARD = 0.95
+_FEWEST_STEPS = 10
+_TIME_WORD = re.compile(
+    r"(?<![a-z])(a?visitn?|time|date|day|week|wk|month|year|hour|period|wave|session|trial|t)s?"
+    r"(?![a-z])",
+    re.IGNORECASE,
+)
+
+
+def sounds_like_time(name: str) -> bool:
+    """Whether a column's name has a whole word for time, as "study_day" has and "yearstea" not."""
+    return bool(_TIME_WORD.search(name))
 
 
 class Variable:
@@ -73,6 +90,20 @@ class Variable:
         """Whether it tells nearly all the rows of a cluster apart, as a time does."""
         return self.varies and self._cells >= 0.9 * len(self.place)
 
+    @property
+    def is_schedule(self) -> bool:
+        """Whether the clusters go through the same values, as they do with planned visits."""
+        clusters = len(self._design.likelihood.layout.sizes)
+        return self.varies and self._cells >= _ATTENDED * clusters * self.count
+
+    @property
+    def follows_rows(self) -> bool:
+        """Whether the data have each cluster's rows in its order."""
+        cluster = self._design.likelihood.layout.cluster
+        rows = np.lexsort((self._design.positions, cluster))
+        steps = np.diff(self.place[rows])[np.diff(cluster[rows]) == 0]
+        return bool((steps > 0).sum() >= max(_FORWARD * (steps != 0).sum(), _FEWEST_STEPS))
+
     def _quantile(self, share: float) -> int:
         return int(np.quantile(self.place, share, method="lower"))
 
@@ -88,6 +119,18 @@ class Variable:
         if self.numeric and self.count > FEW and low < high:
             return low, high
         return 0, self.count - 1
+
+    @cached_property
+    def landmarks(self) -> list[int]:
+        """A few evenly spaced levels between the `ends`; if possible, common ones."""
+        low, high = self.ends
+        targets, step = np.linspace(*self.coordinates[[low, high]], _LANDMARKS, retstep=True)
+        counts = np.bincount(self.place)
+        levels = [low, high]
+        for target in targets[1:-1]:
+            distance = np.abs(self.coordinates - target)
+            levels.append(int(np.lexsort((distance, -counts * (distance < step / 4)))[0]))
+        return sorted(set(levels))
 
     @cached_property
     def bins(self) -> Ints:

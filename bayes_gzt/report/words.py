@@ -4,12 +4,15 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # A number that needs more decimals than this, or is this large, is written with an exponent.
 _MOST_DECIMALS = 6
 _LARGEST = 1e9
 # An interval this narrow beside its estimate is rounding error: the value was held fixed.
 _NO_WIDTH = 1e-12
+# The further decimals that a number may get, so that it does not round to no difference.
+_MORE_FOR_A_SIDE = 5
 # Probabilities are given to three decimals.
 _SMALLEST_PROBABILITY = 0.001
 _COUNTED = {"second", "minute", "hour", "day", "week", "month", "year", "level"}
@@ -28,10 +31,10 @@ def label(value: object) -> str:
     return name(str(value).removesuffix(" 00:00:00"))
 
 
-def series(items: Iterable[str]) -> str:
+def series(items: Iterable[str], word: str = "and") -> str:
     """Such as "a, b and c"."""
     *earlier, last = items
-    return f"{', '.join(earlier)} and {last}" if earlier else last
+    return f"{', '.join(earlier)} {word} {last}" if earlier else last
 
 
 def capital(text: str) -> str:
@@ -71,44 +74,83 @@ def _written(value: float, decimals: int) -> str:
     return signed(round(value, decimals), f"z,.{np.clip(decimals, 0, _MOST_DECIMALS)}f")
 
 
+def _decimals_for(size: float, digits: int) -> int:
+    """The decimals that show so many significant digits of a number."""
+    if not (np.isfinite(size) and size):
+        return 0
+    return digits - 1 - int(np.floor(np.log10(abs(size))))
+
+
 def number(value: float, digits: int = 3) -> str:
     """A number as text, to so many significant digits."""
-    size = abs(value) if np.isfinite(value) and value else 10.0**digits
-    return _written(value, max(digits - 1 - int(np.floor(np.log10(size))), 0))
+    return _written(value, max(_decimals_for(value, digits), 0))
 
 
-def numbers(estimate: float, lower: float, upper: float, null: float = 0.0) -> list[str]:
-    """An estimate and its limits, to the digits that the interval's width makes worth reading.
+def _worth_reading(estimate: float, lower: float, upper: float, null: float) -> list[int]:
+    """The decimals of an estimate and of its limits: two digits of the interval's half width.
 
     Rounding never hides on which side of `null` a value lies.
     """
     values = [estimate, lower, upper]
     reach = min(abs(estimate - lower), abs(upper - estimate))
     if not (np.isfinite(values).all() and reach > _NO_WIDTH * abs(estimate)):
-        return [number(value) for value in values]
-    decimals = 1 - int(np.floor(np.log10(reach)))
-    decimals = max(decimals, 0) if abs(estimate) < _LARGEST else decimals
-
-    def rounded(value: float) -> str:
-        enough = (d for d in range(decimals, decimals + 6) if round(value, d) != null)
-        return _written(value, next(enough, decimals))
-
-    return [rounded(value) for value in values]
+        return [max(_decimals_for(value, 3), 0) for value in values]
+    least = _decimals_for(reach, 2)
+    if abs(estimate) < _LARGEST:
+        least = max(least, 0)
+    choices = range(least, least + _MORE_FOR_A_SIDE + 1)
+    return [next((d for d in choices if round(value, d) != null), least) for value in values]
 
 
-def cells(values: Sequence[float], null: float = 0.0) -> list[str]:
-    """From an estimate and its limits: the estimate as text, and its interval if it has one."""
-    estimate, lower, upper = values
-    centre, low, high = numbers(estimate, lower, upper, null)
-    return [centre, f"{low} to {high}" if upper > lower else ""]
+def numbers(estimate: float, lower: float, upper: float, null: float = 0.0) -> list[str]:
+    """An estimate and its limits, for a sentence."""
+    return list(
+        map(_written, (estimate, lower, upper), _worth_reading(estimate, lower, upper, null))
+    )
+
+
+def _shared(decimals: Sequence[int]) -> list[int]:
+    """The most that any row of a column needs. A row that needs an exponent keeps its own."""
+    most = max((count for count in decimals if 0 <= count <= _MOST_DECIMALS), default=0)
+    return [most if 0 <= count <= _MOST_DECIMALS else count for count in decimals]
+
+
+def column(values: ArrayLike, digits: int = 4) -> list[str]:
+    """Numbers with the same decimals: those that show the largest to so many digits, or fewer."""
+    values = np.asarray(values, float)
+    finite = values[np.isfinite(values)]
+    most = max(_decimals_for(np.abs(finite).max(initial=0), digits), 0)
+    enough = (d for d in range(most) if (finite.round(d) == finite.round(most)).all())
+    decimals = next(enough, most)
+    return [_written(value, decimals) for value in values]
+
+
+def cells(rows: ArrayLike, null: float = 0.0) -> list[list[str]]:
+    """Rows of estimate, lower, upper and any standard errors, for a table's columns.
+
+    Each gives its estimate, its interval if it has one, and its errors, all with the same decimals.
+    """
+    table = np.asarray(rows, float).tolist()
+    needed = []
+    for estimate, lower, upper, *_ in table:
+        decimals = _worth_reading(estimate, lower, upper, null)
+        needed.append(max(decimals[1:]) if upper > lower else decimals[0])
+    texts = []
+    for row, count in zip(table, _shared(needed), strict=True):
+        centre, low, high, *errors = (_written(value, count) for value in row)
+        texts.append([centre, f"{low} to {high}" if row[2] > row[1] else "", *errors])
+    return texts
 
 
 def estimate(
     values: Sequence[float], interval: str, unit: str = "", null: float = 0.0, remark: str = ""
 ) -> str:
     """An estimate and its unit; then, if it has limits, the `interval` and a remark in brackets."""
-    centre, span = cells(values, null)
-    return f"{centre}{unit} ({interval} {span}{remark})" if span else centre + unit
+    value, lower, upper = values
+    centre, low, high = numbers(value, lower, upper, null)
+    return (
+        f"{centre}{unit} ({interval} {low} to {high}{remark})" if upper > lower else centre + unit
+    )
 
 
 def probability(value: float) -> str:

@@ -52,7 +52,7 @@ def test_an_adjustment_reaches_the_table_the_headline_and_the_methods(run):
     assert f"{plain['pvalue']:.3f}" not in low
     assert_states(low, adjusted[ENDS].abs())
     said = "adjusted by Dunnett's method, for the 2 comparisons within each visit"
-    for heading in ("Findings", "Adjusted means", "How to reproduce it"):
+    for heading in ("Findings", "Adjusted means", "For a methods section"):
         assert said in " ".join(page.section(heading))
     assert not any(text in page.text for text in ("none is adj", "No adjustment", "Nothing is adj"))
     assert "arm" not in set(page.table("Comparison")["Column"])

@@ -142,9 +142,8 @@ def test_influence_against_a_refit_with_the_covariance_held():
         rest = data[data["id"] != int(study.cluster_name(one.cluster))]
         refit = gzt.Model("y ~ g + v", rest, cluster="id").fit(fixed=held)
         assert (refit.coef - fit.coef).iloc[one.term] == pytest.approx(one.change, rel=1e-4)
-    assert (
-        all("id 7 " in text for text in unusual.sentences(study)) and influences[0].in_errors < -1
-    )
+    extreme, influential = unusual.Unusual(study).sentences
+    assert "of id 7" in extreme and "out id 7 " in influential and influences[0].in_errors < -1
 
 
 def test_a_cluster_that_decides_a_coefficient_is_named():

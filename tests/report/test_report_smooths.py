@@ -1,8 +1,10 @@
 """The report of a model with smooths and shrunk terms."""
 
 import pytest
-from report_pages import command_page, page_of
+from report_pages import command_page, page_of, study_of
 from smooth_results import DATA, every_part, normal_posterior
+
+from bayes_gzt.report import unusual
 
 pytestmark = pytest.mark.slow
 
@@ -10,7 +12,8 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("bayesian", [False, True])
 def test_each_term_has_a_row_and_a_panel(tmp_path, bayesian):
     fit = every_part()
-    page = page_of(normal_posterior(fit, draws=60) if bayesian else fit, tmp_path)
+    result = normal_posterior(fit, draws=60) if bayesian else fit
+    page = page_of(result, tmp_path)
     table = page.table("Effective coefficients")
     assert table["Term"].tolist() == fit.smooths().index.get_level_values("term").tolist()
     assert ("p-value" in table) != bayesian
@@ -18,7 +21,7 @@ def test_each_term_has_a_row_and_a_panel(tmp_path, bayesian):
     assert sum(label.startswith("The term") for label in pictures) == 5
     assert "Correlation against the gap in t" in pictures
     assert not any("[1]" in label for label in pictures)
-    assert set(page.table("Coefficient moved most")["Coefficient moved most"]) == {"Intercept"}
+    assert {influence.term for influence in unusual.influences(study_of(result))} == {0}
     assert "The effects of site are shrunk" in page.text and "natural cubic splines" in page.text
     assert "cannot be" not in page.text and "boundary" not in page.text
 
