@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from .density import Density
-from .kernels import coordinates, posterior
+from .kernels import coordinates
 
 # nutpie's names for the statistics, by ArviZ's.
 STATISTICS = {
@@ -56,12 +56,12 @@ class Chain:
         self._density = density
         # The sampler's threads hold this list, and must not hold the chain.
         self._steps = steps = [0]
-        record = density.record
-        space = record.coordinates
-        free = len(space.z)
+        function, record = density.for_nutpie()
+        space = density.record.coordinates
+        free = density.size
         sizes: dict[str, int] = {}  # of the dimensions, which nutpie names
         model = nutpie.PyMcModel(
-            nutpie.LogpFunc(posterior.for_nutpie.address, record.address, record),
+            nutpie.LogpFunc(function.address, record.address, record),
             nutpie.ExpandFunc(free, space.size, coordinates.expand.address, space.address, record),
             nutpie.PyVariable.new_variables(["theta"], ["float64"], [(space.size,)], sizes, {}),
             free,

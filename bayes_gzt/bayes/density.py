@@ -2,24 +2,28 @@
 
 The posterior has three parts: `Whitening.coordinates` turns z into φ, `_prior_stages` gives the
 prior of φ, and `_likelihood_stage` its likelihood. Each runs as machine code where it can; see
-`kernels.records`.
+`kernels.records`. For NUTS, the likelihood's stage may be that of `drawn_effects`.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from ..core.arrays import Floats
 from ..core.kernels.solver import EXACT
+from ..core.memory import remembering
 from ..estimation.marginals import Marginal
 from ..estimation.prior import DEFAULT_DF, DF_RATE, DF_SHAPE, Prior, threshold_places
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import Pooled
 from ..runtime.threads import serial_blas, sharing_cores, thread_count
+from . import drawn_effects, independent_rows
+from .effect_coordinates import Evidence
 from .kernels import posterior, prior_entries, regression
-from .kernels.records import Matrix, Stage, zeros
+from .kernels.records import CFunction, Matrix, Record, Stage, zeros
 from .kernels.state import State
+from .mixed_kernels import effects
 from .whitening import Whitening
 
 # Draws are evaluated in runs of so many, whatever the threads.
@@ -69,21 +73,30 @@ def _prior_stages(prior: Prior, phi: Floats, score: Floats, errors: list[Excepti
 
 
 class Density:
-    """The log-posterior of z, up to a constant.
+    """The log-posterior of z, and of any w of `effect_coordinates` after it, up to a constant.
 
     It has its own room to work in, and starts each search from where the last one ended. So it
     serves one chain, whose draws then depend on no other chain.
     """
 
-    def __init__(self, whitening: Whitening, tolerance: float = EXACT, callers: int = 1) -> None:
+    def __init__(
+        self,
+        whitening: Whitening,
+        tolerance: float = EXACT,
+        callers: int = 1,
+        evidence: Sequence[Evidence] = (),
+    ) -> None:
         """`callers` is the number of densities that are evaluated at the same time.
 
         `tolerance` is that of the inverse transform and of quadrature. The loose one moves the
-        value by about 1e-4, which no sampler can see.
+        value by about 1e-4, which no sampler can see. With `evidence`, the effects of those terms
+        are coordinates too.
         """
         self._errors: list[Exception] = []
         self._tolerance = tolerance
         self._callers = callers
+        self._evidence = evidence
+        self._w = self._in_w = np.zeros(0)
         space = whitening.coordinates()
         self._phi = space.phi
         self._score = zeros(space.size)
@@ -101,12 +114,29 @@ class Density:
             space, terms, self._score, in_phi=zeros(space.size), in_z=np.zeros(len(space.z))
         )
         self._stage = Stage.compiled(posterior.evaluate, self.record)
+        self.size = len(space.z) + len(self._w)
+
+    def for_nutpie(self) -> tuple[CFunction, Record]:
+        """The function that nutpie calls, and its last argument."""
+        if not self._evidence:
+            return posterior.for_nutpie, self.record
+        z = self.record.coordinates.z
+        both = effects.WithEffects(self._stage, len(z), z, self.record.in_z, self._w, self._in_w)
+        return effects.for_nutpie, both
 
     def _likelihood_stage(self, likelihood: Likelihood) -> Stage:
         phi, score, callers = self._phi, self._score, self._callers
+        errors = self._errors
+        state = State.of(likelihood, phi, score, self._tolerance)
+        if self._evidence:
+            stage, self._w, self._in_w = drawn_effects.stage(
+                likelihood, self._evidence, state, errors
+            )
+            return stage
         if regression.has_kernel(likelihood):
-            state = State.of(likelihood, phi, score, self._tolerance)
-            return regression.stage(likelihood, state, self._errors)
+            return regression.stage(likelihood, state, errors)
+        if independent_rows.applies(likelihood):
+            return independent_rows.movable(likelihood, phi, score, errors).stage
 
         def evaluate() -> float:
             size = likelihood.size
@@ -114,19 +144,21 @@ class Density:
                 value, score[:size] = likelihood.value_and_score(phi[:size].copy())
             return value
 
-        return Stage.in_python(evaluate, self._errors)
+        return Stage.in_python(evaluate, errors)
 
     def check(self) -> None:
         """Raise the exception that a part in Python has met, if there is one."""
         if self._errors:
             raise self._errors[0]
 
-    def __call__(self, z: Floats) -> tuple[float, Floats]:
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
         """The value and the gradient."""
-        self.record.coordinates.z[:] = z
+        z = self.record.coordinates.z
+        z[:] = point[: len(z)]
+        self._w[:] = point[len(z) :]
         value = self._stage()
         self.check()
-        return value, self.record.in_z.copy()
+        return value, np.append(self.record.in_z, self._in_w)
 
 
 def in_threads[A, B](function: Callable[[A], B], parts: Iterable[A], threads: int) -> Iterator[B]:
@@ -139,7 +171,7 @@ def log_likelihoods(likelihood: Likelihood, draws: Floats) -> Floats:
     """`Likelihood.pointwise` at each of some draws of φ (draws, k): shape (draws, clusters)."""
     likelihood.require("independent clusters", "A log-likelihood for each cluster")
     if not regression.has_kernel(likelihood):
-        with serial_blas():
+        with serial_blas(), remembering():
             return np.array([likelihood.pointwise(phi) for phi in draws])
     values = np.empty((len(draws), len(likelihood.layout.sizes)))
 

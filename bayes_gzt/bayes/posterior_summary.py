@@ -8,7 +8,7 @@ from ..estimation.shards import shards_of
 from ..inference import description, dispersion
 from ..inference.smooth_summary import with_smooths
 from ..inference.summary import Content, Summary
-from . import diagnostics, labels
+from . import diagnostics, drawn_effects, labels
 from .sampled import Sampled, described
 
 
@@ -31,7 +31,11 @@ def summarise(sampled: Sampled, level: float) -> Summary:
         *description.correlation_facts(design, sampled.phi),
         ("Intervals", f"{100 * level:g}%, equal-tailed"),
     ]
-    if design.likelihood.points:
+    if design.likelihood.mixed and sampled.settings.sampler == "nutpie":
+        points = drawn_effects.copula_points(design.likelihood)
+        copula = f"; the copula by {points} points per cluster" if points else ", so it is exact"
+        facts.append(("Integration", f"the random effects were sampled{copula}"))
+    elif design.likelihood.points:
         error = integration.total_error(shards_of(design), sampled.phi, np.eye(len(sampled.phi)))
         facts.append(("Integration", str(error)))
     title = "Posterior of a mean, variance and correlation regression"

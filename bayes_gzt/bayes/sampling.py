@@ -12,10 +12,10 @@ from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import choose, warn, whole_number
 from ..runtime.progress import progress_bar
 from ..runtime.threads import serial_blas, sharing_cores, thread_count
-from . import labels
+from . import drawn_effects, labels
 from .chains import STATISTICS, Chain, run_chains
 from .density import Density, in_threads
-from .kernels.regression import has_kernel
+from .effect_coordinates import evidence
 from .whitening import Whitening
 
 # After whitening there is little to adapt; the first is also nutpie's own default.
@@ -112,8 +112,11 @@ class Draws(NamedTuple):
 
 def _chains_at_once(whitening: Whitening, cores: int) -> int:
     """Chains whose likelihood spends its time in Python would only wait for each other."""
-    if cores == 1 or has_kernel(whitening.objective.likelihood):
+    likelihood = whitening.objective.likelihood
+    if cores == 1 or drawn_effects.is_compiled(likelihood):
         return cores
+    if drawn_effects.terms_of(likelihood):
+        return 1
     phi = whitening.prior.design.to_working @ whitening.mode
     with sharing_cores(cores):
         seconds = min(timeit.repeat(lambda: whitening.objective.score(phi), number=1, repeat=3))
@@ -122,6 +125,8 @@ def _chains_at_once(whitening: Whitening, cores: int) -> int:
 
 def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
     """NUTS on the compiled density itself, which spares building and compiling a graph."""
+    terms = drawn_effects.terms_of(whitening.objective.likelihood)
+    of_effects = evidence(whitening, terms) if terms else []
     whitening = whitening.folded()
     at_once = _chains_at_once(whitening, settings.cores)
     seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains, np.uint64)
@@ -132,7 +137,8 @@ def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
     }
 
     def start(number: int) -> Chain:
-        return Chain(Density(whitening, LOOSE, at_once), int(seeds[number]), options)
+        density = Density(whitening, LOOSE, at_once, of_effects)
+        return Chain(density, int(seeds[number]), options)
 
     total = settings.chains * (settings.tune + settings.draws)
     with progress_bar(total=total, desc="sampling", disable=not settings.progress) as bar:
@@ -225,13 +231,15 @@ def warn_of_laplace(likelihood: Likelihood) -> None:
     if likelihood.mixed and likelihood.points == 1:
         warn(
             "This posterior rests on Laplace's approximation to the integral over the random "
-            "effects, which can understate their sds where groups have few rows."
+            "effects, which can understate their sds where groups have few rows. sample() with its "
+            "default sampler draws the effects, and needs no approximation."
         )
 
 
 def run(whitening: Whitening, settings: Settings) -> Draws:
     """Draw with the chosen sampler."""
-    warn_of_laplace(whitening.objective.likelihood)
+    if settings.sampler != "nutpie":
+        warn_of_laplace(whitening.objective.likelihood)
     with serial_blas():
         samplers = {"nutpie": _nutpie, "pymc": _pymc, "laplace": _laplace}
         return samplers[settings.sampler](whitening, settings)

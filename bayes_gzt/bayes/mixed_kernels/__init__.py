@@ -1,0 +1,1 @@
+"""Stages for random effects that a sampler draws, and for rows that are independent given those."""
