@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..core.arrays import Floats
 from ..design.design import Design
 from ..estimation.prior import df_place
+from ..inference.description import shows_components
 from ..runtime.threads import serial_blas
 from . import labels
 from .sampled import Sampled
@@ -71,7 +72,7 @@ def _coefficients(design: Design, theta: Floats) -> Variables:
 
 
 def _components(sampled: Sampled) -> Variables:
-    if not labels.has_components(sampled.design):
+    if not shows_components(sampled.design):
         return {}
     return {
         labels.component_name(sampled.design, name): (_SAMPLE, values.copy())

@@ -31,11 +31,6 @@ def variables(design: Design) -> dict[Block, str]:
     return {part: (VARIABLES | special)[part] for part in design.blocks}
 
 
-def has_components(design: Design) -> bool:
-    """Whether results show sds, correlations or ranges beside the coefficients."""
-    return bool(design.terms["structure"] or design.terms["random"])
-
-
 def _legal(name: str) -> str:
     return name.replace("/", "_").replace("::", "_")
 

@@ -50,7 +50,8 @@ def find_map(
     finishing = max(most - iterations, 0) if prior.has_edges else 0
     judged = maximise(objective, design.to_working @ theta, subspace, finishing)
     iterations += judged.iterations
-    if labels.has_components(design) and iterations < most:
+    likelihood = design.likelihood
+    if (likelihood.covariance.structure or likelihood.random) and iterations < most:
         # L-BFGS stays on the first hill it meets, but the whitening has compared several.
         other = maximise(objective, design.to_working @ whitening.mode, subspace, most=0)
         if other.value > judged.value + _TIE:

@@ -8,7 +8,7 @@ from ..estimation.shards import shards_of
 from ..inference import description, dispersion
 from ..inference.smooth_summary import with_smooths
 from ..inference.summary import Content, Summary
-from . import diagnostics, drawn_effects, labels
+from . import diagnostics, drawn_effects
 from .sampled import Sampled, described
 
 
@@ -42,7 +42,7 @@ def summarise(sampled: Sampled, level: float) -> Summary:
     title += "" if sampled.converged else ": DIAGNOSTICS FAILED"
     notes = [*sampled.problems, *description.model_notes(design)]
     notes += dispersion.notes(design, dispersion.excess(design.likelihood, sampled.phi))
-    if labels.has_components(design):
+    if description.shows_components(design):
         table = description.with_components(table, _components(sampled, level))
     table = description.with_ratios(design, table, np.median(sampled.draws.theta, (0, 1)))
     content = Content(title, facts, table, notes, description.headings(design))
