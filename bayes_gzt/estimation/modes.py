@@ -157,7 +157,7 @@ class _Search:
         alpha = subspace.held[self._likelihood.blocks["correlation"]]
         return self._without_pair_terms if len(alpha) and (alpha == 0).all() else self._whole
 
-    def _climb(
+    def climb(
         self,
         point: Floats,
         subspace: Subspace,
@@ -228,9 +228,9 @@ class _Search:
             point = _inside(objective, optimum.phi, subspace)
             alike = self._objective(optimum.subspace) is objective
             unmoved = alike and np.allclose(point, optimum.phi)
-            self._climb(point, subspace, optima, optimum.curvature if unmoved else None)
+            self.climb(point, subspace, optima, optimum.curvature if unmoved else None)
         if handed and all(optimum.value < handed[0].value for optimum in optima):
-            self._climb(handed[0].phi, subspace, optima)  # leaving the boundary has lost height
+            self.climb(handed[0].phi, subspace, optima)  # leaving the boundary has lost height
 
     def _scatter(self, model: Restricted, subspace: Subspace, optima: list[Optimum]) -> None:
         """Climb from scattered starts, and from more until two climbs have reached the top."""
@@ -238,7 +238,7 @@ class _Search:
         points = islice(far_flung(self._likelihood, self._start, subspace), _MOST_SCATTERED)
         for count, point in enumerate(points, 1):
             point = _with_its_mean(self._objective(subspace), point, subspace)
-            self._climb(point, subspace, optima)
+            self.climb(point, subspace, optima)
             heights = [optimum.value for optimum in self._maxima(model, optima)]
             if count >= fewest and not is_alone(heights):
                 return
@@ -260,7 +260,7 @@ class _Search:
             key = (place.start, psi[place].tobytes())
             if key not in tried:  # starts may differ only in what is held
                 tried.add(key)
-                self._climb(point, subspace, optima)
+                self.climb(point, subspace, optima)
         top = max((optimum.value for optimum in optima if _arrived(optimum)), default=-np.inf)
         optima[:] = [optimum for optimum in optima if optimum.value > top - RIVAL]
 
@@ -268,18 +268,18 @@ class _Search:
         subspace = self._models.subspace(model)
         optima: list[Optimum] = []
         if not self._models.has_rivals(model):
-            self._climb(self.usual_start(subspace), subspace, optima)
+            self.climb(self.usual_start(subspace), subspace, optima)
             if model == self._smallest or (optima and not self.misfits(model, optima[0])):
                 return _Ends(optima, self._maxima(model, optima), False)
         below = [self.ends_of(smaller) for smaller in self._models.below(model)]
         self._from_below(below, subspace, optima)
         if not optima or (self._whole.prior and model == _WHOLE):  # a prior may exclude the others
-            self._climb(self.usual_start(subspace), subspace, optima)
+            self.climb(self.usual_start(subspace), subspace, optima)
         if optima and self._models.is_multimodal(model):
             self._from_every_start(subspace, optima)
         elif optima and "nugget" in self._models.pieces(model):
             for point in _opposite(self._likelihood, optima[0].phi, subspace):
-                self._climb(point, subspace, optima)
+                self.climb(point, subspace, optima)
         doubtful = (
             any(ends.doubtful for ends in below)
             or len(_distinct(self._maxima(model, optima))) != 1
@@ -340,6 +340,44 @@ def search(
     return next(end for end in ends if end.best is best)
 
 
+def _with_mixed_terms(
+    objective: Objective, fits: _Search, subspace: Subspace, variance_slopes: Flags, most: int
+) -> Maxima:
+    """Integrals are too slow for every contained model, so only two are fitted first.
+
+    One lacks the terms that need them, and gets the whole search. The other lacks the correlation.
+    """
+    likelihood = objective.likelihood
+    places = likelihood.mixed_places
+    usual = fits.usual_start(subspace)
+    no_terms = np.full(likelihood.size, np.nan)
+    no_terms[places] = 0
+    plain = subspace.also(no_terms)
+    below: list[Floats] = []
+    with suppress(SingularError):
+        best = given_scales(objective, plain.project(usual), plain, variance_slopes, most).best
+        below.append(_inside(objective, best.phi, subspace))
+    independent = subspace
+    for restriction in restrictions(likelihood, subspace, variance_slopes):
+        if restriction.piece in ("structure", "pairs"):
+            independent = independent.also(restriction.theta)
+    if independent is subspace or likelihood.covariance.random:
+        below.append(usual)
+    else:
+        start = independent.project(usual)
+        end = climb_from(objective, start, independent, most, ROUGH_TOLERANCE)
+        below.append(_inside(objective, end.phi, subspace))
+
+    optima: list[Optimum] = []
+    for point in reversed(below):
+        fits.climb(point, subspace, optima)
+    finish = Finish(objective, subspace, most)
+    for end in _unique(optima):
+        finish.consider(end, _arrived(end))
+    best = finish.best() or maximise(objective, usual, subspace, most)
+    return Maxima(best, finish.other_heights(best, list(filter(_arrived, optima))))
+
+
 def given_scales(
     objective: Objective, start: Floats, subspace: Subspace, variance_slopes: Flags, most: int
 ) -> Maxima:
@@ -350,6 +388,8 @@ def given_scales(
     pieces = restrictions(objective.likelihood, subspace, variance_slopes)
     models = Contained(subspace, pieces, multimodal=bool(structure and structure.multimodal))
     fits = _Search(objective, start, models, most)
+    if models.has_rivals(_WHOLE) and subspace.free[objective.likelihood.mixed_places].any():
+        return _with_mixed_terms(objective, fits, subspace, variance_slopes, most)
     if not models.has_rivals(_WHOLE):
         only = maximise(objective, fits.usual_start(subspace), subspace, most)
         if not (_arrived(only) and fits.misfits(_WHOLE, only)):

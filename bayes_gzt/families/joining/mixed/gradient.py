@@ -40,7 +40,7 @@ def _of_laplace(integrand: Integrand, mode: Mode) -> _Pulls:
     point = mode.point
     slopes = point.densities.slopes[..., 0]
     half = mode.factor.covariance / 2
-    return _Pulls(point.of_leaves, slopes, 0 * point.u, half, 0 * integrand.loadings)
+    return _Pulls(point.of_leaves, slopes, mode.gradient, half, 0 * integrand.loadings)
 
 
 def _of_rule(integrand: Integrand, mode: Mode, means: Expectations) -> _Pulls:
@@ -48,7 +48,7 @@ def _of_rule(integrand: Integrand, mode: Mode, means: Expectations) -> _Pulls:
     a, share, root, m = integrand.loadings, integrand.share, mode.factor.root, mode.point.u
     mean_slope = means.slopes[None, :, : integrand.inputs]
     products = np.moveaxis(means.products, 2, 0)
-    in_mode = integrand.gram(a, mean_slope - mode.point.slope) - share * (root @ means.x)
+    in_mode = integrand.gram(a, mean_slope) - share * (m + root @ means.x)
     # The gradient in T, times T'. It is zero for an exact rule, and I for Laplace's.
     in_effects = integrand.gram(a, products) - share * (m @ means.x.mT + root @ means.squares)
     identity = np.eye(len(a))

@@ -24,13 +24,14 @@ _FIRST_POINTS = {1: 15, 2: 7, 3: 5}
 _FEWEST_POINTS = 3
 # Evaluations of a row, in one of the likelihood: the most that a fit takes unasked, and if asked.
 MOST_UNASKED_WORK, MOST_WORK = 5e7, 2e9
-# A copula's points in each copy of a cluster: for the mode, and for each point along an axis.
+# A copula's points in each copy of a cluster: for the mode, and the fewest at a rule's node. Those
+# grow with the rule's own points, and the nodes near the mode get more.
 _FOR_THE_MODE = 16
-_FOR_EACH_POINT = 8
+_FEWEST_AT_A_NODE = 8
 
 
 def _copula_points(points: int) -> int:
-    return POINTS if points == 1 else 1 << (_FOR_EACH_POINT * points - 1).bit_length()
+    return POINTS if points == 1 else 1 << (max(points, _FEWEST_AT_A_NODE) - 1).bit_length()
 
 
 class _Evaluated(NamedTuple):
@@ -53,7 +54,8 @@ class Mixed(MixedResponses):
     @classmethod
     def suited(cls, inner: Joint, terms: MixedTerms, points: int | None) -> Self:
         """With the points that the user asked for, if they can be had, or else the usual ones."""
-        first = _FIRST_POINTS.get(len(terms.leaves.slot), _FEWEST_POINTS)
+        # A whole cluster costs about as much as a row with another effect.
+        first = _FIRST_POINTS.get(len(terms.leaves.slot) + (not terms.by_row), _FEWEST_POINTS)
         laplace = cls(inner, 1)
         if laplace.work(terms, first) > MOST_UNASKED_WORK:
             first = 1
@@ -79,7 +81,7 @@ class Mixed(MixedResponses):
             return np.inf
         nodes = np.prod([rules.size(level.width, points) for level in terms.tree.levels])
         sampled = self.inner.points and self.family.discrete and not terms.by_row
-        return float(nodes * len(terms.leaf) * (_copula_points(points) / 8 if sampled else 1))
+        return float(nodes * len(terms.leaf) * (_copula_points(points) if sampled else 1))
 
     def provides(self, need: Need) -> bool:
         return need == "independent clusters"
@@ -104,6 +106,11 @@ class Mixed(MixedResponses):
         self, layout: Layout, y: Floats, known: Floats | None, keys: Ints
     ) -> IntegrationPlan | None:
         return self.inner.plan(layout, y, known, keys)
+
+    @property
+    def _without_effects(self) -> Joint:
+        """The joint where every variance is zero, with about as many points as a rule spends."""
+        return self.inner.using(min(_FOR_THE_MODE * _copula_points(self.points), POINTS))
 
     def _units(self, terms: MixedTerms, y: Floats, designs: Designs, at: Moments) -> Units:
         if terms.by_row:
@@ -152,13 +159,17 @@ class Mixed(MixedResponses):
         return evaluated
 
     def by_cluster(self, y: Floats, designs: Designs, at: Moments) -> tuple[Floats, Floats]:
+        assert at.mixed
+        if not at.mixed.values.any():
+            values, scores = self._without_effects.by_cluster(y, designs, at)
+            return values, np.pad(scores, ((0, 0), (0, len(at.mixed.values))))
         evaluated = self._evaluated(y, designs, at)
         return evaluated.values, evaluated.scores
 
     def pointwise(self, y: Floats, at: Moments) -> Floats:
         parts = (part for part in at.rows.predictors if part != "variance")
         nothing: Designs = {part: np.empty((0, len(y))) for part in parts}
-        return self._evaluated(y, nothing, at).values
+        return self.by_cluster(y, nothing, at)[0]
 
     def score(self, y: Floats, designs: Designs, at: Moments) -> Score:
         values, scores = self.by_cluster(y, designs, at)
@@ -168,6 +179,13 @@ class Mixed(MixedResponses):
         return Score(values.sum(), coefficients, Gradient(of_covariance), own, in_random)
 
     def curvature(self, y: Floats, designs: Designs, at: Moments) -> Curvature:
+        assert at.mixed
+        if not at.mixed.values.any():
+            added = (0, len(at.mixed.values))
+            plain = self._without_effects.curvature(y, designs, at)
+            values = self.pointwise(y, at) if plain.values is None else plain.values
+            scores = np.pad(plain.scores, ((0, 0), added))
+            return Curvature(np.pad(plain.information, added), scores, plain.largest, values)
         integrand, mode, values, scores = self._evaluated(y, designs, at)
         given = self.inner.using(_FOR_THE_MODE)
         curvature = information.stand_in(given, y, designs, at, integrand, mode)

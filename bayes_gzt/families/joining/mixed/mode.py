@@ -17,8 +17,8 @@ from ....covariance.precision.leaves import Leaves
 from ....runtime.errors import SingularError
 from .units import Densities, Units
 
-_MOST_STEPS = 200
-_MOST_HALVINGS = 60
+_MOST_STEPS = 60
+_MOST_HALVINGS = 50
 # In sds of the effects given the data: a step that ends the search for Laplace's method, and for a
 # rule, which hardly depends on its centre; and one that ends it if rounding error has stopped the
 # steps from shrinking.
@@ -92,7 +92,7 @@ class Integrand:
     def around(self, u: Floats, points: slice) -> Densities:
         """F at some points of the stencil about the effects u (leaves, slots, 1)."""
         inputs = self.mix(u, self.loadings)[0, ..., None] + self.stencil.points[:, points]
-        return self.units(slice(None), inputs, for_mode=True)
+        return self.units(slice(None), inputs)
 
 
 def times(weights: Floats, columns: Floats) -> Floats:
@@ -123,6 +123,7 @@ class Mode(NamedTuple):
 
     point: Point
     factor: Factor  # of H there
+    gradient: Floats  # (leaves, slots, 1), the parts of the little slope that h has left
 
 
 def _factor(integrand: Integrand, weights: Floats) -> Factor:
@@ -179,7 +180,7 @@ def find_mode(integrand: Integrand, start: Floats | None, tolerance: float) -> M
         step = factor.solve(gradient)
         size = np.sqrt(np.abs(integrand.by_component((gradient * step).sum((1, 2)))).max())
         if concave and (size < tolerance or last / 2 < size < _STALLED):
-            return Mode(point, factor)
+            return Mode(point, factor, gradient)
         last = size
         point = _higher(integrand, point, step)
     raise SingularError("The random effects have no mode.")

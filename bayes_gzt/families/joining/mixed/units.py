@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....core.arrays import Floats, Ints, take_segments
+from ....core.arrays import Floats, Ints, owners, take_segments
 from ....core.kernels.jit import call
 from ....core.parameters import Block
 from ....runtime.errors import SingularError
@@ -18,6 +18,8 @@ from .terms import Designs, MixedTerms
 
 # The step of an input, in its natural unit, for the curvature of F. The error is about 1e-7.
 _STEP = 1e-3
+# A node at the mode counts as so many clusters, which gives it 8 times a far node's copula points.
+_MOST_COUNTED = 24
 
 
 class Densities(NamedTuple):
@@ -36,8 +38,8 @@ class Units(ABC):
     cost: Ints  # (U,), in rows
 
     @abstractmethod
-    def __call__(self, chosen: slice, inputs: Floats, for_mode: bool = False) -> Densities:
-        """At inputs (U, P, S). `for_mode` asks for smoothness in them, before accuracy."""
+    def __call__(self, chosen: slice, inputs: Floats, x: Floats | None = None) -> Densities:
+        """At inputs (U, P, S). Those of a rule come with its nodes x (slots, S)."""
 
     def add(self, start: Ints, moves: Floats, nodes: Floats, log: Floats) -> Floats:
         """Add F to `log` (leaves, S), at inputs `moves` (U, P, 1 + slots) times the nodes.
@@ -45,7 +47,7 @@ class Units(ABC):
         `start` is where those leaves start among all the units. Returns the slopes (c, U, S).
         """
         inputs = (moves.reshape(-1, len(nodes)) @ nodes).reshape(*moves.shape[:2], -1)
-        of_units, slopes = self(slice(start[0], start[-1]), inputs)
+        of_units, slopes = self(slice(start[0], start[-1]), inputs, nodes[1:])
         if not np.isfinite(of_units.sum() + slopes.sum()):  # as happens at far nodes
             usable = np.isfinite(of_units) & np.isfinite(slopes).all(0)
             of_units, slopes = np.where(usable, of_units, -np.inf), np.where(usable, slopes, 0.0)
@@ -82,7 +84,7 @@ class Rows(Units):
         sd = np.exp(at.covariance.log_variance.mean() / 2) if at.link.identity else 1.0
         self.steps = _STEP * np.array([sd if part == "mean" else 1.0 for part in self._inputs])
 
-    def __call__(self, chosen: slice, inputs: Floats, for_mode: bool = False) -> Densities:
+    def __call__(self, chosen: slice, inputs: Floats, x: Floats | None = None) -> Densities:
         size, _, count = inputs.shape
         predictors = {}
         for place, part in enumerate(self._parts):
@@ -121,6 +123,15 @@ class Rows(Units):
         return np.concatenate([*of_parts, slopes[len(self._parts) :]])
 
 
+class _Copies(NamedTuple):
+    """Clusters, each with some values of its effects."""
+
+    cluster: Ints
+    effects: Floats  # (copies, P)
+    node: Ints  # which chooses a copula's points
+    counted: Ints  # which raises their number; see `IntegrationPlan.effort`
+
+
 class Clusters(Units):
     """A cluster's inputs are its effects b. Its joint evaluates a copy of it for each value."""
 
@@ -146,41 +157,47 @@ class Clusters(Units):
         parameters = sum(map(len, designs.values())) + terms.model.pieces.blocks.size + len(at.own)
         self._count = width + parameters
 
-    def _copies(self, joint: Joint, clusters: Ints, effects: Floats, salt: Ints) -> Floats:
-        """The log-density and the slopes (1 + c, copies) of clusters with effects (copies, P)."""
+    def _evaluate(self, joint: Joint, copies: _Copies) -> Floats:
+        """The log-density and the slopes (1 + c, copies)."""
         terms = self._terms
+        clusters, effects = copies.cluster, copies.effects
         rows, starts = take_segments(terms.model.layout.row_start, clusters)
         slots = terms.slots[:, rows]
-        copy = np.arange(len(clusters)).repeat(np.diff(starts))
+        copy = owners(starts)
         directions = np.equal.outer(np.arange(effects.shape[1]), slots) * 1.0
         given = terms.given(self._at, self._designs, effects[copy, slots], directions, clusters)
         y = self._y[rows]
         at = given.at
         if whole := self._at.plan:
-            plan = joint.plan(at.covariance.layout, y, at.known, whole.keys[rows])
+            keys = whole.keys[rows] ^ copies.node[copy]
+            plan = joint.plan(at.covariance.layout, y, at.known, keys)
             assert plan
-            at = at._replace(plan=replace(plan, salt=salt, counted=np.ones_like(salt)))
+            at = at._replace(plan=replace(plan, counted=copies.counted))
         values, scores = joint.by_cluster(y, given.designs, at)
         return np.vstack([values, given.along.T @ scores.T, given.original.T @ scores.T])
 
-    def _or_nothing(self, clusters: Ints, effects: Floats, salt: Ints) -> Floats:
+    def _or_nothing(self, copies: _Copies) -> Floats:
         """The same, with no density for a far node at which a matrix is singular."""
         try:
-            return self._copies(self._joints[1], clusters, effects, salt)
+            return self._evaluate(self._joints[1], copies)
         except SingularError:
-            if len(clusters) == 1:
+            if len(copies.cluster) == 1:
                 return np.append(-np.inf, np.zeros(self._count))[:, None]
-        halves = np.array_split(np.arange(len(clusters)), 2)
-        return np.hstack([self._or_nothing(clusters[h], effects[h], salt[h]) for h in halves])
+        halves = zip(*(np.array_split(field, 2) for field in copies), strict=True)
+        return np.hstack([self._or_nothing(_Copies(*half)) for half in halves])
 
-    def __call__(self, chosen: slice, inputs: Floats, for_mode: bool = False) -> Densities:
+    def __call__(self, chosen: slice, inputs: Floats, x: Floats | None = None) -> Densities:
         size, width, count = inputs.shape
         clusters = self.cluster[chosen].repeat(count)
         effects = inputs.mT.reshape(-1, width)
-        if for_mode:
-            stacked = self._copies(self._joints[0], clusters, effects, 0 * clusters)
+        if x is None:  # differences need the same points throughout
+            copies = _Copies(clusters, effects, 0 * clusters, 1 + 0 * clusters)
+            stacked = self._evaluate(self._joints[0], copies)
         else:  # with other points at each node, a copula's errors average out
-            stacked = self._or_nothing(clusters, effects, np.tile(np.arange(count) << 20, size))
+            counted = np.tile(np.ceil(_MOST_COUNTED * np.exp(-(x**2).sum(0) / 4)), size)
+            counted *= self._at.plan.copies[clusters] if self._at.plan else 1
+            nodes = np.tile(np.arange(count), size)
+            stacked = self._or_nothing(_Copies(clusters, effects, nodes, counted.astype(np.int64)))
         stacked = stacked.reshape(-1, size, count)
         return Densities(stacked[0], stacked[1:])
 
