@@ -47,14 +47,19 @@ def lrt(small: Fit, large: Fit) -> LikelihoodRatioTest:
     """Test a fit against a larger one that contains it.
 
     Where the smaller model lies on the boundary of the larger, as when it lacks a random term, a
-    nugget, `s()` or `shrink()`, the reference is a mixture of χ² distributions. The last two count
-    their scales as parameters, and not their coefficients.
+    nugget, `zero=`, `s()` or `shrink()`, the reference is a mixture of χ² distributions. The last
+    two count their scales as parameters, and not their coefficients.
+
+    If two mixed models were integrated with different points, and the error matters, the smaller
+    is refitted with those of the larger.
 
     Parameters
     ----------
     small, large
-        The fits. They are refused if they use different rows, responses or clusters; if they are
-        not nested, did not converge or have priors; or if they are by REML and their means differ.
+        The fits. They are refused if they use different rows or responses; if they are not nested,
+        did not converge or have priors; or if they are by REML and their means differ. Their
+        clusters may differ only if one has random terms, and one has neither a correlation
+        formula nor t errors.
 
     Returns
     -------
@@ -119,7 +124,8 @@ def compare(results: Mapping[str, Fit | Posterior | KFold]) -> pd.DataFrame:
     -------
     DataFrame
         Fits are ranked by AIC. Posteriors are ranked by leave-one-cluster-out cross-validation,
-        and K-fold results by K-fold cross-validation, in the table of `arviz.compare`.
+        and K-fold results by K-fold cross-validation, in the table of `arviz.compare`. There is a
+        warning if the error of integrating over random effects could put another fit first.
 
     Examples
     --------

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +12,17 @@ from scipy import special
 from ..core.arrays import Flags, Ints
 from ..core.parameters import Block
 from ..design.design import Design
-from ..design.spec import PARTS
 from ..estimation.estimate import reml_shift
 from ..estimation.shards import shards_of
+from ..families.base import Family
+from ..families.elliptical import EllipticalFamily
+from ..families.zeros import ExtraZeros
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import warn
-from . import nesting, shared_nesting
+from . import accuracy, nesting, shared_nesting
 from .embedding import embed
 from .fitted import Fitted, bic_penalty
+from .groups import independent_sets
 from .nesting import Orders
 
 # A function of two fits whose designs hold the same rows. It raises if they cannot be compared.
@@ -42,6 +44,8 @@ _RELATIVE_ROUNDING = 1e-10
 # Outside a Gaussian mean a fit takes the slope of Laplace's determinant roughly, if at all, and so
 # may end a little below the top of the likelihood that it reports.
 _LAPLACE_ERROR = 2.0
+# A test's verdict is in doubt if the error of integration could take its p-value across this.
+_USUAL_LEVEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -58,16 +62,23 @@ class LikelihoodRatioTest:
         From χ² with `df` degrees of freedom or, on the boundary, from an equal mixture of that
         and χ² with one fewer.
     boundary
-        How many of the constraints put a variance, a scale, a range or a nugget on its boundary.
-        With one the mixture is the large-sample reference; with more its p-value is an upper bound.
+        How many of the constraints put a variance, a scale, a range, a nugget or a share of extra
+        zeros on its boundary. With one the mixture is the large-sample reference; with more its
+        p-value is an upper bound.
+    note
+        Why the statistic is not twice the difference of the two fits' `loglik`, if it is not.
     """
 
     statistic: float
     df: int
     pvalue: float
     boundary: int = 0
+    note: str = ""
 
     def __repr__(self) -> str:
+        return "\n".join(filter(None, [self._result(), self.note]))
+
+    def _result(self) -> str:
         if not self.boundary:
             value = f"chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.3g}"
             return f"Likelihood ratio test: {value}"
@@ -122,18 +133,54 @@ def _held_df(fitted: Fitted) -> float | None:
     return None if estimated else fitted.design.likelihood.df(fitted.phi)
 
 
+def _without_zeros(fitted: Fitted) -> Family:
+    family = fitted.design.likelihood.family
+    return family.family if isinstance(family, ExtraZeros) else family
+
+
+def _parameters_of(fitted: Fitted, part: Block) -> int:
+    """The number of a part's coefficients, with one for each of its random terms."""
+    random = sum(term.part == part for term in fitted.design.encoder.random)
+    return fitted.design.blocks.count(part) + random
+
+
+def _check_zeros(small: Fitted, large: Fitted) -> int:
+    """Refuse fits whose models of the zeros are not nested.
+
+    If only the larger has extra zeros, returns the number of parameters that describe them.
+    """
+    first, second = small.design.spec, large.design.spec
+    if (first.hurdle is None) != (second.hurdle is None):
+        raise ValueError(
+            "The fits are not nested: only one has hurdle=, which gives the zeros a model of their "
+            "own that contains neither the plain family nor zero=. Use compare."
+        )
+    if first.zero is not None and second.zero is None:
+        raise ValueError(
+            f"The fits are not nested: only the first has zero=. {_advice(small, large)}"
+        )
+    if first.zero is not None or second.zero is None:
+        return 0
+    if not nesting.has_free_level(large, "zero"):
+        raise ValueError(
+            "The fits are not nested: the second's zero= has no free intercept, so it always gives "
+            "some extra zeros. Use compare."
+        )
+    return _parameters_of(large, "zero")
+
+
 def _check_margins(small: Fitted, large: Fitted, orders: Orders) -> int:
-    """Refuse copula fits whose margins are not nested.
+    """Refuse fits whose margins are not nested, apart from their zeros.
 
     If the smaller one's family is the limit of the larger one's, returns the number of
-    coefficients that go to that limit; otherwise 0.
+    parameters that go to that limit or then have no effect; otherwise 0.
     """
-    first, second = (fitted.design.likelihood.family for fitted in (small, large))
+    first, second = _without_zeros(small), _without_zeros(large)
     same_rows = nesting.same_known(small.design, large.design, orders)
     vanishing: Block = "family" if first.predictors == second.predictors else "variance"
     free = large.searched.free[large.design.blocks[vanishing]]
     if second.limit == first.name and same_rows and len(free) and free.all():
-        return len(free)
+        return _parameters_of(large, vanishing)
     if type(first) is not type(second) or not same_rows:
         swap = "Pass the smaller model first." if first.limit == second.name else "Use compare."
         raise ValueError(f"The fits are not nested: their families differ. {swap}")
@@ -166,6 +213,7 @@ def _not_nested(small: Fitted, large: Fitted, part: str) -> ValueError:
     reasons = nesting.differences(small.design, large.design)
     if set(small.design.terms["scale"]) - set(large.design.terms["scale"]):
         reasons += _SHARED_TERMS
+    part = "zero part" if part == "zero" else part
     return ValueError(
         f"The fits are not nested: the {part} of the first is not a special case of the "
         f"second's.{reasons} {_advice(small, large)}"
@@ -185,25 +233,27 @@ class Nested(NamedTuple):
 
 def _check_terms(simulated: bool, small: Fitted, large: Fitted) -> Nested:
     """All of `check_nested` but the search for the smaller model's covariance."""
-    orders = nesting.align(small.design, large.design)
+    any_clusters = nesting.may_differ_in_clusters(small.design, large.design)
+    orders = nesting.align(small.design, large.design, any_clusters=any_clusters)
     recoding = _recoding(small, large) if _both_reml(small, large) else 0.0
     if small.design.spec.link != large.design.spec.link:
         raise ValueError("The fits are not nested: their links differ. Use compare.")
-    limiting = 0
-    if all(fitted.design.likelihood.provides("elliptical errors") for fitted in (small, large)):
+    limiting = []
+    if all(isinstance(_without_zeros(fitted), EllipticalFamily) for fitted in (small, large)):
         _check_errors(small, large, simulated)
     else:
-        limiting = _check_margins(small, large, orders)
+        limiting = [_check_margins(small, large, orders), _check_zeros(small, large)]
     if outside := nesting.part_outside(small, large, orders):
         raise _not_nested(small, large, outside)
-    # No dispersion is the boundary, and there its other terms have no effect.
-    edges = min(limiting, 1)
-    for part in PARTS:
+    # No dispersion is a boundary, and there its other terms have no effect. So is no extra zero.
+    edges = sum(count > 0 for count in limiting)
+    for part in large.design.formulas:
         zeros = shared_nesting.zero_scales(small, large, orders, part)
         if zeros is None:
             raise _not_nested(small, large, part)
         edges += zeros
-    return Nested(small, large, orders, recoding, edges, unidentified=limiting > 1)
+    unidentified = any(count > 1 for count in limiting)
+    return Nested(small, large, orders, recoding, edges, unidentified)
 
 
 def check_nested[F: Fitted](small: F, large: F, rows: Rows[F], simulated: bool = False) -> Nested:
@@ -214,7 +264,8 @@ def check_nested[F: Fitted](small: F, large: F, rows: Rows[F], simulated: bool =
     nested = rows.judge(partial(_check_terms, simulated), small, large, what)
     embedding = embed(nested.small, nested.large, nested.orders)
     if embedding is None:
-        raise _not_nested(small, large, "covariance")
+        mixed = small.design.likelihood.mixed or large.design.likelihood.mixed
+        raise _not_nested(small, large, "covariance or the random part" if mixed else "covariance")
     if small.n_params >= large.n_params:
         raise ValueError("The fits are the same model, so neither is nested in the other.")
     return nested._replace(
@@ -229,7 +280,7 @@ def allowance(large: Likelihood, boundary: Flags) -> float:
     A t fit, whose ν stops short of infinity, may fall short of a Gaussian one. So may any family
     at its limit. Laplace's method is exact only in a Gaussian mean.
     """
-    if (boundary & large.ordinary)[large.blocks.places("family", "variance")].any():
+    if (boundary & large.ordinary)[large.blocks.places("family", "variance", "zero")].any():
         return np.inf
     shared = large.shared
     exact = shared is None or (large.linear and shared.within(large.blocks["mean"]).all())
@@ -246,30 +297,67 @@ def ratio(small: float, large: float, allowed: float) -> float:
     return max(2 * (large - small), 0.0)
 
 
+def _ratio_with(
+    small: Fitted, large: Fitted, recoding: float, errors: tuple[float, float]
+) -> float:
+    allowed = allowance(large.design.likelihood, large.estimate.boundary)
+    return ratio(small.loglik, large.loglik + recoding, max(allowed, 5 * np.hypot(*errors)))
+
+
 def ratio_of(small: Fitted, large: Fitted, recoding: float) -> float:
-    """`ratio` of two fits. The larger may also fall short by the error of integration by points."""
-    error = np.hypot(small.integration.loglik_error, large.integration.loglik_error)
-    allowed = max(allowance(large.design.likelihood, large.estimate.boundary), 5 * error)
-    return ratio(small.loglik, large.loglik + recoding, allowed)
+    """`ratio` of two fits. The larger may also fall short by the error of integration."""
+    errors = accuracy.loglik_error(small), accuracy.loglik_error(large)
+    return _ratio_with(small, large, recoding, errors)
+
+
+def _pvalue(statistic: float, df: int, edges: int) -> float:
+    """The mixture is that of Self and Liang (1987) and Stram and Lee (1994)."""
+    pvalue = float(special.chdtrc(df, max(statistic, 0.0)))
+    if not edges:
+        return pvalue
+    if statistic <= SEARCH_ERROR:
+        return 1.0
+    fewer = float(special.chdtrc(df - 1, statistic)) if df > 1 else 0.0
+    return (pvalue + fewer) / 2
+
+
+def _remedy(*fits: Fitted) -> str:
+    """What to do about an error of integration."""
+    if any(np.isnan(fitted.integration.loglik_error) for fitted in fits):
+        return "These random terms allow no better rule than Laplace's method."
+    return "Fit again with more points=, or leave points= out."
 
 
 def likelihood_ratio[F: Fitted](
     small: F, large: F, rows: Rows[F] | None = None
 ) -> LikelihoodRatioTest:
-    """See `lrt`. The mixture is that of Self and Liang (1987) and Stram and Lee (1994)."""
+    """See `lrt`."""
     nested = check_nested(small, large, rows or Rows())
-    statistic = ratio_of(small, large, nested.recoding)
+    null = accuracy.integrated_alike(small, large)
+    errors = accuracy.loglik_error(null), accuracy.loglik_error(large)
+    statistic = _ratio_with(null, large, nested.recoding, errors)
     df = large.n_params - small.n_params
-    pvalue = special.chdtrc(df, statistic)
-    if nested.edges:
-        fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0.0
-        pvalue = (pvalue + fewer) / 2 if statistic > SEARCH_ERROR else 1.0
     if nested.unidentified:
         warn(
             "Under the smaller model a parameter of the larger has no effect, so this p-value is "
             "only approximate. Use bootstrap_lrt."
         )
-    return LikelihoodRatioTest(statistic, df, float(pvalue), nested.edges)
+    if large.design.likelihood.mixed:
+        doubt = 2 * accuracy.error_between(null, large, errors)
+        least, greatest = (_pvalue(statistic + move, df, nested.edges) for move in (doubt, -doubt))
+        if least < _USUAL_LEVEL < greatest:
+            warn(
+                f"The error of integration could move this statistic by {doubt:.2g}, and so "
+                f"the p-value from {least:.2g} to {greatest:.2g}. {_remedy(null, large)}"
+            )
+    note = ""
+    if null is not small:
+        note = (
+            f"The smaller model was refitted with the larger's points={large.integration.points}, "
+            f"so that their errors cancel. Its log-likelihood is then {null.loglik:.3f}."
+        )
+    pvalue = _pvalue(statistic, df, nested.edges)
+    return LikelihoodRatioTest(statistic, df, pvalue, nested.edges, note)
 
 
 def _with_first[D, T](match: Callable[[D, D], T], named: Mapping[str, D]) -> dict[str, T]:
@@ -289,17 +377,34 @@ def check_same_data(designs: Mapping[str, Design]) -> dict[str, Ints]:
     return _with_first(nesting.matching_clusters, designs)
 
 
+def _warn_of_close_calls(fits: Mapping[str, Fitted], behind: pd.Series) -> None:
+    """Say if the error of a mixed model's integral could put another fit first by AIC."""
+    if not any(fitted.design.likelihood.mixed for fitted in fits.values()):
+        return
+    errors = {name: accuracy.loglik_error(fitted) for name, fitted in fits.items()}
+    best, *others = behind.index
+    for name in others:
+        doubt = 2 * accuracy.error_between(fits[best], fits[name], (errors[best], errors[name]))
+        if doubt > behind[name]:
+            warn(
+                f"{best!r} leads {name!r} by {behind[name]:.3g} in AIC, but the error of "
+                f"integration could move that by {doubt:.3g}, so either may be the better. "
+                f"{_remedy(fits[best], fits[name])}"
+            )
+
+
 def rank_fits[F: Fitted](fits: Mapping[str, F], rows: Rows[F]) -> pd.DataFrame:
     """The table of `compare` for fits.
 
-    `shrink(g)` reaches across clusters where `(1 | g)` must lie within them. So beside such a term
-    the clusters may differ, and every BIC then counts the fewest.
+    Random terms and `shrink(g)` group the rows in ways of their own. So beside them the clusters
+    may differ, and every BIC then counts the fewest independent sets of rows.
     """
-    any_shared = any(fitted.design.likelihood.shared for fitted in fits.values())
-    _with_first(partial(rows.check_same, any_clusters=any_shared), fits)
+    likelihoods = [fitted.design.likelihood for fitted in fits.values()]
+    any_clusters = any(likelihood.shared or likelihood.random for likelihood in likelihoods)
+    _with_first(partial(rows.check_same, any_clusters=any_clusters), fits)
     coding = min(fits.values(), key=_has_line)
-    fewest = min((shards_of(f.design) for f in fits.values()), key=attrgetter("n_clusters"))
-    penalty = bic_penalty(fewest.n_clusters, fewest.n_obs)
+    fewest = min(independent_sets(fitted.design) for fitted in fits.values())
+    penalty = bic_penalty(fewest, shards_of(coding.design).n_obs)
     figures = []
     for name, fitted in fits.items():
         fitted.require_likelihood(f"Comparing {name!r} by AIC")
@@ -311,4 +416,6 @@ def rank_fits[F: Fitted](fits: Mapping[str, F], rows: Rows[F]) -> pd.DataFrame:
     table = pd.DataFrame(figures, list(fits), ["loglik", "n_params", "aic", "bic"])
     for criterion in ("aic", "bic"):
         table[f"delta_{criterion}"] = table[criterion] - table[criterion].min()
-    return table.sort_values("aic", kind="stable")
+    table = table.sort_values("aic", kind="stable")
+    _warn_of_close_calls(fits, table["delta_aic"])
+    return table

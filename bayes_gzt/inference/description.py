@@ -18,7 +18,7 @@ from ..families.zeros import ExtraZeros
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed
 from . import correlation_scales
-from .groups import given_effects, groupings, random_parts
+from .groups import groupings, random_parts
 from .matrices import correlations_of
 from .summary import Facts
 
@@ -151,7 +151,7 @@ def _facts_given_effects(likelihood: Likelihood, *values: float) -> Facts:
         return []
     typical = "correlation" in random_parts(likelihood)
     which = "in a typical cluster" if typical else "given the random effects"
-    if given_effects(likelihood).has_two_scales:
+    if likelihood.joint.has_two_scales:
         return [("Latent correlations", f"{_range_text(*values)} (between normal scores, {which})")]
     return [("Residual correlations", f"{_range_text(*values)} ({which})")]
 
@@ -238,7 +238,7 @@ def headings(design: Design) -> dict[str, str]:
         by_block["ratios"] += f" ({qualifiers})"
     if design.spec.zero is not None:
         by_block["zero"] = "Extra zeros (logit of their probability)"
-    if given_effects(likelihood).has_two_scales:
+    if likelihood.joint.has_two_scales:
         by_block["correlation"] = "Latent correlation (entries of log R)"
         if likelihood.covariance.structure or not likelihood.mixed:
             by_block["components"] = "Components (correlations are latent)"
@@ -291,7 +291,7 @@ def _of_effects(likelihood: Likelihood) -> str:
     varying = [part for part in ("variance", "correlation") if part in random_parts(likelihood)]
     sentences += [f"The {part} that is shown is a typical group's." for part in varying]
     paired = likelihood.covariance.pieces.correlation or "correlation" in varying
-    if paired and given_effects(likelihood).has_two_scales:
+    if paired and likelihood.joint.has_two_scales:
         sentences.append(
             "The correlation formula describes the latent normal scores of a Gaussian copula, "
             "which joins the rows given the effects."

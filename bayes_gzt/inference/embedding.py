@@ -2,25 +2,30 @@
 
 Formulas cannot say: `(1 | id)` lies within `exchangeable()`, and `ar1` within an unstructured
 matrix. So the larger model is fitted, by least squares, to the entries of Σ that the smaller one
-gives at an ordinary point. Where it lands also shows whether the hypothesis is on the boundary.
+gives at an ordinary point, and likewise to each of its other `layers`.
+Where it lands also shows whether the hypothesis is on the boundary.
 Shared coefficients take no part in that search: they are held where they add the same in both.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import optimize
 
 from ..core import subsample
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..estimation import boundary
 from ..estimation.identification import ordinary_point
 from ..estimation.objective import Objective
 from ..estimation.shrinkage import holding_scales
 from ..estimation.start import least_squares
+from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import SingularError
 from ..runtime.threads import serial_blas
 from .fitted import Fitted
+from .groups import random_parts
+from .layers import RESIDUAL, Layers, Pairs, partners
 from .nesting import Orders, judged_by_terms, likelihood_rows
 from .shared_nesting import same_effects
 
@@ -51,42 +56,79 @@ def _null_point(small: Fitted) -> Floats:
     phi = ordinary_point(likelihood)
     start = least_squares(likelihood)
     phi[blocks["variance"]] += start[blocks["variance"]]
-    phi[blocks["random"]] *= 0.7 / np.abs(phi[blocks["random"]]).max(initial=np.finfo(float).tiny)
+    in_sigma = np.setdiff1d(blocks.places("random"), likelihood.mixed_places)
+    phi[in_sigma] *= 0.7 / np.abs(phi[in_sigma]).max(initial=np.finfo(float).tiny)
     if likelihood.shared:  # a term whose scale is held at zero is absent
         return holding_scales(Objective(likelihood), phi, small.searched).project(phi)
     return small.searched.project(phi)
 
 
-class _Match:
-    """Given the larger model's φ, how far its entries of Σ are from the smaller model's.
+def _pairs(sides: list[tuple[Likelihood, Ints]]) -> tuple[Ints, Ints]:
+    """Each row with itself, and many pairs that either model may correlate.
 
-    The entries are those of every row and of many pairs, divided by the smaller model's sds.
+    Each side is a likelihood with its rows in a common order, in which the pairs are given.
+    """
+    groupings: dict[bytes, Ints] = {}
+    for likelihood, rows in sides:
+        cluster = likelihood.layout.cluster
+        terms = likelihood.random.terms if likelihood.random else ()
+        for codes in [cluster, *(term.codes(cluster) for term in terms if term.spans)]:
+            groupings.setdefault(pd.factorize(codes[rows])[0].tobytes(), codes[rows])
+    every = np.arange(len(sides[0][1]))
+    sampled = [subsample.sampled_pairs(every, codes, _MOST_PAIRS) for codes in groupings.values()]
+    a, b = (np.concatenate([every, *(pairs[side] for pairs in sampled)]) for side in (0, 1))
+    kept = subsample.shuffled(len(a))[: 2 * _MOST_PAIRS]
+    return a[kept], b[kept]
+
+
+class _Match:
+    """Given the larger model's φ, how far its layers are from the smaller model's.
+
+    The entries are those of every row and of many pairs, each in a unit of its typical size.
     """
 
     def __init__(self, small: Fitted, large: Fitted, orders: Orders) -> None:
-        small_rows = likelihood_rows(small.design, orders[0])
-        large_rows = likelihood_rows(large.design, orders[1])
-        self._likelihood = large.design.likelihood
-        cluster = small.design.likelihood.layout.cluster
-        a, b, _ = subsample.sampled_pairs(
-            np.arange(len(small_rows)), cluster[small_rows], _MOST_PAIRS
-        )
-        a, b = (np.append(np.arange(len(small_rows)), side) for side in (a, b))
-        kept = subsample.shuffled(len(a))[: 2 * _MOST_PAIRS]
-        null = small.design.likelihood.moments(_null_point(small)).covariance
-        a, b = a[kept], b[kept]
-        variances = null.variances()[small_rows]
-        self._a = large_rows[a]
-        self._b = large_rows[b]
-        self._scale = np.sqrt(variances[a] * variances[b])
-        self._target = null.entries(small_rows[a], small_rows[b]) / self._scale
+        sides = [
+            (fitted.design.likelihood, likelihood_rows(fitted.design, order))
+            for fitted, order in zip((small, large), orders, strict=True)
+        ]
+        smaller = small.design.likelihood
+        a, b = _pairs(sides)
+        paired, rows = sides["correlation" in random_parts(large.design.likelihood)]
+        partner = partners(paired.layout.cluster[rows])
+
+        def layers(side: int, a: Ints, b: Ints) -> Layers:
+            likelihood, rows = sides[side]
+            own_partner = rows[partner][np.argsort(rows)]
+            return Layers(likelihood, smaller, Pairs(rows[a], rows[b], own_partner))
+
+        null = _null_point(small)
+        self._target = layers(0, a, b)(null)
+        self._layers = layers(1, a, b)
+        every = np.arange(len(partner))
+        variances = layers(0, every, every)(null)[RESIDUAL]
+        of_responses = np.sqrt(variances[a] * variances[b])
+        units: dict[str, Floats | float] = {
+            "mean": of_responses if smaller.link.identity else 1.0,
+            "zero": 1.0,
+            "variance": 1.0,
+            "correlation": paired.layout.sizes.mean() ** -2,
+        }
+        names = dict.fromkeys([*self._target, *self._layers.names])
+        self._units = {name: units.get(name, of_responses) for name in names}
+        self._size = len(a) * len(names)
 
     def __call__(self, phi: Floats) -> Floats:
         try:
-            entries = self._likelihood.moments(phi).covariance.entries(self._a, self._b)
+            layers = self._layers(phi)
         except SingularError:
-            return np.full(len(self._target), _FAR)
-        errors = entries / self._scale - self._target
+            return np.full(self._size, _FAR)
+        errors = np.concatenate(
+            [
+                (layers.get(name, 0.0) - self._target.get(name, 0.0)) / unit
+                for name, unit in self._units.items()
+            ]
+        )
         return np.nan_to_num(errors, nan=_FAR, posinf=_FAR, neginf=-_FAR)
 
 
@@ -140,7 +182,7 @@ def _describe(large: Fitted, match: _Match, phi: Floats) -> Embedding:
             inside.append(int(j))
     # Where both a range and a nugget have no effect, one constraint removed the correlation.
     edges -= idle // 2
-    if random := likelihood.covariance.random:
+    if random := likelihood.random:
         block = likelihood.blocks["random"]
         zero = random.canonical(phi[block], 0.02)[1]
         edges += int((zero & random.pivots & free[block]).sum())
@@ -157,7 +199,7 @@ def embed(small: Fitted, large: Fitted, orders: Orders) -> Embedding | None:
     likelihood = large.design.likelihood
     if likelihood.shared:
         subspace = subspace.also(same_effects(small, large, orders, _null_point(small)))
-    moving = subspace.basis[likelihood.spread].any(0)
+    moving = subspace.basis[np.union1d(likelihood.spread, likelihood.mixed_places)].any(0)
     basis = subspace.basis[:, moving]
     limits = boundary.limits(likelihood)[:, subspace.free][:, moving]
 

@@ -12,7 +12,6 @@ from .checking import run as checking
 from .checking.verdict import Check
 from .errors.uncertainty import Cov
 from .fitted import Fitted
-from .groups import given_effects
 from .smooth_summary import with_smooths
 from .summary import Content, Facts, Summary
 
@@ -125,7 +124,7 @@ def summarise(
     of_starts = disagreement.note(estimate.optimizer.maxima)
     if fitted.converged and of_starts:
         notes.append(of_starts)
-    df = given_effects(likelihood).df(fitted.phi[design.blocks["family"]])
+    df = likelihood.df(fitted.phi)
     for j in design.blocks.places("family"):
         if estimate.boundary[j]:
             notes.append(likelihood.parameters[j].meaning(fitted.phi[j]))

@@ -12,9 +12,9 @@ from ..core.arrays import Floats, Ints, first_alike, pairs_within, ranks, run_st
 from ..core.parameters import Block
 from ..design.design import Design
 from ..design.language import names
-from ..design.spec import PARTS
 from ..estimation.shards import shards_of
 from .fitted import Fitted
+from .groups import uses_clusters
 
 # For each of two designs, its rows or its stored pairs, in an order in which they match.
 type Orders = tuple[Ints, Ints]
@@ -110,6 +110,12 @@ def align(a: Design, b: Design, observed_only: bool = False, any_clusters: bool 
     raise ValueError(f"{problem} Their likelihoods cannot be compared.")
 
 
+def may_differ_in_clusters(a: Design, b: Design) -> bool:
+    """Whether random terms group the rows, and one model has no other use for its clusters."""
+    models = a.likelihood, b.likelihood
+    return any(model.random for model in models) and not all(map(uses_clusters, models))
+
+
 def matching_clusters(a: Design, b: Design) -> Ints:
     """For each cluster of the first design, its place among the identifiers of the second."""
     rows, matching_rows = align(a, b, observed_only=True)
@@ -150,7 +156,7 @@ def _same_places(a: _Places, b: _Places) -> bool:
 
 def judged_by_terms(a: Design, b: Design, orders: Orders) -> bool:
     """Whether the spans of the terms settle nesting: both regress log R over the same places."""
-    if a.likelihood.covariance.composite or b.likelihood.covariance.composite:
+    if any(design.likelihood.covariance.structure or design.likelihood.random for design in (a, b)):
         return False
     if not (a.correlated and b.correlated):
         return True
@@ -201,7 +207,7 @@ def columns(design: Design, part: Block, chosen: Ints) -> Floats:
     likelihood = design.likelihood
     if part == "correlation":
         return likelihood.layout.w[chosen]
-    on_rows = likelihood.x if part == "mean" else likelihood.covariance.z
+    on_rows = likelihood.covariance.z if part == "variance" else likelihood.designs[part]
     return _on_selection(design, on_rows).T[chosen]
 
 
@@ -214,7 +220,7 @@ def _reachable(fit: Fitted, part: Block, chosen: Ints) -> tuple[Floats, Floats]:
     matrix = columns(design, part, chosen)
     origin = matrix @ subspace.origin[place]
     basis = subspace.basis[place]
-    if part != "correlation":
+    if part in ("mean", "variance"):
         offset = likelihood.offset if part == "mean" else likelihood.covariance.offset
         origin += _on_selection(design, offset)[chosen]
     return origin, matrix @ basis[:, basis.any(0)]
@@ -226,19 +232,33 @@ def _within(small: Fitted, large: Fitted, part: Block, orders: Orders) -> bool:
     origin, small_span = _reachable(small, part, chosen[0])
     large_origin, span = _reachable(large, part, chosen[1])
     wanted = np.column_stack([small_span, origin - large_origin])
-    q = np.linalg.qr(span)[0]
     sizes = np.linalg.norm(
         np.column_stack([small_span, np.abs(origin) + np.abs(large_origin)]), axis=0
     )
+    return _in_span(wanted, span, sizes)
+
+
+def _in_span(wanted: Floats, span: Floats, sizes: Floats) -> bool:
+    """Whether what some columns have outside a span is negligible beside their `sizes`."""
+    q = np.linalg.qr(span)[0]
     return bool((np.linalg.norm(wanted - q @ (q.T @ wanted), axis=0) <= IN_SPAN * sizes).all())
+
+
+def has_free_level(fit: Fitted, part: Block) -> bool:
+    """Whether a part's predictor can move by the same amount in every row."""
+    span = _reachable(fit, part, fit.design.arrangement.rows)[1]
+    ones = np.ones((len(span), 1))
+    return _in_span(ones, span, np.linalg.norm(ones, axis=0))
 
 
 def part_outside(small: Fitted, large: Fitted, orders: Orders) -> str | None:
     """The first part whose ordinary terms can do more in the small model than in the large one.
 
-    Unless `judged_by_terms`, only the mean is judged here; `embedding` judges the rest.
+    Unless `judged_by_terms`, `embedding` judges the variance and the correlation. The large model
+    must have every part that the small one has.
     """
-    parts = PARTS if judged_by_terms(small.design, large.design, orders) else ("mean",)
+    by_terms = judged_by_terms(small.design, large.design, orders)
+    parts = small.design.formulas if by_terms else small.design.likelihood.designs
     return next((part for part in parts if not _within(small, large, part, orders)), None)
 
 

@@ -13,7 +13,6 @@ from scipy import optimize
 
 from ..core.arrays import Floats, Ints
 from ..core.parameters import Block
-from ..design.spec import PARTS
 from . import nesting
 from .fitted import Fitted
 from .nesting import IN_SPAN, Orders
@@ -89,7 +88,7 @@ def same_effects(small: Fitted, large: Fitted, orders: Orders, phi: Floats) -> F
     small_theta = small.design.to_data @ phi
     theta = np.where(large.design.likelihood.ordinary, np.nan, 0.0)
     theta[large.design.blocks["scale"]] = np.nan
-    for part in PARTS:
+    for part in small.design.formulas:
         if _terms(small, part):
             small_places, large_places = (
                 np.concatenate([term.places for term in _terms(fitted, part)])
