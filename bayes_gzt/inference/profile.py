@@ -226,7 +226,11 @@ def _standard_error(fitted: Fitted, quantity: Quantity) -> float:
     involved = free.basis[quantity.involved].any(0)
     alone = slope[involved] @ solve(information[np.ix_(involved, involved)], slope[involved])
     # A rival parameter that the data hardly determine would make the pull far too weak.
-    return float(np.sqrt(min(slope @ solve(information, slope), 10 * alone)))
+    variance = min(slope @ solve(information, slope), 10 * alone)
+    # So would a mixed model's stand-in for the information, which can vanish on the boundary.
+    if fitted.design.likelihood.mixed:
+        variance = min(variance, slope @ slope)
+    return float(np.sqrt(variance))
 
 
 def _end(fitted: Fitted, quantity: Quantity, error: float, width: float, target: float) -> float:
