@@ -1,12 +1,13 @@
 """Time `Model.sample` beside bambi with nutpie: 4 chains of 1,000, with every core.
 
 Each side runs in a process of its own, after importing its package and with its caches warm. The
-time runs from the data frame to the draws, the log-likelihood and the predictive draws. bambi is
+time runs from the data frame to the draws, any log-likelihood and the predictive draws. bambi is
 also timed to its draws alone, and the comparison is with that shorter time. Its ESS is the lowest
 of its coefficients and sds, without the random effects.
 
-BAYES_GZT_DATA names the folder of `toenail.csv` (from the R package HSAUR3). --bambi names the
-Python of an environment that has bambi and nutpie.
+BAYES_GZT_DATA names the folder of `toenail.csv` (from the R package HSAUR3) and `words.csv`
+(simulated reaction times of subjects on items). --bambi names the Python of an
+environment that has bambi and nutpie.
 """
 
 import argparse
@@ -23,6 +24,8 @@ import numpy as np
 import pandas as pd
 
 CLASSROOM = "mathgain ~ sex + minority + mathkind + ses + yearstea + mathprep + mathknow"
+TOENAIL = "y ~ treatment * time + (1 | patientID)"
+WORDS = "rt ~ x + (x | subject) + (x | item)"
 RUNS = 3
 
 
@@ -64,8 +67,18 @@ CASES = {
             "family": "bernoulli",
             "correlation": "~ exchangeable()",
         },
-        {"formula": "y ~ treatment * time + (1 | patientID)", "family": "bernoulli"},
+        {"formula": TOENAIL, "family": "bernoulli"},
         rate=1,
+    ),
+    "glmm": Case(
+        "Toenail, random intercept",
+        "toenail",
+        {"formula": TOENAIL, "family": "bernoulli"},
+        {"formula": TOENAIL, "family": "bernoulli"},
+        rate=1,
+    ),
+    "words": Case(
+        "Words, crossed random slopes", "words", {"formula": WORDS}, {"formula": WORDS}, rate=1
     ),
     "pairs": Case(
         "Sleep, random slope, exponential with a nugget, and two pair terms",
@@ -86,7 +99,7 @@ def ours(case: Case, data: pd.DataFrame, seed: int) -> dict[str, float]:
 
     began, used = time.perf_counter(), time.process_time()
     post = Model(data=data, **case.ours).sample(seed=seed, progress=False)
-    assert {"log_likelihood", "posterior_predictive"} <= set(post.idata.children)
+    assert "posterior_predictive" in post.idata.load().children
     times = {"all": time.perf_counter() - began, "cpu": time.process_time() - used}
     return times | {"ess": post.table()["ess_bulk"].min()}
 
@@ -125,7 +138,9 @@ def table_of(case: Case) -> pd.DataFrame | None:
     path = Path(os.environ.get("BAYES_GZT_DATA", "."), f"{case.data}.csv")
     if path.exists():
         return pd.read_csv(path).dropna()
-    return getattr(gzt.datasets, case.data)().dropna() if case.data != "toenail" else None
+    return (
+        getattr(gzt.datasets, case.data)().dropna() if case.data in gzt.datasets.__all__ else None
+    )
 
 
 def compare(name: str, path: Path, python: str | None, runs: int) -> tuple[list[str], bool]:

@@ -72,6 +72,13 @@ CASES = {
         {"draws": 990, "tune": 300, "chains": 1},
         100,
     ),
+    "glmm": Case(
+        "t + (t | id)",
+        {"family": "bernoulli"},
+        {"mean": [1.0, 1.0], "random": [1.5, 1.0, 1.5]},
+        {"draws": 495, "tune": 200, "chains": 1},
+        100,
+    ),
     "copula": Case(
         "x",
         {"family": "bernoulli", "correlation": "~ 1"},

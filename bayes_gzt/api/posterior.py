@@ -61,8 +61,10 @@ class Posterior(Result[Sampled]):
         """The draws as ArviZ takes them: `beta`, `lam`, `alpha` and, if estimated, `df`.
 
         With random terms or a structure there are also `cholesky` and `psi`, and a variable for
-        each row of `components`. The log-likelihood has one value for each cluster. The
-        posterior predictive group holds about 400 draws; `simulate` gives more.
+        each row of `components`. `zero` has the coefficients of `zero=` or `hurdle=`. The
+        log-likelihood has one value for each cluster, and is left out if a random term spans them.
+        The posterior predictive group holds about 400 draws, with new random effects in each;
+        `simulate` gives more.
         """
         from ..bayes.inference_data import complete
 
@@ -104,7 +106,7 @@ class Posterior(Result[Sampled]):
     def effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each group's random effects, allowing for the uncertainty of the coefficients.
 
-        Sampling integrates them out. Their distribution given each draw is found afterwards, and
+        The draws do not hold them. Their distribution given each draw is found afterwards, and
         those are mixed.
 
         Parameters
@@ -137,13 +139,46 @@ class Posterior(Result[Sampled]):
         weights: Weights = "equal",
         scale: ScaleName = "link",
         level: float = 0.95,
+        population: bool = False,
     ) -> Means:
         """Marginal means, with credible intervals.
 
         Parameters
         ----------
-        factor, by, at, weights, scale
+        factor, by, at, weights, scale, population
             As in `Fit.means`.
+        level
+            The probability of the equal-tailed intervals, here and in the contrasts.
+
+        Returns
+        -------
+        Means
+            Its estimates are posterior means, and its standard errors posterior sds. `draws` and
+            `contrast_draws()` have the draws themselves.
+        """
+        design = self._inferred.design
+        grid = Grid(design, factor, by, at, weights, scale, population)
+        return Means(design, grid, self._errors, scale, level, population)
+
+    @checking_keywords
+    def trends(
+        self,
+        covariate: str,
+        by: Columns = None,
+        *,
+        within: Columns = None,
+        at: At | None = None,
+        weights: Weights = "equal",
+        scale: ScaleName = "link",
+        level: float = 0.95,
+        population: bool = False,
+    ) -> Means:
+        """The slopes of the marginal means along a covariate, with credible intervals.
+
+        Parameters
+        ----------
+        covariate, by, within, at, weights, scale, population
+            As in `Fit.trends`.
         level
             The probability of the equal-tailed intervals, here and in the contrasts.
 
@@ -153,8 +188,12 @@ class Posterior(Result[Sampled]):
             Its estimates are posterior means, and its standard errors posterior sds.
         """
         design = self._inferred.design
-        draws = FromDraws(self._inferred.working)
-        return Means(design, Grid(design, factor, by, at, weights), draws, scale, level)
+        grid = Grid.of_slopes(design, covariate, by, within, at, weights, scale, population)
+        return Means(design, grid, self._errors, scale, level, population)
+
+    @property
+    def _errors(self) -> FromDraws:
+        return FromDraws(self._inferred.working, chains=len(self._inferred.draws.theta))
 
     @checking_keywords
     def summary(self, level: float = 0.95) -> Summary:

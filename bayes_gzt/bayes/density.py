@@ -18,7 +18,7 @@ from ..estimation.prior import DEFAULT_DF, DF_RATE, DF_SHAPE, Prior, threshold_p
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import Pooled
 from ..runtime.threads import serial_blas, sharing_cores, thread_count
-from . import drawn_effects, independent_rows
+from . import cluster_integrals, drawn_effects, independent_rows
 from .effect_coordinates import Evidence
 from .kernels import posterior, prior_entries, regression
 from .kernels.records import CFunction, Matrix, Record, Stage, zeros
@@ -129,10 +129,10 @@ class Density:
         errors = self._errors
         state = State.of(likelihood, phi, score, self._tolerance)
         if self._evidence:
-            stage, self._w, self._in_w = drawn_effects.stage(
-                likelihood, self._evidence, state, errors
-            )
-            return stage
+            drawn = drawn_effects.stage(likelihood, self._evidence, state, errors)
+            self._w = drawn.w
+            self._in_w = drawn.in_w
+            return drawn.stage
         if regression.has_kernel(likelihood):
             return regression.stage(likelihood, state, errors)
         if independent_rows.applies(likelihood):
@@ -167,9 +167,25 @@ def in_threads[A, B](function: Callable[[A], B], parts: Iterable[A], threads: in
         yield from pool.map(function, parts)
 
 
+def _by_fixed_rule(likelihood: Likelihood, draws: Floats) -> Floats | None:
+    """`log_likelihoods` by `cluster_integrals`, if some rule is accurate."""
+    if not cluster_integrals.applies(likelihood, draws):
+        return None
+    integrals = cluster_integrals.ClusterIntegrals(likelihood, draws)
+    (points,) = in_threads(lambda _: integrals.enough_points(), [None], 1)
+    if not points:
+        return None
+    values = np.array(list(in_threads(lambda phi: integrals(phi, points), draws, 1)))
+    for i in np.flatnonzero(np.isnan(values).any(1)):
+        values[i] = likelihood.pointwise(draws[i])
+    return values
+
+
 def log_likelihoods(likelihood: Likelihood, draws: Floats) -> Floats:
     """`Likelihood.pointwise` at each of some draws of φ (draws, k): shape (draws, clusters)."""
     likelihood.require("independent clusters", "A log-likelihood for each cluster")
+    if (integrated := _by_fixed_rule(likelihood, draws)) is not None:
+        return integrated
     if not regression.has_kernel(likelihood):
         with serial_blas(), remembering():
             return np.array([likelihood.pointwise(phi) for phi in draws])

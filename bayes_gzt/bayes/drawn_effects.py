@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,16 @@ from .mixed_kernels.effects import Stack, Term
 COPULA_POINTS = 128
 
 
+class Drawn(NamedTuple):
+    """The stage, with what it reads and fills."""
+
+    stage: Stage
+    w: Floats  # each term's (q, G) in turn
+    in_w: Floats
+    terms: list[Term]
+    plain: Movable | None  # the likelihood given the effects, if `only_offsets_move`
+
+
 def _plain(likelihood: Likelihood) -> Likelihood:
     """The model without the random terms that might be drawn."""
     if isinstance(likelihood.joint, Mixed):
@@ -31,7 +42,7 @@ def _plain(likelihood: Likelihood) -> Likelihood:
     return replace(likelihood, covariance=replace(likelihood.covariance, random=None))
 
 
-def _only_offsets_move(likelihood: Likelihood) -> bool:
+def only_offsets_move(likelihood: Likelihood) -> bool:
     """Whether the effects add to predictors of rows, in a model that has a stage for those."""
     assert likelihood.random
     if any(term.part == "correlation" for term in likelihood.random.terms):
@@ -45,13 +56,13 @@ def terms_of(likelihood: Likelihood) -> RandomTerms | None:
     if likelihood.mixed:
         return likelihood.mixed
     crossed = likelihood.spans and likelihood.link.identity
-    return likelihood.random if crossed and _only_offsets_move(likelihood) else None
+    return likelihood.random if crossed and only_offsets_move(likelihood) else None
 
 
 def is_compiled(likelihood: Likelihood) -> bool:
     """Whether NUTS evaluates the likelihood without Python."""
     if terms_of(likelihood):
-        if not _only_offsets_move(likelihood):
+        if not only_offsets_move(likelihood):
             return False
         likelihood = _plain(likelihood)
     if independent_rows.applies(likelihood) and independent_rows.kernel_of(likelihood):
@@ -97,6 +108,7 @@ def _in_turn(terms: Sequence[Term]) -> effects.Turn:
 
 
 def _movable(plain: Likelihood, state: State, errors: list[Exception]) -> Movable:
+    clusters = len(state.by_cluster)
     by_row = independent_rows.applies(plain)
     if by_row and (independent_rows.kernel_of(plain) or not regression.has_kernel(plain)):
         return independent_rows.movable(plain, state.phi, state.score, errors)
@@ -109,12 +121,15 @@ def _movable(plain: Likelihood, state: State, errors: list[Exception]) -> Movabl
         stage,
         {"mean": stage.record.mean.offset, "variance": stage.record.variance.offset},
         {"mean": state.in_eta, "variance": state.in_log_variance},
+        state.by_cluster,
+        np.arange(clusters),
+        np.zeros(clusters),
     )
 
 
 def _by_offsets(
     likelihood: Likelihood, terms: dict[Term, Evidence], state: State, errors: list[Exception]
-) -> Stage:
+) -> tuple[Stage, Movable]:
     """The likelihood given effects that only move the offsets of rows."""
     plain = _plain(likelihood)
     own = State.of(plain, zeros(plain.size), zeros(plain.size), state.tolerance)
@@ -148,7 +163,7 @@ def _by_offsets(
         plain_score=own.score,
         plain_size=own.size,
     )
-    return Stage.compiled(shifts.evaluate, record)
+    return Stage.compiled(shifts.evaluate, record), movable
 
 
 def _by_clusters(
@@ -196,17 +211,19 @@ def stage(
     evidence: Sequence[Evidence],
     state: State,
     errors: list[Exception],
-) -> tuple[Stage, Floats, Floats]:
-    """The stage, the coordinates w that it reads, and the gradient in them that it fills."""
+) -> Drawn:
+    """The log-density of w and the data, given the state's φ. It overwrites the score."""
     ends = np.cumsum([of_term.pull_at_zero.size for of_term in evidence])
     w, in_w = np.zeros((2, ends[-1]))
     terms: dict[Term, Evidence] = {}
     for of_term, end in zip(evidence, ends, strict=True):
         own = slice(end - of_term.pull_at_zero.size, end)
         terms[_term(of_term, w[own], in_w[own], list(terms))] = of_term
-    given = _by_offsets if _only_offsets_move(likelihood) else _by_clusters
+    plain = None
+    if only_offsets_move(likelihood):
+        given, plain = _by_offsets(likelihood, terms, state, errors)
+    else:
+        given = _by_clusters(likelihood, terms, state, errors)
     orders = _in_turn(list(terms)), _in_turn(list(terms)[::-1])
-    record = effects.Effects(
-        state.phi, state.score, *orders, given(likelihood, terms, state, errors)
-    )
-    return Stage.compiled(effects.evaluate, record), w, in_w
+    record = effects.Effects(state.phi, state.score, *orders, given)
+    return Drawn(Stage.compiled(effects.evaluate, record), w, in_w, list(terms), plain)

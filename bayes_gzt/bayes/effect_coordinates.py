@@ -26,7 +26,7 @@ from ..structures.random_terms import Loadings, RandomTerms
 from .whitening import Whitening
 
 # The slopes of the pull are differences over this many posterior sds.
-_STEP = 0.01
+STEP = 0.01
 
 
 class Containing(NamedTuple):
@@ -99,7 +99,7 @@ def _pulls(
     """W; the slopes (G, q, p) of r in the outer effects; and r without those at each point.
 
     `slots` (G, p + q) has the outer effects and then a group's own, and `roots` their L at each
-    point. The first point is the mode.
+    point. The first point is the typical one.
     """
     outer, own = slice(-q), slice(-q, None)
     covariance = given[0].covariance[leaf[:, None, None], slots[..., None], slots[:, None]]
@@ -115,11 +115,17 @@ def _pulls(
     return weights, in_outer, pulls[..., 0]
 
 
-def evidence(whitening: Whitening, terms: RandomTerms) -> list[Evidence]:
-    """For the last `terms` of the block of random terms, each after those that contain it."""
-    likelihood = whitening.objective.likelihood
-    z = _STEP * np.eye(likelihood.size + 1, likelihood.size, -1)
-    points = whitening.theta(z) @ whitening.prior.design.to_working.T
+def near_mode(whitening: Whitening) -> Floats:
+    """The `points` for `evidence` about the posterior mode."""
+    free = whitening.root.shape[1]
+    return whitening.theta(STEP * np.eye(free + 1, free, -1)) @ whitening.prior.design.to_working.T
+
+
+def evidence(likelihood: Likelihood, terms: RandomTerms, points: Floats) -> list[Evidence]:
+    """For the last `terms` of the block of random terms, each after those that contain it.
+
+    `points` (1 + k, k) are a typical φ, and a `STEP` from it in each of k directions.
+    """
     conditional = _of_mixed if likelihood.mixed else _of_crossed
     with evaluating(), remembering():
         given = [conditional(likelihood, phi) for phi in points]

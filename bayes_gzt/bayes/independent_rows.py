@@ -1,10 +1,12 @@
 """The likelihood of independent rows as a stage. The usual families run as machine code."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..core.parameters import Block
 from ..families.base import RowParameters
 from ..families.bernoulli import Bernoulli
@@ -32,11 +34,14 @@ _KERNELS: dict[tuple[type, type], CFunction] = {
 
 
 class Movable(NamedTuple):
-    """A likelihood's stage, the offset that it reads for each part, and its slopes in those."""
+    """A likelihood's stage, with the arrays that it reads and fills."""
 
     stage: Stage
-    offsets: dict[Block, Floats]
-    slopes: dict[Block, Floats]
+    offsets: dict[Block, Floats]  # of each part, which may be changed between two runs
+    slopes: dict[Block, Floats]  # in those
+    log: Floats  # the log-density of each row, or else of each cluster
+    starts: Ints  # (n,), of the clusters in `log`
+    constants: Floats  # (n,), which `log` and the stage's value leave out
 
 
 def applies(likelihood: Likelihood) -> bool:
@@ -60,33 +65,42 @@ def offsets_of(likelihood: Likelihood) -> dict[Block, Floats]:
     return offsets | {"mean": likelihood.offset, "variance": likelihood.covariance.offset}
 
 
-def _responses(
-    likelihood: Likelihood, parts: dict[Block, Part], y: Floats, in_eta: Floats, in_tau: Floats
-) -> Responses:
+def _constants(likelihood: Likelihood, kernel: CFunction) -> Floats:
+    """What a kernel leaves out of each row's log-density."""
+    y = likelihood.y
+    if kernel is rows.gaussian:
+        return np.full(len(y), -np.log(2 * np.pi) / 2)
+    if kernel is not rows.logistic:
+        return np.asarray(-special.gammaln(y + 1))
+    trials = 1.0 if likelihood.known is None else likelihood.known
+    return np.asarray(-special.betaln(y + 1, trials - y + 1) - np.log1p(trials))
+
+
+def _compiled(
+    likelihood: Likelihood, parts: dict[Block, Part], log: Floats, kernel: CFunction
+) -> Stage:
+    family = likelihood.family
+    y = likelihood.y
     ones = padded(np.ones(len(y)))
-    return Responses(
+    observed = Responses(
         width=len(ones),
         counted=ones,
         y=padded(y),
         trials=ones if likelihood.known is None else padded(likelihood.known),
         eta=parts["mean"].values,
         tau=parts["variance"].values,
-        log=zeros(len(y)),
-        in_eta=in_eta,
-        in_tau=in_tau,
+        log=log,
+        in_eta=parts["mean"].slopes,
+        in_tau=parts["variance"].slopes,
     )
-
-
-def _compiled(likelihood: Likelihood, parts: dict[Block, Part], kernel: CFunction) -> Stage:
-    family = likelihood.family
-    y = likelihood.y
-    observed = _responses(likelihood, parts, y, parts["mean"].slopes, parts["variance"].slopes)
     stage = Stage.compiled(kernel, observed)
     if not isinstance(family, ExtraZeros):
         return stage
     at_zero = of_zeros = None
     if family.hurdle:
-        at_zero = _responses(likelihood, parts, 0 * y, zeros(len(y)), zeros(len(y)))
+        at_zero = replace(
+            observed, **{name: zeros(len(y)) for name in ("y", "log", "in_eta", "in_tau")}
+        )
         of_zeros = Stage.compiled(kernel, at_zero)
     zero = parts["zero"]
     record = Zeros(len(y), zero.values, zero.slopes, observed, stage, at_zero, of_zeros)
@@ -96,6 +110,7 @@ def _compiled(likelihood: Likelihood, parts: dict[Block, Part], kernel: CFunctio
 def _in_python(
     likelihood: Likelihood,
     parts: dict[Block, Part],
+    log: Floats,
     phi: Floats,
     score: Floats,
     errors: list[Exception],
@@ -107,7 +122,7 @@ def _in_python(
     parameters = RowParameters(predictors, known, phi[own], likelihood.link)
 
     def evaluate() -> float:
-        log, slopes = likelihood.family.log_density(y, parameters)
+        log[: len(y)], slopes = likelihood.family.log_density(y, parameters)
         for name, part in parts.items():
             part.slopes[: len(y)] = slopes.get(name, 0.0)
         if len(parameters.own):
@@ -118,7 +133,7 @@ def _in_python(
 
 
 def movable(likelihood: Likelihood, phi: Floats, score: Floats, errors: list[Exception]) -> Movable:
-    """The stage of a likelihood to which this file `applies`. It leaves out some constants."""
+    """The stage of a likelihood to which this file `applies`."""
     size = len(likelihood.y)
     columns = {**likelihood.designs, "variance": likelihood.covariance.z}
     parts: dict[Block, Part] = {}
@@ -128,12 +143,18 @@ def movable(likelihood: Likelihood, phi: Floats, score: Floats, errors: list[Exc
         place = likelihood.blocks[name].start
         first = parts[name] = Part(matrix, place, padded(offset), zeros(size), zeros(size), first)
     assert first
+    log = zeros(size)
+    constants = np.zeros(size)
     if kernel := kernel_of(likelihood):
-        of_rows = _compiled(likelihood, parts, kernel)
+        of_rows = _compiled(likelihood, parts, log, kernel)
+        constants = _constants(likelihood, kernel)
     else:
-        of_rows = _in_python(likelihood, parts, phi, score, errors)
+        of_rows = _in_python(likelihood, parts, log, phi, score, errors)
     return Movable(
         Stage.compiled(rows.evaluate, Independent(phi, score, likelihood.size, first, of_rows)),
         {name: part.offset for name, part in parts.items()},
         {name: part.slopes for name, part in parts.items()},
+        log[:size],
+        likelihood.layout.row_start[:-1],
+        likelihood.layout.by_cluster(constants),
     )

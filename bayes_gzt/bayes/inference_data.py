@@ -1,11 +1,12 @@
 """Draws as ArviZ takes them."""
 
 from collections.abc import Hashable, Mapping
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from xarray.core import indexing
 
 from ..core.arrays import Floats
 from ..design.design import Design
@@ -47,6 +48,36 @@ class Unit(xr.Index):
                 "compare models with posterior.loo()."
             )
         return True
+
+
+class _LogLikelihood(xr.backends.BackendArray):
+    """`Sampled.log_likelihood`, computed when it is first read, as a file's arrays are loaded."""
+
+    def __init__(self, sampled: Sampled) -> None:
+        self._sampled = sampled
+        self.shape = (*sampled.draws.theta.shape[:2], len(sampled.design.ids))
+        self.dtype = np.dtype(float)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Floats:
+        read = self._sampled.log_likelihood.__getitem__
+        support = indexing.IndexingSupport.BASIC
+        return np.asarray(indexing.explicit_indexing_adapter(key, self.shape, support, read))
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+
+def _log_likelihood(sampled: Sampled) -> Variables:
+    """Integrating random effects out at every draw may take longer than the sampling did."""
+    design = sampled.design
+    if not design.likelihood.provides("independent clusters"):
+        return {}
+    if design.likelihood.mixed:
+        lazy = indexing.LazilyIndexedArray(_LogLikelihood(sampled))
+        values = cast(Floats, indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy)))
+    else:
+        values = sampled.log_likelihood
+    return {labels.response_name(design): ((*_SAMPLE, "cluster"), values)}
 
 
 def _group(
@@ -118,13 +149,10 @@ def complete(sampled: Sampled) -> xr.DataTree:
         {key: (_SAMPLE, values.copy()) for key, values in content.items()}
         for content in (draws.statistics, sampled.log_prior)
     )
-    by_cluster: Variables = {}
-    if design.likelihood.provides("independent clusters"):
-        by_cluster = {name: ((*_SAMPLE, "cluster"), sampled.log_likelihood)}
     groups = {
         "posterior": _group(design, {**_coefficients(design, draws.theta), **_components(sampled)}),
         "sample_stats": _group(design, statistics),
-        "log_likelihood": _group(design, by_cluster, "cluster"),
+        "log_likelihood": _group(design, _log_likelihood(sampled), "cluster"),
         "log_prior": _group(design, densities),
         "posterior_predictive": _predictive(design, draws.theta, sampled.settings.seed),
         "observed_data": _group(design, {name: (("row",), y)}),

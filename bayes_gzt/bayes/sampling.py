@@ -15,7 +15,7 @@ from ..runtime.threads import serial_blas, sharing_cores, thread_count
 from . import drawn_effects, labels
 from .chains import STATISTICS, Chain, run_chains
 from .density import Density, in_threads
-from .effect_coordinates import evidence
+from .effect_coordinates import evidence, near_mode
 from .whitening import Whitening
 
 # After whitening there is little to adapt; the first is also nutpie's own default.
@@ -125,8 +125,9 @@ def _chains_at_once(whitening: Whitening, cores: int) -> int:
 
 def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
     """NUTS on the compiled density itself, which spares building and compiling a graph."""
-    terms = drawn_effects.terms_of(whitening.objective.likelihood)
-    of_effects = evidence(whitening, terms) if terms else []
+    likelihood = whitening.objective.likelihood
+    terms = drawn_effects.terms_of(likelihood)
+    of_effects = evidence(likelihood, terms, near_mode(whitening)) if terms else []
     whitening = whitening.folded()
     at_once = _chains_at_once(whitening, settings.cores)
     seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains, np.uint64)

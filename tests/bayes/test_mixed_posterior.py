@@ -9,10 +9,10 @@ from scipy import special, stats
 
 import bayes_gzt as gzt
 from bayes_gzt.api.model import design_of
-from bayes_gzt.bayes import drawn_effects, independent_rows
+from bayes_gzt.bayes import cluster_integrals, drawn_effects, independent_rows
 from bayes_gzt.bayes.choice import prior_of
-from bayes_gzt.bayes.density import Density
-from bayes_gzt.bayes.effect_coordinates import evidence
+from bayes_gzt.bayes.density import Density, log_likelihoods
+from bayes_gzt.bayes.effect_coordinates import evidence, near_mode
 from bayes_gzt.bayes.kernels import regression
 from bayes_gzt.bayes.kernels.records import zeros
 from bayes_gzt.bayes.whitening import Whitening
@@ -67,14 +67,14 @@ def test_the_stage_of_independent_rows_is_numpys(case):
     likelihood = design_of(model).likelihood
     k = likelihood.size
     phi, score = zeros(k), zeros(k)
-    stage = independent_rows.movable(likelihood, phi, score, []).stage
-    gaps = []
+    movable = independent_rows.movable(likelihood, phi, score, [])
     for step in np.random.default_rng(0).normal(0, 0.3, (3, k)):
         phi[:k] = least_squares(likelihood) + step
         value, slopes = likelihood.value_and_score(phi[:k].copy())
-        gaps.append(stage() - value)
+        assert movable.stage() + movable.constants.sum() == pytest.approx(value, abs=1e-9)
+        by_cluster = np.add.reduceat(movable.log, movable.starts) + movable.constants
+        np.testing.assert_allclose(by_cluster, likelihood.pointwise(phi[:k].copy()), atol=1e-9)
         np.testing.assert_allclose(score[:k], slopes, rtol=1e-8, atol=1e-8)
-    assert np.ptp(gaps) < 1e-9
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -87,7 +87,8 @@ def densities(kind):
     design = design_of(model_of(kind))
     whitening = Whitening.at_mode(prior_of(design, "default"), design.likelihood)
     terms = drawn_effects.terms_of(design.likelihood)
-    return Density(whitening, evidence=evidence(whitening, terms)), Density(whitening)
+    of_terms = evidence(design.likelihood, terms, near_mode(whitening))
+    return Density(whitening, evidence=of_terms), Density(whitening)
 
 
 @pytest.mark.parametrize("kind", EVERY_KIND)
@@ -188,13 +189,25 @@ def test_flat_priors_serve_where_they_are_proper():
     )
 
 
-def test_each_cluster_has_its_likelihood_with_the_effects_integrated_out():
+@pytest.mark.parametrize("kind", ["intercept", "censored", "copula", "hurdle", "own spread"])
+def test_a_fixed_rule_gives_each_cluster_the_likelihood_that_an_adaptive_one_does(kind):
+    design = design_of(model_of(kind, points=21))
+    likelihood = design.likelihood
+    noise = np.random.default_rng(0).normal(0, 0.1, (20, likelihood.size))
+    draws = least_squares(likelihood) + noise
+    assert cluster_integrals.applies(likelihood, draws)
+    laplace = likelihood.using(1)  # whose own values would be far off
+    values = log_likelihoods(laplace, draws)
+    np.testing.assert_allclose(values[:2], list(map(likelihood.pointwise, draws[:2])), atol=0.005)
+
+
+def test_idata_has_each_clusters_likelihood_with_the_effects_integrated_out():
     model = model_of("zeros", points=15)
     post = model.sample(**SHORT)
     first = post.idata["posterior"].isel(chain=0, draw=0)
     theta = np.concatenate([first[name] for name in ("beta", "zero", "cholesky")])
     total = post.idata["log_likelihood"]["sparse_count"][0, 0].sum()
-    assert float(total) == pytest.approx(model.loglik_and_score(theta)[0])
+    assert float(total) == pytest.approx(model.loglik_and_score(theta)[0], abs=0.05)
     assert {"zero", "sd(Intercept | id)"} <= set(first.data_vars)
     assert post.idata["posterior_predictive"]["sparse_count"].dtype == np.int64
 

@@ -52,6 +52,11 @@ class Stack(Record):
         """Room to work in."""
         return cls.of(np.zeros((rows, columns, groups)))
 
+    @property
+    def array(self) -> Floats:
+        """A view (rows, columns, width), unless this is the transposed one."""
+        return self.entries.reshape(self.rows, self.columns, self.width)
+
 
 @kernel
 def _entry(a: Stack, i: int, j: int) -> Pointer:

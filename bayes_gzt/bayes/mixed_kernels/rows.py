@@ -1,6 +1,6 @@
 """The likelihood of independent rows: their predictors, their family, and any extra zeros.
 
-A family's stage gives each row's log-density, less a constant that is zero for a response of zero.
+A family's stage gives each row's log-density, less a constant that is zero for a count of zero.
 """
 
 import math
@@ -181,8 +181,8 @@ class Zeros(Record):
 
 
 @kernel
-def _add_zeros(model: Zeros, i: int) -> float:
-    """The log-probability of one row. The family's slopes become its own."""
+def _add_zeros(model: Zeros, i: int) -> None:
+    """Turn the family's log-probability of one row, and its slopes, into those with the zeros."""
     rows = model.rows
     logit = model.logit[i]
     log_extra = min(logit, 0.0) - math.log1p(math.exp(-abs(logit)))
@@ -201,7 +201,7 @@ def _add_zeros(model: Zeros, i: int) -> float:
     rows.in_eta[i] *= share
     rows.in_tau[i] *= share
     model.in_logit[i] = math.exp(log_extra - logit) - share
-    return value  # type: ignore[no-any-return]
+    rows.log[i] = value
 
 
 @c_function
@@ -210,7 +210,6 @@ def with_zeros(model: Zeros) -> float:
     run(model.of_rows)
     if present(model.of_zeros):
         run(model.of_zeros)
-    value = 0.0
     for i in range(model.size):
-        value += _add_zeros(model, i)
-    return value
+        _add_zeros(model, i)
+    return dot(model.rows.log, model.rows.counted, model.rows.width)  # type: ignore[no-any-return]
