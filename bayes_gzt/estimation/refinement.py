@@ -19,9 +19,9 @@ from .subspace import Subspace
 # Unasked, the points grow no further than this, or than makes so many draws of a row in all.
 _MOST_UNASKED = 2**13
 _MOST_DRAWS = 5e7
-# The error of a rule is known only roughly, so it is refined to this share of one that matters.
-# From an error that is not much larger, one step is likely to be enough.
-_RULE_MARGIN = 0.6
+# The error of a rule is known only roughly, so it is refined to well below one that matters: to
+# these in the log-likelihood and the coefficients. Within twice them, one step is likely enough.
+_RULE_ERRORS = np.array([0.007, 0.012])
 _NEXT_WILL_DO = 2.0
 # A sampler evaluates the likelihood thousands of times. Its own error, at 1,000 effective draws,
 # is 0.03 posterior sds, and a change of 0.3 in the log-likelihood is nothing to cross-validation.
@@ -54,14 +54,23 @@ def _affordable_step(design: Design, points: int) -> int:
     return finer * (finer <= rules.LADDER[-1] and joint.work(terms, finer) <= MOST_UNASKED_WORK)
 
 
+def _rule_excess(design: Design, error: Integration) -> float:
+    """The error as a multiple of that to aim for. A copula's falls too slowly for a margin."""
+    joint, terms = design.likelihood.joint, design.likelihood.mixed_terms
+    assert isinstance(joint, Mixed) and terms
+    if joint.samples(terms):
+        return error.excess
+    return float(np.max([error.loglik_error, error.coefficient_error] / _RULE_ERRORS))
+
+
 def _finer_rule(design: Design, fit: Estimate, error: Integration) -> int:
     """The first step up the ladder that is accurate at this estimate; 0 if the rule is already."""
     points = 0
     if design.spec.points and not design.spec.refined:
         return 0
-    while error.excess > _RULE_MARGIN and (finer := _affordable_step(design, error.points)):
+    while _rule_excess(design, error) > 1 and (finer := _affordable_step(design, error.points)):
         points = finer
-        if error.excess < _NEXT_WILL_DO:
+        if _rule_excess(design, error) < _NEXT_WILL_DO:
             break
         error = error_of(design, fit, points)
     return points

@@ -28,6 +28,8 @@ MOST_UNASKED_WORK, MOST_WORK = 5e7, 2e9
 # grow with the rule's own points, and the nodes near the mode get more.
 _FOR_THE_MODE = 16
 _FEWEST_AT_A_NODE = 8
+# What each of those then costs, in evaluations of a row.
+_COPULA_COST = 16
 
 
 def _copula_points(points: int) -> int:
@@ -54,10 +56,12 @@ class Mixed(MixedResponses):
     @classmethod
     def suited(cls, inner: Joint, terms: MixedTerms, points: int | None) -> Self:
         """With the points that the user asked for, if they can be had, or else the usual ones."""
-        # A whole cluster costs about as much as a row with another effect.
-        first = _FIRST_POINTS.get(len(terms.leaves.slot) + (not terms.by_row), _FEWEST_POINTS)
         laplace = cls(inner, 1)
-        if laplace.work(terms, first) > MOST_UNASKED_WORK:
+        # A copula's integral costs about as much as another effect.
+        first = _FIRST_POINTS.get(len(terms.leaves.slot) + laplace.samples(terms), _FEWEST_POINTS)
+        while first > _FEWEST_POINTS and laplace.work(terms, first) > MOST_UNASKED_WORK:
+            first = rules.LADDER[rules.LADDER.index(first) - 1]
+        if laplace.work(terms, first) > MOST_WORK:
             first = 1
         if points is None or points == 1:
             return cls(inner, points or first)
@@ -80,8 +84,12 @@ class Mixed(MixedResponses):
         if terms.tree is None:
             return np.inf
         nodes = np.prod([rules.size(level.width, points) for level in terms.tree.levels])
-        sampled = self.inner.points and self.family.discrete and not terms.by_row
-        return float(nodes * len(terms.leaf) * (_copula_points(points) if sampled else 1))
+        inner = _COPULA_COST * _copula_points(points) if self.samples(terms) else 1
+        return float(nodes * len(terms.leaf) * inner)
+
+    def samples(self, terms: MixedTerms) -> bool:
+        """Whether a cluster's density, given its effects, may itself be an integral."""
+        return bool(self.inner.points) and not terms.by_row
 
     def provides(self, need: Need) -> bool:
         return need == "independent clusters"
@@ -107,10 +115,10 @@ class Mixed(MixedResponses):
     ) -> IntegrationPlan | None:
         return self.inner.plan(layout, y, known, keys)
 
-    @property
-    def _without_effects(self) -> Joint:
-        """The joint where every variance is zero, with about as many points as a rule spends."""
-        return self.inner.using(min(_FOR_THE_MODE * _copula_points(self.points), POINTS))
+    def _is_plain(self, at: Moments) -> bool:
+        """Whether every variance is zero, and the inner joint alone then gives the same value."""
+        assert at.mixed
+        return not (at.mixed.values.any() or self.samples(at.mixed.terms))
 
     def _units(self, terms: MixedTerms, y: Floats, designs: Designs, at: Moments) -> Units:
         if terms.by_row:
@@ -160,8 +168,8 @@ class Mixed(MixedResponses):
 
     def by_cluster(self, y: Floats, designs: Designs, at: Moments) -> tuple[Floats, Floats]:
         assert at.mixed
-        if not at.mixed.values.any():
-            values, scores = self._without_effects.by_cluster(y, designs, at)
+        if self._is_plain(at):
+            values, scores = self.inner.by_cluster(y, designs, at)
             return values, np.pad(scores, ((0, 0), (0, len(at.mixed.values))))
         evaluated = self._evaluated(y, designs, at)
         return evaluated.values, evaluated.scores
@@ -180,9 +188,9 @@ class Mixed(MixedResponses):
 
     def curvature(self, y: Floats, designs: Designs, at: Moments) -> Curvature:
         assert at.mixed
-        if not at.mixed.values.any():
+        if self._is_plain(at):
             added = (0, len(at.mixed.values))
-            plain = self._without_effects.curvature(y, designs, at)
+            plain = self.inner.curvature(y, designs, at)
             values = self.pointwise(y, at) if plain.values is None else plain.values
             scores = np.pad(plain.scores, ((0, 0), added))
             return Curvature(np.pad(plain.information, added), scores, plain.largest, values)

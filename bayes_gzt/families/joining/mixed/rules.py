@@ -26,7 +26,7 @@ _TURN = np.arctan((np.sqrt(5) - 1) / 2)
 class Rule(NamedTuple):
     """∫f(x)dx/(2π)^(q/2) ≈ Σ exp(log_weight) f(node), for an f near the standard normal's shape."""
 
-    nodes: Floats  # (q, K)
+    nodes: Floats  # (q, K); in reverse order they are their opposites
     log_weights: Floats  # (K,)
 
 
@@ -62,7 +62,7 @@ def _sobol(width: int, points: int) -> tuple[Floats, Floats]:
     uniform = qmc.Sobol(width, rng=count).random(count // 2)
     half = special.ndtri(uniform.T)
     half = np.linalg.solve(np.linalg.cholesky(half @ half.T / len(uniform)), half)
-    return np.hstack([half, -half]), np.full(count, -np.log(count))
+    return np.hstack([half, -half[:, ::-1]]), np.full(count, -np.log(count))
 
 
 @cache

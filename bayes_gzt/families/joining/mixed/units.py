@@ -196,7 +196,8 @@ class Clusters(Units):
         else:  # with other points at each node, a copula's errors average out
             counted = np.tile(np.ceil(_MOST_COUNTED * np.exp(-(x**2).sum(0) / 4)), size)
             counted *= self._at.plan.copies[clusters] if self._at.plan else 1
-            nodes = np.tile(np.arange(count), size)
+            # Opposite nodes share theirs, so that the sign of a column of L does not matter.
+            nodes = np.tile(np.minimum(np.arange(count), np.arange(count)[::-1]), size)
             stacked = self._or_nothing(_Copies(clusters, effects, nodes, counted.astype(np.int64)))
         stacked = stacked.reshape(-1, size, count)
         return Densities(stacked[0], stacked[1:])
