@@ -1,20 +1,29 @@
-"""The log-density of clusters that a model was not fitted to."""
+"""The log-density of clusters that a model was not fitted to.
 
+Where a random term spans clusters, a group that was fitted keeps its predicted effect. Any other
+group is integrated out in each cluster by itself, so each cluster still has a density of its own.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..design.data.columns import as_frame, is_date, pick
+from ..design.data.labels import places
 from ..design.design import Design
 from ..design.evaluation.scope import Scope
+from ..design.parts.random_terms import RandomDesign
 from ..design.parts.response import check_sizes
 from ..design.selection.rows import cluster_ids, complete, scope_of, select, spare_rows
 from ..estimation import existence
+from ..families.joining.mixed.joint import MOST_UNASKED_WORK, Mixed
 from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, listed, warn
 from ..runtime.threads import serial_blas
+from . import known_effects
 
 # An average over fewer effective draws than this errs by about 0.5 or more in its logarithm.
 _FEWEST_EFFECTIVE = 4
@@ -29,12 +38,12 @@ def _pointwise(likelihood: Likelihood, phi: Floats) -> Floats:
     return np.concatenate([_pointwise(likelihood.take(half), phi) for half in halves])
 
 
-def _averaged(likelihood: Likelihood, draws: Floats) -> tuple[Floats, Floats]:
+def _averaged(pointwise: Callable[[Floats], Floats], draws: Floats) -> tuple[Floats, Floats]:
     """The log of each cluster's mean density over draws of φ, and the effective number of draws."""
-    total = squares = np.full(len(likelihood.layout.sizes), -np.inf)
+    total = squares = np.full(1, -np.inf)
     with serial_blas(), np.errstate(invalid="ignore"):
         for phi in draws:
-            values = _pointwise(likelihood, phi)
+            values = pointwise(phi)
             total = np.logaddexp(total, values)
             squares = np.logaddexp(squares, 2 * values)
         return total - np.log(len(draws)), np.exp(2 * total - squares)
@@ -50,6 +59,30 @@ def _scope(design: Design, frame: pd.DataFrame, columns: list[str]) -> Scope:
             )
     scope = scope_of(design.matched(frame), columns, design.usage.exact)
     return scope._replace(orders=design.spec.orders)
+
+
+def _fitted_rows(term: RandomDesign, fitted: Scope, new: Scope) -> Ints:
+    """For each new row, a fitted row of the same group, or −1."""
+    known = []
+    sought = []
+    for old, levels in zip(term.levels(fitted), term.levels(new), strict=True):
+        known.append(old.codes.astype(np.int64))
+        place = places(old.categories.tolist(), levels.categories.tolist(), term.group_name)
+        sought.append(place[levels.codes])
+    groups = pd.MultiIndex.from_arrays(known)
+    (first,) = np.nonzero(~groups.duplicated())
+    return np.append(first, -1)[groups[first].get_indexer(pd.MultiIndex.from_arrays(sought))]
+
+
+def _with_fitted_points(likelihood: Likelihood, fitted: Likelihood) -> Likelihood:
+    """With the integration points that the estimate ended with, if these clusters can have them."""
+    joint = fitted.joint
+    terms = likelihood.mixed_terms
+    if isinstance(joint, Mixed) and terms and fitted.mixed_terms:
+        wider = len(terms.leaves.slot) > len(fitted.mixed_terms.leaves.slot)
+        if wider and joint.work(terms, joint.points) > MOST_UNASKED_WORK:
+            joint = Mixed.suited(joint.inner, terms, None)
+    return likelihood.joined_by(joint)
 
 
 class NewClusters:
@@ -76,12 +109,22 @@ class NewClusters:
         scope = all_rows.take(rows.positions)
         placed, unseen, _ = design.encoder.clusters(scope, rows.cluster, rows.observed, spare)
         responses = design.encoder.response(scope.take(placed.rows))
-        # The design's joint has the integration points that the estimate ended with.
         likelihood = replace(unseen, joint=design.likelihood.joint, **responses._asdict())
-        if likelihood.points and likelihood.plan and likelihood.covariance.pieces.correlation:
+        self._fitted = design.likelihood
+        self._members = {
+            number: _fitted_rows(
+                term, design.scope.take(design.arrangement.rows), scope.take(placed.rows)
+            )
+            for number, term in enumerate(design.encoder.random)
+            if term.spans
+        }
+        if not self._members:
+            likelihood = _with_fitted_points(likelihood, design.likelihood)
+        paired = design.formulas["correlation"].has_pair_terms or design.encoder.structure
+        if paired and likelihood.plan:
             names = self.ids[placed.clusters].tolist()
             sampled = np.flatnonzero(likelihood.plan.sampled)
-            check_sizes(placed.layout, sampled, lambda cluster: repr(names[cluster]), mixed=False)
+            check_sizes(placed.layout, sampled, lambda i: repr(names[i]), bool(likelihood.mixed))
         self._likelihood = likelihood
         self._by_id = np.argsort(placed.clusters)
 
@@ -94,9 +137,17 @@ class NewClusters:
                 "log-densities of the same rows."
             )
 
+    def _pointwise(self, phi: Floats) -> Floats:
+        if not self._members:
+            return _pointwise(self._likelihood, phi)
+        predicted = known_effects.effects_given_data(self._fitted, phi)
+        effects = {i: predicted[i][:, rows] * (rows >= 0) for i, rows in self._members.items()}
+        unknown = {i: rows < 0 for i, rows in self._members.items()}
+        return _pointwise(*known_effects.given(self._likelihood, phi, effects, unknown)[:2])
+
     def log_density(self, draws: Floats) -> Floats:
         """The log of each cluster's mean density over draws (draws, k) of φ. A fit has one."""
-        values, effective = (v[self._by_id] for v in _averaged(self._likelihood, draws))
+        values, effective = (v[self._by_id] for v in _averaged(self._pointwise, draws))
         impossible = np.isinf(values)
         if impossible.any():
             warn(
