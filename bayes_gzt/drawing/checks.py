@@ -6,9 +6,11 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Floats
+from ..families.joining.mixed import population
 from ..inference import residuals as of_rows
 from ..inference.cell_means import averages
 from ..inference.inferred import Inferred
+from ..likelihood.likelihood import Likelihood, evaluating
 from .marks import DATA, GUIDE, MODEL, thinned
 
 if TYPE_CHECKING:
@@ -46,30 +48,38 @@ def _quantiles(ax: "Axes", expected: Floats, observed: Floats) -> None:
     ax.plot(expected[dots], np.sort(observed)[dots], ".", color=DATA)
 
 
+def _along_the_fit(likelihood: Likelihood, phi: Floats, kind: Check, ax: "Axes") -> None:
+    """The residuals against the mean, or their size against the sd. Both are a new group's."""
+    joint = likelihood.joint
+    with evaluating():
+        moments = likelihood.moments(phi)
+        mean = likelihood.family.mean(moments.rows)
+        if sds := population.predictor_sds(moments):
+            mean = population.average(likelihood.family.mean, moments.rows, sds)
+        sd = joint.raw_residuals(likelihood.y, moments)[1]
+    # Over random effects that are not in Σ, Pearson residuals have no known distribution.
+    plain = "quantile" if likelihood.mixed else joint.plain_residuals
+    e = of_rows.residuals(likelihood, phi, plain)
+    name = "quantile residual" if plain == "quantile" else "Pearson residual"
+    of_mean = "fitted mean of the population" if likelihood.mixed else "fitted mean"
+    if kind == "mean":
+        _against(ax, mean, e, 0)
+        ax.set(xlabel=of_mean, ylabel=name, title="Mean")
+        return
+    by_mean = joint.plain_residuals == "quantile" or np.ptp(sd) < _CONSTANT * sd.max()
+    nu = np.inf if plain == "quantile" else likelihood.df(phi)
+    expected = np.sqrt(np.abs(special.stdtrit(nu, _probabilities(2000)))).mean()
+    _against(ax, mean if by_mean else sd, np.sqrt(np.abs(e)), expected)
+    ax.set(xlabel=of_mean if by_mean else "fitted σ", ylabel=f"√|{name}|", title="Spread")
+
+
 def draw(inferred: Inferred, kind: Check, ax: "Axes") -> None:
     """Draw one of the checks in `KINDS` on the axes."""
     likelihood = inferred.design.likelihood
     phi = inferred.phi
-    moments = likelihood.moments(phi)
     nu = likelihood.df(phi)
-    plain = likelihood.joint.plain_residuals
-    mean = likelihood.response_means(phi)
-    e = of_rows.residuals(likelihood, phi, plain)
-    sd = np.sqrt(moments.covariance.variances())
-    name = "Pearson residual"
-    if plain == "quantile":
-        sd = np.ones(1)
-        name = "quantile residual"
-    if kind == "mean":
-        _against(ax, mean, e, 0)
-        ax.set(xlabel="fitted mean", ylabel=name, title="Mean")
-    elif kind == "variance":
-        constant = np.ptp(sd) < _CONSTANT * sd.max()
-        x = mean if constant else sd
-        expected = np.sqrt(np.abs(special.stdtrit(nu, _probabilities(2000)))).mean()
-        _against(ax, x, np.sqrt(np.abs(e)), expected)
-        label = "fitted mean" if constant else "fitted σ"
-        ax.set(xlabel=label, ylabel=f"√|{name}|", title="Spread")
+    if kind in ("mean", "variance"):
+        _along_the_fit(likelihood, phi, kind, ax)
     elif kind == "rows":
         whitened = of_rows.residuals(likelihood, phi, "whitened")
         _quantiles(ax, special.stdtrit(nu, _probabilities(len(whitened))), whitened)

@@ -26,13 +26,15 @@ _GAP_BINS = 12
 _RUG = 0.022
 
 
-def _predictor(inferred: Inferred, part: str) -> str:
+def predictor_label(inferred: Inferred, part: str) -> str:
     """The name of a part's linear predictor."""
     design = inferred.design
     if part == "correlation":
         return "γ (added to log R)" if design.encoder.structure else "γ (entry of log R)"
     if part == "variance":
         return dispersion_label(inferred)
+    if part == "zero":
+        return f"logit of {'a zero' if design.spec.hurdle else 'an extra zero'}"
     link = design.likelihood.link
     if link.identity:
         return f"mean of {design.response_name}"
@@ -86,7 +88,7 @@ def _curves(ax: "Axes", term: smooths.Term, values: pd.DataFrame) -> None:
 def draw(inferred: Inferred, term: smooths.Term, level: float, cov: Cov | None, ax: "Axes") -> None:
     """One term, on the scale of its part's linear predictor."""
     values = smooths.values(inferred, term, None, level, cov)
-    what = _predictor(inferred, term.part)
+    what = predictor_label(inferred, term.part)
     if term.along is None:
         _coefficients(ax, values)
         ax.set_xlabel(literal(f"effect on {what}, {100 * level:g}% interval"))

@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..core.arrays import Floats, Ints
 from ..design.data.columns import is_date, pick
+from ..inference.groups import random_parts
 from ..inference.inferred import Inferred
 
 DATA, MODEL, GUIDE = "C0", "C1", "0.6"
@@ -27,7 +28,9 @@ def dispersion_label(inferred: Inferred) -> str:
     likelihood = inferred.design.likelihood
     heavy_tails = likelihood.df(inferred.phi) < np.inf
     what = "log squared scale" if heavy_tails else likelihood.family.dispersion.lower()
-    return f"residual {what}" if inferred.design.terms["random"] else what
+    parts = random_parts(likelihood)
+    what = f"residual {what}" if "mean" in parts and not likelihood.joint.has_two_scales else what
+    return f"{what}\nof a typical group" if "variance" in parts else what
 
 
 def thinned(count: int) -> Ints:

@@ -51,6 +51,8 @@ def correlogram(
 ) -> Correlogram:
     """Show how the residuals of two rows move together as their gap in a column grows.
 
+    The residuals keep any random effects, and the model's correlations average over those.
+
     Parameters
     ----------
     result
@@ -92,7 +94,12 @@ def correlogram(
                 'kind="gamma" needs the latent score of every row, which a discrete or censored '
                 'response does not give, and has no observed scale. Use kind="products".'
             )
-        if likelihood.joint.plain_residuals == "quantile":
+        if likelihood.mixed and likelihood.joint.has_two_scales:
+            raise ValueError(
+                'kind="gamma" needs latent scores that are jointly normal, which random terms in '
+                'this family rule out. Use kind="products".'
+            )
+        if likelihood.joint.has_two_scales:
             e = of_rows.residuals(likelihood, phi, "quantile")
         table = gaps.empirical_gamma(design, data, phi, e, by, order or by)
         ax = axes_or_new(ax)

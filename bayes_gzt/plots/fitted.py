@@ -1,6 +1,7 @@
 """What a model says: correlations, variances, coefficients, smooths and marginal means."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from ..core.arrays import Floats
 from ..design.data.columns import Column, as_levels, is_date, pick, sortable
 from ..design.evaluation.scope import Scope
 from ..design.language import names
-from ..design.spec import PARTS, Part
+from ..design.spec import ROW_PARTS, Part
 from ..drawing import curves
 from ..drawing.curves import intervals
 from ..drawing.marks import DATA, dispersion_label, dodge, gap_label, literal, thinned
@@ -36,6 +37,7 @@ _FEW_VALUES = 12
 _MARKERS = "osD^vPX"
 _MOST_TICKS = 15
 _MOST_INSIDE = 4
+_WITH_FORMULAS: tuple[Part, ...] = (*ROW_PARTS, "correlation")
 
 
 @checking_keywords
@@ -52,7 +54,7 @@ def correlation(
     """Fitted correlation against the gap in a column.
 
     A pair's correlation may also depend on more than its gap, so the dots are single pairs, and
-    the line, with its interval, is their mean.
+    the line, with its interval, is their mean. Random effects of every part are averaged over.
 
     Parameters
     ----------
@@ -160,13 +162,16 @@ def variance(
     """
     inferred, data = contents(result)
     design = inferred.design
-    columns = design.formulas["variance"].covariates
+    formula = replace(design.formulas["variance"], random=())
+    columns = formula.covariates
+    if not columns:
+        raise ValueError("The variance formula has no fixed covariate to plot it against.")
     choose("variance covariate", by, columns)
     covariates = {names.token(name): gaps.column_on_rows(design, data, name)[0] for name in columns}
     column = covariates[names.token(by)]
     levels = as_levels(column)
     labelled = isinstance(column, pd.Categorical)
-    as_labels = design.formulas["variance"].columns_by_use()[0]
+    as_labels = formula.columns_by_use()[0]
     discrete = labelled or len(levels.categories) <= _FEW_VALUES or by in as_labels
     grid = column[np.unique(levels.codes, return_index=True)[1]]
     grid = grid if discrete else np.linspace(grid[0], grid[-1], 100)
@@ -242,14 +247,14 @@ def matrix(
 @checking_keywords
 def coefficients(
     result: Result,
-    parts: Part | Iterable[Part] = PARTS,
+    parts: Part | Iterable[Part] = _WITH_FORMULAS,
     *,
     level: float = 0.95,
     ax: Grid = None,
 ) -> Grid:
     """Coefficients with their intervals.
 
-    Intercepts of the mean and the variance are left out where there are other terms. So are the
+    Intercepts of all but the correlation are left out where there are other terms. So are the
     coefficients of `s()` and `shrink()`, which `smooth` shows.
 
     Parameters
@@ -270,13 +275,13 @@ def coefficients(
     inferred = contents(result)[0]
     table = inferred.intervals(level)
     table = table[~smooths.in_terms(inferred.design)]
-    known = list(dict.fromkeys([*PARTS, *inferred.design.blocks]))
+    known = list(dict.fromkeys([*_WITH_FORMULAS, *inferred.design.blocks]))
     chosen = [
         choose("part", part, known) for part in ([parts] if isinstance(parts, str) else parts)
     ]
     blocks = {part: table.loc[part] for part in chosen if part in table.index.unique(0)}
     for part, block in blocks.items():
-        if part in ("mean", "variance") and len(block) > 1:
+        if part in ROW_PARTS and len(block) > 1:
             blocks[part] = block.drop("Intercept", errors="ignore")
     if not blocks:
         raise ValueError(f"There are no coefficients in {chosen}.")
@@ -316,7 +321,11 @@ def _draw_means(means: Means, ax: "Axes") -> None:
         crowded = len(x) * max(map(len, texts)) > 60
         turned: dict[str, Any] = {"rotation": 35, "ha": "right"} if crowded else {}
         ax.set_xticks(x, [literal(text) for text in texts], **turned)
-    label = f"mean of {means.label}, {100 * means.level:g}% interval"
+    what = (
+        f"slope of {means.label} along {means.trend}" if means.trend else f"mean of {means.label}"
+    )
+    label = f"{what}, {100 * means.level:g}% interval"
+    label += f"\n({means.qualifier})" if means.qualifier else ""
     ax.set(xlim=limits, xlabel=literal(along), ylabel=literal(label))
     if others:
         labels = [literal(level_name(title)) for title in titles]
