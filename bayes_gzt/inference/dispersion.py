@@ -163,7 +163,9 @@ def _remedies(design: Design, measured: Excess) -> list[str]:
     likelihood = design.likelihood
     options = ['zero="~ 1"'] if measured.from_zeros else []
     options += [f'family="{name}"' for name in wider_families(likelihood.family.name)]
-    if not likelihood.random and likelihood.layout.sizes.max() > 1:
+    if likelihood.random:
+        options.append("a random slope if check() finds one")
+    elif likelihood.layout.sizes.max() > 1:
         cluster = names.written(":".join(map(names.token, design.spec.cluster)))
         options.append(f"the random term (1 | {cluster})")
     return options + robust_errors(likelihood)
@@ -193,5 +195,4 @@ def notes(design: Design, measured: Excess | None) -> list[str]:
         text += ", so the intervals may be too narrow"
         text += " and the random terms too large" if likelihood.random else ""
     text += ". Most of the excess comes from too many zeros" if measured.from_zeros else ""
-    options = _remedies(design, measured)
-    return [f"{text}. Use {', or '.join(options)}." if options else f"{text}."]
+    return [f"{text}. Use {', or '.join(_remedies(design, measured))}."]

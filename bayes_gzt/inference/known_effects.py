@@ -20,6 +20,9 @@ from ..structures.random_terms import Loadings, RandomTerms
 
 type Effects = Mapping[int, Floats]
 
+# Not a seed with which data are often simulated, since the draw must be independent of them.
+_SEED = 7_305_811_926
+
 
 class Reduced(NamedTuple):
     """The model that is left. Its clusters are independent."""
@@ -156,5 +159,5 @@ def given_a_draw(likelihood: Likelihood, phi: Floats) -> Reduced:
 
     If the whole model is right then so is this one; see `families.joining.mixed.draws`.
     """
-    effects = effects_given_data(likelihood, phi, np.random.default_rng(0))
+    effects = effects_given_data(likelihood, phi, np.random.default_rng(_SEED))
     return given(likelihood, phi, effects, {})

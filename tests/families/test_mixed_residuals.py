@@ -6,7 +6,7 @@ from mixed_data import grouped
 from scipy import integrate, linalg, special, stats
 
 import bayes_gzt as gzt
-from bayes_gzt.inference import correlation_scales, known_effects, residuals
+from bayes_gzt.inference import correlation_scales, gaps, known_effects, residuals
 from bayes_gzt.inference.matrices import Cluster, correlations_of
 from bayes_gzt.inference.new_clusters import _scope
 
@@ -115,6 +115,12 @@ def test_the_latent_correlation_of_a_random_intercept(link, variance):
     np.testing.assert_allclose(matrix.iloc[0, 1:], 4 / (4 + variance))
 
 
+def test_the_latent_correlation_of_amounts_is_that_of_the_delta_method():
+    design = gzt.Model("amount ~ x + (1 | id)", grouped(), family="gamma")._design
+    matrix = Cluster(design, 0).matrix(design.to_working @ [-1, 0.5, np.log(0.3), 2])
+    np.testing.assert_allclose(matrix.iloc[0, 1:], 4 / (4 + 0.3), rtol=1e-6)
+
+
 def test_a_probit_intercept_is_an_exchangeable_copula():
     options = {"family": "bernoulli", "link": "probit", "cluster": "id"}
     mixed = gzt.Model("event ~ x + (1 | id)", grouped(), **options)._design
@@ -125,6 +131,18 @@ def test_a_probit_intercept_is_an_exchangeable_copula():
     np.testing.assert_allclose(
         Cluster(mixed, 0).covariance(mixed.to_working @ theta), expected, atol=2e-5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "scale"), [("logit", "latent"), ("nested counts", "observed")])
+def test_the_correlogram_of_a_right_model_follows_its_correlations(name, scale):
+    data = grouped(n=600)
+    design, phi = design_at(*MODELS[name], data)
+    design.likelihood = likelihood = design.likelihood.redrawn(phi, np.random.default_rng(3))
+    observed = correlation_scales.is_observed(likelihood, scale)
+    e = residuals.for_products(likelihood, phi)
+    table = gaps.mean_products(design, phi, e, gaps.pairs_of(design, data, "t"), None, observed)[0]
+    assert (np.abs(table["mean"] - table["fitted"]) < 3.5 * table["se"]).all()
 
 
 def test_crossed_rows_are_whitened_by_the_symmetric_root():

@@ -45,9 +45,10 @@ def fit_of(data, formula="y ~ t", reml=False, **options):
 
 def strength(fit, column, name):
     fitted = inferred_of(fit)
-    rows = sample.draw(fitted.design, {}, 10**6)
+    model = run.tested_model(fitted)
+    rows = sample.draw(fitted.design, model, {}, 10**6)
     with np.errstate(all="ignore"):
-        found = {(d.column, d.name): e.strength for d, e in run.evidence(fitted, rows)}
+        found = {(d.column, d.name): e.strength for d, e in run.evidence(fitted, model, rows)}
     return found[column, name][0]
 
 

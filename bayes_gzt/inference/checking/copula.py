@@ -12,14 +12,18 @@ from scipy import special
 
 from ...core.arrays import Floats, positions, starts_of
 from ...core.layout import Layout
-from ...families import wider_families
+from ...design.design import Design
+from ...families.base import RowParameters
 from ...families.joining import rectangles
+from ...families.joining.mixed.pairs import score_slopes
 from ...families.margin import Slopes
-from ...families.special import mean_square
+from ...families.special import truncated
 from ...likelihood.likelihood import Likelihood
-from .. import dispersion
+from ..cell_means import averages
 from ..fitted import Fitted
+from ..known_effects import Reduced
 from .directions import Direction, Directions, held_fixed
+from .margin import MarginTests
 from .remedies import Remedies
 from .sample import Sample
 from .score import unskewed
@@ -50,10 +54,12 @@ class _Scores:
         self._moments = likelihood.moments(phi)
         a, b = sample.pairs
         self.lower = a >= b
+        self._apart = a != b
         between = (sample.rows[a], sample.rows[b])
         self.rho = self._moments.covariance.between(*between)
         self.slopes = self._moments.covariance.slopes_between(*between)
         self._rows = self._moments.rows
+        self.sampled_rows = self._rows.take(sample.rows)
         self.pair_start = starts_of(sample.sizes * (sample.sizes + 1) // 2)
         clusters = np.arange(n + 1)
         no_columns = np.zeros((self.pair_start[-1], 0))
@@ -75,59 +81,47 @@ class _Scores:
         return replace(likelihood, y=y, known=known)
 
     def gradients(self, data: Likelihood, replicate: int) -> tuple[Slopes, Floats, Floats]:
-        """The gradients in each row's predictors, in each pair's ρ, and in each row's spread.
-
-        The last is E(z² | y) − 1 for a row's latent score z. Unlike a squared Pearson residual, it
-        has light tails however small the mean.
-        """
+        """The gradients in each row's predictors and in each pair's ρ; and the scores' limits."""
         chosen = self._sample.rows
         family = self._family
         assert data.keys is not None
         known = None if data.known is None else data.known[chosen]
         y = data.y[chosen]
-        rows = self._rows.take(chosen)
+        rows = self.sampled_rows
         scores = family.locate(y, rows if known is None else replace(rows, known=known))
+        if not self.rho[self._apart].any():  # the slope in ρ is then a product of mean scores
+            within = truncated(scores.limits[0], scores.limits[1], scores.exact)
+            means = within.left - within.right
+            a, b = self._sample.pairs
+            in_rho = (means[a] * means[b] * self._apart)[self.lower]
+            return scores.pulled(np.array([-within.left, within.right])), in_rho, scores.limits
         plan = data.joint.plan(self._layout, y, known, data.keys[chosen])
         assert plan
         rho = self.rho[self.lower]
         integrated = rectangles.integrate(plan, scores.limits, rho, _POINTS, replicate)
         slopes = scores.pulled(integrated.in_limits)
-        return slopes, integrated.in_rho.sum(0), mean_square(scores.limits) - 1
+        return slopes, integrated.in_rho.sum(0), scores.limits
 
 
-def _directions(fitted: Fitted, sample: Sample, rho: Floats) -> list[Direction]:
+def _directions(design: Design, sample: Sample, rho: Floats, remedies: Remedies) -> list[Direction]:
     """The directions in which a model of this family could be changed."""
-    design = fitted.design
-    family = sample.likelihood.family
-    # A variance formula, and random slopes, are of no use to some of these families or to any.
     return [
         direction
-        for direction in Directions(design, sample, rho, Remedies(design, random_terms=False))
-        if (family.has_dispersion or direction.moves != "variance")
-        and not (direction.moves == "random" and direction.one_sided)
+        for direction in Directions(design, sample, rho, remedies)
+        if sample.likelihood.family.has_dispersion or direction.moves != "variance"
     ]
 
 
-def _dispersion(fitted: Fitted, more: bool) -> Direction:
-    """The direction of the family's variance; `more` says that the responses vary more."""
-    design = fitted.design
-    likelihood = design.likelihood
-    name = likelihood.family.name
-    finding = f'the responses vary {"more" if more else "less"} than family="{name}" says they must'
-    if more and design.correlated:
-        finding += ", which biases the estimates themselves"
-    wider = [{"family": other} for other in wider_families(name) if more]
-    if not wider:
-        finding += f": use {dispersion.robust_errors(likelihood)[0]}"
-    return Direction(
-        design.response_name,
-        "dispersion",
-        finding,
-        "variance",
-        lambda: np.empty(0),
-        lambda *_: wider,
-        urgent=bool(fitted.excess and fitted.excess.clear),
-    )
+def _latent_weights(sample: Sample, rows: RowParameters) -> Floats:
+    """What turns a change (E,) in Z B Z' into one in the correlations of the normal scores.
+
+    Where effects move the scores far, as with large counts, the correlations level off. So do the
+    weights, or a few such clusters would decide.
+    """
+    slopes = score_slopes(sample.likelihood.family, rows, {})["mean"]
+    a, b = sample.pairs
+    squares = averages(slopes**2, sample.cluster)
+    return np.asarray(slopes[a] * slopes[b] / (squares + np.median(squares))[sample.cluster[a]])
 
 
 def _deviates(observed: Floats, drawn: Floats, free: int, decisive: list[int]) -> Evidence:
@@ -157,17 +151,28 @@ def _deviates(observed: Floats, drawn: Floats, free: int, decisive: list[int]) -
     return Evidence(plain, np.sign(plain) * np.minimum(modelled, robust))
 
 
-def evidence(fitted: Fitted, sample: Sample, phi: Floats) -> Iterator[tuple[Direction, Evidence]]:
-    """The evidence along each direction, at the estimate or at some φ near it."""
+def evidence(
+    fitted: Fitted, model: Reduced, sample: Sample
+) -> Iterator[tuple[Direction, Evidence]]:
+    """The evidence along each direction."""
     design = fitted.design
     likelihood = sample.likelihood
-    scores = _Scores(sample, phi)
+    scores = _Scores(sample, model.phi)
     n = len(sample.sizes)
-    directions = _directions(fitted, sample, scores.rho)
-    contrasts = [direction.contrasts() for direction in directions]
-    held = likelihood.spread[~fitted.searched.free[likelihood.spread]]
-    basis = np.hstack([fitted.searched.basis, design.to_working[:, held]])
-    tests_dispersion = dispersion.is_testable(likelihood)
+    remedies = Remedies(design)
+    margin_tests = list(MarginTests(fitted, sample, scores.sampled_rows, remedies))
+    directions = _directions(design, sample, scores.rho, remedies)
+    weights = _latent_weights(sample, scores.sampled_rows)
+    # Without random terms, what all rows share is a correlation. Only a slope is then an effect.
+    contrasts = [
+        direction.contrasts() * weights
+        if direction.moves == "random" and (direction.one_sided or sample.known)
+        else direction.contrasts()
+        for direction in directions
+    ]
+    of_known_terms = sample.changes_of_known_terms() * weights
+    held = np.flatnonzero(model.picker[likelihood.spread].any(0) & ~fitted.searched.free)
+    basis = model.picker @ np.hstack([fitted.searched.basis, design.to_working[:, held]])
 
     def by_row(values: Floats) -> Floats:
         return np.add.reduceat(values, sample.start[:-1], axis=-1).T
@@ -176,28 +181,30 @@ def evidence(fitted: Fitted, sample: Sample, phi: Floats) -> Iterator[tuple[Dire
         return np.add.reduceat(changes[:, scores.lower] * gradient, scores.pair_start[:-1], 1).T
 
     def by_cluster(data: Likelihood, replicate: int) -> Floats:
-        in_rows, in_rho, excess = scores.gradients(data, replicate)
+        in_rows, in_rho, limits = scores.gradients(data, replicate)
         by_block = {block: by_pair(slope.T, in_rho) for block, slope in scores.slopes.items()}
         for part, columns in {**likelihood.designs, "variance": likelihood.covariance.z}.items():
             by_block[part] = by_row(columns[:, sample.rows] * in_rows.get(part, 0.0))
         if "family" in in_rows:
             by_block["family"] = by_row(in_rows["family"])
+        own = [by_pair(of_known_terms, in_rho), likelihood.blocks.join(by_block) @ basis]
+        of_margin = [test.scores(data.y[sample.rows], limits) for test in margin_tests]
         of_directions = [
             by_row(change * in_rows["variance"])
             if direction.moves == "variance"
             else by_pair(change, in_rho)
             for direction, change in zip(directions, contrasts, strict=True)
         ]
-        of_dispersion = [by_row(excess[None])] if tests_dispersion else []
-        return np.hstack([design.blocks.join(by_block) @ basis, *of_dispersion, *of_directions])
+        return np.column_stack([*own, *of_margin, *of_directions])
 
     rng = np.random.default_rng(0)
     sets = max(_FEWEST_SETS, min(_CLUSTERS // n, _ENTRIES // len(scores.rho)))
     drawn = np.vstack([by_cluster(scores.drawn(rng), 1 + i) for i in range(sets)])
-    # A few huge counts are what overdispersion looks like, and they do refute the family.
-    decisive = [len(held)] if tests_dispersion else []
-    deviates = _deviates(by_cluster(likelihood, 0), drawn, fitted.searched.basis.shape[1], decisive)
+    placed = list(enumerate(margin_tests, len(held)))
+    decisive = [j for j, test in placed if test.decisive]
+    free = len(of_known_terms) + fitted.searched.basis.shape[1]
+    deviates = _deviates(by_cluster(likelihood, 0), drawn, free, decisive)
     first = [held_fixed(design.titles[j], np.empty(0)) for j in held]
-    first += [_dispersion(fitted, bool(deviates.strength[j] > 0)) for j in decisive]
+    first += [test.direction(bool(deviates.strength[j] > 0)) for j, test in placed]
     counts = [1] * len(first) + [len(change) for change in contrasts]
     yield from by_direction([*first, *directions], counts, deviates)

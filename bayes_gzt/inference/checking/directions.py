@@ -17,7 +17,7 @@ from .remedies import Arguments, Remedies
 from .sample import Sample
 
 # A factor with more levels only groups rows.
-_MOST_LEVELS = 20
+MOST_LEVELS = 20
 # With more levels than this, a factor's pairs of levels are not tested one by one.
 _MOST_VISITS = 8
 # Whole numbers may be codes, as of raters, if this share of the pairs are tied.
@@ -32,20 +32,38 @@ class Direction(NamedTuple):
     column: str
     name: str
     finding: str  # what is true if it is significant, as a clause
-    # What the contrasts change: log σ² (c, N), or entries (c, E) of R or of Z B Z'.
-    moves: Literal["variance", "correlation", "random"]
+    # What the contrasts change: log σ² (c, N), or entries (c, E) of R or of Z B Z'. A direction of
+    # the margin has none.
+    moves: Literal["variance", "correlation", "random", "margin"]
     contrasts: Callable[[], Floats]
     # Given the strongest contrast and whether its score is positive; the best comes first.
     remedies: Callable[[int, bool], list[Arguments]]
     one_sided: bool = False  # whether only a positive score counts
     between: bool = False  # whether it compares clusters with each other
     urgent: bool = False  # whether it must be put right before the others mean anything
+    symptom: bool = False  # whether other faults would cause it too, and so come first
 
 
 def held_fixed(title: str, change: Floats, advice: str = "") -> Direction:
     """Whether a coefficient should be freed, which would change Σ by `change` (1, E)."""
     finding = f"the value at which {title} is held does not suit the data{advice}"
     return Direction(title, "held fixed", finding, "random", change.copy, lambda *_: [])
+
+
+def random_slope(
+    name: str, code: str, group: Term, remedies: Remedies, contrasts: Callable[[], Floats]
+) -> Direction:
+    """Whether the slope of a column, which a formula writes as `code`, varies between groups."""
+    owner = names.shown(":".join(group))
+    return Direction(
+        name,
+        f"random slope by {owner}",
+        f"the slope of {name} varies from one {owner} to another",
+        "random",
+        contrasts,
+        lambda *_: remedies.random(group, code),
+        one_sided=True,
+    )
 
 
 class Directions:
@@ -77,7 +95,7 @@ class Directions:
             "what all the rows of a cluster share is not as the model says",
             "random",
             lambda: np.ones((1, len(self._a))),
-            lambda _, up: (remedies.random(remedies.cluster) if up else []) + remedies.common(),
+            lambda _, up: remedies.shared() if up else remedies.common(),
         )
         if axes := names.columns_in(" ".join(remedies.axes)):
             numeric = all(isinstance(columns.get(name), np.ndarray) for name in axes)
@@ -158,8 +176,8 @@ class Directions:
                 return remedies.pair_term(f"pair({code}, repeats=True)")
             structures = remedies.structure(f"ar1({code})") if steps else []
             if up and not labels:
-                structures = remedies.structure(f"exponential({code}, nugget=True)") + structures
-            few_lags = steps and gaps[positive].max() <= _MOST_LEVELS
+                structures = remedies.decaying(code, structures)
+            few_lags = steps and gaps[positive].max() <= MOST_LEVELS
             lags = remedies.restructured("toeplitz") if few_lags and remedies.axes == [code] else []
             if labels:
                 return structures + lags or remedies.unstructured(code)
@@ -172,13 +190,13 @@ class Directions:
         return Direction(name, "serial correlation", finding, "correlation", contrasts, advise)
 
     def _groups(self) -> dict[Term, Flags]:
-        """The clusters and the random terms' groups, with the pairs that each holds together."""
+        """The clusters and the mean's groups within them, with the pairs that each holds."""
         groups = {}
-        random = self._sample.likelihood.covariance.random
-        terms = [term.formula for term in self._design.encoder.random]
-        for term, loadings in zip(terms, random.terms if random else (), strict=True):
-            group = loadings.group[self._sample.rows]
-            groups[term.group] = group[self._a] == group[self._b]
+        random = self._sample.random
+        terms = zip(self._design.encoder.random, random.terms if random else (), strict=True)
+        for term, loadings in terms:
+            if term.part == "mean" and not term.spans:
+                groups[term.formula.group] = loadings.group[self._a] == loadings.group[self._b]
         if not any(together.all() for together in groups.values()):
             groups[self._remedies.cluster] = np.ones(len(self._a), bool)
         return groups
@@ -212,16 +230,10 @@ class Directions:
                 yield self._slope(name, x, group, together)
 
     def _slope(self, name: str, x: Floats, group: Term, together: Flags) -> Direction:
-        owner = names.shown(":".join(group))
-        return Direction(
-            name,
-            f"random slope by {owner}",
-            f"the slope of {name} varies from one {owner} to another",
-            "random",
-            lambda: (x[self._a] * x[self._b] * together)[None],
-            lambda *_: self._remedies.random(group, names.token(name)),
-            one_sided=True,
-        )
+        def contrasts() -> Floats:
+            return np.asarray(x[self._a] * x[self._b] * together)[None]
+
+        return random_slope(name, names.token(name), group, self._remedies, contrasts)
 
     def _strength(self, weights: Floats) -> Floats:
         """Changes (c, E) in R: constant, or with a structure that decays, those of its range."""
@@ -250,7 +262,7 @@ class Directions:
         a, b = self._sample.pairs
         levels = as_levels(values)
         count = len(levels.categories)
-        if count > _MOST_LEVELS:
+        if count > MOST_LEVELS:
             return
         code = token if isinstance(values, pd.Categorical) else f"C({token})"
         indicators = (levels.codes == np.arange(count)[:, None]) * 1.0

@@ -8,6 +8,8 @@ from ...design.language import names
 from ...design.language.formula import Formula, RandomFormula
 from ...design.language.shared_terms import shared_formula
 from ...design.language.terms import Term
+from ...design.parts.effect_limits import MOST_JOINED_EFFECTS
+from ...families.joining.copula import MOST_ROWS, MOST_ROWS_WITH_EFFECTS
 from ...structures import STRUCTURES
 
 type Arguments = dict[str, str]
@@ -27,12 +29,11 @@ class Remedies:
     """Each method gives a list of one remedy, or of none if it cannot apply or changes nothing.
 
     In `code`, columns are written as `names.token` gives them.
-    `random_terms` says whether the family takes them.
     """
 
-    def __init__(self, design: Design, random_terms: bool = True) -> None:
+    def __init__(self, design: Design) -> None:
+        self._design = design
         self._formulas = {formula.part: formula for formula in design.formulas.values()}
-        self._random_terms = random_terms
         # A smooth that is multiplied by a number fits no curve of its own.
         self._shared = [
             (part, term.formula)
@@ -50,9 +51,27 @@ class Remedies:
         self.axes = list(map(ast.unparse, call.args))
         self._options = {str(k.arg): ast.unparse(k.value) for k in call.keywords}
 
+    def _is_within_limits(self, formulas: dict[str, Formula]) -> bool:
+        """Whether the clusters are small enough for the integrals that these formulas need."""
+        likelihood = self._design.likelihood
+        pairs = formulas["correlation"]
+        correlated = pairs.has_pair_terms or pairs.structure
+        if correlated and likelihood.mixed and likelihood.mixed.width > MOST_JOINED_EFFECTS:
+            return False
+        unequal = pairs.factors or pairs.structure not in (None, "exchangeable()")
+        if not unequal or likelihood.plan is None:
+            return True
+        mixed = any(formula.random for formula in formulas.values())
+        sampled = likelihood.layout.by_cluster(~likelihood.plan.exact * 1.0) > 1
+        largest = likelihood.layout.sizes[sampled].max(initial=0)
+        return bool(largest <= (MOST_ROWS_WITH_EFFECTS if mixed else MOST_ROWS))
+
     def _changed(self, *formulas: Formula) -> list[Arguments]:
+        if not self._is_within_limits(self._formulas | {new.part: new for new in formulas}):
+            return []
+        keywords = {"mean": "formula", "zero": "hurdle" if self._design.spec.hurdle else "zero"}
         arguments = {
-            "formula" if new.part == "mean" else new.part: str(new.text())
+            keywords.get(new.part, new.part): str(new.text())
             for new in formulas
             if new != self._formulas[new.part]
         }
@@ -94,9 +113,10 @@ class Remedies:
         return self.pair_term(f"both({level})" if implicit and not self._pairs.intercept else code)
 
     def unstructured(self, code: str) -> list[Arguments]:
-        """Give each pair of levels its own correlation, which leaves random terms nothing.
+        """Give each pair of levels its own correlation, which leaves a cluster's effects nothing.
 
-        It would leave nothing to smooths and shrunk terms either, so beside those it is shrunk too.
+        Those of counts and amounts stay, since they also shape the margins. It would leave nothing
+        to smooths and shrunk terms either, so beside those it is shrunk too.
         """
         term = f"pair({code})"
         if self.covered("correlation", term):
@@ -105,8 +125,14 @@ class Remedies:
             shrunk = shared_formula(f"shrink({term})", [(term,)], ())
             changes = self._changed(replace(self._pairs, shared=(*self._pairs.shared, shrunk)))
         else:
-            pairs = Formula("correlation", None, False, ((term,),), ())
-            changes = self._changed(replace(self._mean, random=()), pairs)
+            pairs = Formula("correlation", None, False, ((term,),), (), random=self._pairs.random)
+            likelihood = self._design.likelihood
+            family = likelihood.family
+            by_threshold = family.is_binary(likelihood.known) or family.labels
+            shapes_margins = likelihood.joint.has_two_scales and not by_threshold
+            spanning = [term.formula.group for term in self._design.encoder.random if term.spans]
+            kept = tuple(t for t in self._mean.random if shapes_margins or t.group in spanning)
+            changes = self._changed(replace(self._mean, random=kept), pairs)
         # Where visits are dropped, the entries of log R no longer mean the same in every cluster.
         if self._lost:
             return [(changes[0] if changes else {}) | {"missing": "marginalize"}]
@@ -118,6 +144,13 @@ class Remedies:
             return []
         code = code[:-1] + "".join(f", {k}={v}" for k, v in self._options.items()) + ")"
         return self._changed(replace(self._pairs, structure=code, intercept=False))
+
+    def decaying(self, code: str, by_lag: list[Arguments]) -> list[Arguments]:
+        """Use a correlation that falls with the gap in a number, or one of those `by_lag`."""
+        likelihood = self._design.likelihood
+        if likelihood.mixed and likelihood.joint.has_two_scales:  # a nugget is then barely known
+            return by_lag or self.structure(f"exponential({code})")
+        return self.structure(f"exponential({code}, nugget=True)") + by_lag
 
     def restructured(self, name: str = "", **options: str) -> list[Arguments]:
         """Give the model's structure another name, or further options."""
@@ -141,10 +174,20 @@ class Remedies:
             return self._changed(replace(self._pairs, intercept=True))
         return self.structure("exchangeable()")
 
+    def shared(self) -> list[Arguments]:
+        """Add a positive one. A model whose coefficients are marginal had best keep them so."""
+        likelihood = self._design.likelihood
+        if likelihood.joint.has_two_scales and not likelihood.random:
+            return self.common() + self.random(self.cluster)
+        return self.random(self.cluster) + self.common()
+
+    def random_zeros(self) -> list[Arguments]:
+        """Give each cluster its own intercept in the formula of the zeros."""
+        term = RandomFormula(Formula("random", None, True, (), ()), self.cluster)
+        return self._changed(replace(self._formulas["zero"], random=(term,)))
+
     def random(self, group: Term, code: str | None = None) -> list[Arguments]:
         """Give a group one random term, with an intercept, its present effects and `code`."""
-        if not self._random_terms:
-            return []
         labelled = [f"C({factor})" for factor in group]
         mean = self._mean
         pairs = self._pairs
@@ -159,6 +202,6 @@ class Remedies:
             plain = self._name == "exchangeable" and "within" not in self._options
             pairs = replace(pairs, intercept=False, structure=None if plain else pairs.structure)
         elif not mean.random:  # or the default correlation would change with the random term
-            formula = replace(mean, random=(RandomFormula(effects, group),))
-            return [{"formula": str(formula.text()), "correlation": str(pairs.text())}]
+            changes = self._changed(replace(mean, random=(RandomFormula(effects, group),)))
+            return [change | {"correlation": str(pairs.text())} for change in changes]
         return self._changed(replace(mean, random=(*others, RandomFormula(effects, group))), pairs)

@@ -9,8 +9,10 @@ import pandas as pd
 from ...core.arrays import Floats
 from ...likelihood.likelihood import evaluating
 from ...runtime.errors import whole_number
+from .. import known_effects
 from ..fitted import Fitted
-from . import copula, sample, score, verdict
+from ..known_effects import Reduced
+from . import copula, sample, score, spanning, verdict
 from .directions import Direction
 from .verdict import Check, Evidence
 
@@ -35,10 +37,18 @@ def _with_typical_shared(fitted: Fitted) -> Floats:
     return phi
 
 
-def evidence(fitted: Fitted, rows: sample.Sample) -> Iterator[tuple[Direction, Evidence]]:
+def tested_model(fitted: Fitted) -> Reduced:
+    """The model that is tested: the fit's, given a draw of whatever ties its clusters together."""
+    return known_effects.given_a_draw(fitted.design.likelihood, _with_typical_shared(fitted))
+
+
+def evidence(
+    fitted: Fitted, model: Reduced, rows: sample.Sample
+) -> Iterator[tuple[Direction, Evidence]]:
     """The evidence along each direction."""
     tests = score if rows.likelihood.provides("elliptical errors") else copula
-    return tests.evidence(fitted, rows, _with_typical_shared(fitted))
+    yield from tests.evidence(fitted, model, rows)
+    yield from spanning.evidence(fitted.design, rows, model.phi)
 
 
 def check(
@@ -49,7 +59,6 @@ def check(
     max_pairs: int = MAX_PAIRS,
 ) -> Check:
     """See `Fit.check`. `frame` holds the columns that `along` names."""
-    fitted.design.likelihood.require("independent clusters", "check()")
     if not (isinstance(significance, numbers.Real) and 0 < significance <= 0.5):
         raise ValueError(
             f"significance must be above 0 and at most 0.5, such as 0.05; got {significance!r}."
@@ -59,11 +68,14 @@ def check(
     extra = sample.named_columns(design, design.data if frame is None else frame, along)
     fitted.require_convergence("A check of the covariance")
     with evaluating():
-        rows = sample.draw(design, extra, budget * _USUAL_SIZE // max(_USUAL_SIZE, len(fitted.phi)))
-        by_direction = list(evidence(fitted, rows))
+        model = tested_model(fitted)
+        budget = budget * _USUAL_SIZE // max(_USUAL_SIZE, len(fitted.phi))
+        rows = sample.draw(design, model, extra, budget)
+        by_direction = list(evidence(fitted, model, rows))
     read = len(rows.rows), len(rows.sizes)
     sampled = read[0] < len(design.likelihood.y)
-    return verdict.conclude(by_direction, significance, read, sampled, list(extra))
+    drawn = [design.encoder.random[number].text for number in model.known]
+    return verdict.conclude(by_direction, significance, read, sampled, list(extra), drawn)
 
 
 def attempt(fitted: Fitted) -> Check | str:

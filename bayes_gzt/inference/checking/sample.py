@@ -7,18 +7,21 @@ is as valid as one on the whole. It does not depend on the order of the rows.
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 import pandas as pd
 
 from ...core import subsample
 from ...core.arrays import Floats, Ints, owners, positions, run_starts, starts_of, take_segments
+from ...core.layout import Layout
 from ...design.data.columns import Column, identifiers, pick, sortable
 from ...design.data.order import arranged
 from ...design.design import Design
 from ...design.language import names
 from ...likelihood.likelihood import Likelihood
+from ...structures.random_terms import RandomTerms
+from ..known_effects import Reduced
 
 # Clusters are cut down to this many rows before any cluster is left out.
 _FEWEST_ROWS = 32
@@ -79,6 +82,8 @@ class Sample:
     rows: Ints  # (N,) among that likelihood's rows
     start: Ints  # (n + 1,) into the rows
     columns: dict[str, Column]  # (N,) each
+    random: RandomTerms | None  # all the fit's random terms, on the N rows
+    known: tuple[int, ...]  # those of them that the likelihood takes as known
 
     @cached_property
     def sizes(self) -> Ints:
@@ -112,6 +117,21 @@ class Sample:
             for i, j in pairwise(run_starts(self.sizes))
         ]
 
+    def changes_of_known_terms(self) -> Floats:
+        """What the mean's known terms within clusters could add to Z B Z': shape (k, E).
+
+        The fit was free to make these changes, although the likelihood given the effects is not.
+        """
+        a, b = self.pairs
+        terms = [self.random.terms[number] for number in self.known] if self.random else []
+        changes = [
+            (first[a] * second[b] + second[a] * first[b]) * (term.group[a] == term.group[b])
+            for term in terms
+            if term.part == "mean" and not term.spans
+            for first, second in combinations_with_replacement(term.values, 2)
+        ]
+        return np.reshape(changes, (-1, len(a)))
+
     def matrices(self, flat: Floats) -> Iterator[Floats]:
         """Entries (..., E) as a stack (..., clusters, m, m) for each bucket."""
         for _, entries, m in self.buckets:
@@ -122,9 +142,8 @@ class Sample:
         return np.add.reduceat(flat, self.entry_start[:-1], axis=-1)
 
 
-def _clusters(design: Design, budget: int) -> tuple[Ints, int]:
+def _clusters(design: Design, layout: Layout, budget: int) -> tuple[Ints, int]:
     """The clusters to keep, in ascending order, and the most rows to keep of each."""
-    layout = design.likelihood.layout
     if (layout.sizes**2).sum() <= budget:
         return np.arange(len(layout.sizes)), int(layout.sizes.max())
     order = np.argsort(design.arrangement.clusters)[subsample.shuffled(len(layout.sizes))[:budget]]
@@ -167,10 +186,10 @@ def _rows(
     return order[place < cap]
 
 
-def draw(design: Design, extra: dict[str, pd.Series], budget: int) -> Sample:
+def draw(design: Design, model: Reduced, extra: dict[str, pd.Series], budget: int) -> Sample:
     """Rows whose clusters' matrices have about `budget` entries at most."""
-    likelihood = design.likelihood
-    clusters, cap = _clusters(design, budget)
+    likelihood = model.likelihood
+    clusters, cap = _clusters(design, likelihood.layout, budget)
     all_rows, start = take_segments(likelihood.layout.row_start, clusters)
     if len(all_rows) < len(likelihood.y):
         likelihood = likelihood.take(clusters)
@@ -183,4 +202,6 @@ def draw(design: Design, extra: dict[str, pd.Series], budget: int) -> Sample:
     sizes = np.minimum(np.diff(start), cap)
     order, start = take_segments(starts_of(sizes), np.argsort(sizes, kind="stable"))
     rows = rows[order]
-    return Sample(likelihood, rows, start, {name: values[rows] for name, values in columns.items()})
+    columns = {name: values[rows] for name, values in columns.items()}
+    random = design.likelihood.random and design.likelihood.random.take(all_rows[rows])
+    return Sample(likelihood, rows, start, columns, random, model.known)

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from ...core.arrays import Floats
+from ...core.arrays import Flags, Floats
 from ...covariance.covariance import Covariance
 from ...families.joining.base import Moments
 from ...runtime.errors import SingularError
 from ..fitted import Fitted
+from ..known_effects import Reduced
 from .directions import Direction, Directions, held_fixed
 from .remedies import Remedies
 from .sample import Sample
@@ -106,10 +107,12 @@ class _ScoreTest:
     """Tests of changes in Σ, on a sample of N rows whose matrices have E entries.
 
     It takes the fit's moments, Σ (E,), and the changes in Σ (k, E) that the model is `free` to
-    make.
+    make. `ordinary` marks the mean's columns that are not shared coefficients.
     """
 
-    def __init__(self, sample: Sample, moments: Moments, sigma: Floats, free: Floats) -> None:
+    def __init__(
+        self, sample: Sample, moments: Moments, sigma: Floats, free: Floats, ordinary: Flags
+    ) -> None:
         likelihood = sample.likelihood
         self._sample = sample
         self._family = family = likelihood.radial
@@ -120,7 +123,7 @@ class _ScoreTest:
         self._roots = [_inverse_root(matrices) for matrices in sample.matrices(sigma)]
         x = likelihood.mean_slopes(moments)
         if not family.gaussian:  # H is only approximate then, so shared columns must not swell it
-            x = x[likelihood.ordinary[likelihood.blocks["mean"]]]
+            x = x[ordinary]
         columns = np.vstack([likelihood.y - moments.mean, x])
         whitened = self._times(self._roots, columns.T[sample.rows])
         quad = np.add.reduceat(whitened[:, 0] ** 2, sample.start[:-1])
@@ -262,20 +265,25 @@ def _inverse_root(sigma: Floats) -> Floats:
     return np.asarray(vectors / np.sqrt(values)[:, None] @ vectors.mT / sd)
 
 
-def evidence(fitted: Fitted, sample: Sample, phi: Floats) -> Iterator[tuple[Direction, Evidence]]:
-    """The evidence along each direction, at the estimate or at some φ near it."""
+def evidence(
+    fitted: Fitted, model: Reduced, sample: Sample
+) -> Iterator[tuple[Direction, Evidence]]:
+    """The evidence along each direction."""
     design = fitted.design
     likelihood = sample.likelihood
     searched = fitted.searched
-    moments = likelihood.moments(phi)
+    moments = likelihood.moments(model.phi)
     changes = _Changes(sample, moments.covariance)
     slopes = changes.of_parameters(bool(searched.free[design.blocks["random"]].all()))
-    basis = searched.basis[likelihood.spread]
+    picker = model.picker[likelihood.spread]
+    basis = picker @ searched.basis
     free = basis[:, basis.any(0)].T @ slopes if basis.any() else np.zeros((1, slopes.shape[1]))
-    test = _ScoreTest(sample, moments, changes.sigma, free)
+    free = np.vstack([free, sample.changes_of_known_terms()])
+    ordinary = design.likelihood.ordinary[design.blocks["mean"]]
+    test = _ScoreTest(sample, moments, changes.sigma, free, ordinary)
     directions = []
-    for j in likelihood.spread[~searched.free[likelihood.spread]]:
-        change = design.to_working[likelihood.spread, j] @ slopes
+    for j in np.flatnonzero(picker.any(0) & ~searched.free):
+        change = picker @ design.to_working[:, j] @ slopes
         directions.append(held_fixed(design.titles[j], change[None], ": free it"))
     directions += Directions(design, sample, changes.rho, Remedies(design))
     for batch in batched(directions, _AT_ONCE):

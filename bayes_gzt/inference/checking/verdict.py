@@ -108,6 +108,7 @@ def _tests(evidence: Iterable[tuple[Direction, Evidence]], significance: float) 
         best = int(np.nanargmax(size))
         tail = special.ndtr(-size[best]) * (1 if direction.one_sided else 2)
         gain = np.inf if direction.urgent else float(np.nanmax(np.abs(strength)))
+        gain *= not direction.symptom
         rows.append((direction, best, float(z[best]), min(1.0, count * float(tail)), gain))
     corrected = holm(np.array([row[3] for row in rows])).tolist()
     tests = []
@@ -117,7 +118,7 @@ def _tests(evidence: Iterable[tuple[Direction, Evidence]], significance: float) 
         test = _Test(
             direction.column, direction.name, statistic, p, adjusted, direction.finding, remedies
         )
-        tests.append((-gain if rejects else p, test))
+        tests.append((-gain if rejects else 1 + p, test))
     return [test for _, test in sorted(tests, key=lambda pair: pair[0])]
 
 
@@ -137,10 +138,12 @@ def conclude(
     read: tuple[int, int],
     sampled: bool,
     asked: Sequence[str] = (),
+    drawn: Sequence[str] = (),
 ) -> Check:
     """The verdict on the evidence.
 
     `read` counts the rows and clusters behind it, and `asked` are the columns that the user named.
+    The evidence is given a draw of the effects of the terms in `drawn`.
     """
     tests = _tests(evidence, significance)
     failed = [test for test in tests if test.adjusted < significance]
@@ -148,6 +151,7 @@ def conclude(
     columns = list(dict.fromkeys(test.column for test in tests))
     basis = counted(len(tests), "test")
     basis += f" on a sample of {counted(read[0], 'row')}" if sampled else ""
+    basis += f", given one draw of {' and '.join(dict.fromkeys(drawn))}" if drawn else ""
     if failed:
         head = f"The covariance does not fit ({basis}, {_p(pvalue)}); standard errors may mislead."
     elif tests:

@@ -75,21 +75,20 @@ def score_slopes(
     """How far one unit of the mean's predictor, and of the zeros', moves each row's normal score.
 
     That is 1 over the sd of a residual on the scale of the link. Binary and ordinal rows have the
-    sd of the link's own distribution. Others have it by the delta method, with the slope and the
-    variance of the response averaged over effects with these `sds`.
+    sd of the link's own distribution. For others it is the slope of the response's mean over its
+    sd, as in the delta method, averaged over effects with these `sds`.
     """
     parts: list[Block] = [part for part in ("mean", "zero") if part in rows.predictors]
 
-    def slopes_and_variance(moved: RowParameters) -> Floats:
+    def slopes(moved: RowParameters) -> Floats:
         def mean_at(part: Block, shift: float) -> Floats:
             return family.mean(moved.having(part, moved.predictors[part] + shift))
 
         changes = [mean_at(part, _DIFFERENCE) - mean_at(part, -_DIFFERENCE) for part in parts]
-        return np.vstack([np.divide(changes, 2 * _DIFFERENCE), family.mean_and_variance(moved)[1]])
+        variance = family.mean_and_variance(moved)[1]
+        return np.where(variance <= 0, 0.0, changes / (2 * _DIFFERENCE * np.sqrt(variance)))
 
-    *slopes, variance = population.average(slopes_and_variance, rows, sds)
-    sd = np.sqrt(np.maximum(variance, np.finfo(float).tiny))
-    by_part = {part: slope / sd for part, slope in zip(parts, slopes, strict=True)}
+    by_part = dict(zip(parts, population.average(slopes, rows, sds), strict=True))
     if family.discrete and rows.link.name in _LINK_SDS:
         by_threshold = np.equal(family.support(rows)[1], 1) | bool(family.labels)
         scale = np.exp(rows.log_dispersion + sds.get("variance", 0.0) ** 2) if family.labels else 1

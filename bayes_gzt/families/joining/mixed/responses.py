@@ -39,9 +39,6 @@ class MixedResponses(Joint):
     def has_two_scales(self) -> bool:
         return self.inner.has_two_scales
 
-    def df(self, own: Floats) -> float:
-        return self.inner.df(own)
-
     def draw(
         self, at: Moments, rng: np.random.Generator, size: int, quickly: bool = False
     ) -> Floats:
