@@ -71,6 +71,8 @@ class Result[T: Inferred]:
     def scale_matrix(self, cluster_id: Hashable) -> pd.DataFrame:
         """Σ of a cluster: the covariance of Gaussian errors, or the scale of t errors.
 
+        It is that of a new cluster: every random term, of any part, is averaged over.
+
         Parameters
         ----------
         cluster_id
@@ -81,12 +83,13 @@ class Result[T: Inferred]:
         DataFrame
             The matrix, with any random terms included, labelled by the data's index.
         """
-        self._inferred.design.likelihood.require("a scale matrix", "scale_matrix()")
         cluster = Cluster(self._inferred.design, cluster_id)
         return pd.DataFrame(cluster.scale(self._inferred.phi), cluster.labels, cluster.labels)
 
     def covariance(self, cluster_id: Hashable) -> pd.DataFrame:
         """The covariance of a cluster's rows. For t errors it is ν/(ν − 2) times `scale_matrix`.
+
+        It is that of a new cluster: every random term, of any part, is averaged over.
 
         Parameters
         ----------
@@ -110,6 +113,7 @@ class Result[T: Inferred]:
         interval: Literal["prediction", "confidence"] = "prediction",
         level: float = 0.95,
         effects: bool = False,
+        population: bool = True,
     ) -> pd.DataFrame:
         """Predict rows: alone, with their groups' effects, or given other rows of their clusters.
 
@@ -120,22 +124,30 @@ class Result[T: Inferred]:
         given
             Observed rows. Each row of `new` is conditioned on those of its cluster, through the
             random terms and the correlation. Without it or `effects`, rows belong to new clusters.
+            If a random term spans clusters, all the rows of `given` count, since any of them may
+            tell of a shared effect. The fitted rows count only if they are passed here too.
         interval
             `"prediction"` describes a new response, and `"confidence"` its mean. With `effects`
             or `given` that mean includes the row's random effects, and the interval their error.
-            In a model without random terms it is the expected response given the rows of `given`.
+            If the mean has no random term, it is the expected response given the rows of `given`.
         level
             The coverage of the interval.
         effects
             Whether groups that were fitted keep their random effects, as in lme4's `predict`.
-            Other groups get an effect of zero, with its full variance. It cannot go with `given`.
+            Each term is looked up by itself, so a known subject may meet a new item. A fit's mean
+            is that at the modes which `effects()` shows. It cannot go with `given`.
+        population
+            What to take for the effects of any other group. True averages over all that they
+            could be, and adds their variance. False holds them at zero, for a typical group, as
+            lme4 does. The two means differ under a link, as for a binary response.
 
         Returns
         -------
         DataFrame
             Mean, sd, lower and upper, on the index of `new`. Rows with a missing covariate get
             NaN. The mean of a binary response is its probability, and an ordinal one also gets
-            a column for the probability of each level.
+            a column for the probability of each level. Any extra zeros are included. Where the
+            two kinds of `population` may differ, the name of the columns says which is shown.
 
         Examples
         --------
@@ -146,7 +158,8 @@ class Result[T: Inferred]:
         """
         design = self._inferred.design
         lookup: Lookup | None = "anywhere" if has_effects(design, effects, given) else None
-        return predicted(design, self._inferred.predict, new, given, interval, level, lookup)
+        predict = self._inferred.predict
+        return predicted(design, predict, new, given, interval, level, lookup, population)
 
     def log_density(self, new: Table) -> pd.Series:
         """How well the model predicts each cluster of other data: the log-density of its responses.
@@ -154,6 +167,10 @@ class Result[T: Inferred]:
         Every cluster is taken to be new, even if its identifier was fitted, so its random effects
         are integrated out. A fit uses its estimates. A posterior gives the log of the density
         averaged over its draws. Levels, knots and centres stay those of the fitted data.
+
+        A term that spans clusters is the exception: a group that was fitted keeps its predicted
+        effect, as in `predict(effects=True)`, and any other group is integrated out in each cluster
+        by itself. The values then do not add up to `loglik`.
 
         Parameters
         ----------
@@ -250,7 +267,8 @@ class Result[T: Inferred]:
     def fitted(self) -> pd.Series:
         """Each row's mean with its predicted random effects, as lme4's `fitted` gives it.
 
-        Without random terms it is the mean of the response. A posterior averages it over its draws.
+        It is on the scale of the response, with any extra zeros included. A fit takes the effects
+        at their modes. A posterior averages over its draws, and over the effects given each.
 
         Returns
         -------
@@ -265,7 +283,7 @@ class Result[T: Inferred]:
         [253.7, 273.3, 293.0]
         """
         design = self._inferred.design
-        values = self._inferred.expected(partial(residuals.fitted_values, design.likelihood))
+        values = self._inferred.fitted_values()
         return pd.Series(design.on_index(values), design.data.index, name="fitted")
 
     @checking_keywords
@@ -282,7 +300,9 @@ class Result[T: Inferred]:
             `"conditional"` is y less `fitted()`, as lme4's `residuals` gives it.
         seed
             A discrete or censored response gives only an interval for its normal score, so its
-            quantile and whitened residuals are drawn from that.
+            quantile and whitened residuals are drawn from that. So are the whitened residuals of
+            a model whose random terms are integrated numerically: they come from one draw of the
+            effects given the data.
 
         Returns
         -------
@@ -291,16 +311,21 @@ class Result[T: Inferred]:
         """
         design = self._inferred.design
         kind = choose("residual", kind, residuals.KINDS)
-        residuals_at = partial(residuals.residuals, design.likelihood, kind=kind, seed=seed)
-        values = (
-            self._inferred.expected(residuals_at)
-            if kind == "conditional"
-            else residuals_at(self._inferred.phi)
-        )
+        inferred, likelihood = self._inferred, design.likelihood
+        if kind != "conditional":
+            values = residuals.residuals(likelihood, inferred.phi, kind, seed)
+        elif likelihood.random:
+            values = residuals.responses(likelihood, inferred.phi) - inferred.fitted_values()
+        else:
+            values = inferred.expected(partial(residuals.residuals, likelihood, kind=kind))
         return pd.Series(design.on_index(values), design.data.index, name=kind)
 
     def mahalanobis(self) -> pd.DataFrame:
         """How unusual each cluster is.
+
+        The distance is the sum of the cluster's squared whitened residuals. Effects that clusters
+        share are allowed for. Random terms of the variance and the correlation are held at one draw
+        given the data, so look for their outliers in `effects()`.
 
         Returns
         -------
@@ -311,7 +336,7 @@ class Result[T: Inferred]:
 
     @checking_keywords
     def simulate(self, seed: Seed = None, *, size: int | None = None) -> pd.Series | pd.DataFrame:
-        """Draw new responses, with new random effects.
+        """Draw new responses, with new random effects for the groups of every term.
 
         Parameters
         ----------
@@ -399,11 +424,12 @@ def predicted(
     interval: str,
     level: float,
     effects: Lookup | None,
+    population: bool = True,
 ) -> pd.DataFrame:
     """See `Result.predict`."""
     for_mean = choose("interval", interval, ("prediction", "confidence")) == "confidence"
     tail_of(level)
-    targets = Targets(design, new, given, for_mean, effects)
+    targets = Targets(design, new, given, for_mean, effects, population)
     targets.warn_of_weights()
     if not len(targets.positions):
         return targets.frame(np.empty((4, 0)))

@@ -3,22 +3,34 @@
 import numpy as np
 import pandas as pd
 
-from ..inference.effects import Groups, conditional
+from ..core.memory import remembering
+from ..inference import outcomes
+from ..inference.effects import Groups
+from ..inference.known_groups import Conditional
+from ..likelihood.likelihood import evaluating
 from ..runtime.errors import tail_of
-from .sampled import Sampled, mixture_quantile
+from .sampled import Sampled, described, mixture_quantile
 
 
 def table(sampled: Sampled, level: float) -> pd.DataFrame:
-    """See `Posterior.effects`. Given a draw an effect is normal or t, and those are mixed."""
+    """See `Posterior.effects`.
+
+    Given a draw an effect is normal or t, and those are mixed; unless some are integrated
+    numerically, and then all are drawn.
+    """
     groups = Groups(sampled.design)
+    likelihood = sampled.design.likelihood
     tail = tail_of(level)
-    by_draw = []
-    cluster = groups.clusters()
-    for phi in sampled.thinned(5 * len(groups.index)):
-        given = conditional(sampled.design, phi)
-        mean = groups.in_data_units(given.mean[..., None])[:, 0]
-        scale = np.linalg.norm(groups.in_data_units(given.root), axis=1)
-        by_draw.append((mean, scale, given.df[cluster]))
+    draws = sampled.thinned(5 * len(groups.index))
+    with evaluating(), remembering():
+        if likelihood.mixed:
+            rng = np.random.default_rng(0)
+            size = outcomes.repeats(likelihood)
+            conditionals = (Conditional(likelihood, phi) for phi in outcomes.fewer(draws))
+            drawn = (given.draw(groups.rows, rng, size).effects for given in conditionals)
+            values = np.hstack([groups.in_data_units(effects) for effects in drawn])
+            return pd.DataFrame(described(values.T, level), groups.index)
+        by_draw = [groups.distribution(Conditional(likelihood, phi)) for phi in draws]
     mean, scale, df = np.stack(by_draw, 1)
     with np.errstate(divide="ignore"):
         within = (scale**2 / np.maximum(1 - 2 / df, 0)).mean(0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,10 @@ from ..design.design import Design
 from ..estimation import existence, refinement
 from ..estimation.prior import Prior
 from ..estimation.subspace import Subspace
-from ..inference import outcomes
+from ..inference import outcomes, residuals
 from ..inference.components import Components
 from ..inference.errors.uncertainty import Cov
+from ..inference.forecast import Forecast, Seen
 from ..inference.prediction import Targets
 from ..runtime.errors import ConvergenceWarning, tail_of, warn
 from ..runtime.threads import serial_blas
@@ -83,11 +84,8 @@ class Sampled:
         components = Components(self.design)
         shape = self.draws.theta.shape[:2]
         with serial_blas():
-            values = np.array(
-                [[component.value for component in components(phi)] for phi in self.working]
-            )
-        names = [component.name for component in components(self.phi)]
-        return {name: values[:, i].reshape(shape) for i, name in enumerate(names)}
+            values = components.values(self.working)
+        return {name: values[:, i].reshape(shape) for i, name in enumerate(components.names)}
 
     def components_table(self, level: float) -> pd.DataFrame:
         """See `Posterior.components`."""
@@ -121,12 +119,21 @@ class Sampled:
         with serial_blas():
             return np.asarray(sum(map(function, draws))) / len(draws)
 
+    def fitted_values(self) -> Floats:
+        likelihood = self.design.likelihood
+        if not (likelihood.mixed and likelihood.random):
+            return self.expected(partial(residuals.fitted_values, likelihood))
+        itself = np.tile(np.arange(len(likelihood.y)), (len(likelihood.random.terms), 1))
+        seen = Seen(likelihood, itself, likelihood.layout.cluster)
+        forecast = Forecast(likelihood, seen, "own mean", population=False)
+        return outcomes.mean_of_draws(forecast, self.thinned(len(likelihood.y)))
+
     def predict(self, targets: Targets, level: float) -> Floats:
         tail = tail_of(level)
         if not self.design.likelihood.provides("elliptical errors"):
             draws = self.thinned(4 * len(targets.positions))
-            return outcomes.of_draws(targets.forecast, draws, targets.for_mean, tail)
-        by_draw = (targets(phi)[0] for phi in self.thinned(len(targets.positions)))
+            return outcomes.of_draws(targets.forecast, draws, tail)
+        by_draw = (targets.forecast.linear(phi)[0] for phi in self.thinned(len(targets.positions)))
         mean, scale, df, sd = np.stack([(*given, given.sd) for given in by_draw], 1)
         # Each draw gives a mean without random effects exactly, and anything else as a t.
         columns = np.array(list(described(mean, level).values()))

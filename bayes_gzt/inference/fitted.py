@@ -1,6 +1,7 @@
 """A design with an estimate: what every test, table and interval starts from."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -21,9 +22,11 @@ from ..estimation.shards import shards_of
 from ..estimation.subspace import Subspace
 from ..families.joining.base import Predictive
 from ..runtime.errors import tail_of, warn
-from . import dispersion, outcomes
+from . import dispersion, outcomes, residuals
 from .averages import Averages
 from .errors.uncertainty import FEWEST_DF, Cov, Uncertainty
+from .forecast import Forecast
+from .groups import independent_sets
 from .prediction import Targets
 
 # In standard errors, for the delta method's central differences.
@@ -142,8 +145,8 @@ class Fitted:
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the `bic_penalty`."""
-        shards = shards_of(self.design)
-        return float(self.aic + self.n_params * (bic_penalty(shards.n_clusters, shards.n_obs) - 2))
+        penalty = bic_penalty(independent_sets(self.design), shards_of(self.design).n_obs)
+        return float(self.aic + self.n_params * (penalty - 2))
 
     @property
     def averages(self) -> Averages | None:
@@ -233,9 +236,11 @@ class Fitted:
             moved = replace(
                 self, estimate=estimate._replace(phi=phi, boundary=flags, curvature=None)
             )
-            root = moved.data_root("fisher")
-            if not np.isnan(root).any():
-                return Interior(moved.theta, root)
+            has_fisher = self.design.likelihood.provides("a Fisher information")
+            with suppress(ValueError):  # an observed information need not be positive there
+                root = moved.data_root("fisher" if has_fisher else "observed")
+                if not np.isnan(root).any():
+                    return Interior(moved.theta, root)
         return Interior(self.theta, self.data_root(None))
 
     def band(self, function: Callable[[Floats], Floats], level: float, cov: Cov | None) -> Floats:
@@ -248,14 +253,27 @@ class Fitted:
     def expected(self, function: Callable[[Floats], Floats]) -> Floats:
         return function(self.phi)
 
+    def fitted_values(self) -> Floats:
+        return residuals.fitted_values(self.design.likelihood, self.phi)
+
+    def _working(self, interior: Interior | None) -> tuple[Floats, Floats]:
+        """The `interior` in working coefficients."""
+        theta, root = interior or self.interior
+        return self.design.to_working @ theta, self.design.to_working @ root
+
     def predict(self, targets: Targets, level: float, interior: Interior | None = None) -> Floats:
         """Mean, sd and limits. A copy without the rows must be given the original's `interior`."""
         tail = tail_of(level)
         blocks = self.design.blocks
+        forecast = targets.forecast
         if not self.design.likelihood.provides("elliptical errors"):
-            root = self.uncertainty.root() if targets.for_mean else None
-            return outcomes.of_estimate(targets.forecast, self.phi, root, tail)
-        predictive, gradient = targets(self.phi)
+            errors = None
+            if forecast.aim == "own mean":
+                errors = self._working(interior)
+            elif forecast.aim == "mean":
+                errors = self.phi, self.uncertainty.root()
+            return outcomes.of_estimate(forecast, self.phi, errors, tail, targets.keeps_effects)
+        predictive, gradient = forecast.linear(self.phi)
         se = np.linalg.norm(self.uncertainty.root()[blocks["mean"]].T @ gradient, axis=0)
         if not targets.for_mean:
             margin = -special.stdtrit(predictive.df, tail) * np.hypot(predictive.scale, se)
@@ -263,10 +281,8 @@ class Fitted:
                 [predictive.mean, predictive.sd, predictive.mean - margin, predictive.mean + margin]
             )
         df = self.uncertainty.degrees_of_freedom(blocks.join({"mean": gradient.T}), None)
-        if targets.conditional:
-            sd, scale, df = self._errors_given_rows(
-                targets, predictive, se, df, interior or self.interior
-            )
+        if forecast.conditional:
+            sd, scale, df = self._errors_given_rows(forecast, predictive, se, df, interior)
             margin = -special.stdtrit(df, tail) * scale
             return np.array(
                 [predictive.mean, sd, predictive.mean - margin, predictive.mean + margin]
@@ -277,7 +293,12 @@ class Fitted:
         return np.array([predictive.mean, se, *limits])
 
     def _errors_given_rows(
-        self, targets: Targets, predictive: Predictive, se: Floats, df: Floats, interior: Interior
+        self,
+        forecast: Forecast,
+        predictive: Predictive,
+        se: Floats,
+        df: Floats,
+        interior: Interior | None,
     ) -> Floats:
         """For means that depend on observed rows: the sd, and the scale and df of an interval.
 
@@ -287,14 +308,13 @@ class Fitted:
         """
 
         def mean_and_variance(phi: Floats) -> Floats:
-            moved = targets(phi)[0]
+            moved = forecast.linear(phi)[0]
             return np.array([moved.mean, moved.scale**2])
 
-        if np.isnan(interior.root).any():
+        phi, root = self._working(interior)
+        if np.isnan(root).any():
             return np.full((3, len(se)), np.nan)
         design = self.design
-        phi = design.to_working @ interior.theta
-        root = design.to_working @ interior.root
         from_covariance, of_variance = _delta_errors(
             mean_and_variance, phi, root, design.blocks.besides("mean")
         )

@@ -40,6 +40,9 @@ class Inferred(Protocol):
     def expected(self, function: Callable[[Floats], Floats]) -> Floats:
         """A function of φ with a value for each row: at the estimate, or its posterior mean."""
 
+    def fitted_values(self) -> Floats:
+        """Each row's mean with its random effects: at their modes, or its posterior mean."""
+
     def predict(self, targets: Targets, level: float) -> Floats:
         """The columns (4, T) of `Result.predict`."""
 

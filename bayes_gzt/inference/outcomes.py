@@ -1,158 +1,185 @@
-"""Predictions of a copula family, from an estimate or from draws."""
+"""Predictions of rows that are not simply normal or t, from an estimate or from draws."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from ..core.arrays import Floats, Ints
-from ..families.joining import score_draws
-from ..families.joining.mixture import Mixture, Outcomes
+from ..core.arrays import Floats
+from ..core.memory import remembering
+from ..families.joining.blend import Blend, Cases, Regression
 from ..likelihood.likelihood import Likelihood, evaluating
+from .forecast import Forecast
 
-# Points for the latent scores of the given rows: for an estimate, for its central differences, and
-# for each posterior draw.
-_POINTS = 2048
-_FEWER = 256
-_FEWEST = 32
-# The points are halved until their number times that of the rows is below this.
-_MOST_VALUES = 20_000_000
-_MOST_DRAWS = 400
+# Points for the latent scores of the given rows, where an expectation is compared between values
+# of φ. Noise from fewer would widen its interval.
+_FEWER_POINTS = 256
 # In standard errors, for central differences.
 _STEP = 1e-3
-# These keep a variance, a mean's distance from its least value, and its share of its range, from
-# being exactly 0 or 1.
-_LEAST_VARIANCE = 1e-24
-_LEAST_ROOM = 1e-300
-_LARGEST_SHARE = 1 - 1e-16
+# The most draws of φ, where each needs more than a formula.
+_MOST_DRAWS = 400
+# For each of those: the most draws of the effects of known groups, and the rows that these may come
+# to, where rows are independent given the effects and where they are not.
+_MOST_REPEATS, _ROWS_IF_INDEPENDENT, _ROWS_IF_JOINED = 10, 10_000, 500
+# The values simulated for a target's quantiles, unless all the targets' would be too many.
+_SIMULATED, _MOST_VALUES = 8000, 20_000_000
 
 
-class Given(NamedTuple):
-    """Observed rows, and the targets that share their clusters."""
-
-    seen: Likelihood
-    targets: Ints
-    cluster: Ints  # each target's, in `seen`
-    where: Floats | Ints  # each target's class there, or its place in a series
-
-
-class Forecast(NamedTuple):
-    """Rows to predict, with the observed rows that they are conditioned on."""
-
-    rows: Likelihood
-    given: Given | None
-
-    def at(self, phi: Floats, points: int = _POINTS, replicate: int = 0) -> Outcomes:
-        """The distribution of each row's response at φ."""
-        family = self.rows.margin
-        rows = self.rows.moments(phi).rows
-        if self.given is None or not self.given.seen.covariance.pieces.correlation:
-            return Outcomes(family, rows)
-        seen, targets, cluster, where = self.given
-        while points > _FEWEST and points * (len(seen.y) + len(rows.known)) > _MOST_VALUES:
-            points //= 2
-        moments = seen.moments(phi)
-        size = len(rows.known)
-        assert moments.plan
-        limits = family.locate(seen.y, moments.rows).limits
-        z, weights = score_draws.sample(
-            moments.plan, limits, moments.covariance.rho, points, replicate
-        )
-        centres, variance = moments.covariance.regress(z, cluster, where)
-        conditioned = Mixture(
-            centres, weights[:, cluster], np.sqrt(variance + _LEAST_VARIANCE)
-        ).binned()
-        count = len(conditioned.centres)
-        scores = Mixture(np.zeros((count, size)), np.full((count, size), 1 / count), np.ones(size))
-        for of_all, of_targets in zip(scores, conditioned, strict=True):
-            of_all[..., targets] = of_targets
-        return Outcomes(family, rows, scores)
+def _delta_variance(function: Callable[[Floats], Floats], phi: Floats, root: Floats) -> Floats:
+    """That of a function of φ, whose covariance has this root."""
+    variance: Floats | float = 0.0
+    for column in root.T[root.any(0)]:
+        # A parameter that is barely determined must not be stepped out of its linear range.
+        size = _STEP / max(np.abs(column).max(), 1)
+        change = function(phi + size * column) - function(phi - size * column)
+        variance += (change / (2 * size)) ** 2
+    return np.asarray(variance)
 
 
-def _levels(outcomes: Outcomes) -> Floats:
-    """The probability (levels, T) of each of a family's named levels."""
-    if outcomes.family.labels:
-        return outcomes.chances()[1]
-    return np.empty((0, len(outcomes.rows.known)))
+def _follows_predictor(blend: Blend) -> bool:
+    """Whether the mean of a case is the inverse link of its η, but for any number of trials."""
+    only = blend.cases[0]
+    moved = only.given is not None
+    if isinstance(only.given, Regression):
+        moved = any(values.any() for values in (only.given.shift, only.given.pull))
+        moved |= not only.residual and bool(only.given.variances.any())
+    return not moved and blend.family.follows_predictor(blend.typical.link)
 
 
-def _interval_of_mean(forecast: Forecast, phi: Floats, root: Floats, tail: float) -> Floats:
-    """The delta method's se of each mean, and its lower and upper limits: shape (3, T).
+def _interval_of_mean(
+    forecast: Forecast, blend: Blend, phi: Floats, root: Floats, sides: Floats
+) -> Floats:
+    """The delta method's se of each expected response, and its two limits: shape (3, T).
 
     The limits are symmetric in η, or else in the mean, its log or its logit, as its range suggests.
     """
-    family = forecast.rows.margin
-    sides = np.array([[1], [-1]]) * special.ndtri(tail)
-    outcomes = forecast.at(phi)
-    rows = outcomes.rows
-    mean = outcomes.mean_and_variance()[0]
-    if outcomes.scores is None and family.follows_predictor(rows.link):
+    family, rows = blend.family, blend.typical
+    averages = any(cases.sds.get("mean", np.zeros(1)).any() for cases in blend.cases)
+    if _follows_predictor(blend) and not (averages or forecast.integrates):
         se = np.linalg.norm(root[forecast.rows.blocks["mean"]].T @ forecast.rows.x, axis=0)
         lower, upper, below, above = (
             family.mean(rows.having("mean", rows.predictor + side * se))
             for side in (*sides, -_STEP, _STEP)
         )
         return np.array([(above - below) / (2 * _STEP), lower, upper])
-    steps = root.T * _STEP / np.maximum(np.abs(root).max(0), 1)[:, None]
-    variance = 0 * mean
-    for step, column in zip(steps, root.T, strict=True):
-        above, below = (forecast.at(phi + s, _FEWER).mean_and_variance()[0] for s in (step, -step))
-        variance += ((above - below) * (np.linalg.norm(column) / np.linalg.norm(2 * step))) ** 2
-    se = np.sqrt(variance)
-    least, most = family.support(rows)
-    if np.isinf(least).all():
-        return np.vstack([se, mean + sides * se])
-    room = np.maximum(mean - least, _LEAST_ROOM)
-    if np.isinf(most).all():
-        return np.vstack([se, least + room * np.exp(sides * se / room)])
-    share = np.minimum(room / (most - least), _LARGEST_SHARE)
-    ends = special.expit(special.logit(share) + sides * se / (room * (1 - share)))
-    return np.vstack([se, least + (most - least) * ends])
+    centre, slope = blend.range.forward(blend.mean())
+    variance = _delta_variance(lambda moved: forecast.at(moved, _FEWER_POINTS).mean(), phi, root)
+    se = np.sqrt(variance + 0 * centre)
+    return np.vstack([se, blend.range.inverse(centre + sides * se * slope)])
 
 
-def of_estimate(forecast: Forecast, phi: Floats, root: Floats | None, tail: float) -> Floats:
-    """The columns of `Result.predict`. With the `root` of φ's covariance they are of the mean."""
-    with evaluating():
-        outcomes = forecast.at(phi)
-        mean, variance = outcomes.mean_and_variance()
-        if root is None:
-            spread = np.array([np.sqrt(variance), *map(outcomes.quantile, (tail, 1 - tail))])
+def _interval_of_own_mean(
+    forecast: Forecast, blend: Blend, phi: Floats, root: Floats, sides: Floats
+) -> Floats:
+    """The same for means with their groups' effects, whose error adds to that of φ.
+
+    On the scale of the limits the effects give a mean and a variance. φ also moves the mode of the
+    effects (Kass and Steffey, 1989).
+    """
+    by_link = _follows_predictor(blend)
+
+    def scaled(cases: Cases) -> tuple[Floats, Floats]:
+        if by_link:
+            return cases.rows.predictor, np.zeros(len(cases.target))
+        mean, variance = cases.distribution.mean_and_variance()
+        return blend.range.take(cases.target).forward(mean)[0], variance
+
+    def unscaled(values: Floats) -> Floats:
+        if by_link:
+            return blend.family.mean(blend.typical.having("mean", values))
+        return blend.range.inverse(values)
+
+    def at_modes(moved: Floats) -> Floats:
+        (cases,) = forecast.at_modes(moved).cases
+        return scaled(replace(cases, sds={}))[0]
+
+    centre, of_effects = blend.moments(scaled, at_modes(phi))
+    of_phi = _delta_variance(at_modes, phi, root)
+    step = _STEP * np.sqrt(of_phi)
+    from_phi = (unscaled(centre + step) - unscaled(centre - step)) / (2 * _STEP)
+    sd = np.sqrt(blend.mean_and_variance[1] + from_phi**2)
+    return np.array([sd, *map(unscaled, centre + sides * np.sqrt(of_effects + of_phi))])
+
+
+def of_estimate(
+    forecast: Forecast, phi: Floats, errors: tuple[Floats, Floats] | None, tail: float, modes: bool
+) -> Floats:
+    """The columns of `Result.predict`.
+
+    A mean needs `errors`: a φ at or near the estimate, and the root of its covariance there. With
+    `modes`, the mean and the levels are those at the modes of the known groups' effects.
+    """
+    with evaluating(), remembering():
+        blend = forecast.at(phi)
+        shown = forecast.at_modes(phi) if modes and forecast.integrates else blend
+        if errors is None:
+            limits = map(blend.quantile, (tail, 1 - tail))
+            spread = np.array([np.sqrt(blend.mean_and_variance[1]), *limits])
+        elif np.isnan(errors[1]).any():
+            spread = np.full((3, forecast.count), np.nan)
         else:
-            spread = _interval_of_mean(forecast, phi, root, tail)
-        return np.vstack([mean, spread, _levels(outcomes)])
+            interval = _interval_of_own_mean if forecast.aim == "own mean" else _interval_of_mean
+            spread = interval(forecast, blend, *errors, np.array([[1], [-1]]) * special.ndtri(tail))
+        return np.vstack([shown.mean(), spread, shown.levels()])
 
 
-def _quantile(components: Sequence[Outcomes], probability: float) -> Floats:
-    """A quantile of an equal mixture: the least of the components' own that is high enough."""
-    candidates = np.sort([outcomes.quantile(probability) for outcomes in components], axis=0)
-    columns = np.arange(candidates.shape[1])
-    low, high = 0 * columns, 0 * columns + len(components) - 1
-    while (candidates[low, columns] < candidates[high, columns]).any():
-        middle = (low + high) // 2
-        y = candidates[middle, columns]
-        enough = np.mean([outcomes.at_most(y) for outcomes in components], axis=0) >= probability
-        low, high = (
-            np.where(enough, low, np.minimum(middle + 1, high)),
-            np.where(enough, middle, high),
-        )
-    return np.asarray(candidates[high, columns])
+def fewer(draws: Floats) -> Floats:
+    """Some of the draws of φ, evenly spaced."""
+    return draws[:: -(-len(draws) // _MOST_DRAWS)]
 
 
-def of_draws(forecast: Forecast, draws: Floats, for_mean: bool, tail: float) -> Floats:
+def repeats(likelihood: Likelihood) -> int:
+    """How many times to draw the effects of these rows' groups, at each draw of φ."""
+    terms = likelihood.mixed_terms
+    rows = _ROWS_IF_INDEPENDENT if terms and terms.by_row else _ROWS_IF_JOINED
+    return int(np.clip(rows // len(likelihood.y), 1, _MOST_REPEATS))
+
+
+def _drawn(forecast: Forecast, draws: Floats) -> Callable[[int], Blend]:
+    """The targets at each draw of φ, with the effects of known groups drawn too."""
+    rng = np.random.default_rng(0)
+    size = repeats(forecast.seen.likelihood) if forecast.seen else 1
+    return lambda number: forecast.drawn(draws[number], rng, size, number)
+
+
+def mean_of_draws(forecast: Forecast, draws: Floats) -> Floats:
+    """The posterior mean of each target."""
+    draws = fewer(draws)
+    with evaluating(), remembering():
+        blends = map(_drawn(forecast, draws), range(len(draws)))
+        return np.asarray(sum(blend.mean() for blend in blends)) / len(draws)
+
+
+def _by_simulation(forecast: Forecast, draws: Floats, tail: float) -> Floats:
+    """With random effects, the cases of all the draws are too many to search for a quantile."""
+    rng = np.random.default_rng(1)
+    size = max(min(_SIMULATED, _MOST_VALUES // forecast.count) // len(draws), 1)
+    moments, samples = [], []
+    levels: Floats | float = 0.0
+    for blend in map(_drawn(forecast, draws), range(len(draws))):
+        moments.append(blend.mean_and_variance)
+        samples.append(blend.cases[0].sample(rng, size))
+        levels += blend.levels() / len(draws)
+    mean, variance = np.stack(moments, 1)
+    limits = np.quantile(np.vstack(samples), [tail, 1 - tail], axis=0, method="inverted_cdf")
+    return np.vstack([mean.mean(0), np.sqrt(mean.var(0) + variance.mean(0)), limits, levels])
+
+
+def of_draws(forecast: Forecast, draws: Floats, tail: float) -> Floats:
     """The columns of `Result.predict`, from draws of φ."""
-    if forecast.given or not for_mean:
-        draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
-    with evaluating():
-        # Noise from the points would widen an interval of the mean, but averages out otherwise.
-        if for_mean:
-            by_draw = [forecast.at(phi, _FEWER) for phi in draws]
-        else:
-            by_draw = [forecast.at(phi, _FEWEST, i) for i, phi in enumerate(draws)]
-        mean, variance = np.stack([outcomes.mean_and_variance() for outcomes in by_draw], 1)
-        if for_mean:
-            spread = [mean.std(0, ddof=1), *np.quantile(mean, [tail, 1 - tail], axis=0)]
-        else:
-            sd = np.sqrt(mean.var(0) + variance.mean(0))
-            spread = [sd, _quantile(by_draw, tail), _quantile(by_draw, 1 - tail)]
-        return np.vstack([mean.mean(0), *spread, np.mean(list(map(_levels, by_draw)), axis=0)])
+    if forecast.seen or forecast.aim != "mean":
+        draws = fewer(draws)
+    with evaluating(), remembering():
+        if forecast.aim == "mean":
+            blends = (forecast.at(phi, _FEWER_POINTS) for phi in draws)
+            values = np.array([np.vstack([blend.mean(), blend.levels()]) for blend in blends])
+            mean = values[:, 0]
+            limits = np.quantile(mean, [tail, 1 - tail], axis=0)
+            return np.vstack([mean.mean(0), mean.std(0, ddof=1), limits, values[:, 1:].mean(0)])
+        if forecast.rows.mixed:
+            return _by_simulation(forecast, draws, tail)
+        blend = Blend.equal(list(map(_drawn(forecast, draws), range(len(draws)))))
+        mean, variance = blend.mean_and_variance
+        limits = np.array([blend.quantile(tail), blend.quantile(1 - tail)])
+        return np.vstack([mean, np.sqrt(variance), limits, blend.levels()])

@@ -1,24 +1,29 @@
 """The distribution of new rows: alone, given rows of their clusters, or with their effects."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, ranks
+from ..core.arrays import Flags, Floats, Ints, ranks
+from ..design.correlation.arrangement import Arrangement
 from ..design.data.columns import as_frame, is_date, pick, row_name
 from ..design.design import Design
-from ..design.evaluation.scope import Scope
+from ..design.evaluation.scope import Namer, Scope
 from ..design.language import names
+from ..design.parts import effect_limits
 from ..design.selection import schedule
 from ..design.selection.rows import cluster_codes, cluster_name, complete, scope_of
 from ..design.selection.weights import weights_of
-from ..families.joining.base import Predictive
+from ..likelihood.likelihood import Likelihood
 from ..runtime.errors import counted, warn
+from ..structures.random_terms import RandomTerms, numbered_within
 from . import same_rows
-from .effects import GroupMeans, rows_in_same_group
-from .outcomes import Forecast, Given
+from .effects import rows_in_same_group
+from .forecast import Aim, Forecast, Seen, with_terms
+from .groups import random_parts
 
 # Where a target's groups are looked for among the fitted rows.
 type Lookup = Literal["anywhere", "in its cluster"]
@@ -35,14 +40,28 @@ class Targets:
 
     With `for_mean` their means are predicted, and otherwise their responses. With `given`, each is
     conditioned on the given rows of its cluster. With `effects`, groups that were fitted keep their
-    random effects.
+    random effects. Other groups are averaged over with `population`, and are otherwise typical.
     """
 
     def __init__(
-        self, design: Design, new: object, given: object, for_mean: bool, effects: Lookup | None
+        self,
+        design: Design,
+        new: object,
+        given: object,
+        for_mean: bool,
+        effects: Lookup | None,
+        population: bool = True,
     ) -> None:
         self._design = design
         self.for_mean = for_mean
+        self.keeps_effects = bool(effects)
+        self._population = checked_flag("population", population)
+        has_own_means = given is not None and bool(
+            random_parts(design.likelihood) & {"mean", "zero"}
+        )
+        self._aim: Aim = "response"
+        if for_mean:
+            self._aim = "own mean" if effects or has_own_means else "mean"
         frame = design.data if new is None else design.matched(as_frame(new, "new"))
         grouping = self._grouping(frame, effects) if effects else []
         columns = [*design.usage.row_covariates, *grouping]
@@ -60,27 +79,27 @@ class Targets:
         scope = scope_of(frame, [*needed, *weights], design.usage.exact)
         self.index = frame.index
         self.positions = np.flatnonzero(complete(scope, needed))
-        self._given: Given | None = None
-        self._groups: GroupMeans | None = None
+        self.seen: Seen | None = None
         self._scope = scope.take(self.positions)
         if not len(self.positions):
             return
-        self._rows = design.encoder.rows(self._scope)
         frame = frame.iloc[self.positions]
         if given is not None:
             self._condition_on(frame, design.matched(as_frame(given, "given")), columns)
         elif effects:
             self._keep_effects(frame, grouping, effects)
 
-    @property
-    def conditional(self) -> bool:
-        """Whether any target is conditioned on other rows, or has random effects."""
-        return self._given is not None or self._groups is not None
+    @cached_property
+    def forecast(self) -> Forecast:
+        """The distribution of the targets that are complete."""
+        rows = self._design.encoder.rows(self._scope)
+        return Forecast(rows, self.seen, self._aim, self._population)
 
     def warn_of_weights(self) -> None:
         """Say if targets lack a weight on which their prediction depends."""
         column = self._design.spec.weights
-        if column is None or (self.for_mean and self._given is None):
+        regressed = self.seen is not None and self.seen.where is not None
+        if column is None or (self.for_mean and not regressed):
             return
         lacking = int((~(weights_of(self._scope, column) > 0)).sum())
         if lacking:
@@ -128,9 +147,16 @@ class Targets:
         both = _stacked(design, new, design.data[columns].iloc[design.positions], columns)
         cluster = None if lookup == "anywhere" else cluster_codes(both, design.spec.cluster)
         members = rows_in_same_group(design, both, len(new), cluster)
-        self._groups = GroupMeans(self._rows, design.likelihood, members)
-        if not self._groups.any_known:
+        if (members < 0).all():
             warn(NOTHING_KNOWN)
+        else:
+            self.seen = self._in_groups(design.likelihood, members)
+
+    def _in_groups(self, observed: Likelihood, members: Ints) -> Seen:
+        """Targets that are related to observed rows through their groups alone."""
+        local = members[[not term.spans for term in self._design.encoder.random]]
+        cluster = np.where(local >= 0, observed.layout.cluster[local], -1).max(0, initial=-1)
+        return Seen(observed, members, cluster)
 
     def _condition_on(self, new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> None:
         """Arrange the targets in clusters with the usable rows of `given`."""
@@ -158,86 +184,88 @@ class Targets:
         # Under visits= an empty row keeps its place anyway, and only lends its values.
         usable &= answered | (spec.missing == "marginalize" and spec.visits is None)
         # A mean with its random effects has no residual, so it needs no place in R.
-        for_groups = self.for_mean and bool(design.encoder.random)
+        for_groups = self._aim == "own mean"
         if for_groups:
             has_place = np.concatenate([np.zeros(count, bool), usable])
         else:
             has_place = np.concatenate([np.ones(count, bool), usable & ~repeated])
         codes = cluster_codes(scope, spec.cluster)
-        linked = np.isin(codes, np.intersect1d(codes[:count], codes[observed]))
-        chosen = np.flatnonzero(linked & has_place)
+        # Where groups span clusters, every observed row says something of their effects.
+        useful = codes[observed]
+        if not design.likelihood.spans:
+            useful = np.intersect1d(codes[:count], useful)
+        chosen = np.flatnonzero(np.isin(codes, useful) & has_place)
         if not len(chosen):
             warn(NOTHING_GIVEN)
-            if for_groups:
-                nobody = np.full((len(design.encoder.random), count), -1)
-                self._groups = GroupMeans(self._rows, design.likelihood, nobody)
             return
-        rows = scope.take(chosen)
-        cluster = ranks(codes[chosen])
-        spare = None
-        if spec.visits is not None:
 
-            def name(row: int) -> str:
-                ids = pd.concat([frame[list(spec.cluster)] for frame in (new, given)])
-                return cluster_name(ids, spec.cluster, chosen[row])
+        def name(row: int) -> str:
+            ids = pd.concat([frame[list(spec.cluster)] for frame in (new, given)])
+            return cluster_name(ids, spec.cluster, chosen[row])
 
-            # Without pair terms, a target may be a further measurement at a visit.
-            placed_once = observed[chosen] | design.encoder.keeps_places
-            schedule.check_distinct(rows, spec.visits, np.where(placed_once, cluster, -1), name)
-            spare = schedule.set_aside(scope, codes, chosen, cluster)
-        placed, seen, random = design.encoder.clusters(rows, cluster, observed[chosen], spare)
+        placed, seen = arranged(design, scope, codes, chosen, observed[chosen], name)
         responses = design.encoder.response(given_scope.take(chosen[placed.rows] - count))
-        seen = replace(seen, **responses._asdict())
-        if for_groups:
-            order = np.append(np.arange(count), chosen[placed.rows])
-            members = rows_in_same_group(design, scope.take(order), count, codes[order])
-            self._groups = GroupMeans(self._rows, seen, members)
-        else:
-            targets = chosen[chosen < count]
-            first = np.arange(len(targets))  # they come before the given rows
-            self._given = Given(seen, targets, placed.row_cluster[first], placed.where[first])
-            self._loadings = random.take(first).z if random else None
+        seen = _as_observed(design, replace(seen, **responses._asdict()))
+        order = np.append(np.arange(count), chosen[placed.rows])
+        members = rows_in_same_group(design, scope.take(order), count, codes[order])
+        related = self._in_groups(seen, members)
+        if not for_groups:
+            linked = chosen[chosen < count]  # they come before the given rows
+            cluster = np.full(count, -1)
+            cluster[linked] = placed.row_cluster[: len(linked)]
+            related = Seen(seen, members, cluster, placed.where[: len(linked)])
+        if (members >= 0).any() or (related.cluster >= 0).any():
+            self.seen = related
+        elif design.likelihood.spans:
+            warn(NOTHING_GIVEN)
 
     @property
-    def forecast(self) -> Forecast:
-        """The same rows, as a copula family predicts them."""
-        return Forecast(self._rows, self._given)
-
-    def __call__(self, phi: Floats) -> tuple[Predictive, Floats]:
-        """The distribution of each target, and the gradient (p, T) of its mean in β."""
-        if self._groups is not None:
-            return self._groups(phi, self.for_mean)
-        moments = self._rows.moments(phi)
-        joint = self._rows.joint
-        mean = moments.mean
-        scale = np.sqrt(moments.covariance.variances())
-        gradient = self._rows.mean_slopes(moments).copy()
-        df = np.full(len(mean), joint.df(moments.own))
-        if self._given is not None:
-            seen, linked, cluster, where = self._given
-            of_seen = seen.moments(phi)
-            e = seen.standardized(of_seen, with_design=True)
-            sd = 1 / moments.covariance.inverse_sd[linked]
-            z = None if self._loadings is None else self._loadings / sd
-            fitted, variance = of_seen.covariance.condition(e, cluster, where, z)
-            if not joint.provides("Gaussian errors"):
-                quad = of_seen.covariance.solve(e[:1]).quad
-                factor, given_df = joint.given(moments.own, seen.layout.sizes, quad)
-                variance = variance * factor[cluster]
-                df[linked] = given_df[cluster]
-            mean[linked] += sd * fitted[0]
-            gradient[:, linked] -= sd * fitted[1:]
-            scale[linked] = sd * np.sqrt(variance)
-        if self.for_mean:  # the coefficients and the given rows leave it no spread
-            return Predictive(mean, np.zeros(len(mean)), np.full(len(mean), np.inf)), gradient
-        return Predictive(mean, scale, df), gradient
+    def _heading(self) -> str | None:
+        """Which groups the predictions are for, where the two kinds have different means."""
+        likelihood = self._design.likelihood
+        if not (likelihood.random if not self._population else likelihood.mixed):
+            return None
+        others = "population average" if self._population else "typical group"
+        if self.seen is None:
+            return others
+        return "own groups" if (self.seen.members >= 0).all() else f"own groups, else {others}"
 
     def frame(self, columns: Floats) -> pd.DataFrame:
         """The table of predictions from its columns (4, T). Incomplete rows get NaN."""
         levels = [f"P({label})" for label in self._design.likelihood.family.labels]
         table = np.full((len(self.index), 4 + len(levels)), np.nan)
         table[self.positions, : len(columns)] = columns.T
-        return pd.DataFrame(table, self.index, ["mean", "sd", "lower", "upper", *levels])
+        names = pd.Index(["mean", "sd", "lower", "upper", *levels], name=self._heading)
+        return pd.DataFrame(table, self.index, names)
+
+
+def arranged(
+    design: Design, scope: Scope, codes: Ints, chosen: Ints, observed: Flags, name: Namer
+) -> tuple[Arrangement, Likelihood]:
+    """The layout of some rows in clusters with these codes, and the observed ones' likelihood."""
+    rows = scope.take(chosen)
+    cluster = ranks(codes[chosen])
+    spare = None
+    if (visits := design.spec.visits) is not None:
+        # Without pair terms, a target may be a further measurement at a visit.
+        placed_once = observed | design.encoder.keeps_places
+        schedule.check_distinct(rows, visits, np.where(placed_once, cluster, -1), name)
+        spare = schedule.set_aside(scope, codes, chosen, cluster)
+    return design.encoder.clusters(rows, cluster, observed, spare)[:2]
+
+
+def _as_observed(design: Design, seen: Likelihood) -> Likelihood:
+    """Given rows with no slots for groups that only targets have, and with the design's points."""
+    if seen.random is None:
+        return seen
+    terms = []
+    for term in seen.random.terms:
+        group = numbered_within(seen.layout.cluster, term.group)
+        level = None if term.level is None else ranks(term.level)
+        terms.append(term._replace(group=group, copies=int(group.max()) + 1, level=level))
+    seen = replace(with_terms(seen, RandomTerms(tuple(terms))), joint=design.likelihood.joint)
+    effect_limits.check(seen, design.encoder.random, design.spec)
+    return seen
 
 
 def _stacked(design: Design, new: pd.DataFrame, given: pd.DataFrame, columns: list[str]) -> Scope:
@@ -252,11 +280,16 @@ def _stacked(design: Design, new: pd.DataFrame, given: pd.DataFrame, columns: li
     return scope_of(both, columns, design.usage.exact)._replace(locate=locate)
 
 
+def checked_flag(name: str, value: object) -> bool:
+    """An argument that must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def has_effects(design: Design, effects: object, given: object) -> bool:
     """Check the argument `effects`, and say whether there are random effects to look for."""
-    if not isinstance(effects, bool | np.bool_):
-        raise TypeError(f"effects must be True or False, not {effects!r}.")
-    if effects and given is not None:
+    if checked_flag("effects", effects) and given is not None:
         raise ValueError(
             "effects=True takes each group's random effects from the fitted data, and given= "
             "takes them from the rows given. Pass only one. To use further rows as well as the "

@@ -5,10 +5,12 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from ..core import batched
 from ..core.arrays import Floats
 from ..design.design import Design
+from ..families.margin import Margin
 from ..likelihood.likelihood import Likelihood, evaluating
+from .groups import given_effects
+from .known_groups import Conditional
 from .simulation import Seed
 
 type Residual = Literal["response", "pearson", "whitened", "quantile", "conditional"]
@@ -19,20 +21,24 @@ KINDS: tuple[Residual, ...] = get_args(Residual.__value__)
 def fitted_values(likelihood: Likelihood, phi: Floats) -> Floats:
     """Each row's mean, with its predicted random effects."""
     with evaluating():
-        moments = likelihood.moments(phi)
-        random = likelihood.covariance.random
-        if random is None:
-            return likelihood.response_means(phi)
-        effects = moments.covariance.effects
-        assert effects is not None
-        predicted = effects.root @ effects.spherical(likelihood.standardized(moments))
-        return moments.mean + batched.mix(likelihood.layout.row_start, predicted, random.z)[0]
+        plain = Conditional.for_modes(likelihood, phi).plain()
+        return likelihood.family.mean(plain.at.rows) + plain.shifts()
+
+
+def responses(likelihood: Likelihood, phi: Floats) -> Floats:
+    """y, in which a censored row counts as its mean beyond the limit, given its random effects."""
+    family = likelihood.family
+    if not (isinstance(family, Margin) and family.normal):
+        return likelihood.y
+    with evaluating():
+        at = Conditional.for_modes(likelihood, phi).plain().at
+        return at.mean + given_effects(likelihood).raw_residuals(likelihood.y, at)[0]
 
 
 def residuals(likelihood: Likelihood, phi: Floats, kind: Residual, seed: Seed = 0) -> Floats:
     """See `Result.residuals`."""
-    if kind == "conditional" and likelihood.covariance.random:
-        return likelihood.y - fitted_values(likelihood, phi)
+    if kind == "conditional" and likelihood.random:
+        return responses(likelihood, phi) - fitted_values(likelihood, phi)
     joint = likelihood.joint
     y = likelihood.y
     with evaluating():
@@ -52,7 +58,6 @@ def squared_distances(likelihood: Likelihood, phi: Floats) -> Floats:
 
 def mahalanobis(design: Design, phi: Floats) -> pd.DataFrame:
     """See `Result.mahalanobis`."""
-    design.likelihood.require("independent clusters", "mahalanobis()")
     likelihood = design.likelihood
     m = likelihood.layout.sizes
     squared = squared_distances(likelihood, phi)
