@@ -286,7 +286,7 @@ class Forecast:
         is_known = np.repeat(self.seen.members >= 0, self._widths, axis=0)
         if not terms.by_row:  # the leaves are the clusters
             leaves = terms.leaf[self._members]
-            first_rows = likelihood.layout.row_start[self.seen.cluster]
+            first_rows = likelihood.layout.row_start[self.seen.cluster.clip(0)]
             home = np.where(self.seen.cluster >= 0, terms.leaf[first_rows], leaves[0])
             return home, (leaves == home).all(0)
         leaves, slots = np.divmod(mixed.places(self._members), len(mixed.root))

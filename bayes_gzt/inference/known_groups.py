@@ -26,7 +26,7 @@ from .groups import given_effects
 
 # A prediction needs closer nodes than a likelihood does. It takes up to so many along each axis and
 # in all: for independent rows, and for whole clusters, whose nodes cost far more.
-_FINEST, _ENOUGH_FOR_ROWS, _ENOUGH_FOR_CLUSTERS = 45, 400, 25
+_FINEST, _ENOUGH_FOR_ROWS, _ENOUGH_FOR_CLUSTERS = 95, 400, 25
 # The most numbers that the nodes may take up.
 _MOST_VALUES = 30_000_000
 

@@ -30,6 +30,15 @@ _LARGEST_SHARE = 1 - 1e-16
 _SCORE_ERROR = 1e-8
 # Probabilities are kept within these normal scores while a quantile is looked for.
 _LARGEST_SCORE = 8.0
+# A probability is integrated over so many sds of a new group's effect on the mean. The steps are at
+# most these, in sds of the effect and of the response about its mean, and at least the last.
+_REACH = 5.6
+_STEP_IN_SDS, _STEP_IN_NOISE, _FINEST_STEP = 0.5, 0.8, 0.02
+# The effects, in sds, at which that noise is measured, and the step in η for the mean's slope.
+_PROBES = (-2.5, 0.0, 2.5)
+_SLOPE_STEP = 1e-4
+# The logit of a share of extra zeros that is none for every purpose.
+_NO_ZEROS = -30.0
 # Floats count no further.
 _LARGEST_COUNT = 2.0**52
 
@@ -196,6 +205,36 @@ class Cases:
 
         return average(of_moved, self.rows, self.sds)
 
+    def _fine_step(self) -> float:
+        """A step in a new group's effect on the mean, in its sds, that no response outruns."""
+        sd = self.sds["mean"]
+        rows = self.rows.having("zero", np.full(len(sd), _NO_ZEROS))
+        step = _STEP_IN_SDS
+        for probe in _PROBES:
+            eta = rows.predictor + probe * sd
+            mean, variance = self.family.mean_and_variance(rows.having("mean", eta))
+            slope = (self.family.mean(rows.having("mean", eta + _SLOPE_STEP)) - mean) / _SLOPE_STEP
+            noise = np.sqrt(variance) / np.abs(slope * sd)
+            step = np.fmin.reduce(_STEP_IN_NOISE * noise[noise > 0], initial=step)
+        return max(step, _FINEST_STEP)
+
+    def finely_averaged(self, function: Callable[["Cases"], Floats]) -> Floats:
+        """The same for a probability, which for a large count is nearly a step in the effect."""
+        if "mean" not in self.sds:
+            return self.averaged(function)
+        nodes = np.linspace(-_REACH, _REACH, 1 + int(2 * _REACH / self._fine_step()))
+        weights = special.softmax(-(nodes**2) / 2)
+        count = len(self.target)
+        others = replace(self, sds={part: sd for part, sd in self.sds.items() if part != "mean"})
+        total: Floats | float = 0.0
+        pieces = min(1 + len(nodes) * count // _MOST_CASES, len(nodes))
+        for some in np.array_split(np.arange(len(nodes)), pieces):
+            eta = self.rows.predictor + np.outer(nodes[some], self.sds["mean"])
+            moved = others.take(np.tile(np.arange(count), len(some)))
+            moved = replace(moved, rows=moved.rows.having("mean", eta.ravel()))
+            total += weights[some] @ moved.averaged(function).reshape(-1, len(some), count)
+        return np.asarray(total)
+
     def sample(self, rng: np.random.Generator, size: int) -> Floats:
         """Draws (size, T), for cases whose weights add up to 1 for every target.
 
@@ -248,19 +287,15 @@ class Blend:
         """The support of each target."""
         return Range.of(self.family, self.typical)
 
-    def expect(self, function: Callable[[Cases], Floats], wanted: Ints | None = None) -> Floats:
-        """The mean (c, T) of a function (c, C) of the cases. Targets not `wanted` get zero."""
+    def _weighted(self, values: Floats, cases: Cases) -> Floats:
+        """The weighted sums (c, T) of the values (c, C) of some cases."""
         count = len(self.typical.known)
-        is_wanted = np.zeros(count, bool)
-        is_wanted[slice(None) if wanted is None else wanted] = True
-        total: Floats | float = 0.0
-        for piece in self._pieces:
-            (chosen,) = is_wanted[piece.target].nonzero()
-            if len(chosen):
-                cases = piece if len(chosen) == len(piece.target) else piece.take(chosen)
-                values = cases.averaged(function) * cases.weight
-                total += np.array([np.bincount(cases.target, row, count) for row in values])
-        return np.asarray(total)
+        return np.array([np.bincount(cases.target, row * cases.weight, count) for row in values])
+
+    def expect(self, function: Callable[[Cases], Floats]) -> Floats:
+        """The mean (c, T) of a smooth function (c, C) of the cases."""
+        sums = (self._weighted(piece.averaged(function), piece) for piece in self._pieces)
+        return np.asarray(sum(sums))
 
     def mean(self) -> Floats:
         """That of each target."""
@@ -294,13 +329,19 @@ class Blend:
 
     def at_most(self, y: Floats, targets: Ints) -> Floats:
         """For some targets, the probability of their y or less."""
-        of_all = np.zeros(len(self.typical.known))
+        of_all = np.full(len(self.typical.known), np.nan)
         of_all[targets] = y
 
         def within(cases: Cases) -> Floats:
             return cases.distribution.at_most(of_all[cases.target])[None]
 
-        return np.asarray(self.expect(within, targets)[0, targets])
+        total = np.zeros(len(of_all))
+        for piece in self._pieces:
+            (wanted,) = np.nonzero(~np.isnan(of_all[piece.target]))
+            if len(wanted):
+                cases = piece if len(wanted) == len(piece.target) else piece.take(wanted)
+                total += self._weighted(cases.finely_averaged(within), cases)[0]
+        return total[targets]
 
     def quantile(self, probability: float) -> Floats:
         """The least response with at least that probability at or below it."""
