@@ -213,11 +213,14 @@ class Forecast:
     def linear(self, phi: Floats) -> tuple[Predictive, Floats]:
         """With elliptical errors: the targets, and the gradient (p, T) of their means in β."""
         at = self.rows.moments(phi)
-        seen = self.seen and self.seen.likelihood
-        regression = self._regression(at, seen and Plain(seen, seen.moments(phi), with_design=True))
+        plain = None
+        if self.seen:
+            seen = self.seen.likelihood
+            plain = Plain(seen, seen.moments(phi), with_design=True)
+        regression = self._regression(at, plain)
         predictive = regression.predictive(at.rows)
         gradient = self.rows.mean_slopes(at)
-        if seen:
+        if plain:
             gradient = gradient - regression.moves(at.rows)[1:]
         if self.aim == "mean":  # the coefficients and the given rows leave it no spread
             predictive = Predictive(predictive.mean, np.zeros(self.count), predictive.df + np.inf)

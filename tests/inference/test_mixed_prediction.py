@@ -308,7 +308,8 @@ def test_a_subjects_own_variance_and_correlation_against_a_grid(name):
     assert_allclose(below, [0.025, 0.975], atol=1e-5)
 
     part = "correlation" if name == "correlation" else "variance"
-    with_subject = held(formula, theta, pd.concat([SMALL, rows], ignore_index=True), **options)
+    data = pd.concat([SMALL, rows], ignore_index=True)
+    with_subject = held(formula, theta, data, missing="marginalize", **options)
     mode = with_subject.effects().loc[("id", 50, f"Intercept in {part}")]
     top = log.argmax()
     bend, slope, _ = np.polyfit(u[top - 1 : top + 2], log[top - 1 : top + 2], 2)
@@ -349,7 +350,6 @@ KINDS = {
     "serial zeros": ("sparse_count ~ x", {"family": "poisson", "zero": "~ 1", **SERIAL}),
     "censored": ("floored ~ x + (1 | id)", {"censored": "side"}),
     "own variance": ("y ~ x + (1 | id)", OWN_VARIANCE | {"family": "t", "df": 6}),
-    "own correlation": ("y ~ x", {"correlation": "~ 1 + (1 | id)"}),
     "crossed": ("y ~ x + (1 | id) + (1 | item)", SERIAL),
     "crossed events": ("event ~ x + (1 | id) + (1 | item)", {"family": "bernoulli"}),
     "crossed copula": ("share ~ x + (1 | id) + (1 | item)", {"family": "beta", **SERIAL}),

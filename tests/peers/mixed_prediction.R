@@ -22,7 +22,8 @@ of_lme4 <- function(model, fit) list(
 of_tmb <- function(model, fit) list(
   model = model, effects = effects(ranef(fit))[1:4], fitted = fitted(fit)[some],
   predict = predict(fit, new, type = "response", allow.new.levels = TRUE),
-  typical = predict(fit, new, type = "response", re.form = NA),
+  typical = predict(fit, transform(new, id = 99, item = 99), type = "response",
+                    allow.new.levels = TRUE),
   link = predict(fit, new[1:2, ], se.fit = TRUE))
 tight <- glmerControl(optimizer = "bobyqa", tolPwrss = 1e-12, optCtrl = list(rhoend = 1e-9))
 crossed <- "y ~ x + (1 | id) + (1 | item)"
