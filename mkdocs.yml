@@ -22,6 +22,7 @@ nav:
       - smooths.md
       - alpha.md
       - Other responses: families.md
+      - mixed.md
   - Analysis:
       - inference.md
       - checking.md
