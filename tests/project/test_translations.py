@@ -38,14 +38,18 @@ MODELS = [
     for cell in row[:-1]
     for theirs in cell
 ]
+MIXED = "Generalised and crossed models"
+MIXED_MODELS = {row[0][0]: row[1] for row in rows(MIXED)}
+MIXED_PEERS = json.loads((ROOT / "tests/peers/mixed_translations.json").read_text())
 TERMS = {row[0][0]: row[-1][0] for row in rows("Terms")}
 RESULTS = {row[0][0]: row[-1][0] for row in rows("Results")}
 
 
 def test_every_row_has_a_figure_and_every_figure_a_row():
-    assert list(SECTIONS) == [*FITTED, "Results", "Terms", "What was compared"]
+    assert list(SECTIONS) == [*FITTED, MIXED, "Results", "Terms", "What was compared"]
     assert all(any(row[:-1]) and row[-1] for section in FITTED for row in rows(section))
     assert {*dict(MODELS), *TERMS, *RESULTS} == set(PEERS)
+    assert set(MIXED_MODELS) == set(MIXED_PEERS)
     assert set(RESULTS) == set(READINGS)
 
 
@@ -70,6 +74,25 @@ def assert_same_model(fit, peer):
 @pytest.mark.parametrize("theirs, ours", MODELS, ids=[theirs for theirs, _ in MODELS])
 def test_models(theirs, ours):
     assert_same_model(fit_of(ours, PEERS[theirs]["reml"]), PEERS[theirs])
+
+
+@pytest.mark.filterwarnings("ignore:The likelihood is integrated with Laplace")
+@pytest.mark.parametrize("theirs", MIXED_MODELS)
+def test_generalised_and_crossed_models(theirs):
+    """The tolerances are the errors of integration that a fit accepts."""
+    terms, *arguments = MIXED_MODELS[theirs]
+    options = eval(f"dict({', '.join(arguments)})")
+    data = DATA.assign(count=DATA["count"] * (np.arange(1, len(DATA) + 1) % 5 > 0))
+    data["amount"] = np.exp(data["y"] / 2) * (data["count"] > 0)
+    data["item"] = np.arange(1, len(DATA) + 1) % 15
+    responses = RESPONSES | {"negbin1": "count", "gamma": "amount", None: "y"}
+    fit = gzt.Model(
+        f"{responses[options.get('family')]} ~ arm + t + {terms}", data, **options
+    ).fit()
+    peer = MIXED_PEERS[theirs]
+    assert fit.converged and fit.n_params == peer["n_params"]
+    assert fit.loglik == pytest.approx(peer["loglik"], abs=0.007)
+    assert np.abs((fit.coef["mean"].iloc[-2:] - peer["mean"]) / peer["se"]).max() < 0.012
 
 
 @pytest.mark.parametrize("theirs", TERMS)
