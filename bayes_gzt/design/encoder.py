@@ -16,11 +16,12 @@ from ..families.joining.mixed.joint import Mixed
 from ..families.links import LINKS
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.shared import SharedTerms
-from ..runtime.errors import counted
+from ..runtime.errors import counted, listed, warn
 from ..structures.random_terms import RandomTerms
 from .correlation.arrangement import LONGEST_DENSE, Arrangement, Missed, arrange, arrange_series
 from .correlation.pairs import PairDesign
 from .correlation.structure import StructureDesign
+from .evaluation.aliasing import is_estimable
 from .evaluation.expression import Context, Expression
 from .evaluation.flags import logical_columns
 from .evaluation.matrix import Matrix
@@ -100,6 +101,7 @@ class Encoder:
         self._check_count(seen.size)
 
         factors = self._triangular_factors(columns, placed.layout)
+        self._warn_of_aliases()
         self._inverses = {part: basis.inverse(factor) for part, factor in factors.items()}
         columns = {part: self._inverses[part].T @ values for part, values in columns.items()}
         if self.random:
@@ -201,6 +203,19 @@ class Encoder:
         directions = to_working[:, every] / units[every]
         self._shared = SharedTerms(every, owner, blocks.places("scale"), directions)
         return self._shared
+
+    def _warn_of_aliases(self) -> None:
+        dropped = [
+            f"from the {part} formula, {listed(matrix.aliases.names, 4)}"
+            for part, matrix in self.matrices.items()
+            if matrix.aliases
+        ]
+        if dropped:
+            warn(
+                "Some columns are aliased, as where a cell is empty or one factor is nested in "
+                f"another, and were dropped: {'; '.join(dropped)}. The other coefficients take "
+                "these as zero. Whatever would depend on them is marked as not estimable."
+            )
 
     def _check_count(self, rows: int) -> None:
         count = sum(matrix.ordinary for matrix in self.matrices.values())
@@ -317,9 +332,19 @@ class Encoder:
         of_rows = (y, offset, columns["mean"], covariance, self._joint, self._link, known, keys)
         return Likelihood(*of_rows, self._shared, columns.get("zero"), mixed)
 
-    def columns(self, part: Block, scope: Scope) -> Floats:
-        """The working columns (k, rows) of one of `ROW_PARTS`, for any rows."""
+    def working_columns(self, part: Block, scope: Scope) -> Floats:
+        """The working columns (k, rows) of one of `ROW_PARTS`, whether estimable or not."""
         return np.asarray(self._inverses[part].T @ self.matrices[part](scope))
+
+    def columns(self, part: Block, scope: Scope) -> Floats:
+        """Those columns, with NaN in the rows that need one that was dropped as aliased."""
+        columns = self.working_columns(part, scope)
+        columns[:, ~is_estimable(self.matrices[part].excess(scope))] = np.nan
+        return columns
+
+    def estimable(self, scope: Scope) -> Flags:
+        """Which of some other rows need no column that was dropped as aliased."""
+        return is_estimable(np.vstack([self.matrices[p].excess(scope) for p in self._row_parts]))
 
     def _new(self, scope: Scope, layout: Layout, random: RandomTerms | None) -> Likelihood:
         """The likelihood of other rows, whose responses are left at zero."""
@@ -345,7 +370,10 @@ class Encoder:
         def name(code: int) -> str:
             return f"of {scope.locate(int(np.argmax(cluster == code)))}"
 
-        weights.check_observed(scope.take(np.flatnonzero(observed)), self._spec.weights)
+        answered = scope.take(np.flatnonzero(observed))
+        weights.check_observed(answered, self._spec.weights)
+        for part in self._row_parts:
+            self.matrices[part].check_estimable(answered)
         placed = self._arrange(Rows(scope, cluster), observed, name, spare)
         placed = self._working(placed)
         random = self._random(scope, cluster)

@@ -211,7 +211,7 @@ def test_offsets_and_own_functions():
             {"correlation": "~ same(id)"},
             r"correlation term 'same\(id\)' is constant over all pairs",
         ),
-        ({"formula": "y ~ g * h"}, r"g\[T.c\]:h\[T.v\].*empty cell"),
+        ({"formula": "y ~ x + (g * h | id)"}, r"random term 'g\[T.c\]:h\[T.v\].*empty cell"),
         ({"formula": "y ~ one"}, "only one level"),
         ({"formula": "y ~ stray"}, "row 5 has 'oops'"),
         ({"formula": "y ~ log(stray)"}, "row 5 has 'oops'"),

@@ -229,8 +229,6 @@ def test_interaction_fits_the_cells_that_have_rows():
     whole, cells = fitted("y ~ arm * C(week)"), fitted("y ~ interaction(arm, week)")
     np.testing.assert_allclose(*(f.means("arm", "week").table for f in (whole, cells)), rtol=1e-4)
     data = trial().query("arm != 'high' or week < 12")
-    with pytest.raises(ValueError, match=r"empty cell.*interaction\(a, b\)"):
-        fit_to(data, "y ~ arm * C(week)")
     fit = gzt.Model("y ~ interaction(arm, week)", data, cluster="id", correlation="~ 0").fit()
     with pytest.warns(gzt.GZTWarning, match="1 mean cannot be estimated"):
         table = fit.means("arm", by="week").table

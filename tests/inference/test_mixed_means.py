@@ -303,6 +303,15 @@ def test_sequential_tests_match_lmertest_and_nlme():
     np.testing.assert_allclose(fit.anova(type="I").iloc[:, :3], PEER["nlme"], rtol=1e-4)
 
 
+def test_a_spline_has_a_slope_at_the_ends_of_the_data():
+    ends = {"base": [DATA["base"].min(), DATA["base"].max()]}
+    spline, cubic = (
+        gzt.Model(f"y ~ {term} + (1 | id)", DATA).fit().trends("base", at=ends).table
+        for term in ("bs(base, df=3)", "poly(base, 3)")
+    )
+    np.testing.assert_allclose(spline[TWO], cubic[TWO], rtol=1e-3)
+
+
 def test_what_has_no_slope_is_refused():
     fit = gzt.Model("y ~ arm + C(week) + I(base > 40) + (1 | id)", DATA).fit()
     for name in ("arm", "week"):

@@ -60,8 +60,8 @@ out$three <- lapply(1:3, tests, fit = three)
 nested <- linear(y ~ arm + site / clinic + (1 | id))
 m <- function(...) columns(emmeans(nested, ...), "df")
 out$nested <- list(
-  sites = m(~ site), arms = m(~ arm), clinics = m(~ clinic), proportional = m(~ site, weights = "proportional"),
-  differences = against(emmeans(nested, ~ site), "df"), tests = lapply(1:3, tests, fit = nested)
+  sites = m(~ site), arms = m(~ arm), clinics = m(~ clinic),
+  differences = against(emmeans(nested, ~ site), "df"), sequential = tests(nested, 1)
 )
 json <- vapply(out, function(x) jsonlite::toJSON(x, digits = I(8), na = "null"), "")
 writeLines(c("{", paste0('"', names(out), '": ', json, collapse = ",\n"), "}"), "mixed_means.json")

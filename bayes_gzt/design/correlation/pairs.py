@@ -223,9 +223,18 @@ class PairDesign:
         self, scope: Scope, cluster: Ints, frame: Callable[[], pd.DataFrame], name: Namer
     ) -> None:
         """Warn of a visit that occurs twice in a cluster. `frame` gives the scope's whole rows."""
-        for term in self.terms.values():
+        for key, term in self.terms.items():
             if term.kind == "pair" and not term.repeats:
-                _check_repeats(term, scope, cluster, frame, name)
+                apart = [sortable(same.on_rows(scope, cluster)[0]) for same in self._beside(key)]
+                _check_repeats(term, scope, cluster, apart, frame, name)
+
+    def _beside(self, key: str) -> list[PairTerm]:
+        """The `same()` terms that multiply a pair term. Its levels may repeat across theirs."""
+        formulas = [matrix.formula for matrix in (self.matrix, *self.random)]
+        terms = [term for f in formulas for each in (f, *f.shared) for term in each.terms]
+        products = [" ".join(self.code[factor] for factor in term) for term in terms]
+        code = " ".join(product for product in products if key in product)
+        return [term for other, term in self.terms.items() if term.kind == "same" and other in code]
 
     def check_for_schedule(self, scope: Scope, cluster: Ints) -> None:
         """Refuse the terms that no values at missed visits could mend."""
@@ -258,22 +267,32 @@ class PairDesign:
         for term in self.terms.values():
             if term.paired is not None and not len(term.paired):
                 raise ValueError(f"{term.label} is zero: no two rows of a cluster share a level.")
+        self.matrix.check_estimable(pairs)
         fixed = self.matrix(pairs)
         return np.vstack([fixed, *(m(pairs) for m in self.random)]) if self.random else fixed
 
 
 def _check_repeats(
-    term: PairTerm, scope: Scope, cluster: Ints, frame: Callable[[], pd.DataFrame], name: Namer
+    term: PairTerm,
+    scope: Scope,
+    cluster: Ints,
+    apart: list[Floats | Ints],
+    frame: Callable[[], pd.DataFrame],
+    name: Namer,
 ) -> None:
-    """Warn of repeated levels, unless the levels are plainly kinds of row rather than visits."""
+    """Warn of repeated levels, unless the levels are plainly kinds of row rather than visits.
+
+    Rows that differ in one of the columns `apart` are no repeats.
+    """
     levels = as_levels(term.on_rows(scope, cluster)[0])
     codes = levels.codes.astype(np.int64)
-    cell = ranks(cluster, codes)
+    unit = ranks(cluster, *apart)
+    cell = ranks(unit, codes)
     counts = np.bincount(cell)
     if counts.max() == 1:
         return
     column = _separating_column(frame(), cell, int(counts.max()))
-    if column is None and _scattered(cluster, codes, counts[cell]):
+    if column is None and _scattered(unit, codes, counts[cell]):
         return
     repeated = counts[cell] > 1
     first, second = np.flatnonzero(cell == cell[repeated].min())[:2].tolist()

@@ -7,7 +7,7 @@ and is the twin of the products.
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -16,16 +16,26 @@ from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from ...core.arrays import Floats
+from ...core.arrays import Flags, Floats
 from ..language import names
 from ..language.formula import Formula
 from ..language.operators import is_logical
 from ..language.smooth import Spline
+from ..language.terms import Term
 from . import flags
+from .aliasing import Aliases, aliased_columns, is_estimable
 from .expression import Context, Expression
 from .factors import Levels, treated
 from .scope import Scope, as_numbers, check_finite, is_labels
 from .shared_columns import Penalised, shared_columns, warn_of_codes
+
+
+class _Coded(NamedTuple):
+    """The columns of a formula's ordinary terms."""
+
+    names: list[str]
+    terms: list[Term]  # that each belongs to; the intercept's is empty
+    values: Floats  # (columns, rows)
 
 
 class Matrix:
@@ -59,17 +69,16 @@ class Matrix:
         self._flags_as_levels: bool | None = None
         self.columns: list[str] = []
         self.penalised: list[Penalised] = []  # their columns are the last
+        self.aliases: Aliases | None = None  # if columns were dropped
 
     def __call__(self, scope: Scope) -> Floats:
-        """The matrix, transposed: shape (columns, rows)."""
+        """The matrix, transposed: shape (columns, rows). See `excess` for rows that are new."""
         values = {factor: self._values(factor, scope) for factor in self._factors}
-        ordinary = {factor: values[factor] for term in self.formula.terms for factor in term}
-        if self._flags_as_levels is None:
-            columns, matrix = self._learn(ordinary, scope)
-        elif self._flags_as_levels:
-            columns, matrix = self._by_level(ordinary, scope)
-        else:
-            columns, matrix = self._multiply(ordinary, scope)
+        columns, _, matrix = self._coded(values, scope)
+        if self.aliases:
+            kept = np.flatnonzero(~self.aliases.dropped)
+            columns = [columns[j] for j in kept]
+            matrix = matrix[kept]
         first = 1 if self.absorbed else 0
         self.columns = columns[first:]
         if not self.formula.shared:
@@ -87,6 +96,61 @@ class Matrix:
             self.columns.append(name)
         return np.vstack([matrix[first:], *(column for _, column in named)])
 
+    def excess(self, scope: Scope) -> Floats:
+        """What other rows need of the columns that were dropped; see `Aliases.excess`."""
+        if self.aliases is None:
+            return np.zeros((0, scope.size))
+        values = {factor: self._values(factor, scope) for factor in self._factors}
+        return self.aliases.excess(self._coded(values, scope).values)
+
+    def check_estimable(self, scope: Scope) -> None:
+        """Refuse other rows, or pairs, that need a column that was dropped."""
+        excess = self.excess(scope)
+        (lacking,) = np.nonzero(~is_estimable(excess))
+        if self.aliases and len(lacking):
+            column = self.aliases.names[int(np.abs(excess[:, lacking[0]]).argmax())]
+            raise ValueError(
+                f"The {self.formula.part} cannot be estimated at {scope.locate(int(lacking[0]))}: "
+                f"the fitted data have no such combination, so {column!r} was dropped. Leave such "
+                "rows out, or fit the model without that term."
+            )
+
+    def _coded(self, values: Mapping[str, Any], scope: Scope) -> _Coded:
+        ordinary = {factor: values[factor] for term in self.formula.terms for factor in term}
+        if self._flags_as_levels is None:
+            coded = self._learn(ordinary, scope)
+            self.aliases = self._aliases(coded, ordinary)
+            return coded
+        return (self._by_level if self._flags_as_levels else self._multiply)(ordinary, scope)
+
+    def _aliases(self, coded: _Coded, values: Mapping[str, Any]) -> Aliases | None:
+        """The aliased columns that empty cells or nested factors explain.
+
+        Any others are a mistake, and stay to be refused: those of numbers alone, a whole factor,
+        and those of a random term, whose covariance would depend on which were dropped.
+        """
+
+        def has_cells(term: Term) -> bool:
+            return any(
+                self._levels[f] or (len(term) > 1 and _is_indicator(values[f])) for f in term
+            )
+
+        with_cells = list(filter(has_cells, self.formula.terms))
+        if self.formula.part == "random" or not (with_cells and coded.values.size):
+            return None
+        aliased = aliased_columns(coded.values, self.formula.intercept)
+        if not aliased.any():
+            return None
+        dropped = np.zeros(len(aliased), bool)
+        units = np.abs(coded.values).max(1)
+        for term in with_cells:
+            own: Flags = np.array([set(owner) == set(term) for owner in coded.terms])
+            if len(term) > 1 or not aliased[own].all():
+                dropped |= own & aliased
+            units[own & (units == 0)] = units[own].max()
+        units[units == 0] = 1
+        return Aliases.of(coded.values, coded.names, dropped, units) if dropped.any() else None
+
     @property
     def ordinary(self) -> int:
         """The number of columns whose coefficients have no scale."""
@@ -102,7 +166,7 @@ class Matrix:
         """Whether some term has levels, whose coding depends on the other terms."""
         return bool(self._flags) or any(self._levels.values())
 
-    def _learn(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
+    def _learn(self, values: Mapping[str, Any], scope: Scope) -> _Coded:
         """Note which terms hold a constant, and whether flags need a column for False."""
         formula = self.formula
         if not formula.intercept:
@@ -115,27 +179,27 @@ class Matrix:
         self._flags_as_levels = False
         if formula.lacks_margin(self._flags):
             by_level = self._by_level(values, scope)
-            if flags.spans_more(by_level[1], plain[1]):
+            if flags.spans_more(by_level.values, plain.values):
                 self._flags_as_levels = True
                 return by_level
         return plain
 
-    def _by_level(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
+    def _by_level(self, values: Mapping[str, Any], scope: Scope) -> _Coded:
         coded = {flag: flags.as_factor(values[flag]) for flag in self._flags & set(values)}
         return self._multiply({**values, **coded}, scope)
 
-    def _multiply(self, values: Mapping[str, Any], scope: Scope) -> tuple[list[str], Floats]:
+    def _multiply(self, values: Mapping[str, Any], scope: Scope) -> _Coded:
         formula = self.formula
         if products_suffice(formula, values):
-            columns, matrix = _products(formula, values, scope.size)
+            coded = _products(formula, values, scope.size)
         else:
-            columns, matrix = self._encode(values, scope.size)
-        if not np.isfinite(matrix).all():
-            for name, row in zip(columns, matrix, strict=True):
+            coded = self._encode(values, scope.size)
+        if not np.isfinite(coded.values).all():
+            for name, row in zip(coded.names, coded.values, strict=True):
                 check_finite(row, f"The {formula.part} term {name}", scope)
-        return columns, matrix
+        return coded
 
-    def _encode(self, values: Mapping[str, Any], size: int) -> tuple[list[str], Floats]:
+    def _encode(self, values: Mapping[str, Any], size: int) -> _Coded:
         """Let formulaic choose contrasts and multiply out the interactions."""
         formula = self.formula
         terms = [FormulaicTerm([Factor("1", eval_method="literal")])] if formula.intercept else []
@@ -151,14 +215,16 @@ class Matrix:
         except (ValueError, formulaic.errors.FormulaicError) as error:
             reason = names.shown(str(error))
             raise ValueError(f"Cannot build the {formula.part} terms: {reason}") from error
+        owners: list[Term] = []
         for term, _, columns in matrix.model_spec.structure:
+            owners += [tuple(f.expr for f in term.factors if f.expr in values)] * len(columns)
             if not columns:
                 raise ValueError(
                     f"The {formula.part} term {names.shown(str(term))} has only one level in the "
                     "rows used, or repeats earlier terms, so it is aliased. Remove it."
                 )
         columns = [names.shown(name) for name in matrix.model_spec.column_names]
-        return columns, np.ascontiguousarray(np.asarray(matrix, dtype=float).T)
+        return _Coded(columns, owners, np.ascontiguousarray(np.asarray(matrix, dtype=float).T))
 
     def _values(self, factor: str, scope: Scope) -> Any:
         expression = self._factors[factor]
@@ -180,6 +246,11 @@ class Matrix:
         if np.ndim(values) == 2:
             return np.asarray(values, dtype=float)
         return as_numbers(values, label, scope, expression.code)
+
+
+def _is_indicator(values: Any) -> bool:
+    """Whether a factor is one column of zeros and ones."""
+    return type(values) is np.ndarray and values.ndim == 1 and bool(np.isin(values, (0, 1)).all())
 
 
 def _adds_to_one(values: Any) -> bool:
@@ -207,17 +278,16 @@ def _columns(factor: str, values: Floats | pd.Categorical) -> list[tuple[str, Fl
     return [(f"{name}[T.{level}]", 1.0 * (values.codes == code)) for code, level in levels]
 
 
-def _products(
-    formula: Formula, values: Mapping[str, Floats | pd.Categorical], size: int
-) -> tuple[list[str], Floats]:
-    """The names and the columns (k, rows). In a term, the first factor's levels change fastest."""
+def _products(formula: Formula, values: Mapping[str, Floats | pd.Categorical], size: int) -> _Coded:
+    """In a term, the first factor's levels change fastest."""
     by_factor = {factor: _columns(factor, value) for factor, value in values.items()}
     columns = [("Intercept", np.ones(size))] if formula.intercept else []
-    for first, *others in formula.terms:
-        term = by_factor[first]
-        for factor in others:
-            term = [(f"{a}:{b}", x * y) for b, y in by_factor[factor] for a, x in term]
-        columns += term
-    return [name for name, _ in columns], np.array([x for _, x in columns]).reshape(
-        len(columns), size
-    )
+    owners: list[Term] = [()] * len(columns)
+    for term in formula.terms:
+        own = by_factor[term[0]]
+        for factor in term[1:]:
+            own = [(f"{a}:{b}", x * y) for b, y in by_factor[factor] for a, x in own]
+        columns += own
+        owners += [term] * len(own)
+    matrix = np.array([x for _, x in columns]).reshape(len(columns), size)
+    return _Coded([name for name, _ in columns], owners, matrix)

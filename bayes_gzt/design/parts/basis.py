@@ -12,12 +12,10 @@ from scipy.linalg import lapack
 from ...core.arrays import Floats
 from ...core.parameters import Blocks, Values
 from ...runtime.errors import listed
+from ..evaluation.aliasing import OF_SIZE, OF_SPREAD
 from ..evaluation.shared_columns import Penalised
 from ..language.smooth import EmptyTermError
 
-# A column is aliased if earlier ones explain all but this much of its size, or of its spread.
-# The first allows for a calendar year cubed, the second for data stored in single precision.
-_OF_SIZE, _OF_SPREAD = 1e-11, 2e-7
 # An earlier column is named if it explains this share of an aliased one; less may be rounding.
 _NAMED_SHARE = 1e-6
 # Workspace for each column, with which LAPACK factors a wide design block by block.
@@ -49,7 +47,7 @@ def triangular_factor(
     r[:n] = np.triu(lapack.dgeqrf((matrix * root).T, _BLOCK * k, overwrite_a=True)[0][:k])
     size = np.sqrt((r**2).sum(0))
     spread = np.sqrt((r[1:] ** 2).sum(0)) if columns[0] == "Intercept" else 0 * size
-    aliased = np.abs(r.diagonal()) <= np.maximum(_OF_SIZE * size, _OF_SPREAD * spread)
+    aliased = np.abs(r.diagonal()) <= np.maximum(OF_SIZE * size, OF_SPREAD * spread)
     if aliased.any():
         raise ValueError(_explain(part, columns, r, size, int(np.argmax(aliased))))
     return np.asarray(r * np.sign(r.diagonal())[:, None])
@@ -78,7 +76,7 @@ def with_penalised(
         columns = matrix[term.columns]
         projection = (ordinary * shares) @ columns.T
         size = np.sqrt(((columns - projection.T @ ordinary) ** 2 @ shares).sum())
-        if size <= _OF_SPREAD * np.sqrt((columns**2 @ shares).sum()):
+        if size <= OF_SPREAD * np.sqrt((columns**2 @ shares).sum()):
             raise EmptyTermError(
                 f"The {part} term {term.name} has nothing to shrink: the other terms already fit "
                 "all that it could. Remove it, or remove those terms."
@@ -94,10 +92,9 @@ def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> 
     start = f"The {part} term {columns[j]!r}"
     if size[j] == 0:
         empty = " (an empty cell of the interaction)" if ":" in columns[j] else ""
-        remedy = "Remove it, or merge levels."
-        if empty and part == "mean":
-            remedy += " To fit the cells that have rows, write interaction(a, b) for a * b."
-        return f"{start} is aliased: it is zero for every {unit}{empty}. {remedy}"
+        return (
+            f"{start} is aliased: it is zero for every {unit}{empty}. Remove it, or merge levels."
+        )
     share = np.abs(inverse(r[:j, :j]) @ r[:j, j]) * size[:j] / size[j]
     others = [name for name, value in zip(columns, share, strict=False) if value > _NAMED_SHARE]
     if others == ["Intercept"]:
@@ -113,8 +110,8 @@ def _explain(part: str, columns: list[str], r: Floats, size: Floats, j: int) -> 
     if columns[j].startswith(("cr(", "cs(", "cc(")):
         return f'{start} is aliased, as its spline spans a constant. Add constraints="center".'
     hint = ""
-    if part == "mean" and columns[j].count("[T.") > 1:
-        hint = " If two factors have an empty cell, write interaction(a, b) for a * b."
+    if part != "random" and "[T." in columns[j]:
+        hint = " If another factor is nested in this one, put this one first, as in region/site."
     return (
         f"{start} is aliased with {listed(others)}: it is a linear combination of them, so their "
         f"coefficients cannot be told apart. Remove one of them.{hint}"

@@ -2,10 +2,11 @@
 
 A formula's columns are regressed on a coding of our own, so nothing depends on the contrasts that
 the formula chose. Satterthwaite's denominator moves a little with the basis of a hypothesis; ours
-is mmrm's, which is sum-to-zero contrasts for type III, and treatment contrasts for the others.
+is mmrm's, which is sum-to-zero contrasts for type III, and treatment contrasts for type II. For
+type I, and where cells are empty, it is lmerTest's.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import reduce
 from itertools import combinations
 from typing import Literal, get_args
@@ -14,12 +15,15 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Flags, Floats, Ints
 from ...core.parameters import Block
 from ...design.design import Design
+from ...design.evaluation.aliasing import aliased_columns
 from ...design.language import names
 from ...design.language.formula import term_name
 from ...design.language.terms import Term
+from ...estimation.shards import shards_of
+from ...likelihood.likelihood import Likelihood
 from ...runtime.errors import listed, warn
 from ..errors.uncertainty import Cov
 from ..fitted import Fitted
@@ -27,6 +31,9 @@ from ..wald import joint_test
 from .predictors import Predictors
 
 type AnovaType = Literal[1, 2, 3, "I", "II", "III"]
+type ByTerm = dict[Term, Floats]
+# Maps columns (k, rows) to others whose cross-products are the ones to regress by.
+type Metric = Callable[[Floats], Floats]
 
 # Of a column's size: less than this is rounding error.
 _ROUNDING = 1e-11
@@ -83,25 +90,109 @@ class _Coding:
         """SAS's rule: the larger term adds factors, and no covariate."""
         return set(term) < set(larger) and set(larger) - set(term) <= self._codes.keys()
 
+    def stacked(self, terms: Iterable[Term]) -> Floats:
+        """The columns of some terms."""
+        return np.vstack([self.columns[term] for term in terms])
+
+    def aliased(self, terms: list[Term]) -> Flags:
+        """Which of the columns of some terms the earlier ones explain."""
+        return aliased_columns(self.stacked(terms), terms[0] == ())
+
     def regress(
-        self, x: Floats, terms: list[Term], in_turn: bool = False
-    ) -> dict[Term, Floats] | None:
-        """The coefficients (k, p) of `x` on each term; None if the terms are aliased.
+        self, x: Floats, terms: list[Term], metric: Metric, in_turn: bool = False
+    ) -> ByTerm:
+        """The coefficients (k, p) of `x` on each term. Those of aliased columns are zero.
 
         `in_turn`, each column's is that of a regression on it and the earlier ones alone.
         """
-        columns = np.vstack([self.columns[term] for term in terms])
-        q, r = np.linalg.qr(columns.T)
-        if (
-            len(r) < len(columns)
-            or (abs(np.diag(r)) <= _ROUNDING * np.linalg.norm(r, axis=0)).any()
-        ):
-            return None
+        kept = ~self.aliased(terms)
+        q, r = np.linalg.qr(metric(self.stacked(terms)[kept]).T)
         if in_turn:
             r = np.diag(np.diag(r))
+        coefficients = np.zeros((len(kept), len(x)))
+        coefficients[kept] = linalg.solve_triangular(r, q.T @ metric(x).T)
         ends = np.cumsum([len(self.columns[term]) for term in terms])
-        coefficients = np.split(linalg.solve_triangular(r, q.T @ x.T), ends[:-1])
-        return dict(zip(terms, coefficients, strict=True))
+        return dict(zip(terms, np.split(coefficients, ends[:-1]), strict=True))
+
+    def cells(self, term: Term) -> Floats:
+        """A term's columns without contrasts: one for each cell that has rows."""
+        columns = self._product(term, frozenset(term))
+        return columns[columns.any(1)]
+
+
+def _coding(predictors: Predictors, sums: bool) -> tuple[_Coding, bool]:
+    """A coding of the terms, and whether it is free of aliased columns."""
+    labels = {code: plain.codes.astype(np.int64) for code, plain in predictors.plain_labels.items()}
+    flags = {code: predictors.numbers[code][0].astype(np.int64) for code in predictors.flags}
+    # An indicator that picks out some cells has no second level to be crossed with the others.
+    ranks = []
+    for codes in (labels | flags, labels):
+        coding = _Coding(predictors, codes, sums)
+        aliased = coding.aliased(list(coding.columns))
+        if not aliased.any():
+            return coding, True
+        ranks.append((~aliased).sum())
+    return _Coding(predictors, labels | flags if ranks[0] == ranks[1] else labels, False), False
+
+
+def _products(shard: Likelihood, part: Block) -> Floats:
+    return shard.designs[part] @ shard.designs[part].T
+
+
+def _over_all_rows(design: Design, part: Block, predictors: Predictors) -> Metric:
+    """Where a design holds a sample, what gives its columns the whole table's cross-products."""
+    shards = shards_of(design, "A test of type 1 or 2")
+    if shards.in_memory:
+        return _unchanged
+    count = design.encoder.matrices[part].ordinary
+    x = design.encoder.columns(part, predictors.rows)[:count]  # orthonormal in the sample
+    root = np.linalg.cholesky(shards.sum(_products, part)[:count, :count] / shards.n_obs)
+    return lambda columns: columns + columns @ x.T / x.shape[1] @ (root - np.eye(count)) @ x
+
+
+def _unchanged(columns: Floats) -> Floats:
+    return columns
+
+
+def _size(columns: Floats) -> Floats:
+    return np.sqrt(np.mean(columns**2, axis=1))
+
+
+def _with_empty_cells(coding: _Coding, x: Floats) -> ByTerm:
+    """SAS's type III hypotheses, which lmerTest follows, as functions of a coefficient per cell.
+
+    A term's are estimable, involve only itself and the terms that contain it, and are orthogonal
+    to those that involve the latter alone.
+    """
+    terms = list(coding.columns)
+    cells = {term: coding.cells(term) for term in terms}
+    every = np.vstack(list(cells.values()))
+    functions = coding.regress(np.vstack([every, x]), terms, _unchanged)
+    width = len(every)
+    hypotheses = {}
+    for term in filter(None, terms):
+        larger = [other for other in terms if coding.contains(other, term)]
+        foreign = np.repeat(
+            [t not in (term, *larger) for t in terms], list(map(len, cells.values()))
+        )
+        size = _size(cells[term]).max(initial=0)
+        units = size / _size(every[foreign])
+        both = np.vstack([functions[other] for other in (term, *larger)])
+        both, of_larger = (
+            _cancelling(rows, rows[:, :width][:, foreign] * units)
+            for rows in (both, both[len(functions[term]) :])
+        )
+        shares = np.linalg.lstsq(of_larger[:, :width].T, both[:, :width].T, _DEPENDENT)[0]
+        hypotheses[term] = _independent((both - shares.T @ of_larger)[:, width:], size)
+    return hypotheses
+
+
+def _cancelling(rows: Floats, unwanted: Floats) -> Floats:
+    """The combinations of some rows under which those of `unwanted` cancel."""
+    if not (np.abs(unwanted) > _DEPENDENT).any():
+        return rows
+    vectors, singular, _ = np.linalg.svd(unwanted)
+    return np.asarray(vectors[:, (singular > _DEPENDENT).sum() :].T @ rows)
 
 
 def _of_ordinary_terms(design: Design, part: Block, predictors: Predictors) -> Floats:
@@ -117,46 +208,45 @@ def _of_ordinary_terms(design: Design, part: Block, predictors: Predictors) -> F
 def _hypotheses(design: Design, part: Block, kind: int) -> dict[Term, Floats]:
     """Contrasts (q, p) of a part's working coefficients, of type 1, 2 or 3."""
     predictors = Predictors(design, [design.formulas[part]])
-    if not predictors.formula.terms:
+    terms = predictors.formula.terms
+    if not terms:
         return {}
     x = _of_ordinary_terms(design, part, predictors)
-    labels = {code: plain.codes.astype(np.int64) for code, plain in predictors.plain_labels.items()}
-    flags = {code: predictors.numbers[code][0].astype(np.int64) for code in predictors.flags}
-    # An indicator that picks out some cells has no second level to be crossed with the others.
-    for codes in (labels | flags, labels):
-        coding = _Coding(predictors, codes, sums=kind == 3)
-        contrasts = coding.regress(x, list(coding.columns), in_turn=kind == 1)
-        if contrasts:
-            break
-    else:
-        raise ValueError(
-            f"The factors of the {part} formula have empty cells, so its terms have no type II or "
-            "III hypotheses. Test the coefficients that you mean with wald."
-        )
-    if kind == 2:
-        for term in predictors.formula.terms:
-            kept = [other for other in coding.columns if not coding.contains(other, term)]
-            if len(kept) < len(coding.columns):
-                contrasts[term] = (coding.regress(x, kept) or contrasts)[term]
-    return {
-        term: _independent(contrasts[term], coding.columns[term])
-        for term in predictors.formula.terms
+    coding, complete = _coding(predictors, sums=kind == 3)
+    if kind == 3 and not complete:
+        hypotheses = _with_empty_cells(coding, x)
+        return {term: hypotheses[term] for term in terms}
+    every = list(coding.columns)
+    # For type 2, the terms that are fitted before each, unless that is simply all the others.
+    earlier = {
+        term: [other for other in every if other != term and not coding.contains(other, term)]
+        for term in terms
+        if kind == 2 and (not complete or any(coding.contains(other, term) for other in every))
     }
+    in_turn = kind == 1 or not complete
+    metric = _over_all_rows(design, part, predictors) if kind == 1 or earlier else _unchanged
+    contrasts = coding.regress(x, every, metric, in_turn)
+    for term, others in earlier.items():
+        contrasts[term] = coding.regress(x, [*others, term], metric, in_turn)[term]
+    return {term: _independent(contrasts[term], _size(coding.columns[term])) for term in terms}
 
 
-def _independent(rows: Floats, columns: Floats) -> Floats:
-    """The linearly independent rows of a hypothesis.
+def _independent(rows: Floats, sizes: Floats | float) -> Floats:
+    """The linearly independent rows of a hypothesis, whose columns in the design have `sizes`.
 
     Custom contrasts may give a factor fewer columns than it has differences.
     """
-    size = np.sqrt(np.mean(columns**2, axis=1, keepdims=True))
-    _, r, order = linalg.qr((rows * size).T, mode="economic", pivoting=True)
+    if not rows.size:
+        return rows[:0]
+    _, r, order = linalg.qr(rows.T * sizes, mode="economic", pivoting=True)
     return rows[np.sort(order[: (abs(np.diag(r)) > _DEPENDENT).sum()])]
 
 
 def _test(fitted: Fitted, matrix: Floats, cov: Cov) -> tuple[float, int, float, float]:
     """One row of the table, for contrasts (q, k) of φ."""
     q = len(matrix)
+    if not q:  # other terms account for all of it
+        return np.nan, q, np.nan, np.nan
     unit = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
     free = fitted.uncertainty.subspace.basis
     if np.linalg.matrix_rank(unit @ free, tol=_ROUNDING) < q:  # it was held with fixed=

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Self, get_args
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Flags, Floats, Ints
 from ...core.parameters import Block
 from ...design.design import Design
 from ...design.evaluation.scope import Scope
@@ -16,6 +16,7 @@ from ...design.language import names
 from ...runtime.errors import choose, listed, suggestion
 from .grid_axes import At, axis_of, step_along
 from .inputs import Inputs, ScaleName, mixed_terms
+from .nesting import nested_weights, nests_of
 from .predictors import Predictors
 
 type Columns = str | Sequence[str] | None
@@ -47,6 +48,7 @@ class Cells(NamedTuple):
     loadings: dict[int, Floats]  # (rows, q) for each random term that they are averaged over
     offset: Floats
     trials: Floats
+    excess: Floats  # (rows, aliased columns); see `Aliases.excess`
 
 
 class Grid:
@@ -92,11 +94,13 @@ class Grid:
         self.levels = {name: self._axes[name].labels for name in self._shown}
         cells = product(*(self.levels[name] for name in self.factors))
         self.compared = [cell if len(cell) > 1 else cell[0] for cell in cells]
+        aliased = any(design.encoder.matrices[part].aliases for part in self.inputs.parts)
+        self._nests = nests_of(self._predictors, self._axes, self._averaged) if aliased else {}
         self._widths = [len(block) for block in self._blocks(self._predictors.rows.take(_FIRST))]
         rows, self.pool = self._pooled_rows()
         self.seen = ~np.isnan(rows).any((1, 2))
-        self.estimable = self.seen
         self.cells = self._cells(rows[self.seen].reshape(-1, rows.shape[-1]))
+        self.estimable = self.can_estimate(np.eye(len(rows)), self.inputs.is_linear)
 
     @classmethod
     def of_slopes(
@@ -123,6 +127,16 @@ class Grid:
         if Inputs.of(self._design, scale, population) == self.inputs:
             return self
         return Grid(*self._request, scale, population, self.trend)
+
+    def can_estimate(self, weights: Floats, linear: bool) -> Flags:
+        """Which combinations (any, means) can be estimated.
+
+        Of means that are `linear` in the coefficients, a contrast may be so though they are not.
+        """
+        pooled = np.kron(weights[:, self.seen], np.sign(self.pool))
+        excess = pooled @ self.cells.excess if linear else abs(pooled) @ abs(self.cells.excess)
+        within = abs(excess) <= abs(pooled).sum(1, keepdims=True)
+        return np.asarray(within.all(1) & ~weights[:, ~self.seen].any(1))
 
     def _check_names(self) -> None:
         known = self._predictors.columns
@@ -153,13 +167,18 @@ class Grid:
         """The averaged columns, in sets that share no term, and so can be averaged in turn."""
         predictors = self._predictors
         sets = [{name} for name in self._averaged]
-        for code in [*map(" ".join, predictors.products), *predictors.formula.offsets]:
-            if linked := [s for s in sets if s & set(names.columns_in(code))]:
+        codes = [*map(" ".join, predictors.products), *predictors.formula.offsets]
+        nests = [[inner, *outers] for inner, outers in self._nests.items()]
+        for columns in [*map(names.columns_in, codes), *nests]:
+            if linked := [s for s in sets if s & set(columns)]:
                 sets = [s for s in sets if s not in linked] + [set().union(*linked)]
         return [[name for name in self._averaged if name in s] for s in sets]
 
     def _combinations(self, columns: list[str]) -> tuple[dict[str, Ints], Floats]:
-        """The combinations of some averaged columns that have any weight, and their weights."""
+        """The combinations of some averaged columns that have any weight, and their weights.
+
+        Those have shape (means, combinations), since a mean may have nested levels of its own.
+        """
         shape = [self._size(name) for name in columns]
         self._check_size(prod(shape))
         weights = np.ones(shape)
@@ -172,8 +191,28 @@ class Grid:
             cells = [places.get(name, np.zeros(len(inside), int))[inside] for name in columns]
             np.add.at(counts, tuple(cells), 1)
             weights *= counts
-        chosen = np.nonzero(weights)
-        return dict(zip(columns, chosen, strict=True)), weights[chosen] / weights.sum()
+        chosen = dict(zip(columns, np.nonzero(weights), strict=True))
+        by_mean = self._nested(chosen, weights[weights > 0])
+        used = by_mean.any(0) | ~by_mean.any()
+        with np.errstate(invalid="ignore"):  # a mean with no cell is NaN
+            shares = by_mean[:, used] / by_mean.sum(1, keepdims=True)
+        return {name: places[used] for name, places in chosen.items()}, shares
+
+    def _nested(self, chosen: Mapping[str, Ints], weights: Floats) -> Floats:
+        """The weights (means, combinations) once each nest is confined to its own levels."""
+        places = self._places(chosen, len(weights))
+        by_mean = np.tile(weights, prod(map(self._size, self._shown)))
+        for inner, outers in self._nests.items():
+            if chosen.keys() & {inner, *outers}:
+                occurs, in_nest = nested_weights(self._axes, inner, outers, places)
+                by_mean *= occurs / in_nest if self._weights == "equal" else occurs
+        return by_mean.reshape(-1, len(weights))
+
+    def _places(self, chosen: Mapping[str, Ints], count: int) -> dict[str, Ints]:
+        """The place on each axis of every mean with each of `count` combinations, in turn."""
+        shape = [*map(self._size, self._shown), count]
+        places = {**dict(zip(self._shown, np.indices(shape)[:-1], strict=True)), **chosen}
+        return {name: np.broadcast_to(places.get(name, 0), shape).ravel() for name in self._axes}
 
     def _check_size(self, combinations: int) -> None:
         rows = combinations * prod(map(self._size, self._shown))
@@ -186,65 +225,75 @@ class Grid:
         terms = [mixed_terms(self._design)[j] for j in inputs.terms]
         trials = scope.column(inputs.trials) if isinstance(inputs.trials, str) else inputs.trials
         return [
-            *(self._design.encoder.columns(part, scope) for part in inputs.parts),
+            *(self._design.encoder.working_columns(part, scope) for part in inputs.parts),
             *(term.working(term.values(scope)) for term in terms),
             self._predictors.offset(scope)[None],
             np.full((1, scope.size), trials, float),
+            np.vstack([self._design.encoder.matrices[part].excess(scope) for part in inputs.parts]),
         ]
 
     def _cells(self, rows: Floats) -> Cells:
         blocks = iter(np.split(rows, np.cumsum(self._widths)[:-1], axis=1))
         columns = {part: next(blocks) for part in self.inputs.parts}
         loadings = {j: next(blocks) for j in self.inputs.terms}
-        offset, trials = blocks
-        return Cells(columns, loadings, offset[:, 0], trials[:, 0])
+        offset, trials, excess = blocks
+        return Cells(columns, loadings, offset[:, 0], trials[:, 0], excess)
 
     def _pooled_rows(self) -> tuple[Floats, Floats]:
         """The rows (means, r, columns) of each value, and the weights (r,) that pool them."""
         if self.trend is None:
-            return self._average(0.0)[:, None], np.ones(1)
+            return self._average(None)[:, None], np.ones(1)
+        fitted = self._predictors.rows.column(self.trend)
         step = step_along(self._predictors, self.trend)
-        below, above = self._average(-step), self._average(step)
-        nearer = self._average(step / 2) - self._average(-step / 2)
-        if (np.abs(above - below - 2 * nearer) > _JUMP).any():
+        centre = np.asarray(self._axes[self.trend].values)
+        shifts = step * np.array([[-1], [1], [-0.5], [0.5]])
+        try:
+            below, above, *halfway = map(self._average, centre + shifts)
+        except ValueError:  # a spline ends with the data, so at their ends step only inwards
+            least, most = fitted.min(), fitted.max()
+            if not least <= centre.min() <= centre.max() <= most:
+                raise
+            inside = np.clip(np.clip(centre, least + step, most - step) + shifts, least, most)
+            below, above, *halfway = map(self._average, inside)
+        nearer = halfway[1] - halfway[0]
+        bends = self._cells(np.abs(above - below - 2 * nearer))
+        if any((block > _JUMP).any() for block in bends.columns.values()):
             raise ValueError(
-                f"The formula jumps at a value of {self.trend!r} where a slope is wanted, so there "
+                f"The formula jumps, or is vertical, at a value of {self.trend!r} where a slope is wanted, so there "
                 f"is none. Choose another value, as in at={{{self.trend!r}: ...}}."
             )
         return np.stack([below, above], 1), np.array([-1, 1]) / (2 * step)
 
-    def _average(self, shift: float) -> Floats:
+    def _average(self, moved: Floats | None) -> Floats:
         """The rows (means, columns), averaged over the columns of the data that are not shown.
 
         They are those of one combination, plus what averaging over each set of columns adds to it.
-        The covariate of a trend is moved by `shift`.
+        The values on the axis of a trend's covariate are replaced by those in `moved`.
         """
         self._check_size(1)
         sets = [self._combinations(columns) for columns in self._sets()]
         start = {name: places[:1] for chosen, _ in sets for name, places in chosen.items()}
-        base = self._rows(start, 1, shift)[:, 0]
+        base = self._rows(start, 1, moved)[:, 0]
         changes = (
-            weights @ self._rows(start | chosen, len(weights), shift) - base
+            np.vecmat(weights, self._rows(start | chosen, weights.shape[1], moved)) - base
             for chosen, weights in sets
         )
         return sum(changes, base)
 
-    def _rows(self, chosen: Mapping[str, Ints], count: int, shift: float) -> Floats:
+    def _rows(self, chosen: Mapping[str, Ints], count: int, moved: Floats | None) -> Floats:
         """The rows (means, count, columns) at some places on the other axes; NaN if not seen."""
-        shape = [*map(self._size, self._shown), count]
-        places = {**dict(zip(self._shown, np.indices(shape)[:-1], strict=True)), **chosen}
-        places = {name: np.broadcast_to(places.get(name, 0), shape).ravel() for name in self._axes}
+        places = self._places(chosen, count)
 
         def locate(i: int) -> str:
             labels = (f"{n} = {_text(axis.labels[places[n][i]])}" for n, axis in self._axes.items())
             return ", ".join(labels)
 
         values = {names.token(name): axis.values[places[name]] for name, axis in self._axes.items()}
-        if self.trend is not None:
-            values[names.token(self.trend)] = values[names.token(self.trend)] + shift
-        scope = Scope(values, prod(shape), locate)
+        if self.trend is not None and moved is not None:
+            values[names.token(self.trend)] = moved[places[self.trend]]
+        scope = Scope(values, count * prod(map(self._size, self._shown)), locate)
         rows = np.full((scope.size, sum(self._widths)), np.nan)
-        seen = np.flatnonzero(self._predictors.seen(scope))
+        seen = np.flatnonzero(self._predictors.has_levels(scope))
         if len(seen):
             rows[seen] = np.vstack(self._blocks(scope.take(seen))).T
         return rows.reshape(-1, count, rows.shape[1])
@@ -280,8 +329,16 @@ class Grid:
                 "A mean shown as NaN is not estimable: it needs a level, or a combination of "
                 "levels, that no fitted row has."
             )
+        for inner, outers in self._nests.items():
+            if {inner, *outers} & set(self._averaged):
+                notes.append(
+                    f"{inner!r} is nested in {listed(outers)}, so each mean is over only those "
+                    "combinations of them that have rows."
+                )
         terms = [set(names.columns_in(" ".join(term))) for term in self._predictors.products]
         crossed = {name for term in terms if term & set(self.factors) for name in term}
+        nests = ({inner, *outers} for inner, outers in self._nests.items())
+        crossed = crossed.difference(*(nest for nest in nests if nest & set(self.factors)))
         if hidden := [name for name in self._averaged if name in crossed]:
             notes.append(
                 f"The differences vary with {listed(hidden)}, and these are their averages. To "

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Ints
+from ...core.arrays import Ints, ranks
 from ...design.data.columns import Column, as_levels, clean, is_date, pick, sortable
 from ...design.design import Design
 from ...design.evaluation.scope import without_rounding
@@ -31,6 +31,11 @@ class Axis(NamedTuple):
     places: Ints | None = None
     # The levels that only rows outside the fit have.
     unfitted: tuple[object, ...] = ()
+
+
+def fitted_places(predictors: Predictors, name: str) -> Ints:
+    """A code for each fitted row's value of a column."""
+    return ranks(sortable(without_rounding(predictors.rows.values[names.token(name)])))
 
 
 def _levels(design: Design, predictors: Predictors, name: str) -> Axis:

@@ -118,7 +118,7 @@ class Means:
                 f"value of {self.label} gives, so the table has inf, and differences have NaN. "
                 'Compare means on the scale "link", or choose another transform.'
             )
-        lacking = (~grid.estimable).sum()
+        lacking = (~self._estimable(self._own_request())[0]).sum()
         if lacking:
             warn(
                 f"{counted(lacking, 'slope' if self.trend else 'mean')} cannot be estimated, so "
@@ -155,7 +155,7 @@ class Means:
     def _estimable(self, request: _Request) -> tuple[Flags, Combinations]:
         """Which of some values can be estimated, and those as combinations of the grid's cells."""
         grid = self._grid
-        usable = ~request.weights[:, ~grid.estimable].any(1)
+        usable = grid.can_estimate(request.weights, request.inner.is_linear)
         pooled = np.kron(request.weights[usable][:, grid.seen], grid.pool).astype(float)
         return usable, Combinations(request.inner, pooled, request.outer)
 

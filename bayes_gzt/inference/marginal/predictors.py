@@ -1,14 +1,17 @@
 """The factors of formulas as labels or numbers, before any coding by contrasts."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from ...core.arrays import Flags, Floats
+from ...core.parameters import Block
 from ...design.data.columns import as_levels
 from ...design.design import Design
 from ...design.evaluation import flags
+from ...design.evaluation.aliasing import is_estimable
 from ...design.evaluation.expression import Context, Expression
 from ...design.evaluation.factors import Levels, flattened
 from ...design.evaluation.scope import Scope, is_labels, without_rounding
@@ -27,6 +30,7 @@ class Predictors:
         """By default the only formula is the mean's. `formula` is the first."""
         formulas = formulas or [design.formulas["mean"]]
         self.formula = formula = formulas[0]
+        self._matrix = design.encoder.matrices[cast(Block, formula.part)]
         self.rows = rows = design.scope.take(np.flatnonzero(design.selection.observed))
         context = Context(design.spec.namespace, formula.old_rules)
         self._code: dict[str, Expression] = {}
@@ -66,6 +70,13 @@ class Predictors:
         return sum(offsets, np.zeros(scope.size))
 
     def seen(self, scope: Scope) -> Flags:
+        """For which of some other rows the first formula can be estimated."""
+        known = self.has_levels(scope)
+        if known.any():
+            known[known] = is_estimable(self._matrix.excess(scope.take(np.flatnonzero(known))))
+        return known
+
+    def has_levels(self, scope: Scope) -> Flags:
         """Which of some other rows have only levels that were fitted."""
         known = np.ones(scope.size, bool)
         for code, fitted in self.labels.items():

@@ -90,7 +90,8 @@ def _chosen(names: list[str], wanted: Wanted, order: str | None) -> Groups:
         if not named:
             raise ValueError(
                 f"No column is named {name!r} with a number for its time. If it is a column, give "
-                f"its time, as in columns={{{name!r}: 0}} (--long {name}=0). Otherwise name a "
+                f"its time, as in columns={{{name!r}: 0}} (--long {name}=0), or if it is one "
+                "of several outcomes, pass outcome='outcome'. Otherwise name a "
                 f"stem. {suggestion(name, [stem.text or 'time' for stem in repeated(names)])}"
             )
         for stem, times in named.items():
@@ -171,6 +172,22 @@ def _check_signs(groups: Groups) -> None:
             )
 
 
+def _check_distinct(names: list[str]) -> None:
+    if twice := [name for name, count in pd.Index(names).value_counts().items() if count > 1]:
+        raise ValueError(f"The data have several columns named {listed(twice)}; rename them.")
+
+
+def _check_new(kept: list[str], new: list[tuple[str, str]]) -> None:
+    """Refuse a new column whose name is taken. Each comes with the option that names it."""
+    names = [*kept, *(name for name, _ in new)]
+    for name, option in new:
+        if names.count(name) > 1:
+            raise ValueError(
+                f"The data already have a column {name!r}. Rename it, or name the new one with "
+                f"{option}= (--{option}-name)."
+            )
+
+
 def stacking_of(
     names: list[str], wanted: Wanted | None, time: str, value: str | None, order: str | None = None
 ) -> Stacking:
@@ -178,8 +195,7 @@ def stacking_of(
 
     `order` is that of day, month and year, for names that are dates.
     """
-    if twice := [name for name, count in pd.Index(names).value_counts().items() if count > 1]:
-        raise ValueError(f"The data have several columns named {listed(twice)}; rename them.")
+    _check_distinct(names)
     groups = _chosen(names, wanted, order) if wanted else _detected(names, order)
     _check_times(groups)
     measures: dict[str, dict[Time, str]] = {}
@@ -197,19 +213,14 @@ def stacking_of(
             raise ValueError(f"Columns {lost[0]!r} and {twin!r} have the same time; rename one.")
     stacked = {column for times in groups.values() for column in times}
     kept = [name for name in names if name not in stacked]
-    for name, option in [(time, "time"), *((name, "value") for name in measures)]:
-        if [*kept, time, *measures].count(name) > 1:
-            raise ValueError(
-                f"The data already have a column {name!r}. Rename it, or name the new one with "
-                f"{option}= (--{option}-name)."
-            )
+    _check_new(kept, [(time, "time"), *((name, "value") for name in measures)])
     if not (wanted and stacked <= wanted.keys()):  # a list of the columns leaves no doubt
         _check_left_behind(names, groups, order)
         _check_signs(groups)
     return Stacking(kept, time, measures)
 
 
-def _stacked(frame: pd.DataFrame, sources: Mapping[Time, str], times: list[Time]) -> pd.Series:
+def _stacked[K](frame: pd.DataFrame, sources: Mapping[K, str], times: list[K]) -> pd.Series:
     """One measurement's columns end to end, missing at each time that has no column."""
     present = {time: frame[name] for time, name in sources.items() if frame[name].notna().any()}
     kinds = {
@@ -245,6 +256,29 @@ def stack(frame: pd.DataFrame, stacking: Stacking) -> pd.DataFrame:
     return long
 
 
+def stack_outcomes(
+    frame: pd.DataFrame, columns: list[str], outcome: str, value: str | None
+) -> pd.DataFrame:
+    """A row for each row and each of some columns, under the index label that it came from."""
+    value = value or "value"
+    if not isinstance(outcome, str):
+        raise TypeError(f'outcome must name the new column, such as "outcome", not {outcome!r}.')
+    if len(columns) < 2:
+        raise ValueError(
+            f"outcome= stacks several outcomes, but there is only {listed(columns)}. Name each in "
+            "columns, or leave outcome= out."
+        )
+    _check_distinct(list(frame.columns))
+    kept = [name for name in frame.columns if name not in columns]
+    _check_new(kept, [(outcome, "outcome"), (value, "value")])
+    rows, places = np.divmod(np.arange(len(frame) * len(columns)), len(columns))
+    stacked = _stacked(frame.reset_index(drop=True), {name: name for name in columns}, columns)
+    long = frame[kept].iloc[rows]
+    long[outcome] = pd.Categorical.from_codes(places, pd.Index(columns))
+    long[value] = stacked.array.take(places * len(frame) + rows)
+    return long
+
+
 @checking_keywords
 def to_long(
     data: object,
@@ -252,6 +286,7 @@ def to_long(
     *,
     time: str = "time",
     value: str | None = None,
+    outcome: str | None = None,
 ) -> pd.DataFrame:
     """Reshape one row per cluster into one row per measurement, with times from the names.
 
@@ -267,6 +302,10 @@ def to_long(
     value : str, optional
         The name of the new column of measurements, if there is one. By default it is the stem,
         such as `bp`, or `value` where the stem is only a unit of time, such as `week`.
+    outcome : str, optional
+        Stack several outcomes into one column of values, and give this name to a new column that
+        says which each is. `columns` then names the outcomes: as columns, such as `bp` and `hr`,
+        or as the stems of columns such as `bp_0` and `hr_0`, which are also stacked over time.
 
     Returns
     -------
@@ -288,5 +327,11 @@ def to_long(
     frame = with_index_columns(as_frame(data))
     given = [columns] if isinstance(columns, str) else [] if columns is None else columns
     wanted = {str(name): given[name] if isinstance(given, Mapping) else None for name in given}
-    stacking = stacking_of(list(frame.columns), wanted, time, value)
-    return stack(frame, stacking).reset_index(drop=True)
+    outcomes = [name for name, when in wanted.items() if when is None and name in frame.columns]
+    if outcome is None or not wanted or len(outcomes) < len(wanted):
+        stacking = stacking_of(list(frame.columns), wanted, time, None if outcome else value)
+        frame = stack(frame, stacking)
+        outcomes = list(stacking.measures)
+    if outcome is not None:
+        frame = stack_outcomes(frame, outcomes, outcome, value)
+    return frame.reset_index(drop=True)
