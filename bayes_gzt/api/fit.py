@@ -17,6 +17,7 @@ from ..inference import (
     bootstrap,
     component_intervals,
     effects,
+    explained,
     fit_summary,
     profile,
     wald,
@@ -200,6 +201,26 @@ class Fit(Result[Fitted]):
         [24.74, 5.92, 0.07, 25.59, 0.72]
         """
         return component_intervals.of_fit(self._inferred, level, cov, method)
+
+    def r2(self) -> pd.Series:
+        """Nakagawa's R²: the share of the variance that the mean's terms explain.
+
+        Returns
+        -------
+        Series
+            `"marginal"` counts the fixed terms, with any `s()` and `shrink()`. `"conditional"`
+            counts the random terms of the mean too. Residuals count as unexplained even where a
+            correlation formula relates them. Models with `zero=` or `hurdle=`, and the beta and
+            beta-binomial families, are refused.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.sleepstudy()
+        >>> fit = gzt.Model("Reaction ~ Days + (Days | Subject)", data).fit(reml=True)
+        >>> fit.r2().round(2).tolist()
+        [0.28, 0.8]
+        """
+        return explained.r_squared(self._inferred)
 
     def effects(self) -> pd.DataFrame:
         """Each group's predicted random effects, as lme4's `ranef` gives them.

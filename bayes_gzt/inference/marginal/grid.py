@@ -259,8 +259,8 @@ class Grid:
         bends = self._cells(np.abs(above - below - 2 * nearer))
         if any((block > _JUMP).any() for block in bends.columns.values()):
             raise ValueError(
-                f"The formula jumps, or is vertical, at a value of {self.trend!r} where a slope is wanted, so there "
-                f"is none. Choose another value, as in at={{{self.trend!r}: ...}}."
+                f"The formula jumps, or is vertical, at a value of {self.trend!r} where a slope is "
+                f"wanted. Choose another value, as in at={{{self.trend!r}: ...}}."
             )
         return np.stack([below, above], 1), np.array([-1, 1]) / (2 * step)
 
