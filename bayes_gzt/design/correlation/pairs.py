@@ -231,7 +231,8 @@ class PairDesign:
     def _beside(self, key: str) -> list[PairTerm]:
         """The `same()` terms that multiply a pair term. Its levels may repeat across theirs."""
         formulas = [matrix.formula for matrix in (self.matrix, *self.random)]
-        terms = [term for f in formulas for each in (f, *f.shared) for term in each.terms]
+        terms = [term for formula in formulas for term in formula.terms]
+        terms += [term for shared in self.matrix.formula.shared for term in shared.terms]
         products = [" ".join(self.code[factor] for factor in term) for term in terms]
         code = " ".join(product for product in products if key in product)
         return [term for other, term in self.terms.items() if term.kind == "same" and other in code]
