@@ -8,8 +8,10 @@ from ..families.zeros import ExtraZeros
 from ..likelihood.likelihood import Likelihood
 from .objective import Objective, Optimum
 
-# Pivots of L, in residual standard deviations: one that may be zero, and one to start from.
+# Pivots of L, in residual standard deviations: one that may be zero, one at which the slope is that
+# at zero, and one to start from.
 _TINY = 1e-3
+_PROBE = 0.01
 _CLEAR = 0.2
 # What setting a pivot to zero may cost in log-likelihood.
 _NO_LOSS = 1e-8
@@ -87,6 +89,24 @@ def settled(objective: Objective, optimum: Optimum) -> Optimum:
     return optimum
 
 
+def _probed(objective: Objective, optimum: Optimum) -> list[Floats]:
+    """Each term's ∂ℓ/∂B among its zero pivots, as a lower triangle.
+
+    Where L is εI among those, the score in its entries there is 2ε ∂ℓ/∂B.
+    """
+    likelihood = objective.likelihood
+    random = likelihood.random
+    assert random
+    block = likelihood.blocks["random"]
+    small = _PROBE * _typical_pivot(likelihood, optimum.phi)
+    zero = optimum.boundary[block] & random.pivots
+    phi = optimum.phi.copy()
+    phi[block][zero] = small
+    slopes = random.factors(objective.score(phi)[block] / (2 * small))
+    vanished = (np.diag(factor) > 0 for factor in random.factors(zero * 1.0))
+    return [slope[np.ix_(own, own)] for slope, own in zip(slopes, vanished, strict=True)]
+
+
 def is_saddle(objective: Objective, optimum: Optimum) -> bool:
     """Whether a singular B would gain by growing, which the score in L cannot show."""
     likelihood = objective.likelihood
@@ -94,9 +114,8 @@ def is_saddle(objective: Objective, optimum: Optimum) -> bool:
     if random is None or not optimum.boundary[likelihood.blocks["random"]].any():
         return False
     in_random = objective.evaluate(optimum.phi).in_random
-    if in_random is None:  # only another climb can tell
-        return True
-    steepest = max(np.linalg.eigvalsh(gradient)[-1] for gradient in random.gather(in_random))
+    gradients = _probed(objective, optimum) if in_random is None else random.gather(in_random)
+    steepest = max(np.linalg.eigvalsh(gradient).max(initial=0) for gradient in gradients)
     return bool(steepest * _typical_pivot(likelihood, optimum.phi) ** 2 > _RISING)
 
 

@@ -150,6 +150,23 @@ def _certain_zeros(likelihood: Likelihood, optimum: Optimum, design: Design | No
     )
 
 
+def _of_laplace(likelihood: Likelihood, optimum: Optimum, stuck: bool) -> str:
+    """Why, if a search by Laplace's method is stuck, and the integrand need not be log-concave."""
+    terms = likelihood.mixed_terms
+    if not (terms and likelihood.points == 1 and stuck):
+        return ""
+    skewed = likelihood.x_zero is not None or set(terms.parts) != {"mean"}
+    no_peak = optimum.curvature is None and not likelihood.covariance.pieces.correlation
+    if not (skewed or no_peak):
+        return ""
+    remedy = "Remove points=1, or a random term." if terms.tree else "Remove a random term."
+    return (
+        f"The search stopped short of a maximum after {counted(optimum.iterations, 'iteration')}. "
+        "Laplace's method fails where the effects of some group have no clear peak, as can happen "
+        f"with extra zeros or with random terms outside the mean. {remedy}"
+    )
+
+
 def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = None) -> str:
     """Why the search has not converged; empty if it has. A design lets it name rows and terms."""
     stuck = not optimum.decrement < LOOSE_TOLERANCE
@@ -157,6 +174,7 @@ def failure(likelihood: Likelihood, optimum: Optimum, design: Design | None = No
         _runaway(likelihood, optimum, stuck, design)
         or _certain_zeros(likelihood, optimum, design)
         or _dispersion(likelihood, optimum, stuck)
+        or _of_laplace(likelihood, optimum, stuck)
         or _of_covariance(likelihood, optimum, stuck, design)
     )
     return reason and (_constant_group(likelihood, design) or reason)

@@ -147,3 +147,13 @@ def test_a_subject_who_never_varies_is_named():
     data = DATA.assign(y=np.where(DATA["id"] < 3, 1.0, DATA["y"]))
     with pytest.warns(gzt.ConvergenceWarning, match="group of row 0 has the same response"):
         model("y ~ 1 + (1 | id)", data, variance="~ (1 | id)").fit()
+
+
+@pytest.mark.parametrize("term", ["(1 | id)", "(t | id)"])
+def test_a_climb_leaves_a_variance_of_zero_that_is_no_maximum(term):
+    """The score in an sd is zero there. A whole start is only climbed from, with no search."""
+    counts = model(f"count ~ x + {term}", **COUNTS)
+    fit = counts.fit()
+    start = fit.coef.copy()
+    start["random"] = 0
+    assert counts.fit(start=start).loglik == pytest.approx(fit.loglik, abs=1e-3)
