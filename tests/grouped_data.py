@@ -30,3 +30,9 @@ def subjects_and_items(subjects: int = 40, rows: int = 6, seed: int = 0) -> pd.D
             "inflated": count * (rng.random(len(t)) > 0.3),
         }
     )
+
+
+def unbalanced() -> pd.DataFrame:
+    """The same, with a fifth of the rows lost."""
+    data = subjects_and_items()
+    return data[np.random.default_rng(1).random(len(data)) > 0.2]
