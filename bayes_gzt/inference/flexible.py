@@ -32,9 +32,10 @@ def _of_pairs(axis: Variable) -> list[str]:
 
 def _has_common_correlation(design: Design) -> bool:
     """Whether some term can already correlate all of a cluster's rows alike."""
-    model = design.likelihood.covariance
-    exchangeable = model.structure and model.structure.levels[0].reads == "nothing"
-    return bool(design.formulas["correlation"].intercept or model.random or exchangeable)
+    structure = design.likelihood.covariance.structure
+    exchangeable = structure and structure.levels[0].reads == "nothing"
+    random = any(term.part == "mean" and not term.spans for term in design.encoder.random)
+    return bool(design.formulas["correlation"].intercept or random or exchangeable)
 
 
 def _candidates(

@@ -198,7 +198,7 @@ def test_the_correlogram_recovers_the_latent_correlations():
 @pytest.mark.slow
 def test_a_search_keeps_to_what_the_family_takes():
     found = fitted("count").model.search_covariance("t", workers=1, progress=False)
-    assert set(found.table["variance"]) == {"~ 1"} and "|" not in "".join(found.table["formula"])
+    assert set(found.table["variance"]) == {"~ 1"}
     assert found.best.aic <= fitted("count", "~ ar1(t)").aic + 0.01
 
 

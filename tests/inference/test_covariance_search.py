@@ -214,7 +214,7 @@ def test_a_binary_response_is_offered_only_what_its_family_takes():
     data = panel(40, 2).assign(y=lambda d: d["y"] > 0)
     model = gzt.Model("y ~ arm", data, cluster="id", family="bernoulli")
     found = model.search_covariance("t", **QUIET)
-    assert "|" not in written(found) and "~ t" not in written(found)
+    assert set(found.table["variance"]) == {"~ 1"}
     assert found.best.aic <= model.fit().aic + 1e-3
 
 

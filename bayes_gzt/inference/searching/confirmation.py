@@ -20,7 +20,7 @@ from .. import folds
 from ..cross_validation import Entry, Total, Training, scores_of, total_of
 from .recipes import Arguments
 from .trials import Setting, Trial, Trials, covariance_size, fit_fully, trial_of
-from .warm_start import Start, climbed
+from .warm_start import Start, accurate, climbed
 
 # A precision that is estimated from fewer clusters than this has an infinite variance. So many are
 # needed for each parameter of a group's own, and for a standard error over clusters.
@@ -46,7 +46,9 @@ def _fit_from(setting: Setting, current: Trial, model: Arguments) -> Trial:
             f"Its covariance has {size} parameters, which need {_CLUSTERS_FOR_EACH * size} "
             f"clusters; there are {clusters}."
         )
-    return trial_of(climbed(design, current.start, setting.reml))
+    fitted = climbed(design, current.start, setting.reml)
+    # A rule errs the same way in every cluster, so a coarse one could misjudge the whole model.
+    return trial_of(accurate(design, fitted.estimate) if design.likelihood.mixed else fitted)
 
 
 def _refit(start: Start, reml: bool, training: Training) -> tuple[Design, Floats]:
@@ -84,8 +86,11 @@ class CheckedTrials(Trials):
         """Each cluster's left-out log-density, and the reason for each that has none."""
         self.bar.set_postfix_str("left-out clusters")
         setting = self.setting
-        learn = partial(_refit, self.fits[model].start, setting.reml)
-        entry = Entry(setting.spec_of(model), setting.data, self._cluster, learn)
+        trial = self.fits[model]
+        learn = partial(_refit, trial.start, setting.reml)
+        spec = setting.spec_of(model)
+        spec = replace(spec, points=trial.points or spec.points)
+        entry = Entry(spec, setting.data, self._cluster, learn)
         (scores,) = scores_of([entry], self._folds, replace(self.resources, progress=False))
         failed = {i: scores.failures[f] for i, f in enumerate(self._folds) if f in scores.failures}
         return scores.values, scores.unscored | failed

@@ -24,7 +24,7 @@ from .confirmation import FEWEST_CLUSTERS, CheckedTrials
 from .menu import Menu
 from .recipes import Arguments, Kind, Recipe, Slot, Writer, moved
 from .term_search import Ranking, least_of
-from .trials import Setting, Trials
+from .trials import Setting, Trials, most_effects
 
 type Standard = Literal["cv", "aic", "bic"]
 
@@ -44,6 +44,11 @@ _FINALISTS = 4
 # Above twice this many rows, models are screened on a sample of clusters with about this many.
 _SAMPLE_ROWS = 5_000
 _FEWEST_SAMPLED = 50
+
+_SHARED_EFFECTS = (
+    "Those would share the effects of the random terms that span clusters, so BIC took the place "
+    "of cross-validation. Every model keeps those terms."
+)
 
 
 def _improved(trials: Trials, write: Writer, menu: Menu, current: Recipe) -> Recipe:
@@ -97,7 +102,7 @@ def _add_pair_terms(trials: Trials, write: Writer, menu: Menu, current: Recipe) 
 def _explore(trials: Trials, write: Writer, menu: Menu, original: Recipe) -> list[Arguments]:
     """Run every stage. Returns the best models, and the best textbook one."""
     textbook = [write(recipe) for recipe in menu.textbook]
-    trials.run("textbook models", [*textbook, write(original)])
+    trials.run_textbook(textbook, write(original))
     trials.run("textbook models", trials.affordable(map(write, menu.others)))
     if trials.fits:
         starts = [*menu.textbook, original, *menu.others]
@@ -115,7 +120,7 @@ def _explore_checked(
         return round(trials.score(write(recipe)), 3)
 
     textbook = [*menu.textbook, *menu.plain]
-    trials.run("textbook models", map(write, [*textbook, original]))
+    trials.run_textbook(list(map(write, textbook)), write(original))
     current = min(textbook, key=score)
     baseline = write(current)
     if baseline not in trials.fits:
@@ -206,9 +211,10 @@ def search(
     named = slopes if time is None else [time, *slopes]
     covariates = variables.covariates_of(design, named)
     fewest = FEWEST_CLUSTERS if criterion == "cv" else 0
-    menu = Menu(write.group, len(design.ids), clock, varying, covariates, fewest)
-    if not design.likelihood.provides("elliptical errors"):
-        menu.exclude("effect", "random")
+    effects = most_effects(design)
+    menu = Menu(write.group, len(design.ids), clock, varying, covariates, fewest, bool(effects))
+    unchecked = criterion == "cv" and design.likelihood.spans
+    criterion = "bic" if unchecked else criterion
     if not design.likelihood.family.has_dispersion:
         menu.exclude("variance")
     original = write.recipe_of(design, menu.choices)
@@ -221,7 +227,7 @@ def search(
     # How many models there will be is not known; one round of changes is a fair guess.
     guess = len(menu.textbook) + len(menu.others) + sum(map(len, menu.choices.values())) * 2
     with progress_bar(desc="models", total=guess, disable=not resources.progress) as bar:
-        setting = Setting(spec, used, "aic" if criterion == "cv" else criterion, reml)
+        setting = Setting(spec, used, "aic" if criterion == "cv" else criterion, reml, effects)
         kind = CheckedTrials if criterion == "cv" else Trials
         screen = final = kind(setting, used.iloc[design.selection.positions], resources, bar)
         sample = _sample_of(design)
@@ -235,4 +241,5 @@ def search(
         if screen is not final:
             final.run("all rows", [*finalists, write(original)])
         bar.total = bar.n
-    return _ranking(screen, final, finalists, menu)
+    ranking = _ranking(screen, final, finalists, menu)
+    return ranking._replace(reason=f"{ranking.reason} {_SHARED_EFFECTS}") if unchecked else ranking

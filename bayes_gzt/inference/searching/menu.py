@@ -23,7 +23,8 @@ class Menu:
 
     `choices` has what each slot may hold. `textbook`, `plain` and `others` are whole models. A
     level needs `fewest` clusters for each parameter of its own; `thin` has the factors that lack
-    them.
+    them. Random effects that are `integrated` numerically take longer with each one on a row, so
+    then a term has at most one slope.
     """
 
     def __init__(
@@ -34,11 +35,13 @@ class Menu:
         slopes: list[Variable],
         covariates: list[Variable],
         fewest: int = 0,
+        integrated: bool = False,
     ) -> None:
         self._group = group
         self._clusters = clusters
         self._time = time
         self._fewest = fewest
+        self._integrated = integrated
         self.thin: list[Variable] = []
         self.choices: dict[Slot, list[str]] = defaultdict(list)
         self.choices[EFFECTS].append("1")
@@ -51,7 +54,7 @@ class Menu:
             self._add_trends(time)
             self._add_serial(time, [x for x in (*slopes, *covariates) if not x.numeric])
         for x in slopes:
-            if x.numeric or (x.varies and x.levels <= _MOST_EFFECTS):
+            if x.numeric or (x.varies and x.levels <= (2 if integrated else _MOST_EFFECTS)):
                 self.choices[Slot("effect", x.text)].append(x.term)
                 self.textbook.append({EFFECTS: "1", Slot("effect", x.text): x.term})
             if x.numeric and not time:
@@ -67,7 +70,7 @@ class Menu:
         trends = self.choices[TREND]
         if time.numeric:
             trends += [t, *(f"poly({t}, {d})" for d in (2, 3) if time.levels > d + 1)]
-            slopes = [t, f"poly({t}, 2)"]
+            slopes = [t] if self._integrated else [t, f"poly({t}, 2)"]
             self.choices[EFFECTS] += slopes[: max(time.most_in_a_cluster - 2, time.levels > 2)]
             if time.levels > 2:
                 self.choices[Slot("pair", f"gap({t})")] += [f"gap({t})", f"poly(gap({t}), 2)"]

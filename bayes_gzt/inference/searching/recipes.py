@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, Self
 
 from ...design.design import Design
 from ...design.language import names
-from ...design.language.formula import Formula
+from ...design.language.formula import Formula, RandomFormula
 from ...design.language.terms import Term
 
 # An `effect` goes into the cluster's own random term, and a `random` is a whole further term. An
@@ -66,13 +66,26 @@ def _written(formula: Formula, term: Term) -> str:
     return names.written(alone.right_side())
 
 
+def _random_terms(formula: Formula) -> tuple[str, ...]:
+    return tuple(names.written(term.code()) for term in formula.random)
+
+
+def _within_clusters(design: Design) -> list[RandomFormula]:
+    """The mean's random terms that a search may change. The others describe the study's design."""
+    spanning = [term.formula for term in design.encoder.random if term.spans]
+    return [term for term in design.formulas["mean"].random if term not in spanning]
+
+
 @dataclass(frozen=True)
 class Writer:
     """Writes a recipe as formulas, with what all the models of one search share."""
 
-    mean: str  # without random terms
+    mean: str  # with only those random terms that span clusters
     group: str  # the cluster, as a random term names it
     variance_intercept: bool
+    # The random terms of these two formulas, which every model keeps.
+    in_variance: tuple[str, ...] = ()
+    in_correlation: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, design: Design) -> Self:
@@ -84,10 +97,14 @@ class Writer:
                 "This model was saved under older rules for formulas, which have no random terms. "
                 "Make it again with Model(), and search that."
             )
+        local = _within_clusters(design)
+        spanning = tuple(term for term in mean.random if term not in local)
         return cls(
-            replace(mean, random=()).text() if mean.random else design.spec.formula.strip(),
+            replace(mean, random=spanning).text() if local else design.spec.formula.strip(),
             ":".join(map(names.quoted, design.spec.cluster)),
             variance.keeping(()).intercept,
+            _random_terms(variance),
+            _random_terms(design.formulas["correlation"]),
         )
 
     def __call__(self, recipe: Recipe) -> Arguments:
@@ -112,7 +129,9 @@ class Writer:
         else:
             pairs = (pairs[1:] or ["1"]) if recipe.get(INTERCEPT) else ["0", *pairs]
         return Arguments(
-            " + ".join([self.mean, *random]), f"~ {' + '.join(variance)}", f"~ {' + '.join(pairs)}"
+            " + ".join([self.mean, *random]),
+            "~ " + " + ".join([*variance, *self.in_variance]),
+            "~ " + " + ".join([*pairs, *self.in_correlation]),
         )
 
     def recipe_of(self, design: Design, known: Mapping[Slot, list[str]]) -> Recipe:
@@ -123,9 +142,8 @@ class Writer:
             slots = (s for s in known if s.kind == kind and text in known[s] and s not in recipe)
             recipe[next(slots, Slot(kind, text))] = text
 
-        mean = design.formulas["mean"]
         correlation = design.formulas["correlation"]
-        for random in mean.random:
+        for random in _within_clusters(design):
             effects = random.effects
             group = names.written(":".join(random.group))
             usual = group == self.group and effects.intercept and not effects.independent

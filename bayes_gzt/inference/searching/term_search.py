@@ -4,23 +4,26 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import compress, product
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
+from ...core.arrays import ranks
 from ...design.design import Design, rebuilt
 from ...design.language import names
 from ...design.language.formula import RandomFormula, term_name
 from ...design.language.terms import Term
-from ...design.spec import PARTS, Part
+from ...design.spec import Part
 from ...estimation.estimate import estimate
 from ...runtime.errors import choose, counted
 from ...runtime.executors import Resources
 from ...runtime.runner import report_failures, run_tasks
 from ...runtime.tasks import Outcome
 from ..comparison import likelihood_ratio
-from ..fitted import Fitted
+from ..fitted import Fitted, bic_penalty
+from ..groups import groupings, independent_sets
+from .warm_start import fitted_in_full
 
 type Criterion = Literal["aic", "bic"]
 type Strategy = Literal["auto", "exhaustive", "stepwise"]
@@ -35,7 +38,7 @@ class Candidate(NamedTuple):
 
     block: str
     term: Term
-    owner: int = 0  # which random term it is an effect of
+    owner: int = 0  # which of `_random_terms` it is an effect of
     by: str | None = None  # of a smooth, whose centred curves need that term for their levels
 
 
@@ -52,8 +55,12 @@ class Ranking(NamedTuple):
     reason: str
 
 
-def _parts(parts: Part | Iterable[Part], reml: bool) -> list[Part]:
-    every: tuple[Part, ...] = (*PARTS, "random")
+def _formula_parts(design: Design) -> list[Part]:
+    return [part for part in get_args(Part.__value__) if part in design.formulas]
+
+
+def _parts(design: Design, parts: Part | Iterable[Part], reml: bool) -> list[Part]:
+    every: list[Part] = [*_formula_parts(design), "random"]
     chosen = [choose("part", p, every) for p in ([parts] if isinstance(parts, str) else parts)]
     if reml and "mean" in chosen:
         raise ValueError(
@@ -62,16 +69,20 @@ def _parts(parts: Part | Iterable[Part], reml: bool) -> list[Part]:
     return [part for part in every if part in chosen]
 
 
-def _candidates(design: Design, parts: Iterable[Part]) -> list[Candidate]:
-    candidates = [
-        Candidate(p, term) for p in PARTS if p in parts for term in design.formulas[p].terms
-    ]
-    shared = ((p, term) for p in PARTS if p in parts for term in design.formulas[p].shared)
+def _random_terms(design: Design) -> list[tuple[Part, RandomFormula]]:
+    """Those of every formula, each with its part."""
+    return [(p, term) for p in _formula_parts(design) for term in design.formulas[p].random]
+
+
+def _candidates(design: Design, parts: list[Part]) -> list[Candidate]:
+    formulas = {part: design.formulas[part] for part in parts if part != "random"}
+    candidates = [Candidate(p, term) for p, formula in formulas.items() for term in formula.terms]
+    shared = ((p, term) for p, formula in formulas.items() for term in formula.shared)
     candidates += [Candidate(p, (term.code,), by=term.by) for p, term in shared]
     structure = design.formulas["correlation"].structure
     if structure and "correlation" in parts:
         candidates.append(Candidate("structure", (structure,)))
-    for i, (effects, _) in enumerate(design.formulas["mean"].random if "random" in parts else ()):
+    for i, (_, (effects, _)) in enumerate(_random_terms(design) if "random" in parts else ()):
         terms = [(), *effects.terms] if effects.intercept else effects.terms
         candidates += [Candidate("random", term, i) for term in terms]
     return candidates
@@ -79,8 +90,8 @@ def _candidates(design: Design, parts: Iterable[Part]) -> list[Candidate]:
 
 def _hierarchical(design: Design, subset: Subset, everything: list[Candidate]) -> bool:
     """Whether each interaction or random slope comes with the margins that the full model has."""
-    random = design.formulas["mean"].random
-    separable = [term.formula for term in design.encoder.random if term.separable]
+    random = _random_terms(design)
+    separable = [(term.part, term.formula) for term in design.encoder.random if term.separable]
     bound = [c for c in subset if not (c.block == "random" and random[c.owner] in separable)]
     return not any(
         (margin.block, margin.owner) == (kept.block, kept.owner)
@@ -93,47 +104,52 @@ def _hierarchical(design: Design, subset: Subset, everything: list[Candidate]) -
 
 def _without(design: Design, gone: Subset) -> dict[str, str]:
     """The formulas that differ once some terms are gone, by part."""
+    random: dict[Part, list[RandomFormula]] = {part: [] for part in _formula_parts(design)}
+    for i, (part, (effects, group)) in enumerate(_random_terms(design)):
+        kept = effects.keeping([t for t in effects.terms if Candidate("random", t, i) not in gone])
+        kept = replace(kept, intercept=effects.intercept and Candidate("random", (), i) not in gone)
+        random[part] += [RandomFormula(kept, group)] if kept.intercept or kept.terms else []
     formulas = {}
-    random = []
-    for part in PARTS:
+    for part, terms in random.items():
         formula = design.formulas[part]
         dropped = {candidate.term for candidate in gone if candidate.block == part}
         shared = tuple(term for term in formula.shared if (term.code,) not in dropped)
-        formulas[part] = replace(formula.keeping(set(formula.terms) - dropped), shared=shared)
-    for i, (effects, group) in enumerate(formulas["mean"].random):
-        kept = effects.keeping([t for t in effects.terms if Candidate("random", t, i) not in gone])
-        kept = replace(kept, intercept=effects.intercept and Candidate("random", (), i) not in gone)
-        random += [RandomFormula(kept, group)] if kept.intercept or kept.terms else []
-    formulas["mean"] = replace(formulas["mean"], random=tuple(random))
+        formula = formula.keeping(set(formula.terms) - dropped)
+        formulas[part] = replace(formula, shared=shared, random=tuple(terms))
     if any(candidate.block == "structure" for candidate in gone):
         formulas["correlation"] = replace(formulas["correlation"], structure=None)
     return {part: formula.text() for part, formula in formulas.items()}
 
 
+def _changing(design: Design, parts: list[Part]) -> list[Part]:
+    """The formulas that hold the terms of some parts."""
+    with_random = {part for part, _ in _random_terms(design)} if "random" in parts else set()
+    return [part for part in _formula_parts(design) if part in parts or part in with_random]
+
+
 def _changes(design: Design, parts: list[Part], gone: Subset) -> dict[str, str]:
     """The arguments of `Model.update` that leave some terms out."""
     texts = _without(design, gone)
-    changes: dict[str, str] = {
-        part: texts[part] for part in PARTS if part in parts and part != "mean"
-    }
+    arguments = {"mean": "formula", "zero": "hurdle" if design.spec.hurdle else "zero"}
+    changes = {arguments.get(part, part): texts[part] for part in _changing(design, parts)}
     if "mean" in parts or "random" in parts:
         # Written out, since the default correlation changes when the last random term goes.
-        changes = {
-            "formula": texts["mean"],
-            "correlation": design.usage.texts["correlation"],
-        } | changes
+        changes.setdefault("correlation", design.usage.texts["correlation"])
     return changes
 
 
 def _fit(design: Design, parts: list[Part], gone: Subset, reml: bool) -> Fitted:
     smaller = rebuilt(design.changed(_changes(design, parts, gone)), design.data)
+    if design.likelihood.mixed:  # whose points, unlike a copula's, do not carry over
+        return fitted_in_full(smaller, reml)
     return Fitted(smaller, estimate(smaller, reml=reml))
 
 
 def _title(design: Design, candidate: Candidate) -> tuple[str, str]:
     if candidate.block != "random":
         return candidate.block, term_name(candidate.term)
-    group = names.shown(":".join(design.formulas["mean"].random[candidate.owner].group))
+    part, random = _random_terms(design)[candidate.owner]
+    group = names.shown(":".join(random.group)) + ("" if part == "mean" else f" in {part}")
     return "random", f"{term_name(candidate.term) or 'Intercept'} | {group}"
 
 
@@ -144,10 +160,10 @@ def drop1(fitted: Fitted, parts: Part | Iterable[Part] | None) -> pd.DataFrame:
     reml = fitted.estimate.reml
     if not fitted.searched.free.all():
         raise ValueError("drop1 cannot carry fixed coefficients over; fit each model and use lrt.")
-    usual: list[Part] = [part for part in PARTS if not (reml and part == "mean")]
+    usual: list[Part] = [part for part in _formula_parts(design) if not (reml and part == "mean")]
     if design.terms["random"]:
         usual.append("random")
-    chosen = _parts(usual if parts is None else parts, reml)
+    chosen = _parts(design, usual if parts is None else parts, reml)
     everything = _candidates(design, chosen)
     keys = []
     rows = []
@@ -164,9 +180,22 @@ def drop1(fitted: Fitted, parts: Part | Iterable[Part] | None) -> pd.DataFrame:
     return pd.DataFrame(rows, index, ["df", "loglik", "aic", "statistic", "pvalue"])
 
 
-def figures_of(fitted: Fitted) -> dict[str, float]:
-    """The figures that a search shows for each model."""
-    return {name: getattr(fitted, name) for name in _FIGURES}
+def common_penalty(design: Design) -> float:
+    """BIC's penalty for a parameter, in every model of a search that starts from this one.
+
+    Its own count of independent sets may depend on the terms that a model has.
+    """
+    likelihood = design.likelihood
+    cluster = likelihood.layout.cluster
+    spanning = [factor.codes for factor in groupings(design) if factor.spans]
+    crossed = any(ranks(cluster, codes).max() > cluster.max() for codes in spanning)
+    return bic_penalty(1 if crossed else independent_sets(design), len(likelihood.y))
+
+
+def figures_of(fitted: Fitted, penalty: float) -> dict[str, float]:
+    """The figures that a search shows for each model, with BIC's `penalty` for a parameter."""
+    bic = penalty * fitted.n_params - 2 * fitted.loglik
+    return {"loglik": fitted.loglik, "n_params": fitted.n_params, "aic": fitted.aic, "bic": bic}
 
 
 def least_of(criterion: Criterion, count: int) -> str:
@@ -180,7 +209,7 @@ def least_of(criterion: Criterion, count: int) -> str:
 def _score(
     design: Design, parts: list[Part], subsets: list[Subset], reml: bool, number: int
 ) -> dict[str, float]:
-    return figures_of(_fit(design, parts, subsets[number], reml))
+    return figures_of(_fit(design, parts, subsets[number], reml), common_penalty(design))
 
 
 def search(
@@ -193,7 +222,7 @@ def search(
 ) -> Ranking:
     """See `Model.search`."""
     choose("criterion", criterion, ("aic", "bic"))
-    chosen = _parts(parts, reml)
+    chosen = _parts(design, parts, reml)
     everything = _candidates(design, chosen)
     full = frozenset(everything)
     if not full:
@@ -226,7 +255,6 @@ def search(
     ]
     table = pd.DataFrame(rows).sort_values(criterion, kind="stable", ignore_index=True)
     table["delta"] = table[criterion] - table[criterion].min()
-    shown = [p for p in PARTS if p in chosen or (p == "mean" and "random" in chosen)]
-    table = table[[*shown, *_FIGURES, "delta", "failure"]]
+    table = table[[*_changing(design, chosen), *_FIGURES, "delta", "failure"]]
     reason = least_of(criterion, int(table[criterion].count()))
     return Ranking(_changes(design, chosen, full - best), table, method, pd.DataFrame(), reason)

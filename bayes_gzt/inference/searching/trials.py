@@ -19,20 +19,20 @@ from ...core.arrays import Ints, first_alike, ranks, run_starts
 from ...design.data.columns import identifiers, pick, row_name, sortable
 from ...design.design import Design, rebuilt
 from ...design.language.formula import Formula, parse
+from ...design.selection.usage import Usage
 from ...design.spec import Spec
 from ...estimation import identification
-from ...estimation.estimate import estimate
 from ...estimation.objective import Objective
-from ...estimation.refinement import refined
 from ...estimation.step import solve
+from ...families.margin import Margin
 from ...runtime.errors import SingularError, silenced
 from ...runtime.executors import Resources, execute
 from ...runtime.tasks import Outcome
 from ...structures import STRUCTURES
-from ..fitted import Fitted, bic_penalty
+from ..fitted import Fitted
 from .recipes import Arguments
-from .term_search import Criterion, figures_of
-from .warm_start import Start
+from .term_search import Criterion, common_penalty, figures_of
+from .warm_start import Start, fitted_in_full
 
 # A row's variance has vanished below this share of the median row's.
 _VANISHED = 1e-6
@@ -44,10 +44,16 @@ _DETERMINED = 1e7
 # step of an inner iteration.
 _MOST_FOR_STRUCTURE = 3e6
 _MOST_FOR_PAIRS = 1e6
+# A search gives a row at most so many random effects of its cluster's to integrate numerically.
+_MOST_INTEGRATED = 2
 # The message of such an error is a reason in itself, and needs no name before it.
 _EXPECTED_ERROR = re.compile("^(ValueError|SingularError|ConvergenceWarning): ")
 
 TOO_SLOW = "The clusters are too large to try this in a search; it can be fitted on its own."
+TOO_MANY_INTEGRALS = (
+    "With this family, a search tries neither random terms beside a correlation nor more than "
+    f"{_MOST_INTEGRATED} of a cluster's effects on a row, as they are slow. It can be fitted alone."
+)
 
 
 def _work(rows: pd.DataFrame, cluster: tuple[str, ...], columns: list[str]) -> float:
@@ -75,6 +81,20 @@ def _too_slow(rows: pd.DataFrame, cluster: tuple[str, ...], correlation: Formula
     return not markov and _work(rows, cluster, correlation.covariates) > _MOST_FOR_STRUCTURE
 
 
+def _effects(formulas: Iterable[Formula]) -> int:
+    """About how many random effects a row has. A factor's columns count as one."""
+    terms = (term.effects for formula in formulas for term in formula.random)
+    return sum(effects.intercept + len(effects.terms) for effects in terms)
+
+
+def most_effects(design: Design) -> int | None:
+    """The random effects that a search may give a row; None if it can integrate them exactly."""
+    if not isinstance(design.likelihood.family, Margin):
+        return None
+    spanning = sum(len(term.columns) for term in design.encoder.random if term.spans)
+    return max(_MOST_INTEGRATED + spanning, _effects(design.formulas.values()))
+
+
 def degeneracy(fitted: Fitted) -> str:
     """Why a fit should not be chosen; empty if it may be."""
     design = fitted.design
@@ -97,7 +117,7 @@ def degeneracy(fitted: Fitted) -> str:
 
 def covariance_size(design: Design) -> int:
     """The number of the covariance's parameters, other than those that are shrunk."""
-    return int(design.likelihood.ordinary[design.likelihood.spread].sum())
+    return len(identification.probed_places(design.likelihood))
 
 
 class Trial(NamedTuple):
@@ -107,6 +127,7 @@ class Trial(NamedTuple):
     start: Start
     boundary: pd.Index
     size: int  # see `covariance_size`
+    points: int | None  # of the rule for its random effects, if they need one
 
 
 class Setting(NamedTuple):
@@ -116,11 +137,31 @@ class Setting(NamedTuple):
     data: pd.DataFrame  # with the rows that the model drops, which may describe missed visits
     criterion: Criterion
     reml: bool
+    most_effects: int | None = None  # see `most_effects`
+
+    def formulas(self, spec: Spec) -> dict[str, Formula]:
+        """Those of each part."""
+        return Usage(spec, self.data.columns.tolist()).formulas
 
     def spec_of(self, model: Arguments) -> Spec:
-        """The specification of one model."""
+        """The specification of one model. Points for a copula are none for random effects."""
         formula, variance, correlation = model
-        return replace(self.spec, formula=formula, variance=variance, correlation=correlation)
+        spec = replace(self.spec, formula=formula, variance=variance, correlation=correlation)
+        if not (self.most_effects and spec.points):
+            return spec
+        mixed = [_effects(self.formulas(each).values()) > 0 for each in (spec, self.spec)]
+        return spec if mixed[0] == mixed[1] else replace(spec, points=None)
+
+    def has_too_many_integrals(self, model: Arguments) -> bool:
+        """Whether a model's random effects would take a search too long to integrate."""
+        if self.most_effects is None:
+            return False
+        formulas = self.formulas(self.spec_of(model))
+        effects = _effects(formulas.values())
+        correlation = formulas["correlation"]
+        if effects and (correlation.has_columns or correlation.structure):
+            return True
+        return effects > self.most_effects
 
     def design(self, model: Arguments) -> Design:
         """The design of one model, unless it is redundant."""
@@ -131,19 +172,16 @@ def trial_of(fitted: Fitted) -> Trial:
     """What to keep of a fit. A degenerate one is refused."""
     if reason := degeneracy(fitted):
         raise ValueError(reason)
-    on_boundary = fitted.design.index[fitted.estimate.boundary]
-    return Trial(figures_of(fitted), Start.of(fitted), on_boundary, covariance_size(fitted.design))
+    design = fitted.design
+    on_boundary = design.index[fitted.estimate.boundary]
+    points = design.likelihood.points if design.likelihood.mixed else None
+    figures = figures_of(fitted, common_penalty(design))
+    return Trial(figures, Start.of(fitted), on_boundary, covariance_size(design), points)
 
 
 def fit_fully(setting: Setting, model: Arguments) -> Trial:
     """Fit one model from the default start, so that pasting its arguments gives the same fit."""
-    design = setting.design(model)
-    design, estimated = refined(
-        design,
-        estimate(design, reml=setting.reml),
-        lambda finer, theta: estimate(finer, start=theta),
-    )
-    return trial_of(Fitted(design, estimated))
+    return trial_of(fitted_in_full(setting.design(model), setting.reml))
 
 
 def _forecast(smaller: Trial, setting: Setting, model: Arguments) -> float | None:
@@ -161,8 +199,7 @@ def _forecast(smaller: Trial, setting: Setting, model: Arguments) -> float | Non
     basis = np.linalg.qr(free)[0]
     score = objective.value_and_score(phi)[1] @ basis
     statistic = score @ solve(basis.T @ curvature.information @ basis, score)
-    counts = len(design.ids), len(design.likelihood.y)
-    penalty = 2 if setting.criterion == "aic" else bic_penalty(*counts)
+    penalty = 2 if setting.criterion == "aic" else common_penalty(design)
     return float(statistic - penalty * (len(phi) - len(theta)))
 
 
@@ -198,13 +235,23 @@ class Trials:
 
     def affordable(self, models: Iterable[Arguments]) -> list[Arguments]:
         """The new models, less those that are now left out as too slow."""
-        spec = self.setting.spec
+        setting = self.setting
         new = self._new(models)
         for model in new:
-            formula = parse("correlation", model.correlation, self.rows.columns, spec.namespace)
-            if _too_slow(self.rows, spec.cluster, formula):
+            formula = parse(
+                "correlation", model.correlation, self.rows.columns, setting.spec.namespace
+            )
+            if setting.has_too_many_integrals(model):
+                self.left_out[model] = TOO_MANY_INTEGRALS
+            elif _too_slow(self.rows, setting.spec.cluster, replace(formula, random=())):
                 self.left_out[model] = TOO_SLOW
         return self._new(new)
+
+    def run_textbook(self, models: list[Arguments], own: Arguments) -> None:
+        """Fit the user's `own` model, and the textbook ones however large the clusters are."""
+        slow = [m for m in models if m != own and self.setting.has_too_many_integrals(m)]
+        self.left_out |= dict.fromkeys(slow, TOO_MANY_INTEGRALS)
+        self.run("textbook models", [*models, own])
 
     def _evaluate[T](
         self, stage: str, function: Callable[[Arguments], T], models: list[Arguments]

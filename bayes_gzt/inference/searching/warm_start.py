@@ -10,8 +10,9 @@ from ...core.arrays import Floats, Ints
 from ...core.parameters import Block
 from ...design.design import Design
 from ...estimation import boundary, modes
-from ...estimation.estimate import estimate
+from ...estimation.estimate import Estimate, estimate
 from ...estimation.objective import Objective, Optimum
+from ...estimation.refinement import refined
 from ...estimation.subspace import Subspace
 from ..fitted import Fitted
 
@@ -74,3 +75,13 @@ def _climb(
 def climbed(design: Design, start: Start, reml: bool) -> Fitted:
     """The maximum nearest to a start, with all the checks of a full fit."""
     return Fitted(design, estimate(design, reml=reml, climb=partial(_climb, design, start)))
+
+
+def accurate(design: Design, first: Estimate) -> Fitted:
+    """A fit, with as many points as `Model.fit` would give it."""
+    return Fitted(*refined(design, first, lambda finer, theta: estimate(finer, start=theta)))
+
+
+def fitted_in_full(design: Design, reml: bool) -> Fitted:
+    """The fit that `Model.fit` gives."""
+    return accurate(design, estimate(design, reml=reml))
