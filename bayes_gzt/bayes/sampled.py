@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,19 @@ from scipy import special
 from scipy.optimize import elementwise
 
 from ..core.arrays import Floats, Ints
+from ..core.memory import remembering
 from ..design.design import Design
 from ..estimation import existence, refinement
 from ..estimation.prior import Prior
 from ..estimation.subspace import Subspace
 from ..inference import outcomes, residuals
 from ..inference.components import Components
+from ..inference.effects import Groups
 from ..inference.errors.uncertainty import Cov
 from ..inference.forecast import Forecast, Seen
+from ..inference.known_groups import Conditional
 from ..inference.prediction import Targets
+from ..likelihood.likelihood import evaluating
 from ..runtime.errors import ConvergenceWarning, tail_of, warn
 from ..runtime.threads import serial_blas
 from . import diagnostics, labels, propriety, sampling
@@ -31,6 +36,13 @@ from .whitening import Whitening
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 2000, 100, 10_000_000
 # A mixture's quantile is found to this share of its bracket, far below any Monte Carlo error.
 _QUANTILE_ERROR = 1e-11
+
+
+class EffectDraws(NamedTuple):
+    """One draw of the random effects for each draw of the coefficients."""
+
+    effects: Floats  # (draws, effects), in the order and the units of `Groups.index`
+    mixing: Floats  # (draws, clusters) for t errors, and otherwise (draws, 0); see `Drawn`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,6 +98,23 @@ class Sampled:
         with serial_blas():
             values = components.values(self.working)
         return {name: values[:, i].reshape(shape) for i, name in enumerate(components.names)}
+
+    @cached_property
+    def effect_draws(self) -> EffectDraws:
+        """They follow from the sampler's seed, so all that is computed from them agrees."""
+        likelihood = self.design.likelihood
+        groups = Groups(self.design)
+        rng = np.random.default_rng([self.settings.seed, len(groups.index)])
+        clusters = 0 if likelihood.family.separable else len(likelihood.layout.sizes)
+        draws = EffectDraws(
+            *(np.empty((len(self.working), n)) for n in (len(groups.index), clusters))
+        )
+        with evaluating(), remembering():
+            for phi, effects, mixing in zip(self.working, *draws, strict=True):
+                drawn = Conditional(likelihood, phi).draw(groups.rows, rng, 1)
+                effects[:] = groups.in_data_units(drawn.effects)[:, 0]
+                mixing[:] = drawn.mixing[:clusters, 0]
+        return draws
 
     def components_table(self, level: float) -> pd.DataFrame:
         """See `Posterior.components`."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from ..core.arrays import Floats, Ints, ranks
 from ..design.data.columns import pick, sortable
@@ -23,9 +24,10 @@ class _Term(NamedTuple):
 
 
 def _labels(design: Design, term: RandomDesign, scope: Scope) -> tuple[Ints, list[object]]:
-    """The first row of each of a term's groups, and the group's label."""
+    """Each row's group in a term, and the groups' labels."""
     levels = term.levels(scope)
-    first = np.unique(ranks(*(level.codes * 1.0 for level in levels)), return_index=True)[1]
+    group = ranks(*(level.codes * 1.0 for level in levels))
+    first = np.unique(group, return_index=True)[1]
     values = []
     for code, level in zip(term.formula.group, levels, strict=True):
         if column := names.column_of(code):
@@ -33,8 +35,8 @@ def _labels(design: Design, term: RandomDesign, scope: Scope) -> tuple[Ints, lis
         else:
             values.append(level[first].tolist())
     if len(values) == 1:
-        return first, values[0]
-    return first, [":".join(map(str, row)) for row in zip(*values, strict=True)]
+        return group, values[0]
+    return group, [":".join(map(str, row)) for row in zip(*values, strict=True)]
 
 
 class Groups:
@@ -48,12 +50,15 @@ class Groups:
                 f"(1 | id) to the mean formula, or use predict(new, given=data).{shrunk}"
             )
         self._terms = []
+        self._group_of_rows = []
         keys = []
         rows: list[int] = []
         count = 0
         scope = design.scope.take(design.arrangement.rows)
         for term in design.encoder.random:
-            first, labels = _labels(design, term, scope)
+            group, labels = _labels(design, term, scope)
+            self._group_of_rows.append(group)
+            first = np.unique(group, return_index=True)[1]
             effects = slice(count, count + len(term.columns))
             self._terms.append(
                 _Term(term.to_data, effects, slice(len(rows), len(rows) + len(first)))
@@ -80,6 +85,23 @@ class Groups:
         return self._listed(
             [to_data @ effects[own, groups].swapaxes(0, 1) for to_data, own, groups in self._terms]
         )
+
+    @property
+    def to_working(self) -> Floats:
+        """The reverse, for the Q effects of a row."""
+        return np.linalg.inv(linalg.block_diag(*(term.to_data for term in self._terms)))
+
+    def places(self, members: Ints) -> Ints:
+        """Where in `index` the effects (Q, T) of `rows_in_same_group` lie; or −1."""
+        place = np.argsort(self._order)
+        places = []
+        start = 0
+        for term, group, member in zip(self._terms, self._group_of_rows, members, strict=True):
+            q = len(term.to_data)
+            own = place[start + group[member] * q + np.arange(q)[:, None]]
+            places.append(np.where(member >= 0, own, -1))
+            start += q * (term.groups.stop - term.groups.start)
+        return np.vstack(places)
 
     def distribution(self, conditional: Conditional) -> Predictive:
         """Each effect as a normal or a t about its mode.

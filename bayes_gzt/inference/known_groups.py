@@ -16,7 +16,7 @@ from ..covariance.precision import inverse
 from ..covariance.precision.base import Factor, Slots
 from ..covariance.precision.nested import TreeFactor
 from ..families.joining.base import Moments
-from ..families.joining.mixed import conditional, rules
+from ..families.joining.mixed import conditional, draws, rules
 from ..families.joining.mixed.conditional import Nodes
 from ..families.joining.mixed.joint import MOST_UNASKED_WORK, Mixed
 from ..families.joining.mixed.terms import Designs
@@ -68,9 +68,12 @@ class Normal:
 
     def covariance(self, members: Ints) -> Floats:
         """That of b: shape (T, Q, Q)."""
-        places = self.places(members).T
-        of_u = inverse.entries(self.factor, places[..., None], places[:, None])
-        return np.asarray(self._row_root @ of_u @ self._row_root.T)
+        places = self.places(members)
+        first, second = np.tril_indices(len(places))
+        of_u = np.empty((len(places), *places.shape))
+        of_u[first, second] = inverse.entries(self.factor, places[first], places[second])
+        of_u[second, first] = of_u[first, second]
+        return (self._row_root @ np.tensordot(self._row_root, of_u, 1)).T
 
     def with_leaves(self, members: Ints, leaf: Ints, loadings: Floats) -> tuple[Floats, Floats]:
         """For sums `loadings` (slots, T) of u in some leaves: their covariances (Q, T) with b, and
@@ -214,9 +217,16 @@ class Conditional:
         return conditional.nodes(self._integrand, self._mode, terms.tree, points)
 
     def draw_mixed(self, rng: np.random.Generator, size: int) -> Floats:
-        """u (leaves, slots, size) of `mixed`. Without a tree, from Laplace's approximation."""
+        """u (leaves, slots, size) of `mixed`.
+
+        Correlated rows with no tree get Laplace's approximation, since a chain would take too long.
+        """
         terms = self.likelihood.mixed_terms
         assert terms and self.mixed
+        if terms.tree is None and terms.by_row:
+            leaves = np.arange(len(self.mixed.centre))
+            each = [draws.given_data(self._integrand, self._mode, leaves, rng) for _ in range(size)]
+            return np.concatenate(each, axis=2)
         if terms.tree is None:
             return self.mixed.centre + inverse.noise(self.mixed.factor, rng, size)
         points = self._affordable(self.likelihood.points, 0)

@@ -20,10 +20,10 @@ _STEP = 1e-3
 # The most draws of φ, where each needs more than a formula.
 _MOST_DRAWS = 400
 # For each of those: the most draws of the effects of known groups, and the rows that these may come
-# to, where rows are independent given the effects and where they are not.
-_MOST_REPEATS, _ROWS_IF_INDEPENDENT, _ROWS_IF_JOINED = 10, 10_000, 500
+# to, where independent rows lie on a tree and where they do not.
+_MOST_REPEATS, _ROWS_ON_A_TREE, _OTHER_ROWS = 10, 10_000, 500
 # The values simulated for a target's quantiles, unless all the targets' would be too many.
-_SIMULATED, _MOST_VALUES = 8000, 20_000_000
+_SIMULATED, _MOST_VALUES = 4000, 10_000_000
 
 
 def _delta_variance(function: Callable[[Floats], Floats], phi: Floats, root: Floats) -> Floats:
@@ -132,7 +132,7 @@ def fewer(draws: Floats) -> Floats:
 def repeats(likelihood: Likelihood) -> int:
     """How many times to draw the effects of these rows' groups, at each draw of φ."""
     terms = likelihood.mixed_terms
-    rows = _ROWS_IF_INDEPENDENT if terms and terms.by_row else _ROWS_IF_JOINED
+    rows = _ROWS_ON_A_TREE if terms and terms.by_row and terms.tree else _OTHER_ROWS
     return int(np.clip(rows // len(likelihood.y), 1, _MOST_REPEATS))
 
 

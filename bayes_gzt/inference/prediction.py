@@ -81,19 +81,23 @@ class Targets:
         self.positions = np.flatnonzero(complete(scope, needed))
         self.seen: Seen | None = None
         self._scope = scope.take(self.positions)
+        self.complete_rows = frame = frame.iloc[self.positions]
         if not len(self.positions):
             return
-        frame = frame.iloc[self.positions]
         if given is not None:
             self._condition_on(frame, design.matched(as_frame(given, "given")), columns)
         elif effects:
             self._keep_effects(frame, grouping, effects)
 
     @cached_property
+    def alone(self) -> Likelihood:
+        """The targets that are complete, each as a cluster."""
+        return self._design.encoder.rows(self._scope)
+
+    @cached_property
     def forecast(self) -> Forecast:
-        """The distribution of the targets that are complete."""
-        rows = self._design.encoder.rows(self._scope)
-        return Forecast(rows, self.seen, self._aim, self._population)
+        """Their distribution."""
+        return Forecast(self.alone, self.seen, self._aim, self._population)
 
     def warn_of_weights(self) -> None:
         """Say if targets lack a weight on which their prediction depends."""
@@ -220,7 +224,7 @@ class Targets:
             warn(NOTHING_GIVEN)
 
     @property
-    def _heading(self) -> str | None:
+    def heading(self) -> str | None:
         """Which groups the predictions are for, where the two kinds have different means."""
         likelihood = self._design.likelihood
         if not (likelihood.random if not self._population else likelihood.mixed):
@@ -235,7 +239,7 @@ class Targets:
         levels = [f"P({label})" for label in self._design.likelihood.family.labels]
         table = np.full((len(self.index), 4 + len(levels)), np.nan)
         table[self.positions, : len(columns)] = columns.T
-        names = pd.Index(["mean", "sd", "lower", "upper", *levels], name=self._heading)
+        names = pd.Index(["mean", "sd", "lower", "upper", *levels], name=self.heading)
         return pd.DataFrame(table, self.index, names)
 
 
@@ -287,7 +291,7 @@ def checked_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def has_effects(design: Design, effects: object, given: object) -> bool:
+def has_effects(design: Design, effects: object, given: object, remedy: str = "given=data") -> bool:
     """Check the argument `effects`, and say whether there are random effects to look for."""
     if checked_flag("effects", effects) and given is not None:
         raise ValueError(
@@ -299,6 +303,6 @@ def has_effects(design: Design, effects: object, given: object) -> bool:
         kept = " The effects of shrink() are always kept." if design.likelihood.shared else ""
         warn(
             "This model has no random term, so effects=True changes nothing and the predictions "
-            f"are those for new clusters. To use a cluster's own rows, pass given=data.{kept}"
+            f"are those for new clusters. To use a cluster's own rows, pass {remedy}.{kept}"
         )
     return bool(effects and design.encoder.random)

@@ -45,14 +45,15 @@ def _through_shared(factor: SparseFactor, first: Ints, second: Ints) -> Floats:
     following = _following(factor)
     count = following.shape[0]
     # Local effects have the lower numbers and the longer rows of G, so they are multiplied once.
-    low, high = np.sort([effect[first], effect[second]], axis=0)
+    ends = effect[first], effect[second]
+    low, high = np.minimum(*ends), np.maximum(*ends)
     pairs, pair = np.unique(low * count + high, return_inverse=True)
     low, high = np.divmod(pairs, count)
     distinct, starts, number = np.unique(low, return_index=True, return_inverse=True)
     starts = np.append(starts, len(low))
 
-    shared = np.triu(linalg.lapack.dpotri(factor._root)[0])
-    shared = np.ascontiguousarray(shared + np.triu(shared, 1).T)
+    half = linalg.lapack.dpotri(factor._root)[0].T  # only its lower triangle is valid
+    shared = np.where(np.tri(pattern.count, dtype=bool), half, half.T)
     values = np.empty(len(pairs))
     step = 1 + _MOST_VALUES // pattern.count
     for begin in range(0, len(distinct), step):

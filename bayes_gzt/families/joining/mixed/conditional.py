@@ -21,6 +21,8 @@ _TOGETHER = 2
 _SCALE = 0.6
 # A rule with too few nodes can put all its weight on one, and so find no variance.
 _LEAST_VARIANCE = 0.25
+# A proposal is evaluated as a node so many sds out is, with no further points for a copula.
+_FAR = 6.0
 
 
 class Nodes(NamedTuple):
@@ -60,7 +62,7 @@ class Chains:
         integrand = self._integrand
         u = self._centre + self._root @ x
         inputs = np.moveaxis(integrand.mix(u, integrand.loadings), 0, 2)
-        log = integrand.units(slice(None), inputs).log
+        log = integrand.units(slice(None), inputs, np.full((1, x.shape[2]), _FAR)).log
         of_leaves = integrand.by_leaf(np.where(np.isfinite(log), log, -np.inf))
         return np.asarray(of_leaves - (integrand.share * u**2).sum(1) / 2)
 
