@@ -159,16 +159,21 @@ def _outcomes(shard: Likelihood, part: Block) -> Floats:
     return np.select(list(np.isinf(limits)), [0.0, 1.0], np.nan)
 
 
-def _disagreements(shard: Likelihood) -> Ints:
-    """For each term of `mixed`, the rows whose outcome differs from their group's first."""
+def _agreement(shard: Likelihood) -> Ints:
+    """For each term of `mixed`, the rows (2,) that differ from their group's first, and that agree.
+
+    A binary outcome that is alone in its group agrees with nothing.
+    """
     assert shard.mixed
     counts = []
     for term in shard.mixed.terms:
         outcomes = _outcomes(shard, term.part)
         groups = term.codes(shard.layout.cluster)
         first = np.unique(groups, return_index=True)[1]
-        counts.append(np.count_nonzero(outcomes != outcomes[first][groups]))
-    return np.array(counts)
+        alike = outcomes == outcomes[first][groups]
+        single = term.part == "zero" or probes.is_cut(shard)
+        counts.append([np.count_nonzero(~alike), np.count_nonzero(alike) - single * len(first)])
+    return np.array(counts).T
 
 
 def check_groups(design: Design, subspace: Subspace) -> None:
@@ -179,9 +184,10 @@ def check_groups(design: Design, subspace: Subspace) -> None:
     shards = shards_of(design)
     count = len(likelihood.mixed.terms)
     terms = zip(design.encoder.random[-count:], likelihood.random_places[-count:], strict=True)
-    unanimous = _disagreements(likelihood) == 0
-    if unanimous.any():
-        unanimous = shards.sum(_disagreements) == 0
+    differing, agreeing = _agreement(likelihood)
+    if not differing.all():  # on Dask, those were a sample's
+        differing, agreeing = shards.sum(_agreement)
+    unanimous = (differing == 0) & (agreeing > 0)
     for number, (term, (_, places)) in enumerate(terms):
         if not subspace.free[places].all():
             continue

@@ -5,6 +5,9 @@ import pytest
 from grouped_data import subjects_and_items
 
 import bayes_gzt as gzt
+from bayes_gzt.api.model import design_of
+from bayes_gzt.estimation.existence import check_groups
+from bayes_gzt.estimation.subspace import Subspace
 
 DATA = subjects_and_items().assign(
     twin=lambda d: d["id"] + 100,
@@ -122,6 +125,12 @@ def test_a_fit_without_a_maximum_is_refused(formula, options, reason):
 def test_one_cluster_has_no_random_intercept():
     with pytest.raises(ValueError, match="only one group"), pytest.warns(match="only one cluster"):
         gzt.Model("event ~ x + (1 | site)", DATA, **BINARY).fit()
+
+
+def test_a_prior_or_a_correlation_can_give_a_maximum():
+    assert model("by_subject ~ x + (1 | id)", **BINARY).fit(priors="default").converged
+    nugget = design_of(model("event ~ x + (1 | obs)", **PROBIT, correlation="~ ar1(t)"))
+    assert check_groups(nugget, Subspace.holding(nugget.units)) is None
 
 
 def test_counts_that_are_equal_within_clusters_have_a_maximum():

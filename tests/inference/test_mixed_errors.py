@@ -128,6 +128,38 @@ def test_crossed_fits_have_the_adjustment_of_pbkrtest(name, request):
         np.testing.assert_allclose(table["df"], peer["df"], rtol=1e-3)
 
 
+def test_pbkrtests_degrees_of_freedom_differ_only_by_its_expected_information():
+    data = unbalanced()
+    peer = PEERS["kenward_roger"]["simulated"]
+    fit = gzt.Model(peer["formula"], data).fit(reml=True)
+    x = np.column_stack([np.ones(len(data)), data[["x", "arm"]]])
+    slopes = np.array([np.equal.outer(*[data[g].to_numpy()] * 2) for g in ("obs", "id", "item")])
+    variances = np.append(np.exp(fit.coef["variance"]), fit.coef["random"] ** 2)
+    inverse = np.linalg.inv(np.tensordot(variances, slopes, 1))
+    weights = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+    projection = inverse - inverse @ x @ weights
+    moved = projection @ slopes
+    expected = np.einsum("aij,bji->ab", moved, moved) / 2
+    pulls = slopes @ projection @ data["y"].to_numpy()
+    observed = pulls @ projection @ pulls.T - expected
+    gradients = np.diagonal(weights @ slopes @ weights.T, axis1=1, axis2=2)
+    for information, df in ((expected, peer["df"]), (observed, fit.table("kr").loc["mean", "df"])):
+        spread = (gradients * np.linalg.solve(information, gradients)).sum(0)
+        np.testing.assert_allclose(2 * (variances @ gradients) ** 2 / spread, df, rtol=2e-4)
+
+
+def test_a_shrunk_factor_beside_a_crossed_term_has_the_errors_of_a_random_one():
+    data = unbalanced().assign(y=lambda d: d["y"] + np.sin(d["t"]))
+    shrunk, random = (
+        gzt.Model(f"y ~ x + {term} + (1 | id) + (1 | item)", data, cluster="id").fit(reml=True)
+        for term in ("shrink(C(t))", "(1 | t)")
+    )
+    ours, theirs = (fit.table().loc[[("mean", "x")], ["se", "df"]] for fit in (shrunk, random))
+    pd.testing.assert_frame_equal(ours, theirs, rtol=5e-3)
+    sds = [("random", f"sd(Intercept | {group})") for group in ("id", "item")]
+    np.testing.assert_allclose(shrunk.se[sds], random.se[sds], rtol=1e-2)
+
+
 def test_in_a_balanced_crossing_the_errors_of_the_variances_are_those_of_anova():
     """Each mean square is a scaled χ². With three items REML has two degrees of freedom left."""
     data = DATA.assign(y=DATA["y"] + 2 * (DATA["t"] == 0)).query("t < 3")
