@@ -20,7 +20,7 @@ from ..inference.component_intervals import Method
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Interior
 from ..inference.marginal.anova import AnovaType
-from ..inference.prediction import has_effects
+from ..inference.prediction import Lookup, has_effects
 from ..inference.residuals import Residual
 from ..inference.simulation import Seed
 from ..likelihood.likelihood import Likelihood
@@ -55,21 +55,22 @@ def refusing_all_but[T: type](*inherited: str) -> Callable[[T], T]:
 def _predicted(
     fitted: ShardedFitted,
     interior: Interior | None,
-    options: tuple[str, float],
+    options: tuple[str, float, bool],
     sample: pd.DataFrame | None,
     new: pd.DataFrame,
     rows: pd.DataFrame | None,
 ) -> pd.DataFrame:
-    """Predict `new` given `rows`, from a `detached` fit. The options are the interval and level.
+    """Predict `new` given `rows`, from a `detached` fit, with an interval, level and population.
 
     With a `sample`, which completes a design, groups keep their effects in the fitted `rows`.
     """
     if sample is not None and rows is not None:
         fitted = fitted.on(together(rows, sample), "fisher")
     predict = partial(fitted.predict, interior=interior)
-    if sample is None:
-        return predicted(fitted.design, predict, new, rows, *options, None)
-    return predicted(fitted.design, predict, new, None, *options, "in its cluster")
+    interval, level, population = options
+    lookup: Lookup | None = None if sample is None else "in its cluster"
+    given = None if lookup else rows
+    return predicted(fitted.design, predict, new, given, interval, level, lookup, population)
 
 
 @refusing_all_but(
@@ -107,6 +108,7 @@ class ShardedFit(Fit):
         interval: Literal["prediction", "confidence"] = "prediction",
         level: float = 0.95,
         effects: bool = False,
+        population: bool = True,
     ) -> DaskFrame:
         fitted = self._inferred
         keeps_effects = has_effects(fitted.design, effects, given)
@@ -114,14 +116,16 @@ class ShardedFit(Fit):
         if new is None:
             new = fitted.design.needing_rows("predict() without new").table.source
         if not (keeps_effects or is_dask(new) or is_dask(given)):
-            return Fit.predict(self, new, given, interval=interval, level=level)
+            return Fit.predict(
+                self, new, given, interval=interval, level=level, population=population
+            )
         kinds: list[Cov] = ["fisher"]
         if interval == "confidence" or not fitted.design.likelihood.provides("elliptical errors"):
             kinds.append("observed")
         copy = fitted.detached(*kinds)
         conditional_mean = interval == "confidence" and (keeps_effects or given is not None)
         interior = fitted.interior if conditional_mean else None
-        predict = partial(_predicted, copy, interior, (interval, level))
+        predict = partial(_predicted, copy, interior, (interval, level, population))
         if keeps_effects:
             table, recipe, _ = fitted.design.needing_rows("effects=True")
             with_sample = partial(predict, recipe.sample)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ from ..design.design import Design
 from ..design.spec import Spec
 from ..estimation.objective import Objective
 from ..estimation.shards import Counts, Lone, Shards, shards_of
-from ..families.joining.mixed.joint import MOST_UNASKED_WORK, Mixed
+from ..families.joining.mixed.joint import Mixed
 from ..families.joining.mixed.terms import MixedTerms
 from ..likelihood.likelihood import Likelihood, evaluating
 from ..runtime.errors import silenced
@@ -37,31 +37,22 @@ class TableFacts(NamedTuple):
     covering: pd.DataFrame  # the covering sample, which any design of the model must include
 
 
-class _MixedOfTable(Mixed):
-    """The joint of a sample, which weighs its points by the work that the whole table takes."""
-
-    table_rows: int
-
-    def work(self, terms: MixedTerms, points: int) -> float:
-        return super().work(terms, points) * self.table_rows / len(terms.leaf)
-
-    def using(self, points: int, replicate: int = 0) -> Self:
-        other = super().using(points, replicate)
-        other.table_rows = self.table_rows
-        return other
-
-
 def _standing_for(rows: int, sample: Design) -> Likelihood:
     """The sample's likelihood, with the points that a model of so many rows has in memory."""
     likelihood = sample.likelihood
-    own = likelihood.joint
-    terms = likelihood.mixed_terms
-    if not (isinstance(own, Mixed) and terms):
+    own = likelihood.mixed_terms
+    if not (isinstance(likelihood.joint, Mixed) and own):
         return likelihood
-    joint = _MixedOfTable(own.inner, own.points, own.first_points)
-    joint.table_rows = rows
-    too_slow = sample.spec.points is None and joint.work(terms, joint.points) > MOST_UNASKED_WORK
-    return likelihood.joined_by(joint.using(1) if too_slow else joint)
+
+    class OfTable(Mixed):
+        """It weighs a rule by the work that the whole table takes."""
+
+        def work(self, terms: MixedTerms, points: int) -> float:
+            times = rows / len(terms.leaf) if terms is own else 1
+            return times * super().work(terms, points)
+
+    joint = OfTable.suited(likelihood.joint.inner, own, None)
+    return likelihood.joined_by(joint.using(sample.spec.points or joint.points))
 
 
 class ShardedDesign(Design):
