@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .api.model import Model
     from .api.posterior import Posterior
     from .api.search import Search
+    from .api.tabulating import tabulate
     from .api.validating import cross_validate
     from .bayes.validation import KFold
     from .core.transform import inverse, jacobian, transform
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from .plots.empirical import Correlogram
     from .runtime.errors import ConvergenceWarning, GZTWarning
     from .runtime.runner import Replicates, replicate
+    from .tables.table import Table
 
 __version__ = "0.3.0"
 
@@ -51,6 +53,7 @@ __all__ = [
     "Replicates",
     "Search",
     "Summary",
+    "Table",
     "WaldTest",
     "bootstrap_lrt",
     "compare",
@@ -64,6 +67,7 @@ __all__ = [
     "plots",
     "read_table",
     "replicate",
+    "tabulate",
     "to_long",
     "transform",
 ]
@@ -76,6 +80,7 @@ _HOMES = {
     "api.model": ["Model"],
     "api.posterior": ["Posterior"],
     "api.search": ["Search"],
+    "api.tabulating": ["tabulate"],
     "api.validating": ["cross_validate"],
     "bayes.validation": ["KFold"],
     "core.transform": ["inverse", "jacobian", "transform"],
@@ -94,6 +99,7 @@ _HOMES = {
     "plots.empirical": ["Correlogram"],
     "runtime.errors": ["ConvergenceWarning", "GZTWarning"],
     "runtime.runner": ["Replicates", "replicate"],
+    "tables.table": ["Table"],
 }
 
 
