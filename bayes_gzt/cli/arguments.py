@@ -45,6 +45,13 @@ _COMMANDS = {
         "give a saved result's marginal means, their differences, and tests of terms",
         ["means large.gzt --means Days --at Days=0 --at Days=9 --anova --means-csv means.csv"],
     ),
+    "table": (
+        "set saved results side by side, for a paper",
+        [
+            "table small.gzt large.gzt --label Days=Day --output sleep.docx",
+            "table large.gzt --show se --format latex",
+        ],
+    ),
     "correlogram": (
         "show how residuals move together as a gap grows",
         [
@@ -203,6 +210,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
     add("--time-name", metavar="NAME", help='the column of times from --long (default "time")')
     add("--value-name", metavar="NAME", help='that of the values (default the stem, or "value")')
+    add(
+        "--outcome-name",
+        metavar="NAME",
+        help="stack the stems or columns of --long as outcomes, which this column tells apart",
+    )
 
 
 def _add_axes(add: Callable[..., object]) -> None:
@@ -240,9 +252,50 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
 
 
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("saved", nargs="+", help="files written by --save; each one's name heads its column")
+    add("--output", metavar="FILE", help="write here, as .docx, .tex, .md, .html or .txt")
+    add("--format", choices=["text", "latex", "markdown", "html"], help="of what is printed")
+    add(
+        "--show",
+        choices=["interval", "se", "statistic", "df", "pvalue"],
+        action="append",
+        help="what goes with each estimate; repeat it for more",
+    )
+    add(
+        "--ratios",
+        action=argparse.BooleanOptionalAction,
+        help="whether odds or rate ratios take the place of the mean's coefficients",
+    )
+    add("--caption", metavar="TEXT", help="the title")
+    _add_wording(add)
+
+
+def _add_wording(add: Callable[..., object]) -> None:
+    add(
+        "--label",
+        metavar="NAME=TEXT",
+        action="append",
+        help="in the table, rename a column, a level, a term or a heading; may be repeated",
+    )
+    add("--digits", type=int, metavar="N", help="the table's decimals (default 3)")
+
+
+def _add_groups(parser: Any, default: str) -> None:
+    """Add the choice of what to take for the random effects of a group that is not known."""
+    add = parser.add_mutually_exclusive_group().add_argument
+    for name, text in {
+        "population": "average over the random effects of new groups",
+        "typical": "take a typical group, whose random effects are zero",
+    }.items():
+        add(f"--{name}", action="store_true", help=text + " (default)" * (name == default))
+
+
 def _add_means(parser: argparse.ArgumentParser, tests: bool) -> None:
     """Add the options for marginal means; with `tests`, also those that need a fit's p-values."""
-    add = parser.add_argument_group("marginal means and their differences").add_argument
+    group = parser.add_argument_group("marginal means and their differences")
+    add = group.add_argument
     add(
         "--means",
         metavar="COLUMN",
@@ -261,7 +314,9 @@ def _add_means(parser: argparse.ArgumentParser, tests: bool) -> None:
         choices=["equal", "proportional"],
         help="how other factors are averaged over (default equal)",
     )
+    add("--trend", metavar="COLUMN", help="give the slopes of the means along this covariate")
     add("--scale", choices=["link", "response"], help="of the means (default link)")
+    _add_groups(group, default="typical")
     add(
         "--contrasts",
         choices=["control", "pairwise", "none"],
@@ -277,6 +332,8 @@ def _add_means(parser: argparse.ArgumentParser, tests: bool) -> None:
     add("--ratios", action="store_true", help="ratios or odds ratios instead of differences")
     add("--means-csv", metavar="FILE.csv", help="write the means and the differences")
     add("--means-plot", metavar="FILE.png", help="write their plot, as PNG, SVG or PDF")
+    add("--means-table", metavar="FILE", help="write them for a paper: .docx, .tex, .md or .html")
+    _add_wording(add)
     if not tests:
         parser.set_defaults(adjust=None, across=False, anova=None, cov=None)
         return
@@ -287,7 +344,7 @@ def _add_means(parser: argparse.ArgumentParser, tests: bool) -> None:
     )
     add("--across", action="store_true", help="adjust over all levels of --by together")
     add("--anova", action="store_const", const=3, help="type III tests of the mean's terms")
-    add("--anova-type", dest="anova", type=int, choices=[2, 3], help="type II or type III tests")
+    add("--anova-type", dest="anova", type=int, choices=[1, 2, 3], help="type I, II or III tests")
 
 
 def _add_dask(parser: argparse.ArgumentParser) -> None:
@@ -326,11 +383,11 @@ def build_parser() -> argparse.ArgumentParser:
         add("--report", metavar="FILE.html", help="write a self-contained report")
         add("--unit", metavar="COLUMN=UNIT", action="append", help="for the report; repeat it")
         add("--effects-csv", metavar="FILE", help="write each group's predicted random effects")
-    for name in ("fit", "sample", "predict", "means"):
+    for name in ("fit", "sample", "predict", "means", "table"):
         parsers[name].add_argument(
             "--level", type=float, default=0.95, help="of the intervals (default 0.95)"
         )
-    for name in ("fit", "means"):
+    for name in ("fit", "means", "table"):
         parsers[name].add_argument(
             "--cov",
             choices=["fisher", "observed", "cr0", "cr2", "kr", "jackknife"],
@@ -365,6 +422,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--plot", metavar="FILE", help="where to put the picture (default: a temporary folder)"
     )
     _add_compare(parsers["compare"])
+    _add_table(parsers["table"])
     add = parsers["correlogram"].add_argument
     add("data", help="a data file, or without --formula, a file written by --save")
     add("--by", required=True, metavar="COLUMN", help="the column whose gaps to show")
@@ -379,6 +437,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("new", help="the rows to predict")
     add("--given", metavar="FILE", help="observed rows of the same clusters, to condition on")
     add("--effects", action="store_true", help="let the fitted groups keep their random effects")
+    _add_groups(parsers["predict"], default="population")
     add("--interval", choices=["prediction", "confidence"], default="prediction")
     add("--log-density", action="store_true", help="score each cluster's responses instead")
     add("--output", metavar="FILE.csv", help="write here instead of to standard output")

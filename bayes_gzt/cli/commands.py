@@ -19,12 +19,15 @@ from ..api.loading import load
 from ..api.model import Model, design_of
 from ..api.posterior import Posterior
 from ..api.result import data_of, inferred_of
+from ..api.tabulating import tabulate
 from ..api.validating import cross_validate
 from ..bayes.sampled import Sampled
 from ..inference.fitted import Fitted
 from ..report.study import Asked, Choices, Study
 from ..runtime.errors import counted, tail_of
 from ..sharded.workers import DaskFrame
+from ..tables import markup
+from ..tables.table import grid_of, suffix_of
 from . import inputs, output, records, sharded
 from .means import Request
 from .output import print_json, progress
@@ -114,9 +117,8 @@ def _with_axes(args: Namespace) -> Model:
 def _model(args: Namespace, doing: str, frame: DaskFrame = None) -> Model:
     """The model of `fit` or `sample`, after every check that can be made before a long run."""
     tail_of(args.level)
-    inputs.check_outputs(
-        [args.save, args.report, args.means_csv, args.means_plot, args.effects_csv], [args.data]
-    )
+    of_means = [args.means_csv, args.means_plot, args.means_table]
+    inputs.check_outputs([args.save, args.report, args.effects_csv, *of_means], [args.data])
     if frame is not None:
         model = inputs.model_on(frame, args)
     elif getattr(args, "flexible", False):
@@ -156,8 +158,8 @@ def _write_files(args: Namespace, result: Fit | Posterior) -> tuple[list[str], d
         output.save(args, result)
     request = Request(args, design_of(result.model))
     asked = request.compute(result)
-    if args.report:
-        _write_report(args, result, asked)
+    if args.report:  # which has no section for slopes
+        _write_report(args, result, asked._replace(marginal=None) if args.trend else asked)
     if args.effects_csv:
         output.write_csv(args.effects_csv, result.effects().reset_index())
     return request.present(asked)
@@ -238,9 +240,9 @@ def compare(args: Namespace) -> bool:
 
 def means(args: Namespace) -> bool:
     """`bayes-gzt means`."""
-    if not (args.means or args.anova):
-        raise ValueError("Say what you want: --means COLUMN, --anova, or both.")
-    inputs.check_outputs([args.means_csv, args.means_plot], [args.saved])
+    if not (args.means or args.trend or args.anova):
+        raise ValueError("Say what you want: --means COLUMN, --trend COLUMN or --anova.")
+    inputs.check_outputs([args.means_csv, args.means_plot, args.means_table], [args.saved])
     result = load(args.saved)
     texts, tables = Request(args, design_of(result.model)).answer(result)
     if args.json:
@@ -248,6 +250,28 @@ def means(args: Namespace) -> bool:
     else:
         print(*texts, sep="\n\n")
     return result.converged
+
+
+def table(args: Namespace) -> bool:
+    """`bayes-gzt table`."""
+    inputs.check_outputs([args.output], args.saved)
+    if args.output:
+        suffix_of(args.output)
+    if args.format and (args.output or args.json):
+        raise ValueError("--format is that of the printed table; drop it, or --output and --json.")
+    options = inputs.wording(args) | inputs.given(args, "show", "ratios", "caption", "level", "cov")
+    stems = [Path(path).stem for path in args.saved]
+    names = stems if len(set(stems)) == len(stems) else args.saved
+    results = {name: load(path) for name, path in zip(names, args.saved, strict=True)}
+    shown = tabulate(results, **options)
+    if args.output:
+        output.write_tables(args.output, [shown])
+    if args.json:
+        grid = grid_of(shown)
+        print_json(grid._asdict() | {"sections": [section._asdict() for section in grid.sections]})
+    elif not args.output:
+        print(getattr(markup, args.format or "text")(grid_of(shown)).rstrip("\n"))
+    return all(result.converged for result in results.values())
 
 
 def correlogram(args: Namespace) -> bool:
@@ -278,15 +302,19 @@ def _predictions(args: Namespace, result: Fit | Posterior, new: pd.DataFrame) ->
         if not Path(args.given).samefile(args.new):  # equal line numbers do not make equal rows
             given.index = given.index.map(str)
     options = inputs.given(args, "effects", "interval", "level")
-    predicted = result.predict(new, given, **options)
+    predicted = result.predict(new, given, population=not args.typical, **options)
+    if predicted.columns.name:
+        progress(f"predictions are for: {predicted.columns.name}")
     covariates = new.rename(columns={name: f"{name}_given" for name in predicted})
     return pd.concat([covariates, predicted], axis=1)
 
 
 def predict(args: Namespace) -> bool:
     """`bayes-gzt predict`."""
-    if args.log_density and (args.given or args.effects):
-        raise ValueError("--log-density takes every cluster to be new; drop --given and --effects.")
+    if args.log_density and (args.given or args.effects or args.typical):
+        raise ValueError(
+            "--log-density takes every cluster to be new; drop --given, --effects and --typical."
+        )
     inputs.check_outputs([args.output], [args.saved, args.new, args.given])
     result = load(args.saved)
     new = inputs.rows_like(design_of(result.model), args.new, args)
@@ -297,7 +325,8 @@ def predict(args: Namespace) -> bool:
     if args.output:
         output.write_csv(args.output, table)
     if args.json:
-        print_json({"converged": result.converged, "predictions": table})
+        facts = {"converged": result.converged, "population": not args.typical}
+        print_json(facts | {"predictions": table})
     elif not args.output:
         sys.stdout.write(output.csv_text(table))
     return result.converged

@@ -26,7 +26,7 @@ from ..io.reshaping import wide
 from ..io.spelling.missing import WORDS
 from ..report.study import check_units
 from ..runtime.atomic import check_writable, locate
-from ..runtime.errors import counted, silenced
+from ..runtime.errors import counted, silenced, whole_number
 from .arguments import NO_CLUSTER
 from .output import progress
 
@@ -54,6 +54,56 @@ def _fill(frame: pd.DataFrame, names: Sequence[str], cluster: Sequence[str]) -> 
         progress(f"filled {name!r} down in {counted(blank - frame[name].isna().sum(), 'row')}")
 
 
+class _Reshaping:
+    """What `--long` and `--outcome-name` make of a file with some columns."""
+
+    def __init__(self, args: Namespace, names: list[str], dates: str | None) -> None:
+        if not args.long and (args.time_name or args.value_name or args.outcome_name):
+            raise ValueError(
+                "--time-name, --value-name and --outcome-name name the columns that --long makes; "
+                "add it."
+            )
+        wanted = _long_columns(args.long)
+        self._outcome: str | None = args.outcome_name
+        self._value: str = args.value_name or "value"
+        self._measures = [name for name, time in wanted.items() if time is None and name in names]
+        self._stacking = None
+        self.offered = names
+        if wanted and not (self._outcome and len(self._measures) == len(wanted)):
+            value = None if self._outcome else args.value_name
+            stacking = wide.stacking_of(names, wanted, args.time_name or "time", value, dates)
+            self._stacking = stacking
+            self._measures = list(stacking.measures)
+            self.offered = [*stacking.kept, stacking.time, *stacking.measures]
+        if self._outcome:
+            kept = [name for name in self.offered if name not in self._measures]
+            self.offered = [*kept, self._outcome, self._value]
+
+    def _sources(self, names: Iterable[str]) -> list[str]:
+        if self._outcome:
+            made = {self._outcome: [], self._value: self._measures}
+            names = [source for name in names for source in made.get(name, [name])]
+        return self._stacking.sources(names) if self._stacking else list(names)
+
+    def in_file(self, choice: table.Choice) -> table.Choice:
+        """A choice among the `offered` columns, as one among the file's."""
+        stacked = [self._value] if self._outcome else []
+        choice = choice._replace(columns=[*choice.columns, *stacked])
+        return table.Choice(*map(self._sources, choice))
+
+    def __call__(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The long table, whose index says where in the file each row came from."""
+        if stacking := self._stacking:
+            frame = wide.stack(frame, stacking)
+            times = zip(frame.index, frame[stacking.time], strict=True)
+            frame.index = pd.Index([f"{line} at {stacking.time} {time}" for line, time in times])
+        if self._outcome:
+            frame = wide.stack_outcomes(frame, self._measures, self._outcome, self._value)
+            outcomes = zip(frame.index, frame[self._outcome], strict=True)
+            frame.index = pd.Index([f"{line} for {outcome}" for line, outcome in outcomes])
+        return frame
+
+
 def _read(
     path: str,
     options: Options,
@@ -65,38 +115,28 @@ def _read(
 
     `cluster_among` finds the cluster's columns among those; none, if only the rows can tell.
     """
-    if not args.long and (args.time_name or args.value_name):
-        raise ValueError("--time-name and --value-name name the columns that --long makes; add it.")
-    stacking = None
-    offered: list[str] = []
+    reshaping = None
     cluster: Sequence[str] = ()
 
     def choose_wide(names: list[str]) -> table.Choice:
-        nonlocal stacking, offered, cluster
-        if args.long:
-            time = args.time_name or "time"
-            wanted = _long_columns(args.long)
-            stacking = wide.stacking_of(names, wanted, time, args.value_name, options.dates)
-        offered = [*stacking.kept, stacking.time, *stacking.measures] if stacking else names
-        choice = choose(offered)
-        cluster = cluster_among(offered)
+        nonlocal reshaping, cluster
+        reshaping = _Reshaping(args, names, options.dates)
+        choice = reshaping.in_file(choose(reshaping.offered))
+        cluster = cluster_among(reshaping.offered)
         if args.fill and not cluster:
             raise ValueError(
                 "--fill fills within each cluster, and the random terms have several grouping "
                 "factors. Name the cluster with --cluster."
             )
-        choice = table.Choice(*map(stacking.sources, choice)) if stacking else choice
         filled = [*cluster, *args.fill] if args.fill else []
         return choice._replace(columns=list(dict.fromkeys([*choice.columns, *filled])))
 
     frame = table.read(path, options, choose_wide)
+    assert reshaping
     _fill(frame, args.fill, cluster)
-    if stacking:
-        frame = wide.stack(frame, stacking)
-        times = zip(frame.index, frame[stacking.time], strict=True)
-        frame.index = pd.Index([f"{line} at {stacking.time} {time}" for line, time in times])
+    frame = reshaping(frame)
     if cluster and cluster[0] in frame and frame[cluster[0]].dropna().is_unique:
-        frame.attrs["names"] = offered  # for the advice on wide data
+        frame.attrs["names"] = reshaping.offered  # for the advice on wide data
     return frame
 
 
@@ -151,6 +191,19 @@ def units(args: Namespace, design: Design) -> dict[str, str]:
         by_column[name.strip()] = unit.strip()
     check_units(by_column, [*design.usage.columns, design.response_name])
     return by_column
+
+
+def wording(args: Namespace) -> dict[str, Any]:
+    """The keywords of `tabulate` for `--label` and `--digits`."""
+    labels = {}
+    for text in args.label or ():
+        name, sign, label = text.rpartition("=")  # a term may hold an equals sign
+        if not sign:
+            raise ValueError(f"--label takes NAME=TEXT, such as t=Week, not {text!r}.")
+        labels[name.strip()] = label.strip()
+    if args.digits is not None:
+        whole_number("--digits", args.digits, least=0)
+    return {"labels": labels} | given(args, "digits")
 
 
 def settings(args: Namespace) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import json
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,8 @@ from ..inference.fitted import Fitted
 from ..runtime.atomic import replacing
 from ..runtime.errors import choose
 from ..sharded.fitted import ShardedFitted
+from ..tables.table import Table
+from ..tables.table import save as save_tables
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -70,6 +72,12 @@ def write_csv(path: str, table: pd.DataFrame) -> None:
     """Write a table, and say so."""
     with replacing(path) as file:
         file.write(csv_text(table).encode())
+    progress(f"wrote {path}")
+
+
+def write_tables(path: str, tables: Sequence[Table]) -> None:
+    """Write tables for a paper to one file, and say so."""
+    save_tables(path, tables)
     progress(f"wrote {path}")
 
 

@@ -21,11 +21,13 @@ _NEED_THE_ROWS = (
     "unit",
     "effects_csv",
     "means",
+    "trend",
     "profile",
     "fill",
     "long",
     "time_name",
     "value_name",
+    "outcome_name",
 )
 _SECONDS_TO_CONNECT = 20
 
