@@ -23,6 +23,8 @@ nav:
       - alpha.md
       - Other responses: families.md
       - mixed.md
+      - crossed.md
+      - outcomes.md
   - Analysis:
       - inference.md
       - checking.md

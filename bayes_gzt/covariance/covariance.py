@@ -159,24 +159,6 @@ class Covariance:
             e += batched.mix(layout.row_start, effects, random.z) * self.inverse_sd
         return e
 
-    def condition(
-        self, e: Floats, cluster: Ints, where: Floats | Ints, z: Floats | None
-    ) -> tuple[Floats, Floats]:
-        """Regress T other rows on the observed rows of their clusters.
-
-        `z` (slots, T) holds their random terms, over their own σ. Returns the fitted values (c, T)
-        and the variance that is left (T,), both standardized.
-        """
-        effects = None if z is None else self.effects
-        if effects is None or z is None:
-            return self.regress(e, cluster, where)
-        both = np.vstack([e, effects.z])
-        fitted, variance = self.regress(both, cluster, where)
-        unexplained = (z - fitted[len(e) :]).T[:, None]  # what R does not already predict of z
-        predicted = (effects.root @ effects.spherical(e))[cluster]
-        spread = (unexplained @ effects.h[cluster] @ unexplained.mT)[:, 0, 0]
-        return fitted[: len(e)] + (unexplained @ predicted)[:, 0].T, variance + spread
-
     def entries(self, a: Ints, b: Ints) -> Floats:
         """Σ at rows a and b of one cluster; the two broadcast."""
         entries = self.between(a, b) / (self.inverse_sd[a] * self.inverse_sd[b])

@@ -175,7 +175,7 @@ def test_offsets_and_own_functions():
         ({"corelation": "~ 1"}, "Did you mean 'correlation'"),
         ({"df": 4}, 'family="t"'),
         ({"family": "t", "df": -1}, "positive"),
-        ({"variance": "~ (1 | id)"}, "belongs in the mean"),
+        ({"variance": "~ shrink((1 | id))"}, "must be added on its own"),
         ({"formula": "y ~ x^2"}, r"I\(x\*\*2\)"),
         ({"correlation": "~ gap(t)**2"}, r"I\(x\*\*2\)"),
         ({"formula": "y ~ ."}, "name each one"),

@@ -30,17 +30,17 @@ def _on_a_tree(factor: TreeFactor, first: Ints, second: Ints) -> Floats:
 
 def _following(factor: SparseFactor) -> sparse.csr_array:
     """G (effects, shared): how the mean of each effect follows the shared ones."""
-    pattern = factor._pattern
+    pattern = factor.pattern
     local = owners(pattern.start) * pattern.width + np.arange(pattern.width)[:, None]
     cells = (local.ravel(), np.tile(pattern.touched, pattern.width))
     shape = (pattern.clusters * pattern.width, pattern.count)
-    of_local = sparse.csr_array((-factor._regression.ravel(), cells), shape)
+    of_local = sparse.csr_array((-factor.regression.ravel(), cells), shape)
     return sparse.vstack([of_local, sparse.eye_array(pattern.count)], format="csr")
 
 
 def _through_shared(factor: SparseFactor, first: Ints, second: Ints) -> Floats:
     """H⁻¹ is GCG' for the covariance C of the shared effects, plus each local block's inverse."""
-    pattern = factor._pattern
+    pattern = factor.pattern
     effect = pattern.slots.effect.ravel()
     following = _following(factor)
     count = following.shape[0]
@@ -52,7 +52,7 @@ def _through_shared(factor: SparseFactor, first: Ints, second: Ints) -> Floats:
     distinct, starts, number = np.unique(low, return_index=True, return_inverse=True)
     starts = np.append(starts, len(low))
 
-    half = linalg.lapack.dpotri(factor._root)[0].T  # only its lower triangle is valid
+    half = linalg.lapack.dpotri(factor.root)[0].T  # only its lower triangle is valid
     shared = np.where(np.tri(pattern.count, dtype=bool), half, half.T)
     values = np.empty(len(pairs))
     step = 1 + _MOST_VALUES // pattern.count
@@ -66,7 +66,7 @@ def _through_shared(factor: SparseFactor, first: Ints, second: Ints) -> Floats:
     if pattern.width:
         cluster, slot = np.divmod(np.array([low, high]), pattern.width)
         local = (cluster[0] == cluster[1]) & (cluster[1] < pattern.clusters)
-        values[local] += factor._local[cluster[0, local], *slot[:, local]]
+        values[local] += factor.local[cluster[0, local], *slot[:, local]]
     return values[pair]
 
 
@@ -93,9 +93,9 @@ def noise(factor: Factor, rng: np.random.Generator, size: int) -> Floats:
         effect = factor.slots.effect
         return np.asarray(factor.root @ rng.standard_normal((effect.max() + 1, size))[effect])
     assert isinstance(factor, SparseFactor)
-    pattern = factor._pattern
+    pattern = factor.pattern
     standard = rng.standard_normal((pattern.count, size))
-    draws = _following(factor) @ linalg.solve_triangular(factor._root, standard, check_finite=False)
+    draws = _following(factor) @ linalg.solve_triangular(factor.root, standard, check_finite=False)
     standard = rng.standard_normal((pattern.clusters, pattern.width, size))
-    draws[: -pattern.count] += (np.linalg.cholesky(factor._local) @ standard).reshape(-1, size)
+    draws[: -pattern.count] += (np.linalg.cholesky(factor.local) @ standard).reshape(-1, size)
     return np.asarray(draws[pattern.slots.effect])

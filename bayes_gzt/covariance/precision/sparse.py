@@ -75,40 +75,40 @@ class SparseFactor:
     """The inverse of each local block, and the Cholesky factor of what the shared block keeps."""
 
     def __init__(self, pattern: Sparse, local: Floats, coupling: Floats, shared: Floats) -> None:
-        self._pattern = pattern
+        self.pattern = pattern
         of_local = batched.invert_stack(local).sum()
-        self._local = local
-        self._regression = batched.mix(pattern.start, local, coupling)
+        self.local = local
+        self.regression = batched.mix(pattern.start, local, coupling)
         touched = (pattern.start, pattern.touched)
-        call(kernels.subtract_outer, *touched, coupling, self._regression, shared)
-        self._root, failed = lapack.dpotrf(shared.T, clean=False, overwrite_a=True)
-        total = of_local + 2 * np.log(np.abs(self._root.diagonal())).sum()
+        call(kernels.subtract_outer, *touched, coupling, self.regression, shared)
+        self.root, failed = lapack.dpotrf(shared.T, clean=False, overwrite_a=True)
+        total = of_local + 2 * np.log(np.abs(self.root.diagonal())).sum()
         if failed or not np.isfinite(total):
             raise SingularError("The precision of the random effects is not positive definite.")
         self.logdet = np.full(len(pattern.component), total / len(pattern.component))
 
     def solve(self, parts: Floats) -> Floats:
-        pattern = self._pattern
+        pattern = self.pattern
         columns = parts.shape[-1]
         if not columns:
             return parts
         vectors = pattern.slots.by_effect(parts)
         local = vectors[: -pattern.count].reshape(pattern.clusters, pattern.width, columns)
-        explained = batched.mix(pattern.start, local, self._regression)
+        explained = batched.mix(pattern.start, local, self.regression)
         left = vectors[-pattern.count :] - pattern.by_shared.by_effect(explained.T[:, None])
-        shared = lapack.dpotrs(self._root, left)[0]
-        pulled = batched.gram(pattern.start, self._regression, shared[pattern.touched].T)
-        local = self._local @ local - pulled
+        shared = lapack.dpotrs(self.root, left)[0]
+        pulled = batched.gram(pattern.start, self.regression, shared[pattern.touched].T)
+        local = self.local @ local - pulled
         return np.vstack([local.reshape(-1, columns), shared])[pattern.slots.effect]
 
     @cached_property
     def covariance(self) -> Floats:
-        pattern = self._pattern
-        shared = lapack.dpotri(self._root)[0].T
-        moved = np.zeros(self._regression.shape)
+        pattern = self.pattern
+        shared = lapack.dpotri(self.root)[0].T
+        moved = np.zeros(self.regression.shape)
         call(
-            kernels.symmetric_times, pattern.start, pattern.touched, shared, self._regression, moved
+            kernels.symmetric_times, pattern.start, pattern.touched, shared, self.regression, moved
         )
-        local = self._local + batched.gram(pattern.start, moved, self._regression)
+        local = self.local + batched.gram(pattern.start, moved, self.regression)
         entries = np.concatenate([local.ravel(), -moved.ravel(), shared.ravel()])
         return np.asarray(entries[pattern.place])
