@@ -65,6 +65,7 @@ def test_tests_of_terms_match_lmertest(name):
         np.testing.assert_allclose(table.iloc[:, :3], np.array(expected, float), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_nested_levels_are_averaged_within_their_nests():
     fit, peer = fitted("nested"), PEER["nested"]
     sites = fit.means("site")
@@ -85,6 +86,7 @@ def test_nested_levels_are_averaged_within_their_nests():
     assert [other.anova(type=kind).loc["site", "df"] for kind in (1, 2, 3)] == [2, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_nest_is_tested_by_the_means_of_its_levels():
     """lmerTest's types II and III miss that site:clinic contains site, and test single clinics."""
     fit = fitted("nested")
@@ -151,6 +153,7 @@ def test_ratios_can_be_estimated_where_differences_cannot():
     assert ratio == pytest.approx(np.exp(fit.coef["mean", "male"]))
 
 
+@pytest.mark.slow
 def test_a_slope_needs_a_covariate_that_varies():
     data = DATA.assign(dose=DATA["days"] * (DATA["arm"] != "placebo"))
     fit = gzt.Model("y ~ arm * dose + (1 | id)", data).fit()
@@ -158,6 +161,7 @@ def test_a_slope_needs_a_covariate_that_varies():
     assert fit.means("arm", at={"dose": 0}).table["estimate"].notna().all()
 
 
+@pytest.mark.slow
 def test_tests_count_the_kept_columns_and_files_keep_the_model(tmp_path):
     fit = gzt.Model("y ~ arm * C(week) + (1 | id)", HOLED).fit()
     additive = gzt.Model("y ~ arm + C(week) + (1 | id)", HOLED).fit()
@@ -195,6 +199,7 @@ def test_the_kronecker_formula_equals_the_product():
     assert fit.loglik == pytest.approx(density)
 
 
+@pytest.mark.slow
 def test_an_outcome_that_is_repeated_at_one_time_is_still_noticed():
     long = gzt.to_long(three_outcomes(), ["pain", "mood", "sleep"], outcome="outcome")
     correlation = "~ 0 + same(t):pair(outcome) + same(outcome):pair(t)"

@@ -10,6 +10,7 @@ import pytest
 from mixed_data import grouped
 from mixed_trial import mixed_trial
 from scipy import special, stats
+from smooth_results import normal_posterior
 from support import ROOT
 
 import bayes_gzt as gzt
@@ -85,6 +86,7 @@ def test_a_typical_group_matches_emmeans(name):
         assert_near(means.contrasts(), peer["differences"], 2e-3)
 
 
+@pytest.mark.slow
 def test_ordered_levels_match_clmm_and_average_over_groups():
     fit = fitted("clmm")
     for scale in ("link", "response"):
@@ -115,6 +117,7 @@ def test_the_probit_average_has_a_closed_form():
     np.testing.assert_allclose(table[["lower", "upper"]], special.ndtr(limits), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_log_average_has_a_closed_form_that_follows_a_random_slope():
     fit = fitted("slope")
 
@@ -138,6 +141,7 @@ def chances(coef, week):
     return special.expit(eta[:, None] + coef["random"].iloc[0] * NODES) @ WEIGHTS
 
 
+@pytest.mark.slow
 def test_logistic_averages_with_their_contrasts_and_slopes():
     fit = fitted("glmer")
     options = {"at": {"week": 9, "site": "a"}, "scale": "response", "population": True}
@@ -189,6 +193,7 @@ def test_a_hurdle_depends_on_the_dispersion_too():
         fit.means("arm").contrasts(ratios=True)
 
 
+@pytest.mark.slow
 def test_a_binomial_hurdle_depends_on_the_trials():
     data = grouped(n=30).assign(n=lambda d: 6 + d["t"])
     options = {"family": "binomial", "trials": "n", "hurdle": "~ 1", "correlation": "~ 0"}
@@ -199,6 +204,7 @@ def test_a_binomial_hurdle_depends_on_the_trials():
     np.testing.assert_allclose(means.table["estimate"], expected)
 
 
+@pytest.mark.slow
 def test_random_terms_of_the_zeros_are_averaged_on_the_response_scale_alone():
     data = grouped(n=30, m=6)
     data["sparse_amount"] *= (data["id"] % 3 > 0) | (data["t"] == 0)
@@ -265,6 +271,7 @@ def test_the_terms_of_the_zeros_are_tested():
         fitted("probit").wald("zero")
 
 
+@pytest.mark.slow
 def test_crossed_terms_match_lmertest():
     formula = "rated ~ base + site + arm * factor(week) + (1 | id) + (1 | rater)"
     fit, peer = gzt.Model(formula, DATA).fit(reml=True), PEER["crossed"]
@@ -303,6 +310,7 @@ def test_sequential_tests_match_lmertest_and_nlme():
     np.testing.assert_allclose(fit.anova(type="I").iloc[:, :3], PEER["nlme"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_spline_has_a_slope_at_the_ends_of_the_data():
     ends = {"base": [DATA["base"].min(), DATA["base"].max()]}
     spline, cubic = (
@@ -312,6 +320,7 @@ def test_a_spline_has_a_slope_at_the_ends_of_the_data():
     np.testing.assert_allclose(spline[TWO], cubic[TWO], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_what_has_no_slope_is_refused():
     fit = gzt.Model("y ~ arm + C(week) + I(base > 40) + (1 | id)", DATA).fit()
     for name in ("arm", "week"):
@@ -325,6 +334,7 @@ def test_what_has_no_slope_is_refused():
         fit.trends(["base", "week"])
 
 
+@pytest.mark.slow
 def test_each_draw_gives_a_draw_of_every_mean():
     fit = fitted("glmer")
     design = behind(fit).design
@@ -340,3 +350,13 @@ def test_each_draw_gives_a_draw_of_every_mean():
     np.testing.assert_allclose(means.contrast_draws().sel(contrast="high - placebo"), difference)
     with pytest.raises(AttributeError, match="no draws"):
         _ = fit.means("arm").draws
+
+
+def test_a_posterior_has_the_draws_of_its_slopes():
+    posterior = normal_posterior(fitted("glmer"), 30)
+    coefs = [pd.Series(draw, posterior.coef.index) for draw in behind(posterior).draws.theta[0]]
+    expected = [(chances(coef, 9.001) - chances(coef, 8.999)) / 0.002 for coef in coefs]
+    options = {"at": {"week": 9, "site": "a"}, "scale": "response", "population": True}
+    slopes = posterior.trends("week", by="arm", **options)
+    assert slopes.draws.dims == ("chain", "draw", "arm")
+    np.testing.assert_allclose(slopes.draws[0], expected, atol=1e-6)
