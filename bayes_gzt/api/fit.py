@@ -42,6 +42,7 @@ from ..inference.summary import Summary
 from ..inference.wald import Contrasts, WaldTest
 from ..runtime.errors import checking_keywords
 from ..runtime.executors import Resources
+from ..tables.frame import Frame
 from .result import Result, data_of
 
 if TYPE_CHECKING:
@@ -161,7 +162,7 @@ class Fit(Result[Fitted]):
         >>> fit.table().loc[("mean", "age"), ["estimate", "se"]].round(3).tolist()
         [0.66, 0.061]
         """
-        return self._inferred.table(cov, level)
+        return Frame.of(self._inferred.table(cov, level), level=level)
 
     @checking_keywords
     def components(
@@ -452,7 +453,7 @@ class Fit(Result[Fitted]):
         >>> fit.anova(cov="kr").loc["Sex:C(age)"].round(2).tolist()
         [2.36, 3.0, 75.0, 0.08]
         """
-        return anova.table(self._inferred, type, cov)
+        return Frame.of(anova.table(self._inferred, type, cov))
 
     @checking_keywords
     def profile(
@@ -472,7 +473,7 @@ class Fit(Result[Fitted]):
         DataFrame
             Estimate, lower and upper, indexed by part and term.
         """
-        return profile.table(self._inferred, terms, level)
+        return Frame.of(profile.table(self._inferred, terms, level), level=level)
 
     @checking_keywords
     def drop1(self, parts: Part | Iterable[Part] | None = None) -> pd.DataFrame:
@@ -488,7 +489,7 @@ class Fit(Result[Fitted]):
         DataFrame
             For each term: df, the loglik and aic without it, statistic and pvalue.
         """
-        return term_search.drop1(self._inferred, parts)
+        return Frame.of(term_search.drop1(self._inferred, parts))
 
     @checking_keywords
     def bootstrap(

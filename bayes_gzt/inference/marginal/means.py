@@ -14,6 +14,7 @@ from ...core.arrays import Flags, Floats
 from ...design.data.order import warn_of_order
 from ...design.design import Design
 from ...runtime.errors import checking_keywords, choose, counted, warn
+from ...tables.frame import Frame
 from ..summary import WIDTH, facts_text
 from .contrast_weights import Kind, contrast_weights, is_positional
 from .grid import Grid
@@ -167,7 +168,7 @@ class Means:
         padded = np.full((len(usable), len(columns)), np.nan)
         padded[usable] = np.transpose(list(columns.values()))
         heading = pd.Index(list(columns), name=self.qualifier or None)
-        return pd.DataFrame(padded, _index(request.levels), heading)
+        return Frame.of(pd.DataFrame(padded, _index(request.levels), heading), level=self.level)
 
     def _draws(self, request: _Request, name: str) -> "DataArray":
         if not isinstance(self._errors, FromDraws):
@@ -258,7 +259,9 @@ class Means:
         request = self._contrast_request(kind, control, ratios)
         check_adjustment(self._grid, kind, adjust, across)
         *_, titles = request.levels.values()
-        return self._table(request, adjust, len(request.weights if across else titles))
+        table = self._table(request, adjust, len(request.weights if across else titles))
+        notes = [f"Intervals and p-values have {adjust.title()}'s adjustment."] if adjust else []
+        return Frame.of(table, quantity="Ratio" if ratios else "Difference", notes=notes)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         choices = (self._scale_name, self.level, self._population)
