@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,17 @@ from ..inference.marginal.mean_errors import FromDraws
 from ..inference.marginal.means import Means
 from ..inference.marginal.scales import ScaleName
 from ..inference.matrices import Cluster
+from ..inference.simulation import Seed
 from ..inference.summary import Summary
 from ..runtime.errors import checking_keywords
 from ..runtime.executors import Resources
-from .result import Result
+from ..tables.frame import Frame
+from .result import Result, Table
 
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
     from distributed import Client
-    from xarray import DataTree
+    from xarray import DataArray, DataTree
 
 _FOR_FITS = {
     **dict.fromkeys(("se", "cov", "wald", "profile", "bootstrap"), "table() or the draws in idata"),
@@ -84,7 +86,7 @@ class Posterior(Result[Sampled]):
         DataFrame
             Mean, sd, lower, upper and, after NUTS, effective sample sizes and R-hat.
         """
-        return self._inferred.table(level)
+        return Frame.of(self._inferred.table(level), level=level)
 
     @checking_keywords
     def components(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -100,14 +102,16 @@ class Posterior(Result[Sampled]):
         DataFrame
             The posterior median (`estimate`), lower and upper of each; see `Fit.components`.
         """
-        return self._inferred.components_table(level)
+        return Frame.of(self._inferred.components_table(level), level=level)
 
     @checking_keywords
     def effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each group's random effects, allowing for the uncertainty of the coefficients.
 
         The draws do not hold them. Their distribution given each draw is found afterwards, and
-        those are mixed.
+        those are mixed. Where their integral is numerical they are drawn instead, at about 400 of
+        the draws: from their exact distribution, or from Laplace's approximation if such terms are
+        crossed and span clusters. A term of another part reads `Intercept in variance`.
 
         Parameters
         ----------
@@ -128,6 +132,67 @@ class Posterior(Result[Sampled]):
         40.0
         """
         return effects.table(self._inferred, level)
+
+    @checking_keywords
+    def draws(
+        self,
+        new: Table | None = None,
+        kind: Literal["mean", "response"] = "mean",
+        *,
+        effects: bool = False,
+        population: bool = True,
+        seed: Seed = 0,
+    ) -> "DataArray":
+        """The mean or a new response of some rows, at every draw of the posterior.
+
+        The rows of a draw belong together, so any contrast, sum or ranking of them is valid.
+
+        Parameters
+        ----------
+        new
+            The rows; by default, the model's data. Their response is never read.
+        kind
+            `"mean"` is the expected response, as in brms's `posterior_epred`. `"response"` adds
+            the noise, correlated within clusters, as in `posterior_predict`.
+        effects
+            Whether groups that were fitted keep their effects, which are those of `effect_draws`.
+            With `kind="response"` and no `new`, that replicates the observed subjects.
+        population
+            For any other group. False holds its effects at zero. True draws them, once for each
+            label; but a mean without `effects` is the average over all groups.
+        seed
+            For the effects of new groups and for the responses.
+
+        Returns
+        -------
+        DataArray
+            With the dimensions chain, draw and row. Rows with a missing covariate get NaN.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.sleepstudy()
+        >>> model = gzt.Model("Reaction ~ Days + (1 | Subject)", data, cluster="Subject")
+        >>> post = model.sample(sampler="laplace", seed=1, progress=False)
+        >>> means = post.draws({"Days": [0, 9]})
+        >>> float((means.sel(row=1) > means.sel(row=0)).mean())
+        1.0
+        """
+        from ..bayes import draws
+
+        return draws.of_rows(self._inferred, new, kind, effects, population, seed)
+
+    def effect_draws(self) -> "DataArray":
+        """Each group's random effects, drawn once at every draw of the posterior.
+
+        Returns
+        -------
+        DataArray
+            With the dimensions chain, draw and effect. The last is indexed as `effects` is, so
+            `.sel(factor="Subject", term="Days")` leaves a dimension of levels.
+        """
+        from ..bayes import draws
+
+        return draws.of_effects(self._inferred)
 
     @checking_keywords
     def means(

@@ -193,7 +193,7 @@ def _by_clusters(
             with evaluating():
                 at = likelihood.moments(state.phi[: state.size].copy())
                 units = Clusters(mixed, (joint, joint), likelihood.y, designs, at)
-                log, slopes = units(slice(None), b[held][..., None], for_mode=True)
+                log, slopes = units(slice(None), b[held][..., None])
         except SingularError:
             return -np.inf
         state.score[:] = 0.0

@@ -98,9 +98,8 @@ def _compiled(
         return stage
     at_zero = of_zeros = None
     if family.hurdle:
-        at_zero = replace(
-            observed, **{name: zeros(len(y)) for name in ("y", "log", "in_eta", "in_tau")}
-        )
+        no_counts, own_log, in_eta, in_tau = zeros(len(y), 4).reshape(4, -1)
+        at_zero = replace(observed, y=no_counts, log=own_log, in_eta=in_eta, in_tau=in_tau)
         of_zeros = Stage.compiled(kernel, at_zero)
     zero = parts["zero"]
     record = Zeros(len(y), zero.values, zero.slopes, observed, stage, at_zero, of_zeros)

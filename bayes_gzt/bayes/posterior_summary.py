@@ -33,7 +33,9 @@ def summarise(sampled: Sampled, level: float) -> Summary:
     ]
     if design.likelihood.mixed and sampled.settings.sampler == "nutpie":
         points = drawn_effects.copula_points(design.likelihood)
-        copula = f"; the copula by {points} points per cluster" if points else ", so it is exact"
+        copula = (
+            f"; the copula by {points} points per cluster" if points else ", with no approximation"
+        )
         facts.append(("Integration", f"the random effects were sampled{copula}"))
     elif design.likelihood.points:
         error = integration.total_error(shards_of(design), sampled.phi, np.eye(len(sampled.phi)))

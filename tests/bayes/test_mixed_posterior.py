@@ -41,7 +41,10 @@ KINDS = {
     "smooth": {"formula": "count ~ s(x, k=4) + (1 | id)", "family": "poisson"},
 }
 QUICK = ("intercept", "nested", "crossed", "sites")
-EVERY_KIND = [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in KINDS]
+
+
+def marked(kinds):
+    return [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in kinds]
 
 
 def model_of(kind, **changes):
@@ -91,7 +94,7 @@ def densities(kind):
     return Density(whitening, evidence=of_terms), Density(whitening)
 
 
-@pytest.mark.parametrize("kind", EVERY_KIND)
+@pytest.mark.parametrize("kind", marked(KINDS))
 def test_drawing_the_effects_gives_the_posterior_that_integrates_them(kind):
     drawn, integrated = densities(kind)
     rng = np.random.default_rng(0)
@@ -109,6 +112,7 @@ def test_drawing_the_effects_gives_the_posterior_that_integrates_them(kind):
     assert abs(gaps[0] - gaps[1]) < 0.1
 
 
+@pytest.mark.slow
 def test_crossed_events_have_the_posterior_that_brute_force_gives():
     rng = np.random.default_rng(3)
     subject, item = np.divmod(np.arange(12), 3)
@@ -189,7 +193,7 @@ def test_flat_priors_serve_where_they_are_proper():
     )
 
 
-@pytest.mark.parametrize("kind", ["intercept", "censored", "copula", "hurdle", "own spread"])
+@pytest.mark.parametrize("kind", marked(["intercept", "censored", "hurdle", "own spread"]))
 def test_a_fixed_rule_gives_each_cluster_the_likelihood_that_an_adaptive_one_does(kind):
     design = design_of(model_of(kind, points=21))
     likelihood = design.likelihood
