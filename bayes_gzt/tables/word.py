@@ -7,20 +7,22 @@ from docx import Document
 from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
-from docx.shared import Pt
+from docx.shared import Pt, RGBColor
 
 from .grid import Grid
 
 # python-docx gives its parts no public types.
 type Part = Any
 
-_TEXT_SIZE = 10
-_NOTE_SIZE = 9
+_FONT = "Times New Roman"
+# The sizes of type, of which a table takes the first that fits. These and all lengths are points.
+_SIZES = (10, 9, 8)
 _INDENT = 10
-# In points: about the width of a character, a cell's two margins, and the text of a page.
-_CHARACTER = 5.8
-_MARGINS = 14
-_PAGE = 432
+_CELL_MARGINS = 13
+_PAGE_WIDTH = 432
+# About the width of a character, as a share of the size of type.
+_PLAIN = 0.5
+_BOLD = 0.62
 
 
 def _rule(row: Part, side: str) -> None:
@@ -34,53 +36,73 @@ def _rule(row: Part, side: str) -> None:
             borders.append(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "6"}))
 
 
-def _written(cell: Part, text: str, right: bool = False, indent: int = 0) -> Part:
+def _run(paragraph: Part, text: str, size: int) -> Part:
+    run = paragraph.add_run(text)
+    run.font.name = _FONT
+    run.font.size = Pt(size)
+    run.font.color.rgb = RGBColor(0, 0, 0)
+    return run
+
+
+def _written(cell: Part, text: str, size: int, right: bool = False, indent: int = 0) -> Part:
     """The run of text that is put in a cell."""
     paragraph = cell.paragraphs[0]
     paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if right else WD_ALIGN_PARAGRAPH.LEFT
     paragraph.paragraph_format.left_indent = Pt(indent)
     paragraph.paragraph_format.space_after = Pt(1)
-    run = paragraph.add_run(text)
-    run.font.size = Pt(_TEXT_SIZE)
-    return run
+    paragraph.paragraph_format.line_spacing = 1
+    return _run(paragraph, text, size)
 
 
-def _widths(grid: Grid) -> list[float]:
-    """Each column's width in points. If the page is too narrow, the labels give way first."""
-    rows = [grid.header, *(row for section in grid.sections for row in section.rows)]
-    labels, *others = (
-        _MARGINS + _CHARACTER * max(map(len, column)) for column in zip(*rows, strict=True)
-    )
-    widths = [min(labels + _INDENT, max(_PAGE - sum(others), _PAGE / 4)), *others]
-    return [width * min(1, _PAGE / sum(widths)) for width in widths]
+def _natural_widths(grid: Grid, size: int) -> list[float]:
+    rows = [row for section in grid.sections for row in section.rows]
+    widths = [
+        _CELL_MARGINS + size * max([_BOLD * len(heading), *(_PLAIN * len(cell) for cell in cells)])
+        for heading, *cells in zip(grid.header, *rows, strict=True)
+    ]
+    return [widths[0] + _INDENT, *widths[1:]]
+
+
+def _fitted(grid: Grid) -> tuple[int, list[float]]:
+    """The size of type and each column's width. If the smallest does not fit, labels give way."""
+    fitting = (size for size in _SIZES if sum(_natural_widths(grid, size)) <= _PAGE_WIDTH)
+    size = next(fitting, _SIZES[-1])
+    labels, *others = _natural_widths(grid, size)
+    widths = [min(labels, max(_PAGE_WIDTH - sum(others), _PAGE_WIDTH / 4)), *others]
+    return size, [width * min(1, _PAGE_WIDTH / sum(widths)) for width in widths]
 
 
 def _add(document: Part, grid: Grid) -> None:
     if grid.caption:
-        document.add_paragraph(grid.caption, "Caption").paragraph_format.keep_with_next = True
+        caption = document.add_paragraph(style="Caption")
+        caption.paragraph_format.keep_with_next = True
+        _run(caption, grid.caption, _SIZES[0])
+    size, widths = _fitted(grid)
     table = document.add_table(0, len(grid.header))
-    for column, width in zip(table.columns, _widths(grid), strict=True):
+    for column, width in zip(table.columns, widths, strict=True):
         column.width = Pt(width)
     header = table.add_row()
     header._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))  # repeated on every page
     for cell, text, right in zip(header.cells, grid.header, grid.numeric, strict=True):
-        _written(cell, text, right).bold = True
+        _written(cell, text, size, right).bold = True
     _rule(header, "top")
     _rule(header, "bottom")
     for section in grid.sections:
         if section.title:
             cells = table.add_row().cells
-            _written(cells[0].merge(cells[-1]), section.title).italic = True
+            title = cells[0].merge(cells[-1])
+            _written(title, section.title, size).italic = True
+            title.paragraphs[0].paragraph_format.keep_with_next = True
         for place, texts in enumerate(grid.typeset(section)):
             row = table.add_row()
             label, *cells = row.cells
-            _written(label, texts[0], indent=_INDENT if section.title else 0)
+            _written(label, texts[0], size, indent=_INDENT if section.title else 0)
             for cell, text, right in zip(cells, texts[1:], grid.numeric[1:], strict=True):
-                _written(cell, text, right)
+                _written(cell, text, size, right)
             if not (place or section.title):
                 _rule(row, "top")
     _rule(table.rows[-1], "bottom")
-    document.add_paragraph().add_run(grid.note).font.size = Pt(_NOTE_SIZE)
+    _run(document.add_paragraph(), grid.note, _SIZES[-1])
 
 
 def write(file: BinaryIO, grids: Iterable[Grid]) -> None:
