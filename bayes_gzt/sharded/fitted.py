@@ -15,6 +15,7 @@ from ..estimation.estimate import Estimate
 from ..estimation.shards import shards_of
 from ..inference.averages import Averages
 from ..inference.description import pair_correlations
+from ..inference.dispersion import Excess
 from ..inference.errors.uncertainty import Cov, Uncertainty
 from ..inference.fitted import Fitted
 from ..likelihood.likelihood import Likelihood
@@ -143,6 +144,7 @@ class Record(NamedTuple):
     errors: StoredErrors
     averages: Averages | None = None
     correlation_limits: Floats | None = None
+    excess: Excess | None = None  # of the whole sample; a file's few clusters are the extremes
 
 
 def _limits(*arrays: Floats) -> Floats:
@@ -189,6 +191,10 @@ class ShardedFitted(Fitted):
             return np.zeros(0)
         return shards_of(self.design).reduce(_limits, _correlation_limits, self.phi)
 
+    @cached_property
+    def excess(self) -> Excess | None:
+        return (self.record and self.record.excess) or super().excess
+
     def detached(self, *kinds: Cov) -> Self:
         """A copy that needs no worker, and has only these kinds of error."""
         return replace(self, record=Record(self.uncertainty.kept(kinds)))
@@ -196,7 +202,7 @@ class ShardedFitted(Fitted):
     def full_record(self) -> Record:
         """All that can be kept."""
         errors = self.uncertainty.kept_with_terms(_EVERY_KIND)
-        return Record(errors, self.averages, self.correlation_limits)
+        return Record(errors, self.averages, self.correlation_limits, self.excess)
 
     def on(self, data: pd.DataFrame, *kinds: Cov) -> "ShardedFitted":
         """A `detached` copy on a design of other clusters, which include the covering sample."""

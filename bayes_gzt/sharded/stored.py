@@ -14,6 +14,7 @@ from ..design.spec import Spec
 from ..estimation.estimate import Estimate
 from ..estimation.integration import Integration, OverEffects
 from ..inference.averages import Averages
+from ..inference.dispersion import Excess
 from ..io.archive import Archive
 from .census import Census
 from .design import ShardedDesign, TableFacts, detached_design
@@ -118,7 +119,7 @@ def _working_averages(design: Design, phi: Floats, saved: dict[str, Floats]) -> 
 def add(fitted: ShardedFitted, archive: Archive) -> None:
     """Add to the archive of a fit's `skeleton` what the fit knows of the whole table."""
     facts = fitted.design.facts
-    errors, averages, limits = fitted.full_record()
+    errors, averages, limits, excess = fitted.full_record()
     assert averages and limits is not None
     archive.manifest.update(kind="sharded", states=_encoded(dict(facts.states)))
     archive.manifest["whole"] = {
@@ -126,6 +127,7 @@ def add(fitted: ShardedFitted, archive: Archive) -> None:
         "census": facts.census._asdict(),
         "integration": list(fitted.integration),
         "lone": errors.warning,
+        "excess": excess and excess._asdict(),
     }
     archive.arrays["slopes"] = errors.slopes
     means = _averages_in_data_units(fitted.design, averages) | {"correlations": limits}
@@ -150,7 +152,9 @@ def fitted_in(archive: Archive, design: ShardedDesign, estimate: Estimate) -> Sh
         for group in _GROUPS
     )
     errors = StoredErrors(roots, arrays["slopes"], df, facts["lone"], wide_roots, tests)
-    record = Record(errors, _working_averages(design, estimate.phi, means), means["correlations"])
+    averages = _working_averages(design, estimate.phi, means)
+    excess = Excess(**facts["excess"]) if facts.get("excess") else None
+    record = Record(errors, averages, means["correlations"], excess)
     kind = OverEffects if design.likelihood.mixed else Integration
     estimate = estimate._replace(integration=kind(*facts["integration"]))
     return ShardedFitted(design, estimate, facts["loglik"], record)

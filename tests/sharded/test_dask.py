@@ -196,6 +196,7 @@ def test_overdispersed_counts_warn_of_the_bias(client, tmp_path):
     with pytest.warns(gzt.GZTWarning, match=r"in a sample of \d+ clusters.*themselves biased"):
         biased = fit(stats.nbinom(2, 0.2))
     assert "overdispersion" in reopened(biased, tmp_path).summary()
+    assert behind(reopened(biased, tmp_path)).excess == behind(biased).excess
     assert "overdispersion" not in fit(stats.poisson(8)).summary()
 
 
