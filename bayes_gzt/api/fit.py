@@ -201,7 +201,7 @@ class Fit(Result[Fitted]):
         >>> model.fit(reml=True).components()["estimate"].round(2).tolist()
         [24.74, 5.92, 0.07, 25.59, 0.72]
         """
-        return component_intervals.of_fit(self._inferred, level, cov, method)
+        return Frame.of(component_intervals.of_fit(self._inferred, level, cov, method), level=level)
 
     def r2(self) -> pd.Series:
         """Nakagawa's R²: the share of the variance that the mean's terms explain.

@@ -30,6 +30,7 @@ from ..sharded.fitted import ShardedFitted
 from ..sharded.learning import KnownStates
 from ..sharded.table import together
 from ..sharded.workers import DaskFrame, is_dask
+from ..tables.frame import Frame
 from .fit import Fit
 from .result import NOT_ON_DASK, Table, predicted
 
@@ -92,7 +93,8 @@ class ShardedFit(Fit):
         if method == "profile":
             fitted.design.needing_rows("A profile")
         # A saved fit cannot follow a profile, so it leaves out the limits that need one.
-        return component_intervals.of_fit(fitted, level, cov, method, refit=fitted.record is None)
+        table = component_intervals.of_fit(fitted, level, cov, method, refit=fitted.record is None)
+        return Frame.of(table, level=level)
 
     @checking_keywords
     def anova(self, cov: Cov | None = None, *, type: AnovaType = 3) -> pd.DataFrame:

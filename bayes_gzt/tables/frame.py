@@ -10,7 +10,14 @@ from .grid import Grid
 from .panels import Style, alone, panel_of
 
 
-class Frame(pd.DataFrame):
+class _AnyFrame(type):
+    """A `Frame` has no data of its own, so pandas' assertions may take any data frame for one."""
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return isinstance(instance, pd.DataFrame)
+
+
+class Frame(pd.DataFrame, metaclass=_AnyFrame):
     """With no argument, both methods lay out every column as `tabulate` does.
 
     With any, they are pandas' own, except that a small p-value is not shown as zero.

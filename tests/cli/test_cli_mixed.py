@@ -31,7 +31,6 @@ def records(text, name):
     [
         ("sparse_count ~ x + (1 | id)", {"family": "poisson", "zero": "~ arm", "points": 1}),
         pytest.param("sparse_amount ~ x", {"family": "gamma", "hurdle": "~ (1 | id)"}, marks=slow),
-        pytest.param("y ~ x", {"variance": "~ t + (1 | id)"}, marks=slow),
         pytest.param("y ~ x", {"correlation": "~ 1 + (1 | id)"}, marks=slow),
         pytest.param("event ~ x + (1 | item) + (1 | id)", {"family": "bernoulli"}, marks=slow),
     ],

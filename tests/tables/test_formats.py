@@ -1,9 +1,11 @@
 """Each format is read back by a parser of its own, and must give the text that went in."""
 
+import pickle
 import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from itertools import permutations
 
 import docx
 import markdown
@@ -129,3 +131,10 @@ def test_a_frame_of_results_shows_no_pvalue_as_zero():
     assert words(frame.to_markdown()).startswith("| | Estimate | SE | 90% CI | p |")
     assert r"\textless{}0.001" in frame.to_latex() and "$<0.001$" in frame.to_latex(index=False)
     assert "pvalue" in frame.to_markdown(floatfmt=".2g")
+
+
+def test_a_frame_of_results_equals_a_plain_one(sleep_fit):
+    table = sleep_fit.table()
+    assert "<0.001" in table.to_markdown()
+    for pair in permutations([table, pd.DataFrame(table), pickle.loads(pickle.dumps(table))], 2):
+        pd.testing.assert_frame_equal(*pair)
