@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ class Tally(NamedTuple):
     counts: Floats
 
     @classmethod
-    def of(cls, values: Floats | NDArray[np.uint64], counts: Floats | None = None) -> Self:
+    def of(cls, values: NDArray[Any], counts: Floats | None = None) -> Self:
         """The tally of any values, or of hashes."""
         distinct, place = np.unique(values, return_inverse=True)
         return cls(distinct, np.bincount(place, counts, len(distinct)).astype(float))
