@@ -5,6 +5,8 @@ import pytest
 from mixed_data import grouped
 
 import bayes_gzt as gzt
+from bayes_gzt.api.estimates import in_notebook
+from bayes_gzt.api.result import behind
 from bayes_gzt.tables.panels import Style
 from bayes_gzt.tables.table import grid_of
 
@@ -125,6 +127,12 @@ def test_a_fit_that_failed_is_marked(sleep_fit):
         failed = sleep_fit.model.fit(max_iterations=1)
     with pytest.warns(gzt.GZTWarning, match="did not converge"):
         assert "(2): The fit did not converge" in grid_of(gzt.tabulate(sleep_fit, failed)).note
+
+
+def test_a_notebook_gets_the_coefficients(counts):
+    page = in_notebook(behind(counts))
+    assert "sparse_count ~ arm + x + (1 | id)</caption>" in page
+    assert f">{counts.se['mean', 'x']:.3f}</td>" in page and "Rate ratios" not in page
 
 
 def test_bad_input(sleep_fit):
