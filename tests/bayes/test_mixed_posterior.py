@@ -85,9 +85,9 @@ def test_no_kernel_for_clusters_takes_effects_that_it_cannot_see(kind):
     assert not regression.has_kernel(design_of(model_of(kind)).likelihood)
 
 
-def densities(kind):
+def densities(model):
     """The posterior with its effects drawn, and that with them integrated out."""
-    design = design_of(model_of(kind))
+    design = design_of(model)
     whitening = Whitening.at_mode(prior_of(design, "default"), design.likelihood)
     terms = drawn_effects.terms_of(design.likelihood)
     of_terms = evidence(design.likelihood, terms, near_mode(whitening))
@@ -96,7 +96,7 @@ def densities(kind):
 
 @pytest.mark.parametrize("kind", marked(KINDS))
 def test_drawing_the_effects_gives_the_posterior_that_integrates_them(kind):
-    drawn, integrated = densities(kind)
+    drawn, integrated = densities(model_of(kind))
     rng = np.random.default_rng(0)
     point, direction = rng.normal(size=(2, drawn.size))
     slope = (drawn(point + 1e-5 * direction)[0] - drawn(point - 1e-5 * direction)[0]) / 2e-5
@@ -110,6 +110,28 @@ def test_drawing_the_effects_gives_the_posterior_that_integrates_them(kind):
         ratios = [drawn(np.append(z, own))[0] + own @ own / 2 for own in w]
         gaps.append(special.logsumexp(ratios) - integrated(z)[0])
     assert abs(gaps[0] - gaps[1]) < 0.1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"formula": "event ~ x + (1 | id) + (1 | item)", **EVENTS},
+        {"formula": "y ~ x", "cluster": "id", "correlation": "~ 1 + (1 | site)"},
+    ],
+)
+def test_laplaces_method_in_the_samplers_coordinates_is_the_fits(options):
+    drawn, integrated = densities(gzt.Model(data=grouped(), **options))
+    z = np.random.default_rng(0).normal(size=integrated.size)
+    w = np.zeros(drawn.size - len(z))
+
+    def slope(at):
+        return drawn(np.append(z, at))[1][len(z) :]
+
+    for _ in range(6):
+        curvature = [(slope(w - h) - slope(w + h)) / 2e-4 for h in 1e-4 * np.eye(len(w))]
+        w = w + np.linalg.solve(curvature, slope(w))
+    laplace = drawn(np.append(z, w))[0] - np.linalg.slogdet(curvature)[1] / 2
+    assert laplace == pytest.approx(integrated(z)[0], abs=1e-5)
 
 
 @pytest.mark.slow
