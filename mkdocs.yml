@@ -30,8 +30,10 @@ nav:
       - checking.md
       - trials.md
       - priors.md
+      - Convergence: convergence.md
   - Files and computing:
       - files.md
+      - tables.md
       - report.md
       - studies.md
       - Dask: dask.md
