@@ -26,7 +26,8 @@ from ..inference.residuals import Residual
 from ..inference.simulation import Seed
 from ..runtime.errors import checking_keywords, choose, tail_of
 from ..sharded.fitted import ShardedFitted
-from . import saving
+from ..tables.frame import Frame
+from . import estimates, saving
 
 if TYPE_CHECKING:
     from ..inference.fitted import Fitted
@@ -144,10 +145,11 @@ class Result[T: Inferred]:
         Returns
         -------
         DataFrame
-            Mean, sd, lower and upper, on the index of `new`. Rows with a missing covariate get
-            NaN. The mean of a binary response is its probability, and an ordinal one also gets
-            a column for the probability of each level. Any extra zeros are included. Where the
-            two kinds of `population` may differ, the name of the columns says which is shown.
+            Mean, sd, lower and upper, on the index of `new`. Rows with a missing covariate, or in
+            an empty cell of the fit, get NaN. The mean of a binary response is its probability,
+            and an ordinal one also gets a column for the probability of each level. Any extra
+            zeros are included. Where the two kinds of `population` may differ, the name of the
+            columns says which is shown.
 
         Examples
         --------
@@ -217,7 +219,7 @@ class Result[T: Inferred]:
         >>> model.fit(reml=True).smooths()["edf"].round(1).tolist()
         [1.3]
         """
-        return smooths.table(self._inferred)
+        return Frame.of(smooths.table(self._inferred))
 
     @checking_keywords
     def curve(
@@ -414,6 +416,9 @@ class Result[T: Inferred]:
             The file, which by custom ends in `.gzt`.
         """
         saving.save(path, self._inferred)
+
+    def _repr_html_(self) -> str | None:
+        return estimates.in_notebook(cast("Fitted | Sampled", self._inferred))
 
 
 def predicted(

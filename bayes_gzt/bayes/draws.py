@@ -161,7 +161,7 @@ class _Rows:
             return values
         z = rng.standard_normal(len(values))
         if rows.layout.sizes.max() > 1:
-            z = at.covariance.colour(z[None], quickly=True)[0]
+            z = at.covariance.colour(z[None], quickly=rows.layout.places is None)[0]
         if isinstance(rows.family, Margin):
             return rows.family.quantile(z, at.rows)
         return np.asarray(values + mixing * z / at.covariance.inverse_sd)

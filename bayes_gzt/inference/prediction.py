@@ -79,6 +79,7 @@ class Targets:
         scope = scope_of(frame, [*needed, *weights], design.usage.exact)
         self.index = frame.index
         self.positions = np.flatnonzero(complete(scope, needed))
+        self._leave_out_empty_cells(scope)
         self.seen: Seen | None = None
         self._scope = scope.take(self.positions)
         self.complete_rows = frame = frame.iloc[self.positions]
@@ -88,6 +89,17 @@ class Targets:
             self._condition_on(frame, design.matched(as_frame(given, "given")), columns)
         elif effects:
             self._keep_effects(frame, grouping, effects)
+
+    def _leave_out_empty_cells(self, scope: Scope) -> None:
+        if not len(self.positions):
+            return
+        estimable = self._design.encoder.estimable(scope.take(self.positions))
+        self.positions = self.positions[estimable]
+        if not estimable.all():
+            warn(
+                f"{counted((~estimable).sum(), 'row')} cannot be estimated, so the table has NaN: "
+                "no fitted row has such a combination of levels."
+            )
 
     @cached_property
     def alone(self) -> Likelihood:

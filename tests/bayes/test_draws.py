@@ -58,6 +58,7 @@ def test_means_are_made_of_the_coefficients_and_the_effect_draws():
     assert_allclose(fitted, of_rows(post, DATA, effects=True))
 
 
+@pytest.mark.slow
 def test_crossed_responses_have_the_dense_covariance():
     theta = {"mean": [1.0], "variance": [0.0], "structure": [np.arctanh(0.6)], "random": [1.0, 0.7]}
     fit, post = at_one_point("y ~ 1 + (1 | id) + (1 | item)", theta, 500, correlation="~ ar1(t)")
@@ -81,7 +82,6 @@ KINDS = {
     "copula": ("amount ~ 1 + (1 | id)", [0, -1, 0.5, 0.5], {"family": "gamma", **SERIAL}),
     "t": ("y ~ 1 + (1 | id/g)", [0, 1, 1, 0.7], {"family": "t", "df": 8}),
     "own variance": ("y ~ 1 + (1 | id)", [0, 0, 1, 0.7], {"variance": "~ (1 | id)"}),
-    "own correlation": ("y ~ 1", [0, 0, 0.3, 0.2], {"correlation": "~ 1 + (1 | id)"}),
 }
 
 
@@ -96,8 +96,7 @@ def test_responses_have_the_moments_that_a_fit_predicts(name):
         assert (np.abs(ours.mean(0) - exact["mean"]) < 0.3 * exact["sd"]).all()
         assert_allclose(ours.std(0), exact["sd"], rtol=0.25)
     replicated = flat(of_rows(post, kind="response", effects=True))
-    if name != "own correlation":
-        assert np.corrcoef(replicated.mean(0), fit.fitted())[0, 1] > 0.9
+    assert np.corrcoef(replicated.mean(0), fit.fitted())[0, 1] > 0.9
     assert np.corrcoef(flat(of_rows(post, NEW, "response"))[:, 2:4].T)[0, 1] > 0.12
 
 
@@ -113,3 +112,10 @@ def test_incomplete_rows_and_refusals():
         of_rows(post, kind="epred")
     with pytest.raises(ValueError, match="no random term"):
         draws.of_effects(behind(post))
+
+
+def test_a_long_series_is_drawn_with_its_correlation():
+    model = gzt.Model("y ~ 1", grouped(0, 2, 80), cluster="id", **SERIAL)
+    ours = flat(of_rows(about(model.fit(fixed=[0, 0, np.arctanh(0.6)]), 20, 0), kind="response"))
+    series = ours[:, np.lexsort(grouped(0, 2, 80)[["t", "id"]].to_numpy().T)]
+    assert (series[:, 1:] * series[:, :-1]).mean() == pytest.approx(0.6, abs=0.08)

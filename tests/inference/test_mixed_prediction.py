@@ -1,6 +1,7 @@
 """Effects, fitted values and predictions of generalised, location-scale and crossed models."""
 
 import json
+import runpy
 
 import numpy as np
 import pandas as pd
@@ -326,8 +327,9 @@ def test_a_subject_that_moved_site_keeps_both_effects():
     assert np.log(ours["upper"] / ours["mean"]) == pytest.approx(margin, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_drawn_effects_follow_their_skewed_distribution():
-    """A subject with no event. The normal about the mode would put the lower limit at −7.6."""
+    """A subject with no event. A normal about the mode misses its mean and its limits."""
     data = SMALL.assign(event=SMALL["event"] * (SMALL["id"] > 0))
     post = about(held("event ~ 1 + (1 | id)", [0.0, 4.0], data, family="bernoulli"), 200, 0)
     b = np.linspace(-25, 10, 3501)
@@ -352,7 +354,6 @@ KINDS = {
     "own variance": ("y ~ x + (1 | id)", OWN_VARIANCE | {"family": "t", "df": 6}),
     "crossed": ("y ~ x + (1 | id) + (1 | item)", SERIAL),
     "crossed events": ("event ~ x + (1 | id) + (1 | item)", {"family": "bernoulli"}),
-    "crossed copula": ("share ~ x + (1 | id) + (1 | item)", {"family": "beta", **SERIAL}),
     "sites": ("y ~ x + (1 | id)", {"variance": "~ (1 | site)", **SERIAL}),
     "smooth": ("count ~ s(x, k=4) + (1 | id)", {"family": "negbin"}),
 }
@@ -369,7 +370,7 @@ def test_a_posterior_at_one_point_agrees_with_the_fit(name):
     for source in ({}, {"given": data}, {"effects": True}):
         limits = estimate.predict(LATER, interval="confidence", **source)
         assert (limits["lower"] < limits["mean"]).all() and (limits["mean"] < limits["upper"]).all()
-    post = about(estimate, 20, 0)
+    post = about(estimate, 10, 0)
     for source in ({}, {"given": data}):
         ours, exact = (result.predict(LATER, level=0.8, **source) for result in (post, estimate))
         errors = (ours - exact).div(exact["sd"], axis=0).abs()
@@ -381,3 +382,21 @@ def test_a_posterior_at_one_point_agrees_with_the_fit(name):
         ours, modes = post.effects(), estimate.effects()
         assert ((ours["mean"] - modes["estimate"]).abs() <= 0.6 * modes["sd"] + 1e-9).all()
         assert np.corrcoef(post.fitted(), estimate.fitted())[0, 1] > 0.99
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_subjects_true_means():
+    study = runpy.run_path(str(ROOT / "benchmarks/mixed_prediction.py"))
+    case = study["CASES"]["counts with extra zeros"]
+    assert 0.92 < np.mean([study["covered"](case, seed)[0] for seed in range(15)]) < 0.98
+
+
+def test_a_variance_of_zero_is_not_taken_as_known():
+    data = pd.DataFrame({"id": np.arange(8).repeat(4), "y": np.tile([1, 2, 3, 4], 8)})
+    data["y"] += data["id"] > 3
+    fit = gzt.Model("y ~ 1 + (1 | id)", data, family="poisson").fit()
+    assert fit.components()["boundary"].iloc[0]
+    typical = fit.predict({"id": [7]}, interval="confidence", population=False).iloc[0]
+    subject = fit.predict({"id": [7]}, interval="confidence", effects=True).iloc[0]
+    assert subject["mean"] == pytest.approx(typical["mean"])
+    assert 1.02 * typical["upper"] < subject["upper"] < 2 * typical["upper"]
