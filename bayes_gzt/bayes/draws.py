@@ -5,6 +5,7 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..core.arrays import Floats, Ints, ranks
 from ..design.data.columns import as_frame, sortable
@@ -123,7 +124,8 @@ class _Rows:
         """What makes each row's Gaussian error a t error."""
         if self._rows.family.separable:
             return np.ones(len(self._cluster))
-        mixing = self._rows.radial.mixing(own, rng, (1, self._cluster.max() + 1))[0, self._cluster]
+        clusters = int(self._cluster.max()) + 1
+        mixing = self._rows.radial.mixing(own, rng, (1, clusters))[0, self._cluster]
         if self._places is None:
             return mixing
         fitted = self._sampled.effect_draws.mixing[number, self._fitted_cluster]
@@ -214,9 +216,10 @@ def of_rows(
             for number, draw in enumerate(values):
                 draw[targets.positions[order]] = rows(number, kind, rng)
 
-    index = frame.index
-    plain = index.is_unique and index.nlevels == 1
-    row = labels.coordinates(design)["row"] if new is None else index.to_numpy()
-    array = _labelled(sampled, values, "row", labels.response_name(design))
-    array = array.assign_coords(row=row if new is None or plain else np.arange(len(index)))
+    row: ArrayLike = np.arange(len(frame))
+    if new is None:
+        row = labels.coordinates(design)["row"]
+    elif frame.index.is_unique and frame.index.nlevels == 1:
+        row = frame.index.to_numpy()
+    array = _labelled(sampled, values, "row", labels.response_name(design)).assign_coords(row=row)
     return array.assign_attrs({"groups": targets.heading} if targets.heading else {})

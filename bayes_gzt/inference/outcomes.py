@@ -99,7 +99,12 @@ def _interval_of_own_mean(
     step = _STEP * np.sqrt(of_phi)
     from_phi = (unscaled(centre + step) - unscaled(centre - step)) / (2 * _STEP)
     sd = np.sqrt(blend.mean_and_variance[1] + from_phi**2)
-    return np.array([sd, *map(unscaled, centre + sides * np.sqrt(of_effects + of_phi))])
+    # The effects' estimated variance is short by about what L's error adds (Prasad and Rao, 1990).
+    places = forecast.rows.blocks.places("random")
+    directions = np.linalg.qr(root[places].T, mode="r").T
+    of_root = _delta_variance(at_modes, phi, np.eye(len(phi))[:, places] @ directions)
+    margins = sides * np.sqrt(of_effects + of_phi + of_root)
+    return np.array([sd, *map(unscaled, centre + margins)])
 
 
 def of_estimate(

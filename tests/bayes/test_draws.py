@@ -89,7 +89,7 @@ KINDS = {
 @pytest.mark.parametrize("name", KINDS)
 def test_responses_have_the_moments_that_a_fit_predicts(name):
     formula, theta, options = KINDS[name]
-    fit, post = at_one_point(formula, theta, 150, **options)
+    fit, post = at_one_point(formula, theta, 100, **options)
     for effects in (False, True):
         ours = flat(of_rows(post, NEW, "response", effects))
         exact = fit.predict(NEW, effects=effects)

@@ -132,7 +132,7 @@ def test_rows_in_an_empty_cell_are_not_predicted(family):
     data = DATA.query(CASES["first_cell"][1])
     fit = gzt.Model("count ~ arm * C(week)", data, **options).fit()
     observed = data.groupby(["arm", "week"], observed=False)["count"].mean()
-    predicted = fit.predict(observed.index.to_frame(), interval="confidence")
+    predicted = fit.predict(observed.index.to_frame())
     np.testing.assert_allclose(predicted["mean"], observed, rtol=1e-6)
     with pytest.raises(ValueError, match=r"mean cannot be estimated at row \d+"):
         fit.log_density(DATA)

@@ -396,6 +396,9 @@ class Blend:
                 now = waiting[first]
                 below[now] = self.at_most(amounts(z.ravel()[now], distinct), distinct)
                 waiting = np.delete(waiting, first)
+            # A quantile may lie closer to an end of the range than floats can tell.
+            y, ends = amounts(z.ravel(), targets.ravel()), self.range.take(targets.ravel())
+            below = np.where(y <= ends.least, 0.0, np.where(y >= ends.most, 1.0, below))
             scores = special.ndtri(below.clip(0, 1)).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
             return np.asarray(scores.reshape(z.shape) - score)
 
