@@ -1,28 +1,32 @@
 """The distribution of a clustered response, for PyMC models of the user's own."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.graph import Variable
 from pytensor.tensor import TensorLike, TensorVariable
-from scipy import sparse
 
-from ..core.arrays import Floats, Ints
-from ..covariance.model import CovarianceModel
+from ..core.arrays import Floats
+from ..design.data.labels import places
 from ..design.design import Design
-from ..families.gaussian import Gaussian
-from ..families.joining import Joint, joint_of
-from ..families.joining.base import Moments
-from ..families.student import StudentT
-from ..likelihood.likelihood import evaluating
-from ..runtime.errors import SingularError
-from .density_op import LogDensity, in_double
-from .response import Size, observed_order, random_variable
+from ..families.base import RowParameters
+from ..runtime.errors import listed
+from . import arguments, labels
+from .arguments import Arguments
+from .cluster_density import check_responses
+from .response import Size, log_densities, observed_order, of_rows, random_variable
+from .row_density import RowDensity, has_sd
+from .sampling import warn_of_laplace
+
+_RANGES = (
+    "Clustered needs a positive sigma, dispersion and nu, a zero strictly between 0 and 1, and a "
+    "mu that the family can have; give them priors that keep them so."
+)
 
 
 class Modelled(Protocol):
@@ -32,132 +36,129 @@ class Modelled(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _LocationScale:
-    """The `Response` μ + σe, where e has unit scale. The point is σ, α, ψ and ν, end to end."""
+class _OwnRows:
+    """The `Response` whose point is that of a `RowDensity`. The centre plays no part."""
 
-    correlation: CovarianceModel  # with no variance terms
-    order: Ints  # see `observed_order`
-    to_working: Floats  # for α
-
-    def _standard(self, shape: Floats) -> tuple[Joint, Moments]:
-        """The distribution of e, given α, ψ and ν."""
-        alpha, psi, nu = np.split(shape, [len(self.to_working), len(shape) - 1])
-        covariance = self.correlation.at(
-            {"variance": np.zeros(0), "correlation": self.to_working @ alpha, "structure": psi}
-        )
-        family, parameters = (Gaussian(), nu[:0]) if nu[0] == np.inf else (StudentT(), np.log(nu))
-        return joint_of(family), Moments(np.zeros(len(self.order)), covariance, parameters)
-
-    def value_and_gradient(self, data: Floats, point: Floats) -> tuple[float, Floats]:
-        """The log-density of e, where `point` has e in place of σ."""
-        n = len(self.order)
-        with evaluating(), suppress(SingularError):
-            joint, moments = self._standard(point[n:])
-            score = joint.score(point[self.order], {"mean": sparse.eye_array(n)}, moments)
-            in_e = np.empty(n)
-            in_e[self.order] = -score.coefficients["mean"]
-            slopes = self.correlation.pieces.blocks.split(score.covariance.score)
-            in_alpha = slopes["correlation"] @ self.to_working
-            in_nu = score.own.sum() / point[-1]
-            gradient = np.concatenate([in_e, in_alpha, slopes["structure"], [in_nu]])
-            if np.isfinite(score.value) and np.isfinite(gradient).all():
-                return score.value, gradient
-        return -np.inf, np.zeros(len(point))
+    density: RowDensity
+    dtype: str  # of the draws
 
     def logp(
         self, y: TensorVariable, centre: TensorVariable, point: TensorVariable
     ) -> TensorVariable:
-        sigma = point[: len(self.order)]
-        shape = point[len(self.order) :]
-        value = LogDensity(self).value(np.zeros(0), pt.concatenate([(y - centre) / sigma, shape]))
-        value -= pt.log(sigma).sum()
-        return check_parameters(value, sigma > 0, shape[-1] > 0, msg="sigma > 0, nu > 0")
+        density = self.density
+        n = len(density.order.rows)
+        y = of_rows("The response", y, n)
+        point = check_parameters(point, point > -np.inf, msg=_RANGES)
+        if density.is_elliptical and density.likelihood.link.identity:
+            # Only y − μ matters, which gives a response that is not observed its gradient.
+            return log_densities(density, pt.zeros(n, "float64"), point[:n].inc(-y))
+        return log_densities(density, y, point)
 
     def draw(self, seed: int, centre: Floats, point: Floats) -> Floats:
-        sigma, shape = np.split(point, [len(self.order)])
-        e = np.empty(len(self.order))
-        if not (shape[-1] > 0 and (sigma >= 0).all()):
-            raise ValueError("Clustered needs a positive sigma and nu; give them positive priors.")
-        joint, moments = self._standard(shape)
-        e[self.order] = joint.draw(moments, np.random.default_rng(seed), 1)[0]
-        return centre + sigma * e
+        if np.isnan(point).any() or (self.density.is_elliptical and point[-1] == -np.inf):
+            raise ValueError(_RANGES)
+        y = np.empty(len(centre))
+        y[self.density.order.rows] = self.density.simulate(point, np.random.default_rng(seed))
+        return labels.stored(y, self.dtype)
 
 
-def _along(what: str, value: TensorLike, length: int, unit: str) -> TensorVariable:
-    tensor = in_double(value)
-    if tensor.ndim and tensor.type.shape[-1] not in (None, 1, length):
+def _possible_response(density: RowDensity, eta: TensorVariable) -> TensorLike:
+    """Where a variable that is not observed starts."""
+    likelihood = density.likelihood
+    family = likelihood.family
+    if has_sd(family):
+        return eta if likelihood.link.identity else pt.exp(eta)
+    zeros = np.zeros(len(likelihood.y))
+    known = zeros if likelihood.known is None else likelihood.known
+    own = np.array([parameter.start for parameter in family.parameters])
+    rows = RowParameters(dict.fromkeys(family.predictors, zeros), known, own, likelihood.link)
+    return likelihood.margin.quantile(zeros, rows)[np.argsort(density.order.rows)] * 1.0
+
+
+def _variable(design: Design, given: Arguments, size: Size, named: bool) -> TensorVariable:
+    density = RowDensity.of(design, observed_order(design))
+    eta = arguments.predictor(design, density.likelihood.link, given)
+    point = arguments.joined([eta, *arguments.others(design, given)])
+    warn_of_laplace(design.likelihood)
+    dtype = labels.observed(design).dtype.name
+    centre = _possible_response(density, eta)
+    return random_variable(_OwnRows(density, dtype), centre, point, size, dtype, named)
+
+
+def _as_numbers(design: Design, observed: TensorLike) -> Floats:
+    """Responses as the likelihood counts them. They may be the labels that the data had."""
+    levels = design.encoder.response.labels
+    if levels and not np.ma.is_masked(observed):
+        values = np.asarray(observed)
+        codes = places(levels, values.ravel().tolist(), "observed")
+        if (codes >= 0).all():
+            return np.array([*levels.values()])[codes].reshape(values.shape)
+    try:
+        return np.asarray(np.ma.asarray(observed, dtype=float).filled(np.nan))
+    except (TypeError, ValueError):
+        allowed = f"the levels {listed(levels)}" if levels else "numbers"
+        raise ValueError(f"observed must hold only {allowed}, with none missing.") from None
+
+
+def _checked(design: Design, observed: TensorLike) -> Floats:
+    rows = len(design.positions)
+    responses = _as_numbers(design, observed)
+    if responses.shape[-1:] != (rows,) or not np.isfinite(responses).all():
         raise ValueError(
-            f"{what} has {tensor.type.shape[-1]} values, but the model has {length} {unit}."
+            f"observed must be {rows} finite values: one for each row that the "
+            "model uses. Leave out the rows with missing values."
         )
-    tensor = pt.broadcast_to(tensor, (*tuple(tensor.shape)[:-1], length))
-    return pt.specify_shape(tensor, (*[None] * (tensor.ndim - 1), length))
-
-
-def _coefficients(
-    what: str, value: TensorLike | None, terms: list[str], part: str
-) -> TensorVariable:
-    if value is None and terms:
-        raise ValueError(f"Clustered needs {what}, with a value for each of {terms}.")
-    return _along(what, 0.0 if value is None else value, len(terms), f"{part} terms, {terms}")
-
-
-def _check_model(design: Design) -> None:
-    if design.encoder.random:
-        raise ValueError(
-            f"Clustered has no random terms, but the model has {design.encoder.random[0].text}. "
-            "Leave it out of the formula and add the effects to mu or sigma as PyMC variables, or "
-            "use model.to_pymc(), which integrates them out."
-        )
-    if not design.likelihood.provides("elliptical errors"):
-        raise ValueError(
-            f"Clustered is a mean plus Gaussian or t errors, but this model has "
-            f"{design.likelihood.family.describe()}. Use model.to_pymc(), which takes every family."
-        )
-
-
-def _own_nu(design: Design) -> float:
-    if design.likelihood.family.parameters:
-        raise ValueError(
-            "The model has t errors with unknown degrees of freedom, so Clustered needs "
-            'nu: a number, a variable such as pm.Gamma("nu", 2, 0.1), or np.inf for '
-            "Gaussian errors."
-        )
-    return design.likelihood.joint.df(np.zeros(0))
-
-
-def _joined(pieces: list[TensorVariable]) -> TensorVariable:
-    """Vectors end to end, with their leading axes broadcast."""
-    zero = sum(pt.zeros((*tuple(piece.shape)[:-1], 1), "float64") for piece in pieces)
-    return pt.concatenate([piece + zero for piece in pieces], axis=-1)
+    for response in responses.reshape(-1, rows):
+        check_responses(design.likelihood, observed_order(design), response)
+    return responses
 
 
 class Clustered:
-    """A response whose clusters and correlation formula are those of a `bayes_gzt.Model`.
+    """A response with the clusters, family, correlation and random terms of a `bayes_gzt.Model`.
 
-    Calling it adds the variable to the current PyMC model. Its log-probability is one number for
-    the whole response.
+    Calling it adds the variable to the current PyMC model. You give each row's parameters, as any
+    function of your own variables, and the model's random effects are integrated out. The PyMC
+    model has a log-probability for each cluster, in the order of `Posterior.loo`, or one in all if
+    a random term spans clusters. `pm.logp` gives their sum.
+
+    An argument for rows has one value, or one for each row that `model` uses, in the data's order.
 
     Parameters
     ----------
     name
         The variable's name.
     model
-        A model with Gaussian or t errors and no random terms. Its mean, its variance formula and
-        any weights play no part.
-    mu, sigma
-        The mean and the standard deviation (with t errors, the scale) of each row that `model`
-        uses, in the data's order.
+        Any model. The fixed terms of its mean, variance and zero formulas, its offsets and its
+        weights play no part. Its trials and its censoring do.
+    mu, eta
+        One of the two, for rows: the mean, or its linear predictor on the scale of the link. Both
+        are before random effects and extra zeros. A binomial `mu` is the chance of a success. An
+        ordinal response takes only `eta`.
+    sigma
+        For rows: the standard deviation of Gaussian errors, or the scale of t errors. For an
+        ordinal response it is the latent scale, which is 1 by default.
     alpha
         A coefficient for each pair term of the correlation formula, in the data's units.
-    psi
-        The parameters of the formula's structure, such as `log_range`, as `model.terms` lists them.
     nu
         The degrees of freedom of multivariate t errors; `np.inf` is Gaussian. By default the
         errors are the model's: Gaussian, or t with its fixed `df`.
     observed
-        A value for each row that `model` uses.
+        A value for each row that `model` uses. A `pm.Data` holds numbers: 0 and 1 for two labels,
+        and 1, 2, ... for ordered ones. `pm.set_data` may change any values, but not the rows.
     dims
         As for any PyMC variable.
+    psi
+        The parameters of the formula's structure, such as `log_range`, as `model.terms` lists them.
+    dispersion
+        For rows, in any other family that has one: what `variance=` models the logarithm of.
+    zero
+        For rows: the chance of an extra zero, or with `hurdle=` of any zero.
+    cholesky
+        For each random term in turn, the lower triangle of the Cholesky factor of its effects'
+        covariance, as `model.terms` lists them. That is the sd of a single effect, and for more
+        what `pm.LKJCholeskyCov(..., compute_corr=False)` gives.
+    zeta
+        The family's own parameters, such as the thresholds of an ordinal response.
 
     Returns
     -------
@@ -167,12 +168,14 @@ class Clustered:
     --------
     >>> import pymc as pm
     >>> data = gzt.datasets.sleepstudy()
-    >>> model = gzt.Model("Reaction ~ 1", data, cluster="Subject", correlation="~ ar1(Days)")
+    >>> model = gzt.Model("Reaction ~ (1 | Subject)", data, correlation="~ ar1(Days)")
     >>> with pm.Model() as own:
-    ...     mu, psi = pm.Normal("mu", 300, 50), pm.Normal("psi")
-    ...     y = Clustered("y", model, mu=mu, sigma=50, psi=psi, observed=data["Reaction"])
-    >>> own.observed_RVs
-    [y]
+    ...     mu, psi, sd = pm.Normal("mu", 300, 50), pm.Normal("psi"), pm.HalfNormal("sd", 50)
+    ...     y = Clustered(
+    ...         "y", model, mu=mu, sigma=50, psi=psi, cholesky=sd, observed=data["Reaction"]
+    ...     )
+    >>> own.logp(y, sum=False)[0].type.shape
+    (18,)
     """
 
     def __new__(
@@ -180,23 +183,23 @@ class Clustered:
         name: str,
         model: Modelled,
         *,
-        mu: TensorLike,
-        sigma: TensorLike,
+        mu: TensorLike | None = None,
+        sigma: TensorLike | None = None,
         alpha: TensorLike | None = None,
         nu: TensorLike | None = None,
         observed: TensorLike | None = None,
         dims: str | Sequence[str] | None = None,
         psi: TensorLike | None = None,
+        eta: TensorLike | None = None,
+        dispersion: TensorLike | None = None,
+        zero: TensorLike | None = None,
+        cholesky: TensorLike | None = None,
+        zeta: TensorLike | None = None,
     ) -> TensorVariable:
-        if observed is not None and not isinstance(observed, TensorVariable):
-            rows = len(model._design.positions)
-            observed = np.ma.asarray(observed, dtype=float).filled(np.nan)
-            if observed.shape[-1:] != (rows,) or not np.isfinite(observed).all():
-                raise ValueError(
-                    f"observed must be {rows} finite values: one for each row that the "
-                    "model uses. Leave out the rows with missing values."
-                )
-        rv = cls.dist(model, mu=mu, sigma=sigma, alpha=alpha, nu=nu, psi=psi)
+        if observed is not None and not isinstance(observed, Variable):
+            observed = _checked(model._design, observed)
+        given = Arguments(mu, eta, zero, sigma, dispersion, alpha, psi, cholesky, nu, zeta)
+        rv = _variable(model._design, given, None, named=True)
         dims = (dims,) if isinstance(dims, str) else dims
         return pm.modelcontext(None).register_rv(rv, name, observed=observed, dims=dims)
 
@@ -204,18 +207,25 @@ class Clustered:
     def dist(
         model: Modelled,
         *,
-        mu: TensorLike,
-        sigma: TensorLike,
+        mu: TensorLike | None = None,
+        sigma: TensorLike | None = None,
         alpha: TensorLike | None = None,
         nu: TensorLike | None = None,
         size: Size = None,
         psi: TensorLike | None = None,
+        eta: TensorLike | None = None,
+        dispersion: TensorLike | None = None,
+        zero: TensorLike | None = None,
+        cholesky: TensorLike | None = None,
+        zeta: TensorLike | None = None,
     ) -> TensorVariable:
         """The distribution outside any PyMC model, for `pm.draw` and `pm.logp`.
 
+        Its log-probability is one number for the whole response.
+
         Parameters
         ----------
-        model, mu, sigma, alpha, nu, psi
+        model, mu, sigma, alpha, nu, psi, eta, dispersion, zero, cholesky, zeta
             As in `Clustered`.
         size
             The shape of a batch of independent responses.
@@ -224,24 +234,5 @@ class Clustered:
         -------
         TensorVariable
         """
-        design = model._design
-        _check_model(design)
-        covariance = design.likelihood.covariance
-        part = design.blocks["correlation"]
-        n = len(design.positions)
-        rows = "rows (after dropping those with missing values)"
-        response = _LocationScale(
-            replace(covariance, z=covariance.z[:0], offset=np.zeros(n)),
-            observed_order(design),
-            design.to_working[part, part],
-        )
-        if psi is not None and not design.terms["structure"]:
-            raise ValueError("The model's correlation formula has no structure, so leave psi out.")
-        pieces = [
-            _along("sigma", sigma, n, rows),
-            _coefficients("alpha", alpha, design.terms["correlation"], "correlation"),
-            _coefficients("psi", psi, design.terms["structure"], "structure"),
-            in_double(_own_nu(design) if nu is None else nu)[..., None],
-        ]
-        point = _joined([piece for piece in pieces if piece.type.shape[-1] != 0])
-        return random_variable(response, _along("mu", mu, n, rows), point, size)
+        given = Arguments(mu, eta, zero, sigma, dispersion, alpha, psi, cholesky, nu, zeta)
+        return _variable(model._design, given, size, named=False)

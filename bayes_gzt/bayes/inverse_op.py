@@ -1,4 +1,4 @@
-"""The inverse transform as a PyTensor Op, with analytic derivatives."""
+"""The inverse transform as a PyTensor Op, with analytic first and second derivatives."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,14 +16,13 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorLike, TensorVariable
 
-from ..core import spectral
 from ..core.arrays import Floats
 from ..core.kernels import jit
 from ..core.kernels.pack import pack_space
 from ..core.kernels.patterns import correlate
 from ..core.kernels.simd import nonliteral
-from ..core.transform import inverse, order_of, symmetric
-from .density_op import DIGEST, Shape, Storage
+from ..core.transform import derivative, inverse, order_of
+from .density_op import DIGEST, THIRD, Shape, Storage
 
 
 def _checked(gamma: TensorLike) -> TensorVariable:
@@ -39,11 +38,26 @@ def _matrices(gamma: TensorVariable) -> TensorVariable:
     return pt.tensor(dtype="float64", shape=(*batch, m, m))
 
 
-def _pull(gamma: TensorVariable, cotangent: TensorVariable) -> TensorVariable:
-    """The vector-Jacobian product. ∂ρ/∂γ is symmetric, so it is the forward product again."""
+def _pull(gamma: TensorVariable, cotangent: TensorVariable, *tangent: Variable) -> TensorVariable:
+    """The vector-Jacobian product; or with a tangent, the derivative of that along it.
+
+    Each derivative of ρ in γ is symmetric in all its indices, so this is the forward product again.
+    """
     columns, rows = pt.triu_indices(cotangent.shape[-1], 1)
     along = (cotangent + cotangent.mT)[..., rows, columns]
-    return pt.specify_shape(_push(gamma, along)[..., rows, columns], gamma.type.shape)
+    forward = _bend(gamma, *tangent, along) if tangent else _push(gamma, along)
+    return pt.specify_shape(forward[..., rows, columns], gamma.type.shape)
+
+
+def _in_numpy(gamma: Floats, *tangents: Floats) -> Floats:
+    """R, or its derivative along the tangents. NaN makes a sampler reject the point."""
+    m = order_of(gamma.shape[-1])
+    try:
+        return derivative(gamma, *tangents) if tangents else inverse(gamma)
+    except ValueError:
+        if gamma.ndim == 1:
+            return np.full((m, m), np.nan)
+        return np.array([_in_numpy(*vectors) for vectors in zip(gamma, *tangents, strict=True)])
 
 
 class _ToMatrices(Op):
@@ -61,22 +75,11 @@ class _ToMatrices(Op):
         return [(*batch, m, m)]
 
     def perform(self, node: Apply, inputs: list[Floats], outputs: Storage) -> None:
-        *batch, length = inputs[0].shape
-        m = order_of(length)
-        matrices = np.full((*batch, m, m), np.nan)
-        for i in np.ndindex(*batch):
-            try:
-                matrices[i] = self._matrix(m, *(vector[i] for vector in inputs))
-            except ValueError:  # as in the compiled version, NaN makes a sampler reject the point
-                continue
-        outputs[0][0] = matrices
-
-    def _matrix(self, m: int, *vectors: Floats) -> Floats:
-        raise NotImplementedError
+        outputs[0][0] = _in_numpy(*inputs)
 
 
 class GZTInverse(_ToMatrices):
-    """The inverse transform as a PyTensor Op, with first derivatives.
+    """The inverse transform as a PyTensor Op, with first and second derivatives.
 
     Parameters
     ----------
@@ -96,9 +99,6 @@ class GZTInverse(_ToMatrices):
     [[1.0, 0.462], [0.462, 1.0]]
     """
 
-    def _matrix(self, m: int, *vectors: Floats) -> Floats:
-        return inverse(vectors[0])
-
     def pushforward(
         self, inputs: list[Variable], outputs: list[Variable], tangents: list[Variable]
     ) -> list[Variable]:
@@ -113,26 +113,51 @@ class GZTInverse(_ToMatrices):
 
 
 class GZTPush(_ToMatrices):
-    """The change in R at γ along a tangent. It has no derivative in γ."""
-
-    def _matrix(self, m: int, *vectors: Floats) -> Floats:
-        gamma, tangent = (symmetric(vector[None], m) for vector in vectors)
-        return spectral.solve(gamma).push(tangent)[0] * (1 - np.eye(m))
+    """The change in R at γ along a tangent."""
 
     def pullback(
         self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
     ) -> list[Variable]:
-        reason = "gzt_inverse has first derivatives only."
-        return [grad_not_implemented(self, 0, inputs[0], reason), _pull(inputs[0], cotangents[0])]
+        gamma, tangent = inputs
+        return [_pull(gamma, cotangents[0], tangent), _pull(gamma, cotangents[0])]
+
+
+class GZTBend(_ToMatrices):
+    """The second derivative of R at γ along two tangents. It has no derivative in γ."""
+
+    def pullback(
+        self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
+    ) -> list[Variable]:
+        gamma, first, second = inputs
+        return [
+            grad_not_implemented(self, 0, gamma, THIRD),
+            _pull(gamma, cotangents[0], second),
+            _pull(gamma, cotangents[0], first),
+        ]
 
 
 gzt_inverse = GZTInverse()
 _push = GZTPush()
+_bend = GZTBend()
 
 
 @_vectorize_node.register(_ToMatrices)
 def _vectorize(op: Op, node: Apply, *inputs: TensorLike) -> Apply:
     return op.make_node(*pt.broadcast_arrays(*inputs))
+
+
+@register_funcify_and_cache_key(GZTBend)
+def _compile_bend(op: Op, node: Apply, **_: object) -> tuple[Callable[..., Floats], str]:
+    """No sampler needs it, so it calls back into Python."""
+
+    @numba_njit(fastmath=False)
+    def bend(gamma: Floats, first: Floats, second: Floats) -> Floats:
+        with numba.objmode(entries="float64[::1]", m="int64"):
+            entries = _in_numpy(gamma, first, second).ravel()
+            m = order_of(gamma.shape[-1])
+        return entries.reshape(gamma.shape[:-1] + (m, m))  # noqa: RUF005 (as below)
+
+    return bend, f"GZTBend_{DIGEST}"
 
 
 @register_funcify_and_cache_key(_ToMatrices)

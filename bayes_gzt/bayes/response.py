@@ -1,25 +1,27 @@
 """A whole response as one PyMC random variable, whose density and draws are a `Likelihood`'s."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numba
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Apply, Variable, vectorize_graph
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from ..core.arrays import Floats, Ints
 from ..design.design import Design
-from ..likelihood.likelihood import Likelihood
 from . import labels
-from .density_op import LogDensity
+from .cluster_density import ClusterDensity, ModelDensity, Order
+from .density_op import ByCluster, LogDensity, total
 
 type Size = int | tuple[int, ...] | None
 
@@ -30,23 +32,27 @@ class Response(Protocol):
     def logp(
         self, y: TensorVariable, centre: TensorVariable, point: TensorVariable
     ) -> TensorVariable:
-        """The log-density, as a graph."""
+        """The log-density of each cluster, as a graph; one number if they are not independent."""
 
     def draw(self, seed: int, centre: Floats, point: Floats) -> Floats:
         """One response."""
 
 
 class ClusteredRV(RandomVariable):
-    """Takes the centre, which is also the support point, and the other parameters."""
+    """Takes the centre, which is the support point, and the parameters.
 
-    __props__ = (*RandomVariable.__props__, "response")
+    One that is `named` is itself a variable of a PyMC model, and no part of another distribution.
+    """
+
+    __props__ = (*RandomVariable.__props__, "response", "named")
     name = "clustered"
     signature = "(n),(k)->(n)"
     dtype = "float64"
     _print_name = ("Clustered", "\\operatorname{Clustered}")
 
-    def __init__(self, response: Response, **props: object) -> None:
+    def __init__(self, response: Response, named: bool, **props: object) -> None:
         self.response = response
+        self.named = named
         super().__init__(**props)
 
     def rng_fn(
@@ -83,12 +89,24 @@ def _compile_draw(op: ClusteredRV, node: Apply) -> tuple[Callable[..., Floats], 
 
 @_logprob.register(ClusteredRV)
 def _logp(
-    op: ClusteredRV, values: list[TensorVariable], *inputs: Variable, **_: object
+    op: ClusteredRV, values: list[TensorVariable], *inputs: Variable, **options: object
 ) -> TensorVariable:
+    """A model gets a value for each cluster. All else gets their sum, as for any vector variable.
+
+    Mixtures, transforms and callers of `pm.logp` count on that. Only a model that asks for the
+    terms of an untransformed variable passes `use_jacobian`.
+    """
+    by_cluster = op.named and "use_jacobian" in options
+
+    def of_one(*vectors: TensorVariable) -> TensorVariable:
+        terms = op.response.logp(*vectors)
+        return terms if by_cluster else total(terms)
+
     arguments = (values[0], *inputs[-2:])
     if max(argument.ndim for argument in arguments) == 1:
-        return op.response.logp(*arguments)
-    return pt.vectorize(op.response.logp, "(n),(n),(k)->()")(*arguments)
+        return of_one(*arguments)
+    core = [pt.tensor(dtype=given.dtype, shape=given.type.shape[-1:]) for given in arguments]
+    return vectorize_graph(of_one(*core), dict(zip(core, arguments, strict=True)))
 
 
 @_support_point.register(ClusteredRV)
@@ -102,39 +120,85 @@ def random_variable(
     point: TensorLike,
     size: Size = None,
     dtype: str = "float64",
+    named: bool = True,
 ) -> TensorVariable:
     """The random variable, not yet in any PyMC model."""
     rng = pt.random.shared_rng(seed=None)
-    op = ClusteredRV(response, dtype=dtype)
+    op = ClusteredRV(response, named, dtype=dtype)
     return op(centre, point, rng=rng, size=size, return_next_rng=True)[1]
 
 
-def observed_order(design: Design) -> Ints:
-    """For each of the likelihood's rows, its place among the rows used, in the data's order."""
-    return np.argsort(np.argsort(design.positions))
+def observed_order(design: Design) -> Order:
+    """Clusters are shown by their identifiers, as in a posterior.
+
+    If each is one row, PyMC gives their values the labels of the rows, so those set the order.
+    """
+    rows = np.argsort(np.argsort(design.positions))
+    clusters = design.arrangement.clusters
+    return Order(rows, np.argsort(rows if len(rows) == len(clusters) else clusters))
+
+
+def of_length(tensor: TensorVariable, length: int, message: str) -> TensorVariable:
+    """The tensor, refused with a message unless its last axis has this length.
+
+    `pm.set_data` may change a length, so one that is not fixed is checked at each evaluation.
+    """
+    fixed = tensor.type.shape[-1]
+    if fixed is None:
+        checked = CheckAndRaise(ValueError, message)(tensor, pt.eq(tensor.shape[-1], length))
+        return pt.specify_shape(checked, (*[None] * (tensor.ndim - 1), length))
+    if fixed != length:
+        raise ValueError(message)
+    return tensor
+
+
+def of_rows(what: str, tensor: TensorVariable, rows: int) -> TensorVariable:
+    """The same for a tensor with a value for each row."""
+    message = (
+        f"{what} must have {rows} values, one for each row of the gzt.Model, which fixes the "
+        "clusters. pm.set_data can change values, but not rows. For other rows, make a gzt.Model "
+        "of them, and a new PyMC model from that."
+    )
+    return of_length(tensor, rows, message)
+
+
+def log_densities(
+    density: ClusterDensity, y: TensorVariable, point: TensorVariable
+) -> TensorVariable:
+    """`Response.logp` for a density."""
+    kind = LogDensity if density.likelihood.spans else ByCluster
+    return kind(density).of(y, point)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regression:
+class Regression(ModelDensity):
     """The `Response` of a whole model. The point is φ, and the centre plays no part."""
 
-    likelihood: Likelihood
-    order: Ints  # see `observed_order`
     dtype: str  # of the draws
-
-    def value_and_gradient(self, data: Floats, point: Floats) -> tuple[float, Floats]:
-        likelihood = self.likelihood
-        y = data[self.order]
-        if not np.array_equal(y, likelihood.y):  # as after `pm.observe`
-            likelihood = replace(likelihood, y=y)
-        return likelihood.value_and_score(point)
 
     def logp(
         self, y: TensorVariable, centre: TensorVariable, point: TensorVariable
     ) -> TensorVariable:
-        return LogDensity(self).value(pt.specify_shape(y, len(self.order)), point)
+        return log_densities(self, of_rows("The response", y, len(self.order.rows)), point)
 
     def draw(self, seed: int, centre: Floats, point: Floats) -> Floats:
-        y = np.empty(len(self.order))
-        y[self.order] = self.likelihood.draw(point, np.random.default_rng(seed))[0]
+        y = np.empty(len(self.order.rows))
+        y[self.order.rows] = self.likelihood.draw(point, np.random.default_rng(seed))[0]
         return labels.stored(y, self.dtype)
+
+
+class ModelOfFixedRows(pm.Model):
+    """A PyMC model whose rows are inside its response, where `pm.set_data` cannot reach them."""
+
+    def set_data(
+        self, name: str, values: TensorLike, coords: Mapping[str, Sequence[object]] | None = None
+    ) -> None:
+        """Change a `pm.Data` that the user has added, and refuse anything else."""
+        if name not in self or self[name] not in self.data_vars:
+            raise ValueError(
+                f"pm.set_data cannot change {name!r}: to_pymc() builds the rows into the "
+                "likelihood. To predict other rows, use model.sample().predict(new). To fit them, "
+                "call to_pymc() on a gzt.Model of them. For other responses in the same rows, use "
+                "pm.observe."
+            )
+        super().set_data(name, values, coords)

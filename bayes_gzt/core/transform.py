@@ -10,6 +10,8 @@ from .arrays import Floats, Ints
 
 # Room for the rounding in a matrix that was computed in single precision.
 _TOLERANCE = 1e-6
+# Three eigenvalues within this take a series for their divided difference. Both are good to 1e-12.
+_CLOSE = 1e-3
 
 
 def order_of(length: int) -> int:
@@ -138,3 +140,50 @@ def jacobian(gamma: ArrayLike) -> Floats:
         single = spectral.Spectrum(spectrum.values[i : i + 1], spectrum.vectors[i : i + 1])
         jacobians[i] = single.push(directions)[:, rows, columns]
     return jacobians.reshape(*batch, k, k)
+
+
+def derivative(gamma: Floats, *tangents: Floats) -> Floats:
+    """The derivative (..., m, m) of `inverse` along one tangent, or its second along two.
+
+    Each tangent has the shape of γ. It moves the diagonal of G = log R too, which keeps that of R
+    at 1. So with A and B the moves of G, the result is L_G(A), or the second derivative of exp
+    along A and B with its diagonal cancelled by a further move of G's.
+    """
+    spectrum, batch, m = _solve(gamma)
+    hessian = spectrum.hessian()
+
+    def cancelling(change: Floats) -> Floats:
+        """The diagonal move of G that cancels the diagonal of a change in R."""
+        diagonal = np.diagonal(change, axis1=-2, axis2=-1)
+        return np.asarray(-np.linalg.solve(hessian, diagonal[..., None]) * np.eye(m))
+
+    moves = [symmetric(tangent.reshape(len(hessian), gamma.shape[-1]), m) for tangent in tangents]
+    if len(moves) == 1:
+        change = spectrum.derivative(moves[0])
+    else:
+        first, second = (move + cancelling(spectrum.derivative(move)) for move in moves)
+        change = _second_derivative_of_exp(spectrum, first, second)
+    change += spectrum.derivative(cancelling(change))
+    return np.asarray(change * (1 - np.eye(m))).reshape(*batch, m, m)
+
+
+def _second_derivative_of_exp(spectrum: spectral.Spectrum, first: Floats, second: Floats) -> Floats:
+    """In the eigenvectors' basis it is Σₖ exp[λᵢ, λₖ, λⱼ] (Aᵢₖ Bₖⱼ + Bᵢₖ Aₖⱼ).
+
+    A and B are (n, m, m), the eigenvalues λ ascend, and exp[·, ·, ·] is a divided difference.
+    """
+    values, q = spectrum
+    m = values.shape[1]
+    a = q.mT @ first @ q
+    b = q.mT @ second @ q
+    of_pairs = spectral.Spectrum(values, np.eye(m)).derivative(np.ones((m, m)))  # exp[λᵢ, λⱼ]
+    i, j = np.indices((m, m))
+    half = np.zeros(a.shape)
+    for k in range(m):
+        low, middle, high = triple = np.sort([i, j, np.full((m, m), k)], axis=0)
+        spread = values[:, high] - values[:, low]
+        apart = (of_pairs[:, high, middle] - of_pairs[:, middle, low]) / np.maximum(spread, _CLOSE)
+        three = values[:, triple]
+        close = np.exp(three.mean(1)) * (1 / 2 + three.var(1) / 16)
+        half += np.where(spread > _CLOSE, apart, close) * a[:, :, k, None] * b[:, None, k]
+    return np.asarray(q @ (half + half.mT) @ q.mT)

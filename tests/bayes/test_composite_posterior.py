@@ -230,11 +230,9 @@ def test_the_buckets_are_a_twin_for_random_terms():
         np.testing.assert_allclose(ours, twin, rtol=1e-7, atol=1e-8)
 
 
-def test_what_the_buckets_and_clustered_cannot_express_is_refused(exchangeable):
+def test_what_the_buckets_cannot_express_is_refused(exchangeable):
     with pytest.raises(ValueError, match=r'cannot express exchangeable\(\). Use layout="fused"'):
         exchangeable.to_pymc(layout="buckets")
-    with pytest.raises(ValueError, match="no random terms.*add the effects to mu"):
-        Clustered.dist(exchangeable, mu=0, sigma=1, psi=0.2)
 
 
 def test_clustered_takes_a_structures_parameters():

@@ -55,6 +55,48 @@ def test_nan_spoils_only_its_own_matrix_and_a_wrong_length_is_refused(value_jvp_
         value_jvp_vjp(np.ones((1, 4)), np.ones((1, 4)), np.ones((1, 3, 3)))
 
 
+@pytest.fixture(
+    scope="module", params=["FAST_COMPILE", pytest.param("NUMBA", marks=pytest.mark.slow)]
+)
+def hessian_times(request):
+    gamma, direction, cotangent = pt.dmatrix(), pt.dmatrix(), pt.dtensor3()
+    cost = (gzt_inverse(gamma) * cotangent).sum()
+    product = pytensor.gradient.hessian_vector_product(cost, gamma, direction)
+    return pytensor.function([gamma, direction, cotangent], product, mode=request.param)
+
+
+@pytest.mark.parametrize("m", [3, 6])
+def test_second_derivatives_at_equal_close_and_distant_eigenvalues(hessian_times, m):
+    rng = np.random.default_rng(m)
+    k = m * (m - 1) // 2
+    spreads = np.array([0, 1e-9, 1e-4, 4e-4, 2e-3, 0.3, 1.5])[:, None]
+    gamma = np.vstack([centre + spreads * rng.normal(size=(7, k)) for centre in (0, 0.3)])
+    direction = rng.normal(size=gamma.shape)
+    cotangent = rng.normal(size=(len(gamma), m, m))
+    in_rho = (cotangent + cotangent.mT)[:, *np.triu_indices(m, 1)]
+
+    def gradient(step):
+        return np.matvec(gzt.jacobian(gamma + step * direction), in_rho)
+
+    near, far = ((gradient(step) - gradient(-step)) / (2 * step) for step in (5e-4, 1e-3))
+    expected = (4 * near - far) / 3
+    np.testing.assert_allclose(hessian_times(gamma, direction, cotangent), expected, atol=2e-9)
+
+
+def test_the_second_derivative_of_fishers_z_and_of_nan(hessian_times):
+    gamma = np.array([[0.5], [np.nan], [-2.0]])
+    product = hessian_times(gamma, np.ones((3, 1)), np.full((3, 2, 2), 0.5))
+    np.testing.assert_allclose(product, -2 * np.tanh(gamma) / np.cosh(gamma) ** 2, rtol=1e-10)
+
+
+def test_a_third_derivative_is_refused():
+    gamma = pt.dvector()
+    slope = pytensor.grad(gzt_inverse(gamma)[0, 1], gamma)[0]
+    bend = pytensor.grad(slope, gamma)[0]
+    with pytest.raises(TypeError, match="first and second derivatives, but no third"):
+        pytensor.grad(bend, gamma)
+
+
 @pytest.mark.slow
 def test_a_single_vector_when_compiled():
     pytensor.gradient.verify_grad(

@@ -1,10 +1,14 @@
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from pymc.model.transform.conditioning import remove_value_transforms
+from pytensor.compile import Mode
+from pytensor.gradient import hessian_vector_product
 from pytensor.graph.traversal import ancestors
-from scipy import stats
+from scipy import linalg, stats
 from support import (
     assert_matches_reference,
     central_differences,
@@ -47,6 +51,51 @@ def test_plain_find_map_reaches_the_maximum(shared):
     found = pm.find_MAP(model=model.to_pymc(priors="flat"), progressbar=False)
     theta = np.concatenate([found[name] for name in ("beta", "lam", "alpha")])
     assert abs(model.loglik_and_score(theta)[0] - entry["loglik"]) < 1e-4
+
+
+def assert_same_information(actual, expected, tolerance):
+    """In every direction, as a share of the information in that direction."""
+    np.testing.assert_allclose(linalg.eigvalsh(actual, expected), 1, atol=tolerance)
+    np.testing.assert_allclose(actual, actual.T, atol=tolerance * np.abs(actual).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+def test_find_hessian_at_find_map_is_the_observed_information(shared, mode):
+    model, _ = reference_model("classroom_aic")
+    graph = model.to_pymc(priors="flat")
+    plain = remove_value_transforms(graph)
+    variables = [plain[name] for name in ("beta", "lam", "alpha")]
+    with pytensor.config.change_flags(mode=mode, cxx=""):  # or PyMC's loop is compiled as C
+        top = pm.find_MAP(model=graph, progressbar=False)
+        hessian = pm.find_hessian(top, variables, plain, negate_output=False)
+    assert_same_information(-hessian, np.linalg.inv(model.fit().cov("observed")), 1e-5)
+
+
+@pytest.mark.slow
+def test_the_hessians_of_the_fused_op_and_the_buckets_agree_away_from_the_mode():
+    model = dense_model(clustered(n=30, smallest=3, largest=3), family="t", link="log")
+    fused, buckets = (model.to_pymc(layout=layout) for layout in ("fused", "buckets"))
+    point = near_start(fused)
+    direction = list(near_start(fused, 1).values())
+    products = []
+    for graph in (fused, buckets):
+        product = hessian_vector_product(graph.logp(), graph.value_vars, direction)
+        function = pytensor.function(graph.value_vars, product, mode=Mode("py", None))
+        products.append(np.concatenate(function(**point)))
+    np.testing.assert_allclose(*products, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_fit_laplace_of_pymc_extras_is_our_laplace_approximation(sleep_fit):
+    extras = pytest.importorskip("pymc_extras")
+    graph = sleep_fit.model.to_pymc("flat")
+    options = {"draws": 4000, "random_seed": 1, "progressbar": False}
+    drawn = extras.fit_laplace("trust-ncg", model=graph, **options)["posterior"]
+    draws = np.concatenate([drawn[name][0] for name in ("beta", "lam", "alpha")], 1)
+    cov = sleep_fit.cov("observed").to_numpy()
+    np.testing.assert_allclose((draws.mean(0) - sleep_fit.coef) / np.diag(cov) ** 0.5, 0, atol=0.07)
+    assert_same_information(np.cov(draws.T), cov, 0.15)
 
 
 @pytest.mark.parametrize(
