@@ -128,7 +128,7 @@ class Covariance:
 
     def colour(self, noise: Floats, quickly: bool) -> Floats:
         """Columns (c, N) with covariance R. The quick root depends on the order of the classes."""
-        if quickly and self.correlations and self.layout.places is None:
+        if quickly and self.layout.places is None and self.correlations:
             with suppress(np.linalg.LinAlgError):  # the symmetric root serves a singular R too
                 return roots.triangular(self.layout, self.rho, noise)
         return self.root(noise, inverse=False)
