@@ -274,8 +274,9 @@ def test_compiled_draws_have_the_moments_of_a_mixed_model():
 def test_loo_is_that_of_the_posterior(kind):
     formula, options = KINDS[kind]
     data = grouped(n=30)
-    model = gzt.Model(formula, data, cluster="id", **options)
-    post = model.sample(50, chains=2, sampler="laplace", seed=1, progress=False)
+    points = None if kind == "pairs" else 41  # since some draws have a large sd
+    model = gzt.Model(formula, data, cluster="id", points=points, **options)
+    post = model.sample(50, tune=100, chains=2, seed=1, progress=False)
     draws = post.idata["posterior"]
     names = [name for name in ("beta", "lam", "alpha", "cholesky") if name in draws]
     stacked = np.concatenate([draws[name] for name in names], -1)
