@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .api.fit import Fit
     from .api.loading import load
     from .api.model import Model
+    from .api.pooling import Pooled, pool
     from .api.posterior import Posterior
     from .api.search import Search
     from .api.tabulating import tabulate
@@ -49,6 +50,7 @@ __all__ = [
     "Means",
     "Model",
     "Optimizer",
+    "Pooled",
     "Posterior",
     "Replicates",
     "Search",
@@ -65,6 +67,7 @@ __all__ = [
     "load",
     "lrt",
     "plots",
+    "pool",
     "read_table",
     "replicate",
     "tabulate",
@@ -78,6 +81,7 @@ _HOMES = {
     "api.fit": ["Fit"],
     "api.loading": ["load"],
     "api.model": ["Model"],
+    "api.pooling": ["Pooled", "pool"],
     "api.posterior": ["Posterior"],
     "api.search": ["Search"],
     "api.tabulating": ["tabulate"],
