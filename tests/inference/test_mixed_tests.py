@@ -171,6 +171,21 @@ def test_models_that_are_not_nested_are_refused(small, large, common, reason):
         gzt.lrt(*pair(small, large, few=True, **common))
 
 
+@pytest.mark.slow
+def test_drop1_tests_the_terms_of_every_part():
+    large = fit(SPARSE, family="poisson", zero="~ x + (1 | item)", cluster="id")
+    table = large.drop1()
+    smaller = {
+        ("zero", "x"): {"zero": "~ 1 + (1 | item)"},
+        ("random", "Intercept | item in zero"): {"zero": "~ x"},
+        ("random", "Intercept | id"): {"formula": "sparse_count ~ x"},
+    }
+    for term, changes in smaller.items():
+        test = gzt.lrt(large.model.update(**changes).fit(), large)
+        ours = table.loc[term, ["statistic", "pvalue"]]
+        np.testing.assert_allclose(ours, [test.statistic, test.pvalue], atol=1e-3)
+
+
 def test_terms_of_absent_zeros_make_the_reference_approximate():
     small, large = pair("sparse_count ~ x", ("sparse_count ~ x", {"zero": "~ x"}), family="poisson")
     with pytest.warns(gzt.GZTWarning, match="only approximate"):
