@@ -10,6 +10,7 @@ from scipy import special
 from ..core.arrays import Flags, Floats
 from ..estimation import boundary, modes
 from ..estimation.shards import shards_of
+from ..estimation.vanishing import MARGIN
 from ..runtime.errors import SingularError, choose, listed
 from ..structures.base import Component, Scale
 from . import profile
@@ -54,15 +55,21 @@ def flat_note(fitted: Fitted, intervals: pd.DataFrame) -> list[str]:
     ]
 
 
+def _has_vanished(fitted: Fitted, component: Component) -> bool:
+    """Whether a component is a dispersion that is zero, in all the rows or in those of a level."""
+    likelihood = fitted.design.likelihood
+    flags = (fitted.estimate.boundary & likelihood.ordinary)[likelihood.blocks["variance"]]
+    if not flags.any() or component.scale != "positive" or component.parameters:
+        return False
+    floor = boundary.floors(likelihood).get("variance", -np.inf)
+    return bool(component.value < np.exp(floor + MARGIN))
+
+
 def _own_parameter(fitted: Fitted, component: Component) -> int | None:
     """The coefficient of which a component is an increasing function, if there is one."""
-    variance = fitted.design.blocks.places("variance")
-    if (
-        (fitted.estimate.boundary & fitted.design.likelihood.ordinary)[variance].any()
-        and component.scale == "positive"
-        and not component.parameters
-    ):
-        return int(variance[0])  # a constant dispersion, at zero
+    likelihood = fitted.design.likelihood
+    if _has_vanished(fitted, component) and boundary.is_constant(likelihood.covariance.z):
+        return int(likelihood.blocks["variance"].start)
     j = component.parameters[0] if len(component.parameters) == 1 else None
     alone = [*fitted.design.likelihood.parameters, *fitted.design.blocks.places("scale", "zero")]
     return j if j in alone else None
@@ -118,6 +125,12 @@ def _constrained_limits(
 ) -> Floats:
     """The profile limits of component i, which is a function of several coefficients."""
     design = fitted.design
+    if _has_vanished(fitted, component):
+        places = design.blocks.places("variance")
+        log = profile.Quantity(
+            component.name, lambda phi: np.log(components.value(i, phi)), places, (-np.inf, np.inf)
+        )
+        return np.exp([-np.inf, profile.end_above_floor(fitted, log, level)])
     power, ends = _SMOOTH[component.scale]
     if component.parameters:
         involved = np.flatnonzero(design.to_data[list(component.parameters)].any(0))
@@ -199,6 +212,9 @@ def of_fit(
         held = bool(component.parameters) and not free[list(component.parameters)].any()
         if j is not None and flags[j]:
             estimate = _value_at(fitted, components, i, j, _beyond_limit(fitted, j))
+            edge[i] = wanted[i] = True
+        elif _has_vanished(fitted, component):
+            estimate = 0.0
             edge[i] = wanted[i] = True
         if edge[i] or held or wanted[i]:
             intervals.iloc[i] = estimate, np.nan, np.nan

@@ -11,9 +11,11 @@ import pandas as pd
 from scipy import special
 
 from ..core.arrays import Floats, Ints, ranks
+from ..core.parameters import Block
 from ..design.data.columns import pick, sortable
 from ..design.design import Design
 from ..design.parts.random_terms import RandomDesign
+from ..estimation import boundary
 from ..estimation.prior import df_place
 from ..families.zeros import ExtraZeros
 from ..structures.base import Component, Scale
@@ -301,12 +303,15 @@ def boundary_note(fitted: Fitted) -> list[str]:
     design = fitted.design
     flags = fitted.estimate.boundary & design.likelihood.ordinary
     reasons = []
-    if flags[design.blocks["variance"]].any():
-        reasons.append(
-            f'the dispersion is zero, as under family="{design.likelihood.family.limit}"'
-        )
-    if flags[design.blocks["zero"]].any():
-        reasons.append("there are no extra zeros")
+    simpler = design.likelihood.family.limit
+    vanishing: dict[Block, str] = {
+        "variance": f'the dispersion is zero{{}}, as under family="{simpler}"',
+        "zero": "there are no extra zeros{}",
+    }
+    for part, reason in vanishing.items():
+        if flags[design.blocks[part]].any():
+            everywhere = boundary.is_constant(boundary.columns_of(design.likelihood, part))
+            reasons.append(reason.format("" if everywhere else " in some rows"))
     for j in design.blocks.places("structure"):
         if flags[j]:
             reasons.append(design.likelihood.parameters[j].meaning(fitted.phi[j]))

@@ -20,7 +20,7 @@ from scipy import optimize, special
 from ..core.arrays import Flags, Floats, Ints
 from ..design import coefficients
 from ..design.coefficients import Key
-from ..estimation import boundary, convergence, modes
+from ..estimation import boundary, convergence, modes, vanishing
 from ..estimation.objective import Optimum
 from ..estimation.optimise import LOOSE_TOLERANCE
 from ..estimation.start import usual_scales
@@ -52,6 +52,9 @@ _CLOSE = 2e-3
 # A refit that rounding puts above the maximum is given this deviance, so that it has a root.
 _LEAST_DEVIANCE = 1e-12
 _MOST_REFITS = 50
+# For a logarithm that ended at −∞: a pull that holds it, and the steps by which it is raised.
+_FIRM_WIDTH = 0.01
+_RISES = np.arange(3.0, 60.0, 3.0)
 
 
 def _places(fitted: Fitted, key: Key) -> list[int]:
@@ -291,3 +294,29 @@ def end(fitted: Fitted, quantity: Quantity, side: int, level: float) -> float:
                 reason = str(failure)
     warn(f"The profile of {quantity.name} could not be followed to its end. {reason}")
     return np.nan
+
+
+def end_above_floor(fitted: Fitted, quantity: Quantity, level: float) -> float:
+    """The upper end for a linear g whose estimate stands for −∞, and so has no standard error."""
+    top = fitted.objective.marginal(fitted.phi)
+    floor = quantity.function(fitted.phi)
+    slope = quantity.slope(fitted.phi)
+    # The start raises only the rows that have vanished.
+    sunk = vanishing.vanished(fitted.design.likelihood, fitted.phi, fitted.searched)
+    flat = np.hstack([part.directions for part in sunk])
+    direction = flat @ (slope @ flat) / np.sum((slope @ flat) ** 2)
+
+    @cache
+    def refit(rise: float) -> Floats:
+        pulled = replace(fitted.objective, prior=_Pull(quantity, floor + rise, _FIRM_WIDTH))
+        return modes.nearby(pulled, fitted.phi + rise * direction, fitted.searched).phi
+
+    def excess(rise: float) -> float:
+        deviance = 2 * (top - fitted.objective.marginal(refit(rise)))
+        return float(deviance - special.ndtri(tail_of(level)) ** 2)
+
+    beyond = next((rise for rise in _RISES if excess(rise) > 0), None)
+    if beyond is None:
+        return np.inf
+    rise = optimize.brentq(excess, beyond - _RISES[0], beyond, xtol=_CLOSE**2)
+    return quantity.function(refit(rise))
