@@ -67,11 +67,10 @@ def _groups(design: Design) -> Facts:
     factors = groupings(design) if shards.in_memory else []
     if all(factor.levels == shards.n_clusters and not factor.spans for factor in factors):
         return []
-    counts = [
-        f"{factor.levels:,} of {factor.name}{', which span the clusters' * factor.spans}"
-        for factor in factors
-    ]
-    return [("Groups", "; ".join(counts))]
+    text = "; ".join(f"{factor.levels:,} of {factor.name}" for factor in factors)
+    if spanning := [factor.name for factor in factors if factor.spans]:
+        text += f" (those of {' and '.join(spanning)} span the clusters)"
+    return [("Groups", text)]
 
 
 def _formulas(design: Design) -> Facts:

@@ -82,7 +82,7 @@ def check(fits: Sequence[Fitted]) -> None:
 
 
 def _unlike_columns(fits: Sequence[Fitted]) -> list[str]:
-    """The coefficients, or else formulas, whose columns depend on the data set, as knots and centres do."""
+    """The coefficients, or else formulas, whose knots or centres depend on the data set."""
     first = fits[0].design
     rows = first.scope.take(first.arrangement.rows[:_COMPARED_ROWS])
     unlike = []

@@ -160,7 +160,7 @@ SUMMARIES = [
     (
         "y ~ x + (1 | item) + (1 | id)",
         {},
-        ["16 clusters of id", "Groups 5 of item, which span the clusters; 16 of id", "icc(item)"],
+        ["16 clusters of id", "5 of item; 16 of id (those of item span the", "icc(item)"],
         ["Integration", "correlations"],
     ),
     (
