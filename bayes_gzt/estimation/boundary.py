@@ -103,7 +103,7 @@ def _probed(objective: Objective, optimum: Optimum) -> list[Floats]:
     phi = optimum.phi.copy()
     phi[block][zero] = small
     slopes = random.factors(objective.score(phi)[block] / (2 * small))
-    vanished = (np.diag(factor) > 0 for factor in random.factors(zero * 1.0))
+    vanished = (np.diag(factor) > 0 for factor in random.factors(zero.astype(np.float64)))
     return [slope[np.ix_(own, own)] for slope, own in zip(slopes, vanished, strict=True)]
 
 

@@ -60,6 +60,13 @@ def test_the_jackknife_is_that_of_refits(kind):
     np.testing.assert_allclose(se, refits.std(0) * np.sqrt(15), rtol=5e-3)
 
 
+def test_a_summary_says_that_few_clusters_make_intervals_too_narrow():
+    for data, few in ((DATA, True), (subjects_and_items(40), False)):
+        assert (
+            "so few clusters" in " ".join(mixed("bernoulli", data).fit().summary().split())
+        ) == few
+
+
 def test_the_bootstrap_gives_each_copy_of_a_cluster_its_own_effects():
     fit = mixed("nested").fit()
     design = design_of(fit.model)

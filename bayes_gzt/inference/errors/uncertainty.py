@@ -42,12 +42,18 @@ _LEAST_DEFLATION = 0.01
 # Outside a Gaussian mean, a term's test is too bold with few clusters unless its scores have the
 # tails of a t. This many degrees of freedom held its size in benchmarks/bands.py.
 _DF_PER_CLUSTER = 0.5
+# In benchmarks/glmm_coverage.py, normal intervals are too narrow at 20 clusters and right at 100.
+_FEW_CLUSTERS = 30
 
 _ON_A_FOLD = (
     "The data ask for correlations beyond those that these terms can give together, so the "
     "estimate lies at the end of their reach. The expected information is singular there, and the "
     "errors of the covariance's coefficients come from the observed one. For their intervals "
     "prefer profile(), or fit a freer correlation formula."
+)
+_TOO_NARROW = (
+    "With so few clusters, the intervals of terms that are constant within them are too narrow. "
+    'cov="jackknife" is more reliable.'
 )
 _AVERAGE_INFORMATION = (
     "With random terms that span clusters, the errors of the covariance's coefficients come from "
@@ -165,10 +171,21 @@ class Uncertainty:
         notes = tuple(map(self._note_of, self._vanished))
         if kind == "fisher" and self._likelihood.spans:
             return (_AVERAGE_INFORMATION,)
+        if kind != "jackknife" and self._rests_on_few_clusters:
+            return (*notes, _TOO_NARROW)
         if kind != "jackknife" or np.isnan(self._fisher).any():
             return notes
         with serial_blas():
             return notes + self._jackknife.notes
+
+    @property
+    def _rests_on_few_clusters(self) -> bool:
+        """Whether this is a generalised mixed model with few clusters, which has a jackknife."""
+        likelihood = self._likelihood
+        if likelihood.spans or likelihood.shared or self._estimate.priors:
+            return False
+        in_mean = likelihood.mixed_terms and "mean" in likelihood.mixed_terms.parts
+        return bool(in_mean and self._shards.in_memory and self._shards.n_clusters < _FEW_CLUSTERS)
 
     def _note_of(self, sunk: vanishing.Vanished) -> str:
         what = "share of extra zeros" if sunk.part == "zero" else "dispersion"
