@@ -17,7 +17,7 @@ from ..core.parameters import Block
 from ..families.joining.base import Curvature
 from ..likelihood.likelihood import Evaluation, Likelihood
 from ..runtime.errors import SingularError
-from . import boundary, edges, folds
+from . import boundary, edges, folds, vanishing
 from .objective import Objective, Optimum
 from .start import typical_size
 from .step import bounded, line_search, movable, solve
@@ -216,6 +216,7 @@ class _Climb:
 
 
 @edges.within_support
+@vanishing.down_to_floors
 @remembering()
 def climb_from(
     objective: Objective,
@@ -247,6 +248,7 @@ def climb_from(
     while climb.curvature is not None:
         climb.measure()
         done = climb.decrement < tolerance or climb.iterations >= most or climb.cuts >= _MOST_CUTS
+        done = done or vanishing.has_sunk(objective, climb.phi, subspace)
         if done and (climb.fresh or climb.rough):
             break
         if done or climb.outdated:  # only the information at this point can confirm the end

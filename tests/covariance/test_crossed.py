@@ -56,6 +56,15 @@ def test_the_likelihood_and_its_score_equal_the_dense_twins(correlated):
     np.testing.assert_allclose(score, central_differences(dense, theta), atol=1e-6)
 
 
+def test_the_information_equals_the_dense_twins():
+    model, theta = model_and_point(True)
+    inverse = np.linalg.inv(dense_covariance(theta, True))
+    slopes = central_differences(lambda point: dense_covariance(point, True), theta)
+    ratios = inverse @ np.moveaxis(slopes, -1, 0)
+    expected = np.einsum("aij,bji->ab", ratios, ratios) / 2
+    np.testing.assert_allclose(model.information(theta)[2:, 2:], expected[2:, 2:], atol=1e-6)
+
+
 def test_draws_have_the_dense_covariance():
     model, theta = model_and_point(True)
     draws = model.simulate(theta, seed=0, size=20_000).to_numpy()

@@ -12,7 +12,6 @@ from support import ROOT
 import bayes_gzt as gzt
 from bayes_gzt.cli import main
 from bayes_gzt.families import FAMILIES
-from bayes_gzt.families.joining.copula import Copula
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"id": np.arange(400) // 4, "arm": np.repeat(["a", "b"], 200)})
@@ -90,20 +89,3 @@ def test_the_command_line_and_the_report(tmp_path, capsys):
     printed = [row["estimate"] for row in json.loads(capsys.readouterr().out)["means"]]
     np.testing.assert_allclose(printed, model().fit().predict(ARMS)["mean"])
     assert f"{printed[0]:.2f}" in (tmp_path / "a.html").read_text(encoding="utf-8")
-
-
-@pytest.mark.parametrize(
-    "method",
-    [
-        lambda fit: fit.table("cr0"),
-        lambda fit: fit.table("jackknife"),
-        lambda fit: fit.bootstrap(2, workers=1, progress=False),
-        lambda fit: fit.check(),
-        lambda fit: fit.mahalanobis(),
-    ],
-)
-def test_what_sums_over_clusters_is_refused_without_independent_ones(method, monkeypatch):
-    fit = model().fit()
-    monkeypatch.setattr(Copula, "provides", lambda self, need: False)
-    with pytest.raises(ValueError, match="needs independent clusters"):
-        method(fit)

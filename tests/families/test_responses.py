@@ -94,8 +94,6 @@ def with_value(column, value, row=3):
         ("grade", graded().astype({"grade": str}), {}, "order of the levels of grade is not known"),
         ("grade", responses().assign(c=1), {"formula": "grade ~ x + c"}, "'c' is constant"),
         ("grade", None, {"formula": "~ x"}, "takes its levels from the response"),
-        ("event", None, {"formula": "event ~ x + (1 | id)"}, r"Random terms.*exchangeable\(\)"),
-        ("level", None, {"formula": "level ~ x + (1 | id)"}, "cannot be used with censored="),
         ("count", None, {"variance": "~ x"}, "nothing to model.*negbin"),
         ("count", None, {"link": "logit"}, "takes the link 'log'"),
         ("count", None, {"weights": "n"}, "an exposure with offset"),

@@ -103,6 +103,23 @@ def test_no_extra_zeros_is_a_boundary_with_a_profile_interval():
     assert gzt.lrt(model.update(zero=None).fit(), free).pvalue == 1
 
 
+@pytest.mark.parametrize("reference", ["narrow", "wide"])
+def test_a_dispersion_of_zero_in_one_level_has_its_own_profile(reference):
+    rng = np.random.default_rng(0)
+    narrow = DATA["g"] == 0
+    counts = np.where(narrow, rng.binomial(8, 0.4, 240), rng.negative_binomial(2, 0.4, 240))
+    data = DATA.assign(n=counts, f=np.where(narrow, "narrow", "wide"))
+    options = {"cluster": "id", "correlation": "~ 0", "family": "negbin"}
+    levels = {"f": sorted(["narrow", "wide"], key=reference.__ne__)}
+    both = fit("n ~ f", data, variance="~ f", levels=levels, **options)
+    table = both.components(method="profile")
+    for level, rows in data.groupby("f"):
+        alone = fit("n ~ 1", rows, **options).components(method="profile").iloc[0]
+        ours = table.loc[f"dispersion(response | f={level})"]
+        np.testing.assert_allclose(ours.astype(float), alone.astype(float), rtol=1e-3)
+    assert "the dispersion is zero in some rows" in said(both)
+
+
 def test_a_variance_of_zero_in_any_part_is_a_boundary():
     data = FEW.assign(even=FEW["id"] + FEW["t"])
     own = fit("even ~ 1 + (1 | id)", data, variance="~ 1 + (1 | id)")
