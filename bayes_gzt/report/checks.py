@@ -76,6 +76,9 @@ def _measures(study: Study) -> dict[str, Callable[[Floats], float]]:
             name = f"spread above {time.equals(time.typical)}, relative to the rest"
             if 0 < late.mean() < 1:
                 measures[name] = lambda e: np.sqrt(np.mean(e[late] ** 2) / np.mean(e[~late] ** 2))
+    if "hurdle" in study.likelihood.family.options and not is_binary(study.likelihood):
+        at_zero = -(study.margins.mean / study.margins.sd)[study.sample.rows]
+        measures["share of zeros"] = lambda e: np.isclose(e, at_zero, _TIE, 0).mean()
     if not study.sample.pair_count:
         return measures
     measures["correlation within clusters"] = partial(_correlation, *study.sample.pairs())
@@ -205,7 +208,7 @@ class Checks:
             )
         return (
             "Data simulated from the posterior resemble the real data in every feature checked "
-            f"({len(measures)} of the spread and the correlation)."
+            f"({len(measures)} in all)."
         )
 
     def _residuals(self) -> Node:

@@ -16,8 +16,9 @@ from ..design.language import names
 from ..drawing.marks import literal
 from ..inference import correlation_scales, gaps
 from ..inference.cell_means import averages, with_errors
+from ..inference.groups import random_parts
 from ..inference.matrices import correlations_of
-from . import svg, words
+from . import svg, terms, words
 from .markup import Html, Node, attempt, tag
 from .study import Study
 from .variables import Variable
@@ -31,6 +32,7 @@ _MOST_PANELS = 4
 _MOST_ROWS = 10
 # The correlation of two responses under a copula is an integral; so many pairs stand for a set.
 _INTEGRATED = 200
+_QUANTILES = 24
 # Correlations are kept this far inside ±1, where Fisher's z is infinite.
 _EDGE = 1e-12
 # Correlations that differ by less than this are ones that the model makes equal.
@@ -47,6 +49,7 @@ class PairSets(NamedTuple):
     gap: Floats | None = None
     axis: str = ""
     labels: tuple[str, ...] = ()  # of the sets along the axis, if they are not gaps
+    ranked: bool = False  # whether the model's form decides which set has the higher correlation
 
 
 def _coordinates(study: Study, column: Variable) -> list[Variable]:
@@ -101,16 +104,19 @@ def _by_level(study: Study, column: Variable) -> PairSets | None:
         return None
     present, place = np.unique(keys.astype(int), return_inverse=True)
     shown = tuple(labels[key] for key in present)
-    return PairSets(a, b, place, [phrases[key] for key in present], None, name, shown)
+    only_groups = column.name not in study.design.usage.valued
+    return PairSets(a, b, place, [phrases[key] for key in present], None, name, shown, only_groups)
 
 
 def _columns(study: Study) -> list[Variable]:
     """Those that the correlation of two rows depends on, with time first."""
     formulas = study.design.formulas
-    named = [*formulas["correlation"].covariates, *study.slopes]
-    named += names.columns_in(" ".join(formulas["mean"].groups))
+    named = [*(column.name for column in study.columns_of("correlation")), *study.slopes]
+    of_rows = (formulas[part] for part in ("mean", "zero") if part in formulas)
+    named += names.columns_in(" ".join(code for formula in of_rows for code in formula.groups))
     # Beside a random term, a changing residual variance changes the correlation too.
-    named += formulas["variance"].covariates if formulas["mean"].random else []
+    if formulas["mean"].random:
+        named += [column.name for column in study.columns_of("variance")]
     columns = [
         study[name] for name in dict.fromkeys(named) if name not in study.design.spec.cluster
     ]
@@ -141,9 +147,22 @@ def _divisions(study: Study, columns: list[Variable]) -> list[PairSets]:
     return divisions
 
 
+def _representatives(study: Study, sets: PairSets) -> Ints:
+    """For each set, a few pairs at evenly spaced quantiles of its fitted correlations.
+
+    In a mixed model each correlation is an integral, and an interval needs many of each.
+    """
+    rho = correlations_of(study.sample.likelihood, sets.a, sets.b)(study.inferred.phi)
+    order = np.argsort(rho, kind="stable")
+    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    in_sets = (order[sets.place[order] == i] for i in range(sets.place.max() + 1))
+    return np.concatenate([own[(shares * len(own)).astype(int)] for own in in_sets])
+
+
 def _bands(study: Study, sets: PairSets, chosen: list[int]) -> list[list[float]]:
     """The mean correlation of some sets; then, on Fisher's z, the last less the first."""
-    keep = np.isin(sets.place, chosen)
+    keep = _representatives(study, sets) if study.likelihood.mixed else np.arange(len(sets.place))
+    keep = keep[np.isin(sets.place[keep], chosen)]
     rho = correlations_of(study.sample.likelihood, sets.a[keep], sets.b[keep])
     place = np.searchsorted(chosen, sets.place[keep])
 
@@ -181,7 +200,7 @@ def _sentence(study: Study, sets: PairSets, subject: str) -> str:
         f"{study.estimate(band)} {sets.phrases[i]}" for i, band in zip(chosen, bands, strict=True)
     ]
     text = f"Under the model, {subject} are correlated on average {words.series(clauses)}."
-    if len(chosen) > 2 or not change[1] < 0 < change[2]:
+    if sets.ranked or len(chosen) > 2 or not change[1] < 0 < change[2]:
         return text
     return f"{text} Which is the higher is uncertain."
 
@@ -190,7 +209,8 @@ def sentences(study: Study) -> list[str]:
     """A sentence for each of the first few columns that the correlation depends on."""
     subject = f"two rows of the same {study.clusters}"
     if not study.design.correlated:
-        return [f"The model takes {subject} to be independent."]
+        given = ", given the random effects" if study.groupings else ""
+        return [f"The model takes {subject} to be independent{given}."]
     a, b = study.sample.pairs()
     rho = correlations_of(study.sample.likelihood, a, b)(study.inferred.phi)
     scores = study.likelihood.joint.has_two_scales
@@ -202,16 +222,22 @@ def sentences(study: Study) -> list[str]:
     if not texts:
         mean = study.estimate(_bands(study, PairSets(a, b, 0 * a, [""]), [0])[0])
         span = f"{rho.min():z.2f} to {rho.max():z.2f}".replace("-", "−")
+        alike = "the same for every pair"
+        if random_parts(study.likelihood) & {"variance", "correlation"}:
+            alike = "on average over the groups, which each have their own"
         texts = [
-            f"Under the model, {subject} are correlated {mean}, the same for every pair."
+            f"Under the model, {subject} are correlated {mean}, {alike}."
             if constant
             else f"Under the model, {subject} are correlated on average {mean}, and from {span}."
         ]
     if scores:
         mean = words.signed(_of_responses(study, a, b, 0 * a)[0], "z.2f")
         texts.append(f"The responses themselves are correlated about {mean} on average.")
-    if not (constant or study.sample.every_pair):
+    if not constant and (study.likelihood.mixed or not study.sample.every_pair):
         texts.append("These averages are over a sample of pairs.")
+    if shared := [terms.grouping(t.formula.group) for t in study.design.encoder.random if t.spans]:
+        factors = words.series(dict.fromkeys(shared), "or")
+        texts.append(f"Rows that differ in {study.clusters} are related if they share {factors}.")
     return texts
 
 
@@ -266,12 +292,13 @@ def _correlograms(study: Study) -> Node:
         caption += " Both are of the responses, not the latent scores."
     if not study.sample.every_pair:
         caption += " It uses a sample of the pairs."
-    keys = [("dot", "observed ± 2 standard errors"), ("line", "fitted")]
+    if study.likelihood.spans:
+        caption += " The bars ignore the groups that clusters share, so they may be too short."
     drawn = [
         svg.panel(partial(_draw, study, sets), f"Correlation against the {sets.axis}")
         for sets in divisions
     ]
-    return svg.figure(drawn, caption, keys)
+    return svg.figure(drawn, caption, svg.OBSERVED_AND_FITTED)
 
 
 def _cell(value: float) -> Html:

@@ -74,9 +74,8 @@ class _Plot:
 
     def _means(self, rows: Ints) -> np.ndarray:
         margins = self.study.margins
-        cell = np.unique(self.along.bins[rows], return_inverse=True)[1]
+        cell, x = self.study.cells(self.along, rows)
         observed, se = self.study.with_errors((margins.mean + margins.raw)[rows], cell, rows)
-        x = averages(self.x[rows], cell)
         fitted = averages(margins.mean[rows], cell)
         return np.array([x, observed, 2 * se, fitted])
 
@@ -119,10 +118,14 @@ def section(study: Study) -> Node:
     if plot.with_rows:
         keys.append(("faint", f"one {study.clusters}") if plot.joined else ("speck", "one row"))
     where = f"at each {name}" if along.bins is along.place else f"in each bin of {name}"
+    if along is study.time and study.planned:
+        where = f"at each {words.name(study.planned.name)}"
     caption = (
         f"The fitted mean is averaged over the same rows as the observed one, {where}. If the mean "
         "formula suits the data, the line passes through nearly all the bars."
     )
+    if study.likelihood.mixed:
+        caption += " The line is the population average, over the random effects."
     if plot.with_rows and sum(map(len, plot.shown)) < len(plot.x):
         caption += " The grey rows are a random sample; the means use them all."
     if study.design.spec.censored:

@@ -258,6 +258,11 @@ class Effects:
             yield [column.name, what, *where, *numbers]
 
     @property
+    def any_made(self) -> bool:
+        """Whether there is a comparison."""
+        return bool(self._effects)
+
+    @property
     def all_stated(self) -> bool:
         """Whether the sentences leave nothing to the table."""
         return not any("“Comparisons”" in text for text in self.sentences())

@@ -11,7 +11,7 @@ from ..inference.marginal.grid_axes import place_of
 from . import words
 from .markup import Node, note, table, tag
 from .study import Study
-from .variables import FEW, Variable, sounds_like_time
+from .variables import Variable
 
 HEADING = "Counts and dropout"
 
@@ -30,20 +30,6 @@ class Arm(NamedTuple):
         return np.logical_or.accumulate(self.seen[:, ::-1], axis=1)[:, ::-1]
 
 
-def _planned_visit(study: Study) -> Variable | None:
-    """Time, if it is planned; or else a column of the data that numbers its visits."""
-    assert study.time
-    others = [name for name in study.data.columns if sounds_like_time(str(name))]
-    for name in [study.time.name, *others]:
-        try:
-            column = study[name]
-        except ValueError:  # it has gaps
-            continue
-        if column.count <= 2 * FEW and column.is_schedule and study.is_time(column):
-            return column
-    return None
-
-
 class FollowUp:
     """The `arms`, at the `levels` of a `column`: its planned visits, or else a few times."""
 
@@ -51,7 +37,7 @@ class FollowUp:
         assert study.time
         self._study = study
         self.group = study.group if study.group and not study.group.varies else None
-        planned = _planned_visit(study)
+        planned = study.planned
         self.planned = planned is not None
         self.column = planned or study.time
         self.levels = study.in_order(self.column) if planned else self.column.landmarks

@@ -17,12 +17,13 @@ from ..design.data.columns import clean
 from ..drawing.marks import dodge, literal
 from ..inference.marginal.grid import Grid
 from ..inference.marginal.grid_axes import place_of
+from ..inference.marginal.inputs import groups_differ
 from ..inference.marginal.mean_functions import mean_function, ratio_scale
 from ..inference.marginal.means import Means
 from ..inference.marginal.scales import ScaleName
 from ..runtime.errors import counted
 from . import svg, words
-from .markup import Html, Node, note, subsection, table
+from .markup import Html, Node, note, subsection, table, tag
 from .measure import Measure
 from .study import Marginal, Study
 from .tables import COLUMNS, further_columns, rows_of
@@ -62,7 +63,7 @@ def _varies_along(study: Study, factor: Variable) -> Variable | None:
     return min(usable, key=lambda column: column is not visit, default=None)
 
 
-def _usual(study: Study) -> Marginal | None:
+def _usual(study: Study, population: bool = True) -> Marginal | None:
     """The groups visit by visit; or without groups, visits that the mean takes as labels."""
     factor = study.group
     visit = study.visit
@@ -70,10 +71,12 @@ def _usual(study: Study) -> Marginal | None:
         factor = visit
     if factor is None or factor.name not in study.columns:
         return None
-    return _against_control(study, factor, _varies_along(study, factor))
+    return _against_control(study, factor, _varies_along(study, factor), population)
 
 
-def _against_control(study: Study, factor: Variable, along: Variable | None) -> Marginal:
+def _against_control(
+    study: Study, factor: Variable, along: Variable | None, population: bool
+) -> Marginal:
     levels = {factor.name: list(map(factor.original, study.in_order(factor)))}
     if along:
         shown = study.in_order(along) if _has_few(study, along) else along.landmarks
@@ -81,14 +84,14 @@ def _against_control(study: Study, factor: Variable, along: Variable | None) -> 
     grid = Grid(study.design, factor.name, list(levels)[1:], levels, "equal")
     scale: ScaleName = "response"
     try:
-        mean_function(study.design, grid, scale)
+        mean_function(study.design, grid, scale, population)
     except ValueError:  # the mean formula cannot give means there
         scale = "link"
-    means = Means(study.design, grid, study.errors, scale, study.level)
+    means = Means(study.design, grid, study.errors, scale, study.level, population)
     control = factor.original(study.reference(factor))
     ratios = Measure.of(study).ratio
     try:
-        ratio_scale(study.design, scale)
+        ratio_scale(study.design, scale, population)
     except ValueError:  # as when a log link gives ratios of y + 1, and the table has means of y
         ratios = False
     return Marginal(grid, scale, means, "control", control, ratios)
@@ -156,7 +159,9 @@ class AdjustedMeans:
         self.of_means = Measure.on_link(study)
         if marginal.scale == "response":
             self.of_means = Measure.on_response(study, marginal.means.label)
-        self.of_contrasts = Measure.of_ratios(study) if marginal.ratios else self.of_means
+        self.of_contrasts = self.of_means
+        if marginal.ratios:
+            self.of_contrasts = Measure.of_ratios(study, marginal.scale)
         self.adjusted = "adjusted " if marginal.adjust else ""
         self.interval = self.adjusted + study.interval  # of the contrasts
 
@@ -203,9 +208,21 @@ class AdjustedMeans:
             return f"{self.levels[pair.level]} against {self.levels[pair.reference]}"
         return words.name(self.marginal.contrasts.index.get_level_values(-1)[place])
 
+    @property
+    def whose(self) -> str:
+        """Which kind of means these are, after a space; empty if the model has only one."""
+        if self.marginal.population:
+            return " averaged over the population"
+        differ = groups_differ(self.study.design, self.marginal.scale)
+        return self.study.for_typical("mean", "zero", "variance") if differ else ""
+
     def basis(self) -> list[str]:
         """Sentences on what was averaged over, and what was held."""
         texts = [f"{label} {text}." for label, text in self.grid.facts() if text != "nothing"]
+        if self.marginal.population:
+            texts.insert(0, "These are population averages, over the random effects (marginal).")
+        elif self.whose:
+            texts.insert(0, f"These are{self.whose}, whose random effects are zero (conditional).")
         return [_ITS_MEAN.sub(lambda mean: words.number(float(mean[0])), text) for text in texts]
 
     def hidden_time(self) -> Variable | None:
@@ -361,11 +378,12 @@ class AdjustedMeans:
         if len(self.levels) > most or len(self._panels()) > FEW:
             return note("There are too many means for a plot.")
         levels = [_Series(i, i, self.levels[i]) for i in self.level_order]
-        drawn = self._drawn(self.marginal.means.table, levels, "Adjusted means")
+        title = "Population averages" if self.marginal.population else f"{HEADING}{self.whose}"
+        drawn = self._drawn(self.marginal.means.table, levels, title)
         keys = self._keys(levels, f"{self.factor} = ")
         caption = (
-            f"The {self.of_means.name} for each {self.factor}, adjusted for the other columns. "
-            f"Bars are {self.study.interval}s."
+            f"For each {self.factor}, the {self.of_means.name}{self.whose}, adjusted for the other "
+            f"columns. Bars are {self.study.interval}s."
         )
         if not self.pairs:
             return svg.figure(drawn, caption, keys)
@@ -433,12 +451,27 @@ class AdjustedMeans:
             header["p_greater"] = f"Probability above {self.of_contrasts.null:g}"
             names = {place: self.contrast_name(place) for place in range(len(self.pairs))}
             tables.append(self._table(self.marginal.contrasts, names, header))
-        scale = mean_function(study.design, self.grid, marginal.scale).scale
+        scale = mean_function(study.design, self.grid, marginal.scale, marginal.population).scale
         adjusted = adjustment(marginal)
         others = f"Nothing {'else ' if adjusted else ''}is adjusted for multiple comparisons."
-        facts = [*self.basis(), scale.note, *self.grid.notes(), adjusted, others]
+        of_columns = scale.note
+        if marginal.population:  # the effects were averaged on another scale
+            of_columns = of_columns.replace(
+                "Means were averaged", "Any other columns were averaged"
+            )
+        facts = [*self.basis(), of_columns, *self.grid.notes(), adjusted, others]
         text = " ".join(filter(None, facts)).replace(" To see each, add it to by.", "")
         return [tables, note(text.replace("shown as NaN is not estimable:", "is not estimable if"))]
+
+
+def overall(study: Study) -> AdjustedMeans | None:
+    """The page's own means, if they compare the groups otherwise than the coefficients do.
+
+    With a formula for zeros they include those, and with random effects they average over them.
+    """
+    differ = "zero" in study.design.formulas or not study.coefficients_are_marginal
+    marginal = _usual(study) if differ and not study.asked.marginal else None
+    return AdjustedMeans(study, marginal) if marginal else None
 
 
 def section(study: Study) -> Node:
@@ -450,7 +483,10 @@ def section(study: Study) -> Node:
     shown = [means.figures(), means.tables()]
     if marginal.kind and (time := means.hidden_time()):
         factor = study[marginal.grid.factors[0]]
-        over_time = AdjustedMeans(study, _against_control(study, factor, time))
+        over_time = AdjustedMeans(study, _against_control(study, factor, time, marginal.population))
         title = f"At several values of {words.name(time.name)}"
         shown.append(subsection(title, over_time.figures(), over_time.tables()))
+    if marginal.population and not study.asked.marginal and (typical := _usual(study, False)):
+        others = AdjustedMeans(study, typical)
+        shown.append(tag("details", tag("summary", f"The same{others.whose}"), others.tables()))
     return shown

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 from ..inference.dispersion import is_binary
 from ..inference.marginal import scales
 from ..inference.marginal.mean_functions import ratio_scale
-from ..inference.marginal.scales import SAME, Scale
+from ..inference.marginal.scales import SAME, Scale, ScaleName
 from . import words
 from .study import Study
 
@@ -19,23 +19,34 @@ def outcome(study: Study) -> str:
     return words.name(event) if event else f"{study.response} = 1"
 
 
-def mean_name(study: Study) -> str:
-    """What the link is applied to, such as "mean of y" or "probability of sick = yes"."""
+def _which_rows(study: Study, scale: ScaleName) -> str:
+    """With a formula for zeros, which responses a mean on this scale is of."""
+    if "zero" not in study.design.formulas:
+        return ""
+    if scale == "response":
+        return " (zeros included)"
+    if not study.design.spec.hurdle:
+        return " (without the extra zeros)"
+    return " (before the hurdle)" if study.likelihood.family.discrete else " (where not zero)"
+
+
+def mean_name(study: Study, scale: ScaleName = "link") -> str:
+    """Such as "mean of y" or "probability of sick = yes". The link is applied to that of "link"."""
     if is_binary(study.likelihood):
         return f"probability of {outcome(study)}"
     if study.design.spec.trials:
-        return f"probability of {study.response} in one trial"
+        return f"probability of {study.response} in one trial{_which_rows(study, scale)}"
     # With one degree of freedom or fewer, t errors have no mean.
     centre = "mean" if study.likelihood.df(study.inferred.phi) > 1 else "median"
-    return f"{centre} of {study.response}"
+    return f"{centre} of {study.response}{_which_rows(study, scale)}"
 
 
-def _odds(study: Study) -> str:
+def _odds(study: Study, scale: ScaleName) -> str:
     if study.likelihood.family.labels:
         return f"the odds of a higher level of {study.response} are"
     if is_binary(study.likelihood) or study.design.spec.trials:
-        return f"the odds of {outcome(study)} are"
-    return f"the odds, mean/(1 − mean), of {study.response} are"
+        return f"the odds of {outcome(study)}{_which_rows(study, scale)} are"
+    return f"the odds, mean/(1 − mean), of {study.response}{_which_rows(study, scale)} are"
 
 
 class Measure(NamedTuple):
@@ -57,14 +68,17 @@ class Measure(NamedTuple):
         return cls.on_link(study) if written_as_logit else ratios
 
     @classmethod
-    def of_ratios(cls, study: Study) -> Self:
-        """Ratios or odds ratios. It raises if the model has none."""
-        ratio = ratio_scale(study.design)
+    def of_ratios(cls, study: Study, scale: ScaleName = "link") -> Self:
+        """Ratios or odds ratios of the means on a scale. It raises if the model has none."""
+        # Beside a formula for zeros, the subject says which mean it is that the link acts on.
+        ratio = (scales.ratio_scale if "zero" in study.design.formulas else ratio_scale)(
+            study.design
+        )
         link = study.likelihood.link
         if link.name == "logit":
-            return cls(_odds(study), ratio, "Odds ratio")
+            return cls(_odds(study, scale), ratio, "Odds ratio")
         if not link.identity:
-            return cls(f"the {mean_name(study)} is", ratio, "Ratio")
+            return cls(f"the {mean_name(study, scale)} is", ratio, "Ratio")
         inside = words.name(scales.scale_of(study.design, "response").label)
         if ratio.label == "Odds ratio":
             return cls(f"the odds of {inside} are", ratio, "Odds ratio")
@@ -75,7 +89,8 @@ class Measure(NamedTuple):
         """Differences in the linear predictor."""
         family = study.likelihood.family
         link = study.likelihood.link
-        if not (family.labels or family.follows_predictor(link)):
+        named = family.labels or "zero" in study.design.formulas
+        if not (named or family.follows_predictor(link)):
             return cls(f"the linear predictor of {study.response} is", SAME, "Difference")
         if link.identity:
             unit = study.unit(study.design.response_name)
@@ -87,7 +102,7 @@ class Measure(NamedTuple):
     @classmethod
     def on_response(cls, study: Study, label: str) -> Self:
         """Differences between means that were taken back to the scale of the column `label`."""
-        what = mean_name(study)
+        what = mean_name(study, "response")
         if not study.design.spec.trials and label != study.design.response_name:
             geometric = study.likelihood.link.identity and cls.of(study).ratio
             what = what.replace(study.response, words.name(label))

@@ -13,9 +13,10 @@ from ..design.language import names
 from ..design.language.formula import called
 from ..families.joining.mixed import rules
 from ..families.zeros import ExtraZeros
+from ..inference import description
 from ..inference.fitted import Fitted
 from ..runtime.errors import counted
-from . import means, terms, words
+from . import means, terms, words, zeros
 from .markup import Node, note, tag
 from .study import Study
 from .variables import Variable
@@ -109,7 +110,7 @@ def _has_own_variances(study: Study, column: Variable) -> bool:
 def _model_name(study: Study) -> str:
     likelihood = study.likelihood
     family = likelihood.family
-    mixed = bool(study.design.formulas["mean"].random)
+    mixed = bool(study.design.formulas["mean"].random) or description.is_conditional(likelihood)
     link = f"{_LINKS.get(likelihood.link.name, likelihood.link.name)} link"
     if family.name in ("gaussian", "t", "censored"):
         name = "a linear mixed model" if mixed else "a linear model"
@@ -139,6 +140,8 @@ def _mean(study: Study) -> list[str]:
         sentences.append(f"The offset was {words.series(map(terms.factor, formula.offsets))}.")
     if formula.random:
         sentences.append(f"It included {terms.random(formula.random)}.")
+    if description.is_conditional(study.likelihood):
+        sentences.append("Its coefficients are conditional on the random effects.")
     return sentences
 
 
@@ -152,10 +155,9 @@ def _of_part(study: Study, part: str, subject: str) -> list[str]:
 
 
 def _zeros(study: Study) -> list[str]:
-    family = study.likelihood.family
-    if not isinstance(family, ExtraZeros):
+    if "zero" not in study.design.formulas:
         return []
-    event = "a zero" if family.hurdle else "an extra (structural) zero"
+    event = zeros.event(study)
     constant = [f"The probability of {event} was the same for every observation."]
     return _of_part(study, "zero", f"log-odds of {event}") or constant
 
@@ -252,8 +254,11 @@ def _integration(study: Study) -> list[str]:
             widest = max(level.width for level in mixed.tree.levels)
             if (count := rules.size(widest, points)) != points**widest:
                 how = f"importance sampling about their mode, with {count:,.0f} quasi-random points"
-        exact = ", apart from those that could be exactly" if likelihood.covariance.random else ""
-        sentences.append(f"The random effects were integrated out by {how}{exact}.")
+        which = "The random effects were integrated out"
+        if likelihood.covariance.random:
+            some = "Some random effects" if "mean" in mixed.parts else "The mean's random effects"
+            which = f"{some} were integrated out exactly, and the others"
+        sentences.append(f"{which} by {how}.")
     elif likelihood.random:
         sentences.append("The random effects were integrated out exactly.")
     sampled = likelihood.plan and likelihood.plan.sampled.any()
@@ -303,6 +308,8 @@ def paragraph(study: Study) -> str:
     if spec.weights:
         sentences.append(f"Residual variances were inversely proportional to {spec.weights}.")
     sentences += [*_shrinkage(study), *_estimation(study)]
+    if description.is_conditional(study.likelihood) and not study.asked.marginal:
+        sentences.append("Any adjusted means were averaged over the distribution of the effects.")
     adjusted = means.adjustment(study.asked.marginal)
     sentences.append(adjusted or "No adjustment was made for multiple comparisons.")
     return " ".join([*sentences, f"The analysis used the Python package bayes_gzt {VERSION}."])

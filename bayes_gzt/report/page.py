@@ -10,7 +10,6 @@ import pandas as pd
 from ..bayes.sampled import Sampled
 from ..design.data.order import warn_of_order
 from ..estimation import existence, refinement
-from ..inference import description
 from ..inference.fitted import Fitted
 from ..likelihood.likelihood import evaluating
 from ..runtime.atomic import check_writable, replacing
@@ -24,14 +23,17 @@ from . import (
     methods,
     posterior,
     provenance,
+    random_effects,
     spread,
     tables,
     unusual,
+    zeros,
 )
 from .checks import Checks
 from .effects import Effects
 from .markup import Html, Node, Section, attempt, facts, note, tag
 from .provenance import Origin
+from .random_effects import RandomEffects
 from .study import Asked, Choices, Study
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -67,7 +69,7 @@ def _warnings(study: Study, raised: Iterable[str], stated: list[str]) -> Node:
     """
     messages = [*raised, *study.design.warnings, *study.inferred.warnings]
     messages += [*_repeated(study), *study.summary.notes]
-    messages = [text for text in messages if text not in description.explanations(study.design)]
+    messages = [text for text in messages if text not in study.explanations]
     shown = [text for text in dict.fromkeys(messages) if not any(part in text for part in stated)]
     return tag("ul", (tag("li", text) for text in shown)) if shown else None
 
@@ -79,9 +81,9 @@ def _withheld(reasons: list[str]) -> Html:
     return tag("div", (tag("p", text) for text in (head, *reasons, closing)), class_="alert")
 
 
-def _said(make: Callable[[Study], list[str]], study: Study) -> list[str]:
+def _said(make: Callable[[], list[str]]) -> list[str]:
     try:
-        return make(study)
+        return make()
     except ValueError as error:
         return [f"This cannot be put into words. {error}"]
 
@@ -91,14 +93,44 @@ def _asked(study: Study) -> list[str]:
     return means.AdjustedMeans(study, marginal).sentences() if marginal else []
 
 
-def _findings(study: Study, effects: Effects, checks: Checks, outliers: unusual.Unusual) -> Node:
-    """The mean, the spread, the correlation, and whether the model fits."""
+def _overall(study: Study) -> list[str]:
+    own = means.overall(study)
+    return own.sentences() if own else []
+
+
+def _whose_comparisons(study: Study) -> str:
+    """Whether the mean's comparisons are conditional or marginal, if a reader could wonder."""
+    if not study.coefficients_are_marginal:
+        return (
+            "Comparisons from the coefficients are conditional: they are between rows that have "
+            "the same random effects, and need not hold for population averages."
+        )
+    if study.likelihood.mixed:
+        return (
+            "These comparisons hold both between rows that have the same random effects "
+            "(conditional) and between population averages (marginal)."
+        )
+    if study.likelihood.joint.has_two_scales:
+        return "These comparisons are marginal: of population averages, not within one cluster."
+    return ""
+
+
+def _findings(
+    study: Study, effects: Effects, random: RandomEffects, checks: Checks, outliers: unusual.Unusual
+) -> Node:
+    """A few sentences on each part of the model, and whether it fits."""
     verdict = tag("strong", checks.verdict, class_="warning") if checks.faults else checks.verdict
+    of_mean = [*_said(partial(_asked, study)), *effects.sentences()]
+    if effects.any_made:
+        of_mean += filter(None, [_whose_comparisons(study)])
     parts: dict[str, list[str]] = {
-        "Mean": [*_said(_asked, study), *effects.sentences()],
-        "Spread": _said(spread.sentences, study),
-        "Correlation": _said(correlation.sentences, study),
-        "Follow-up": _said(follow_up.sentences, study),
+        "Mean": of_mean,
+        "Zeros": _said(partial(zeros.sentences, study)),
+        "Overall": _said(partial(_overall, study)),
+        "Groups": _said(random.sentences),
+        "Spread": _said(partial(spread.sentences, study)),
+        "Correlation": _said(partial(correlation.sentences, study)),
+        "Follow-up": _said(partial(follow_up.sentences, study)),
         "Model fit": [verdict, *outliers.sentences],
     }
     adjusted = means.adjustment(study.asked.marginal)
@@ -109,8 +141,6 @@ def _findings(study: Study, effects: Effects, checks: Checks, outliers: unusual.
         "model's other columns fixed. Whether a difference is causal depends on the study's "
         "design, which this page does not know."
     )
-    if study.likelihood.joint.has_two_scales:
-        caveat += " Comparisons are of population averages, not within one cluster."
     if study.design.spec.censored:
         caveat += " The findings are of the values as they would be without censoring."
     lines = [(label, [tag("p", text) for text in texts]) for label, texts in parts.items() if texts]
@@ -124,12 +154,16 @@ def _section(heading: str, make: Callable[[], Node], gist: str = "") -> Section:
 def _results(study: Study, checks: Checks) -> Iterator[Section]:
     """The findings, what they rest on, and the diagnostics: folded, unless they show a fault."""
     effects = Effects(study)
+    random = RandomEffects(study)
     outliers = unusual.Unusual(study)
-    yield _section("Findings", partial(_findings, study, effects, checks, outliers))
+    yield _section("Findings", partial(_findings, study, effects, random, checks, outliers))
     yield _section(means.HEADING, partial(means.section, study))
     gist = "those of the findings, as a table" if effects.all_stated else ""
     yield _section("Comparisons", effects.section, gist)
     yield _section(curves.HEADING, partial(curves.section, study))
+    yield _section(zeros.HEADING, partial(zeros.section, study))
+    gist = "the prediction for each group" if random.are_plain else ""
+    yield _section(random_effects.HEADING, random.section, gist)
     yield from _data_and_model(study)
     yield _section("For a methods section", partial(methods.section, study))
     yield _section(unusual.HEADING, outliers.section)
@@ -169,6 +203,21 @@ def _contents(sections: list[Section]) -> Html:
     return tag("nav", tag("ul", (tag("li", link) for link in links)), **{"aria-label": "Contents"})
 
 
+def _subtitle(study: Study) -> Html:
+    """The formulas that say something, and the data."""
+    about = dict(study.summary.facts)
+    parts = ("Extra zeros", "Hurdle", "Variance", "Correlation")
+    plain = {"Variance": "~ 1", "Correlation": "~ 0"}
+    others = [
+        [f", {part.lower()} ", tag("code", about[part])]
+        for part in parts
+        if part in about and about[part] != plain.get(part)
+    ]
+    groups = f" Groups: {about['Groups']}." if "Groups" in about else ""
+    dropped = f" Left out: {about['Dropped']}." if "Dropped" in about else ""
+    return note([tag("code", about["Mean"]), others, f", on {about['Data']}.{groups}{dropped}"])
+
+
 def _page(study: Study, origin: Origin, title: str | None) -> str:
     """The report. Every name from the data is escaped."""
     with recording() as raised:
@@ -184,12 +233,9 @@ def _page(study: Study, origin: Origin, title: str | None) -> str:
     sections.insert(1 if checks else 0, Section("Warnings", warnings, class_="caution"))
     sections = [section for section in sections if section.body]
     title = title or study.response + (f" in {origin.source.name}" if origin.source else "")
-    about = dict(study.summary.facts)
-    groups = f" Groups: {about['Groups']}." if "Groups" in about else ""
-    dropped = f" Left out: {about['Dropped']}." if "Dropped" in about else ""
     body = [
         tag("h1", title),
-        note([tag("code", about["Mean"]), f" on {about['Data']}.{groups}{dropped}"]),
+        _subtitle(study),
         None if checks else _withheld(stated),
         _contents(sections),
         map(Section.html, sections),

@@ -9,7 +9,7 @@ from scipy import stats
 from ..bayes.sampled import Sampled
 from ..core.arrays import Floats
 from ..drawing.marks import thinned
-from ..inference import smooths
+from ..inference import description, smooths
 from ..runtime.errors import tail_of
 from . import svg
 from .markup import Node, note, tag
@@ -32,7 +32,7 @@ def _quantities(sampled: Sampled) -> tuple[dict[str, Floats], int]:
     hidden = ["structure", "random", "scale"]  # their components say as much, or more
     if design.terms["variance"] == ["Intercept"]:
         hidden.append("variance")
-    if design.likelihood.covariance.composite:
+    if description.shows_components(design):
         for j in design.blocks.places(*hidden):  # type: ignore[arg-type]
             del named[design.titles[j]]
         named |= sampled.components

@@ -8,111 +8,55 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.arrays import Floats, Ints
+from ..design.evaluation.scope import Scope
 from ..drawing.marks import literal
 from ..inference.cell_means import averages
 from ..inference.dispersion import excess, is_binary
+from ..inference.groups import random_parts
 from . import data, svg, words
+from .along import Quantity
 from .markup import Node
 from .study import Study
 from .variables import Variable
-
-_MOST_SENTENCES = 3
-_MOST_LEVELS = 4
-_CURVE = 41
-# A peak or a trough between the ends is mentioned if it passes both by this much, in logarithms.
-_BULGE = 0.05
 
 
 def _noun(study: Study) -> str:
     return "standard deviation" if np.isinf(study.likelihood.df(study.inferred.phi)) else "scale"
 
 
-class _Spread:
-    """The whole standard deviation of a row, with its random terms; or a family's dispersion."""
+def _logs(study: Study, scope: Scope) -> Callable[[Floats], Floats]:
+    """The log of the whole standard deviation of some rows; or of a family's dispersion."""
+    rows = study.design.encoder.rows(scope)
+    rows = replace(rows, covariance=replace(rows.covariance, offset=np.zeros(scope.size)))
 
-    def __init__(self, study: Study) -> None:
-        self._study = study
-        family = study.likelihood.family
-        named = dict.fromkeys([*study.slopes, *study.design.formulas["variance"].covariates])
-        self.columns = sorted(
-            (study[name] for name in named), key=lambda column: not study.is_time(column)
-        )
-        self._power = 0.5
-        self._unit = study.unit(study.design.response_name)
-        self.subject = f"the {_noun(study)} of {study.response} about its mean"
-        if study.likelihood.joint.has_two_scales:
-            what = family.dispersion.removeprefix("Log-")
-            self._power = 1.0
-            self._unit = ""
-            what = f"latent {what}" if family.labels else what
-            self.subject = f"the {what} of {study.response}"
-        if study.design.spec.weights:
-            self.subject += ", for a weight of 1,"
+    def logs(phi: Floats) -> Floats:
+        at = rows.moments(phi)
+        if rows.joint.has_two_scales:
+            return at.covariance.log_variance
+        if rows.mixed:
+            return np.log(rows.joint.raw_residuals(rows.y, at)[1])
+        return np.asarray(np.log(at.covariance.variances()) / 2)
 
-    def _logs(self, column: Variable | None, levels: list[int]) -> Callable[[Floats], Floats]:
-        typical = {other: other.typical for other in self.columns}
-        rows = self._study.rows([typical | ({column: level} if column else {}) for level in levels])
-        covariance = self._study.design.encoder.rows(rows).covariance
-        model = replace(covariance, offset=np.zeros(rows.size))
+    return logs
 
-        def logs(phi: Floats) -> Floats:
-            variances = model.at(self._study.design.blocks.split(phi)).variances()
-            return np.asarray(np.log(variances) * self._power)
 
-        return logs
-
-    def _band(self, column: Variable | None, levels: list[int]) -> list[list[float]]:
-        """The estimate and limits at each level, and then those of the last over the first."""
-        study = self._study
-        identity = np.eye(len(levels))
-        logs = self._logs(column, levels)
-        contrasts = np.vstack([identity, identity[-1] - identity[0]])
-        band = study.inferred.band(lambda phi: contrasts @ logs(phi), study.level, study.cov)
-        *bands, ratio = np.exp(band).T.tolist()
-        values = np.exp(logs(study.inferred.phi))
-        return [*(study.as_component(v) or b for v, b in zip(values, bands, strict=True)), ratio]
-
-    def constant(self) -> str:
-        estimate = self._study.estimate(self._band(None, [0])[0], self._unit)
-        return f"The model takes {self.subject} to be the same in every row: {estimate}."
-
-    def _levels(self, column: Variable) -> tuple[list[int], bool]:
-        """The levels to mention, and whether they were picked for being extreme."""
-        low, high = column.ends
-        ordered = column.numeric or self._study.is_time(column)
-        if not ordered and column.count <= _MOST_LEVELS:
-            return list(range(column.count)), False
-        grid = np.unique(np.linspace(low, high, _CURVE if column.numeric else column.count).round())
-        levels = grid.astype(int).tolist()
-        logs = self._logs(column, levels)(self._study.inferred.phi)
-        least, most = int(logs.argmin()), int(logs.argmax())
-        if not ordered:
-            return [levels[least], levels[most]], True
-        dip = min(logs[[0, -1]]) - logs[least]
-        peak = logs[most] - max(logs[[0, -1]])
-        if max(dip, peak) > _BULGE:
-            return [low, levels[least if dip > peak else most], high], False
-        return [low, high], False
-
-    def along(self, column: Variable) -> str:
-        study = self._study
-        levels, extreme = self._levels(column)
-        *bands, ratio = self._band(column, levels)
-        clauses = [
-            f"{study.estimate(values, self._unit)} at {column.equals(level)}"
-            for level, values in zip(levels, bands, strict=True)
-        ]
-        text = f"{self.subject} is {words.series(clauses)}"
-        if extreme:
-            text = f"{self.subject} runs from {clauses[0]} to {clauses[1]}"
-        if held := [other.equals(other.typical) for other in self.columns if other is not column]:
-            text = f"with {words.series(held)}, {text}"
-        if extreme or (len(levels) > 2 and not (column.numeric or study.is_time(column))):
-            return words.sentence(text)
-        doubt = ", so the direction is uncertain" if ratio[1] <= 1 <= ratio[2] else ""
-        times = words.estimate(ratio, study.interval, " times the first", 1.0, doubt)
-        last = "last" if len(levels) > 2 else "second"
-        return f"{words.sentence(text)} The {last} is {times}."
+def _quantity(study: Study) -> Quantity:
+    likelihood = study.likelihood
+    family = likelihood.family
+    weight = ", for a weight of 1," if study.design.spec.weights else ""
+    if likelihood.joint.has_two_scales:
+        what = "latent " * bool(family.labels) + family.dispersion.removeprefix("Log-")
+        subject = f"the {what} of {study.response}{study.for_typical('variance')}{weight}"
+        columns = study.columns_of("variance", slopes=False)
+        return Quantity(study, subject, columns, partial(_logs, study))
+    columns = [*map(study.__getitem__, study.slopes), *study.columns_of("variance")]
+    if likelihood.mixed and not likelihood.link.identity:  # effects in η scale with the mean
+        columns += study.columns_of("mean")
+    subject = f"the {_noun(study)} of {study.response} about its mean{weight}"
+    unit = study.unit(study.design.response_name)
+    columns = list(dict.fromkeys(columns))
+    varies = "variance" in random_parts(likelihood)
+    return Quantity(study, subject, columns, partial(_logs, study), unit, is_average=varies)
 
 
 def sentences(study: Study) -> list[str]:
@@ -123,37 +67,33 @@ def sentences(study: Study) -> list[str]:
             "For a binary response the mean fixes the variance, so there is no spread to model."
         ]
     if measured := excess(likelihood, study.inferred.phi):
-        times = words.number(measured.ratio)
+        given = ", given the random effects" if likelihood.random else ""
+        which = "" if likelihood.x_zero is None else " of the counts above zero"
         return [
-            "In this model the mean fixes the variance. The squared residuals are "
-            f"{times} times that variance, on average."
+            f"In this model the mean fixes the variance{given}. The squared residuals{which} are "
+            f"{words.number(measured.ratio)} times that variance, on average."
         ]
     if not study.design.terms["variance"] and likelihood.family.labels:
-        return ["The model takes the latent scale to be the same in every row."]
-    spread = _Spread(study)
-    if not spread.columns:
-        return [spread.constant()]
-    texts = [spread.along(column) for column in spread.columns[:_MOST_SENTENCES]]
-    if others := [words.name(column.name) for column in spread.columns[_MOST_SENTENCES:]]:
-        texts.append(f"The model also lets it vary with {words.series(others)}.")
-    return texts
+        typical = study.for_typical("variance")
+        return [f"The model takes the latent scale{typical} to be the same in every row."]
+    return _quantity(study).sentences()
 
 
 def _curves(study: Study, along: Variable, rows: Ints) -> tuple[Floats, Floats, Floats, Floats]:
     margins = study.margins
-    cell = np.unique(along.bins[rows], return_inverse=True)[1]
+    cell, x = study.cells(along, rows)
     squares = (margins.standard * margins.sd)[rows] ** 2
     mean, se = study.with_errors(squares, cell, rows)
     observed = np.sqrt(mean)
     factor = np.exp(se / mean)  # two errors of log sd
     reach = np.array([observed - observed / factor, observed * factor - observed])
     fitted = np.sqrt(averages(margins.sd[rows] ** 2, cell))
-    return averages(along.coordinates[along.place[rows]], cell), observed, reach, fitted
+    return x, observed, reach, fitted
 
 
 def section(study: Study) -> Node:
     """The fitted standard deviation beside the observed one."""
-    along = data.axis(study) or next(iter(_Spread(study).columns), None)
+    along = data.axis(study) or next(iter(_quantity(study).columns), None)
     if along is None or is_binary(study.likelihood):
         return None
     titles, by_panel = zip(*data.panels(study, along), strict=True)
@@ -177,4 +117,4 @@ def section(study: Study) -> Node:
         caption += " With t errors, outlying clusters count for less in the dots, as in the fit."
     about = f"The {noun} against {along.name}"
     drawn = [svg.panel(partial(draw, i), about, title) for i, title in enumerate(titles)]
-    return svg.figure(drawn, caption, [("dot", "observed ± 2 standard errors"), ("line", "fitted")])
+    return svg.figure(drawn, caption, svg.OBSERVED_AND_FITTED)

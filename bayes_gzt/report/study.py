@@ -1,6 +1,6 @@
 """A result with the reader's choices: what every section of the report starts from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
@@ -16,16 +16,20 @@ from ..core.arrays import Floats, Ints, ranks, take_segments
 from ..design.data.order import is_chosen, steps_in_labels
 from ..design.evaluation.scope import Scope
 from ..design.language import names
-from ..inference import component_intervals, fit_summary
+from ..families.base import RowParameters
+from ..families.joining.mixed import population
+from ..inference import component_intervals, description, fit_summary
 from ..inference.cell_means import averages, with_errors
 from ..inference.checking import run as checking
 from ..inference.checking.verdict import Check
 from ..inference.components import Components
 from ..inference.errors.uncertainty import Cov
 from ..inference.fitted import Fitted
+from ..inference.groups import groupings
 from ..inference.marginal.contrast_weights import Kind, contrast_weights
 from ..inference.marginal.grid import Grid
 from ..inference.marginal.grid_axes import axis_of, place_of
+from ..inference.marginal.inputs import mixed_terms
 from ..inference.marginal.mean_errors import FromDraws, FromFit
 from ..inference.marginal.means import Means
 from ..inference.marginal.multiplicity import Adjust
@@ -49,6 +53,7 @@ _MOST_GROUPS = 12
 _MOST_LABELS = 40
 # Two quantities that agree to this share are one, computed in two ways.
 _SAME_VALUE = 1e-9
+_OF_CROSSED_ERRORS = "the average of the expected and the observed information"
 
 
 @dataclass
@@ -67,7 +72,13 @@ class Marginal:
     adjust: Adjust | None = None
     across: bool = False
 
+    @property
+    def population(self) -> bool:
+        """Whether they average over random effects that would otherwise give other means."""
+        return "population" in self.means.qualifier
+
     def __post_init__(self) -> None:
+        self.grid = self.grid.on(self.scale, self.population)
         if self.kind:
             self.contrasts = self.means.contrasts(
                 self.kind, self.adjust, control=self.control, across=self.across, ratios=self.ratios
@@ -97,12 +108,12 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> Self:
-        """Clusters drawn at random, up to a budget of rows and of pairs."""
+        """Clusters drawn at random, up to a budget of rows and pairs; all, if terms span them."""
         sizes = likelihood.layout.sizes
         order = subsample.shuffled(len(sizes))
         limits = (sizes, _MOST_ROWS), (subsample.pair_counts(sizes), _MOST_PAIRS)
         chosen = subsample.affordable(order, _FEWEST_CLUSTERS, *limits)
-        if len(chosen) == len(sizes):
+        if len(chosen) == len(sizes) or likelihood.spans:
             return cls(likelihood, np.arange(len(likelihood.y)), True)
         # Where nearly every cluster has one row, chance might leave no pair.
         chosen = np.union1d(chosen, order[sizes[order] > 1][:_FEWEST_CLUSTERS])
@@ -288,6 +299,26 @@ class Study:
         goes_back = (np.diff(rank[rows]) < 0) & (np.diff(cluster[rows]) == 0)
         return column.varies and not goes_back.any()
 
+    @cached_property
+    def planned(self) -> Variable | None:
+        """Time, if it is planned; or else any column of the data that numbers its visits."""
+        others = [name for name in self.data.columns if sounds_like_time(str(name))]
+        for name in [self.time.name, *others] if self.time else ():
+            try:
+                column = self[name]
+            except ValueError:  # it has gaps
+                continue
+            if column.count <= 2 * FEW and column.is_schedule and self.is_time(column):
+                return column
+        return None
+
+    def cells(self, along: Variable, rows: Ints) -> tuple[Ints, Floats]:
+        """Some rows in cells along a column, by visit if it is time; and where each cell lies."""
+        planned = self.planned if along is self.time else None
+        cell = np.unique((planned.place if planned else along.bins)[rows], return_inverse=True)[1]
+        x = averages(along.coordinates[along.place[rows]], cell)
+        return np.argsort(np.argsort(x))[cell], np.sort(x)
+
     def in_order(self, column: Variable) -> list[int]:
         """A column's levels in the model's order; but labels in step with time follow it.
 
@@ -345,6 +376,29 @@ class Study:
         shared = dict.fromkeys(name for term in terms if column.name in term for name in term)
         return [self[name] for name in shared if name != column.name]
 
+    def columns_of(self, part: str, slopes: bool = True) -> list[Variable]:
+        """The columns that a part's terms use, but for those that only group a random term."""
+        formula = self.design.formulas[part]
+        codes = formula.values if slopes else formula.factors
+        return [self[name] for name in names.columns_in(" ".join(codes))]
+
+    def for_typical(self, *parts: str) -> str:
+        """Such as " for a typical id", if these parts have random terms; otherwise empty."""
+        terms = (term for term in self.design.encoder.random if term.part in parts)
+        factors = dict.fromkeys(names.shown(term.formula.group[-1]) for term in terms)
+        return f" for a typical {words.series(map(words.name, factors))}" if factors else ""
+
+    @property
+    def coefficients_are_marginal(self) -> bool:
+        """Whether comparisons by the mean's coefficients hold for population averages.
+
+        Under a log link a random intercept multiplies every mean alike, and leaves their ratios.
+        """
+        if self.likelihood.link.name == "log" and self.likelihood.mixed:
+            in_mean = (term for term in mixed_terms(self.design) if term.part == "mean")
+            return all(term.columns == ["Intercept"] for term in in_mean)
+        return not description.is_conditional(self.likelihood)
+
     def is_factor(self, column: Variable) -> bool:
         """Whether the mean takes a column's values as labels, or it has only two."""
         if not column.numeric or column.count <= 2:
@@ -373,13 +427,20 @@ class Study:
             values[names.token(column.name)] = column.values[column.rows[levels]]
         return scope._replace(values=values, locate=lambda i: ", ".join(equalities(settings[i])))
 
+    def over_population(self, function: Callable[[RowParameters], Floats]) -> Floats:
+        """A function of each row's parameters, averaged over any effects in its predictors."""
+        with evaluating():
+            at = self.likelihood.moments(self.inferred.phi)
+            sds = population.predictor_sds(at)
+            return population.average(function, at.rows, sds) if sds else function(at.rows)
+
     @cached_property
     def margins(self) -> Margins:
         """Each row's response beside what the model says of it."""
         likelihood = self.likelihood
         with evaluating():
             moments = likelihood.moments(self.inferred.phi)
-            mean = likelihood.response_means(self.inferred.phi)
+            mean = self.over_population(likelihood.family.mean)
             raw, sd = likelihood.joint.raw_residuals(likelihood.y, moments)
             standard = likelihood.joint.standard_residuals(likelihood.y, moments)
         known = likelihood.known
@@ -408,6 +469,12 @@ class Study:
         if isinstance(self.inferred, Fitted):
             return fit_summary.summarise(self.inferred, self.cov, self.level, self.check).content
         return posterior_summary.summarise(self.inferred, self.level).content
+
+    @cached_property
+    def explanations(self) -> list[str]:
+        """The summary's notes that only explain its table, and are no cause for concern."""
+        of_errors = [note for note in self.summary.notes if _OF_CROSSED_ERRORS in note]
+        return [*description.explanations(self.design), *of_errors]
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -445,10 +512,7 @@ class Study:
     @cached_property
     def groupings(self) -> dict[str, Ints]:
         """Each row's group under every grouping factor of the random terms."""
-        random = self.likelihood.random
-        cluster = self.likelihood.layout.cluster
-        terms = zip(self.design.encoder.random, random.terms if random else (), strict=True)
-        return {term.group_name: loadings.codes(cluster) for term, loadings in terms}
+        return {grouping.name: grouping.codes for grouping in groupings(self.design)}
 
     def with_errors(self, values: Floats, cell: Ints, rows: Ints) -> tuple[Floats, Floats]:
         """The mean of values in each cell, with a standard error that allows for every grouping.

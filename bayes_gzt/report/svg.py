@@ -11,6 +11,7 @@ from matplotlib import dates, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from numpy.typing import ArrayLike
 
 from ..core.arrays import Floats
 from ..drawing.marks import literal
@@ -22,6 +23,7 @@ SIZE = (4.2, 3.0)
 OBSERVED, FITTED, FAINT = "#1b5e9e", "#c8500a", "#9aa3ab"
 COLOURS = [OBSERVED, FITTED, "#2a7f3f", "#8446a8", "#7a5230", "#c2327a"]
 COLOURS += ["#555555", "#8a8a00", "#0b8f9c", "#111111", "#d99a00", "#6f8fe0"]
+OBSERVED_AND_FITTED = [("dot", "observed ± 2 standard errors"), ("line", "fitted")]
 _STYLE = {
     "svg.fonttype": "none",
     "font.size": 10,
@@ -136,6 +138,12 @@ def label_axis(ax: Axes, along: Variable, title: str) -> None:
         levels = range(along.count)
         texts = [f"{along.coordinates[i]:g}" if along.in_days else along.label(i) for i in levels]
         label_places(ax, along.coordinates, texts)
+
+
+def label_every_place(ax: Axes, places: ArrayLike, labels: Sequence[str]) -> None:
+    """Put small upright labels along the horizontal axis, so that some dozens fit."""
+    texts = [literal(_shortened(text, _LONGEST_TICK)) for text in labels]
+    ax.set_xticks(places, texts, rotation=90, fontsize=7)
 
 
 def label_places(ax: Axes, places: Floats, labels: Sequence[str]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.language.formula import term_name
-from ..inference import description, smooths
+from ..inference import smooths
 from ..inference.fitted import Fitted
 from ..inference.marginal import anova
 from ..inference.summary import TITLES
@@ -100,7 +100,7 @@ def section(study: Study) -> Node:
     content = study.summary
     parts = study.coefficients.groupby(level=0, sort=False)
     # The summary's other notes are at the top of the page.
-    notes = description.explanations(study.design)
+    notes = list(study.explanations)
     if "correlation" in content.table.index.unique(0):
         notes.append(
             "Correlation coefficients act on the matrix logarithm of a cluster's correlation "

@@ -85,22 +85,23 @@ def grouping(group: Term) -> str:
     return " within ".join(map(factor, reversed(group)))
 
 
-def _random(term: RandomFormula) -> str:
+def _effects(term: RandomFormula) -> str:
     effects = term.effects
     slopes = fixed(effects)
     if not slopes:
-        what = "a random intercept"
-    elif effects.intercept:
+        return "a random intercept"
+    if effects.intercept:
         kind = "uncorrelated" if effects.independent else "correlated"
-        what = f"{kind} random intercepts and slopes on {slopes}"
-    else:
-        what = f"{'uncorrelated ' if effects.independent else ''}random effects of {slopes}"
-    return f"{what} for each {grouping(term.group)}"
+        return f"{kind} random intercepts and slopes on {slopes}"
+    return f"{'uncorrelated ' if effects.independent else ''}random effects of {slopes}"
 
 
 def random(formulas: Iterable[RandomFormula]) -> str:
-    """Such as "a random intercept for each school, and a random intercept for each class"."""
-    return ", and ".join(map(_random, formulas))
+    """Such as "a random intercept for each subject and each item"."""
+    groups: dict[str, list[str]] = {}
+    for term in formulas:
+        groups.setdefault(_effects(term), []).append(f"each {grouping(term.group)}")
+    return ", and ".join(f"{what} for {words.series(whose)}" for what, whose in groups.items())
 
 
 def structure(code: str) -> str:

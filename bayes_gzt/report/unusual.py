@@ -64,8 +64,6 @@ def _one_draw(study: Study, seed: int) -> tuple[Extremes, Extremes]:
     e = residuals.residuals(likelihood, phi, "whitened", seed)
     squared = likelihood.layout.by_cluster(e**2)
     of_clusters = likelihood.joint.outlying(phi[likelihood.blocks["family"]], sizes, squared)
-    if not likelihood.provides("independent clusters"):
-        of_clusters = np.ones(len(sizes))
     of_rows = 2 * special.stdtr(likelihood.df(phi), -np.abs(e))
     return Extremes(squared / sizes, _anywhere(of_clusters)), Extremes(e, _anywhere(of_rows))
 
@@ -73,7 +71,8 @@ def _one_draw(study: Study, seed: int) -> tuple[Extremes, Extremes]:
 def extremes(study: Study) -> tuple[Extremes, Extremes]:
     """Those of the clusters and of the rows, from the whitened residuals."""
     clusters, rows = _one_draw(study, 0)
-    for seed in range(1, 1 if study.exact else _DRAWS):
+    at_random = study.likelihood.mixed or not study.exact
+    for seed in range(1, _DRAWS if at_random else 1):
         if len(clusters.unusual) or len(rows.unusual):
             other_clusters, other_rows = _one_draw(study, seed)
             clusters = clusters.milder(other_clusters)
@@ -151,12 +150,14 @@ def influences(study: Study) -> list[Influence]:
     mean = study.design.blocks["mean"]
     if isinstance(inferred, Sampled):
         curvature = Objective(likelihood).curvature(inferred.phi)
-        root = np.linalg.qr(inferred.working[:, mean] - inferred.phi[mean], mode="r").T
-        root = shown = root / np.sqrt(len(inferred.working) - 1)
+        whole = np.linalg.qr(inferred.working - inferred.phi, mode="r").T
+        whole /= np.sqrt(len(inferred.working) - 1)
+        shown = whole[mean]
     else:
         curvature = inferred.uncertainty.curvature
+        whole = inferred.uncertainty.root()
         shown = inferred.uncertainty.root(study.cov)[mean]
-        root = inferred.uncertainty.root()[mean]
+    root = whole[mean]
     to_data = study.design.to_data[mean, mean]
     se = np.linalg.norm(to_data @ shown, axis=1)
     free = se > _HELD * np.linalg.norm(to_data, axis=1) * np.linalg.norm(shown)
@@ -169,8 +170,12 @@ def influences(study: Study) -> list[Influence]:
     information = curvature.information[mean, mean]
     sizes, axes = np.linalg.eigh(root.T @ information @ root)
     narrow = root @ axes / np.sqrt(np.maximum(sizes, 1))
-    root = narrow if likelihood.provides("a Fisher information") else root @ axes
-    scores = curvature.scores[:, mean] @ root
+    if likelihood.provides("a Fisher information"):
+        root = narrow
+        scores = curvature.scores[:, mean] @ root
+    else:  # the mean is not orthogonal to the other parameters, so the step is in them all
+        root = root @ axes
+        scores = curvature.scores @ whole @ axes
     effect = (to_data @ root)[terms] / se[terms, None]
     # A cluster that decides a coefficient has no score to show for it, but its rows stand apart.
     apart = likelihood.layout.by_cluster((likelihood.x**2).sum(0))
@@ -218,8 +223,7 @@ def _influential(study: Study, strong: list[Influence]) -> Node:
     header = ["Coefficient moved most", "Estimate", "Without it", "Change (standard errors)"]
     text = (
         "Leaving out any one of these would move a coefficient of the mean by more than its "
-        "standard error, so a finding leans on it. That is approximate: the covariance is not "
-        "refitted."
+        "standard error, so a finding leans on it. That is approximate: the model is not refitted."
     )
     if smooths.in_terms(study.design)[study.design.blocks["mean"]].any():
         text += " The coefficients of smooths and shrunk terms are not looked at."
@@ -238,8 +242,8 @@ class Unusual:
             self._attempt(self._look_for_influence, "Influential clusters")
         else:
             self.sentences.append(
-                f"No {study.clusters} is judged by itself as unusual or influential, because they "
-                "share random effects and so are not independent."
+                f"The influence of each {study.clusters} is not measured: they share random "
+                "effects, so none can be left out by itself."
             )
 
     def _attempt(self, look: Callable[[], None], what: str) -> None:
@@ -262,10 +266,8 @@ class Unusual:
             self._tables.append(_rows(study, rows))
         if subjects:
             text = f"Chance does not readily explain {', nor '.join(subjects)}; see “{HEADING}”."
-        elif study.likelihood.provides("independent clusters"):
-            text = f"No row and no {study.clusters} is further from the model than chance explains."
         else:
-            text = "No row is further from the model than chance explains."
+            text = f"No row and no {study.clusters} is further from the model than chance explains."
         self.sentences.append(text)
 
     def _look_for_influence(self) -> None:

@@ -132,9 +132,10 @@ def cells(rows: ArrayLike, null: float = 0.0) -> list[list[str]]:
     """
     table = np.asarray(rows, float).tolist()
     needed = []
-    for estimate, lower, upper, *_ in table:
+    for estimate, lower, upper, *errors in table:
         decimals = _worth_reading(estimate, lower, upper, null)
-        needed.append(max(decimals[1:]) if upper > lower else decimals[0])
+        of_errors = [_decimals_for(error, 2) for error in errors]
+        needed.append(max(*decimals[1:], *of_errors) if upper > lower else decimals[0])
     texts = []
     for row, count in zip(table, _shared(needed), strict=True):
         centre, low, high, *errors = (_written(value, count) for value in row)
@@ -147,6 +148,8 @@ def estimate(
 ) -> str:
     """An estimate and its unit; then, if it has limits, the `interval` and a remark in brackets."""
     value, lower, upper = values
+    if np.isnan(value):
+        return "not estimable"
     centre, low, high = numbers(value, lower, upper, null)
     return (
         f"{centre}{unit} ({interval} {low} to {high}{remark})" if upper > lower else centre + unit
