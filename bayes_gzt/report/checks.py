@@ -193,7 +193,7 @@ class Checks:
             ranges.append([observed, lower, upper])
             if not lower - _TIE <= observed <= upper + _TIE:
                 self.faults.append(name)
-        texts = np.reshape(words.column(np.ravel(ranges), 3), (-1, 3)).tolist()
+        texts = [[words.signed(value, "z.2f") for value in row] for row in ranges]
         lines = [
             [words.capital(name), seen, f"{low} to {high}", "no" if name in self.faults else "yes"]
             for name, (seen, low, high) in zip(measures, texts, strict=True)

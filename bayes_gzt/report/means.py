@@ -241,6 +241,8 @@ class AdjustedMeans:
         """The cells and the contrasts that the findings state. They never follow the p-values."""
         cells = self.cell_order
         places = list(range(len(self.pairs)))
+        if self._constant:
+            return cells[:1], places
         visit = self.study.visit.name if self.study.visit and self.study.last_visit_known else None
         if visit in self.grid.by:
             shape = [len(self.grid.levels[name]) for name in self.grid.by]
@@ -258,7 +260,7 @@ class AdjustedMeans:
         p = row.get("pvalue", np.nan)
         test = "" if np.isnan(p) else f"; {self.adjusted}{words.p_equals(p)}"
         where = " and ".join(self._equalities(cell))
-        where = f" at {where}" if where else ""
+        where = f" at {where}" if where and not self._constant else ""
         if pair := self.pairs[place]:
             first, second = self.levels[pair.level], self.levels[pair.reference]
             lead = f"For {self.factor} = {first} compared with {second}, {measure.subject}"
@@ -282,7 +284,7 @@ class AdjustedMeans:
         remarks = [adjustment(self.marginal), *self.basis()]
         if time := self.hidden_time():
             remarks.append(f"The comparison changes with {words.name(time.name)}; see “{HEADING}”.")
-        if count < len(self.marginal.contrasts):
+        if count < len(self.marginal.contrasts) and not self._constant:
             remarks.append("The rest are under “Adjusted means”.")
         stated = [self._sentence(cell, place) for cell in cells for place in places]
         remark = " ".join(filter(None, remarks))

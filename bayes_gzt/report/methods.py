@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..bayes import diagnostics
+from ..bayes import diagnostics, drawn_effects
 from ..bayes.sampled import Sampled
 from ..core.arrays import Ints, ranks
 from ..design.language import names
@@ -241,13 +241,21 @@ def _shrinkage(study: Study) -> list[str]:
     ]
 
 
-def _integration(study: Study) -> list[str]:
-    """How the random effects and any copula's probabilities were integrated, and how well."""
+def _over_effects(study: Study) -> list[str]:
+    """How the random effects were integrated out, unless they were sampled."""
     likelihood = study.likelihood
     points = likelihood.points
     mixed = likelihood.mixed_terms
     sentences = []
-    if mixed:
+    by_nuts = isinstance(study.inferred, Sampled) and study.inferred.settings.sampler == "nutpie"
+    if by_nuts and drawn_effects.terms_of(likelihood):
+        if mixed and likelihood.covariance.random:
+            sentences.append(
+                "Some random effects were integrated out exactly, and the rest sampled."
+            )
+        else:
+            sentences.append("The random effects were sampled with the other parameters.")
+    elif mixed:
         how = "the Laplace approximation"
         if points > 1 and mixed.tree:
             how = f"adaptive Gauss–Hermite quadrature with {points} points in each dimension"
@@ -261,9 +269,17 @@ def _integration(study: Study) -> list[str]:
         sentences.append(f"{which} by {how}.")
     elif likelihood.random:
         sentences.append("The random effects were integrated out exactly.")
+    return sentences
+
+
+def _integration(study: Study) -> list[str]:
+    """How the random effects and any copula's probabilities were integrated, and how well."""
+    likelihood = study.likelihood
+    points = likelihood.points
+    sentences = _over_effects(study)
     sampled = likelihood.plan and likelihood.plan.sampled.any()
     if sampled and likelihood.covariance.pieces.correlation:
-        count_of = "" if mixed else f", with {points:,} points for each {study.clusters}"
+        count_of = "" if likelihood.mixed else f", with {points:,} points for each {study.clusters}"
         sentences.append(
             f"Multivariate normal probabilities were computed by quasi-Monte Carlo{count_of}."
         )

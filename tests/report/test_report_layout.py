@@ -53,7 +53,8 @@ def test_the_findings_lead_and_the_contents_reach_every_section(sound):
 
 
 def test_diagnostics_that_show_nothing_are_folded_or_left_out(sound):
-    assert sound.folded == ["Checks", "Spread", "Correlation", "How to reproduce it"]
+    diagnostics = ["Checks", "Spread", "Correlation"]
+    assert sound.folded == ["Random effects", *diagnostics, "How to reproduce it"]
     assert unusual.HEADING not in sound.headings and "No row and no id is further" in sound.text
 
 
@@ -90,7 +91,7 @@ def test_a_column_has_the_decimals_that_its_finest_row_needs():
         ["−0.470", "−0.513 to −0.426", "0.022"],
     ]
     tiny = [2e-9, 1e-9, 3.1e-9, 5e-10]
-    assert [row[0] for row in words.cells([rows[0], tiny])] == ["283", "2.0e−09"]
+    assert [row[0] for row in words.cells([rows[0], tiny])] == ["283", "2.00e−09"]
     assert words.column([31.25, 7, -110.5]) == ["31.2", "7.0", "−110.5"]
     assert words.column([3, 120]) == ["3", "120"]
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from report_pages import assert_states, command_page, page_of, study_of
 from scipy import special, stats
+from smooth_results import normal_posterior
 
 import bayes_gzt as gzt
 from bayes_gzt.inference.matrices import correlations_of
@@ -157,7 +158,7 @@ def test_influence_in_a_glmm_against_a_refit():
     first = unusual.influences(study := study_of(fit))[0]
     rest = DATA[DATA["id"] != int(study.cluster_name(first.cluster))]
     refit = gzt.Model(MODELS["glmm"][0], rest, family="bernoulli").fit()
-    assert (refit.coef - fit.coef).iloc[first.term] == pytest.approx(first.change, rel=0.25)
+    assert (refit.coef - fit.coef).iloc[first.term] == pytest.approx(first.change, rel=0.1)
 
 
 PHRASES = {
@@ -194,8 +195,7 @@ def test_every_kind_has_a_whole_page_and_a_call_that_gives_the_fit(tmp_path, nam
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["zero", "crossed"])
 def test_a_posterior(tmp_path, name):
-    post = fitted(name).model.sample(300, sampler="laplace", seed=1, progress=False)
-    page = page_of(post, tmp_path)
+    page = page_of(normal_posterior(fitted(name), draws=60), tmp_path)
     assert not re.search("cannot be (shown|put)|not looked for|points=", page.text)
     assert "Findings" in page.headings and "held at their posterior means" in page.text
     assert ("Share of zeros" in page.pieces) == (name == "zero")
