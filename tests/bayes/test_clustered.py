@@ -330,7 +330,8 @@ def test_a_sampler_evaluates_the_density_once_for_its_value_and_gradient():
     assert [str(node.op) for node in nodes if hasattr(node.op, "density")] == ["LogDensity"]
 
 
-def test_within_other_distributions_and_under_a_transform_it_is_one_number():
+@pytest.mark.slow
+def test_within_other_distributions_and_under_pm_logp_it_is_one_number():
     data = clustered(n=4)
     model = dense_model(data)
     y = data["y"].to_numpy()
