@@ -222,7 +222,7 @@ def sentences(study: Study) -> list[str]:
     if not texts:
         mean = study.estimate(_bands(study, PairSets(a, b, 0 * a, [""]), [0])[0])
         span = f"{rho.min():z.2f} to {rho.max():z.2f}".replace("-", "−")
-        alike = "the same for every pair"
+        alike = "the same for every pair" if rho.any() else "which is an estimate on the boundary"
         if random_parts(study.likelihood) & {"variance", "correlation"}:
             alike = "on average over the groups, which each have their own"
         texts = [

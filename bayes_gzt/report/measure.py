@@ -36,6 +36,8 @@ def mean_name(study: Study, scale: ScaleName = "link") -> str:
         return f"probability of {outcome(study)}"
     if study.design.spec.trials:
         return f"probability of {study.response} in one trial{_which_rows(study, scale)}"
+    if study.likelihood.family.labels:
+        return f"mean score of {study.response}"
     # With one degree of freedom or fewer, t errors have no mean.
     centre = "mean" if study.likelihood.df(study.inferred.phi) > 1 else "median"
     return f"{centre} of {study.response}{_which_rows(study, scale)}"

@@ -9,6 +9,7 @@ import numpy as np
 from ..bayes import diagnostics, drawn_effects
 from ..bayes.sampled import Sampled
 from ..core.arrays import Ints, ranks
+from ..core.parameters import Block
 from ..design.language import names
 from ..design.language.formula import called
 from ..families.joining.mixed import rules
@@ -145,7 +146,7 @@ def _mean(study: Study) -> list[str]:
     return sentences
 
 
-def _of_part(study: Study, part: str, subject: str) -> list[str]:
+def _of_part(study: Study, part: Block, subject: str) -> list[str]:
     """A sentence on the formula of the zeros or the variance, unless it is a constant."""
     formula = study.design.formulas[part]
     clauses = [f"depended on {terms.fixed(formula)}"] if terms.fixed(formula) else []

@@ -13,6 +13,7 @@ from ..bayes import posterior_summary
 from ..bayes.sampled import Sampled
 from ..core import subsample
 from ..core.arrays import Floats, Ints, ranks, take_segments
+from ..core.parameters import Block
 from ..design.data.order import is_chosen, steps_in_labels
 from ..design.evaluation.scope import Scope
 from ..design.language import names
@@ -376,7 +377,7 @@ class Study:
         shared = dict.fromkeys(name for term in terms if column.name in term for name in term)
         return [self[name] for name in shared if name != column.name]
 
-    def columns_of(self, part: str, slopes: bool = True) -> list[Variable]:
+    def columns_of(self, part: Block, slopes: bool = True) -> list[Variable]:
         """The columns that a part's terms use, but for those that only group a random term."""
         formula = self.design.formulas[part]
         codes = formula.values if slopes else formula.factors
@@ -505,7 +506,8 @@ class Study:
     def as_component(self, value: float) -> list[float] | None:
         """The `component` that has this value at φ, if any. One quantity gets one interval."""
         for name, its_value in self._components.items():
-            if value and np.isclose(value, its_value, _SAME_VALUE, 0):
+            comparable = value or name.startswith("icc(")  # on the boundary, sds are zero too
+            if comparable and np.isclose(value, its_value, _SAME_VALUE, 0):
                 return self.component(name)
         return None
 

@@ -262,7 +262,7 @@ class Unusual:
             subjects.append(f"the responses of {study.clusters} {words.series([*named, *more])}")
             self._tables.append(_clusters(study, clusters))
         if len(rows.unusual):
-            subjects.append(counted(len(rows.unusual), "single row"))
+            subjects.append(counted(len(rows.unusual), "individual row"))
             self._tables.append(_rows(study, rows))
         if subjects:
             text = f"Chance does not readily explain {', nor '.join(subjects)}; see “{HEADING}”."

@@ -124,7 +124,8 @@ class Variable:
     def landmarks(self) -> list[int]:
         """A few evenly spaced levels between the `ends`; if possible, common ones."""
         low, high = self.ends
-        targets, step = np.linspace(*self.coordinates[[low, high]], _LANDMARKS, retstep=True)
+        targets = np.linspace(self.coordinates[low], self.coordinates[high], _LANDMARKS)
+        step = targets[1] - targets[0]
         counts = np.bincount(self.place)
         levels = [low, high]
         for target in targets[1:-1]:

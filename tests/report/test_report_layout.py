@@ -205,6 +205,8 @@ def test_so_it_has_on_the_boundary_and_in_a_posterior():
     centred = DATA.assign(y=DATA["y"] - DATA.groupby("id")["y"].transform("mean"))
     fit = fit_of("y ~ t + (1 | id)", centred)
     assert_states(spread.sentences(study_of(fit))[0], fit.components().loc["sd(residual)"].iloc[:3])
+    upper = fit.components().loc["icc(id)", "upper"]
+    assert_states(correlation.sentences(study_of(fit))[0].partition("CI")[2], [upper])
     model = gzt.Model("y ~ v + (1 | id)", DATA)
     study = study_of(model.sample(sampler="laplace", seed=1, progress=False))
     assert study.estimate(study.component("icc(id)")) in correlation.sentences(study)[0]

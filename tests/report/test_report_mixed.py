@@ -1,6 +1,7 @@
 """The report of generalised, zero-inflated, location-scale and crossed mixed models."""
 
 import re
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -55,11 +56,15 @@ MODELS = {
 }
 
 
+def data_for(name):
+    return DATA[DATA["t"] < 3] if name == "copula" else DATA  # which is far slower
+
+
 @cache
 def fitted(name):
     formula, options = MODELS[name]
     with silenced():
-        return gzt.Model(formula, DATA, **options).fit()
+        return gzt.Model(formula, data_for(name), **options).fit()
 
 
 def test_conditional_odds_ratios_and_population_means_are_told_apart():
@@ -186,7 +191,7 @@ def test_every_kind_has_a_whole_page_and_a_call_that_gives_the_fit(tmp_path, nam
     assert all(phrase in text for phrase in PHRASES[name]), text
     code = provenance.python_call(study, Choices())
     assert ("points" in code) == ("points" in MODELS[name][1]) and "refined" not in code
-    known = {"data": DATA}
+    known = {"data": data_for(name)}
     with silenced():
         exec(code.rpartition("\n")[0], known)
     assert known["result"].loglik == pytest.approx(fit.loglik, abs=1e-6)
@@ -195,7 +200,12 @@ def test_every_kind_has_a_whole_page_and_a_call_that_gives_the_fit(tmp_path, nam
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["zero", "crossed"])
 def test_a_posterior(tmp_path, name):
-    page = page_of(normal_posterior(fitted(name), draws=60), tmp_path)
+    post = normal_posterior(fitted(name), draws=60)
+    study = study_of(post)
+    by_nuts = study.inferred.settings._replace(sampler="nutpie")
+    study.inferred = replace(study.inferred, settings=by_nuts)
+    assert "effects were sampled with" in methods._over_effects(study)[0]
+    page = page_of(post, tmp_path)
     assert not re.search("cannot be (shown|put)|not looked for|points=", page.text)
     assert "Findings" in page.headings and "held at their posterior means" in page.text
     assert ("Share of zeros" in page.pieces) == (name == "zero")
