@@ -96,14 +96,6 @@ class Crossed(Covariance):
         columns, loadings = np.split(both, [len(e)])
         return without_effects(self.leaves.precision, self.unit_start, loadings, columns)
 
-    def condition(
-        self, e: Floats, cluster: Ints, where: Floats | Ints, z: Floats | None
-    ) -> tuple[Floats, Floats]:
-        raise ValueError(
-            "A row cannot be predicted from its own cluster alone, since a random term spans "
-            "clusters. Use effects=True."
-        )
-
     def _by_cluster(self, of_units: Floats) -> Floats:
         cluster = self.layout.cluster[self.unit_start[:-1]]
         return np.asarray(np.bincount(cluster, of_units), float)

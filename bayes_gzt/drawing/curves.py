@@ -26,7 +26,7 @@ _GAP_BINS = 12
 _RUG = 0.022
 
 
-def predictor_label(inferred: Inferred, part: str) -> str:
+def _predictor(inferred: Inferred, part: str) -> str:
     """The name of a part's linear predictor."""
     design = inferred.design
     if part == "correlation":
@@ -51,13 +51,23 @@ def intervals(ax: "Axes", table: pd.DataFrame) -> None:
     ax.set_ylim(len(table) - 0.5, -0.5)
 
 
+def sorted_intervals(ax: "Axes", table: pd.DataFrame, noun: str) -> None:
+    """The same for too many to name. `noun` says what they are."""
+    table = table.sort_values("estimate")
+    places = thinned(len(table))
+    table = table.iloc[places]
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
+    ax.hlines(places, table["lower"], table["upper"], color=DATA, alpha=min(0.35, 40 / len(table)))
+    ax.plot(table["estimate"], places, "o", color=DATA, markersize=2)
+    ax.set(yticks=[], ylabel=literal(f"{places[-1] + 1:,} {noun}, in order of size"))
+    ax.set_ylim(places[-1] + 0.5, -0.5)
+
+
 def _coefficients(ax: "Axes", values: pd.DataFrame) -> None:
-    crowded = len(values) > _MOST_LABELS
-    intervals(ax, (values.sort_values("estimate") if crowded else values).set_index("x"))
-    if crowded:
-        ax.lines[-1].set_markersize(2)
-        ax.collections[-1].set_alpha(0.35)
-        ax.set(yticks=[], ylabel=f"{len(values):,} coefficients, in order of size")
+    if len(values) > _MOST_LABELS:
+        sorted_intervals(ax, values, "coefficients")
+    else:
+        intervals(ax, values.set_index("x"))
 
 
 def _curves(ax: "Axes", term: smooths.Term, values: pd.DataFrame) -> None:
@@ -88,7 +98,7 @@ def _curves(ax: "Axes", term: smooths.Term, values: pd.DataFrame) -> None:
 def draw(inferred: Inferred, term: smooths.Term, level: float, cov: Cov | None, ax: "Axes") -> None:
     """One term, on the scale of its part's linear predictor."""
     values = smooths.values(inferred, term, None, level, cov)
-    what = predictor_label(inferred, term.part)
+    what = _predictor(inferred, term.part)
     if term.along is None:
         _coefficients(ax, values)
         ax.set_xlabel(literal(f"effect on {what}, {100 * level:g}% interval"))

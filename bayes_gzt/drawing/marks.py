@@ -1,5 +1,7 @@
 """Colours, labels and points, alike in every plot."""
 
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 import pandas as pd
 
@@ -8,9 +10,13 @@ from ..design.data.columns import is_date, pick
 from ..inference.groups import random_parts
 from ..inference.inferred import Inferred
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 DATA, MODEL, GUIDE = "C0", "C1", "0.6"
 
 _MOST_POINTS = 5000
+_MOST_LETTERS = 60
 
 
 def literal(text: object) -> str:
@@ -31,6 +37,13 @@ def dispersion_label(inferred: Inferred) -> str:
     parts = random_parts(likelihood)
     what = f"residual {what}" if "mean" in parts and not likelihood.joint.has_two_scales else what
     return f"{what}\nof a typical group" if "variance" in parts else what
+
+
+def name_ticks(ax: "Axes", x: Floats, texts: list[str]) -> None:
+    """Name places along the axis, at a slant if the names would touch."""
+    crowded = len(x) * max(map(len, texts)) > _MOST_LETTERS
+    turned: dict[str, Any] = {"rotation": 35, "ha": "right"} if crowded else {}
+    ax.set_xticks(x, [literal(text) for text in texts], **turned)
 
 
 def thinned(count: int) -> Ints:

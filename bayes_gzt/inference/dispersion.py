@@ -47,6 +47,7 @@ class Excess(NamedTuple):
     clear: bool  # whether it is too far above 1 to be chance, or harmless
     fitted_average: float
     from_zeros: bool = False  # whether a clear excess is mostly that of too many zeros
+    clusters: int = 0  # how many it was measured on
 
 
 class _Counts(NamedTuple):
@@ -146,7 +147,8 @@ def excess(likelihood: Likelihood, phi: Floats) -> Excess | None:
             or _pvalue_of_scores(counts, likelihood, phi) < _FALSE_ALARM
         )
         from_zeros = clear and takes_extra_zeros(likelihood) and _is_from_zeros(counts, ratio)
-        return Excess(ratio, clear, float(likelihood.family.mean(rows).mean()), from_zeros)
+        average = float(likelihood.family.mean(rows).mean())
+    return Excess(ratio, clear, average, from_zeros, len(likelihood.layout.sizes))
 
 
 def robust_errors(likelihood: Likelihood) -> list[str]:
@@ -179,7 +181,7 @@ def notes(design: Design, measured: Excess | None) -> list[str]:
     ratio = f"{measured.ratio:.2g}" if measured.ratio < 10 else f"{measured.ratio:,.0f}"
     text = "The responses vary more than this family allows (overdispersion): "
     if not shards_of(design).in_memory:
-        text += f"in a sample of {len(likelihood.layout.sizes):,} clusters, "
+        text += f"in a sample of {measured.clusters:,} clusters, "
     text += "given the random effects, " if likelihood.random else ""
     text += "the squared residuals"
     text += "" if likelihood.x_zero is None else " of the counts above zero"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..api.fit import Fit
@@ -21,6 +22,17 @@ def axes_or_new(ax: Grid, *grid: int, size: tuple[float, float] = (6.4, 4.2)) ->
     import matplotlib.pyplot as plt
 
     return plt.subplots(*grid, figsize=size, layout="constrained")[1]
+
+
+def new_panels(count: int, height: float = 3.6) -> Grid:
+    """One axes, or so many in rows of two."""
+    if count == 1:
+        return axes_or_new(None, size=(6.4, height + 0.6))
+    rows = -(-count // 2)
+    grid = np.ravel(axes_or_new(None, rows, 2, size=(9.6, height * rows)))
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]
 
 
 def contents(result: Result) -> tuple[Inferred, pd.DataFrame]:

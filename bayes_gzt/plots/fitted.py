@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from ..design.language import names
 from ..design.spec import ROW_PARTS, Part
 from ..drawing import curves
 from ..drawing.curves import intervals
-from ..drawing.marks import DATA, dispersion_label, dodge, gap_label, literal, thinned
+from ..drawing.marks import DATA, dispersion_label, dodge, gap_label, literal, name_ticks, thinned
 from ..inference import correlation_scales, gaps, smooths
 from ..inference.cell_means import averages
 from ..inference.correlation_scales import CorrelationScale
@@ -26,7 +26,7 @@ from ..inference.marginal.grid import Columns
 from ..inference.marginal.means import Means
 from ..inference.matrices import Cluster, correlations_of
 from ..runtime.errors import checking_keywords, choose
-from .axes import Grid, Result, axes_or_new, contents
+from .axes import Grid, Result, axes_or_new, contents, new_panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -318,9 +318,7 @@ def _draw_means(means: Means, ax: "Axes") -> None:
         handles += ax.plot(places, estimates["estimate"], style, color=f"C{i}", markersize=5)
     if not numeric or len(x) <= _MOST_TICKS:
         texts = ticks.astype(str) if not numeric else [f"{tick:g}" for tick in x]
-        crowded = len(x) * max(map(len, texts)) > 60
-        turned: dict[str, Any] = {"rotation": 35, "ha": "right"} if crowded else {}
-        ax.set_xticks(x, [literal(text) for text in texts], **turned)
+        name_ticks(ax, x, list(texts))
     what = (
         f"slope of {means.label} along {means.trend}" if means.trend else f"mean of {means.label}"
     )
@@ -429,7 +427,7 @@ def smooth(
             draw = partial(curves.draw_correlation, inferred, data, each.gap_in)
             panels.append((f"{each.name} over the correlogram", draw))
     if ax is None:
-        ax = _new_axes(len(panels))
+        ax = new_panels(len(panels))
     if np.size(ax) != len(panels):
         raise ValueError(
             f"ax must hold one axes for each of {[title for title, _ in panels]}; or name one term."
@@ -438,14 +436,3 @@ def smooth(
         draw(level, cov, axes)
         axes.set_title(literal(title))
     return ax
-
-
-def _new_axes(count: int) -> Grid:
-    """One axes, or so many in rows of two."""
-    if count == 1:
-        return axes_or_new(None)
-    rows = -(-count // 2)
-    grid = np.ravel(axes_or_new(None, rows, 2, size=(9.6, 3.6 * rows)))
-    for spare in grid[count:]:
-        spare.remove()
-    return grid[:count]
