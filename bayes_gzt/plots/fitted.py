@@ -13,7 +13,7 @@ from ..core.arrays import Floats
 from ..design.data.columns import Column, as_levels, is_date, pick, sortable
 from ..design.evaluation.scope import Scope
 from ..design.language import names
-from ..design.spec import ROW_PARTS, Part
+from ..design.spec import PARTS, ROW_PARTS, Part
 from ..drawing import curves
 from ..drawing.curves import intervals
 from ..drawing.marks import DATA, dispersion_label, dodge, gap_label, literal, name_ticks, thinned
@@ -247,7 +247,7 @@ def matrix(
 @checking_keywords
 def coefficients(
     result: Result,
-    parts: Part | Iterable[Part] = _WITH_FORMULAS,
+    parts: Part | Iterable[Part] = PARTS,
     *,
     level: float = 0.95,
     ax: Grid = None,
@@ -262,7 +262,7 @@ def coefficients(
     result
         A fit or a posterior.
     parts
-        The parts to show.
+        The parts to show. By default those of any formula of zeros are shown too.
     level
         The coverage of the intervals.
     ax
@@ -276,9 +276,8 @@ def coefficients(
     table = inferred.intervals(level)
     table = table[~smooths.in_terms(inferred.design)]
     known = list(dict.fromkeys([*_WITH_FORMULAS, *inferred.design.blocks]))
-    chosen = [
-        choose("part", part, known) for part in ([parts] if isinstance(parts, str) else parts)
-    ]
+    wanted = _WITH_FORMULAS if parts is PARTS else [parts] if isinstance(parts, str) else parts
+    chosen = [choose("part", part, known) for part in wanted]
     blocks = {part: table.loc[part] for part in chosen if part in table.index.unique(0)}
     for part, block in blocks.items():
         if part in ROW_PARTS and len(block) > 1:

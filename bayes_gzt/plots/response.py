@@ -100,9 +100,10 @@ class _Data(NamedTuple):
         y = likelihood.y
         if scale == "link" and not likelihood.link.identity:
             return cls(y, 0 * y, False, False)
-        side = likelihood.known if design.spec.censored else 0 * y
+        known = 0 * y if likelihood.known is None else likelihood.known
+        side = known if design.spec.censored else 0 * y
         if design.spec.trials:
-            y = y / likelihood.known
+            y = y / known
         if scale == "response" and (transform := transform_of(design)):
             y = transform.function.inverse(y)
             side = side * transform.function.sign

@@ -3,6 +3,8 @@
 import ast
 from dataclasses import replace
 
+import numpy as np
+
 from ...design.design import Design
 from ...design.language import names
 from ...design.language.formula import Formula, RandomFormula
@@ -62,7 +64,7 @@ class Remedies:
         if not unequal or likelihood.plan is None:
             return True
         mixed = any(formula.random for formula in formulas.values())
-        sampled = likelihood.layout.by_cluster(~likelihood.plan.exact * 1.0) > 1
+        sampled = likelihood.layout.by_cluster(np.where(likelihood.plan.exact, 0.0, 1.0)) > 1
         largest = likelihood.layout.sizes[sampled].max(initial=0)
         return bool(largest <= (MOST_ROWS_WITH_EFFECTS if mixed else MOST_ROWS))
 
