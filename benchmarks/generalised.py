@@ -29,6 +29,8 @@ def in_r(case: dict) -> str:
         response, right = formula.split("~")
         formula = f"cbind({response}, {trials} - {response}) ~ {right}"
     options = [method] if method.startswith("nAGQ") else []
+    if package == "glmer":  # whose default optimiser is slower, and stops short on guimmun
+        options.append("control=glmerControl(optimizer='bobyqa')")
     if package == "clmm":
         options.append(f"link='{model.get('link', 'logit')}'")
     else:

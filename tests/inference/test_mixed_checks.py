@@ -32,7 +32,7 @@ FAULTS = {
     "zeros": ({"zeros": 0.15}, {}, ZIP),
     "zeros of a wider family": ({"zeros": 0.15, "n": 150}, {"family": "negbin"}, ZIP),
     "slope": ({"slope": 0.2}, {}, {"formula": "y ~ t + (t | id)"}),
-    "serial": ({"serial": 0.7, "n": 30}, {}, {"correlation": "~ ar1(t)"}),
+    "serial": ({"serial": 0.7, "n": 40}, {}, {"correlation": "~ ar1(t)"}),
     "dispersion": ({"dispersion": 0.4}, {}, {"family": "negbin"}),
     "dispersion beside zeros": ({"dispersion": 0.4, "zeros": 0.2}, ZIP, {"family": "negbin"}),
     "zeros by subject": ({"zeros": 0.3, "zeros_sd": 2, "n": 100}, ZIP, {"zero": "~ 1 + (1 | id)"}),

@@ -39,7 +39,7 @@ for name, kind in STRUCTURES.items():
 for name, kind in FAMILIES.items():
     own = {"family": name, "variance": "~ x" if "variance" in kind.predictors else "~ 1"}
     own |= {option: option for option in ("trials", "censored") if option in kind.options}
-    own |= {"points": 32} if "points" in kind.options else {}
+    own |= {"points": 32} if "points" in kind.options and kind.separable else {}
     other = {"link": kind.links[-1]}
     CASES[name] = own | {"correlation": "~ gap(s)"}
     CASES[f"{name} with a structure"] = own | other | {"correlation": "~ ar1(v) + same(g)"}

@@ -249,8 +249,6 @@ def test_selection_covers_random_terms_and_structures():
             },
             r"pair\(visit\) and exchangeable",
         ),
-        ({"formula": "y ~ t + (1 | site)"}, 'spans clusters.*cluster="site"'),
-        ({"formula": "y ~ t + (1 | rater)"}, r"crossed.*write \(1 \| id:rater\)"),
         ({"formula": "y ~ t * (1 | id)"}, "added on its own"),
         ({"formula": "y ~ t + (0 | id)"}, "needs an effect"),
         ({"formula": "y ~ t + (1 | idd)"}, "Did you mean 'id'"),

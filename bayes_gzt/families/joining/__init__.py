@@ -15,7 +15,7 @@ def joint_of(family: Family, points: int | None = None) -> Joint:
     assert isinstance(family, EllipticalFamily)
     if points is not None:
         raise ValueError(
-            "Gaussian errors need no points= unless they are censored, or the variance or the "
-            "correlation has a random term; remove it."
+            "Gaussian and t errors need no points= unless they are censored, or the variance or "
+            "the correlation has a random term; remove it."
         )
     return Elliptical(family)
