@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.memory import remembering
+from ..families.joining.base import Curvature
 from ..families.joining.mixed import rules
 from ..families.joining.mixed.joint import MOST_WORK, Mixed
 from ..likelihood.likelihood import Likelihood
@@ -106,11 +107,11 @@ def _errors(points: int, scatter: tuple[float, Floats, Floats], basis: Floats) -
 
 
 def _difference(
-    shard: Likelihood, phi: Floats, points: int, finer: int
+    shard: Likelihood, phi: Floats, points: int, finer: int, known: Curvature | None
 ) -> tuple[float, Floats, Floats]:
     """What a finer rule changes in the log-likelihood and the score; and the information."""
     with remembering():
-        curvature = shard.using(points).curvature(phi)
+        curvature = known or shard.using(points).curvature(phi)
         value, score = shard.using(finer).value_and_score(phi)
     if curvature is None or curvature.values is None or value == -np.inf:
         return np.nan, np.nan * phi, np.nan * np.outer(phi, phi)
@@ -118,7 +119,9 @@ def _difference(
     return change, score - curvature.scores.sum(0), curvature.information
 
 
-def _of_rule(shards: Shards, phi: Floats, basis: Floats, points: int) -> Integration:
+def _of_rule(
+    shards: Shards, phi: Floats, basis: Floats, points: int, known: Curvature | None
+) -> Integration:
     """A rule errs the same way in many clusters, so its error is what a finer rule changes."""
     likelihood = shards.design.likelihood
     joint, terms = likelihood.joint, likelihood.mixed_terms
@@ -126,7 +129,7 @@ def _of_rule(shards: Shards, phi: Floats, basis: Floats, points: int) -> Integra
     finer = max(rules.finer(points), Mixed.suited(joint.inner, terms, None).points)
     if joint.work(terms, finer) > MOST_WORK:
         return OverEffects(points, np.nan, np.nan)
-    change, in_score, information = shards.sum(_difference, phi, points, finer)
+    change, in_score, information = shards.sum(_difference, phi, points, finer, known)
     squares = (change**2, np.outer(in_score, in_score), information)
     return OverEffects(*_errors(points, squares, basis))
 
@@ -137,9 +140,15 @@ def error(likelihood: Likelihood, phi: Floats, basis: Floats) -> Integration:
     return _errors(points, _scatter(likelihood, phi, points), basis) if points else Integration()
 
 
-def total_error(shards: Shards, phi: Floats, basis: Floats, points: int = 0) -> Integration:
-    """The error over all the shards, with their own points or with others."""
+def total_error(
+    shards: Shards, phi: Floats, basis: Floats, points: int = 0, known: Curvature | None = None
+) -> Integration:
+    """The error over all the shards, with their own points or with others.
+
+    `known` is the curvature at φ with their own, if that is at hand.
+    """
+    known = None if points or shards.design.likelihood.shared else known
     points = points or shards.points
     if shards.design.likelihood.mixed:
-        return _of_rule(shards, phi, basis, points)
+        return _of_rule(shards, phi, basis, points, known)
     return _errors(points, shards.sum(_scatter, phi, points), basis) if points else Integration()

@@ -33,7 +33,9 @@ def error_of(design: Design, fit: Estimate, points: int = 0) -> Integration:
     """The error of integration at an estimate, in the coefficients that were free there."""
     searched = Subspace.holding(design.units, fit.fixed)
     basis = searched.pinning(fit.boundary, fit.phi).basis
-    return total_error(shards_of(design, "The error of integration"), fit.phi, basis, points)
+    return total_error(
+        shards_of(design, "The error of integration"), fit.phi, basis, points, fit.curvature
+    )
 
 
 def _more_points(error: Integration, rows: int, asked: int | None) -> int:

@@ -15,6 +15,8 @@ from .links import PROBABILITY_LINKS, Link, Probability
 from .margin import Margin, ScoreLimits, Slopes, Steps
 
 _MOST_LEVELS = 50
+# No link has any probability beyond this distance from a threshold, and none overflows there.
+_ENDLESS = 500.0
 
 
 class Ordinal(Margin):
@@ -99,24 +101,23 @@ class Ordinal(Margin):
 
     def log_density(self, y: Floats, rows: RowParameters) -> tuple[Floats, Slopes]:
         assert isinstance(rows.link, Probability)
-        place = np.searchsorted(self.level_values, y) - np.array([[1], [0]])
-        count = len(rows.own)
-        finite = (place >= 0) & (place < count)
-        shrink = np.exp(-rows.log_dispersion) if (np.diff(rows.own) > 0).all() else np.nan
-        distance = (rows.own[place.clip(0, count - 1)] - rows.predictor) * shrink
+        level = self.level_values.searchsorted(y)
+        ordered = (rows.own[1:] > rows.own[:-1]).all()
+        shrink = np.exp(-rows.log_dispersion) if ordered else np.nan
+        ends = np.concatenate([[-np.inf], rows.own, [np.inf]])[np.array([level, level + 1])]
+        distance = ((ends - rows.predictor) * shrink).clip(-_ENDLESS, _ENDLESS)
         below, above, log_slope = rows.link.logs(distance)
-        lower_below, upper_above = np.where(finite, [below[0], above[1]], -np.inf)
-        lower_above, upper_below = np.where(finite, [above[0], below[1]], 0.0)
         # The difference of the two tails that keep their digits.
-        left = upper_below < lower_above
-        outer = np.where(left, upper_below, lower_above)
-        log = outer + np.log(-np.expm1(np.where(left, lower_below, upper_above) - outer))
-        in_distance = np.exp(np.where(finite, log_slope - log, -np.inf)) * [[-1], [1]]
-        in_thresholds = in_distance * shrink
-        own = np.zeros((count + 2, len(y)))
-        own[place + 1, np.arange(len(y))] = in_thresholds
-        in_scale = -(in_distance * distance).sum(0)
-        return log, {"mean": -in_thresholds.sum(0), "variance": in_scale, "family": own[1:-1]}
+        left = below[1] < above[0]
+        outer = np.where(left, below[1], above[0])
+        log = outer + np.log(-np.expm1(np.where(left, below[0], above[1]) - outer))
+        lower, upper = np.exp(log_slope - log)
+        in_scale = lower * distance[0] - upper * distance[1]
+        own = np.zeros((len(rows.own) + 2, len(y)))
+        each = np.arange(len(y))
+        own[level, each] = -lower * shrink
+        own[level + 1, each] = upper * shrink
+        return log, {"mean": (lower - upper) * shrink, "variance": in_scale, "family": own[1:-1]}
 
     def steps(self, rows: RowParameters, low: Floats, high: Floats) -> Steps:
         if not (np.diff(rows.own) > 0).all():
