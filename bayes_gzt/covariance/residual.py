@@ -53,6 +53,14 @@ class Residual:
         """R⁻¹e, for columns e (c, N)."""
         return e if self._independent else self._layout.margins.times(self._inverse, e)
 
+    def inverse_diagonal(self) -> Floats:
+        """The diagonal (N,) of R⁻¹."""
+        if self._independent:
+            return np.ones(len(self._layout.row_class))
+        margins = self._layout.margins
+        by_class = self._inverse.shared[margins.diagonal] + self._inverse.excess
+        return by_class[margins.class_of_row]
+
     def times(self, e: Floats) -> Floats:
         """Re."""
         return e if self._independent else self._layout.margins.times(self._matrix, e)

@@ -84,6 +84,10 @@ class SeriesResidual:
         """R⁻¹e, for columns e (c, N)."""
         return self._filter.inverse.times(e).real
 
+    def inverse_diagonal(self) -> Floats:
+        """The diagonal (N,) of R⁻¹."""
+        return self._filter.inverse.diagonal.real
+
     def times(self, e: Floats) -> Floats:
         """Re."""
         return self._matrix.times(e).real
