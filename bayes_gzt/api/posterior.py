@@ -10,6 +10,8 @@ import pandas as pd
 
 from ..bayes import diagnostics, effects, posterior_summary, validation
 from ..bayes.choice import Priors
+from ..bayes.hypothesis import Hypothesis, judge
+from ..bayes.left_out_rows import LeftOutRows
 from ..bayes.sampled import Sampled, described
 from ..bayes.validation import KFold
 from ..inference.correlation_scales import CorrelationScale, is_observed
@@ -21,7 +23,7 @@ from ..inference.marginal.scales import ScaleName
 from ..inference.matrices import Cluster
 from ..inference.simulation import Seed
 from ..inference.summary import Summary
-from ..runtime.errors import checking_keywords
+from ..runtime.errors import checking_keywords, choose
 from ..runtime.executors import Resources
 from ..tables.frame import Frame
 from .result import Result, Table
@@ -72,6 +74,22 @@ class Posterior(Result[Sampled]):
 
         return complete(self._inferred)
 
+    @cached_property
+    def _left_out_rows(self) -> LeftOutRows:
+        return LeftOutRows(self._inferred)
+
+    @cached_property
+    def idata_by_row(self) -> "DataTree":
+        """The draws as `az.loo_pit`, `az.loo_expectations` and `az.loo_metrics` take them.
+
+        The log-likelihood and the predictive draws are those of each row given all the others, as
+        in `loo(by="row")`. For ordinary predictive checks use `idata`. Censored responses are
+        drawn with their censoring, so each side must have one limit.
+        """
+        from ..bayes.inference_data import by_row
+
+        return by_row(self._inferred, self._left_out_rows, predictive=True)
+
     @checking_keywords
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients.
@@ -110,8 +128,9 @@ class Posterior(Result[Sampled]):
 
         The draws do not hold them. Their distribution given each draw is found afterwards, and
         those are mixed. Where their integral is numerical they are drawn instead, at about 400 of
-        the draws: from their exact distribution, or from Laplace's approximation if such terms are
-        crossed and span clusters. A term of another part reads `Intercept in variance`.
+        the draws: from their exact distribution, or from Laplace's approximation if such terms
+        span clusters whose rows are correlated, or have t errors. A term of another part reads
+        `Intercept in variance`.
 
         Parameters
         ----------
@@ -305,14 +324,54 @@ class Posterior(Result[Sampled]):
         draws = self._inferred.thinned(int(cluster.pairs.max()) + 1)
         return cluster.by_pair(described(np.array([cluster.correlations(d) for d in draws]), level))
 
-    def loo(self) -> "ELPDData":
-        """Leave out one cluster at a time. It warns of any high Pareto k.
+    @checking_keywords
+    def hypothesis(self, inequality: str, *, level: float = 0.95) -> Hypothesis:
+        """The posterior probability of an inequality between functions of the parameters.
+
+        Parameters
+        ----------
+        inequality
+            Such as `"beta['t'] > 5"` or `"sd(t | id) < abs(beta['t']) / 2"`. Coefficients are named
+            as in `idata`, and components as in `components`; `sigma` is `sd(residual)`. It may use
+            arithmetic, and functions such as `abs`, `sqrt`, `exp`, `log`, `expit`, `min` and `max`.
+        level
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        Hypothesis
+            The probability, and the interval of the left side less the right.
+
+        Examples
+        --------
+        >>> data = gzt.datasets.sleepstudy()
+        >>> model = gzt.Model("Reaction ~ Days + (1 | Subject)", data, cluster="Subject")
+        >>> post = model.sample(sampler="laplace", seed=1, progress=False)
+        >>> post.hypothesis("beta['Days'] > 5").probability
+        1.0
+        """
+        return judge(self._inferred, inequality, level)
+
+    @checking_keywords
+    def loo(self, *, by: Literal["cluster", "row"] = "cluster") -> "ELPDData":
+        """Cross-validate by leaving out one cluster or one row at a time, without refitting.
+
+        It warns of any high Pareto k.
+
+        Parameters
+        ----------
+        by
+            `"cluster"` scores the prediction of a new cluster. `"row"` scores that of a row from
+            all the others, and serves random terms that span clusters too. Where that needs an
+            integral, it uses about 1,000 of the draws.
 
         Returns
         -------
         ELPDData
             As `arviz.loo` gives it.
         """
+        if choose("by", by, ("cluster", "row")) == "row":
+            return validation.loo_by_row(self._inferred, self._left_out_rows)
         return validation.loo(self._inferred)
 
     @checking_keywords

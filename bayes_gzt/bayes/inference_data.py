@@ -14,6 +14,7 @@ from ..estimation.prior import df_place
 from ..inference.description import shows_components
 from ..runtime.threads import serial_blas
 from . import labels
+from .left_out_rows import LeftOutRows
 from .sampled import Sampled
 from .sampling import Draws
 
@@ -43,9 +44,9 @@ class Unit(xr.Index):
         if self.unit != other.unit:
             raise ValueError(
                 "The log-likelihood has one value for each cluster, but the predictive draws have "
-                "one for each row, so az.loo_pit and ArviZ's other LOO predictions do not apply. "
-                'Check calibration with posterior.mahalanobis() or residuals("whitened"), and '
-                "compare models with posterior.loo()."
+                "one for each row. For az.loo_pit and ArviZ's other LOO predictions, pass "
+                "posterior.idata_by_row in place of posterior.idata. To check whole clusters, use "
+                "posterior.mahalanobis()."
             )
         return True
 
@@ -139,12 +140,33 @@ def for_loo(design: Design, draws: Draws, log_likelihood: Floats) -> xr.DataTree
     )
 
 
+def _observed(design: Design) -> xr.Dataset:
+    return _group(design, {labels.response_name(design): (("row",), labels.observed(design))})
+
+
+def by_row(sampled: Sampled, rows: LeftOutRows, predictive: bool) -> xr.DataTree:
+    """The groups of `Posterior.idata_by_row`; or without the `predictive`, those that LOO reads."""
+    design = sampled.design
+
+    def of_rows(values: Floats) -> xr.Dataset:
+        variables = {labels.response_name(design): ((*_SAMPLE, "row"), values)}
+        return _group(design, variables, draw=rows.kept)
+
+    posterior = _group(
+        design, {**_coefficients(design, sampled.draws.theta), **_components(sampled)}
+    )
+    groups = {"posterior": posterior.isel(draw=rows.kept), "observed_data": _observed(design)}
+    if predictive:
+        responses = labels.stored(rows.responses(), labels.observed(design).dtype.name)
+        groups["posterior_predictive"] = of_rows(responses)
+    groups["log_likelihood"] = of_rows(rows.log_likelihood.copy())
+    return xr.DataTree.from_dict(groups)
+
+
 def complete(sampled: Sampled) -> xr.DataTree:
     """All the groups of `Posterior.idata`."""
     design = sampled.design
     draws = sampled.draws
-    name = labels.response_name(design)
-    y = labels.observed(design)
     statistics, densities = (
         {key: (_SAMPLE, values.copy()) for key, values in content.items()}
         for content in (draws.statistics, sampled.log_prior)
@@ -155,6 +177,6 @@ def complete(sampled: Sampled) -> xr.DataTree:
         "log_likelihood": _group(design, _log_likelihood(sampled), "cluster"),
         "log_prior": _group(design, densities),
         "posterior_predictive": _predictive(design, draws.theta, sampled.settings.seed),
-        "observed_data": _group(design, {name: (("row",), y)}),
+        "observed_data": _observed(design),
     }
     return xr.DataTree.from_dict({key: group for key, group in groups.items() if group.data_vars})

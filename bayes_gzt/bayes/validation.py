@@ -1,4 +1,4 @@
-"""Cross-validation by cluster."""
+"""Cross-validation, by cluster or by row."""
 
 import warnings
 from collections.abc import Mapping
@@ -20,11 +20,13 @@ from ..runtime.runner import run_tasks
 from . import diagnostics, sampling
 from .choice import Priors, prior_of
 from .density import log_likelihoods
+from .left_out_rows import LeftOutRows
 from .sampled import Sampled
 from .whitening import Whitening
 
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
+    from xarray import DataTree
 
 
 def _check_clusters(design: Design, what: str) -> None:
@@ -34,24 +36,43 @@ def _check_clusters(design: Design, what: str) -> None:
         raise ValueError(
             f"{what} needs independent clusters, but {spanning[0].text} spans them, so a cluster "
             f"that is left out shares its effects with the others. If {spanning[0].group_name} "
-            "contains the clusters, make it the cluster. With crossed terms, compare fits by "
-            "lrt() or compare()."
+            "contains the clusters, make it the cluster. With crossed terms, leave out rows with "
+            'loo(by="row"), whose results az.compare ranks; or compare fits by lrt() or compare().'
         )
+
+
+def _smoothed(groups: "DataTree") -> tuple["ELPDData", Ints]:
+    """ArviZ's PSIS-LOO, and the places at which it is unreliable."""
+    import arviz_stats  # ArviZ itself would import its plots too
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Pareto")
+        result = arviz_stats.loo(groups, pointwise=True)
+    return result, np.flatnonzero(result.pareto_k.values > result.good_k)
+
+
+def loo_by_row(sampled: Sampled, rows: LeftOutRows) -> "ELPDData":
+    """PSIS-LOO over rows, with a warning that names those it cannot handle."""
+    from .inference_data import by_row
+
+    result, high = _smoothed(by_row(sampled, rows, predictive=False))
+    if len(high):
+        warn(
+            f"LOO is unreliable for {counted(len(high), 'row')}, with Pareto k above "
+            f"{result.good_k:.2f}: {listed(result.pareto_k['row'].values[high])}. Such a row is an "
+            "outlier, or nearly alone in deciding a coefficient or an effect, and its elpd is "
+            "likely to be too high. Look at those rows, or refit with cross_validate()."
+        )
+    return result
 
 
 def loo(sampled: Sampled, name: str = "") -> "ELPDData":
     """ArviZ's PSIS-LOO over clusters, with a warning that names those it cannot handle."""
     _check_clusters(sampled.design, "loo()")
-    import arviz_stats  # ArviZ itself would import its plots too
-
     from .inference_data import for_loo
 
     design = sampled.design
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*Pareto")
-        groups = for_loo(design, sampled.draws, sampled.log_likelihood)
-        result = arviz_stats.loo(groups, pointwise=True)
-    high = np.flatnonzero(result.pareto_k.values > result.good_k)
+    result, high = _smoothed(for_loo(design, sampled.draws, sampled.log_likelihood))
     if len(high):
         sizes = design.by_id(design.likelihood.layout.sizes)
         whose = f" of {name!r}" if name else ""

@@ -76,7 +76,7 @@ def test_idata_goes_through_netcdf(post, tmp_path):
 @pytest.mark.parametrize("function", [az.loo_pit, az.loo_expectations, az.loo_metrics])
 def test_rows_are_not_weighted_by_other_clusters(function, post, mild):
     for posterior in (post, mild):
-        with pytest.raises(ValueError, match="one value for each cluster.*mahalanobis"):
+        with pytest.raises(ValueError, match="one value for each cluster.*idata_by_row"):
             function(posterior.idata)
 
 
