@@ -48,6 +48,7 @@ nav:
       - Python reference: api.md
       - limits.md
       - methods.md
+      - validation.md
       - performance.md
       - replication.md
   - The project:
