@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from . import datasets, plots
+    from .api.bayes_factors import bayes_factor
     from .api.comparing import bootstrap_lrt, compare, lrt
     from .api.fit import Fit
     from .api.loading import load
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from .api.search import Search
     from .api.tabulating import tabulate
     from .api.validating import cross_validate
+    from .bayes.bayes_factor import BayesFactor
+    from .bayes.hypothesis import Hypothesis
     from .bayes.validation import KFold
     from .core.transform import inverse, jacobian, transform
     from .estimation.estimate import Optimizer
@@ -36,6 +39,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 __all__ = [
+    "BayesFactor",
     "Bootstrap",
     "BootstrapTest",
     "Check",
@@ -44,6 +48,7 @@ __all__ = [
     "CrossValidation",
     "Fit",
     "GZTWarning",
+    "Hypothesis",
     "Integration",
     "KFold",
     "LikelihoodRatioTest",
@@ -57,6 +62,7 @@ __all__ = [
     "Summary",
     "Table",
     "WaldTest",
+    "bayes_factor",
     "bootstrap_lrt",
     "compare",
     "correlogram",
@@ -77,6 +83,7 @@ __all__ = [
 
 # Names are imported on first use, so that the command line's help needs none of the dependencies.
 _HOMES = {
+    "api.bayes_factors": ["bayes_factor"],
     "api.comparing": ["bootstrap_lrt", "compare", "lrt"],
     "api.fit": ["Fit"],
     "api.loading": ["load"],
@@ -86,6 +93,8 @@ _HOMES = {
     "api.search": ["Search"],
     "api.tabulating": ["tabulate"],
     "api.validating": ["cross_validate"],
+    "bayes.bayes_factor": ["BayesFactor"],
+    "bayes.hypothesis": ["Hypothesis"],
     "bayes.validation": ["KFold"],
     "core.transform": ["inverse", "jacobian", "transform"],
     "estimation.integration": ["Integration"],

@@ -8,7 +8,7 @@ from grouped_data import subjects_and_items
 from scipy import special, stats
 
 import bayes_gzt as gzt
-from bayes_gzt.api.bayes_factors import bayes_factor
+from bayes_gzt import bayes_factor
 from bayes_gzt.api.result import behind
 from bayes_gzt.bayes.bridge import log_evidence
 from bayes_gzt.bayes.choice import prior_of

@@ -46,7 +46,7 @@ RESULTS = {row[0][0]: row[-1][0] for row in rows("Results")}
 
 
 def test_every_row_has_a_figure_and_every_figure_a_row():
-    assert list(SECTIONS) == [*FITTED, MIXED, "Results", "Terms", "What was compared"]
+    assert list(SECTIONS) == [*FITTED, MIXED, "Results", "From brms", "Terms", "What was compared"]
     assert all(any(row[:-1]) and row[-1] for section in FITTED for row in rows(section))
     assert {*dict(MODELS), *TERMS, *RESULTS} == set(PEERS)
     assert set(MIXED_MODELS) == set(MIXED_PEERS)
@@ -145,6 +145,25 @@ def test_results(theirs, names):
     found = READINGS[theirs](eval(RESULTS[theirs], names))
     # emmeans integrates the multivariate t at random, to about three digits.
     np.testing.assert_allclose(found, PEERS[theirs], rtol=1e-4, atol=1e-3 * ("mvt" in theirs))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_gzt.GZTWarning")
+def test_our_spellings_of_brms_run():
+    import arviz as az
+    import matplotlib.pyplot as plt
+    import pymc as pm
+
+    spellings = [row[-1][0] for row in rows("From brms")]
+    entries = [text for text in spellings if text.startswith(('"', "("))]
+    names = {"gzt": gzt, "pm": pm, "az": az, "new": DATA[:3]}
+    priors = eval(f"{{{', '.join(entries)}}}", names)
+    model = gzt.Model("y ~ arm + t + (t || id)", DATA)
+    post = model.sample(100, chains=2, priors=priors, seed=1, progress=False)
+    names |= {"model": model, "priors": priors, "post": post, "other": post}
+    for text in spellings[len(entries) :]:
+        assert eval(text, names) is not None
+    plt.close("all")
 
 
 @pytest.mark.parametrize("right", ["t + t^2", "as.numeric(arm)", ".", "log(t - 2)"])
