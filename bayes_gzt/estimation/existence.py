@@ -300,8 +300,25 @@ def _of_zeros(likelihood: Likelihood, phi: Floats) -> Limits:
     return Limits(moves, np.arange(len(zero)), zero | _has_hurdle(likelihood))
 
 
+def _cancel(moves: Floats, wanted: Flags | slice) -> bool:
+    """Whether the rows add up to zero with weights that are at least 1 if wanted, or else 0.
+
+    No direction then gains. That is the usual case, and quicker to show than by a linear program.
+    """
+    if not 0 < len(moves) <= _SAMPLE:
+        return False
+    try:
+        weights = optimize.nnls(moves.T, -moves[wanted].sum(0))[0]
+    except RuntimeError:  # it ran out of steps
+        return False
+    weights[wanted] += 1
+    return bool(np.abs(weights @ moves).sum() < _LEAST_GAIN)
+
+
 def widest(moves: Floats, wanted: Flags | slice = slice(None)) -> Floats | None:
     """A direction in which some `wanted` rows of `moves` are positive, and no row is negative."""
+    if _cancel(moves, wanted):
+        return None
     solution = optimize.linprog(-moves[wanted].sum(0), -moves, np.zeros(len(moves)), bounds=(-1, 1))
     if solution.x is None:
         return None

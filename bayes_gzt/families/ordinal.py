@@ -104,7 +104,8 @@ class Ordinal(Margin):
         level = self.level_values.searchsorted(y)
         ordered = (rows.own[1:] > rows.own[:-1]).all()
         shrink = np.exp(-rows.log_dispersion) if ordered else np.nan
-        ends = np.concatenate([[-np.inf], rows.own, [np.inf]])[np.array([level, level + 1])]
+        thresholds = np.concatenate([[-np.inf], rows.own, [np.inf]])
+        ends = np.array([thresholds[level], thresholds[1:][level]])
         distance = ((ends - rows.predictor) * shrink).clip(-_ENDLESS, _ENDLESS)
         below, above, log_slope = rows.link.logs(distance)
         # The difference of the two tails that keep their digits.

@@ -47,7 +47,7 @@ def _of_rule(integrand: Integrand, mode: Mode, means: Expectations) -> _Pulls:
     assert isinstance(mode.factor, TreeFactor)
     a, share, root, m = integrand.loadings, integrand.share, mode.factor.root, mode.point.u
     mean_slope = means.slopes[None, :, : integrand.inputs]
-    products = np.moveaxis(means.products, 2, 0)
+    products = means.products.transpose(2, 0, 1)
     in_mode = integrand.gram(a, mean_slope) - share * (m + root @ means.x)
     # The gradient in T, times T'. It is zero for an exact rule, and I for Laplace's.
     in_effects = integrand.gram(a, products) - share * (m @ means.x.mT + root @ means.squares)

@@ -111,7 +111,7 @@ class Point:
         self.u = u
         self.densities = log, slopes = integrand.around(u, axes)
         self.slope: Floats = slopes[:inputs, :, 0].T[None]  # (1, U, P)
-        differences = np.moveaxis(slopes[:inputs] @ integrand.stencil.first[:, axes].T, 0, 1)
+        differences = (slopes[:inputs] @ integrand.stencil.first[:, axes].T).swapaxes(0, 1)
         self.weights: Floats = -(differences + differences.mT) / 2  # W, (U, P, P)
         of_units = log[:, 0] + 0 * self.weights.sum((1, 2))  # so that NaN in either counts
         self.of_leaves = integrand.by_leaf(of_units) - (integrand.share * u**2).sum((1, 2)) / 2

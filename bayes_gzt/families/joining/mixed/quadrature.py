@@ -96,11 +96,13 @@ class Quadrature:
         self._nodes = np.ascontiguousarray(with_ones)
         self._placing = np.concatenate([mode.point.u, mode.factor.root], axis=2)
         moves = integrand.mix(self._placing, integrand.loadings)
-        self._moves = np.ascontiguousarray(np.moveaxis(moves, 0, 2))  # (U, P, 1 + slots)
+        self._moves = np.ascontiguousarray(moves.transpose(1, 2, 0))  # (U, P, 1 + slots)
 
     def chunks(self) -> Iterator[slice]:
         """The leaves of a few whole trees at a time."""
         roots = self._tree.levels[0].node_start
+        if self._integrand.units.cost.sum() * self._nodes.shape[1] <= _CHUNK:
+            return iter([slice(0, int(roots[-1]))])
         cost = np.add.reduceat(self._integrand.units.cost, self._integrand.leaves.start[roots[:-1]])
         piece = (cost.cumsum() - cost) * self._nodes.shape[1] // _CHUNK
         cuts = roots[[0, *(np.flatnonzero(np.diff(piece)) + 1), -1]].tolist()
