@@ -65,20 +65,14 @@ class LikelihoodRatioTest:
         How many of the constraints put a variance, a scale, a range, a nugget or a share of extra
         zeros on its boundary. With one the mixture is the large-sample reference; with more its
         p-value is an upper bound.
-    note
-        Why the statistic is not twice the difference of the two fits' `loglik`, if it is not.
     """
 
     statistic: float
     df: int
     pvalue: float
     boundary: int = 0
-    note: str = ""
 
     def __repr__(self) -> str:
-        return "\n".join(filter(None, [self._result(), self.note]))
-
-    def _result(self) -> str:
         if not self.boundary:
             value = f"chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.3g}"
             return f"Likelihood ratio test: {value}"
@@ -87,6 +81,16 @@ class LikelihoodRatioTest:
             f"{'=' if self.boundary == 1 else '<='} {self.pvalue:.3g} (equal mixture of "
             f"chi2({self.df - 1}) and chi2({self.df}))"
         )
+
+
+@dataclass(frozen=True)
+class _AfterRefit(LikelihoodRatioTest):
+    """A test whose statistic is not twice the difference of the two fits' `loglik`, and why."""
+
+    note: str = ""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.note}"
 
 
 class Rows[F: Fitted]:
@@ -350,14 +354,14 @@ def likelihood_ratio[F: Fitted](
                 f"The error of integration could move this statistic by {doubt:.2g}, and so "
                 f"the p-value from {least:.2g} to {greatest:.2g}. {_remedy(null, large)}"
             )
-    note = ""
     if null is not small:
         note = (
             f"The smaller model was refitted with the larger's points={large.integration.points}, "
             f"so that their errors cancel. Its log-likelihood is then {null.loglik:.3f}."
         )
     pvalue = _pvalue(statistic, df, nested.edges)
-    return LikelihoodRatioTest(statistic, df, pvalue, nested.edges, note)
+        return _AfterRefit(statistic, df, pvalue, nested.edges, note)
+    return LikelihoodRatioTest(statistic, df, pvalue, nested.edges)
 
 
 def _with_first[D, T](match: Callable[[D, D], T], named: Mapping[str, D]) -> dict[str, T]:

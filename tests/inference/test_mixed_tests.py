@@ -73,7 +73,7 @@ def test_a_smaller_fit_is_refitted_by_the_rule_of_the_larger():
     test = gzt.lrt(small, large)
     assert abs(test.statistic - 2 * (large.loglik - small.loglik)) > 0.1
     assert "refitted with the larger's points=1" in repr(test)
-    assert not gzt.lrt(*pair(*CASES["fixed_term"][:2], family="bernoulli")).note
+    assert "\n" not in repr(gzt.lrt(*pair(*CASES["fixed_term"][:2], family="bernoulli")))
 
 
 MEAN, OWN = "y ~ x + (1 | id)", "~ 1 + (1 | id)"
