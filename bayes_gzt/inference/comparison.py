@@ -354,12 +354,12 @@ def likelihood_ratio[F: Fitted](
                 f"The error of integration could move this statistic by {doubt:.2g}, and so "
                 f"the p-value from {least:.2g} to {greatest:.2g}. {_remedy(null, large)}"
             )
+    pvalue = _pvalue(statistic, df, nested.edges)
     if null is not small:
         note = (
             f"The smaller model was refitted with the larger's points={large.integration.points}, "
             f"so that their errors cancel. Its log-likelihood is then {null.loglik:.3f}."
         )
-    pvalue = _pvalue(statistic, df, nested.edges)
         return _AfterRefit(statistic, df, pvalue, nested.edges, note)
     return LikelihoodRatioTest(statistic, df, pvalue, nested.edges)
 
