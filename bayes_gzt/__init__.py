@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .api.validating import cross_validate
     from .bayes.bayes_factor import BayesFactor
     from .bayes.hypothesis import Hypothesis
+    from .bayes.lkj import LKJ
     from .bayes.validation import KFold
     from .core.transform import inverse, jacobian, transform
     from .estimation.estimate import Optimizer
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 __all__ = [
+    "LKJ",
     "BayesFactor",
     "Bootstrap",
     "BootstrapTest",
@@ -95,6 +97,7 @@ _HOMES = {
     "api.validating": ["cross_validate"],
     "bayes.bayes_factor": ["BayesFactor"],
     "bayes.hypothesis": ["Hypothesis"],
+    "bayes.lkj": ["LKJ"],
     "bayes.validation": ["KFold"],
     "core.transform": ["inverse", "jacobian", "transform"],
     "estimation.integration": ["Integration"],

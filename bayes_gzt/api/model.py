@@ -13,6 +13,8 @@ from ..bayes import sampled
 from ..bayes.choice import Priors, prior_of
 from ..bayes.sampling import Sampler, Settings, default_acceptance, default_tune
 from ..core.arrays import Floats
+from ..covariance.crossed import Crossed
+from ..covariance.information import exact_information
 from ..design import coefficients
 from ..design.coefficients import Coefficients
 from ..design.data import given_levels
@@ -56,6 +58,7 @@ from .sharded import ShardedFit, refusing_all_but
 
 if TYPE_CHECKING:
     import pymc
+    import xarray
     from distributed import Client
 
 
@@ -306,9 +309,15 @@ class Model:
         design = self._design
         objective = replace(shards_of(design, "The information").objective(), given_shared=True)
         design.likelihood.require("a Fisher information", "information()")
-        if (curvature := objective.curvature(self._working(theta))) is None:
+        phi = self._working(theta)
+        if (curvature := objective.curvature(phi)) is None:
             raise ValueError("There is no information at theta: a covariance matrix is singular.")
-        return design.to_working.T @ curvature.information @ design.to_working
+        information = curvature.information.copy()
+        covariance = design.likelihood.moments(phi).covariance
+        if isinstance(covariance, Crossed):  # whose curvature is only the average information
+            spread = design.likelihood.spread
+            information[np.ix_(spread, spread)] = exact_information(covariance)
+        return design.to_working.T @ information @ design.to_working
 
     @checking_keywords
     def simulate(
@@ -361,7 +370,9 @@ class Model:
         reml
             Whether to maximise the restricted likelihood.
         priors
-            As in `sample`. With any but flat ones, the posterior is maximised.
+            As in `sample`. With any but flat ones, the posterior of the coefficients is maximised:
+            that of log σ² and atanh ρ, and not of σ and ρ. For a random term with priors on its
+            correlations or on several sds, it is that of each log sd and atanh partial correlation.
         start
             Values to begin at, as a mapping such as `{("correlation", "Intercept"): 0.1}`.
         starts
@@ -578,7 +589,9 @@ class Model:
         pymc.Model
             With variables `beta`, `lam` and `alpha` in the data's units; and `psi`, `cholesky` and
             `zeta` where the model has a structure, random terms or a family's own parameters. The
-            sds of `s()` and `shrink()` terms are `scale`.
+            sds of `s()` and `shrink()` terms are `scale`. The components of a posterior's `idata`,
+            such as `rho`, are computed from those; they have no gradient, and nothing depends on
+            them.
         """
         choose("layout", layout, ("fused", "buckets"))
         existence.check_response(self._design)
@@ -615,8 +628,10 @@ class Model:
         seed
             Makes the draws repeatable.
         priors
-            `"default"`, `"flat"`, or a mapping from parts or (part, term) pairs to PyMC
-            distributions.
+            `"default"`, `"flat"`, or a mapping to PyMC distributions. A key is a part, a term, a
+            (part, term) pair, a component such as `"sd(t | id)"`, or a class of components: `"sd"`,
+            `"cor"` (which takes `LKJ`), `"sigma"`, `"dispersion"`, `"rho"`, `"range"`, `"nugget"`
+            or `"scale"`. The most specific key holds, and what has none keeps a default.
         sampler
             `"nutpie"`, `"pymc"` (PyMC's own NUTS), or `"laplace"` (a normal approximation,
             corrected by importance sampling).
@@ -648,6 +663,39 @@ class Model:
         with recording() as warned:
             drawn = sampled.sample(self._design, priors, settings)
         return Posterior(self, replace(drawn, warnings=tuple(warned)))
+
+    @checking_keywords
+    def sample_prior(
+        self, draws: int = 500, *, priors: Priors = "default", seed: int | None = None
+    ) -> "xarray.DataTree":
+        """Draw coefficients from the prior, and responses from those.
+
+        Parameters
+        ----------
+        draws
+            How many.
+        priors
+            As in `sample`. All must be proper.
+        seed
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        xarray.DataTree
+            For ArviZ, with the groups `prior`, `prior_predictive` and `observed_data`. Variables
+            are named as in a posterior's `idata`. Each draw has new random effects. The attribute
+            `priors` lists the priors.
+
+        Examples
+        --------
+        >>> model = gzt.Model("distance ~ age", gzt.datasets.orthodont(), cluster="Subject")
+        >>> model.sample_prior(200, seed=1)["prior_predictive"]["distance"].shape
+        (1, 200, 108)
+        """
+        from ..bayes.prior_draws import sample_prior
+
+        rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))
+        return sample_prior(self._design, priors, whole_number("draws", draws), rng)
 
     def __repr__(self) -> str:
         lines = summary.facts_text(description.model_facts(self._design), wrap=False)

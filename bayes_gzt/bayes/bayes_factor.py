@@ -13,7 +13,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.parameters import Block
 from ..design.design import Design
-from ..estimation.prior import DEFAULT_DF, Prior
+from ..estimation.prior import Prior
 from ..families.elliptical import EllipticalFamily
 from ..inference import nesting
 from ..runtime.errors import listed, silenced, warn
@@ -114,9 +114,9 @@ def _unchosen(prior: Prior) -> list[_Unchosen]:
     design = prior.design
     columns = _columns(design)
     coefficients = []
-    for j, (title, meaning) in enumerate(zip(design.titles, _meanings(design), strict=True)):
+    for j, (title, meaning) in enumerate(zip(prior.titles, _meanings(design), strict=True)):
         marginal = prior.marginals.get(j)
-        if prior.default[j] or marginal is DEFAULT_DF:
+        if prior.default[j] or (marginal and not marginal.chosen):
             kind = "default"
         elif not prior.proper[j]:
             kind = marginal.label if marginal else "flat"

@@ -51,8 +51,9 @@ def _unbounded(whitening: Whitening, theta: Floats) -> tuple[Floats, Floats]:
 
     They have no bounds and no funnel. This inverts `Whitening.theta`, but for its centre and root.
     """
-    x = theta @ unshear(whitening.shear).T
-    log_volume = np.zeros(len(theta))
+    charted = whitening.chart.coordinates(theta)
+    x = charted @ unshear(whitening.shear).T
+    log_volume = whitening.chart.log_volume(charted)
     for j, bounds in (whitening.bounds | whitening.gaps).items():
         log_volume += np.log(np.abs([bounds.slope(value) for value in x[:, j]]))
         x[:, j] = [bounds.unsquash(value) for value in x[:, j]]

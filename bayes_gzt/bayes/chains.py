@@ -102,7 +102,7 @@ class Chain:
             self._sampler.abort()
 
     def result(self) -> dict[str, Floats]:
-        """`theta` and the `STATISTICS`, for each draw after tuning."""
+        """`theta`, in the prior's chart, and the `STATISTICS`, for each draw after tuning."""
         import pyarrow
 
         (draws,), (statistics,) = self._sampler.take_results().get_arrow_trace()

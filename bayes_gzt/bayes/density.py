@@ -18,7 +18,7 @@ from ..estimation.prior import DEFAULT_DF, DF_RATE, DF_SHAPE, Prior, threshold_p
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.pooled import Pooled
 from ..runtime.threads import serial_blas, sharing_cores, thread_count
-from . import cluster_integrals, drawn_effects, independent_rows
+from . import cluster_integrals, drawn_effects, independent_rows, polar_stage
 from .effect_coordinates import Evidence
 from .kernels import posterior, prior_entries, regression
 from .kernels.records import CFunction, Matrix, Record, Stage, zeros
@@ -39,8 +39,9 @@ def _entry_of(marginal: Marginal) -> tuple[float, float, float, float] | None:
 
 
 def _prior_stages(prior: Prior, phi: Floats, score: Floats, errors: list[Exception]) -> list[Stage]:
-    """Stages that add up to `Prior.value_and_score`, less a constant."""
-    to_data = prior.design.to_data
+    """Stages that add up to the log-density of x, less a constant; see `Whitening.to_point`."""
+    to_data = prior.chart.matrix @ prior.design.to_data
+    to_data = np.where(prior.chart.polar[:, None], np.eye(len(to_data)), to_data)
     standard = prior.standard
     entries = {j: _entry_of(marginal) for j, marginal in prior.marginals.items()}
     known = [j for j in entries if entries[j]]
@@ -105,7 +106,7 @@ class Density:
         shards = sums if isinstance(sums, Pooled) else Pooled([objective.likelihood], [1])
         terms = None
         for shard, weight in zip(shards.shards, shards.weights, strict=True):
-            terms = posterior.Term(self._likelihood_stage(shard), weight, terms)
+            terms = posterior.Term(self._charted_stage(shard, whitening.prior), weight, terms)
         # The last to be added runs first, so a point that the prior excludes costs little.
         for stage in _prior_stages(whitening.prior, self._phi, self._score, self._errors):
             terms = posterior.Term(stage, 1.0, terms)
@@ -124,8 +125,32 @@ class Density:
         both = effects.WithEffects(self._stage, len(z), z, self.record.in_z, self._w, self._in_w)
         return effects.for_nutpie, both
 
-    def _likelihood_stage(self, likelihood: Likelihood) -> Stage:
-        phi, score, callers = self._phi, self._score, self._callers
+    def _charted_stage(self, likelihood: Likelihood, prior: Prior) -> Stage:
+        """The likelihood at the point of `Whitening.to_point`."""
+        chart = prior.chart
+        if not chart.rows:
+            return self._likelihood_stage(likelihood, self._phi, self._score)
+        size = likelihood.size
+        phi = zeros(size)
+        in_phi = zeros(size)
+        to_working = np.where(chart.polar[:, None], prior.design.to_working, np.eye(size))
+        record = polar_stage.Polar(
+            point=self._phi,
+            score=self._score,
+            count=len(chart.rows),
+            firsts=np.array([row.start for row in chart.rows]),
+            pivots=np.array(chart.pivots),
+            entries=zeros(size),
+            lengths=zeros(size),
+            to_working=Matrix.of(to_working),
+            inner=self._likelihood_stage(likelihood, phi, in_phi),
+            phi=phi,
+            in_phi=in_phi,
+        )
+        return Stage.compiled(polar_stage.evaluate, record)
+
+    def _likelihood_stage(self, likelihood: Likelihood, phi: Floats, score: Floats) -> Stage:
+        callers = self._callers
         errors = self._errors
         state = State.of(likelihood, phi, score, self._tolerance)
         if self._evidence:

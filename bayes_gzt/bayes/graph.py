@@ -20,26 +20,30 @@ from ..core.transform import lower_indices
 from ..design.design import Design
 from ..estimation.prior import Prior, df_place
 from ..families.links import Identity, Log
+from ..inference.description import shows_components
 from . import labels, variables
+from .component_op import add_components
 from .density_op import combine
 from .guards import double_precision
 from .inverse_op import gzt_inverse
-from .response import Regression, observed_order, random_variable
+from .response import ModelOfFixedRows, Regression, observed_order, random_variable
 from .sampling import warn_of_laplace
 from .whitening import Whitening
 
 type GraphLayout = Literal["fused", "buckets"]
 
 
-def build(whitening: Whitening, start: Floats, layout: GraphLayout = "fused") -> pm.Model:
-    """The model, with initial values `start` in the data's units."""
+def build(
+    whitening: Whitening, start: Floats, layout: GraphLayout = "fused", components: bool = False
+) -> pm.Model:
+    """The model, with initial values `start` in the data's units, and if wanted its components."""
     design = whitening.prior.design
     likelihood = design.likelihood
     blocks = design.blocks
     coordinates = labels.coordinates(design)
     del coordinates["cluster"]
     # Without model=None it would become part of whichever model is open.
-    with double_precision(), pm.Model(coords=coordinates, model=None) as model:
+    with double_precision(), ModelOfFixedRows(coords=coordinates, model=None) as model:
         phi: dict[Block, TensorVariable] = {}
         scales = variables.coefficients(whitening, "scale", start)
         for part in design.terms:
@@ -54,11 +58,13 @@ def build(whitening: Whitening, start: Floats, layout: GraphLayout = "fused") ->
         if j is not None:  # through df, so that `pm.do` can set it
             log_df = phi["family"][j - blocks["family"].start]
             phi["family"] = log_df.set(pt.log(pm.Deterministic("df", pt.exp(log_df))))
+        point = pt.concatenate([phi[part] for part in blocks] or [np.zeros(0)])
+        if components:
+            add_components(design, point)
         if layout == "buckets":
             _add_buckets(design, phi)
             return model
         y = labels.observed(design)
-        point = pt.concatenate([phi[part] for part in blocks] or [np.zeros(0)])
         regression = Regression(likelihood, observed_order(design), y.dtype.name)
         response = random_variable(regression, y.astype(float), point, dtype=y.dtype.name)
         model.register_rv(response, labels.response_name(design), observed=y, dims=("row",))
@@ -77,7 +83,7 @@ def starting_model(prior: Prior, layout: GraphLayout) -> pm.Model:
         _check_buckets(prior.design)
     warn_of_laplace(prior.design.likelihood)
     whitening = Whitening.at_mode(prior, prior.design.likelihood)
-    return build(whitening, whitening.mode, layout)
+    return build(whitening, whitening.mode, layout, shows_components(prior.design))
 
 
 def _not_in_a_cluster(design: Design) -> list[str]:

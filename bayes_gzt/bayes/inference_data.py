@@ -81,9 +81,10 @@ def _log_likelihood(sampled: Sampled) -> Variables:
     return {labels.response_name(design): ((*_SAMPLE, "cluster"), values)}
 
 
-def _group(
+def group_of(
     design: Design, variables: Variables, unit: str = "", **coordinates: ArrayLike
 ) -> xr.Dataset:
+    """One group, with the model's labels on its dimensions."""
     dataset = xr.Dataset(variables, attrs={"inference_library": "bayes_gzt"})
     if unit:  # first, so that its refusal comes before one about the thinned draws
         dataset = dataset.assign_coords({labels.UNIT: unit}).set_xindex(labels.UNIT, Unit)
@@ -93,7 +94,7 @@ def _group(
     )
 
 
-def _coefficients(design: Design, theta: Floats) -> Variables:
+def coefficients_of(design: Design, theta: Floats) -> Variables:
     """Every variable of `to_pymc`; PyMC would redraw a missing one from its prior."""
     variables: Variables = {
         name: ((*_SAMPLE, labels.DIMS[part]), theta[..., design.blocks[part]].copy())
@@ -126,7 +127,7 @@ def _predictive(design: Design, theta: Floats, seed: int) -> xr.Dataset:
         values = [list(map(drawn, chain)) for chain in theta[:, kept] @ design.to_working.T]
     responses = labels.stored(np.array(values), labels.observed(design).dtype.name)
     variables = {labels.response_name(design): ((*_SAMPLE, "row"), responses)}
-    return _group(design, variables, "row", draw=kept)
+    return group_of(design, variables, "row", draw=kept)
 
 
 def for_loo(design: Design, draws: Draws, log_likelihood: Floats) -> xr.DataTree:
@@ -134,14 +135,15 @@ def for_loo(design: Design, draws: Draws, log_likelihood: Floats) -> xr.DataTree
     by_cluster = {labels.response_name(design): ((*_SAMPLE, "cluster"), log_likelihood)}
     return xr.DataTree.from_dict(
         {
-            "posterior": _group(design, _coefficients(design, draws.theta)),
-            "log_likelihood": _group(design, by_cluster),
+            "posterior": group_of(design, coefficients_of(design, draws.theta)),
+            "log_likelihood": group_of(design, by_cluster),
         }
     )
 
 
-def _observed(design: Design) -> xr.Dataset:
-    return _group(design, {labels.response_name(design): (("row",), labels.observed(design))})
+def observed_data(design: Design) -> xr.Dataset:
+    """The group of the responses."""
+    return group_of(design, {labels.response_name(design): (("row",), labels.observed(design))})
 
 
 def by_row(sampled: Sampled, rows: LeftOutRows, predictive: bool) -> xr.DataTree:
@@ -150,12 +152,12 @@ def by_row(sampled: Sampled, rows: LeftOutRows, predictive: bool) -> xr.DataTree
 
     def of_rows(values: Floats) -> xr.Dataset:
         variables = {labels.response_name(design): ((*_SAMPLE, "row"), values)}
-        return _group(design, variables, draw=rows.kept)
+        return group_of(design, variables, draw=rows.kept)
 
-    posterior = _group(
-        design, {**_coefficients(design, sampled.draws.theta), **_components(sampled)}
+    posterior = group_of(
+        design, {**coefficients_of(design, sampled.draws.theta), **_components(sampled)}
     )
-    groups = {"posterior": posterior.isel(draw=rows.kept), "observed_data": _observed(design)}
+    groups = {"posterior": posterior.isel(draw=rows.kept), "observed_data": observed_data(design)}
     if predictive:
         responses = labels.stored(rows.responses(), labels.observed(design).dtype.name)
         groups["posterior_predictive"] = of_rows(responses)
@@ -172,11 +174,13 @@ def complete(sampled: Sampled) -> xr.DataTree:
         for content in (draws.statistics, sampled.log_prior)
     )
     groups = {
-        "posterior": _group(design, {**_coefficients(design, draws.theta), **_components(sampled)}),
-        "sample_stats": _group(design, statistics),
-        "log_likelihood": _group(design, _log_likelihood(sampled), "cluster"),
-        "log_prior": _group(design, densities),
+        "posterior": group_of(
+            design, {**coefficients_of(design, draws.theta), **_components(sampled)}
+        ),
+        "sample_stats": group_of(design, statistics),
+        "log_likelihood": group_of(design, _log_likelihood(sampled), "cluster"),
+        "log_prior": group_of(design, densities),
         "posterior_predictive": _predictive(design, draws.theta, sampled.settings.seed),
-        "observed_data": _observed(design),
+        "observed_data": observed_data(design),
     }
     return xr.DataTree.from_dict({key: group for key, group in groups.items() if group.data_vars})

@@ -3,6 +3,7 @@
 import warnings
 
 import pymc as pm
+import pytensor.tensor as pt
 
 from ..core.arrays import Floats
 from ..estimation.edges import moved_inside
@@ -21,6 +22,23 @@ _TIE = 1e-7
 _SMALLEST_GAIN, _SMALLEST_GRADIENT = 1e-15, 1e-6
 
 
+def _on_scale_of_fit(model: pm.Model, prior: Prior) -> pm.Model:
+    """The model, with the Jacobian that turns the density of θ into that which a fit climbs."""
+    design = prior.design
+    for part, name in labels.variables(design).items():
+        block = design.blocks[part]
+        chart = prior.chart.within(block)
+        if name not in model.named_vars or not chart.derived.any():
+            continue
+        x = chart.coordinates(model[name], pt)
+        total = chart.log_volume(x, pt)
+        for j in chart.derived.nonzero()[0].tolist():
+            for edge in prior.marginals[block.start + j].edges:
+                total += pt.log(pt.abs(x[j] - edge))
+        pm.Potential(f"{name}_jacobian", total, model=model)
+    return model
+
+
 def find_map(
     prior: Prior, most: int, objective: Objective, start: Floats, subspace: Subspace
 ) -> Optimum:
@@ -34,7 +52,7 @@ def find_map(
             # The optimiser's own verdict is replaced by the score's.
             warnings.filterwarnings("ignore", "The optimizer did not converge")
             result = pm.find_MAP(
-                model=graph.build(whitening, theta),
+                model=_on_scale_of_fit(graph.build(whitening, theta), prior),
                 jitter=False,
                 return_inferencedata=True,
                 progressbar=False,

@@ -146,7 +146,7 @@ def _nutpie(whitening: Whitening, settings: Settings) -> Draws:
         results = run_chains(start, settings.chains, at_once, lambda n: bar.update(n - bar.n))
         bar.update(total - bar.n)
     statistics = {name: np.array([result[name] for result in results]) for name in results[0]}
-    return Draws(statistics.pop("theta"), statistics)
+    return Draws(whitening.chart.coefficients(statistics.pop("theta")), statistics)
 
 
 def _pymc(whitening: Whitening, settings: Settings) -> Draws:

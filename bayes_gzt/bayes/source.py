@@ -1,10 +1,10 @@
-"""One of the user's PyMC distributions, as the density of one coefficient."""
+"""One of the user's PyMC distributions, or one of ours, as the density of one coefficient."""
 
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -28,8 +28,8 @@ type Graph = Callable[[TensorVariable], TensorVariable]
 class Scale(NamedTuple):
     """How a coefficient such as `log_range` comes from the quantity x that it is named after."""
 
-    forward: np.ufunc
-    backward: np.ufunc
+    forward: Callable[[Any], Any]
+    backward: Callable[[Any], Any]
     forward_graph: Graph
     backward_graph: Graph
     slope: tuple[float, float, float]  # dx/dcoefficient, as a polynomial in x from the constant up
@@ -44,6 +44,13 @@ SCALES = {
     "log": Scale(np.log, np.exp, pt.log, pt.exp, (0, 1, 0)),
     "atanh": Scale(np.arctanh, np.tanh, pt.arctanh, pt.tanh, (1, 0, -1)),
     "logit": Scale(special.logit, special.expit, pm.math.logit, pt.sigmoid, (0, 1, -1)),
+    "twice_log": Scale(
+        lambda sd: 2 * np.log(sd),
+        lambda log_variance: np.exp(np.divide(log_variance, 2)),
+        lambda sd: 2 * pt.log(sd),
+        lambda log_variance: pt.exp(log_variance / 2),
+        (0, 0.5, 0),
+    ),
 }
 
 
@@ -73,6 +80,8 @@ class Source:
     def label(self) -> str:
         """The distribution, as PyMC prints it."""
         text: str = str_for_dist(self.dist).split("~")[-1].strip()
+        if type(self.dist.owner.op) is HalfNormalRV:  # PyMC prints a location that it never takes
+            text = text.replace("(0, ", "(", 1)
         return f"{text}[{self.component}]" if self.shape else text
 
     def logp(self, value: TensorVariable) -> TensorVariable:
@@ -95,6 +104,16 @@ class Source:
         value = self.pick(change_dist_size(self.dist, self.shape))
         return SCALES[self.scale].forward_graph(value) if self.scale else value
 
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """Independent draws. It raises NotImplementedError if PyMC cannot make them."""
+        if self.cut != (None, None):
+            raise NotImplementedError
+        many = change_dist_size(self.dist, (count, *self.shape))
+        draws = pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
+        draws = np.asarray(draws, float).reshape(count, -1)[:, self.component]
+        with np.errstate(divide="ignore"):
+            return np.asarray(SCALES[self.scale].forward(draws) if self.scale else draws)
+
     @cached_property
     def _centre_and_scale(self) -> tuple[float, ...]:
         return tuple(float(value_of(self.pick(p))) for p in self.dist.owner.inputs[-2:])
@@ -113,6 +132,13 @@ class Source:
                 raise ValueError(f"it needs a positive sigma, not {sigma}")
             constant = -np.log(2 * np.pi * sigma**2) / 2
             return lambda x: (constant - ((x - mu) / sigma) ** 2 / 2, (mu - x) / sigma**2)
+        if type(self.dist.owner.op) is HalfNormalRV and self._centre_and_scale[1] > 0:
+            start, sd = self._centre_and_scale
+            peak = np.log(2 / (np.pi * sd**2)) / 2
+            return lambda x: (
+                peak - ((x - start) / sd) ** 2 / 2 if x >= start else -np.inf,
+                (start - x) / sd**2,
+            )
         with double_precision():
             value = pt.dscalar()
             logp = self._own_logp(value)
@@ -142,3 +168,68 @@ class Source:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Source, tuple(getattr(self, field.name) for field in fields(self))
+
+
+@dataclass(frozen=True)
+class PartialCorrelation:
+    """2 Beta(shape, shape) − 1, with the methods of a `Source` and nothing to compile."""
+
+    shape: float
+    cut = (None, None)
+
+    @cached_property
+    def _constant(self) -> float:
+        return -float(special.betaln(0.5, self.shape))
+
+    def __call__(self, value: float) -> tuple[float, float]:
+        rest = 1 - value**2
+        if not rest > 0:
+            return -np.inf, 0.0
+        power = self.shape - 1
+        return self._constant + power * np.log(rest), -2 * power * value / rest
+
+    def logp(self, value: TensorVariable) -> TensorVariable:
+        """The log-density, as a graph."""
+        return self._constant + (self.shape - 1) * pt.log1p(-(value**2))
+
+    def draw(self) -> TensorVariable:
+        """A new random variable."""
+        return 2 * pm.Beta.dist(self.shape, self.shape) - 1
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """Independent draws."""
+        return 2 * rng.beta(self.shape, self.shape, count) - 1
+
+
+@dataclass(frozen=True)
+class ScaledChi:
+    """unit × χ(df), likewise."""
+
+    unit: float
+    df: int
+    cut = (None, None)
+
+    @cached_property
+    def _constant(self) -> float:
+        half = self.df / 2
+        return float((1 - half) * np.log(2) - special.gammaln(half) - np.log(self.unit))
+
+    def __call__(self, value: float) -> tuple[float, float]:
+        s = value / self.unit
+        if not s > 0:
+            return -np.inf, 0.0
+        power = self.df - 1
+        return self._constant + power * np.log(s) - s**2 / 2, (power / s - s) / self.unit
+
+    def logp(self, value: TensorVariable) -> TensorVariable:
+        """The log-density, as a graph."""
+        s = value / self.unit
+        return self._constant + (self.df - 1) * pt.log(s) - s**2 / 2
+
+    def draw(self) -> TensorVariable:
+        """A new random variable."""
+        return self.unit * pt.sqrt(pm.Gamma.dist(self.df / 2, 0.5))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """Independent draws."""
+        return self.unit * np.sqrt(rng.chisquare(self.df, count))

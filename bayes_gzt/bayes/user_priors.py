@@ -1,6 +1,6 @@
 """The user's own PyMC distributions as priors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -21,15 +21,18 @@ from ..core.parameters import Parameter
 from ..design import coefficients
 from ..design.coefficients import Key
 from ..design.design import Design
+from ..estimation.chart import Chart
 from ..estimation.marginals import InOrder, Marginal
-from ..estimation.prior import Prior, standard_prior, support_of, threshold_places
+from ..estimation.prior import Prior, default_sd_units, standard_prior, support_of, threshold_places
 from ..runtime.errors import choose, listed, warn
 from ..structures.random_terms import triangle
 from .labels import VARIABLES
-from .source import SCALES, Source, value_of
+from .lkj import LKJ
+from .quantities import Quantity, Sums, quantities_of, refuse_unknown
+from .source import SCALES, PartialCorrelation, ScaledChi, Source, value_of
 from .support import GAP, Support, find_support
 
-type Choice = Source | str | list[Choice] | dict[str, Choice]
+type Choice = Source | LKJ | str | list[Choice] | dict[str, Choice]
 
 _USAGE = 'such as {"correlation": pm.Normal.dist(0, 0.1), ("mean", "x"): pm.HalfNormal.dist(5)}'
 _TRIAL_DRAWS = 2000
@@ -115,14 +118,11 @@ def _cut(source: Source, support: Support, ends: Floats, name: str) -> tuple[Sou
     return replace(source, cut=cut, log_mass=float(np.log(mass))), part
 
 
-def _marginal(source: Source, support: Support, term: str, ends: Floats) -> Marginal:
-    """The prior of a coefficient that the model keeps between the `ends`."""
+def _marginal(source: Source, support: Support, name: str, ends: Floats) -> Marginal:
+    """The prior of a quantity whose entry of x the model keeps between the `ends`."""
     label = source.label
     scale = SCALES.get(source.scale)
-    name = term
     if scale:
-        name = term.removeprefix(f"{source.scale}_")
-        label = f"{name} ~ {label}"
         ends = scale.backward(ends)
     source, support = _cut(source, support, ends, name)
     if source.cut != (None, None):
@@ -156,6 +156,10 @@ def _sources(given: object, count: int, scale: str = "") -> Choice:
         return [_sources(value, 1, scale) for value in given]
     if isinstance(given, str):
         return choose("prior", given, ("default", "flat"))
+    if isinstance(given, LKJ):
+        raise TypeError(
+            f'{given} is a prior for the correlations of random terms, as in {{"cor": {given}}}.'
+        )
     op = getattr(getattr(given, "owner", None), "op", None)
     univariate = isinstance(given, TensorVariable) and getattr(op, "ndim_supp", None) == 0
     dist: TensorVariable = given
@@ -186,19 +190,8 @@ def _meaning(design: Design, key: Key) -> tuple[Key, str]:
             and (key in ("beta", "lam", "alpha") or key not in known)
         ):
             return part, ""
-    if not isinstance(key, str) or key in known:
-        return key, ""
-    for part in ("structure", "family"):
-        for scale in SCALES:
-            if f"{scale}_{key}" in terms[part]:
-                return (part, f"{scale}_{key}"), scale
-    if key == "df":
+    if key == "df" and key not in known:
         raise ValueError('A prior on df needs family="t", with df left to be estimated.')
-    if key.startswith(("sd(", "cor(", "icc(")) and terms["random"]:
-        raise ValueError(
-            f"{key!r} is not a coefficient, so it cannot have a prior of its own. The random terms "
-            f"have {terms['random']}; in a term such as (t || g), each sd is a coefficient."
-        )
     return key, ""
 
 
@@ -230,31 +223,172 @@ def _choices(design: Design, given: Mapping[Key, object]) -> tuple[dict[int, Cho
     return choices, {places[j] for j in named}
 
 
+def _split(
+    design: Design, given: Mapping[Key, object], quantities: list[Quantity]
+) -> tuple[dict[Key, object], dict[Key, object]]:
+    """The priors of coefficients and parts, and those of components. A term keeps its own name."""
+    terms = {*design.index, *design.index.get_level_values("term")}
+    keys = {key for quantity in quantities for key in quantity.keys} - terms
+    for key in given:
+        if isinstance(key, str) and key not in keys and key not in terms:
+            refuse_unknown(design, key, quantities)
+    of_coefficients = {key: value for key, value in given.items() if key not in keys}
+    return of_coefficients, {key: value for key, value in given.items() if key in keys}
+
+
+class _Choices:
+    """The user's choice for each entry of the chart that those choices call for."""
+
+    def __init__(self, design: Design, given: Mapping[Key, object]) -> None:
+        self._design = design
+        self._quantities = quantities_of(design)
+        of_coefficients, self._given = _split(design, given, self._quantities)
+        self.by_place, self.by_name = _choices(design, of_coefficients)
+        self.components = dict[int, str]()  # the name of each entry that was chosen as a component
+        self._sums = Sums(design, self.by_name)
+        self._read = dict[tuple[Key, str], Choice]()
+        keys = [quantity.key_in(self._given) for quantity in self._quantities]
+        wanted = [pair for pair in zip(self._quantities, keys, strict=True) if pair[1]]
+        for by_name in (True, False):  # a class gets the places that the names leave
+            for quantity, key in wanted:
+                if key and quantity.is_named_by(key) == by_name:
+                    self._add(quantity, key)
+        self.chart = Chart(self._sums.matrix, tuple(self._polar_rows()))
+
+    def _choice(self, quantity: Quantity, key: Key) -> Choice:
+        given = self._given[key]
+        if isinstance(given, LKJ) and "cor" in quantity.classes:
+            return given
+        if (key, quantity.scale) not in self._read:
+            self._read[key, quantity.scale] = _sources(given, 1, quantity.scale)
+        choice = self._read[key, quantity.scale]
+        if isinstance(choice, list | dict):
+            raise ValueError(
+                f"{key!r} stands for one coefficient; give it one prior, or name each component."
+            )
+        if isinstance(choice, Source) and len(quantity.places) > 1:
+            raise ValueError(
+                f"{choice.label} cannot be the prior of {quantity.names[0]}, since those "
+                "correlations constrain each other. Use gzt.LKJ(eta)."
+            )
+        return choice
+
+    def _add(self, quantity: Quantity, key: Key) -> None:
+        choice = self._choice(quantity, key)
+        places = quantity.places
+        if quantity.weights is not None:
+            if choice == "default":
+                return
+            if choice == "flat":  # in the logarithm, but a derived entry needs a marginal
+                choice = Source(pm.Flat.dist())
+            place = self._sums.place(quantity.weights)
+            places = () if place is None else (place,)
+        elif self.by_name.intersection(places) and quantity.part != "random":
+            places = ()
+        if not places and quantity.is_named_by(key):
+            raise ValueError(
+                f"priors gives {quantity.names[0]} twice: as {key!r}, and through other keys for "
+                f"the {quantity.part}, which determine it. Leave one out."
+            )
+        for j in places:
+            is_coefficient = self._design.index[j][1] == quantity.names[0]
+            if j not in self.by_name or not (is_coefficient or choice == "default"):
+                self.by_place[j] = choice
+                self.components[j] = quantity.names[0]
+
+    def _polar_rows(self) -> Iterator[range]:
+        """Those of each term with a prior on its correlations, or on an sd beyond the first."""
+        design = self._design
+        for term, (q, places) in zip(
+            design.encoder.random, design.likelihood.random_places, strict=True
+        ):
+            later = places[1:].tolist()
+            if all(self.by_place[j] == "default" for j in later if j in self.components):
+                continue
+            for j in later:
+                of_part = j not in self.components and not isinstance(self.by_place.get(j, ""), str)
+                if j in self.by_name or of_part:
+                    raise ValueError(
+                        f"{term.text} has priors on its sds or correlations, and also one on "
+                        f"{design.index[j][1]!r}, an entry of their Cholesky factor. Use only the "
+                        'first kind, as in {"sd": pm.HalfNormal.dist(1), "cor": gzt.LKJ(2)}.'
+                    )
+            for quantity in self._quantities:
+                if quantity.part == "random" and quantity.places[0] in places:
+                    self.components |= dict.fromkeys(quantity.places, quantity.names[0])
+            for i in range(q):
+                row = places[triangle(q)[0] == i]
+                yield range(row[0], row[-1] + 1)
+
+
+def _polar_marginals(design: Design, choices: _Choices) -> dict[int, Marginal]:
+    """Those of the sds and partial correlations that have no PyMC distribution.
+
+    An sd keeps its marginal under the default prior, and correlations are uniform.
+    """
+    marginals = dict[int, Marginal]()
+    units = default_sd_units(design)
+    for q, places in design.likelihood.random_places:
+        for j, column in zip(places.tolist(), triangle(q)[1], strict=True):
+            choice = choices.by_place.get(j, "default")
+            if not (choices.chart.polar[j] and isinstance(choice, LKJ | str)):
+                continue
+            name = choices.components[j]
+            chosen = choice != "default"
+            if j not in units:
+                lkj = choice if isinstance(choice, LKJ) else LKJ(1)
+                density = PartialCorrelation(float(lkj.eta + (q - 2 - column) / 2))
+                marginals[j] = Marginal(f"{name} ~ {lkj}", density, -1.0, 1.0, 0.0, chosen=chosen)
+            elif not chosen:
+                label = f"{name} ~ {units[j]:.3g} * Chi({q})"
+                chi = ScaledChi(units[j], q)
+                marginals[j] = Marginal(label, chi, 0.0, np.inf, units[j], chosen=False)
+            else:
+                flat = Source(pm.HalfFlat.dist())
+                marginals[j] = Marginal(f"{name} ~ flat", flat, 0.0, np.inf, units[j], proper=False)
+    return marginals
+
+
+def _given_marginals(design: Design, choices: _Choices) -> dict[int, Marginal]:
+    """Those of the entries that have a PyMC distribution."""
+    ends = support_of(design)
+    for row in choices.chart.rows:
+        ends[:, row[:-1]] = [[-1.0], [1.0]]
+    supports = dict[Source, Support]()
+    marginals = dict[int, Marginal]()
+    for j, source in choices.by_place.items():
+        if not isinstance(source, Source):
+            continue
+        name = choices.components.get(j, design.index[j][1].removeprefix(f"{source.scale}_"))
+        try:
+            supports[source] = supports.get(source) or _support(source)
+            marginal = _marginal(source, supports[source], name, ends[:, j])
+            if j in design.likelihood.parameters:
+                marginal = _within_limits(marginal, design.likelihood.parameters[j])
+        except ValueError as error:
+            raise ValueError(f"{source.label} cannot be a prior: {error}.") from None
+        if source.scale or j in choices.components:
+            marginal = marginal._replace(label=f"{name} ~ {marginal.label}")
+        marginals[j] = marginal
+    return marginals
+
+
 def user_prior(design: Design, given: object) -> Prior:
-    """The default prior, with the user's choices by part or by term in its place."""
+    """The default prior, with the user's choices by part, by term or by component in its place."""
     if not isinstance(given, Mapping):
         raise TypeError(f'priors must be "default", "flat", or a mapping {_USAGE}.')
-    choices, named = _choices(design, given)
+    choices = _Choices(design, given)
     base = standard_prior(design)
-    ends = support_of(design)
-    supports = dict[Source, Support]()
     marginals = dict(base.marginals)
-    default = base.default.copy()
-    for j, choice in choices.items():
-        if isinstance(choice, Source):
-            try:
-                supports[choice] = supports.get(choice) or _support(choice)
-                marginals[j] = _marginal(choice, supports[choice], design.index[j][1], ends[:, j])
-                if j in design.likelihood.parameters:
-                    marginals[j] = _within_limits(marginals[j], design.likelihood.parameters[j])
-            except ValueError as error:
-                raise ValueError(f"{choice.label} cannot be a prior: {error}.") from None
-        elif choice == "flat":
-            marginals.pop(j, None)
-        elif choice != "default":
+    default = base.default & ~choices.chart.derived
+    for j, choice in choices.by_place.items():
+        if isinstance(choice, list | dict):
             raise ValueError(f"{design.titles[j]!r} is one coefficient; give it one prior.")
+        if choice == "flat":
+            marginals.pop(j, None)
         default[j] &= choice == "default"
-    prior = Prior(design, marginals, default)
+    marginals |= _given_marginals(design, choices) | _polar_marginals(design, choices)
+    prior = Prior(design, marginals, default, choices.chart)
     lower, upper = prior.threshold_ends
     if not (lower < upper).all():
         thresholds = design.terms["family"]
@@ -262,7 +396,7 @@ def user_prior(design: Design, given: object) -> Prior:
             f"The thresholds {thresholds} must increase, but their priors leave no room for "
             "that. Let each prior reach above the lower ends of those before it."
         )
-    _warn_of_misplaced(prior, named)
+    _warn_of_misplaced(prior, choices.by_name | choices.components.keys())
     return prior
 
 
@@ -282,14 +416,11 @@ def _warn_of_random_terms(prior: Prior, given: dict[int, Marginal]) -> None:
         diagonal = np.equal(*triangle(q))
         skewed = [j for j in places[~diagonal].tolist() if j in given and not _is_even(given[j])]
         if skewed:
-            remedy = ", ".join(f'"{name}": prior' for name in terms[places[diagonal]])
             warn(
                 f"The prior {given[skewed[0]].label} for the random terms also lands on "
                 f"{listed(terms[skewed])}, below the diagonal of the Cholesky factor of "
                 f"{term.text}. Such an entry is no sd: it sets the sign of a correlation, and this "
-                f"prior favours one sign. Give the prior to the diagonal alone, with "
-                f"priors={{{remedy}}}; or drop the correlations with ||, which makes every "
-                "coefficient an sd."
+                'prior favours one sign. For a prior on every sd, write priors={"sd": prior}.'
             )
 
 
@@ -317,8 +448,8 @@ def _warn_of_variance(prior: Prior, given: dict[int, Marginal]) -> None:
         key = prior.design.index[positive[0]]
         warn(
             f"The prior {given[positive[0]].label} for the variance lands on the coefficients of "
-            "its logarithm, and keeps them positive; it is no prior on an sd. For an sd near s, "
-            'write priors={("variance", "Intercept"): pm.Normal.dist(2 * np.log(s), 1)}. If '
+            "its logarithm, and keeps them positive; it is no prior on an sd. For that, write "
+            'priors={"sigma": prior}, or "dispersion" in a family that has one. If '
             f"the logarithm was meant, name each term, as in priors={{{key!r}: prior}}."
         )
 

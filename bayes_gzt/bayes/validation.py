@@ -198,7 +198,8 @@ def kfold(
     design = sampled.design
     n = len(sampled.design.ids)
     prior = prior_of(sampled.design, priors)
-    if same_priors and prior.centred and tuple(prior.describe()) != sampled.prior_lines:
+    of_thresholds = {line for line in prior.describe() if line.startswith("family: ")}
+    if same_priors and prior.centred and not of_thresholds <= set(sampled.prior_lines):
         warn(
             "This posterior was drawn by an earlier bayes_gzt, whose default prior for thresholds "
             "was another. The folds use today's; sample the model again to match them."

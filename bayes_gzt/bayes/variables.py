@@ -18,7 +18,7 @@ from ..estimation.marginals import InOrder
 from ..estimation.prior import DF_RATE, DF_SHAPE, threshold_places
 from . import labels
 from .response import random_variable
-from .source import Source
+from .source import PartialCorrelation, ScaledChi, Source
 from .whitening import Bounds, Whitening, unshear
 
 # Places among a variable's inputs, which begin with its size: that of the origin, and in a part
@@ -60,6 +60,7 @@ class Whitened(Transform):
             mode="economic",
             pivoting=True,
         )[0]
+        self.chart = whitening.chart.within(place)
         self.centre = whitening.centre[place]
         self.root = rows @ q[:, :free]
         self.shared = whitening.shared.within(place)
@@ -86,6 +87,9 @@ class Whitened(Transform):
         return point[..., shared.places].set(shared.mode) + change @ shared.moves
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return self.chart.coefficients(self._in_chart(value, inputs), pt)
+
+    def _in_chart(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
         theta = self._unbounded(value, inputs)
         for j, bounds in self.bounds.items():
             theta = theta[..., j].set(_interval(bounds).backward(theta[..., j]))
@@ -93,6 +97,7 @@ class Whitened(Transform):
         return theta + inputs[_ORIGIN] if self.follows else theta
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        value = self.chart.coordinates(value, pt)
         value = value - inputs[_ORIGIN] if self.follows else value
         value = value @ unshear(self.shear).T if self.shear.any() else value
         for j, bounds in self.bounds.items():
@@ -111,6 +116,8 @@ class Whitened(Transform):
             total += pt.log(self._given_scales(inputs)).sum(-1)
         for j, bounds in self.bounds.items():
             total += _interval(bounds).log_jac_det(self._unbounded(value, inputs)[..., j])
+        if self.chart.derived.any():
+            total += self.chart.log_volume(self._in_chart(value, inputs), pt)
         return total
 
 
@@ -154,14 +161,17 @@ class _PartPrior:
         place = prior.design.blocks[part]
         self.standard = prior.standard_of(part)
         self.default = np.flatnonzero(prior.default[place])
-        self.rows = self.standard.rows[:, place] @ design.to_working[place, place]
-        self.centre = (design.to_data @ self.standard.centre)[place]
+        self.chart = prior.chart.within(place)
+        to_working = design.to_working[place, place] @ self.chart.inverse
+        self.rows = self.standard.rows[:, place] @ to_working
+        self.centre = self.chart.matrix @ (design.to_data @ self.standard.centre)[place]
         self.shared = whitening.shared.within(place).places
-        self.bounds = _of_part(whitening.bounds, place)
         self.marginals = _of_part(dict(prior.marginals), place)
+        self.bounds = {j: Bounds(m.lower, m.upper) for j, m in self.marginals.items() if m.edges}
+        self.bounds |= _of_part(whitening.bounds, place)
         self.sources = {
             j: marginal.log_density
-            if isinstance(marginal.log_density, Source)
+            if isinstance(marginal.log_density, Source | PartialCorrelation | ScaledChi)
             else Source(pm.Gamma.dist(DF_SHAPE, DF_RATE), scale="log")
             for j, marginal in self.marginals.items()
         }
@@ -172,6 +182,10 @@ class _PartPrior:
         self, value: TensorVariable, origin: TensorVariable, *sds: TensorVariable
     ) -> TensorVariable:
         flat = pt.zeros_like(value).sum(-1)
+        if self.chart.derived.any():
+            covered = (value[..., np.array(self.chart.pivots, int)] > 0).all(-1)
+            value = self.chart.coordinates(value, pt)
+            flat = pt.switch(covered, -self.chart.log_volume(value, pt), -np.inf)
         total = sum((source.logp(value[..., j]) for j, source in self.sources.items()), flat)
         if sds:
             total += pm.logp(pm.Normal.dist(0, *sds), value[..., self.shared]).sum(-1)
@@ -198,6 +212,11 @@ class _PartPrior:
         return _drawn(InOrder([self.marginals[j]]))[0]
 
     def draw(self, origin: TensorVariable, *sds_and_size: TensorVariable) -> TensorVariable:
+        return self.chart.coefficients(self._draw_in_chart(origin, *sds_and_size), pt)
+
+    def _draw_in_chart(
+        self, origin: TensorVariable, *sds_and_size: TensorVariable
+    ) -> TensorVariable:
         if self.thresholds:
             return _drawn(self.thresholds) + origin
         theta = centre = origin + self.centre

@@ -5,6 +5,9 @@ shear lets a pivot carry the rest of its column of L along, as it does in workin
 it, a random slope on a distant origin would leave the sampler a thin, curved ridge. It also
 adds up the positive gaps between thresholds, which keeps those in order, and lets them follow the
 mean of η. Shared coefficients have a map of their own before g; see `shared_coordinates`.
+
+Under priors on sds, correlations or a group's σ, all this gives the x of `estimation.chart`, and θ
+follows from that.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,6 +18,7 @@ from scipy import linalg
 
 from ..core.arrays import Floats
 from ..estimation import convergence, existence, modes, shrinkage
+from ..estimation.chart import Chart
 from ..estimation.estimate import first_point, variance_slopes
 from ..estimation.information import inverse_root, observed_information
 from ..estimation.marginals import Marginal
@@ -93,19 +97,6 @@ class Fold(NamedTuple):
         return float(np.arcsinh(theta / self.scale))
 
 
-def _with_jacobian(marginal: Marginal) -> Marginal:
-    """The density of u, written in θ. It is zero at a bound, so its mode is inside."""
-    ends = np.array(marginal.edges)
-
-    def log_density(theta: float) -> tuple[float, float]:
-        if not marginal.lower < theta < marginal.upper:
-            return -np.inf, 0.0
-        value, slope = marginal.log_density(theta)
-        return value + np.log(np.abs(theta - ends)).sum(), slope + (1 / (theta - ends)).sum()
-
-    return marginal._replace(log_density=log_density)
-
-
 def _confined(prior: Prior, ends: Floats) -> dict[int, Marginal]:
     """The marginals, and a flat one for each other coefficient that the model itself bounds."""
     start = first_point(prior.design, np.full(ends.shape[1], np.nan), prior)
@@ -160,7 +151,9 @@ class Whitening:
     """The map from z to θ."""
 
     prior: Prior
-    objective: Objective  # the log-posterior of θ in φ, but for the prior of shared coefficients
+    objective: (
+        Objective  # the log-posterior that a fit climbs, less the prior of shared coefficients
+    )
     subspace: Subspace
     centre: Floats  # (k,)
     root: Floats  # (k, free)
@@ -169,6 +162,7 @@ class Whitening:
     shear: Floats  # (k, k)
     shared: SharedMap
     failure: str  # why there is no regular mode
+    chart: Chart  # the prior's, unless a coefficient that it involves is held
     folds: dict[int, Fold] = field(default_factory=dict)  # in place of those `bounds`
 
     @classmethod
@@ -182,7 +176,9 @@ class Whitening:
         free = np.full(likelihood.size, np.nan)
         subspace = whole = held or Subspace.holding(design.units)
         marginals = prior.marginals if held else _confined(prior, support_of(design))
-        inner = replace(prior, marginals={j: _with_jacobian(m) for j, m in marginals.items()})
+        derived = prior.chart.derived  # which a prior stretches by itself
+        stretched = {j: m if derived[j] else m.stretched() for j, m in marginals.items()}
+        inner = replace(prior, marginals=stretched)
         objective = Objective(likelihood, prior=inner, sums=pooled(likelihood))
         start = subspace.project(first_point(design, free, prior))
         searched = subspace
@@ -215,13 +211,17 @@ class Whitening:
             ratios = np.linalg.eigvalsh(observed)
             if ((ratios > 0.05) & (ratios < 20)).all():
                 root = root @ inverse_root(observed, np.eye(len(observed)))
+        chart = prior.chart
+        if not subspace.free[chart.involved].all() and held:
+            chart = Chart.plain(likelihood.size)
+            marginals = prior.direct
         ends = {j: Bounds(marginal.lower, marginal.upper) for j, marginal in marginals.items()}
         bounds = {j: interval for j, interval in ends.items() if np.isfinite(interval).any()}
         gaps = dict.fromkeys(_gaps(prior, list(bounds), subspace), Bounds(0.0, np.inf))
         shear = _shear(prior, list(bounds), list(gaps), subspace)
-        unsheared = unshear(shear) @ design.to_data
-        centre = unsheared @ optimum.phi
-        root = unsheared @ root
+        theta = design.to_data @ optimum.phi
+        centre = unshear(shear) @ chart.coordinates(theta)
+        root = unshear(shear) @ chart.slopes(theta) @ design.to_data @ root
         for j in gaps:  # a level that a fold of the data lacks has no gap at the mode
             centre[j] = max(centre[j], np.linalg.norm(root[j]) / 2)
         for j, interval in (bounds | gaps).items():
@@ -229,12 +229,14 @@ class Whitening:
             centre[j] = interval.unsquash(centre[j])
         shared = SharedMap.empty(len(centre))
         if terms := likelihood.shared:
-            sds = terms.sds(design.to_data @ optimum.phi)
+            sds = terms.sds(theta)
             shared, centre, root = SharedMap.of(terms, centre, root, sds)
             root = np.hstack([root, np.eye(len(centre))[:, terms.scales] * spreads])
             subspace = whole
         posterior = replace(objective, prior=prior, given_shared=True)
-        return cls(prior, posterior, subspace, centre, root, bounds, gaps, shear, shared, failure)
+        return cls(
+            prior, posterior, subspace, centre, root, bounds, gaps, shear, shared, failure, chart
+        )
 
     def folded(self) -> Self:
         """The same posterior for NUTS, with a `Fold` for the last pivot of each random term.
@@ -247,12 +249,20 @@ class Whitening:
         folds = dict[int, Fold]()
         for _, places in self.prior.design.likelihood.random_places:
             j = int(places[-1])
+            if self.chart.polar[j]:  # the likelihood is not even in an sd that has correlations
+                continue
             theta = float(self.mode[j])
             if self.bounds[j] == (0, np.inf) and _level_at_zero(self.prior.marginals.get(j), theta):
                 folds[j] = Fold(theta)
                 centre[j] = folds[j].unsquash(theta)
                 root[j] *= self.bounds[j].slope(theta) / folds[j].slope(theta)
         return replace(self, centre=centre, root=root, folds=folds)
+
+    @property
+    def to_point(self) -> Floats:
+        """The matrix from x to the point that stages read: φ, but x itself in any polar rows."""
+        matrix = self.prior.design.to_working @ self.chart.inverse
+        return np.where(self.chart.polar[:, None], np.eye(len(matrix)), matrix)
 
     def coordinates(self) -> Coordinates:
         """The map as a kernel reads it, with new room to work in."""
@@ -272,7 +282,7 @@ class Whitening:
             a=constants[:, 1],
             b=constants[:, 2],
             sheared=Matrix.of(np.eye(size) + self.shear),
-            to_working=Matrix.of(self.prior.design.to_working),
+            to_working=Matrix.of(self.to_point),
             shared=Shared(**fields, w=zeros(count), tau=zeros(count), change=zeros(count)),
             z=np.zeros(free),
             g=zeros(size),
@@ -293,7 +303,7 @@ class Whitening:
             space.z[:] = z[point]
             stage()
             theta[point] = space.theta[: space.size]
-        return theta
+        return np.asarray(self.chart.coefficients(theta))
 
     @property
     def mode(self) -> Floats:

@@ -409,11 +409,19 @@ def build_parser() -> argparse.ArgumentParser:
     add("--starts", type=int, default=1, metavar="N", help="search from several starts")
     add("--max-iterations", type=int, metavar="N")
     _add_dask(parsers["fit"])
+    for name in ("fit", "sample"):
+        parsers[name].add_argument(
+            "--priors",
+            "--prior",
+            action="append",
+            metavar="PRIOR",
+            help='such as "sd ~ HalfNormal(20)" or "mean: x ~ Normal(0, 5)", once for each; or '
+            "default, or flat",
+        )
     add = parsers["sample"].add_argument
     for option in ("draws", "tune", "chains", "cores", "seed"):
         add(f"--{option}", type=int, metavar="N")
     add("--target-accept", type=float, metavar="P")
-    add("--priors", choices=["default", "flat"], default="default")
     add("--sampler", choices=["nutpie", "pymc", "laplace"], default="nutpie")
     add = parsers["sample"].add_argument_group("a flexible covariance").add_argument
     add("--flexible", action="store_true", help="add shrunk terms to the variance and correlation")

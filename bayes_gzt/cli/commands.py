@@ -22,6 +22,7 @@ from ..api.result import data_of, inferred_of
 from ..api.tabulating import tabulate
 from ..api.validating import cross_validate
 from ..bayes.sampled import Sampled
+from ..bayes.written_priors import read_priors
 from ..inference.fitted import Fitted
 from ..report.study import Asked, Choices, Study
 from ..runtime.errors import counted, tail_of
@@ -165,6 +166,11 @@ def _write_files(args: Namespace, result: Fit | Posterior) -> tuple[list[str], d
     return request.present(asked)
 
 
+def _priors(args: Namespace) -> dict[str, Any]:
+    """The keyword for `--priors`, if there is any."""
+    return {"priors": read_priors(args.priors)} if args.priors else {}
+
+
 def fit(args: Namespace) -> bool:
     """`bayes-gzt fit`."""
     with sharded.opened(args) as frame:
@@ -172,7 +178,7 @@ def fit(args: Namespace) -> bool:
 
 
 def _fit(args: Namespace, model: Model) -> bool:
-    result = model.fit(**inputs.given(args, "reml", "starts", "max_iterations"))
+    result = model.fit(**inputs.given(args, "reml", "starts", "max_iterations"), **_priors(args))
     texts, tables = _write_files(args, result)
     summary = [] if args.json else [str(result.summary(args.cov, args.level))]
     profiled = None
@@ -191,8 +197,9 @@ def sample(args: Namespace) -> bool:
     """`bayes-gzt sample`."""
     if (args.time or args.slopes) and not args.flexible:
         raise ValueError("--time and --slopes say where a model is flexible; add --flexible.")
-    names = ("draws", "tune", "chains", "cores", "seed", "target_accept", "priors", "sampler")
-    result = _model(args, "sampling for").sample(**inputs.given(args, *names))
+    names = ("draws", "tune", "chains", "cores", "seed", "target_accept", "sampler")
+    options = inputs.given(args, *names) | _priors(args)
+    result = _model(args, "sampling for").sample(**options)
     texts, tables = _write_files(args, result)
     if args.json:
         print_json(records.of_result(result, args.level) | tables)

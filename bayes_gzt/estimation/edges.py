@@ -38,7 +38,7 @@ def moved_inside(prior: Prior, start: Floats, subspace: Subspace) -> Floats:
         subspace = subspace.also(moves)
         start = subspace.project(start)
         moves = np.where(subspace.free, prior.outside(start), np.nan)
-    for j, marginal in prior.marginals.items():
+    for j, marginal in prior.direct.items():
         value = subspace.held[j]
         if value < marginal.lower or value > marginal.upper:
             raise SingularError(
@@ -55,7 +55,7 @@ def _reached(prior: Prior, optimum: Optimum) -> Floats:
     if optimum.curvature is None:
         return holds
     information = basis.T @ optimum.curvature.information @ basis
-    for j, marginal in prior.marginals.items():
+    for j, marginal in prior.direct.items():
         row = prior.design.to_data[j]
         value = row @ optimum.phi
         error = np.sqrt(abs(row @ basis @ solve(information, row @ basis)))
@@ -71,7 +71,7 @@ def _reached(prior: Prior, optimum: Optimum) -> Floats:
 def _pulled_inwards(prior: Prior, objective: Objective, phi: Floats, held: Floats) -> list[int]:
     """The coefficients held at an edge that would gain by leaving it."""
     slopes = objective.evaluate(phi).score @ prior.design.to_working
-    return [j for j, law in prior.marginals.items() if slopes[j] * (law.inside - held[j]) > 0]
+    return [j for j, law in prior.direct.items() if slopes[j] * (law.inside - held[j]) > 0]
 
 
 def within_support(climb: Climb) -> Climb:
@@ -90,7 +90,7 @@ def within_support(climb: Climb) -> Climb:
         if not isinstance(prior, Prior):
             return climb(objective, start, subspace, most, tolerance, *shortcuts)
         phi = moved_inside(prior, start, subspace)
-        bounded = sum(bool(marginal.edges) for marginal in prior.marginals.values())
+        bounded = sum(bool(marginal.edges) for marginal in prior.direct.values())
         if not bounded:
             return climb(objective, phi, subspace, most, tolerance, *shortcuts)
         # Shortcuts take a maximum for a round hill, which one on an edge is not.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ _LOG_ZERO = -1e30
 
 
 class Marginal(NamedTuple):
-    """An independent prior on one coefficient, in the data's units."""
+    """An independent prior on one coefficient in the data's units, or on one entry of a `Chart`."""
 
     label: str
     log_density: Callable[[float], tuple[float, float]]  # with its derivative
@@ -25,6 +25,7 @@ class Marginal(NamedTuple):
     upper: float
     inside: float  # a point of the support
     proper: bool = True
+    chosen: bool = True  # by the user, and not as a default
 
     @property
     def edges(self) -> list[float]:
@@ -34,6 +35,21 @@ class Marginal(NamedTuple):
     def allows(self, value: float) -> bool:
         """Whether a search can stand there. Far into a light tail, the density overflows."""
         return self.lower < value < self.upper and bool(np.isfinite(self.log_density(value)).all())
+
+    def stretched(self) -> "Marginal":
+        """The density of the log or the logit that takes away its edges, written in the value.
+
+        It is zero at an edge, so its mode is inside.
+        """
+        return self._replace(log_density=partial(_stretched_density, self))
+
+
+def _stretched_density(marginal: Marginal, value: float) -> tuple[float, float]:
+    if not marginal.lower < value < marginal.upper:
+        return -np.inf, 0.0
+    density, slope = marginal.log_density(value)
+    distances = value - np.array(marginal.edges)
+    return density + np.log(np.abs(distances)).sum(), slope + (1 / distances).sum()
 
 
 def _tabulated(marginal: Marginal) -> tuple[Floats, Floats]:

@@ -18,10 +18,11 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.parameters import Block
+from ..core.parameters import Block, Parameter
 from ..design.design import Design
 from ..likelihood.likelihood import Likelihood
 from ..structures.random_terms import triangle
+from .chart import Chart
 from .marginals import InOrder, Marginal
 from .start import alpha_scale, least_squares, usual_scales
 
@@ -49,6 +50,12 @@ _SHOWN_AS_ZERO = 1e-9
 _STEP, _WIDER_STEP = 1e-5, 1e-4
 # A value of zero still has this much room, in working units.
 _ROOM_AT_ZERO = 1e-3
+# For a normal coefficient such as `log_range`: how its quantity's prior reads, and the map to that.
+_FROM_NORMAL: dict[str, tuple[str, np.ufunc]] = {
+    "log": ("Log{}", np.exp),
+    "logit": ("Logit{}", special.expit),
+    "atanh": ("tanh({})", np.tanh),
+}
 
 
 def _normal_density(mean: float, sd: float, value: float) -> tuple[float, float]:
@@ -62,7 +69,7 @@ def _log_df_density(log_df: float) -> tuple[float, float]:
 
 
 DEFAULT_DF = Marginal(
-    f"df ~ Gamma({DF_SHAPE:g}, {DF_RATE:g})", _log_df_density, -np.inf, np.inf, 2.0
+    f"df ~ Gamma({DF_SHAPE:g}, {DF_RATE:g})", _log_df_density, -np.inf, np.inf, 2.0, chosen=False
 )
 
 
@@ -130,6 +137,18 @@ def _random_scales(likelihood: Likelihood) -> list[float]:
     exact, mixed = likelihood.covariance.random, likelihood.mixed
     scales = [_RANDOM_SCALE] * len(exact.terms if exact else ())
     return scales + [by_part[term.part] for term in (mixed.terms if mixed else ())]
+
+
+def default_sd_units(design: Design) -> dict[int, float]:
+    """By the place of its pivot, the c for which each sd of a term of q columns is c × χ(q)."""
+    likelihood = design.likelihood
+    units = dict[int, float]()
+    for term, (q, places), sd in zip(
+        design.encoder.random, likelihood.random_places, _random_scales(likelihood), strict=True
+    ):
+        lengths = np.linalg.norm(term.to_data, axis=1) * sd / np.sqrt(q)
+        units.update(zip(places[np.equal(*triangle(q))].tolist(), lengths.tolist(), strict=True))
+    return units
 
 
 def _default_normal(design: Design, centred: bool) -> tuple[Floats, Floats]:
@@ -217,7 +236,7 @@ class Standard(NamedTuple):
     rows: Floats  # (d, k)
     powers: Floats  # (d,)
     ends: Floats  # (2, d)
-    constants: Floats  # (d,), which make it a density of θ
+    constants: Floats  # (d,), which make it a density in the data's units
 
     def of(self, which: Flags) -> "Standard":
         """The prior of some of the d coefficients."""
@@ -234,12 +253,14 @@ class Standard(NamedTuple):
 class Prior:
     """Marginals for some coefficients, times the default for others given those; the rest flat.
 
-    The product is zero where thresholds are out of order.
+    The product is zero where thresholds are out of order. All this holds in the coordinates of the
+    `chart`, each of whose derived entries has a marginal.
     """
 
     design: Design
     marginals: Mapping[int, Marginal]
     default: Flags
+    chart: Chart
 
     def __post_init__(self) -> None:
         if shared := self.design.likelihood.shared:
@@ -254,6 +275,28 @@ class Prior:
         for j, marginal in self.marginals.items():
             proper[j] = marginal.proper
         return proper
+
+    @cached_property
+    def direct(self) -> dict[int, Marginal]:
+        """The marginals that are those of coefficients."""
+        return {j: marginal for j, marginal in self.marginals.items() if not self.chart.derived[j]}
+
+    @cached_property
+    def _searched(self) -> dict[int, Marginal]:
+        """The marginals of a search for the mode. It can rest only on a direct one's edge."""
+        return {j: self.direct.get(j) or m.stretched() for j, m in self.marginals.items()}
+
+    def _located(self, phi: Floats) -> tuple[Floats, Floats]:
+        """The chart's x, which is NaN where the chart ends, and ∂x/∂φ."""
+        chart = self.chart
+        to_data = self.design.to_data
+        theta = to_data @ phi
+        if not chart.derived.any():
+            return theta, to_data
+        with np.errstate(all="ignore"):
+            x = chart.coordinates(theta)
+            x[chart.pivots] = np.where(theta[chart.pivots] > 0, x[chart.pivots], np.nan)
+            return x, chart.slopes(theta) @ to_data
 
     @property
     def has_flat_part(self) -> bool:
@@ -307,7 +350,7 @@ class Prior:
             places = design.blocks.places(name)[default[design.blocks[name]]]
             if name not in _INDEPENDENT and len(places):
                 whitener = rows[design.blocks[name]]
-                q, r = np.linalg.qr(whitener @ design.to_working[:, places])
+                q, r = np.linalg.qr(whitener @ design.to_working @ self.chart.inverse[:, places])
                 rows[places] = q.T @ whitener
                 slopes[places] = np.diag(r)
         # The integral of |s|^power exp(−s²/2) over the whole line, and the share between the ends.
@@ -322,7 +365,11 @@ class Prior:
         return self.standard.of(np.isin(np.flatnonzero(self.default), places))
 
     def value_and_score(self, phi: Floats) -> tuple[float, Floats]:
-        """The log-density of θ, and its gradient in φ."""
+        """The log-density whose mode a fit finds, and its gradient in φ.
+
+        It is that of θ, but with the chart's derived entries in place of their coefficients, each
+        on the scale of `Marginal.stretched`. The density of L itself has a pole at an sd of zero.
+        """
         centre, rows, powers, *_ = self.standard
         s = rows @ (phi - centre)
         value = float(self.standard.log_density(s))
@@ -331,13 +378,13 @@ class Prior:
         if value == -np.inf:
             return value, np.zeros(len(phi))
         score = (powers / np.where(powers, s, 1) - s) @ rows
-        for j, marginal in self.marginals.items():
-            row = self.design.to_data[j]
-            density, slope = marginal.log_density(row @ phi)
+        x, slopes = self._located(phi)
+        for j, marginal in self._searched.items():
+            density, slope = marginal.log_density(x[j])
             if not (np.isfinite(density) and np.isfinite(slope)):
                 return -np.inf, np.zeros(len(phi))
             value = value + density
-            score = score + slope * row
+            score = score + slope * slopes[j]
         return float(value), score
 
     def log_density(self, theta: Floats, name: Block) -> Floats:
@@ -351,11 +398,26 @@ class Prior:
         if shared := self.design.likelihood.shared:
             units = np.log(np.diag(self.design.to_working)[shared.places])
             total = total + (shared.log_density(phi) + units)[..., shared.within(part)].sum(-1)
+        chart = self.chart.within(part)
+        x = chart.coordinates(theta[..., part])
         for j, marginal in self.marginals.items():
             if part.start <= j < part.stop:
-                values = [marginal.log_density(value)[0] for value in theta[..., j].ravel()]
+                values = [marginal.log_density(at)[0] for at in x[..., j - part.start].ravel()]
                 total = total + np.reshape(values, theta.shape[:-1])
-        return np.asarray(total)
+        covered = (theta[..., part][..., chart.pivots] > 0).all(-1)
+        return np.where(covered, total - chart.log_volume(x), -np.inf)
+
+    def _polar_root(self, phi: Floats) -> Floats:
+        """Those rows of `information_root` that include the curvature of the chart itself."""
+        places = np.flatnonzero(self.chart.polar)
+        step = _STEP * np.abs(phi[self.chart.pivots]).min()
+        units = np.eye(len(phi))[places]
+        falls = [
+            self.value_and_score(phi - move)[1] - self.value_and_score(phi + move)[1]
+            for move in step * units
+        ]
+        precisions, axes = np.linalg.eigh(np.array(falls)[:, places] / (2 * step))
+        return np.asarray((axes * np.sqrt(precisions.clip(0))).T @ units)
 
     def information_root(self, phi: Floats, pinning: bool = False) -> Floats:
         """A matrix whose cross-product is minus the Hessian, where that is positive.
@@ -367,9 +429,16 @@ class Prior:
         s = standard @ (phi - centre)
         s = np.where(powers * s, s, 1)  # a pivot of zero has no density, and so no curvature
         rows = [np.sqrt(1 + powers / s**2)[:, None] * standard]
-        for j, marginal in self.marginals.items():
-            row = self.design.to_data[j]
-            value = row @ phi
+        x, slopes = self._located(phi)
+        marginals = self._searched
+        if self.chart.rows and not pinning and np.isfinite(x).all():
+            rows.append(self._polar_root(phi))
+            marginals = {
+                j: marginal for j, marginal in marginals.items() if not self.chart.polar[j]
+            }
+        for j, marginal in marginals.items():
+            row = slopes[j]
+            value = x[j]
             room = min(
                 value - marginal.lower,
                 marginal.upper - value,
@@ -391,16 +460,25 @@ class Prior:
     @cached_property
     def _default_sds(self) -> Floats:
         whitener = _default_normal(self.design, self.centred)[1]
-        return np.asarray(np.linalg.norm(self.design.to_data @ np.linalg.inv(whitener), axis=1))
+        root = self.chart.matrix @ self.design.to_data @ np.linalg.inv(whitener)
+        sds = np.asarray(np.linalg.norm(root, axis=1))
+        for row in self.chart.rows:
+            sds[row[:-1]] = 1.0  # a correlation has no units
+        return sds
 
     def outside(self, phi: Floats) -> Floats:
         """A value within the support for each coefficient that is outside it; NaN for the rest."""
         design = self.design
         theta = design.to_data @ phi
         moved = np.full(len(phi), np.nan)
+        with np.errstate(all="ignore"):
+            x = self.chart.coordinates(theta)
         for j, marginal in self.marginals.items():
-            if not marginal.allows(theta[j]):
-                moved[j] = _entered(marginal, theta[j], _ENTRY * self._default_sds[j])
+            if not marginal.allows(x[j]):
+                x[j] = moved[j] = _entered(marginal, x[j], _ENTRY * self._default_sds[j])
+        involved = self.chart.involved
+        if not (np.isnan(moved[involved]).all() and (theta[self.chart.pivots] > 0).all()):
+            moved[involved] = self.chart.coefficients(x)[involved]
         thresholds = threshold_places(design)
         if not (np.isnan(moved[thresholds]).all() and (np.diff(theta[thresholds]) > 0).all()):
             moved[thresholds] = _rising(theta[thresholds], *self.threshold_ends)
@@ -416,18 +494,26 @@ class Prior:
         )
         return np.array([lower, upper[::-1]])
 
+    @property
+    def titles(self) -> list[str]:
+        """What each entry of the chart is called."""
+        titles = self.design.titles.copy()
+        for j in np.flatnonzero(self.chart.derived).tolist():
+            titles[j] = self.marginals[j].label.rpartition(" ~ ")[0] or titles[j]
+        return titles
+
     def describe(self) -> list[str]:
-        """One line for each coefficient but the shared. The default is shown by its marginals."""
+        """A line for each component or coefficient but the shared. A default shows its marginal."""
         lines = []
-        defaults = _default_labels(self.design, self.centred)
+        defaults = _default_labels(self.design, self.centred, self.default)
         shared = self.design.likelihood.shared
         for j, title in enumerate(self.design.titles):
             if shared and j in shared.places:
                 continue
             label = defaults[j] if self.default[j] else "flat"
             label = self.marginals[j].label if j in self.marginals else label
-            lines.append(label if " ~ " in label else f"{title} ~ {label}")
-        return lines
+            lines.append(label if " ~ " in label else f"{title.removeprefix('random: ')} ~ {label}")
+        return list(dict.fromkeys(lines))  # a term's correlations share a line
 
 
 def _entered(marginal: Marginal, value: float, reach: float) -> float:
@@ -447,7 +533,36 @@ def _rising(values: Floats, lower: Floats, upper: Floats) -> Floats:
     return np.asarray(lower + (upper - lower) * np.linspace(0, 1, len(values) + 2)[1:-1])
 
 
-def _default_labels(design: Design, centred: bool) -> list[str]:
+def _parameter_label(parameter: Parameter, normal: str) -> str:
+    """The default prior of a structure's or a family's quantity, from that of its coefficient."""
+    scale, _, name = parameter.term.partition("_")
+    label = normal
+    ends = np.array(parameter.support)
+    if scale in _FROM_NORMAL:
+        pattern, backward = _FROM_NORMAL[scale]
+        label = f"{name} ~ {pattern.format(normal)}"
+        ends = backward(ends)
+    if np.isfinite(parameter.support).any():
+        label += " within ({:.3g}, {:.3g})".format(*ends)
+    return label
+
+
+def _wishart_labels(design: Design, default: Flags) -> dict[int, str]:
+    """The sds and correlations of each term of several columns that has only the default prior."""
+    labels = dict[int, str]()
+    units = default_sd_units(design)
+    for term, (q, places) in zip(
+        design.encoder.random, design.likelihood.random_places, strict=True
+    ):
+        if q > 1 and default[places].all():
+            name = term.named("cor", ", ".join(term.columns))
+            labels |= dict.fromkeys(places.tolist(), f"{name} ~ LKJ(0.5) in orthonormal columns")
+            for column, j in zip(term.columns, places[np.equal(*triangle(q))], strict=True):
+                labels[j] = f"{term.named('sd', column)} ~ {units[j]:.3g} * Chi({q})"
+    return labels
+
+
+def _default_labels(design: Design, centred: bool, default: Flags) -> list[str]:
     centre, whitener = _default_normal(design, centred)
     means = design.to_data @ centre
     root = design.to_data @ np.linalg.inv(whitener)
@@ -458,8 +573,12 @@ def _default_labels(design: Design, centred: bool) -> list[str]:
     means[np.abs(means) < _SHOWN_AS_ZERO * sds] = 0.0
     labels = [f"Normal({mean:.4g}, {sd:.3g})" for mean, sd in zip(means, sds, strict=True)]
     for j, parameter in design.likelihood.parameters.items():
-        if np.isfinite(parameter.support).any():
-            labels[j] += " within ({:.3g}, {:.3g})".format(*parameter.support)
+        labels[j] = _parameter_label(parameter, labels[j])
+    spread = design.likelihood.family.spread
+    if spread and design.terms["variance"] == ["Intercept"]:
+        name, power = spread
+        j = design.blocks["variance"].start
+        labels[j] = f"{name.format('')} ~ LogNormal({power * means[j]:.4g}, {power * sds[j]:.3g})"
     for j in design.blocks.places("scale"):
         labels[j] = f"HalfNormal({sds[j]:.3g})"
     origin = " + the mean of Xβ" if centred and design.terms["mean"] else ""
@@ -477,7 +596,8 @@ def _default_labels(design: Design, centred: bool) -> list[str]:
                 labels[j] = f"{sds[j]:.3g} * Chi({powers[j] + 1:g})"
             else:
                 labels[j] = f"HalfNormal({sds[j]:.3g})"
-    return labels
+    wishart = _wishart_labels(design, default)
+    return [wishart.get(j, label) for j, label in enumerate(labels)]
 
 
 def standard_prior(design: Design, flat: bool = False, proper_df: bool = True) -> Prior:
@@ -487,8 +607,9 @@ def standard_prior(design: Design, flat: bool = False, proper_df: bool = True) -
     """
     default = np.full(design.likelihood.size, not flat)
     default[design.blocks["scale"]] = True
+    chart = Chart.plain(len(default))
     j = df_place(design)
     if j is None:
-        return Prior(design, {}, default)
+        return Prior(design, {}, default, chart)
     default[j] = False
-    return Prior(design, {j: DEFAULT_DF} if proper_df else {}, default)
+    return Prior(design, {j: DEFAULT_DF} if proper_df else {}, default, chart)

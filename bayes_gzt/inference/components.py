@@ -118,7 +118,7 @@ class Components:
             described.append(Component(name, np.nan, "correlation", involved))
         return _Set(described, partial(_sds_and_correlations, self._design.to_data[places], q))
 
-    def _residual_rows(self) -> tuple[list[str], Floats]:
+    def residual_rows(self) -> tuple[list[str], Floats]:
         """What tells apart the residual standard deviations to show, and their columns z."""
         design = self._design
         z = design.likelihood.covariance.z
@@ -138,7 +138,7 @@ class Components:
         if not (family.has_dispersion and family.spread):
             return
         name, power = family.spread
-        labels, z = self._residual_rows()
+        labels, z = self.residual_rows()
         block = self._design.blocks["variance"]
         described = [Component(name.format(label), np.nan, "positive", ()) for label in labels]
         yield _Set(described, lambda phi: np.exp(phi[:, block] @ z * power))

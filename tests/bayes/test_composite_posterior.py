@@ -306,7 +306,7 @@ def test_flat_priors_are_refused_where_the_posterior_is_improper(options, subjec
 @pytest.mark.parametrize(
     "priors, message",
     [
-        (lambda: {"sd(Days | Subject)": pm.HalfNormal.dist()}, r"not a coefficient.*\(t \|\| g\)"),
+        (lambda: {"icc(Subject)": pm.Beta.dist(2, 2)}, "follows from the other components"),
         (lambda: {"range": pm.Uniform.dist(-2, -1)}, r"range lies in \(0, inf\)"),
         (lambda: {"random": pm.Normal.dist(-1e3, 1)}, r"lies in \(0, inf\)"),
         (lambda: {"range": pm.Uniform.dist(0, 0.01)}, "no mass where the search keeps log_range"),

@@ -301,7 +301,7 @@ def test_the_remedies_of_that_warning_work(opposed):
     keys = re.findall(r'"([^"]+)": prior', str(caught[0].message))
     post = opposed.sample(500, priors=dict.fromkeys(keys, prior), sampler="laplace", **QUIET)
     expected = opposed.fit().components().loc[name, "estimate"]
-    assert expected < -0.7 and len(keys) == 2
+    assert expected < -0.7 and keys == ["sd"]
     assert post.components().loc[name, "estimate"] == pytest.approx(expected, abs=0.05)
     assert opposed.update(formula="y ~ t + (t || id)").fit(priors={"random": prior}).converged
 
@@ -339,7 +339,9 @@ def test_a_prior_that_lands_on_a_transformed_parameter_warns(correlation, part, 
 def test_a_prior_for_an_sd_that_lands_on_the_log_variance_warns():
     data = clustered().assign(y=lambda d: d["y"] / 10)
     model = gzt.Model("y ~ x", data, cluster="id", correlation="~ 0")
-    with pytest.warns(gzt.GZTWarning, match="coefficients of its logarithm.*2 . np.log"):
+    with pytest.warns(gzt.GZTWarning, match="coefficients of its logarithm.*sigma"):
         prior_of(model._design, {"variance": pm.HalfNormal.dist(5)})
-    fit = model.fit(priors={("variance", "Intercept"): pm.Normal.dist(2 * np.log(0.1), 1)})
-    np.testing.assert_allclose(fit.coef, model.fit().coef, atol=0.01)
+    fit = model.fit(priors={"sigma": pm.HalfNormal.dist(5)})
+    # Flat in σ, the mode of log σ² divides the squares by n − 1.
+    expected = model.fit().coef + np.array([0, 0, np.log(len(data) / (len(data) - 1))])
+    np.testing.assert_allclose(fit.coef, expected, atol=1e-3)
