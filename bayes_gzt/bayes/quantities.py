@@ -113,6 +113,7 @@ class Sums:
     def __init__(self, design: Design, taken: set[int]) -> None:
         """No sum may have the places that are `taken`, nor those of shared coefficients."""
         self.matrix = np.eye(design.blocks.size)
+        self._places: list[int] = []
         self._sizes = np.linalg.norm(design.to_working, axis=0)
         self._open = design.likelihood.ordinary.copy()
         self._open[list(taken)] = False
@@ -128,7 +129,13 @@ class Sums:
         j = int(candidates[0])
         self.matrix[j] = weights
         self._open[j] = False
+        self._places.append(j)
         return j
+
+    @property
+    def places(self) -> tuple[int, ...]:
+        """Those of the sums; none if each of them is a coefficient."""
+        return () if np.array_equal(self.matrix, np.eye(len(self.matrix))) else tuple(self._places)
 
 
 def refuse_unknown(design: Design, key: str, quantities: list[Quantity]) -> None:

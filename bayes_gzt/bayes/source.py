@@ -12,8 +12,9 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.printing import str_for_dist
+from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.basic import HalfNormalRV, NormalRV
+from pytensor.tensor.random.basic import ExponentialRV, GammaRV, HalfNormalRV, NormalRV
 from scipy import special
 
 from ..core.arrays import Floats
@@ -78,9 +79,15 @@ class Source:
 
     @property
     def label(self) -> str:
-        """The distribution, as PyMC prints it."""
+        """The distribution, as PyMC prints it, but with the parameters that users give."""
         text: str = str_for_dist(self.dist).split("~")[-1].strip()
-        if type(self.dist.owner.op) is HalfNormalRV:  # PyMC prints a location that it never takes
+        op = self.dist.owner.op
+        if type(op) in (ExponentialRV, GammaRV) and not rvs_in_graph(self.dist.owner.inputs):
+            # PyMC takes a rate but keeps a scale, and prints neither.
+            *shape, scale = (value_of(self.pick(p)) for p in op.dist_params(self.dist.owner))
+            numbers = ", ".join(f"{number:.3g}" for number in [*shape, 1 / scale])
+            return f"{text.partition('(')[0]}({numbers})"
+        if type(op) is HalfNormalRV:  # PyMC prints a location that it never takes
             text = text.replace("(0, ", "(", 1)
         return f"{text}[{self.component}]" if self.shape else text
 

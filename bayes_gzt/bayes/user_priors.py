@@ -253,7 +253,7 @@ class _Choices:
             for quantity, key in wanted:
                 if key and quantity.is_named_by(key) == by_name:
                     self._add(quantity, key)
-        self.chart = Chart(self._sums.matrix, tuple(self._polar_rows()))
+        self.chart = Chart(self._sums.matrix, tuple(self._polar_rows()), self._sums.places)
 
     def _choice(self, quantity: Quantity, key: Key) -> Choice:
         given = self._given[key]

@@ -26,6 +26,7 @@ class Chart:
 
     matrix: Floats  # (k, k): x = matrix @ θ, outside the polar rows
     rows: tuple[range, ...] = ()  # the places of each row that is in polar form
+    sums: tuple[int, ...] = ()  # and of each sum, even one that has a single term
 
     @classmethod
     def plain(cls, size: int) -> Self:
@@ -36,16 +37,13 @@ class Chart:
         """The chart of one part, with places counted from its first coefficient."""
         own = (row for row in self.rows if block.start <= row.start < block.stop)
         rows = tuple(range(row.start - block.start, row.stop - block.start) for row in own)
-        return type(self)(self.matrix[block, block], rows)
+        sums = tuple(j - block.start for j in self.sums if block.start <= j < block.stop)
+        return type(self)(self.matrix[block, block], rows, sums)
 
     @cached_property
     def inverse(self) -> Floats:
         """That of the matrix."""
-        return np.linalg.inv(self.matrix) if self._changed.any() else self.matrix
-
-    @cached_property
-    def _changed(self) -> Flags:
-        return np.asarray(self.matrix != np.eye(len(self.matrix)))
+        return np.linalg.inv(self.matrix) if self.sums else self.matrix
 
     @cached_property
     def polar(self) -> Flags:
@@ -59,17 +57,17 @@ class Chart:
 
     @cached_property
     def derived(self) -> Flags:
-        """Which entries of x are no coefficient."""
-        return np.asarray(self.polar | self._changed.any(1))
+        """Which entries of x are sums, sds or partial correlations."""
+        return np.asarray(self.polar | np.isin(np.arange(len(self.matrix)), self.sums))
 
     @cached_property
     def involved(self) -> Flags:
         """The coefficients on which the derived entries depend."""
-        return np.asarray(self.derived | self._changed.any(0))
+        return np.asarray(self.derived | self.matrix[list(self.sums)].any(0))
 
     def coordinates(self, theta: Tensor, xp: ModuleType = np) -> Tensor:
         """x."""
-        x = theta @ self.matrix.T if self._changed.any() else theta
+        x = theta @ self.matrix.T if self.sums else theta
         if not self.rows:
             return x
         columns = [x[..., j] for j in range(len(self.matrix))]
@@ -83,7 +81,7 @@ class Chart:
 
     def coefficients(self, x: Tensor, xp: ModuleType = np) -> Tensor:
         """θ."""
-        theta = x @ self.inverse.T if self._changed.any() else x
+        theta = x @ self.inverse.T if self.sums else x
         if not self.rows:
             return theta
         columns = [theta[..., j] for j in range(len(self.matrix))]

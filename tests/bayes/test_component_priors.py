@@ -261,7 +261,7 @@ def test_text_that_is_no_prior_is_refused(text):
 def test_the_command_line_takes_priors_and_a_file_keeps_them(tmp_path, capsys):
     gzt.datasets.sleepstudy().to_csv(tmp_path / "a.csv", index=False)
     lines = [
-        "sd(Days | Subject) ~ HalfNormal(10)",
+        "sd(Days | Subject) ~ Exponential(0.1)",
         "cor(Intercept, Days | Subject) ~ LKJ(2)",
         "mean: Days ~ Normal(0, 20)",
     ]
