@@ -37,7 +37,8 @@ def _of_marginal(marginal: Marginal, rng: np.random.Generator, count: int) -> Fl
 def _of_standard(standard: Standard, rng: np.random.Generator, count: int) -> Floats:
     """Draws (count, d) of s."""
     shape = (count, len(standard.powers))
-    normal = special.ndtri(rng.uniform(*special.ndtr(standard.ends), shape))
+    lower, upper = special.ndtr(standard.ends)
+    normal = special.ndtri(rng.uniform(lower, upper, shape))
     return np.where(standard.powers > 0, np.sqrt(rng.chisquare(standard.powers + 1, shape)), normal)
 
 

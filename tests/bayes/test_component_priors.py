@@ -225,6 +225,16 @@ def test_every_kind_of_model_takes_classes_and_names(kind):
     assert_follow(drawn["prior"], {name: stats.halfnorm(0, sd) for name, sd in expected.items()})
 
 
+@SLOW
+def test_default_draws_are_those_of_the_pymc_model():
+    model = model_of("level ~ I(x + 5) + shrink(g)", family="ordinal", correlation="~ 0")
+    variables = model.to_pymc().free_RVs
+    ours = model.sample_prior(300, seed=1)["prior"]
+    theirs = pm.draw(variables, 300, random_seed=1, mode="FAST_COMPILE")
+    for variable, values in zip(variables, theirs, strict=True):
+        assert stats.ks_2samp(ours[variable.name].values[0], values).pvalue.min() > 0.001
+
+
 def test_a_column_keeps_its_name():
     data = clustered().rename(columns={"x": "sd"})
     design = gzt.Model("y ~ sd + (1 | id)", data)._design
