@@ -102,6 +102,15 @@ class _Parser(argparse.ArgumentParser):
         )
 
 
+def _prior(text: str) -> str:
+    """An unknown word is wrong usage. A statement is read later, when PyMC may be imported."""
+    if "(" not in text and "~" not in text and text not in ("default", "flat"):
+        raise argparse.ArgumentTypeError(
+            f'{text!r} is not "default", "flat", or a prior such as "sd ~ HalfNormal(20)"'
+        )
+    return text
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--formula", metavar="F", help='the mean, such as "y ~ x + (1 | id)" (required)')
@@ -414,6 +423,7 @@ def build_parser() -> argparse.ArgumentParser:
             "--priors",
             "--prior",
             action="append",
+            type=_prior,
             metavar="PRIOR",
             help='such as "sd ~ HalfNormal(20)" or "mean: x ~ Normal(0, 5)", once for each; or '
             "default, or flat",

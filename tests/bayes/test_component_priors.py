@@ -283,6 +283,12 @@ def test_the_command_line_takes_priors_and_a_file_keeps_them(tmp_path, capsys):
     assert all(line in str(gzt.load(tmp_path / "a.gzt").summary()) for line in lines)
 
 
+def test_an_unknown_word_for_the_priors_is_wrong_usage(capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["sample", "a.csv", "--formula", "y ~ (1 | id)", "--priors", "vague"])
+    assert stop.value.code == 2 and "sd ~ HalfNormal(20)" in capsys.readouterr().err
+
+
 @SLOW
 def test_set_data_on_the_pymc_model_names_the_remedy():
     with dense_model(clustered()).to_pymc():
