@@ -106,6 +106,24 @@ def test_a_normal_prior_that_is_cut_at_zero_and_shared_coefficients(term):
     assert_evidence(post, integral(logs, sds, log_variances))
 
 
+def test_priors_on_sds_and_correlations_against_draws_from_them():
+    data = DATA.query("id < 4")
+    half = pm.HalfNormal.dist(1)
+    priors = {"mean": pm.Normal.dist(0, 1), "sd": half, "sigma": half, "cor": gzt.LKJ(2)}
+    post = sample("y ~ 1 + (t | id)", priors, data)
+    rng = np.random.default_rng(0)
+    count = 200_000
+    first, second, sigma = np.abs(rng.normal(size=(3, count, 1, 1)))
+    cor = 2 * rng.beta(2, 2, (count, 1, 1)) - 1
+    t = np.arange(4)
+    covariance = first**2 + cor * first * second * np.add.outer(t, t) + second**2 * np.outer(t, t)
+    covariance += sigma**2 * np.eye(4)
+    e = data["y"].to_numpy().reshape(4, 4).T - rng.normal(size=(count, 1, 1))
+    logs = -(e * np.linalg.solve(covariance, e)).sum((1, 2)) / 2
+    logs -= 2 * np.linalg.slogdet(2 * np.pi * covariance)[1]
+    assert_evidence(post, special.logsumexp(logs) - np.log(count))
+
+
 def test_a_binary_mixed_model_against_a_grid():
     """The draws of NUTS are exact even under Laplace's method, and so must the integral be."""
     priors = {"mean": pm.Normal.dist(0, 2), "random": pm.HalfNormal.dist(2)}
@@ -151,6 +169,7 @@ def test_laplaces_method_warns():
         ("y ~ x", {"data": DATA.assign(x=10 * DATA["x"])}, "'mean: x' in the first, and"),
         ("y ~ x", {"family": "t"}, "log_df"),
         ("y ~ x + (1 | id)", {}, r"sd\(Intercept \| id\)"),
+        ("y ~ x + (x | id)", {"priors": {"sd": pm.HalfNormal.dist(1)}}, r"cor\(Intercept, x"),
         ("y ~ x", {"data": DATA[1:]}, "different rows"),
         ("effect ~ x", {}, "different responses"),
     ],

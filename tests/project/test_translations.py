@@ -158,7 +158,7 @@ def test_our_spellings_of_brms_run():
     entries = [text for text in spellings if text.startswith(('"', "("))]
     names = {"gzt": gzt, "pm": pm, "az": az, "new": DATA[:3]}
     priors = eval(f"{{{', '.join(entries)}}}", names)
-    model = gzt.Model("y ~ arm + t + (t || id)", DATA)
+    model = gzt.Model("y ~ arm + t + (t | id)", DATA)
     post = model.sample(100, chains=2, priors=priors, seed=1, progress=False)
     names |= {"model": model, "priors": priors, "post": post, "other": post}
     for text in spellings[len(entries) :]:
