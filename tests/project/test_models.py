@@ -76,6 +76,7 @@ def test_the_mixed_model_is_lme4s(shared, method):
     np.testing.assert_allclose(fit.fe_params, list(entry["mean"].values()), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_study_1(run):
     (accuracy, norms, coverage, _), _ = run(study1, 3)
     assert len(accuracy) == 12 and [row[2] for row in norms] == ["0"] * 12
@@ -83,6 +84,7 @@ def test_study_1(run):
     assert np.mean([number(cell) for row in coverage[:3] for cell in row[2:]]) > 85
 
 
+@pytest.mark.slow
 def test_study_2(run):
     (normal, heavy, composite), out = run(study2, 2, "--sizes", 50)
     # Its mixed model is ours and the first table's is statsmodels', on the same data.
@@ -107,6 +109,7 @@ def test_study_2s_errors_have_the_covariance_it_scores_against(case):
     np.testing.assert_allclose(np.cov(errors.T), covariance[0], atol=0.25)
 
 
+@pytest.mark.slow
 def test_study_3(run, tmp_path):
     (sizes,), _ = run(study3, 2)
     assert [(row[1], row[-1]) for row in sizes] == [("2", "0"), ("1", "0"), ("1", "0"), ("2", "0")]

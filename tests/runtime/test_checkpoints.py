@@ -173,6 +173,7 @@ def test_the_fingerprint_follows_a_module_of_the_users(monkeypatch):
     assert before != fingerprint(study)
 
 
+@pytest.mark.slow
 def test_the_fingerprint_of_a_model_survives_its_use_and_a_restart():
     script = """
 import bayes_gzt as gzt

@@ -22,6 +22,7 @@ def test_results_do_not_depend_on_the_workers(sleep_fit):
     assert not one.equals(sleep_fit.bootstrap(12, seed=4).draws)
 
 
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker_and_serves_the_search(tmp_path):
     marker, parent = tmp_path / "killed", os.getpid()
 
