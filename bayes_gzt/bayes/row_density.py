@@ -22,9 +22,7 @@ from ..families.elliptical import EllipticalFamily
 from ..families.gaussian import Gaussian
 from ..families.joining import joint_of
 from ..families.joining.base import Joint, MixedAt, Moments
-from ..families.joining.mixed import gradient
 from ..families.joining.mixed.joint import Mixed
-from ..families.joining.mixed.quadrature import Quadrature
 from ..families.links import LINKS
 from ..families.margin import Margin
 from ..families.student import StudentT
@@ -283,13 +281,8 @@ class _WithIntegral(RowDensity):
         joint, moments = self._at(likelihood, values, columns)
         assert moments.mixed
         terms = moments.mixed.terms
-        leaves = terms.leaves
         designs = dict.fromkeys(likelihood.designs, columns)
-        integrand, mode = joint.at_mode(likelihood.y, designs, moments)
-        means = None
-        if joint.points > 1 and terms.tree:
-            means = Quadrature(integrand, mode, terms.tree, joint.points).expectations()
-        integral = gradient.integral(integrand, mode, means)
+        integrand, _, integral = joint.integrate(likelihood.y, designs, moments)
 
         parts = len(likelihood.family.predictors)
         of_units = integrand.units.scores(integral.slopes)
@@ -297,8 +290,7 @@ class _WithIntegral(RowDensity):
         of_rows = in_columns.reshape(parts, len(columns), -1)[:, *self._places].ravel()
         in_covariance, own = np.hsplit(others.T, [len(others) - len(moments.own)])
         in_mixed = np.zeros((len(own), len(moments.mixed.values)))
-        in_root = integral.in_root[:, leaves.slot[:, None], leaves.slot]
-        in_mixed[leaves.start[:-1]] = leaves.terms.entries_of(in_root)
+        in_mixed[terms.leaves.start[:-1]] = terms.entries_of(integral.in_root)
         of_others = np.hstack([in_covariance, in_mixed, self._in_family(own)])
         if by_cluster:
             by_unit = of_others

@@ -92,6 +92,11 @@ class Spec:
         """The formula of each part as it was given; None where it was left to the default."""
         return texts_of(self.formula, self.variance, self.correlation, self.zero, self.hurdle)
 
+    @property
+    def asked_points(self) -> int | None:
+        """The points that the user gave, if any."""
+        return None if self.refined else self.points
+
     def make_family(self) -> Family:
         """The family with its options."""
         kind = FAMILIES[choose("family", self.family, FAMILIES)]

@@ -68,7 +68,7 @@ def _rule_excess(design: Design, error: Integration) -> float:
 def _finer_rule(design: Design, fit: Estimate, error: Integration) -> int:
     """The first step up the ladder that is accurate at this estimate; 0 if the rule is already."""
     points = 0
-    if design.spec.points and not design.spec.refined:
+    if design.spec.asked_points:
         return 0
     while _rule_excess(design, error) > 1 and (finer := _affordable_step(design, error.points)):
         points = finer
@@ -89,7 +89,7 @@ def warn_of(design: Design, error: Integration) -> None:
     if not error.excess > 1:
         return
     remedy = f"Pass points={min(4 * error.points, MOST_POINTS)} to Model for less error."
-    if design.likelihood.mixed and design.spec.points and not design.spec.refined:
+    if design.likelihood.mixed and design.spec.asked_points:
         remedy = "Remove points= to let the fit choose."
     elif design.likelihood.mixed:
         remedy = f"Pass points={rules.finer(error.points)} to Model for less error."
@@ -153,7 +153,7 @@ def for_sampling(design: Design) -> Design:
     with silenced():
         mode = estimate(design, prior=standard_prior(design))
     while design.likelihood.points < _MOST_UNASKED:
-        if not (np.array(error_of(design, mode)[1:3]) > _SAMPLING_ERRORS).any():
+        if not (np.array(error_of(design, mode)[1:]) > _SAMPLING_ERRORS).any():
             break
         design = design.using(2 * design.likelihood.points)
     return design

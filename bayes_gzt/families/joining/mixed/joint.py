@@ -140,6 +140,17 @@ class Mixed(MixedResponses):
         notes["mode"] = mode.point.u
         return integrand, mode
 
+    def integrate(
+        self, y: Floats, designs: Designs, at: Moments
+    ) -> tuple[Integrand, Mode, gradient.Integral]:
+        """The integrand, its top, and the integral with its gradient, by unit and by leaf."""
+        assert at.mixed
+        integrand, mode = self.at_mode(y, designs, at)
+        means = None
+        if self.points > 1 and (tree := at.mixed.terms.tree):
+            means = Quadrature(integrand, mode, tree, self.points).expectations()
+        return integrand, mode, gradient.integral(integrand, mode, means)
+
     def _evaluated(self, y: Floats, designs: Designs, at: Moments) -> _Evaluated:
         assert at.mixed
         terms = at.mixed.terms
@@ -147,14 +158,8 @@ class Mixed(MixedResponses):
         key = (at.mixed.phi.tobytes(), self.points, [id(design) for design in designs.values()])
         if notes.get("key") == key:
             return _Evaluated(*notes["evaluated"])
-        integrand, mode = self.at_mode(y, designs, at)
-        means = None
-        if self.points > 1 and terms.tree:
-            means = Quadrature(integrand, mode, terms.tree, self.points).expectations()
-        log, slopes, in_root = gradient.integral(integrand, mode, means)
-
-        slot = terms.leaves.slot
-        in_random = terms.leaves.terms.entries_of(in_root[:, slot[:, None], slot])
+        integrand, mode, (log, slopes, in_root) = self.integrate(y, designs, at)
+        in_random = terms.entries_of(in_root)
         cluster = integrand.units.cluster
         count = len(at.covariance.layout.sizes)
         of_leaves = np.column_stack([log, in_random]).T

@@ -107,6 +107,11 @@ class MixedTerms:
         terms = self.leaves.terms
         return self.over_slots(terms.spread(terms.factors(values)))
 
+    def entries_of(self, in_root: Floats) -> Floats:
+        """From each leaf's gradient in that L to one (leaves, entries) in each term's entries."""
+        slot = self.leaves.slot
+        return self.leaves.terms.entries_of(in_root[:, slot[:, None], slot])
+
     def on_rows(self, effects: Floats) -> Floats:
         """Effects (leaves, slots, ...) as those (..., Q, N) of each row."""
         return np.moveaxis(effects[self.leaf, self.slots], (0, 1), (-2, -1))
